@@ -1,0 +1,133 @@
+// From tensors to the structs of problems.h. Every size that a kernel relies on is checked here, for both devices.
+#pragma once
+
+#include <ATen/core/Tensor.h>
+#include <ATen/ops/empty.h>
+
+#include <optional>
+#include <tuple>
+
+#include "problems.h"
+
+namespace pdegcnn {
+
+using at::Tensor;
+using MaybeTensor = std::optional<Tensor>;
+using Tensors3 = std::tuple<Tensor, Tensor, Tensor>;
+using Tensors4 = std::tuple<Tensor, Tensor, Tensor, Tensor>;
+
+// Half-precision features are computed with float32 tables.
+inline at::ScalarType table_type(const Tensor& u) { return u.scalar_type() == at::kDouble ? at::kDouble : at::kFloat; }
+
+inline Tensor checked(const Tensor& tensor, const char* name, at::IntArrayRef shape, at::ScalarType type,
+                      const Tensor& u) {
+  TORCH_CHECK_VALUE(tensor.sizes() == shape, name, " must have shape ", shape, ", not ", tensor.sizes());
+  TORCH_CHECK_TYPE(tensor.scalar_type() == type, name, " must be ", type, ", not ", tensor.scalar_type());
+  TORCH_CHECK_VALUE(tensor.device() == u.device(), name, " must be on ", u.device(), ", not ", tensor.device());
+  return tensor.contiguous();
+}
+
+inline Volume volume_of(const Tensor& u) {
+  TORCH_CHECK_VALUE(u.dim() == 5, "u must have 5 dimensions, not shape ", u.sizes());
+  const int64_t points = u.size(2) * u.size(3) * u.size(4);
+  TORCH_CHECK_VALUE(points > 0 && points < (1 << 30), "a channel of u must hold 1 to 2^30 points, not ", points);
+  return {u.size(0), u.size(1), int(u.size(2)), int(u.size(3)), int(u.size(4))};
+}
+
+inline Stencil stencil_of(at::IntArrayRef shape, size_t dimensions, const char* name) {
+  TORCH_CHECK_VALUE(shape.size() == dimensions, name, " must have ", dimensions, " dimensions, not shape ", shape);
+  const auto size = shape.slice(dimensions - 3);
+  TORCH_CHECK_VALUE(size[0] % 2 && size[1] % 2 && size[2] % 2, name, " must have an odd stencil, not ", size);
+  return {int(size[0]), int(size[1]), int(size[2])};
+}
+
+template <class T>
+T* pointer(const Tensor& tensor) {
+  return tensor.defined() && tensor.numel() ? static_cast<T*>(tensor.data_ptr()) : nullptr;
+}
+
+// The tables of pdegcnn::evolve, checked against the features and contiguous. Absent ones are undefined.
+struct EvolveArguments {
+  Volume volume;
+  Stencil stencil{1, 1, 1};
+  Tensor turns, offsets, weights, dilation, erosion;
+
+  EvolveArguments(const Tensor& u, const MaybeTensor& turns_, const MaybeTensor& offsets_, const MaybeTensor& weights_,
+                  const MaybeTensor& dilation_, const MaybeTensor& erosion_)
+      : volume(volume_of(u)) {
+    const int64_t c = volume.channels, o = volume.orientations;
+    TORCH_CHECK_VALUE(weights_ || dilation_ || erosion_, "evolve needs at least one table");
+    if (weights_) {
+      TORCH_CHECK_VALUE(turns_ && offsets_, "weights need turns and offsets");
+      turns = checked(*turns_, "turns", {c}, at::kInt, u);
+      offsets = checked(*offsets_, "offsets", {c, o, 2}, at::kInt, u);
+      weights = checked(*weights_, "weights", {c, o, 2, 2, 2}, table_type(u), u);
+    }
+    if (dilation_ || erosion_) stencil = stencil_of((dilation_ ? *dilation_ : *erosion_).sizes(), 5, "a cost table");
+    const int64_t costs[] = {c, o, stencil.orientations, stencil.height, stencil.width};
+    if (dilation_) dilation = checked(*dilation_, "dilation", costs, table_type(u), u);
+    if (erosion_) erosion = checked(*erosion_, "erosion", costs, table_type(u), u);
+  }
+
+  template <class T>
+  Evolution<T> problem() const {
+    const Shift<T> shift{pointer<int32_t>(turns), pointer<int32_t>(offsets), pointer<T>(weights)};
+    return {volume, stencil, shift, pointer<T>(dilation), pointer<T>(erosion)};
+  }
+
+  at::ScalarType winner_type() const { return stencil.fits_byte() ? at::kByte : at::kInt; }
+};
+
+// Operators return an empty tensor for what does not apply.
+inline Tensor zero_gradient(const Tensor& table, const Tensor& u) {
+  const auto options = u.options().dtype(table_type(u));
+  return table.defined() ? at::empty(table.sizes(), options).zero_() : at::empty({0}, options);
+}
+
+// What pdegcnn::evolve_backward takes besides, and the table gradients that it returns.
+struct EvolveBackwardArguments {
+  Tensor grad, u, dilation_winners, erosion_winners, grad_weights, grad_dilation, grad_erosion;
+
+  EvolveBackwardArguments(const EvolveArguments& tables, const Tensor& grad_, const MaybeTensor& u_,
+                          const Tensor& dilated, const Tensor& eroded)
+      : grad(grad_.contiguous()),
+        grad_weights(zero_gradient(tables.weights, grad)),
+        grad_dilation(zero_gradient(tables.dilation, grad)),
+        grad_erosion(zero_gradient(tables.erosion, grad)) {
+    if (tables.weights.defined()) {
+      TORCH_CHECK_VALUE(u_, "the gradient of weights needs u");
+      u = checked(*u_, "u", grad.sizes(), grad.scalar_type(), grad);
+    }
+    const auto type = tables.winner_type();
+    if (tables.dilation.defined()) dilation_winners = checked(dilated, "dilation_winners", grad.sizes(), type, grad);
+    if (tables.erosion.defined()) erosion_winners = checked(eroded, "erosion_winners", grad.sizes(), type, grad);
+  }
+
+  Winners winners() const { return {pointer<void>(dilation_winners), pointer<void>(erosion_winners)}; }
+
+  template <class T>
+  TableGradients<T> gradients() const {
+    return {pointer<T>(grad_weights), pointer<T>(grad_dilation), pointer<T>(grad_erosion)};
+  }
+};
+
+// `table` is the shape [orientations, out channels, in channels of a group, *stencil].
+inline Correlation correlation_of(const Tensor& u, at::IntArrayRef table, int64_t pad_y, int64_t pad_x) {
+  const Volume in = volume_of(u);
+  const Stencil stencil = stencil_of(table, 6, "table");
+  const int64_t groups = table[2] > 0 ? in.channels / table[2] : 0;
+  TORCH_CHECK_VALUE(table[0] == in.orientations && groups > 0 && groups * table[2] == in.channels && table[1] > 0 &&
+                        table[1] % groups == 0,
+                    "a table of shape ", table, " does not fit u of shape ", u.sizes());
+  TORCH_CHECK_VALUE(pad_y >= 0 && pad_y < stencil.height && pad_x >= 0 && pad_x < stencil.width,
+                    "padding must be less than the stencil, not (", pad_y, ", ", pad_x, ")");
+  const int height = in.height + 2 * pad_y - stencil.height + 1, width = in.width + 2 * pad_x - stencil.width + 1;
+  TORCH_CHECK_VALUE(height > 0 && width > 0, "u of shape ", u.sizes(), " is smaller than the stencil");
+  return {in, {in.batch, table[1], in.orientations, height, width}, stencil, int(groups), int(pad_y), int(pad_x)};
+}
+
+inline std::array<int64_t, 5> shape_of(const Volume& v) {
+  return {v.batch, v.channels, v.orientations, v.height, v.width};
+}
+
+}  // namespace pdegcnn

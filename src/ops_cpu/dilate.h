@@ -1,0 +1,212 @@
+// Dilation of one tile of a channel. Erosion is the same on negated values.
+//
+// The tile lies in a PaddedLayout with −∞ outside the image. Loop order is strip of rows, orientation, vector, tap; a
+// block of kRows vectors stays in registers while its taps are tried from the cheapest up. `ceiling` bounds every value
+// that a point's stencil can see, so once ceiling − cost beats the best so far in no lane, no later tap can either.
+// Rounding is monotonic, which makes that exit exact.
+#pragma once
+
+#include <cmath>
+
+#include "kernels.h"
+#include "padded.h"
+
+namespace pdegcnn::cpu {
+
+constexpr int kRows = 4;
+constexpr int kTapsPerCheck = 4;
+
+template <class T>
+struct Tap {
+  ptrdiff_t offset;
+  T cost;
+  IntLike<T> index;
+};
+
+// For each (channel, orientation), the taps in the order that breaks ties, followed by some that can never win.
+template <class T>
+class SortedTaps {
+ public:
+  SortedTaps(const T* costs, int64_t channels, const PaddedLayout<T>& layout)
+      : orientations_(layout.orientations),
+        slots_(layout.stencil.taps() + kTapsPerCheck + 1),
+        taps_(costs ? channels * orientations_ * slots_ : 0),
+        irregular_(channels) {
+    if (!costs) return;
+    const int count = layout.stencil.taps(), centre = layout.stencil.centre();
+    const std::vector<ptrdiff_t> offsets = layout.offsets(count);
+    parallel(channels, [&](Tasks& tasks) {
+      std::vector<std::pair<T, int>> order;
+      for (int64_t channel; tasks.take(channel);) {
+        for (int o = 0; o < orientations_; ++o) {
+          const T* cost = costs + (channel * orientations_ + o) * count;
+          order.clear();
+          for (int tap = 0; tap < count; ++tap) {
+            if (cost[tap] == kInfinity<T> && tap != centre) continue;
+            if (!std::isfinite(cost[tap])) irregular_[channel] = true;
+            order.emplace_back(std::isnan(cost[tap]) ? -kInfinity<T> : cost[tap], tap == centre ? -1 : tap);
+          }
+          std::sort(order.begin(), order.end());
+          Tap<T>* to = &taps_[(channel * orientations_ + o) * slots_];
+          std::fill_n(to, slots_, Tap<T>{0, kInfinity<T>, centre});
+          for (const auto& entry : order) {
+            const int tap = entry.second < 0 ? centre : entry.second;
+            *to++ = {offsets[o * count + tap], cost[tap], tap};
+          }
+        }
+      }
+    });
+  }
+
+  const Tap<T>* of(int64_t channel, int o) const { return &taps_[(channel * orientations_ + o) * slots_]; }
+  // Whether the channel has a cost that the pruned search cannot handle, such as NaN.
+  bool irregular(int64_t channel) const { return irregular_[channel]; }
+
+ private:
+  const int orientations_, slots_;
+  std::vector<Tap<T>> taps_;
+  std::vector<char> irregular_;
+};
+
+// Where a dilation's results go. Index is void when winners are not recorded.
+template <class T, class Index>
+struct DilationOutput {
+  Planes<T> values;
+  T sign;  // −1 to hand over to or from an erosion
+  Planes<std::conditional_t<std::is_void_v<Index>, char, Index>> winners;
+};
+
+template <class T>
+class Dilator {
+ public:
+  Dilator(const PaddedLayout<T>& layout, const SortedTaps<T>& taps, bool used)
+      : layout_(layout), taps_(taps), tile_(used ? layout.size() : 0), ceilings_(used ? 2 * layout.stride : 0) {}
+
+  // Prepares to compute `rect`. The caller then writes `needed`, the part of the image that it reads, to the result.
+  Planes<T> input(const Rect& rect, const Rect& needed) {
+    const Rect written = needed.moved(-rect.y, -rect.x);
+    if (!(written == written_)) tile_.fill(-kInfinity<T>);
+    written_ = written;
+    rows_ = rect.rows;
+    columns_ = rect.columns;
+    return layout_.planes(tile_.data()).from(0, written.y, written.x);
+  }
+
+  template <class Index>
+  void run(int64_t channel, bool has_nan, const DilationOutput<T, Index>& out) {
+    if (has_nan || rows_ < kRows) return search_all(channel, out);
+    with_lanes<T>(columns_, [&](auto lanes) {
+      if constexpr (lanes == 1) {
+        search_all(channel, out);
+      } else {
+        search_pruned<lanes>(channel, ceiling(), out);
+      }
+    });
+  }
+
+ private:
+  // to[i] = max of from[i + k · step] over k < count. The last vector overlaps, so `to` must not be `from`.
+  static void running_maximum(const T* from, ptrdiff_t step, int count, ptrdiff_t length, T* to) {
+    constexpr int kStep = kLanes<T>;
+    ptrdiff_t i = 0;
+    for (; i + 4 * kStep <= length; i += 4 * kStep) {
+      Vec<T> top[4];
+      for (int j = 0; j < 4; ++j) top[j] = load<Vec<T>>(from + i + j * kStep);
+      for (int k = 1; k < count; ++k)
+        for (int j = 0; j < 4; ++j) top[j] = maximum(top[j], load<Vec<T>>(from + i + j * kStep + k * step));
+      for (int j = 0; j < 4; ++j) store(to + i + j * kStep, top[j]);
+    }
+    for (; i < length; ++i) {
+      to[i] = from[i];
+      for (int k = 1; k < count; ++k) to[i] = maximum(to[i], from[i + k * step]);
+    }
+  }
+
+  // The maximum over the stencil's rows and columns and over all orientations: one plane that serves them all.
+  const T* ceiling() {
+    const Stencil& stencil = layout_.stencil;
+    const ptrdiff_t pitch = layout_.pitch, span = rows_ * pitch;
+    T *first = ceilings_.data(), *second = first + layout_.stride;
+    running_maximum(tile_.data(), layout_.stride, layout_.orientations, span + (stencil.height - 1) * pitch + layout_.gap, first);
+    running_maximum(first, pitch, stencil.height, span + layout_.gap, second);
+    running_maximum(second + layout_.gap - stencil.width / 2, 1, stencil.width, span - layout_.gap, first);
+    return first;
+  }
+
+  template <int Lanes, class Index>
+  void search_pruned(int64_t channel, const T* ceilings, const DilationOutput<T, Index> out) const {
+    using V = Vec<T, Lanes>;
+    using Indices = Vec<IntLike<T>, Lanes>;
+    const ptrdiff_t pitch = layout_.pitch;
+    const T* tile = tile_.data() + layout_.lead();
+    const int rows = rows_, columns = columns_, orientations = layout_.orientations;
+    PDEGCNN_FOR_BLOCKS(y, rows, kRows) {
+      for (int o = 0; o < orientations; ++o) {
+        const Tap<T>* cheapest = taps_.of(channel, o);
+        PDEGCNN_FOR_BLOCKS(x, columns, Lanes) {
+          const T *here = tile + y * pitch + x, *ceiling = ceilings + y * pitch + x;
+          const Tap<T>* tap = cheapest;
+          V best[kRows];
+          Indices winner[kRows];
+          PDEGCNN_UNROLL
+          for (int r = 0; r < kRows; ++r) {
+            best[r] = load<V>(here + tap->offset + r * pitch) - tap->cost;
+            winner[r] = broadcast<Indices>(tap->index);
+          }
+          for (++tap;;) {
+            PDEGCNN_UNROLL
+            for (int k = 0; k < kTapsPerCheck; ++k, ++tap) {
+              const T* source = here + tap->offset;
+              const V cost = broadcast<V>(tap->cost);
+              const Indices index = broadcast<Indices>(tap->index);
+              PDEGCNN_UNROLL
+              for (int r = 0; r < kRows; ++r) {
+                const V candidate = load<V>(source + r * pitch) - cost;
+                if constexpr (!std::is_void_v<Index>) winner[r] = candidate > best[r] ? index : winner[r];
+                best[r] = maximum(candidate, best[r]);
+              }
+            }
+            auto open = load<V>(ceiling) - tap->cost > best[0];
+            PDEGCNN_UNROLL
+            for (int r = 1; r < kRows; ++r) open |= load<V>(ceiling + r * pitch) - tap->cost > best[r];
+            if (!any(open)) break;
+          }
+          PDEGCNN_UNROLL
+          for (int r = 0; r < kRows; ++r) {
+            store(out.values.at(o, y + r, x), best[r] * out.sign);
+            if constexpr (!std::is_void_v<Index>)
+              store(out.winners.at(o, y + r, x), __builtin_convertvector(winner[r], Vec<Index, Lanes>));
+          }
+        }
+      }
+    }
+  }
+
+  // For tiles with a NaN, which must spread, and for those smaller than a block.
+  template <class Index>
+  void search_all(int64_t channel, const DilationOutput<T, Index>& out) const {
+    const Planes<T> tile = layout_.planes(tile_.data());
+    for (int o = 0; o < layout_.orientations; ++o) {
+      for (int y = 0; y < rows_; ++y) {
+        for (int x = 0; x < columns_; ++x) {
+          const Tap<T>* winner = taps_.of(channel, o);
+          T best = tile.at(0, y, x)[winner->offset] - winner->cost;
+          for (const Tap<T>* tap = winner + 1; tap->cost != kInfinity<T>; ++tap) {
+            const T candidate = tile.at(0, y, x)[tap->offset] - tap->cost;
+            if (candidate > best || std::isnan(candidate)) best = candidate, winner = tap;
+          }
+          *out.values.at(o, y, x) = best * out.sign;
+          if constexpr (!std::is_void_v<Index>) *out.winners.at(o, y, x) = winner->index;
+        }
+      }
+    }
+  }
+
+  const PaddedLayout<T>& layout_;
+  const SortedTaps<T>& taps_;
+  Scratch<T> tile_, ceilings_;
+  Rect written_{};  // the tile is −∞ everywhere else, so it needs no refill while this stays the same
+  int rows_ = 0, columns_ = 0;
+};
+
+}  // namespace pdegcnn::cpu

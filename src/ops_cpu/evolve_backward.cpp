@@ -1,0 +1,141 @@
+// The gradients of evolve.cpp.
+//
+// Backward through a maximum is a scatter: each point hands its gradient to the point that won, and to that tap's cost.
+// A task owns one channel of a few images, so it needs no atomics, and the intermediate gradients stay in cache.
+#include <utility>
+
+#include "kernels.h"
+#include "padded.h"
+#include "shift.h"
+
+namespace pdegcnn::cpu {
+namespace {
+
+// A task takes about this many points of each orientation: enough to pay for its own table gradients, and few enough
+// to add up in T.
+constexpr int64_t kPointsPerTask = 8192;
+
+// Neighbours mostly share a winner. Adding to one sum would make each wait for the one before.
+constexpr int kCopies = 8;
+
+template <class T, class Index>
+class Scatterer {
+ public:
+  Scatterer(const PaddedLayout<T>& layout, const Volume& volume, bool used)
+      : layout_(layout),
+        volume_(volume),
+        slots_(sizeof(Index) == 1 ? 256 : layout.stencil.taps()),
+        offsets_(layout.offsets(slots_)),
+        tile_(used ? layout.size() : 0),
+        sums_(slots_ * kCopies) {}
+
+  // Returns the gradient of the stage's input, and adds sign · (that of its costs) to `grad_costs`.
+  Planes<const T> run(Planes<const T> grad, Planes<const Index> winners, T sign, T* grad_costs) {
+    tile_.fill(0);
+    const Planes<T> tile = layout_.planes(tile_.data());
+    const int taps = layout_.stencil.taps(), band = ceil_div<int64_t>(kPointsPerTask, volume_.width);
+    for (int o = 0; o < volume_.orientations; ++o) {
+      for (int top = 0; top < volume_.height; top += band) {
+        for (int y = top; y < std::min(top + band, volume_.height); ++y)
+          scatter_row(grad.at(o, y), winners.at(o, y), &offsets_[o * slots_], tile.at(0, y));
+        T* sums = sums_.data();
+        for (int tap = 0; tap < taps; ++tap) {
+          T sum = 0;
+          for (int copy = 0; copy < kCopies; ++copy) sum += std::exchange(sums[copy * slots_ + tap], 0);
+          grad_costs[o * taps + tap] += sign * sum;
+        }
+      }
+    }
+    return tile;
+  }
+
+ private:
+  PDEGCNN_INLINE void scatter_row(const T* grad, const Index* winners, const ptrdiff_t* offsets, T* row) {
+    const int width = volume_.width, slots = sizeof(Index) == 1 ? 256 : slots_;
+    T* sums = sums_.data();
+    const auto visit = [&](int x, int copy) {
+      // Every slot leads into the padded tile, so no index that a caller passes can write outside it.
+      const size_t tap = sizeof(Index) == 1 ? winners[x] : std::min<uint32_t>(winners[x], slots - 1);
+      const T g = grad[x];
+      (row + x)[offsets[tap]] += g;
+      sums[copy * slots + tap] += g;
+    };
+    int x = 0;
+    for (; x + kCopies <= width; x += kCopies) {
+      PDEGCNN_UNROLL
+      for (int copy = 0; copy < kCopies; ++copy) visit(x + copy, copy);
+    }
+    for (; x < width; ++x) visit(x, x % kCopies);
+  }
+
+  const PaddedLayout<T>& layout_;
+  const Volume volume_;
+  const int slots_;
+  const std::vector<ptrdiff_t> offsets_;
+  Scratch<T> tile_, sums_;
+};
+
+// One table's gradient from each group of images.
+template <class T>
+struct Parts {
+  int64_t groups, channels, size;
+  std::vector<T> values;
+
+  Parts(int64_t groups, int64_t channels, int64_t size)
+      : groups(groups), channels(channels), size(size), values(groups * channels * size) {}
+  T* of(int64_t task) { return values.data() + task * size; }
+  void sum_into(T* out) const { sum_parts(values.data(), groups, channels * size, out); }
+};
+
+template <class T, class Index>
+void backward(const Evolution<T>& problem, const T* grad, const T* u, Winners winners, T* grad_u,
+              TableGradients<T> tables) {
+  const Volume& volume = problem.volume;
+  const PaddedLayout<T> layout(problem.stencil, volume.orientations, volume.height, volume.width);
+  const int64_t images = ceil_div(kPointsPerTask, volume.plane()), groups = ceil_div(volume.batch, images);
+  const int64_t costs = int64_t{volume.orientations} * problem.stencil.taps();
+  Parts<T> weights(groups, volume.channels, problem.shift.weights ? 8 * volume.orientations : 0);
+  Parts<T> dilation(groups, volume.channels, problem.dilation ? costs : 0);
+  Parts<T> erosion(groups, volume.channels, problem.erosion ? costs : 0);
+
+  parallel(groups * volume.channels, [&](Tasks& tasks) {
+    Shifter<T> shifter(problem.shift, volume, volume.height, volume.width);
+    Scatterer<T, Index> dilator(layout, volume, problem.dilation), eroder(layout, volume, problem.erosion);
+    for (int64_t task; tasks.take(task);) {
+      const int64_t channel = task % volume.channels, first = task / volume.channels * images;
+      for (int64_t image = first; image < std::min(first + images, volume.batch); ++image) {
+        const int64_t index = image * volume.channels + channel;
+        const auto recorded = [&](void* all) { return channel_of(static_cast<const Index*>(all), volume, index); };
+        const Planes<T> result = channel_of(grad_u, volume, index);
+        Planes<const T> g = channel_of(grad, volume, index);
+        if (problem.erosion) g = eroder.run(g, recorded(winners.erosion), 1, erosion.of(task));
+        if (problem.dilation) g = dilator.run(g, recorded(winners.dilation), -1, dilation.of(task));
+        if (problem.shift.weights) {
+          shifter.backward(channel, g, channel_of(u, volume, index), result, weights.of(task));
+        } else {
+          for (int o = 0; o < volume.orientations; ++o)
+            copy_rows(g.at(o), g.pitch, result.at(o), result.pitch, volume.height, volume.width);
+        }
+      }
+    }
+  });
+  weights.sum_into(tables.weights);
+  dilation.sum_into(tables.dilation);
+  erosion.sum_into(tables.erosion);
+}
+
+}  // namespace
+
+template <class T>
+void evolve_backward(const Evolution<T>& problem, const T* grad, const T* u, Winners winners, T* grad_u,
+                     TableGradients<T> tables) {
+  if (problem.stencil.fits_byte()) return backward<T, uint8_t>(problem, grad, u, winners, grad_u, tables);
+  backward<T, int32_t>(problem, grad, u, winners, grad_u, tables);
+}
+
+template void evolve_backward(const Evolution<float>&, const float*, const float*, Winners, float*,
+                              TableGradients<float>);
+template void evolve_backward(const Evolution<double>&, const double*, const double*, Winners, double*,
+                              TableGradients<double>);
+
+}  // namespace pdegcnn::cpu

@@ -1,0 +1,119 @@
+// Rectangles of an image, views of them, and scratch memory.
+#pragma once
+
+#include <algorithm>
+#include <cstddef>
+#include <memory>
+#include <new>
+
+#include "problems.h"
+#include "simd.h"
+
+namespace pdegcnn::cpu {
+
+inline int round_up(int value, int step) { return ceil_div(value, step) * step; }
+
+struct Rect {
+  int y, x, rows, columns;
+
+  bool operator==(const Rect& r) const { return y == r.y && x == r.x && rows == r.rows && columns == r.columns; }
+  Rect moved(int dy, int dx) const { return {y + dy, x + dx, rows, columns}; }
+  Rect grown(int dy, int dx) const { return {y - dy, x - dx, rows + 2 * dy, columns + 2 * dx}; }
+  Rect within(const Rect& r) const {
+    const int top = std::max(y, r.y), left = std::max(x, r.x);
+    return {top, left, std::max(0, std::min(y + rows, r.y + r.rows) - top),
+            std::max(0, std::min(x + columns, r.x + r.columns) - left)};
+  }
+};
+
+inline Rect image_of(const Volume& volume) { return {0, 0, volume.height, volume.width}; }
+
+// An image cut into nearly equal tiles, whose sides exceed no limit.
+struct Tiling {
+  Rect image;
+  int down, across;
+
+  Tiling(const Rect& image, int rows, int columns)
+      : image(image), down(ceil_div(image.rows, rows)), across(ceil_div(image.columns, columns)) {}
+
+  int count() const { return down * across; }
+  int rows() const { return ceil_div(image.rows, down); }
+  int columns() const { return ceil_div(image.columns, across); }
+  Rect operator[](int64_t index) const {
+    const int64_t i = index / across, j = index % across;
+    const int y = i * image.rows / down, x = j * image.columns / across;
+    return {y, x, int((i + 1) * image.rows / down - y), int((j + 1) * image.columns / across - x)};
+  }
+};
+
+// A stack of planes, seen from one point of the first.
+template <class T>
+struct Planes {
+  T* origin;
+  ptrdiff_t pitch, stride;  // from row to row, and from plane to plane
+
+  T* at(int64_t plane, int y = 0, int x = 0) const { return origin + (plane * stride + y * pitch + x); }
+  Planes from(int64_t plane, int y = 0, int x = 0) const { return {at(plane, y, x), pitch, stride}; }
+  operator Planes<const T>() const { return {origin, pitch, stride}; }
+};
+
+// The planes of one (image, channel) pair, counted through the batch.
+template <class T>
+Planes<T> channel_of(T* features, const Volume& volume, int64_t index) {
+  return {features ? features + index * volume.channel() : nullptr, volume.width, volume.plane()};
+}
+
+// Zeroed memory that starts on a cache line.
+template <class T>
+class Scratch {
+ public:
+  explicit Scratch(size_t size) : size_(size), data_(static_cast<T*>(::operator new(size * sizeof(T), kAlignment))) {
+    fill(T{});
+  }
+  T* data() const { return data_.get(); }
+  void fill(T value) { std::fill_n(data(), size_, value); }
+
+ private:
+  static constexpr std::align_val_t kAlignment{64};
+  struct Free {
+    void operator()(T* memory) const { ::operator delete(memory, kAlignment); }
+  };
+  size_t size_;
+  std::unique_ptr<T, Free> data_;
+};
+
+// Rows are short, so a call to memcpy would cost more than the copy.
+template <class T>
+PDEGCNN_INLINE void copy_rows(const T* from, ptrdiff_t from_pitch, T* to, ptrdiff_t to_pitch, int rows, int columns) {
+  with_lanes<T>(columns, [&](auto lanes) {
+    for (int y = 0; y < rows; ++y, from += from_pitch, to += to_pitch) {
+      for (int x = 0; x < columns - lanes; x += lanes) store(to + x, load<Vec<T, lanes>>(from + x));
+      store(to + columns - lanes, load<Vec<T, lanes>>(from + columns - lanes));
+    }
+  });
+}
+
+// Copies `wanted` out of a plane that covers `image`, with zeros where it sticks out. `to` has whole rows of `to_pitch`.
+template <class T>
+void copy_padded(const T* plane, ptrdiff_t pitch, const Rect& image, const Rect& wanted, T* to, ptrdiff_t to_pitch) {
+  const Rect inside = wanted.within(image);
+  if (!(inside == wanted)) std::fill_n(to, wanted.rows * to_pitch, T{});
+  if (inside.rows == 0 || inside.columns == 0) return;
+  copy_rows(plane + inside.y * pitch + inside.x, pitch, to + (inside.y - wanted.y) * to_pitch + (inside.x - wanted.x),
+            to_pitch, inside.rows, inside.columns);
+}
+
+// out[i] = Σ parts[part, i], in a fixed order so that the result does not depend on which thread made which part.
+template <class T>
+void sum_parts(const T* parts, int64_t count, int64_t size, T* out) {
+  constexpr int64_t kBlock = 512;
+  for (int64_t start = 0; start < size; start += kBlock) {
+    const int64_t length = std::min(kBlock, size - start);
+    double sums[kBlock] = {};
+    for (int64_t part = 0; part < count; ++part)
+      for (int64_t i = 0; i < length; ++i) sums[i] += parts[part * size + start + i];
+    std::copy_n(sums, length, out + start);
+  }
+}
+
+}  // namespace pdegcnn::cpu

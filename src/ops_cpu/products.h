@@ -1,0 +1,108 @@
+// The two matrix products behind convolution and channel mixing, on rows that are already in cache.
+//
+// The right-hand matrix is never built: its row k is the run of memory at `data + offsets[k]`. For a convolution these
+// are one padded tile seen through each tap. A block of up to 6 rows by 2 vectors stays in registers.
+#pragma once
+
+#include "planes.h"
+
+namespace pdegcnn::cpu {
+
+// Both products work in whole blocks, so rows must be readable, and results writable, this far past their length.
+template <class T>
+constexpr int kSlack = 8 * kLanes<T>;
+
+template <class T>
+struct Rows {
+  const T* data;
+  const ptrdiff_t* offsets;
+  int count;
+};
+
+// The vectors in a block of that many rows: enough independent sums to hide the latency of a multiply-add.
+constexpr int block_width(int rows) { return rows == 1 ? 8 : rows == 2 ? 4 : 2; }
+
+// Calls body(first, std::integral_constant<int, rows>) for nearly equal blocks that cover [0, count).
+template <class Body>
+PDEGCNN_INLINE void for_row_blocks(int count, Body&& body) {
+  for (int first = 0, left = ceil_div(count, 6); left > 0; --left) {
+    const int rows = ceil_div(count - first, left);
+    switch (rows) {
+      case 1: body(first, std::integral_constant<int, 1>{}); break;
+      case 2: body(first, std::integral_constant<int, 2>{}); break;
+      case 3: body(first, std::integral_constant<int, 3>{}); break;
+      case 4: body(first, std::integral_constant<int, 4>{}); break;
+      case 5: body(first, std::integral_constant<int, 5>{}); break;
+      default: body(first, std::integral_constant<int, 6>{});
+    }
+    first += rows;
+  }
+}
+
+template <int M, class T>
+void combine_block(const T* weights, ptrdiff_t weight_pitch, Rows<T> rows, int length, bool add, T* out, ptrdiff_t pitch) {
+  constexpr int N = block_width(M), kStep = kLanes<T>;
+  for (int x = 0; x < length; x += N * kStep) {
+    Vec<T> sums[M][N];
+    PDEGCNN_UNROLL
+    for (int i = 0; i < M * N; ++i)
+      sums[i / N][i % N] = add ? load<Vec<T>>(out + i / N * pitch + x + i % N * kStep) : Vec<T>{};
+    for (int k = 0; k < rows.count; ++k) {
+      const T* row = rows.data + x + rows.offsets[k];
+      Vec<T> values[N];
+      PDEGCNN_UNROLL
+      for (int n = 0; n < N; ++n) values[n] = load<Vec<T>>(row + n * kStep);
+      PDEGCNN_UNROLL
+      for (int i = 0; i < M * N; ++i) sums[i / N][i % N] += weights[i / N * weight_pitch + k] * values[i % N];
+    }
+    PDEGCNN_UNROLL
+    for (int i = 0; i < M * N; ++i) store(out + i / N * pitch + x + i % N * kStep, sums[i / N][i % N]);
+  }
+}
+
+// out[m, x] = Σ weights[m, k] · rows[k, x] over k, for m < count and x < length.
+template <class T>
+void combine(const T* weights, int count, Rows<T> rows, int length, T* out, ptrdiff_t pitch) {
+  constexpr int kDepth = 256;  // so many rows, and their weights, stay in the first-level cache
+  const int depth = ceil_div(rows.count, ceil_div(rows.count, kDepth));
+  for (int k = 0; k < rows.count; k += depth) {
+    const Rows<T> some{rows.data, rows.offsets + k, std::min(depth, rows.count - k)};
+    for_row_blocks(count, [&](int m, auto block) {
+      combine_block<block>(weights + ptrdiff_t{m} * rows.count + k, rows.count, some, length, k > 0, out + m * pitch, pitch);
+    });
+  }
+}
+
+template <int M, class T>
+void inner_products_block(const T* left, ptrdiff_t pitch, Rows<T> rows, int length, T* out) {
+  constexpr int N = block_width(M);
+  for (int k = 0; k < rows.count; k += N) {
+    const T* right[N];
+    for (int n = 0; n < N; ++n) right[n] = rows.data + rows.offsets[std::min(k + n, rows.count - 1)];
+    Vec<T> sums[M][N] = {};
+    for (int x = 0; x < length; x += kLanes<T>) {
+      Vec<T> values[N];
+      PDEGCNN_UNROLL
+      for (int n = 0; n < N; ++n) values[n] = load<Vec<T>>(right[n] + x);
+      PDEGCNN_UNROLL
+      for (int m = 0; m < M; ++m) {
+        const Vec<T> factor = in_register(load<Vec<T>>(left + m * pitch + x));
+        PDEGCNN_UNROLL
+        for (int n = 0; n < N; ++n) sums[m][n] += factor * values[n];
+      }
+    }
+    PDEGCNN_UNROLL
+    for (int i = 0; i < M * N; ++i)
+      if (k + i % N < rows.count) out[ptrdiff_t{i / N} * rows.count + k + i % N] += sum_lanes(sums[i / N][i % N]);
+  }
+}
+
+// out[m, k] += Σ left[m, x] · rows[k, x] over x, for m < count. `left` is zero from `length` to the end of its vector.
+template <class T>
+void inner_products(const T* left, ptrdiff_t pitch, int count, Rows<T> rows, int length, T* out) {
+  for_row_blocks(count, [&](int m, auto block) {
+    inner_products_block<block>(left + m * pitch, pitch, rows, length, out + ptrdiff_t{m} * rows.count);
+  });
+}
+
+}  // namespace pdegcnn::cpu

@@ -1,0 +1,120 @@
+// Convection of one channel: the same eight weights over a whole plane.
+//
+// Loop order is orientation, row, vector. A window that sticks out of the image is first copied with its zeros, so the
+// inner loops have no edge cases.
+#pragma once
+
+#include "planes.h"
+
+namespace pdegcnn::cpu {
+
+template <class T>
+class Shifter {
+ public:
+  // No rectangle that it is given may exceed rows × columns.
+  Shifter(const Shift<T>& shift, const Volume& volume, int rows, int columns)
+      : shift_(shift),
+        volume_(volume),
+        pitch_(round_up(columns + 1, kLanes<T>)),
+        stride_((rows + 1) * pitch_),
+        windows_(shift.weights ? 2 * stride_ : 0) {}
+
+  // Writes `rect` of the shifted channel, times `sign`, to `out`, and says whether it holds a NaN.
+  bool forward(int64_t channel, Planes<const T> u, const Rect& rect, T sign, Planes<T> out) {
+    bool has_nan = false;
+    for (int o = 0; o < volume_.orientations; ++o) {
+      const int64_t entry = channel * volume_.orientations + o;
+      const Rect read = {rect.y + dy(entry), rect.x + dx(entry), rect.rows + 1, rect.columns + 1};
+      Planes<const T> sources[2];
+      for (int a = 0; a < 2; ++a)
+        sources[a] = window(u, wrap(int64_t{shift_.turns[channel]} + o + a, volume_.orientations), read, a);
+      with_lanes<T>(rect.columns, [&](auto lanes) {
+        has_nan |= interpolate<lanes>(sources, shift_.weights + 8 * entry, sign, rect, out.from(o));
+      });
+    }
+    return has_nan;
+  }
+
+  // Writes the channel's gradient to `grad_u`, and adds to `grad_weights` [orientations, 8].
+  //
+  // Source plane s was read by outputs s − turn − a, for a in {0, 1}. One set of loads from their gradients serves both
+  // results.
+  void backward(int64_t channel, Planes<const T> grad, Planes<const T> u, Planes<T> grad_u, T* grad_weights) {
+    for (int s = 0; s < volume_.orientations; ++s) {
+      Planes<const T> grads[2];
+      T weights[8], sums[8];
+      int outputs[2];
+      for (int a = 0; a < 2; ++a) {
+        outputs[a] = wrap(s - int64_t{shift_.turns[channel]} - a, volume_.orientations);
+        const int64_t entry = channel * volume_.orientations + outputs[a];
+        grads[a] = window(grad, outputs[a], {-dy(entry) - 1, -dx(entry) - 1, volume_.height + 1, volume_.width + 1}, a);
+        std::reverse_copy(shift_.weights + 8 * entry + 4 * a, shift_.weights + 8 * entry + 4 * a + 4, weights + 4 * a);
+      }
+      with_lanes<T>(volume_.width, [&](auto lanes) { transpose<lanes>(grads, weights, u.at(s), grad_u.at(s), sums); });
+      for (int k = 0; k < 8; ++k) grad_weights[8 * outputs[k / 4] + (k ^ 3)] += sums[k];
+    }
+  }
+
+ private:
+  int dy(int64_t entry) const { return clamp_offset(shift_.offsets[2 * entry], volume_.height); }
+  int dx(int64_t entry) const { return clamp_offset(shift_.offsets[2 * entry + 1], volume_.width); }
+
+  Planes<const T> window(Planes<const T> planes, int plane, const Rect& wanted, int slot) {
+    if (wanted.within(image_of(volume_)) == wanted) return planes.from(plane, wanted.y, wanted.x);
+    T* copy = windows_.data() + slot * stride_;
+    copy_padded(planes.at(plane), planes.pitch, image_of(volume_), wanted, copy, pitch_);
+    return {copy, pitch_, stride_};
+  }
+
+  template <int Lanes>
+  static bool interpolate(const Planes<const T>* sources, const T* weights, T sign, Rect rect, Planes<T> out) {
+    using V = Vec<T, Lanes>;
+    V w[8];
+    for (int k = 0; k < 8; ++k) w[k] = broadcast<V>(sign * weights[k]);
+    auto nan = V{} != V{};
+    for (int y = 0; y < rect.rows; ++y) {
+      const T* rows[4] = {sources[0].at(0, y), sources[0].at(0, y + 1), sources[1].at(0, y), sources[1].at(0, y + 1)};
+      T* to = out.at(0, y);
+      PDEGCNN_FOR_BLOCKS(x, rect.columns, Lanes) {
+        V sum = w[0] * load<V>(rows[0] + x);
+        PDEGCNN_UNROLL
+        for (int k = 1; k < 8; ++k) sum += w[k] * load<V>(rows[k / 2] + x + k % 2);
+        nan |= sum != sum;
+        store(to + x, sum);
+      }
+    }
+    return any(nan);
+  }
+
+  template <int Lanes>
+  void transpose(const Planes<const T>* grads, const T* weights, const T* u, T* grad_u, T* sums) const {
+    using V = Vec<T, Lanes>;
+    const int width = volume_.width, last = width - Lanes;
+    V lane = {}, totals[8] = {};
+    for (int i = 0; i < Lanes; ++i) lane[i] = i;
+    const auto unseen = lane >= T(round_up(width, Lanes) - width);  // the lanes that only a row's last vector covers
+    for (int y = 0; y < volume_.height; ++y, u += width, grad_u += width) {
+      const T* rows[4] = {grads[0].at(0, y), grads[0].at(0, y + 1), grads[1].at(0, y), grads[1].at(0, y + 1)};
+      const auto visit = [&](int x, V value) {
+        V sum = {};
+        PDEGCNN_UNROLL
+        for (int k = 0; k < 8; ++k) {
+          const V g = load<V>(rows[k / 2] + x + k % 2);
+          sum += weights[k] * g;
+          totals[k] += value * g;
+        }
+        store(grad_u + x, sum);
+      };
+      for (int x = 0; x < last; x += Lanes) visit(x, load<V>(u + x));
+      visit(last, unseen ? load<V>(u + last) : V{});
+    }
+    for (int k = 0; k < 8; ++k) sums[k] = sum_lanes(totals[k]);
+  }
+
+  const Shift<T> shift_;
+  const Volume volume_;
+  const ptrdiff_t pitch_, stride_;
+  Scratch<T> windows_;
+};
+
+}  // namespace pdegcnn::cpu

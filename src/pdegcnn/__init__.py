@@ -1,0 +1,38 @@
+"""PDE-based group equivariant convolutional networks.
+
+Names are imported on first use, so that the command line starts at once and `pdegcnn.nn` needs only torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pdegcnn import nn, ops, testing
+    from pdegcnn.errors import InputError
+    from pdegcnn.layers import register_layer
+    from pdegcnn.models.equivariance import equivariance_error
+    from pdegcnn.models.weights import load_model
+    from pdegcnn.runs.config import build_model
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "build_model", "equivariance_error", "load_model", "nn", "ops", "register_layer", "testing"]
+
+_HOMES = {
+    "InputError": "errors",
+    "build_model": "runs.config",
+    "equivariance_error": "models.equivariance",
+    "load_model": "models.weights",
+    "register_layer": "layers",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"pdegcnn.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"pdegcnn.{name}")
+    raise AttributeError(f"module 'pdegcnn' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

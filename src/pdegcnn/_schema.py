@@ -1,0 +1,91 @@
+"""Turns nested mappings into dataclasses, through OmegaConf, with errors that name the key."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, TypeVar, cast
+
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from pdegcnn.errors import InputError, suggest
+
+T = TypeVar("T")
+
+
+def setting(default: Any, low: float | None = None, high: float | None = None, **rules: Any) -> Any:
+    """A field that is at least `low` and at most `high`, or `above`, `below`, `odd` or one of `choices`."""
+    metadata = {"low": low, "high": high, **rules}
+    if isinstance(default, list | dict):
+        return dataclasses.field(default_factory=default.copy, metadata=metadata)
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+def parse(schema: type[T], values: Mapping[str, Any], prefix: str = "") -> T:
+    _check_keys(schema(), values, prefix, list(_all_keys(schema(), prefix)))
+    try:
+        parsed = cast(T, OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(schema), dict(values))))
+    except OmegaConfBaseException as error:
+        raise InputError(f"{prefix}{error.full_key or 'config'}: {str(error).splitlines()[0]}") from None
+    _check_values(parsed, prefix)
+    return parsed
+
+
+def flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """{"a": {"b": 1}} → {"a.b": 1}"""
+    flat = {}
+    for key, value in values.items():
+        flat.update(flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value})
+    return flat
+
+
+def _all_keys(section: Any, prefix: str) -> Iterator[str]:
+    for name, value in vars(section).items():
+        yield prefix + name
+        if dataclasses.is_dataclass(value):
+            yield from _all_keys(value, f"{prefix}{name}.")
+
+
+def _check_keys(defaults: Any, values: Mapping[str, Any], prefix: str, known: list[str]) -> None:
+    for key, value in values.items():
+        if key not in vars(defaults):
+            misplaced = [name for name in known if name.endswith(f".{key}")]
+            whole = next(iter(flatten({key: value}, prefix)), f"{prefix}{key}")
+            hint = f"Did you mean '{misplaced[0]}'?" if misplaced else suggest(whole, known)
+            raise InputError(f"There is no key '{whole}'. {hint}")
+        default = getattr(defaults, key)
+        section = dataclasses.is_dataclass(default)
+        if (section or isinstance(default, dict)) and not isinstance(value, Mapping):
+            raise InputError(f"{prefix}{key} must hold keys, as in {prefix}{key}.KEY=VALUE, not {value!r}.")
+        if isinstance(default, list) and not isinstance(value, list):
+            raise InputError(f"{prefix}{key} must be a list, as in {prefix}{key}=[{value}].")
+        if section:
+            _check_keys(default, value, f"{prefix}{key}.", known)
+
+
+def _check_values(section: Any, prefix: str) -> None:
+    for field in dataclasses.fields(section):
+        value = getattr(section, field.name)
+        if dataclasses.is_dataclass(value):
+            _check_values(value, f"{prefix}{field.name}.")
+        elif value is not None and field.metadata:
+            for item in value if isinstance(value, list) else [value]:
+                if need := _unmet(item, field.metadata):
+                    raise InputError(f"{prefix}{field.name} must be {need}, not {item!r}.")
+
+
+def _unmet(value: Any, rules: Mapping[str, Any]) -> str | None:
+    if "choices" in rules:
+        return None if value in rules["choices"] else f"one of {', '.join(rules['choices'])}"
+    low, high, above, below = (rules.get(name) for name in ("low", "high", "above", "below"))
+    conditions = {
+        "odd": rules.get("odd") and (lambda: value % 2 == 1),
+        f"at least {low}": low is not None and (lambda: value >= low),
+        f"above {above}": above is not None and (lambda: value > above),
+        f"at most {high}": high is not None and (lambda: value <= high),
+        f"below {below}": below is not None and (lambda: value < below),
+    }
+    wanted = {text: holds for text, holds in conditions.items() if holds}
+    if not wanted or (isinstance(value, int | float) and math.isfinite(value) and all(f() for f in wanted.values())):
+        return None
+    return " and ".join(wanted)

@@ -1,0 +1,26 @@
+"""Caching of tensors that depend only on sizes."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def constant(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Turn `function(*arguments)`, in float64 on the CPU, into a cached `function(*arguments, like=tensor)`."""
+
+    @functools.lru_cache(maxsize=64)
+    def cached(arguments: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+        # A tensor made in inference mode could not take part in training later.
+        with torch.inference_mode(False), torch.device("cpu"):
+            return function(*arguments).to(dtype).to(device).contiguous()
+
+    @functools.wraps(function)
+    def lookup(*arguments: Any, like: Tensor) -> Tensor:
+        if torch.compiler.is_compiling():
+            return function(*arguments).to(like.dtype).to(like.device)
+        return cached(arguments, like.dtype, like.device)
+
+    return lookup

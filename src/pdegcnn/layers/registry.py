@@ -1,0 +1,93 @@
+"""Layers by name."""
+
+import inspect
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from torch import nn
+
+from pdegcnn.errors import InputError, suggest, summarize
+from pdegcnn.nn.pde import Space
+
+Factory = TypeVar("Factory", bound=Callable[..., nn.Module])
+
+# Offered to a layer that takes **options. The network's other settings go only to a layer that names them.
+_COMMON = ("kernel_size", "alpha")
+
+
+@dataclass(frozen=True)
+class Layer:
+    name: str
+    space: Space
+    factory: Callable[..., nn.Module]
+
+    @property
+    def _definition(self) -> Any:
+        return getattr(self.factory, "func", self.factory)  # through a functools.partial
+
+    @property
+    def origin(self) -> str:
+        module = inspect.getmodule(self._definition)
+        return getattr(module, "__plugin_file__", None) or self._definition.__module__
+
+    @property
+    def summary(self) -> str:
+        return (self._definition.__doc__ or "").strip().partition("\n")[0]
+
+    def _parameters(self) -> list[inspect.Parameter]:
+        return list(inspect.signature(self.factory).parameters.values())
+
+    @property
+    def options(self) -> dict[str, inspect.Parameter]:
+        """What it takes after the two channel counts."""
+        return {p.name: p for p in self._parameters()[2:] if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
+
+    def build(
+        self, in_channels: int, out_channels: int, settings: Mapping[str, Any], options: Mapping[str, Any]
+    ) -> nn.Module:
+        """A block with all of `options`, and with those of the network's `settings` that it has a use for."""
+        open_ended = any(p.kind is p.VAR_KEYWORD for p in self._parameters())
+        for key, value in options.items():
+            if key in self.options:
+                _check_type(key, value, self.options[key])
+            elif not open_ended:
+                raise InputError(
+                    f"model.options.{key} is not an option of layer '{self.name}'. {suggest(key, self.options)}"
+                )
+        wanted = {k: v for k, v in settings.items() if k in self.options or (open_ended and k in _COMMON)}
+        try:
+            return self.factory(in_channels, out_channels, **{**wanted, **options})
+        except Exception as error:  # a plugin may raise anything
+            raise InputError(f"Layer '{self.name}' cannot be built with model.options={dict(options)}. {summarize(error)}") from error
+
+
+def _check_type(key: str, value: Any, parameter: inspect.Parameter) -> None:
+    """Catch the mistakes that would otherwise pass silently, such as the string 'no' for a flag."""
+    accepted = {bool: (bool,), int: (int,), float: (int, float)}.get(parameter.annotation)
+    if accepted and type(value) not in accepted:
+        raise InputError(f"model.options.{key} must be of type {parameter.annotation.__name__}, not {value!r}.")
+
+
+LAYERS: dict[str, Layer] = {}
+
+
+def register_layer(name: str, space: Space = "m2") -> Callable[[Factory], Factory]:
+    """Make a module usable as `model.layer=NAME`.
+
+    It is built as `Module(in_channels, out_channels, **options)` and maps [B, in, O, H, W] to [B, out, O, H, W] if
+    `space` is "m2", or [B, in, H, W] to [B, out, H, W] if it is "r2". The network adds a lift and a projection to suit.
+    """
+    if not isinstance(name, str) or not re.fullmatch(r"\w[\w.-]*", name):
+        raise InputError(f"A layer's name must be letters, digits, '_', '.' or '-', as in @register_layer('mine'), not {name!r}.")
+    if space not in ("m2", "r2"):
+        raise InputError(f"The space of layer '{name}' must be 'm2' or 'r2', not {space!r}.")
+
+    def register(factory: Factory) -> Factory:
+        if name in LAYERS:
+            raise InputError(f"The layer name '{name}' is already taken by {LAYERS[name].origin}.")
+        LAYERS[name] = Layer(name, space, factory)
+        return factory
+
+    return register

@@ -1,0 +1,1 @@
+"""Networks assembled from a spec and the registry, and their weights on disk."""

@@ -1,0 +1,36 @@
+"""Counts parameters, by the types of the paper's table."""
+
+from collections import Counter
+
+from torch import nn
+
+from pdegcnn.nn import Convection, Diffusion, Dilation, Erosion, GroupConv, Lift, MixNorm
+
+
+def count_parameters(model: nn.Module) -> int:
+    return sum(parameter.numel() for parameter in model.parameters())
+
+
+def parameters_by_type(model: nn.Module) -> dict[str, int]:
+    counts: Counter[str] = Counter()
+    for name, parameter in model.named_parameters():
+        counts[_type(model.get_submodule(name.rpartition(".")[0]))] += parameter.numel()
+    return dict(counts)
+
+
+_TYPES: dict[str, tuple[type, ...]] = {
+    "lifting": (Lift,),
+    "convection": (Convection,),
+    "diffusion": (Diffusion,),
+    "dilation": (Dilation,),
+    "erosion": (Erosion,),
+    "linear": (MixNorm, nn.Linear),
+    "convolution": (GroupConv, nn.Conv2d, nn.Conv3d),
+    "batch norm": (nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm),
+}
+
+
+def _type(module: nn.Module) -> str:
+    if isinstance(module, nn.Conv2d) and module.kernel_size == (1, 1):
+        return "linear"
+    return next((name for name, classes in _TYPES.items() if isinstance(module, classes)), "other")

@@ -1,0 +1,45 @@
+"""The `model` section of a config: all that is needed to build a network again."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from pdegcnn._schema import setting
+
+
+@dataclass
+class ModelSpec:
+    """docs/configuration.md explains each key. Stored weights rely on the defaults, so those never change."""
+
+    architecture: str = setting("segmenter", choices=("segmenter", "classifier", "lenet5"))
+    layer: str = "cde"
+    options: dict[str, Any] = setting({})
+    in_channels: int = setting(3, 1, 4096)
+    classes: int = setting(10, 2, 100_000)
+    input_mean: float = setting(0.0, -1e6, 1e6)
+    input_std: float = setting(1.0, above=0)
+
+    depth: int = setting(6, 3, 256)
+    width: int = setting(16, 1, 4096)
+    stem_width: int | None = setting(None, 1, 4096)
+    final_width: int = setting(16, 1, 4096)
+    orientations: int = setting(8, 1, 128)
+
+    lift: str = setting("learned", choices=("learned", "cake"))
+    stem_size: int = setting(7, 1, 63, odd=True)
+    stem_relu: bool = False
+    kernel_size: int = setting(5, 1, 31, odd=True)
+    alpha: float = setting(0.65, 0.5, 1)
+    projection: str = setting("max", choices=("max", "mean"))
+
+    # Blocks are counted from 1, or from −1 backward. A number beyond the last block is ignored.
+    pointwise: list[int] = setting([], -256, 256)
+    dropout_after: list[int] = setting([], -256, 256)
+    dropout: float = setting(0.1, 0, below=1)
+
+    resample_after: list[int] = setting([], -256, 256)
+    resample_size: int = setting(14, 1, 4096)
+    tail: str = setting("grid", choices=("grid", "rings"))
+
+    @property
+    def task(self) -> str:
+        return "segmentation" if self.architecture == "segmenter" else "classification"

@@ -1,0 +1,20 @@
+"""Plain torch modules on positions and orientations. Importing them loads nothing heavier than torch."""
+
+from pdegcnn.nn.convolution import CakeLift, GroupConv, Lift
+from pdegcnn.nn.norm import BatchNorm, MixNorm
+from pdegcnn.nn.pde import Convection, Diffusion, Dilation, Erosion, Splitting
+from pdegcnn.nn.pooling import Projection
+
+__all__ = [
+    "BatchNorm",
+    "CakeLift",
+    "Convection",
+    "Diffusion",
+    "Dilation",
+    "Erosion",
+    "GroupConv",
+    "Lift",
+    "MixNorm",
+    "Projection",
+    "Splitting",
+]

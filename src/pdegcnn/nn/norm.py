@@ -1,0 +1,70 @@
+"""Batch normalisation, alone or in one pass with a channel mix."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from pdegcnn.ops import dispatch
+from pdegcnn.ops.library import native
+
+
+class BatchNorm(nn.Module):
+    """Normalises each channel of [B, C, O, H, W] or [B, C, H, W] over all its points, which keeps equivariance."""
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.norm = nn.BatchNorm3d(channels)
+
+    def forward(self, u: Tensor) -> Tensor:
+        return _mix_and_normalize(u, None, self.norm)
+
+
+class MixNorm(nn.Module):
+    """Linear combinations of the channels, without bias, then batch normalisation: the affine part of a PDE layer."""
+
+    def __init__(self, in_channels: int, out_channels: int) -> None:
+        super().__init__()
+        bound = 1 / math.sqrt(in_channels)
+        self.weight = nn.Parameter(torch.empty(out_channels, in_channels).uniform_(-bound, bound))
+        self.norm = nn.BatchNorm3d(out_channels)
+
+    def forward(self, u: Tensor) -> Tensor:
+        return _mix_and_normalize(u, self.weight, self.norm)
+
+
+def _mix_and_normalize(u: Tensor, weight: Tensor | None, norm: nn.BatchNorm3d) -> Tensor:
+    channels = norm.num_features if weight is None else weight.shape[1]
+    if u.dim() not in (4, 5) or u.shape[1] != channels:
+        raise ValueError(f"the input must be [B, {channels}, O, H, W] or [B, {channels}, H, W], not {list(u.shape)}")
+    volume = dispatch.as_volume(u)
+    if _can_fuse(volume, weight, norm):
+        out = _fused(volume.to(norm.weight.dtype), weight, norm).to(u.dtype)
+    else:
+        if weight is not None:
+            volume = (weight.expand(len(u), -1, -1) @ volume.flatten(2)).unflatten(2, volume.shape[2:])
+        out = norm(volume)
+    return out if u.dim() == 5 else out.squeeze(2)
+
+
+def _can_fuse(u: Tensor, weight: Tensor | None, norm: nn.BatchNorm3d) -> bool:
+    """Whether this is the ordinary case. SyncBatchNorm, fine-tuning with frozen statistics and GPUs go to torch."""
+    if type(norm) is not nn.BatchNorm3d or norm.momentum is None or not norm.track_running_stats:
+        return False
+    if not norm.training and dispatch.needs_gradient(u, weight, norm.weight, norm.bias):
+        return False
+    precision = torch.promote_types(u.dtype, torch.float32)
+    return norm.weight.dtype == precision and u.numel() > u.shape[1] and dispatch.backend_for(u) == "cpu"
+
+
+def _fused(u: Tensor, weight: Tensor | None, norm: nn.BatchNorm3d) -> Tensor:
+    running_mean, running_var, batches = norm.running_mean, norm.running_var, norm.num_batches_tracked
+    assert running_mean is not None and running_var is not None and batches is not None and norm.momentum is not None  # noqa: PT018
+    if not norm.training:
+        return native.mix_affine(u, weight, running_mean, norm.weight * (running_var + norm.eps).rsqrt(), norm.bias)
+    out, mean, variance = native.mix_norm(u, weight, norm.weight, norm.bias, norm.eps)
+    count = u.numel() // u.shape[1]
+    running_mean.lerp_(mean.detach(), norm.momentum)
+    running_var.lerp_(variance.detach() * (count / (count - 1)), norm.momentum)
+    batches.add_(1)
+    return out

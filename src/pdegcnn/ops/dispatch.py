@@ -1,0 +1,54 @@
+"""Applies tables on whichever backend the device has. ℝ² is handed over as M₂ with one orientation."""
+
+import torch
+from torch import Tensor
+
+from pdegcnn.ops import reference
+from pdegcnn.ops.backends import backend
+from pdegcnn.ops.library import native
+from pdegcnn.ops.tables import Shift
+
+
+def backend_for(u: Tensor) -> str:
+    if torch.compiler.is_compiling():
+        from pdegcnn.ops.traced import constant_backend
+
+        return constant_backend(u.device)
+    return backend(u.device)
+
+
+def as_volume(u: Tensor) -> Tensor:
+    return u if u.dim() == 5 else u.unsqueeze(2)
+
+
+def needs_gradient(*tensors: Tensor | None) -> bool:
+    return torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in tensors)
+
+
+def evolve(
+    u: Tensor, shift: Shift | None = None, dilation: Tensor | None = None, erosion: Tensor | None = None
+) -> Tensor:
+    """A shift, then a dilation, then an erosion, in one pass over the features. Any of them may be left out."""
+    chosen = backend_for(u)
+    volume = as_volume(u if chosen == "cuda" else u.to(torch.promote_types(u.dtype, torch.float32)))
+    if chosen == "reference":
+        out = reference.evolve(volume, shift, dilation, erosion)
+    else:
+        turns, offsets, weights = (None, None, None) if shift is None else shift
+        record = needs_gradient(u, weights, dilation, erosion)
+        out = native.evolve(volume, turns, offsets, weights, dilation, erosion, record)[0]
+    return (out if u.dim() == 5 else out.squeeze(2)).to(u.dtype)
+
+
+def correlate(u: Tensor, table: Tensor, padding: tuple[int, int] = (0, 0)) -> Tensor:
+    """Correlate with `table` [O, out channels, in channels of a group, *stencil], periodically in orientation."""
+    chosen = backend_for(u)
+    depthwise = table.shape[2] == 1 and table.shape[1] == u.shape[1]
+    # On a GPU, channels are mixed faster by cuDNN's tensor cores, zeros outside the band and all.
+    if chosen == "reference" or (chosen == "cuda" and not depthwise):
+        out = reference.correlate(as_volume(u), table.to(u.dtype), padding)
+    else:
+        precision = torch.promote_types(u.dtype, torch.float32)
+        volume = as_volume(u if chosen == "cuda" else u.to(precision))
+        out = native.correlate(volume, table.to(precision), *padding).to(u.dtype)
+    return out if u.dim() == 5 else out.squeeze(2)

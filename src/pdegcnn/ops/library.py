@@ -1,0 +1,140 @@
+"""The native operators as torch sees them: schemas, shapes and gradients.
+
+Their kernels are registered by the extension that `backends` loads for a device. What they compute is stated in
+src/ops_common/problems.h and src/ops_cpu/kernels.h. A result that does not apply is an empty tensor.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_TABLES = "Tensor? turns, Tensor? offsets, Tensor? weights, Tensor? dilation, Tensor? erosion"
+
+_library = torch.library.Library("pdegcnn", "DEF")
+for _schema in (
+    f"evolve(Tensor u, {_TABLES}, bool record) -> (Tensor, Tensor, Tensor)",
+    f"evolve_backward(Tensor grad, Tensor? u, {_TABLES}, Tensor dilation_winners, Tensor erosion_winners)"
+    " -> (Tensor, Tensor, Tensor, Tensor)",
+    "correlate(Tensor u, Tensor table, int pad_y, int pad_x) -> Tensor",
+    "correlate_table_gradient(Tensor grad, Tensor u, Tensor table, int pad_y, int pad_x) -> Tensor",
+    "mix_affine(Tensor u, Tensor? weight, Tensor mean, Tensor scale, Tensor bias) -> Tensor",
+    "mix_norm(Tensor u, Tensor? weight, Tensor gain, Tensor bias, float eps) -> (Tensor, Tensor, Tensor)",
+    "mix_norm_backward(Tensor grad, Tensor u, Tensor? weight, Tensor gain, Tensor mean, Tensor variance, float eps)"
+    " -> (Tensor, Tensor, Tensor, Tensor)",
+):
+    _library.define(_schema, tags=(torch.Tag.pt2_compliant_tag,))
+
+native = torch.ops.pdegcnn
+Tensors = tuple[Tensor, ...]
+Gradients = tuple[Tensor | None, ...]
+
+
+def _like(table: Tensor | None, u: Tensor) -> Tensor:
+    return u.new_empty(0 if table is None else table.shape, dtype=torch.promote_types(u.dtype, torch.float32))
+
+
+def _mixed(u: Tensor, channels: int) -> Tensor:
+    return u.new_empty(u.shape[0], channels, *u.shape[2:])
+
+
+@torch.library.register_fake("pdegcnn::evolve", lib=_library)
+def _(u: Tensor, turns: Any, offsets: Any, weights: Any, dilation: Any, erosion: Any, record: bool) -> Tensors:
+    wide = any(costs is not None and math.prod(costs.shape[2:]) > 256 for costs in (dilation, erosion))
+    return u.new_empty(u.shape), *(
+        u.new_empty(u.shape if record and costs is not None else 0, dtype=torch.int32 if wide else torch.uint8)
+        for costs in (dilation, erosion)
+    )
+
+
+@torch.library.register_fake("pdegcnn::evolve_backward", lib=_library)
+def _(grad: Tensor, u: Any, turns: Any, offsets: Any, weights: Any, dilation: Any, erosion: Any, *_: Any) -> Tensors:
+    return grad.new_empty(grad.shape), _like(weights, grad), _like(dilation, grad), _like(erosion, grad)
+
+
+@torch.library.register_fake("pdegcnn::correlate", lib=_library)
+def _(u: Tensor, table: Tensor, pad_y: int, pad_x: int) -> Tensor:
+    height, width = u.shape[3] + 2 * pad_y - table.shape[4] + 1, u.shape[4] + 2 * pad_x - table.shape[5] + 1
+    return u.new_empty(u.shape[0], table.shape[1], u.shape[2], height, width)
+
+
+@torch.library.register_fake("pdegcnn::correlate_table_gradient", lib=_library)
+def _(grad: Tensor, u: Tensor, table: Tensor, pad_y: int, pad_x: int) -> Tensor:
+    return _like(table, u)
+
+
+@torch.library.register_fake("pdegcnn::mix_affine", lib=_library)
+def _(u: Tensor, weight: Any, mean: Tensor, scale: Tensor, bias: Tensor) -> Tensor:
+    return _mixed(u, bias.shape[0])
+
+
+@torch.library.register_fake("pdegcnn::mix_norm", lib=_library)
+def _(u: Tensor, weight: Any, gain: Tensor, bias: Tensor, eps: float) -> Tensors:
+    return _mixed(u, bias.shape[0]), _like(bias, u), _like(bias, u)
+
+
+@torch.library.register_fake("pdegcnn::mix_norm_backward", lib=_library)
+def _(grad: Tensor, u: Tensor, weight: Any, gain: Tensor, *_: Any) -> Tensors:
+    return u.new_empty(u.shape), _like(weight, u), _like(gain, u), _like(gain, u)
+
+
+def _save_evolve(ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
+    u, turns, offsets, weights, dilation, erosion, _ = inputs
+    ctx.set_materialize_grads(False)  # or autograd would make zeros as large as the winners
+    ctx.save_for_backward(None if weights is None else u, turns, offsets, weights, dilation, erosion, *output[1:])
+
+
+def _evolve_backward(ctx: Any, grad: Tensor | None, *_: Any) -> Gradients:
+    if grad is None:
+        return (None,) * 7
+    saved = ctx.saved_tensors
+    grad_u, *gradients = native.evolve_backward(grad, *saved)
+    tables = (None if table is None else gradient for table, gradient in zip(saved[3:6], gradients, strict=True))
+    return grad_u, None, None, *tables, None
+
+
+def _save_correlate(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    u, table, *ctx.padding = inputs
+    ctx.save_for_backward(u, table)
+
+
+def transposed(table: Tensor, in_channels: int) -> Tensor:
+    """The table of the adjoint correlation, which carries each output's gradient back along the mirrored tap."""
+    depth = table.shape[3]
+    by_source = torch.stack([table[:, :, :, a].roll(a - depth // 2, 0) for a in range(depth)], 3)
+    return by_source.flip(3, 4, 5).unflatten(1, (in_channels // table.shape[2], -1)).transpose(2, 3).flatten(1, 2)
+
+
+def _correlate_backward(ctx: Any, grad: Tensor) -> Gradients:
+    (u, table), (pad_y, pad_x) = ctx.saved_tensors, ctx.padding
+    grad_u = grad_table = None
+    if ctx.needs_input_grad[0]:
+        padding = table.shape[4] - 1 - pad_y, table.shape[5] - 1 - pad_x
+        grad_u = native.correlate(grad, transposed(table, u.shape[1]), *padding)
+    if ctx.needs_input_grad[1]:
+        grad_table = native.correlate_table_gradient(grad, u, table, pad_y, pad_x)
+    return grad_u, grad_table, None, None
+
+
+def _save_mix_norm(ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
+    u, weight, gain, _, ctx.eps = inputs
+    ctx.mark_non_differentiable(*output[1:])
+    ctx.save_for_backward(u, weight, gain, *output[1:])
+
+
+def _mix_norm_backward(ctx: Any, grad: Tensor, *_: Any) -> Gradients:
+    saved = ctx.saved_tensors
+    grad_u, grad_weight, grad_gain, grad_bias = native.mix_norm_backward(grad, *saved, ctx.eps)
+    return grad_u, None if saved[1] is None else grad_weight, grad_gain, grad_bias, None
+
+
+def _refuse(ctx: Any, *_: Any) -> Gradients:
+    raise NotImplementedError("The native kernels have no second derivatives. Set PDEGCNN_BACKEND=reference for those.")
+
+
+torch.library.register_autograd("pdegcnn::evolve", _evolve_backward, setup_context=_save_evolve, lib=_library)
+torch.library.register_autograd("pdegcnn::correlate", _correlate_backward, setup_context=_save_correlate, lib=_library)
+torch.library.register_autograd("pdegcnn::mix_norm", _mix_norm_backward, setup_context=_save_mix_norm, lib=_library)
+for _name in ("evolve_backward", "correlate_table_gradient", "mix_norm_backward"):
+    torch.library.register_autograd(f"pdegcnn::{_name}", _refuse, lib=_library)

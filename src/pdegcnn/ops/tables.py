@@ -1,0 +1,108 @@
+"""From a term's parameters to the small table that a kernel applies, with autograd. Arguments are checked here."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pdegcnn.geometry import kernels, se2, stencils
+from pdegcnn.geometry.constants import constant
+
+KernelSize = int | Sequence[int]
+
+_DTYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
+_FAR = 2**24  # beyond any image, and exact in float32
+_angles = constant(se2.angles)
+
+
+class Shift(NamedTuple):
+    """out[o, y, x] = Σ weights[o, a, b, c] · u[o + turn + a, y + dy + b, x + dx + c], for each channel."""
+
+    turns: Tensor  # [C], int32
+    offsets: Tensor  # [C, O, 2] = (dy, dx), int32
+    weights: Tensor  # [C, O, 2, 2, 2]
+
+
+def shift(u: Tensor, velocity: Tensor, t: float) -> Shift:
+    orientations, dimension = _domain(u)
+    _check_time(t)
+    c = -t * _parameter(u, velocity, "velocity", [(dimension,)])
+    x, y, theta = se2.exp(c if dimension == 3 else torch.nn.functional.pad(c, (0, 1)))[:, None].unbind(-1)
+    dx, dy = se2.rotate(x, y, _angles(orientations, like=c))
+    position = torch.stack(((theta * (orientations / (2 * math.pi))).expand_as(dx), dy, dx), -1)
+
+    corner = position.detach().floor()
+    fraction = position - corner
+    a, b, c = torch.stack((1 - fraction, fraction), -1).unbind(-2)
+    weights = a[..., :, None, None] * b[..., None, :, None] * c[..., None, None, :]
+    corner = corner.nan_to_num().clamp(-_FAR, _FAR).int()
+    return Shift(corner[:, 0, 0], corner[..., 1:], weights)
+
+
+def costs(u: Tensor, metric: Tensor, kernel_size: KernelSize, alpha: float | Tensor, t: float) -> Tensor:
+    """The morphological kernel at each tap: [C, O, *stencil]."""
+    return kernels.morphological(_squared_distance(u, metric, kernel_size, alpha, t), alpha, t)
+
+
+def heat(u: Tensor, metric: Tensor, kernel_size: KernelSize, alpha: float | Tensor, t: float) -> Tensor:
+    """The diffusion kernel at each tap, not normalised: [O, C, 1, *stencil]."""
+    distance2 = _squared_distance(u, metric, kernel_size, alpha, t)
+    shares = stencils.shares(distance2.shape[1], distance2.shape[2], like=distance2)
+    return (kernels.heat(distance2, alpha, t, metric.shape[1]) * shares).transpose(0, 1).unsqueeze(2)
+
+
+def stencil_size(kernel_size: KernelSize, dimension: int) -> stencils.Size:
+    sizes = tuple(kernel_size) if isinstance(kernel_size, Sequence) else (kernel_size,) * dimension
+    if len(sizes) != dimension or not all(isinstance(size, int) and size > 0 and size % 2 for size in sizes):
+        raise ValueError(f"kernel_size must be a positive odd integer or {dimension} of them, not {kernel_size!r}")
+    return sizes[0] if dimension == 3 else 1, sizes[-2], sizes[-1]
+
+
+def check_alpha(alpha: float | Tensor) -> None:
+    if isinstance(alpha, Tensor):  # its value is not read, which would make a GPU wait
+        if alpha.dim() != 0:
+            raise ValueError(f"alpha must be a scalar, not of shape {list(alpha.shape)}")
+    elif not 0.5 <= alpha <= 1:
+        raise ValueError(f"alpha must be from 0.5 to 1, not {alpha}")
+
+
+def _check_time(t: float) -> None:
+    if not 0 < t < math.inf:
+        raise ValueError(f"t must be positive and finite, not {t}")
+
+
+def _squared_distance(u: Tensor, metric: Tensor, kernel_size: KernelSize, alpha: float | Tensor, t: float) -> Tensor:
+    orientations, dimension = _domain(u)
+    check_alpha(alpha)
+    _check_time(t)
+    metric = _parameter(u, metric, "metric", [(dimension,), (dimension, dimension)])
+    size = stencils.fit(stencil_size(kernel_size, dimension), orientations)
+    return stencils.squared_distance(metric, orientations, size)
+
+
+def _domain(u: Tensor) -> tuple[int, int]:
+    """The number of orientations, and the dimension of the space."""
+    _check_floating(u, "u")
+    if u.dim() not in (4, 5) or 0 in u.shape[1:]:
+        raise ValueError(f"u must be [B, C, O, H, W] or [B, C, H, W] with no empty axis but B, not {list(u.shape)}")
+    return (u.shape[2], 3) if u.dim() == 5 else (1, 2)
+
+
+def _check_floating(tensor: Tensor, name: str) -> None:
+    if not isinstance(tensor, Tensor) or tensor.dtype not in _DTYPES:
+        found = tensor.dtype if isinstance(tensor, Tensor) else type(tensor).__name__
+        raise TypeError(f"{name} must be a tensor of float32, float64, float16 or bfloat16, not {found}")
+
+
+def _parameter(u: Tensor, parameter: Tensor, name: str, shapes: list[tuple[int, ...]]) -> Tensor:
+    """The parameter in the precision of u's tables, which is float32 for half-precision features."""
+    _check_floating(parameter, name)
+    allowed = [[u.shape[1], *shape] for shape in shapes]
+    if not any(list(parameter.shape) == shape for shape in allowed):
+        expected = " or ".join(map(str, allowed))
+        raise ValueError(f"{name} must be {expected} for u of shape {list(u.shape)}, not {list(parameter.shape)}")
+    if parameter.device != u.device:
+        raise ValueError(f"{name} is on {parameter.device}, but u is on {u.device}")
+    return parameter.to(torch.promote_types(u.dtype, torch.float32))

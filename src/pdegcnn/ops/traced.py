@@ -1,0 +1,10 @@
+"""The backend as torch.compile sees it. This is a module of its own because the decorator imports the compiler."""
+
+import torch
+
+from pdegcnn.ops.backends import backend
+
+
+@torch.compiler.assume_constant_result
+def constant_backend(device: torch.device) -> str:
+    return backend(device)
