@@ -65,59 +65,84 @@ Tensor correlate_table_gradient_op(const Tensor& grad, const Tensor& u, const Te
   return out;
 }
 
-struct MixArguments {
-  Volume in, out;
-  Tensor u, weight;
+// Features with the batch and the points of `like`, and any number of channels.
+Tensor alongside(const MaybeTensor& features, const char* name, const Tensor& like) {
+  if (!features) return {};
+  Volume volume = volume_of(like);
+  volume.channels = volume_of(*features).channels;
+  TORCH_CHECK_VALUE(volume.channels > 0, name, " must have channels");
+  return checked(*features, name, shape_of(volume), like.scalar_type(), like);
+}
 
-  MixArguments(const Tensor& u_, const MaybeTensor& weight_) : in(volume_of(u_)), out(in), u(u_.contiguous()) {
-    TORCH_CHECK_VALUE(in.channels > 0, "u must have channels");
-    if (!weight_) return;
-    out.channels = weight_->size(0);
-    weight = checked(*weight_, "weight", {out.channels, in.channels}, u.scalar_type(), u);
-  }
+template <class T>
+Channels<T> channels_of(const Tensor& features) {
+  if (!features.defined()) return {};
+  return {pointer<T>(features), features.size(0), volume_of(features).channel(), int(features.size(1))};
+}
 
-  Tensor per_channel(const Tensor& values, const char* name) const {
-    return checked(values, name, {out.channels}, u.scalar_type(), u);
-  }
-  Tensor new_per_channel() const { return at::empty({out.channels}, u.options()); }
+std::tuple<Tensor, Tensor> channel_products_op(const MaybeTensor& left_, const Tensor& right_, const Tensor& centre_) {
+  const Tensor left = alongside(left_, "left", right_), right = alongside(right_, "right", right_);
+  const Tensor centre = checked(centre_, "centre", {right.size(1)}, right.scalar_type(), right);
+  const int64_t rows = (left_ ? left : right).size(1);
+  const Tensor products = at::empty({rows, right.size(1)}, at::kDouble), sums = at::empty({rows}, at::kDouble);
+  PDEGCNN_DISPATCH(right, "channel_products",
+                   channel_products(channels_of<T>(left), channels_of<T>(right), pointer<T>(centre),
+                                    pointer<double>(products), pointer<double>(sums)));
+  return {products, sums};
+}
 
-  template <class T>
-  Mix<T> problem() const {
-    return {in.batch, in.channel(), int(in.channels), int(out.channels), pointer<T>(u), pointer<T>(weight)};
-  }
-};
-
-Tensor mix_affine_op(const Tensor& u, const MaybeTensor& weight, const Tensor& mean_, const Tensor& scale_,
-                     const Tensor& bias_) {
-  const MixArguments mix(u, weight);
-  const Tensor mean = mix.per_channel(mean_, "mean"), scale = mix.per_channel(scale_, "scale");
-  const Tensor bias = mix.per_channel(bias_, "bias"), out = allocate(shape_of(mix.out), u.scalar_type());
-  PDEGCNN_DISPATCH(u, "mix_affine",
-                   mix_normalize(mix.problem<T>(), pointer<T>(mean), pointer<T>(scale), pointer<T>(bias), pointer<T>(out)));
+Tensor channel_affine_op(const Tensor& first_, const MaybeTensor& second_, const Tensor& weight_, const Tensor& bias_) {
+  const Tensor first = alongside(first_, "first", first_), second = alongside(second_, "second", first_);
+  Volume volume = volume_of(first);
+  const int64_t inputs = volume.channels + (second_ ? second.size(1) : 0);
+  volume.channels = bias_.numel();
+  const Tensor weight = checked(weight_, "weight", {volume.channels, inputs}, first.scalar_type(), first);
+  const Tensor bias = checked(bias_, "bias", {volume.channels}, first.scalar_type(), first);
+  const Tensor out = allocate(shape_of(volume), first.scalar_type());
+  PDEGCNN_DISPATCH(first, "channel_affine",
+                   channel_affine(channels_of<T>(first), channels_of<T>(second), pointer<T>(weight), pointer<T>(bias),
+                                  volume.channels, pointer<T>(out)));
   return out;
 }
 
-Tensors3 mix_norm_op(const Tensor& u, const MaybeTensor& weight, const Tensor& gain, const Tensor& bias, double eps) {
-  const MixArguments mix(u, weight);
-  const Tensor mean = mix.new_per_channel(), variance = mix.new_per_channel();
-  PDEGCNN_DISPATCH(u, "mix_norm", mix_moments(mix.problem<T>(), pointer<T>(mean), pointer<T>(variance)));
-  const Tensor scale = mix.per_channel(gain, "gain").mul(variance.add(eps).rsqrt());
-  return {mix_affine_op(mix.u, weight, mean, scale, bias), mean, variance};
+Tensor project_backward_op(const Tensor& grad_, const Tensor& u_, const Tensor& maxima_) {
+  const Volume volume = volume_of(u_);
+  const int64_t shape[] = {volume.batch, volume.channels, volume.height, volume.width};
+  const Tensor u = u_.contiguous(), grad = checked(grad_, "grad", shape, u.scalar_type(), u);
+  const Tensor maxima = checked(maxima_, "maxima", shape, u.scalar_type(), u), out = allocate(u.sizes(), u.scalar_type());
+  PDEGCNN_DISPATCH(u, "project_backward",
+                   project_backward(volume, pointer<T>(grad), pointer<T>(u), pointer<T>(maxima), pointer<T>(out)));
+  return out;
 }
 
-Tensors4 mix_norm_backward_op(const Tensor& grad_, const Tensor& u, const MaybeTensor& weight, const Tensor& gain_,
-                              const Tensor& mean_, const Tensor& variance, double eps) {
-  const MixArguments mix(u, weight);
-  const Tensor grad = checked(grad_, "grad", shape_of(mix.out), u.scalar_type(), u);
-  const Tensor gain = mix.per_channel(gain_, "gain"), mean = mix.per_channel(mean_, "mean");
-  const Tensor inverse_std = mix.per_channel(variance, "variance").add(eps).rsqrt();
-  const Tensor grad_u = allocate(u.sizes(), u.scalar_type()), grad_weight = zero_gradient(mix.weight, u);
-  const Tensor grad_gain = mix.new_per_channel(), grad_bias = mix.new_per_channel();
-  PDEGCNN_DISPATCH(u, "mix_norm_backward",
-                   mix_norm_backward(mix.problem<T>(), pointer<T>(grad), pointer<T>(mean), pointer<T>(inverse_std),
-                                     pointer<T>(gain), pointer<T>(grad_u), pointer<T>(grad_weight),
-                                     pointer<T>(grad_gain), pointer<T>(grad_bias)));
-  return {grad_u, grad_weight, grad_gain, grad_bias};
+// The point of a plane of `from` that each point of a plane of `to` takes, as in torch's nearest interpolation.
+std::vector<int32_t> nearest_points(const Volume& from, const Volume& to) {
+  const auto nearest = [](int i, int in, int out) { return std::min(int(i * (float(in) / out)), in - 1); };
+  std::vector<int32_t> points;
+  for (int y = 0; y < to.height; ++y)
+    for (int x = 0; x < to.width; ++x)
+      points.push_back(nearest(y, from.height, to.height) * from.width + nearest(x, from.width, to.width));
+  return points;
+}
+
+Tensor resized(const Tensor& u, int64_t height, int64_t width) {
+  const Volume volume = volume_of(u);
+  return allocate({volume.batch, volume.channels, volume.orientations, height, width}, u.scalar_type());
+}
+
+Tensor resample_op(const Tensor& u_, int64_t height, int64_t width) {
+  const Tensor u = u_.contiguous(), out = resized(u, height, width);
+  const std::vector<int32_t> points = nearest_points(volume_of(u), volume_of(out));
+  PDEGCNN_DISPATCH(u, "resample", pick(volume_of(u), points.data(), points.size(), pointer<T>(u), pointer<T>(out)));
+  return out;
+}
+
+Tensor resample_backward_op(const Tensor& grad_, int64_t height, int64_t width) {
+  const Tensor grad = grad_.contiguous(), out = resized(grad, height, width);
+  const std::vector<int32_t> points = nearest_points(volume_of(out), volume_of(grad));
+  PDEGCNN_DISPATCH(grad, "resample_backward",
+                   pick_backward(volume_of(out), points.data(), points.size(), pointer<T>(grad), pointer<T>(out)));
+  return out;
 }
 
 }  // namespace
@@ -127,9 +152,11 @@ TORCH_LIBRARY_IMPL(pdegcnn, CPU, m) {
   m.impl("evolve_backward", evolve_backward_op);
   m.impl("correlate", correlate_op);
   m.impl("correlate_table_gradient", correlate_table_gradient_op);
-  m.impl("mix_affine", mix_affine_op);
-  m.impl("mix_norm", mix_norm_op);
-  m.impl("mix_norm_backward", mix_norm_backward_op);
+  m.impl("channel_products", channel_products_op);
+  m.impl("channel_affine", channel_affine_op);
+  m.impl("project_backward", project_backward_op);
+  m.impl("resample", resample_op);
+  m.impl("resample_backward", resample_backward_op);
 }
 
 }  // namespace pdegcnn::cpu

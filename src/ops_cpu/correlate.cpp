@@ -85,7 +85,7 @@ void correlate(const Correlation& problem, const T* u, const T* table, T* out) {
       const int64_t rest = task / tiles.count();
       tile.visit(u, out, rest / problem.groups, rest % problem.groups, rect,
                  [&](Rows<T> rows, int length, int channels, int64_t position, Planes<T> results) {
-                   combine(table + position, channels, rows, length, staged, tile.span);
+                   combine<T>(table + position, nullptr, channels, rows, length, staged, tile.span);
                    for (int m = 0; m < channels; ++m)
                      copy_rows(staged + m * tile.span, tile.pitch, results.at(m), results.pitch, rect.rows, rect.columns);
                  });

@@ -14,7 +14,7 @@
 namespace pdegcnn::cpu {
 
 constexpr int kRows = 4;
-constexpr int kTapsPerCheck = 4;
+constexpr int kTapsPerCheck = 8;  // a mispredicted exit costs about as much as four taps
 
 template <class T>
 struct Tap {
@@ -36,23 +36,19 @@ class SortedTaps {
     const int count = layout.stencil.taps(), centre = layout.stencil.centre();
     const std::vector<ptrdiff_t> offsets = layout.offsets(count);
     parallel(channels, [&](Tasks& tasks) {
-      std::vector<std::pair<T, int>> order;
+      std::vector<T> keys(count);
       for (int64_t channel; tasks.take(channel);) {
         for (int o = 0; o < orientations_; ++o) {
           const T* cost = costs + (channel * orientations_ + o) * count;
-          order.clear();
-          for (int tap = 0; tap < count; ++tap) {
-            if (cost[tap] == kInfinity<T> && tap != centre) continue;
-            if (!std::isfinite(cost[tap])) irregular_[channel] = true;
-            order.emplace_back(std::isnan(cost[tap]) ? -kInfinity<T> : cost[tap], tap == centre ? -1 : tap);
+          // The centre moves to the front, so that position breaks ties.
+          const auto tap_at = [&](int i) { return i == 0 ? centre : i - (i <= centre); };
+          for (int i = 0; i < count; ++i) {
+            keys[i] = std::isnan(cost[tap_at(i)]) ? -kInfinity<T> : cost[tap_at(i)];
+            if (keys[i] == -kInfinity<T>) irregular_[channel] = true;
           }
-          std::sort(order.begin(), order.end());
-          Tap<T>* to = &taps_[(channel * orientations_ + o) * slots_];
-          std::fill_n(to, slots_, Tap<T>{0, kInfinity<T>, centre});
-          for (const auto& entry : order) {
-            const int tap = entry.second < 0 ? centre : entry.second;
-            *to++ = {offsets[o * count + tap], cost[tap], tap};
-          }
+          Tap<T>* sorted = &taps_[(channel * orientations_ + o) * slots_];
+          std::fill_n(sorted + count, slots_ - count, Tap<T>{0, kInfinity<T>, centre});
+          for (int i = 0; i < count; ++i) sorted[rank(keys, i)] = {offsets[o * count + tap_at(i)], cost[tap_at(i)], tap_at(i)};
         }
       }
     });
@@ -63,6 +59,14 @@ class SortedTaps {
   bool irregular(int64_t channel) const { return irregular_[channel]; }
 
  private:
+  // Counting has no branches to mispredict, which at this size makes it several times faster than std::sort.
+  static int rank(const std::vector<T>& keys, int i) {
+    const int count = keys.size();
+    const auto count_before = [&](int j, auto key) { return (load<decltype(key)>(&keys[j]) <= keys[i]) ? key + 1 : key; };
+    const auto count_after = [&](int j, auto key) { return (load<decltype(key)>(&keys[i + j]) < keys[i]) ? key + 1 : key; };
+    return sum_over<T>(i, count_before) + sum_over<T>(count - i, count_after);
+  }
+
   const int orientations_, slots_;
   std::vector<Tap<T>> taps_;
   std::vector<char> irregular_;
@@ -74,7 +78,26 @@ struct DilationOutput {
   Planes<T> values;
   T sign;  // −1 to hand over to or from an erosion
   Planes<std::conditional_t<std::is_void_v<Index>, char, Index>> winners;
+  Planes<const T> upcoming;  // features of about the same extent that are used next, to prefetch during the search
 };
+
+template <class Indices, class Index>
+PDEGCNN_INLINE void store_narrowed(const Indices (&rows)[kRows], Index* to, ptrdiff_t pitch) {
+  constexpr int kCount = sizeof(Indices) / sizeof(rows[0][0]);
+#if defined(__AVX2__) && !defined(__AVX512F__)
+  if constexpr (sizeof(Indices) == 32 && kCount == 8 && sizeof(Index) == 1) {  // a third of what the compiler emits
+    const __m256i bytes = _mm256_packus_epi16(_mm256_packus_epi32((__m256i)rows[0], (__m256i)rows[1]),
+                                              _mm256_packus_epi32((__m256i)rows[2], (__m256i)rows[3]));
+    const __m128i left = _mm256_castsi256_si128(bytes), right = _mm256_extracti128_si256(bytes, 1);
+    const Vec<int64_t, 2> pairs[] = {(Vec<int64_t, 2>)_mm_unpacklo_epi32(left, right), (Vec<int64_t, 2>)_mm_unpackhi_epi32(left, right)};
+    PDEGCNN_UNROLL
+    for (int r = 0; r < kRows; ++r) store(to + r * pitch, int64_t{pairs[r / 2][r % 2]});
+    return;
+  }
+#endif
+  PDEGCNN_UNROLL
+  for (int r = 0; r < kRows; ++r) store(to + r * pitch, __builtin_convertvector(rows[r], Vec<Index, kCount>));
+}
 
 template <class T>
 class Dilator {
@@ -134,7 +157,7 @@ class Dilator {
   }
 
   template <int Lanes, class Index>
-  void search_pruned(int64_t channel, const T* ceilings, const DilationOutput<T, Index> out) const {
+  __attribute__((noinline)) void search_pruned(int64_t channel, const T* ceilings, const DilationOutput<T, Index> out) const {
     using V = Vec<T, Lanes>;
     using Indices = Vec<IntLike<T>, Lanes>;
     const ptrdiff_t pitch = layout_.pitch;
@@ -173,10 +196,10 @@ class Dilator {
           }
           PDEGCNN_UNROLL
           for (int r = 0; r < kRows; ++r) {
+            prefetch(out.upcoming.origin, o * out.upcoming.stride + (y + r) * out.upcoming.pitch + x);
             store(out.values.at(o, y + r, x), best[r] * out.sign);
-            if constexpr (!std::is_void_v<Index>)
-              store(out.winners.at(o, y + r, x), __builtin_convertvector(winner[r], Vec<Index, Lanes>));
           }
+          if constexpr (!std::is_void_v<Index>) store_narrowed(winner, out.winners.at(o, y, x), out.winners.pitch);
         }
       }
     }

@@ -9,7 +9,7 @@ namespace pdegcnn::cpu {
 namespace {
 
 // Two padded tiles of 8 orientations then fit in a 512 KiB cache. With a 5×5 stencil, the dilation covers whole blocks.
-constexpr int kTileRows = 44, kTileColumns = 116;
+constexpr int kTileRows = 28, kTileColumns = 196;
 
 // Writes sign · u to `out`, and says whether it holds a NaN.
 template <class T>
@@ -48,7 +48,13 @@ void evolve_tiles(const Evolution<T>& problem, const T* u, T* out, Winners winne
   parallel(tiles.count() * channels, [&](Tasks& tasks) {
     Shifter<T> shifter(problem.shift, volume, largest.rows + 2 * reach_y, largest.columns + 2 * reach_x);
     Dilator<T> dilator(layout, dilation_taps, problem.dilation), eroder(layout, erosion_taps, problem.erosion);
-    for (int64_t task; tasks.take(task);) {
+    int64_t next;
+    for (bool more = tasks.take(next); more;) {
+      const int64_t task = next;
+      if (!(more = tasks.take(next))) next = task;
+      const Rect next_tile = tiles[next / channels].moved(-reach_y, -reach_x).within(image);
+      const Planes<const T> next_source = channel_of(u, volume, next % channels).from(0, next_tile.y, next_tile.x);
+
       const int64_t index = task % channels, channel = index % volume.channels;
       const Rect eroded = tiles[task / channels];
       const Rect dilated = problem.erosion ? eroded.grown(reach_y, reach_x).within(image) : eroded;
@@ -65,11 +71,11 @@ void evolve_tiles(const Evolution<T>& problem, const T* u, T* out, Winners winne
       const auto record = [&](void* all) { return channel_of(static_cast<Winner*>(all), volume, index); };
       if (problem.dilation) {
         has_nan |= dilation_taps.irregular(channel);
-        dilator.run(channel, has_nan, Output{after_dilation, into_erosion, record(winners.dilation)});
+        dilator.run(channel, has_nan, Output{after_dilation, into_erosion, record(winners.dilation), after_erosion});
       }
       if (problem.erosion) {
         has_nan |= erosion_taps.irregular(channel);
-        eroder.run(channel, has_nan, Output{after_erosion, -1, record(winners.erosion)});
+        eroder.run(channel, has_nan, Output{after_erosion, -1, record(winners.erosion), next_source});
       }
     }
   });

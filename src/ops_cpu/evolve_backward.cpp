@@ -2,8 +2,6 @@
 //
 // Backward through a maximum is a scatter: each point hands its gradient to the point that won, and to that tap's cost.
 // A task owns one channel of a few images, so it needs no atomics, and the intermediate gradients stay in cache.
-#include <utility>
-
 #include "kernels.h"
 #include "padded.h"
 #include "shift.h"
@@ -30,19 +28,20 @@ class Scatterer {
         sums_(slots_ * kCopies) {}
 
   // Returns the gradient of the stage's input, and adds sign · (that of its costs) to `grad_costs`.
-  Planes<const T> run(Planes<const T> grad, Planes<const Index> winners, T sign, T* grad_costs) {
+  // It prefetches `upcoming`, a channel that is used next.
+  Planes<const T> run(Planes<const T> grad, Planes<const Index> winners, T sign, T* grad_costs, const T* upcoming) {
     tile_.fill(0);
     const Planes<T> tile = layout_.planes(tile_.data());
     const int taps = layout_.stencil.taps(), band = ceil_div<int64_t>(kPointsPerTask, volume_.width);
     for (int o = 0; o < volume_.orientations; ++o) {
       for (int top = 0; top < volume_.height; top += band) {
-        for (int y = top; y < std::min(top + band, volume_.height); ++y)
-          scatter_row(grad.at(o, y), winners.at(o, y), &offsets_[o * slots_], tile.at(0, y));
-        T* sums = sums_.data();
+        const int rows = std::min(band, volume_.height - top);
+        scatter(grad.from(o, top), winners.at(o, top), &offsets_[o * slots_], rows, tile.from(0, top),
+                upcoming + o * volume_.plane() + top * volume_.width);
         for (int tap = 0; tap < taps; ++tap) {
-          T sum = 0;
-          for (int copy = 0; copy < kCopies; ++copy) sum += std::exchange(sums[copy * slots_ + tap], 0);
-          grad_costs[o * taps + tap] += sign * sum;
+          T* sums = sums_.data() + tap * kCopies;
+          grad_costs[o * taps + tap] += sign * sum_lanes(load<Vec<T, kCopies>>(sums));
+          store(sums, Vec<T, kCopies>{});
         }
       }
     }
@@ -50,22 +49,29 @@ class Scatterer {
   }
 
  private:
-  PDEGCNN_INLINE void scatter_row(const T* grad, const Index* winners, const ptrdiff_t* offsets, T* row) {
-    const int width = volume_.width, slots = sizeof(Index) == 1 ? 256 : slots_;
+  __attribute__((noinline)) void scatter(Planes<const T> grad, const Index* winners, const ptrdiff_t* offsets, int rows,
+                                         Planes<T> tile, const T* upcoming) {
+    const ptrdiff_t width = volume_.width;
+    const uint32_t last = slots_ - 1;
     T* sums = sums_.data();
-    const auto visit = [&](int x, int copy) {
-      // Every slot leads into the padded tile, so no index that a caller passes can write outside it.
-      const size_t tap = sizeof(Index) == 1 ? winners[x] : std::min<uint32_t>(winners[x], slots - 1);
-      const T g = grad[x];
-      (row + x)[offsets[tap]] += g;
-      sums[copy * slots + tap] += g;
-    };
-    int x = 0;
-    for (; x + kCopies <= width; x += kCopies) {
-      PDEGCNN_UNROLL
-      for (int copy = 0; copy < kCopies; ++copy) visit(x + copy, copy);
+    for (int y = 0; y < rows; ++y, upcoming += width) {
+      const T *from = grad.at(0, y), *end = from + width;
+      T* to = tile.at(0, y);
+      const auto visit = [&](int i) {
+        // Every slot leads into the padded tile, so no index that a caller passes can write outside it.
+        const size_t tap = sizeof(Index) == 1 ? winners[i] : std::min<uint32_t>(winners[i], last);
+        const T g = from[i];
+        to[offsets[tap] + i] += g;
+        sums[tap * kCopies + i] += g;
+      };
+      for (; end - from >= kCopies; from += kCopies, to += kCopies, winners += kCopies) {
+        prefetch(upcoming + width, from - end);
+        PDEGCNN_UNROLL
+        for (int i = 0; i < kCopies; ++i) visit(i);
+      }
+      for (int i = 0; i < end - from; ++i) visit(i);
+      winners += end - from;
     }
-    for (; x < width; ++x) visit(x, x % kCopies);
   }
 
   const PaddedLayout<T>& layout_;
@@ -107,11 +113,12 @@ void backward(const Evolution<T>& problem, const T* grad, const T* u, Winners wi
         const int64_t index = image * volume.channels + channel;
         const auto recorded = [&](void* all) { return channel_of(static_cast<const Index*>(all), volume, index); };
         const Planes<T> result = channel_of(grad_u, volume, index);
+        const Planes<const T> source = channel_of(u, volume, index);
         Planes<const T> g = channel_of(grad, volume, index);
-        if (problem.erosion) g = eroder.run(g, recorded(winners.erosion), 1, erosion.of(task));
-        if (problem.dilation) g = dilator.run(g, recorded(winners.dilation), -1, dilation.of(task));
+        if (problem.erosion) g = eroder.run(g, recorded(winners.erosion), 1, erosion.of(task), result.origin);
+        if (problem.dilation) g = dilator.run(g, recorded(winners.dilation), -1, dilation.of(task), u ? source.origin : result.origin);
         if (problem.shift.weights) {
-          shifter.backward(channel, g, channel_of(u, volume, index), result, weights.of(task));
+          shifter.backward(channel, g, source, result, weights.of(task));
         } else {
           for (int o = 0; o < volume.orientations; ++o)
             copy_rows(g.at(o), g.pitch, result.at(o), result.pitch, volume.height, volume.width);

@@ -38,26 +38,33 @@ void correlate(const Correlation& problem, const T* u, const T* table, T* out);
 template <class T>
 void correlate_table_gradient(const Correlation& problem, const T* grad, const T* u, T* grad_table);
 
-// y = weight · u at each of the `points` of each image, or y = u if there is no weight.
+// Features as [batch, count, points]. Absent ones have no data and a count of 0.
 template <class T>
-struct Mix {
+struct Channels {
+  const T* data;
   int64_t batch, points;
-  int in_channels, out_channels;
-  const T* u;
-  const T* weight;  // [out_channels, in_channels]
+  int count;
 };
 
-// The mean and biased variance of each channel of y.
+// products[i, j] = Σ left[i] · (right[j] − centre[j]) and sums[i] = Σ left[i], over all points of all images.
+// If `left` is absent, it is right − centre.
 template <class T>
-void mix_moments(const Mix<T>& mix, T* mean, T* variance);
+void channel_products(const Channels<T>& left, const Channels<T>& right, const T* centre, double* products, double* sums);
 
-// out = (y − mean) · scale + bias. `out` may be `u` itself.
+// out = weight · (the channels of `first`, then of `second`) + bias, at every point.
 template <class T>
-void mix_normalize(const Mix<T>& mix, const T* mean, const T* scale, const T* bias, T* out);
+void channel_affine(const Channels<T>& first, const Channels<T>& second, const T* weight, const T* bias, int channels,
+                    T* out);
 
-// The gradients of out = (y − mean) · inverse_std · gain + bias, where the moments are those of y itself.
+// `maxima` and `grad` have no orientation axis.
 template <class T>
-void mix_norm_backward(const Mix<T>& mix, const T* grad, const T* mean, const T* inverse_std, const T* gain, T* grad_u,
-                       T* grad_weight, T* grad_gain, T* grad_bias);
+void project_backward(const Volume& volume, const T* grad, const T* u, const T* maxima, T* grad_u);
+
+// out[plane, i] = u[plane, points[i]] for i < count.
+template <class T>
+void pick(const Volume& volume, const int32_t* points, int64_t count, const T* u, T* out);
+
+template <class T>
+void pick_backward(const Volume& volume, const int32_t* points, int64_t count, const T* grad, T* grad_u);
 
 }  // namespace pdegcnn::cpu

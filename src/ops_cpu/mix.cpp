@@ -1,8 +1,7 @@
-// The channel mix and batch normalisation together. The mixed features are never stored: computing them again from a
-// chunk that is in cache costs less than a trip to memory.
+// Linear algebra across channels, from which pdegcnn/ops/mixing.py builds the channel mix and batch normalisation.
 //
-// A task is a run of points of one image. It copies one chunk of every channel side by side, because channels lie a
-// power of two apart and would otherwise compete for the same cache sets.
+// A task is a run of points. It copies one chunk of every channel side by side, because channels lie a power of two
+// apart and would otherwise compete for the same cache sets, and it prefetches the next chunk while it multiplies.
 #include <vector>
 
 #include "kernels.h"
@@ -11,162 +10,128 @@
 namespace pdegcnn::cpu {
 namespace {
 
-constexpr int kChunk = 256;
-constexpr int64_t kPointsPerTask = 16 * kChunk;
+constexpr int kChunk = 512;
+constexpr int kChunksPerTask = 16;
 
+// One chunk of the channels of `first`, followed by those of `second`.
 template <class T>
-struct Chunk {
+class Chunk {
+ public:
   static constexpr int kPitch = kChunk + 64 / sizeof(T);
 
-  const Mix<T>& mix;
-  Scratch<T> inputs, outputs;
-  std::vector<ptrdiff_t> offsets;
+  Chunk(const Channels<T>& first, const Channels<T>& second)
+      : first_(first), second_(second), channels_(first.count + second.count), copy_(channels_ * kPitch), ahead_(channels_) {
+    for (int k = 0; k < channels_; ++k) offsets_.push_back(k * kPitch);
+  }
+
+  static int64_t tasks(const Channels<T>& u) { return ceil_div<int64_t>(u.batch * per_image(u), kChunksPerTask); }
+
+  // Calls body() at each of the task's chunks.
+  template <class Body>
+  void visit(int64_t task, Body&& body) {
+    const int64_t count = per_image(first_), last = first_.batch * count - 1;
+    for (int64_t index = task * kChunksPerTask; index <= std::min(last, (task + 1) * kChunksPerTask - 1); ++index) {
+      const int64_t next = std::min(index + 1, last);
+      for (int k = 0; k < channels_; ++k) ahead_[k] = source(k, next / count, next % count * kChunk);
+      image = index / count;
+      start = index % count * kChunk;
+      length = std::min<int64_t>(kChunk, first_.points - start);
+      body();
+    }
+  }
+
+  // Copies channel k, less `centre`, and returns the sum of the copy.
+  T stage(int k, T centre) {
+    const T* from = source(k, image, start);
+    T* to = row(k);
+    std::fill(to + length, to + round_up(length, kLanes<T>), T{});
+    return sum_over<T>(length, [&](int i, auto value) {
+      value = load<decltype(value)>(from + i) - centre;
+      store(to + i, value);
+      return value;
+    });
+  }
+
+  T* row(int k) const { return copy_.data() + k * kPitch; }
+  Rows<T> rows(int first, int count) const { return {copy_.data(), offsets_.data() + first, count}; }
+  Upcoming<T> upcoming() const { return {ahead_.data(), channels_}; }
+
   int64_t image = 0, start = 0;
   int length = 0;
 
-  explicit Chunk(const Mix<T>& mix) : mix(mix), inputs(mix.in_channels * kPitch), outputs(mix.out_channels * kPitch) {
-    for (int k = 0; k < std::max(mix.in_channels, mix.out_channels); ++k) offsets.push_back(k * kPitch);
+ private:
+  static int64_t per_image(const Channels<T>& u) { return ceil_div<int64_t>(u.points, kChunk); }
+
+  const T* source(int k, int64_t of_image, int64_t at) const {
+    const Channels<T>& u = k < first_.count ? first_ : second_;
+    return u.data + (of_image * u.count + (k < first_.count ? k : k - first_.count)) * u.points + at;
   }
 
-  Rows<T> rows(const Scratch<T>& scratch, int count) const { return {scratch.data(), offsets.data(), count}; }
-  // Where this chunk of a channel lies in features that have `channels` of them.
-  int64_t position(int channels, int channel) const { return (image * channels + channel) * mix.points + start; }
-  const T* y(int channel) const {
-    return mix.weight ? outputs.data() + channel * kPitch : mix.u + position(mix.in_channels, channel);
-  }
-
-  void compute() {
-    if (!mix.weight) return;
-    if (length < kChunk) inputs.fill(0);
-    copy_rows(mix.u + position(mix.in_channels, 0), mix.points, inputs.data(), kPitch, mix.in_channels, length);
-    combine(mix.weight, mix.out_channels, rows(inputs, mix.in_channels), length, outputs.data(), kPitch);
-  }
-};
-
-template <class T>
-int64_t task_count(const Mix<T>& mix) {
-  return mix.batch * ceil_div(mix.points, kPointsPerTask);
-}
-
-// Calls body(task, chunk) for every chunk. Each thread makes a body of its own.
-template <class T, class MakeBody>
-void for_chunks(const Mix<T>& mix, MakeBody&& make_body) {
-  const int64_t per_image = ceil_div(mix.points, kPointsPerTask);
-  parallel(task_count(mix), [&](Tasks& tasks) {
-    Chunk<T> chunk(mix);
-    auto body = make_body();
-    for (int64_t task; tasks.take(task);) {
-      const int64_t first = task % per_image * kPointsPerTask, end = std::min(first + kPointsPerTask, mix.points);
-      chunk.image = task / per_image;
-      for (chunk.start = first; chunk.start < end; chunk.start += kChunk) {
-        chunk.length = std::min<int64_t>(kChunk, end - chunk.start);
-        chunk.compute();
-        body(task, chunk);
-      }
-    }
-  });
-}
-
-// Merging centred sums keeps the variance accurate however large the mean is.
-struct Moments {
-  double count = 0, mean = 0, squares = 0;
-
-  void merge(const Moments& other) {
-    const double gap = other.mean - mean, share = other.count / (count + other.count);
-    squares += other.squares + gap * gap * count * share;
-    mean += gap * share;
-    count += other.count;
-  }
+  const Channels<T> first_, second_;
+  const int channels_;
+  Scratch<T> copy_;
+  std::vector<ptrdiff_t> offsets_;
+  std::vector<const T*> ahead_;
 };
 
 }  // namespace
 
 template <class T>
-void mix_moments(const Mix<T>& mix, T* mean, T* variance) {
-  std::vector<Moments> parts(task_count(mix) * mix.out_channels);
-  for_chunks(mix, [&] {
-    return [&](int64_t task, const Chunk<T>& chunk) {
-      for (int c = 0; c < mix.out_channels; ++c) {
-        const T* y = chunk.y(c);
-        const T centre = sum_over<T>(chunk.length, [&](int i, auto v) { return load<decltype(v)>(y + i); }) / chunk.length;
-        const T squares = sum_over<T>(chunk.length, [&](int i, auto v) {
-          v = load<decltype(v)>(y + i) - centre;
-          return v * v;
-        });
-        parts[task * mix.out_channels + c].merge({double(chunk.length), centre, squares});
-      }
-    };
+void channel_products(const Channels<T>& left, const Channels<T>& right, const T* centre, double* products, double* sums) {
+  const bool symmetric = left.count == 0;
+  const int rows = symmetric ? right.count : left.count, size = rows * right.count;
+  const int64_t count = Chunk<T>::tasks(right);
+  std::vector<T> product_parts(count * size), total_parts(count * rows);
+  parallel(count, [&](Tasks& tasks) {
+    Chunk<T> chunk(right, left);
+    Scratch<T> totals(size + rows);
+    const int first = symmetric ? 0 : right.count;
+    for (int64_t task; tasks.take(task);) {
+      task = count - 1 - task;  // begin with what was written last, and end with what is read next
+      totals.fill(0);
+      chunk.visit(task, [&] {
+        for (int k = 0; k < right.count + left.count; ++k) {
+          const T sum = chunk.stage(k, k < right.count ? centre[k] : 0);
+          if (k >= first) totals.data()[size + k - first] += sum;
+        }
+        inner_products(chunk.row(first), Chunk<T>::kPitch, rows, chunk.rows(0, right.count), chunk.length,
+                       totals.data(), symmetric, chunk.upcoming());
+      });
+      std::copy_n(totals.data(), size, &product_parts[task * size]);
+      std::copy_n(totals.data() + size, rows, &total_parts[task * rows]);
+    }
   });
-  for (int c = 0; c < mix.out_channels; ++c) {
-    Moments all;
-    for (int64_t task = 0; task < task_count(mix); ++task) all.merge(parts[task * mix.out_channels + c]);
-    mean[c] = all.mean;
-    variance[c] = all.squares / all.count;
-  }
+  sum_parts(product_parts.data(), count, size, products);
+  sum_parts(total_parts.data(), count, rows, sums);
+  if (symmetric)
+    for (int i = 0; i < rows; ++i)
+      for (int j = 0; j < i; ++j) products[i * rows + j] = products[j * rows + i];
 }
 
 template <class T>
-void mix_normalize(const Mix<T>& mix, const T* mean, const T* scale, const T* bias, T* out) {
-  for_chunks(mix, [&] {
-    return [&](int64_t, const Chunk<T>& chunk) {
-      for (int c = 0; c < mix.out_channels; ++c) {
-        const T *y = chunk.y(c), centre = mean[c], factor = scale[c], shift = bias[c];
-        T* to = out + chunk.position(mix.out_channels, c);
-        for (int i = 0; i < chunk.length; ++i) to[i] = (y[i] - centre) * factor + shift;
-      }
-    };
-  });
-}
-
-template <class T>
-void mix_norm_backward(const Mix<T>& mix, const T* grad, const T* mean, const T* inverse_std, const T* gain, T* grad_u,
-                       T* grad_weight, T* grad_gain, T* grad_bias) {
+void channel_affine(const Channels<T>& first, const Channels<T>& second, const T* weight, const T* bias, int channels,
+                    T* out) {
   constexpr int kPitch = Chunk<T>::kPitch;
-  const int ins = mix.in_channels, outs = mix.out_channels;
-  const int64_t tasks = task_count(mix), weights = mix.weight ? int64_t{ins} * outs : 0;
-
-  std::vector<T> gain_parts(tasks * outs), bias_parts(tasks * outs);
-  for_chunks(mix, [&] {
-    return [&](int64_t task, const Chunk<T>& chunk) {
-      for (int c = 0; c < outs; ++c) {
-        const T *y = chunk.y(c), *g = grad + chunk.position(outs, c), centre = mean[c];
-        bias_parts[task * outs + c] += sum_over<T>(chunk.length, [&](int i, auto v) { return load<decltype(v)>(g + i); });
-        gain_parts[task * outs + c] += inverse_std[c] * sum_over<T>(chunk.length, [&](int i, auto v) {
-          return load<decltype(v)>(g + i) * (load<decltype(v)>(y + i) - centre);
-        });
-      }
-    };
+  const int inputs = first.count + second.count;
+  parallel(Chunk<T>::tasks(first), [&](Tasks& tasks) {
+    Chunk<T> chunk(first, second);
+    Scratch<T> staged(channels * kPitch);
+    for (int64_t task; tasks.take(task);) {
+      chunk.visit(task, [&] {
+        for (int k = 0; k < inputs; ++k) chunk.stage(k, 0);
+        T* to = out + chunk.image * channels * first.points + chunk.start;
+        const bool whole = chunk.length % kSlack<T> == 0;  // or the last block would overrun the channel
+        combine(weight, bias, channels, chunk.rows(0, inputs), chunk.length, whole ? to : staged.data(),
+                whole ? first.points : kPitch, chunk.upcoming());
+        if (!whole) copy_rows(staged.data(), kPitch, to, first.points, channels, chunk.length);
+      });
+    }
   });
-  sum_parts(gain_parts.data(), tasks, outs, grad_gain);
-  sum_parts(bias_parts.data(), tasks, outs, grad_bias);
-
-  std::vector<T> transposed(weights), weight_parts(tasks * weights);
-  for (int64_t i = 0; i < weights; ++i) transposed[i % ins * outs + i / ins] = mix.weight[i];
-  const T count = mix.batch * mix.points;
-  for_chunks(mix, [&] {
-    return [&, grad_y = Scratch<T>(outs * kPitch)](int64_t task, Chunk<T>& chunk) mutable {
-      if (chunk.length < kChunk) grad_y.fill(0);
-      for (int c = 0; c < outs; ++c) {
-        const T *y = chunk.y(c), *g = grad + chunk.position(outs, c), centre = mean[c];
-        const T factor = gain[c] * inverse_std[c], level = grad_bias[c] / count;
-        const T slope = grad_gain[c] * inverse_std[c] / count;
-        T* to = mix.weight ? grad_y.data() + c * kPitch : grad_u + chunk.position(ins, c);
-        for (int i = 0; i < chunk.length; ++i) to[i] = factor * (g[i] - level - slope * (y[i] - centre));
-      }
-      if (!mix.weight) return;
-      inner_products(grad_y.data(), kPitch, outs, chunk.rows(chunk.inputs, ins), chunk.length, &weight_parts[task * weights]);
-      combine(transposed.data(), ins, chunk.rows(grad_y, outs), chunk.length, chunk.inputs.data(), kPitch);
-      copy_rows(chunk.inputs.data(), kPitch, grad_u + chunk.position(ins, 0), mix.points, ins, chunk.length);
-    };
-  });
-  sum_parts(weight_parts.data(), tasks, weights, grad_weight);
 }
 
-#define PDEGCNN_INSTANTIATE(T)                                                 \
-  template void mix_moments(const Mix<T>&, T*, T*);                            \
-  template void mix_normalize(const Mix<T>&, const T*, const T*, const T*, T*); \
-  template void mix_norm_backward(const Mix<T>&, const T*, const T*, const T*, const T*, T*, T*, T*, T*);
-PDEGCNN_INSTANTIATE(float)
-PDEGCNN_INSTANTIATE(double)
+template void channel_products(const Channels<float>&, const Channels<float>&, const float*, double*, double*);
+template void channel_products(const Channels<double>&, const Channels<double>&, const double*, double*, double*);
+template void channel_affine(const Channels<float>&, const Channels<float>&, const float*, const float*, int, float*);
+template void channel_affine(const Channels<double>&, const Channels<double>&, const double*, const double*, int, double*);
 
 }  // namespace pdegcnn::cpu

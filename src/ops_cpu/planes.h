@@ -104,8 +104,8 @@ void copy_padded(const T* plane, ptrdiff_t pitch, const Rect& image, const Rect&
 }
 
 // out[i] = Σ parts[part, i], in a fixed order so that the result does not depend on which thread made which part.
-template <class T>
-void sum_parts(const T* parts, int64_t count, int64_t size, T* out) {
+template <class T, class Sum>
+void sum_parts(const T* parts, int64_t count, int64_t size, Sum* out) {
   constexpr int64_t kBlock = 512;
   for (int64_t start = 0; start < size; start += kBlock) {
     const int64_t length = std::min(kBlock, size - start);

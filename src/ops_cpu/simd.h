@@ -1,6 +1,7 @@
 // Vectors through the GCC and Clang vector extension: one source for AVX-512, AVX2, SSE2 and NEON.
 #pragma once
 
+#include <cstddef>
 #include <cstdint>
 #include <cstring>
 #include <limits>
@@ -58,18 +59,15 @@ PDEGCNN_INLINE void store(T* to, V value) {
   std::memcpy(to, &value, sizeof value);
 }
 
+// The address need not be valid.
+template <class T>
+PDEGCNN_INLINE void prefetch(const T* base, ptrdiff_t offset) {
+  __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<uintptr_t>(base) + offset * sizeof(T)), 0, 2);
+}
+
 template <class V, class T>
 PDEGCNN_INLINE V broadcast(T value) {
   return value - V{};
-}
-
-// Keeps x86 compilers from loading a value anew for each instruction that uses it.
-template <class V>
-PDEGCNN_INLINE V in_register(V value) {
-#if defined(__AVX2__)
-  if constexpr (sizeof value == 32) __asm__("" : "+x"(value));
-#endif
-  return value;
 }
 
 // `b` wherever the two are equal or unordered.

@@ -8,6 +8,10 @@ import torch
 from torch import Tensor
 
 
+def _convert(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return (tensor.to(dtype) if tensor.is_floating_point() else tensor).to(device).contiguous()
+
+
 def constant(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
     """Turn `function(*arguments)`, in float64 on the CPU, into a cached `function(*arguments, like=tensor)`."""
 
@@ -15,12 +19,12 @@ def constant(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
     def cached(arguments: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
         # A tensor made in inference mode could not take part in training later.
         with torch.inference_mode(False), torch.device("cpu"):
-            return function(*arguments).to(dtype).to(device).contiguous()
+            return _convert(function(*arguments), dtype, device)
 
     @functools.wraps(function)
     def lookup(*arguments: Any, like: Tensor) -> Tensor:
         if torch.compiler.is_compiling():
-            return function(*arguments).to(like.dtype).to(like.device)
+            return _convert(function(*arguments), like.dtype, like.device)
         return cached(arguments, like.dtype, like.device)
 
     return lookup

@@ -1,6 +1,7 @@
 """Where the taps of a stencil lie, as seen from the group."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -30,17 +31,31 @@ def coordinates(orientations: int, size: Size) -> Tensor:
     return se2.log(torch.stack((x, y, -turn), -1)).movedim(-1, 0)
 
 
-@constant
 def _monomials(orientations: int, size: Size, dimension: int, full: bool) -> Tensor:
-    c = coordinates(orientations, size)[:dimension]
+    """The products of coordinates that the entries of a metric multiply: [entries, O · taps]."""
+    c = coordinates(orientations, size)[:dimension].flatten(1)
     return (c[:, None] * c[None]).flatten(0, 1) if full else c * c
 
 
-def squared_distance(metric: Tensor, orientations: int, size: Size) -> Tensor:
-    """ρ² at each tap, [C, O, *size], from a diagonal metric [C, d] or a full one [C, d, d]."""
-    monomials = _monomials(orientations, size, metric.shape[1], metric.dim() == 3, like=metric)
+@constant
+def _distinct(orientations: int, size: Size, dimension: int, full: bool, part: int) -> Tensor:
+    """The distinct columns of the monomials (part 0), and which of them each tap has (part 1)."""
+    monomials = _monomials(orientations, size, dimension, full)
+    if torch.compiler.is_compiling():  # which cannot trace unique
+        return (monomials, torch.arange(monomials.shape[1]))[part]
+    return torch.unique(monomials.round(decimals=13), dim=1, return_inverse=True)[part]
+
+
+def tabulate(kernel: Callable[[Tensor], Tensor], metric: Tensor, orientations: int, size: Size) -> Tensor:
+    """kernel(ρ²) at each tap, [C, O, *size], from a diagonal metric [C, d] or a full one [C, d, d].
+
+    By symmetry, the 1,000 taps of the paper's stencil have under 100 distinct distances. Each is evaluated once.
+    """
+    layout = (orientations, size, metric.shape[1], metric.dim() == 3)
+    monomials, column = _distinct(*layout, 0, like=metric), _distinct(*layout, 1, like=metric)
     # Not a matrix product, which autocast and TF32 would round.
-    return (metric.flatten(1)[:, :, None, None, None, None] * monomials).sum(1)
+    values = kernel((metric.flatten(1)[:, :, None] * monomials).sum(1))
+    return values.gather(1, column.expand(len(values), -1)).unflatten(1, (orientations, *size))
 
 
 @constant

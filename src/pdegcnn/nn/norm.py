@@ -1,12 +1,12 @@
 """Batch normalisation, alone or in one pass with a channel mix."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from pdegcnn.ops import dispatch
-from pdegcnn.ops.library import native
+from pdegcnn.ops import dispatch, mixing
 
 
 class BatchNorm(nn.Module):
@@ -39,7 +39,7 @@ def _mix_and_normalize(u: Tensor, weight: Tensor | None, norm: nn.BatchNorm3d) -
         raise ValueError(f"the input must be [B, {channels}, O, H, W] or [B, {channels}, H, W], not {list(u.shape)}")
     volume = dispatch.as_volume(u)
     if _can_fuse(volume, weight, norm):
-        out = _fused(volume.to(norm.weight.dtype), weight, norm).to(u.dtype)
+        out = _fused(volume.to(norm.weight.dtype).contiguous(), weight, norm).to(u.dtype)
     else:
         if weight is not None:
             volume = (weight.expand(len(u), -1, -1) @ volume.flatten(2)).unflatten(2, volume.shape[2:])
@@ -57,14 +57,14 @@ def _can_fuse(u: Tensor, weight: Tensor | None, norm: nn.BatchNorm3d) -> bool:
     return norm.weight.dtype == precision and u.numel() > u.shape[1] and dispatch.backend_for(u) == "cpu"
 
 
-def _fused(u: Tensor, weight: Tensor | None, norm: nn.BatchNorm3d) -> Tensor:
-    running_mean, running_var, batches = norm.running_mean, norm.running_var, norm.num_batches_tracked
-    assert running_mean is not None and running_var is not None and batches is not None and norm.momentum is not None  # noqa: PT018
+def _fused(u: Tensor, weight: Tensor | None, norm: Any) -> Tensor:
+    if weight is None:
+        weight = torch.eye(u.shape[1], dtype=u.dtype)
     if not norm.training:
-        return native.mix_affine(u, weight, running_mean, norm.weight * (running_var + norm.eps).rsqrt(), norm.bias)
-    out, mean, variance = native.mix_norm(u, weight, norm.weight, norm.bias, norm.eps)
+        return mixing.normalize(u, weight, norm.running_mean, norm.weight * (norm.running_var + norm.eps).rsqrt(), norm.bias)
+    out, mean, variance = mixing.MixNormalize.apply(u, weight, norm.weight, norm.bias, norm.eps)
     count = u.numel() // u.shape[1]
-    running_mean.lerp_(mean.detach(), norm.momentum)
-    running_var.lerp_(variance.detach() * (count / (count - 1)), norm.momentum)
-    batches.add_(1)
+    norm.running_mean.lerp_(mean.to(u.dtype), norm.momentum)
+    norm.running_var.lerp_((variance * (count / (count - 1))).to(u.dtype), norm.momentum)
+    norm.num_batches_tracked.add_(1)
     return out

@@ -8,6 +8,7 @@ from torch.nn import functional
 
 from pdegcnn.geometry import stencils
 from pdegcnn.geometry.constants import constant
+from pdegcnn.ops import dispatch
 
 
 class Projection(nn.Module):
@@ -22,7 +23,7 @@ class Projection(nn.Module):
     def forward(self, u: Tensor) -> Tensor:
         if u.dim() != 5:
             raise ValueError(f"the input must be [B, C, O, H, W], not {list(u.shape)}")
-        return u.amax(2) if self.mode == "max" else u.mean(2)
+        return dispatch.project(u) if self.mode == "max" else u.mean(2)
 
 
 class Resample(nn.Module):
@@ -37,8 +38,9 @@ class Resample(nn.Module):
         self.size, self.centred = size, centred
 
     def forward(self, u: Tensor) -> Tensor:
-        planes = functional.interpolate(u.flatten(1, -3), self.size, mode="bilinear" if self.centred else "nearest")
-        return planes.unflatten(1, u.shape[1:-2])
+        if not self.centred:
+            return dispatch.resample(u, self.size)
+        return functional.interpolate(u.flatten(1, -3), self.size, mode="bilinear").unflatten(1, u.shape[1:-2])
 
 
 @constant

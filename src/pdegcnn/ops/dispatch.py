@@ -1,5 +1,7 @@
 """Applies tables on whichever backend the device has. ℝ² is handed over as M₂ with one orientation."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -52,3 +54,33 @@ def correlate(u: Tensor, table: Tensor, padding: tuple[int, int] = (0, 0)) -> Te
         volume = as_volume(u if chosen == "cuda" else u.to(precision))
         out = native.correlate(volume, table.to(precision), *padding).to(u.dtype)
     return out if u.dim() == 5 else out.squeeze(2)
+
+
+def _on_cpu_kernels(u: Tensor) -> bool:
+    return u.dtype in (torch.float32, torch.float64) and backend_for(u) == "cpu"
+
+
+def resample(u: Tensor, size: int) -> Tensor:
+    """The nearest neighbours on a grid of size × size."""
+    if u.dim() == 5 and _on_cpu_kernels(u):
+        return native.resample(u, size, size)
+    return torch.nn.functional.interpolate(u.flatten(1, -3), size).unflatten(1, u.shape[1:-2])
+
+
+def project(u: Tensor) -> Tensor:
+    """The maximum over orientations."""
+    if needs_gradient(u) and _on_cpu_kernels(u):
+        return _Project.apply(u)
+    return u.amax(2)
+
+
+class _Project(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, u: Tensor) -> Tensor:
+        maxima = u.amax(2)
+        ctx.save_for_backward(u, maxima)
+        return maxima
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        return native.project_backward(grad, *ctx.saved_tensors)

@@ -19,10 +19,12 @@ for _schema in (
     " -> (Tensor, Tensor, Tensor, Tensor)",
     "correlate(Tensor u, Tensor table, int pad_y, int pad_x) -> Tensor",
     "correlate_table_gradient(Tensor grad, Tensor u, Tensor table, int pad_y, int pad_x) -> Tensor",
-    "mix_affine(Tensor u, Tensor? weight, Tensor mean, Tensor scale, Tensor bias) -> Tensor",
-    "mix_norm(Tensor u, Tensor? weight, Tensor gain, Tensor bias, float eps) -> (Tensor, Tensor, Tensor)",
-    "mix_norm_backward(Tensor grad, Tensor u, Tensor? weight, Tensor gain, Tensor mean, Tensor variance, float eps)"
-    " -> (Tensor, Tensor, Tensor, Tensor)",
+    # These only save the CPU trips to memory. Other devices use torch's own operators.
+    "channel_products(Tensor? left, Tensor right, Tensor centre) -> (Tensor, Tensor)",
+    "channel_affine(Tensor first, Tensor? second, Tensor weight, Tensor bias) -> Tensor",
+    "project_backward(Tensor grad, Tensor u, Tensor maxima) -> Tensor",
+    "resample(Tensor u, SymInt height, SymInt width) -> Tensor",
+    "resample_backward(Tensor grad, SymInt height, SymInt width) -> Tensor",
 ):
     _library.define(_schema, tags=(torch.Tag.pt2_compliant_tag,))
 
@@ -33,10 +35,6 @@ Gradients = tuple[Tensor | None, ...]
 
 def _like(table: Tensor | None, u: Tensor) -> Tensor:
     return u.new_empty(0 if table is None else table.shape, dtype=torch.promote_types(u.dtype, torch.float32))
-
-
-def _mixed(u: Tensor, channels: int) -> Tensor:
-    return u.new_empty(u.shape[0], channels, *u.shape[2:])
 
 
 @torch.library.register_fake("pdegcnn::evolve", lib=_library)
@@ -64,19 +62,26 @@ def _(grad: Tensor, u: Tensor, table: Tensor, pad_y: int, pad_x: int) -> Tensor:
     return _like(table, u)
 
 
-@torch.library.register_fake("pdegcnn::mix_affine", lib=_library)
-def _(u: Tensor, weight: Any, mean: Tensor, scale: Tensor, bias: Tensor) -> Tensor:
-    return _mixed(u, bias.shape[0])
+@torch.library.register_fake("pdegcnn::channel_products", lib=_library)
+def _(left: Tensor | None, right: Tensor, centre: Tensor) -> Tensors:
+    rows = (right if left is None else left).shape[1]
+    return right.new_empty(rows, right.shape[1], dtype=torch.float64), right.new_empty(rows, dtype=torch.float64)
 
 
-@torch.library.register_fake("pdegcnn::mix_norm", lib=_library)
-def _(u: Tensor, weight: Any, gain: Tensor, bias: Tensor, eps: float) -> Tensors:
-    return _mixed(u, bias.shape[0]), _like(bias, u), _like(bias, u)
+@torch.library.register_fake("pdegcnn::channel_affine", lib=_library)
+def _(first: Tensor, second: Tensor | None, weight: Tensor, bias: Tensor) -> Tensor:
+    return first.new_empty(first.shape[0], bias.shape[0], *first.shape[2:])
 
 
-@torch.library.register_fake("pdegcnn::mix_norm_backward", lib=_library)
-def _(grad: Tensor, u: Tensor, weight: Any, gain: Tensor, *_: Any) -> Tensors:
-    return u.new_empty(u.shape), _like(weight, u), _like(gain, u), _like(gain, u)
+@torch.library.register_fake("pdegcnn::project_backward", lib=_library)
+def _(grad: Tensor, u: Tensor, maxima: Tensor) -> Tensor:
+    return u.new_empty(u.shape)
+
+
+@torch.library.register_fake("pdegcnn::resample", lib=_library)
+@torch.library.register_fake("pdegcnn::resample_backward", lib=_library)
+def _(u: Tensor, height: int, width: int) -> Tensor:
+    return u.new_empty(*u.shape[:3], height, width)
 
 
 def _save_evolve(ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
@@ -117,16 +122,12 @@ def _correlate_backward(ctx: Any, grad: Tensor) -> Gradients:
     return grad_u, grad_table, None, None
 
 
-def _save_mix_norm(ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
-    u, weight, gain, _, ctx.eps = inputs
-    ctx.mark_non_differentiable(*output[1:])
-    ctx.save_for_backward(u, weight, gain, *output[1:])
+def _save_resample(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    ctx.size = inputs[0].shape[3:]
 
 
-def _mix_norm_backward(ctx: Any, grad: Tensor, *_: Any) -> Gradients:
-    saved = ctx.saved_tensors
-    grad_u, grad_weight, grad_gain, grad_bias = native.mix_norm_backward(grad, *saved, ctx.eps)
-    return grad_u, None if saved[1] is None else grad_weight, grad_gain, grad_bias, None
+def _resample_backward(ctx: Any, grad: Tensor) -> Gradients:
+    return native.resample_backward(grad, *ctx.size), None, None
 
 
 def _refuse(ctx: Any, *_: Any) -> Gradients:
@@ -135,6 +136,13 @@ def _refuse(ctx: Any, *_: Any) -> Gradients:
 
 torch.library.register_autograd("pdegcnn::evolve", _evolve_backward, setup_context=_save_evolve, lib=_library)
 torch.library.register_autograd("pdegcnn::correlate", _correlate_backward, setup_context=_save_correlate, lib=_library)
-torch.library.register_autograd("pdegcnn::mix_norm", _mix_norm_backward, setup_context=_save_mix_norm, lib=_library)
-for _name in ("evolve_backward", "correlate_table_gradient", "mix_norm_backward"):
+torch.library.register_autograd("pdegcnn::resample", _resample_backward, setup_context=_save_resample, lib=_library)
+for _name in (
+    "evolve_backward",
+    "correlate_table_gradient",
+    "channel_products",
+    "channel_affine",
+    "project_backward",
+    "resample_backward",
+):
     torch.library.register_autograd(f"pdegcnn::{_name}", _refuse, lib=_library)

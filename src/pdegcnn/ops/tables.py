@@ -43,14 +43,15 @@ def shift(u: Tensor, velocity: Tensor, t: float) -> Shift:
 
 def costs(u: Tensor, metric: Tensor, kernel_size: KernelSize, alpha: float | Tensor, t: float) -> Tensor:
     """The morphological kernel at each tap: [C, O, *stencil]."""
-    return kernels.morphological(_squared_distance(u, metric, kernel_size, alpha, t), alpha, t)
+    layout = _layout(u, metric, kernel_size, alpha, t)
+    return stencils.tabulate(lambda distance2: kernels.morphological(distance2, alpha, t), *layout)
 
 
 def heat(u: Tensor, metric: Tensor, kernel_size: KernelSize, alpha: float | Tensor, t: float) -> Tensor:
     """The diffusion kernel at each tap, not normalised: [O, C, 1, *stencil]."""
-    distance2 = _squared_distance(u, metric, kernel_size, alpha, t)
-    shares = stencils.shares(distance2.shape[1], distance2.shape[2], like=distance2)
-    return (kernels.heat(distance2, alpha, t, metric.shape[1]) * shares).transpose(0, 1).unsqueeze(2)
+    metric, orientations, size = _layout(u, metric, kernel_size, alpha, t)
+    table = stencils.tabulate(lambda distance2: kernels.heat(distance2, alpha, t, metric.shape[1]), metric, orientations, size)
+    return (table * stencils.shares(orientations, size[0], like=table)).transpose(0, 1).unsqueeze(2)
 
 
 def stencil_size(kernel_size: KernelSize, dimension: int) -> stencils.Size:
@@ -73,13 +74,12 @@ def _check_time(t: float) -> None:
         raise ValueError(f"t must be positive and finite, not {t}")
 
 
-def _squared_distance(u: Tensor, metric: Tensor, kernel_size: KernelSize, alpha: float | Tensor, t: float) -> Tensor:
+def _layout(u: Tensor, metric: Tensor, kernel_size: KernelSize, alpha: float | Tensor, t: float) -> tuple[Tensor, int, stencils.Size]:
     orientations, dimension = _domain(u)
     check_alpha(alpha)
     _check_time(t)
     metric = _parameter(u, metric, "metric", [(dimension,), (dimension, dimension)])
-    size = stencils.fit(stencil_size(kernel_size, dimension), orientations)
-    return stencils.squared_distance(metric, orientations, size)
+    return metric, orientations, stencils.fit(stencil_size(kernel_size, dimension), orientations)
 
 
 def _domain(u: Tensor) -> tuple[int, int]:
