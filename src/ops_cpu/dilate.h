@@ -36,7 +36,8 @@ class SortedTaps {
     const int count = layout.stencil.taps(), centre = layout.stencil.centre();
     const std::vector<ptrdiff_t> offsets = layout.offsets(count);
     parallel(channels, [&](Tasks& tasks) {
-      std::vector<T> keys(count);
+      std::vector<T> keys(round_up(count, kLanes<T>));
+      std::vector<IntLike<T>> places(keys.size());
       for (int64_t channel; tasks.take(channel);) {
         for (int o = 0; o < orientations_; ++o) {
           const T* cost = costs + (channel * orientations_ + o) * count;
@@ -46,9 +47,10 @@ class SortedTaps {
             keys[i] = std::isnan(cost[tap_at(i)]) ? -kInfinity<T> : cost[tap_at(i)];
             if (keys[i] == -kInfinity<T>) irregular_[channel] = true;
           }
+          rank(keys.data(), count, places.data());
           Tap<T>* sorted = &taps_[(channel * orientations_ + o) * slots_];
           std::fill_n(sorted + count, slots_ - count, Tap<T>{0, kInfinity<T>, centre});
-          for (int i = 0; i < count; ++i) sorted[rank(keys, i)] = {offsets[o * count + tap_at(i)], cost[tap_at(i)], tap_at(i)};
+          for (int i = 0; i < count; ++i) sorted[places[i]] = {offsets[o * count + tap_at(i)], cost[tap_at(i)], tap_at(i)};
         }
       }
     });
@@ -59,12 +61,20 @@ class SortedTaps {
   bool irregular(int64_t channel) const { return irregular_[channel]; }
 
  private:
-  // Counting has no branches to mispredict, which at this size makes it several times faster than std::sort.
-  static int rank(const std::vector<T>& keys, int i) {
-    const int count = keys.size();
-    const auto count_before = [&](int j, auto key) { return (load<decltype(key)>(&keys[j]) <= keys[i]) ? key + 1 : key; };
-    const auto count_after = [&](int j, auto key) { return (load<decltype(key)>(&keys[i + j]) < keys[i]) ? key + 1 : key; };
-    return sum_over<T>(i, count_before) + sum_over<T>(count - i, count_after);
+  // Each key's place in a stable sort. Counting has no branches to mispredict, and at this size beats std::sort.
+  static void rank(const T* keys, int count, IntLike<T>* places) {
+    using Indices = Vec<IntLike<T>>;
+    Indices lane;
+    for (int i = 0; i < kLanes<T>; ++i) lane[i] = i;
+    for (int i = 0; i < count; i += kLanes<T>) {
+      const Vec<T> own = load<Vec<T>>(keys + i);
+      Indices ahead = {};  // a true comparison is −1
+      int j = 0;
+      for (; j < i; ++j) ahead -= keys[j] <= own;
+      for (; j < std::min(i + kLanes<T>, count); ++j) ahead -= (keys[j] < own) | ((keys[j] == own) & (lane > j - i));
+      for (; j < count; ++j) ahead -= keys[j] < own;
+      store(places + i, ahead);
+    }
   }
 
   const int orientations_, slots_;

@@ -14,7 +14,7 @@ namespace {
 constexpr int64_t kPointsPerTask = 8192;
 
 // Neighbours mostly share a winner. Adding to one sum would make each wait for the one before.
-constexpr int kCopies = 8;
+constexpr int kCopies = 4;
 
 template <class T, class Index>
 class Scatterer {

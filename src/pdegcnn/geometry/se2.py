@@ -17,21 +17,25 @@ def rotate(x: Tensor, y: Tensor, angle: Tensor) -> tuple[Tensor, Tensor]:
 
 def _sinc(x: Tensor) -> Tensor:
     """sin(x) / x. Convection starts at 0, where the derivative of that quotient cancels to noise."""
-    small, square = x.abs() < 0.1, x * x
+    small, square = x.abs() < 0.02, x * x
     safe = torch.where(small, 1.0, x)
-    series = 1 - square / 6 * (1 - square / 20 * (1 - square / 42 * (1 - square / 72)))
+    series = 1 + square * (square / 120 - 1 / 6)
     return torch.where(small, series, safe.sin() / safe)
 
 
-def exp(c: Tensor) -> Tensor:
-    """The end of a circular arc: its chord points halfway through the turn."""
+def exp(c: Tensor, heading: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """How far p·exp(c) lies from a point p with that heading, as (x, y, θ).
+
+    The path is a circular arc, whose chord points halfway through the turn.
+    """
     c1, c2, c3 = c.unbind(-1)
-    chord = _sinc(c3 / 2)
-    return torch.stack((*rotate(chord * c1, chord * c2, c3 / 2), c3), -1)
+    half = c3 / 2
+    chord = _sinc(half)
+    return *rotate(chord * c1, chord * c2, heading + half), c3
 
 
 def log(g: Tensor) -> Tensor:
-    """The inverse of `exp`, for θ in [−π, π]."""
+    """The inverse of `exp` at heading 0, for θ in [−π, π]."""
     x, y, theta = g.unbind(-1)
     chord = _sinc(theta / 2)
     return torch.stack((*rotate(x / chord, y / chord, -theta / 2), theta), -1)

@@ -29,8 +29,8 @@ def shift(u: Tensor, velocity: Tensor, t: float) -> Shift:
     orientations, dimension = _domain(u)
     _check_time(t)
     c = -t * _parameter(u, velocity, "velocity", [(dimension,)])
-    x, y, theta = se2.exp(c if dimension == 3 else torch.nn.functional.pad(c, (0, 1)))[:, None].unbind(-1)
-    dx, dy = se2.rotate(x, y, _angles(orientations, like=c))
+    c = c if dimension == 3 else torch.nn.functional.pad(c, (0, 1))
+    dx, dy, theta = se2.exp(c[:, None], _angles(orientations, like=c))
     position = torch.stack(((theta * (orientations / (2 * math.pi))).expand_as(dx), dy, dx), -1)
 
     corner = position.detach().floor()
