@@ -19,6 +19,13 @@ def suggest(name: str, known: Iterable[str]) -> str:
     return f"Did you mean '{nearest[0]}'?" if nearest else f"Choose from: {', '.join(choices) or '(none)'}."
 
 
+def refuse_all(heading: str, problems: list[str], most: int = 50) -> None:
+    """Raise one error that lists the problems, if there are any, so that they can be mended in one go."""
+    if problems:
+        more = [f"… and {len(problems) - most} more"] if len(problems) > most else []
+        raise InputError("\n  ".join([f"{heading}:", *problems[:most], *more]))
+
+
 def summarize(error: BaseException) -> str:
     """One line that says what went wrong."""
     if isinstance(error, OSError) and error.strerror:

@@ -1,0 +1,3 @@
+from pdegcnn.cli import main
+
+main()

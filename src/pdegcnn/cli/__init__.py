@@ -1,0 +1,45 @@
+"""The `pdegcnn` command. Each command imports torch only when it runs, so that --help answers at once."""
+
+import os
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from pdegcnn import __version__
+from pdegcnn._console import notice
+from pdegcnn.cli import train
+from pdegcnn.errors import InputError, RunError, summarize
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+_AGENT_FLAGS = {"ignore_unknown_options": True}  # --key=value is an override
+
+app.command(context_settings=_AGENT_FLAGS)(train.train)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"pdegcnn {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(version: bool = typer.Option(False, "--version", help="Print the version.", callback=_print_version)) -> None:
+    """PDE-based group equivariant CNNs. Start with `pdegcnn demo`."""
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    notice(f"Warning: {message}")
+
+
+def main() -> None:
+    """Exit with 2 for bad input, 1 for work that failed, and 128 + the signal when stopped."""
+    warnings.showwarning = _show_warning
+    try:
+        app(prog_name="pdegcnn")
+    except (InputError, RunError, OSError) as error:
+        if os.environ.get("PDEGCNN_DEBUG"):
+            raise
+        notice(f"Error: {summarize(error)}")
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,34 @@
+"""The `data` section of a config."""
+
+from dataclasses import dataclass
+
+from pdegcnn._schema import setting
+
+TASKS = {
+    "drive": "segmentation",
+    "masks": "segmentation",
+    "synthetic": "segmentation",
+    "rotnist": "classification",
+    "classes": "classification",
+}
+
+
+@dataclass
+class DataSpec:
+    """docs/configuration.md explains each key. Stored configs rely on the defaults, so those never change."""
+
+    kind: str = setting("drive", choices=tuple(TASKS))
+    root: str | None = None
+    batch_size: int = setting(8, 1)
+    validation: float = setting(0.0, 0, below=1)
+    test: float = setting(0.2, 0, below=1)
+    seed: int = setting(0, 0, 2**32 - 1)
+    workers: int = setting(0, 0, 256)
+    cache_mb: int = setting(1024, 0)
+
+    patch_size: int = setting(64, 8, 4096)
+    patches_per_epoch: int = setting(1440, 1, 10**8)
+
+    image_size: int = setting(28, 8, 4096)
+    rotation: float = setting(0.0, 0, 180)
+    test_rotation: float | None = setting(None, 0, 180)

@@ -1,0 +1,45 @@
+"""Synthetic crossing vessels, generated on the spot. They need no download and resemble no patient."""
+
+import numpy as np
+
+from pdegcnn.data.base import Data
+from pdegcnn.data.patches import Patches, Sample, WholeImages
+from pdegcnn.data.spec import DataSpec
+
+_SIZE = 128
+_COUNTS = {"train": 32, "test": 8}
+
+
+def draw_vessels(random: np.random.Generator, size: int = _SIZE, channels: int = 3) -> Sample:
+    """Faint winding curves on an uneven, noisy ground, among spots that are just as dark but are not vessels."""
+    y, x = np.mgrid[:size, :size].astype(np.float32)
+    shade, label = np.zeros((size, size)), np.zeros((size, size), bool)
+    along = np.linspace(-1, 1, 200)
+    for _ in range(max(2, size // 18)):
+        heading = random.uniform(0, np.pi) + random.normal(0, 0.6) * np.sin(random.uniform(2, 7) * along + random.uniform(0, 7))
+        path = np.cumsum(np.exp(1j * heading)) * (size / 90)
+        path += complex(*random.uniform(0.15 * size, 0.85 * size, 2)) - path[len(path) // 2]
+        distance = np.abs((x + 1j * y)[..., None] - path.astype(np.complex64)).min(2)
+        radius = random.uniform(0.9, 2.0)
+        shade = np.maximum(shade, random.uniform(0.09, 0.2) * np.exp(-((distance / radius) ** 2) / 1.5))
+        label |= distance < radius
+    for _ in range(size // 6):
+        (cy, cx), radius = random.uniform(0, size, 2), random.uniform(1.5, 3)
+        shade = np.maximum(shade, 0.16 * np.exp(-((x - cx) ** 2 + (y - cy) ** 2) / (1.5 * radius**2)))
+    slopes, phase = random.normal(0, 3 / size, 2), random.uniform(0, 7)
+    grey = 0.6 + 0.1 * np.sin(slopes[0] * x + slopes[1] * y + phase) - shade + random.normal(0, 0.05, shade.shape)
+    tint = np.resize([1.2, 0.75, 0.45], channels)
+    return Sample((np.clip(grey[..., None] * tint, 0, 1) * 255).round().astype(np.uint8), label)
+
+
+class SyntheticVessels(Data):
+    def __init__(self, spec: DataSpec, channels: int, seed: int = 0) -> None:
+        super().__init__(spec, channels, seed)
+        self.scoring_batch_size, self.shuffle = 1, False
+        random = np.random.default_rng(spec.seed)
+        train, test = ([draw_vessels(random, channels=channels) for _ in range(n)] for n in _COUNTS.values())
+        train, validation = self.hold_out(train, "validation", spec.validation)
+        patches = Patches(train, min(spec.patch_size, _SIZE), spec.patches_per_epoch, seed, len(train))
+        self.splits = {"train": patches, "test": WholeImages(test)}
+        if validation:
+            self.splits["validation"] = WholeImages(validation)

@@ -1,0 +1,54 @@
+"""Matches a photograph to the resolution that a network was trained at, by its field of view."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from pdegcnn.errors import InputError
+
+_CLOSE_ENOUGH = 1.1  # resampling blurs, so a smaller difference in scale is left alone
+_FACTORS = (1 / 64, 8)
+
+
+def field_of_view_diameter(image: Tensor) -> float | None:
+    """The width in pixels of the bright disc in an image [C, H, W], or None if there is no disc on a dark ground."""
+    step = max(1, min(image.shape[1:]) // 256)
+    brightness = image[:, ::step, ::step].amax(0)
+    height, width = (max(1, extent // 32) for extent in brightness.shape)
+    corners = [brightness[y, x].median() for y in (slice(height), slice(-height, None)) for x in (slice(width), slice(-width, None))]
+    ground, level = sorted(corners)[2], brightness.flatten().quantile(0.9)  # one corner may hold a label
+    if ground >= 0.35 * level:
+        return None
+    bright = brightness > ground + 0.15 * (level - ground)
+    # The longest chord, since many cameras cut off the top and the bottom.
+    diameter = int(max(bright.sum(0).max(), bright.sum(1).max()))
+    filled = int(bright.sum()) / (diameter * min(diameter, *bright.shape))
+    return float(diameter * step) if filled > 0.6 else None
+
+
+def parse_scale(text: str, facts: dict[str, Any]) -> float | str:
+    """--scale as a factor, or as "fov" to measure each image."""
+    if text == "auto":
+        text = "fov" if facts.get("rescale") and facts.get("field_of_view") else "off"
+    if text == "fov":
+        if not facts.get("field_of_view"):
+            raise InputError("--scale fov needs weights that were trained on images with a round field of view.")
+        return text
+    try:
+        factor = 1.0 if text == "off" else float(text)
+    except ValueError:
+        factor = math.nan
+    if not _FACTORS[0] <= factor <= _FACTORS[1]:
+        raise InputError(f"--scale must be auto, fov, off or a factor from 1/64 to 8, such as 0.5, not {text!r}.")
+    return factor
+
+
+def scale_factor(image: Tensor, scale: float | str, facts: dict[str, Any]) -> float | None:
+    """What to resize the image by, or None if its field of view was to be measured and it has none."""
+    if not isinstance(scale, str):
+        return scale
+    if (diameter := field_of_view_diameter(image)) is None:
+        return None
+    factor = min(max(facts["field_of_view"] / diameter, _FACTORS[0]), _FACTORS[1])
+    return 1.0 if 1 / _CLOSE_ENOUGH < factor < _CLOSE_ENOUGH else factor

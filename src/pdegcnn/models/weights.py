@@ -1,0 +1,89 @@
+"""Weights on disk: a safetensors file whose metadata says how to build the network. Nothing in it is ever run."""
+
+import dataclasses
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import safetensors
+import safetensors.torch
+import torch
+
+from pdegcnn._files import check_version, write_bytes
+from pdegcnn._resources import WEIGHTS, shipped_names
+from pdegcnn._schema import parse
+from pdegcnn.errors import InputError, suggest, summarize
+from pdegcnn.layers.plugins import load_files
+from pdegcnn.models.networks import Network, assemble
+from pdegcnn.models.spec import ModelSpec
+
+FORMAT_VERSION = 1
+FILE_NAME = "weights.safetensors"
+
+
+class Trained(NamedTuple):
+    network: Network
+    facts: dict[str, Any]  # about its data: "data", "classes", "image_size", "field_of_view", "rescale"
+
+
+def save_weights(path: Path, network: Network, facts: dict[str, Any]) -> None:
+    header = {"format_version": FORMAT_VERSION, "model": dataclasses.asdict(network.spec), "facts": facts}
+    state = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in network.state_dict().items()}
+    write_bytes(path, safetensors.torch.save(state, {"pdegcnn": json.dumps(header)}))
+
+
+def load_model(source: str | Path, plugins: Iterable[str | Path] = ()) -> torch.nn.Module:
+    """A trained network in eval mode, from a run folder, a weights file or the name of bundled weights.
+
+    If its layer comes from a file and not an installed package, name that file in `plugins`.
+    """
+    return load_trained(source, plugins).network
+
+
+def load_trained(source: str | Path, plugins: Iterable[str | Path] = ()) -> Trained:
+    path = _locate(source)
+    load_files(plugins)
+    header, state = _read(path)
+    try:
+        spec = parse(ModelSpec, header["model"], "model.")
+        with torch.random.fork_rng(devices=[]):  # the initial weights are thrown away
+            network = assemble(spec)
+        network.load_state_dict(state)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except RuntimeError as error:
+        raise InputError(f"{path} does not fit the layer '{spec.layer}' as it is now: {' '.join(str(error).split())[:400]}") from None
+    return Trained(network.eval(), header["facts"])
+
+
+def bundled_names() -> list[str]:
+    return shipped_names(WEIGHTS, ".safetensors")
+
+
+def _locate(source: str | Path) -> Path:
+    path = Path(source).expanduser()
+    for candidate in (path / FILE_NAME, path):
+        if candidate.is_file():
+            return candidate
+    if str(source) in bundled_names():
+        return WEIGHTS / f"{source}.safetensors"
+    if path.is_dir():
+        raise InputError(f"{path} has no {FILE_NAME}. If its run was interrupted, the same command resumes it.")
+    hint = f" {suggest(str(source), bundled_names())}" if bundled_names() else ""
+    raise InputError(f"{source} is not a run folder, a weights file or the name of bundled weights.{hint}")
+
+
+def _read(path: Path) -> tuple[dict[str, Any], dict[str, torch.Tensor]]:
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            text = (file.metadata() or {}).get("pdegcnn", "{}")
+            state = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 (not a dict)
+        header = json.loads(text)
+    except (safetensors.SafetensorError, OSError, ValueError, RecursionError) as error:
+        raise InputError(f"{path} is cut short, damaged or not a .safetensors file. {summarize(error)}") from None
+    check_version(header.get("format_version") if isinstance(header, dict) else None, FORMAT_VERSION, path)
+    # OmegaConf would resolve ${...}, for example from the environment.
+    if not all(isinstance(header.get(key), dict) for key in ("model", "facts")) or "${" in json.dumps(header["model"]):
+        raise InputError(f"{path} is damaged: its description of the network is not valid.")
+    return header, state

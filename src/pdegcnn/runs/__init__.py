@@ -1,0 +1,1 @@
+"""Configs, single runs, sweeps and their records."""

@@ -1,0 +1,85 @@
+"""The schema of a config, and what makes two configs the same run."""
+
+import dataclasses
+import hashlib
+import json
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from pdegcnn._schema import flatten, setting
+from pdegcnn.data.spec import DataSpec
+from pdegcnn.models.spec import ModelSpec
+from pdegcnn.tasks.spec import OptimSpec
+
+FORMAT_VERSION = 1
+
+# These say where and how comfortably a run goes, and not what it computes.
+_INCIDENTAL = ("format_version", "out", "wandb.", "data.workers", "trainer.enable_progress_bar")
+
+
+@dataclass
+class WandbSpec:
+    mode: str = setting("auto", choices=("auto", "offline", "disabled"))
+    project: str = "pdegcnn"
+    entity: str | None = None
+    group: str | None = None
+
+
+@dataclass
+class Config:
+    """docs/configuration.md explains each key. Stored configs rely on the defaults, so those never change."""
+
+    format_version: int = FORMAT_VERSION
+    name: str = "run"
+    seed: int = setting(0, 0, 2**32 - 1)
+    out: str | None = None
+    plugins: list[str] = field(default_factory=list)
+    budget: float = setting(1.0, high=1000, above=0)
+    test: bool = True
+    model: ModelSpec = field(default_factory=ModelSpec)
+    data: DataSpec = field(default_factory=DataSpec)
+    optim: OptimSpec = field(default_factory=OptimSpec)
+    trainer: dict[str, Any] = setting({"max_epochs": 60})
+    wandb: WandbSpec = field(default_factory=WandbSpec)
+
+    @property
+    def epochs(self) -> int:
+        return max(1, round(self.trainer["max_epochs"] * self.budget))
+
+    @property
+    def schedule(self) -> OptimSpec:
+        """`optim`, with the decay scaled to end at the same rate on any budget."""
+        return dataclasses.replace(self.optim, gamma=self.optim.gamma ** (self.trainer["max_epochs"] / self.epochs))
+
+    def as_dict(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+    def fingerprint(self) -> str:
+        # Only what differs from the defaults counts, so that a key added in a later release changes no fingerprint.
+        changed = {key: new for key, (_, new) in differences(Config().as_dict(), self.as_dict()).items()}
+        return hashlib.sha256(json.dumps(changed, sort_keys=True).encode()).hexdigest()[:8]
+
+
+def essentials(config: Mapping[str, Any]) -> dict[str, Any]:
+    """The flat keys that decide a run's result. One that a stored config lacks has its default."""
+    flat = flatten(Config().as_dict()) | flatten(config)
+    return {key: value for key, value in flat.items() if not key.startswith(_INCIDENTAL)}
+
+
+def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
+    before, after = essentials(old), essentials(new)
+    return {key: (before.get(key), after.get(key)) for key in before | after if before.get(key) != after.get(key)}
+
+
+def show(value: Any) -> str:
+    """A value as it would be typed in an override."""
+    if isinstance(value, float):
+        return f"{value:g}"
+    return value if isinstance(value, str) else json.dumps(value, separators=(",", ":"), ensure_ascii=False).replace('"', "")
+
+
+def folder_name(config: Config, *details: str) -> str:
+    label = re.sub(r"[^\w.=]+", "-", "_".join([config.name, *details]))[:150].strip("-.")
+    return f"{label}_seed={config.seed}_{config.fingerprint()}"

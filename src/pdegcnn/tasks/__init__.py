@@ -1,0 +1,1 @@
+"""LightningModules for segmentation and classification, with their losses and metrics."""

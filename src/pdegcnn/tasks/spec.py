@@ -1,0 +1,15 @@
+"""The `optim` section of a config."""
+
+from dataclasses import dataclass
+
+from pdegcnn._schema import setting
+
+
+@dataclass
+class OptimSpec:
+    """docs/configuration.md explains each key. Stored configs rely on the defaults, so those never change."""
+
+    lr: float = setting(0.01, above=0)
+    gamma: float = setting(0.95, high=1, above=0)
+    weight_decay: float = setting(0.005, 0)
+    l2: float = setting(0.0, 0)
