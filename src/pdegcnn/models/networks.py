@@ -9,6 +9,7 @@ from pdegcnn.errors import InputError, summarize
 from pdegcnn.layers.blocks import plain_convolution
 from pdegcnn.layers.plugins import find_layer
 from pdegcnn.layers.registry import Layer
+from pdegcnn.models.inputs import normalize
 from pdegcnn.models.spec import ModelSpec
 from pdegcnn.nn import BatchNorm, CakeLift, Lift, MixNorm, Projection
 from pdegcnn.nn.convolution import Padding
@@ -29,9 +30,7 @@ class Network(nn.Module):
             raise ValueError(f"images must be [B, {self.spec.in_channels}, H, W], not {list(images.shape)}")
         if not images.is_floating_point():
             raise TypeError(f"images must be floating point, in [0, 1], not {images.dtype}")
-        if (self.spec.input_mean, self.spec.input_std) != (0, 1):
-            images = (images - self.spec.input_mean) / self.spec.input_std
-        u = self.stem(images)
+        u = self.stem(normalize(images, self.spec))
         for block in self.blocks:  # a call to self.blocks would keep the stem's output alive to the end
             u = block(u)
         return self.head(u)

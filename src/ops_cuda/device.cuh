@@ -1,0 +1,117 @@
+// What all kernels share: the shape of a block, access to features, and launching.
+#pragma once
+
+#include <cuda_bf16.h>
+#include <cuda_fp16.h>
+
+#include <algorithm>
+#include <cmath>
+#include <stdexcept>
+#include <string>
+
+#include "kernels.h"
+
+namespace pdegcnn::cuda {
+
+// A block covers a tile of kWarps rows, with one warp to a row, so that a warp reads consecutive addresses.
+constexpr int kWarp = 32, kWarps = 8, kThreads = kWarp * kWarps;
+constexpr unsigned kAllLanes = 0xffffffffu;
+constexpr size_t kSharedBytes = 48 * 1024;  // what every GPU gives a block without being asked
+
+// Asking for only three resident blocks leaves ptxas enough registers not to spill.
+#define PDEGCNN_BOUNDS __launch_bounds__(kThreads, 3)
+
+extern __shared__ double shared_memory[];
+
+template <class T>
+__device__ inline T* shared() {
+  return reinterpret_cast<T*>(shared_memory);
+}
+
+__device__ inline int lane() { return threadIdx.x % kWarp; }
+__device__ inline int warp() { return threadIdx.x / kWarp; }
+
+template <class T>
+__device__ inline T read(const Features<T>& features, int64_t index) {
+  if constexpr (sizeof(T) == 4) {
+    if (features.storage == Storage::kHalf) return __half2float(static_cast<const __half*>(features.data)[index]);
+    if (features.storage == Storage::kBfloat16)
+      return __bfloat162float(static_cast<const __nv_bfloat16*>(features.data)[index]);
+  }
+  return static_cast<const T*>(features.data)[index];
+}
+
+template <class T>
+__device__ inline void write(const Features<T>& features, int64_t index, T value) {
+  if (sizeof(T) == 4 && features.storage == Storage::kHalf) {
+    static_cast<__half*>(features.data)[index] = __float2half(float(value));
+  } else if (sizeof(T) == 4 && features.storage == Storage::kBfloat16) {
+    static_cast<__nv_bfloat16*>(features.data)[index] = __float2bfloat16(float(value));
+  } else {
+    static_cast<T*>(features.data)[index] = value;
+  }
+}
+
+__device__ inline bool inside(const Volume& volume, int y, int x) {
+  return y >= 0 && y < volume.height && x >= 0 && x < volume.width;
+}
+
+// The index of a point of a plane, with planes counted through the whole batch.
+__device__ inline int64_t at(const Volume& volume, int64_t plane, int y, int x) {
+  return plane * volume.plane() + (y * volume.width + x);
+}
+
+// As wrap, without its 64-bit division.
+__device__ inline int turned(int o, int orientations) {
+  const int rest = o % orientations;
+  return rest < 0 ? rest + orientations : rest;
+}
+
+// Every lane gets the total, summed in a fixed order.
+template <class T>
+__device__ inline T warp_sum(T value) {
+  for (int distance = kWarp / 2; distance > 0; distance /= 2) value += __shfl_xor_sync(kAllLanes, value, distance);
+  return value;
+}
+
+// The sum of one column of a table in shared memory that has a row for each warp.
+template <class T>
+__device__ inline T sum_of_warps(const T* sums, int columns, int column) {
+  T total = 0;
+  for (int w = 0; w < kWarps; ++w) total += sums[w * columns + column];
+  return total;
+}
+
+struct Tiles {
+  int across, count;
+
+  explicit Tiles(const Volume& volume)
+      : across(ceil_div(volume.width, kWarp)), count(across * ceil_div(volume.height, kWarps)) {}
+  __device__ int top(int tile) const { return tile / across * kWarps; }
+  __device__ int left(int tile) const { return tile % across * kWarp; }
+};
+
+// Into how many blocks to cut the `items` that add to each of `owners` pieces of a table's gradient.
+inline int slabs_for(int64_t owners, int64_t items, const Context& context) {
+  if (context.deterministic || owners == 0) return 1;
+  return int(std::max<int64_t>(1, std::min<int64_t>(items, context.most_blocks / owners)));
+}
+
+inline void check(cudaError_t status, const char* what) {
+  if (status != cudaSuccess) throw std::runtime_error(std::string("pdegcnn: ") + what + ": " + cudaGetErrorString(status));
+}
+
+// The kernel's first parameter is the number of jobs, through which its blocks stride.
+template <class... Parameters, class... Arguments>
+void launch(const char* name, void (*kernel)(int64_t, Parameters...), int64_t jobs, size_t shared_bytes,
+            const Context& context, Arguments... arguments) {
+  if (jobs == 0) return;
+  cudaLaunchConfig_t config = {};
+  config.gridDim = dim3(unsigned(std::min<int64_t>(jobs, context.most_blocks)));
+  config.blockDim = dim3(kThreads);
+  config.dynamicSmemBytes = shared_bytes;
+  config.stream = context.stream;
+  check(cudaLaunchKernelEx(&config, kernel, jobs, arguments...), name);
+}
+
+}  // namespace pdegcnn::cuda

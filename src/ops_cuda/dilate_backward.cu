@@ -1,0 +1,97 @@
+// The gradients of dilation and erosion: each point hands its gradient to the point that won, and to that tap's cost.
+//
+// A job is a slab of the batch for one (channel, orientation). A warp sums the lanes that share a winner and keeps a
+// table of its own in shared memory, so a block makes one global addition for each tap. The features' gradient is
+// scattered with atomics or, for the same bits on every run, gathered.
+#include "winners.cuh"
+
+namespace pdegcnn::cuda {
+namespace {
+
+constexpr int kTapsAtOnce = 512;  // so that the warps' tables fit in shared memory for any stencil
+
+template <class T>
+__global__ void PDEGCNN_BOUNDS
+    scatter_kernel(int64_t jobs, Volume volume, Stencil stencil, Tiles tiles, int slabs, int first_tap, int count, T sign,
+                   Features<T> grad, WinnerMap winners, T* grad_u, T* grad_costs) {
+  T* sums = shared<T>();
+  for (int64_t job = blockIdx.x; job < jobs; job += gridDim.x) {
+    const int64_t entry = job / slabs;
+    const int o = int(entry % volume.orientations);
+    for (int i = threadIdx.x; i < kWarps * count; i += kThreads) sums[i] = 0;
+    __syncthreads();  // the tables are cleared
+
+    for (int64_t item = job % slabs; item < volume.batch * tiles.count; item += slabs) {
+      const int64_t plane = item / tiles.count * volume.channels * volume.orientations + entry;
+      const int y = tiles.top(int(item % tiles.count)) + warp(), x = tiles.left(int(item % tiles.count)) + lane();
+      const int tap = inside(volume, y, x) ? winners.get(at(volume, plane, y, x)) : -1;
+      const bool mine = tap >= first_tap && tap < first_tap + count;
+      const T g = mine ? read(grad, at(volume, plane, y, x)) : T{0};
+      if (mine && grad_u) {
+        const int row = y + stencil.row(tap) - stencil.height / 2, column = x + stencil.column(tap) - stencil.width / 2;
+        const int64_t source = plane - o + turned(o + stencil.turn(tap), volume.orientations);
+        if (inside(volume, row, column)) atomicAdd(grad_u + at(volume, source, row, column), g);
+      }
+      for (unsigned left = __ballot_sync(kAllLanes, mine); left;) {
+        const int common = __shfl_sync(kAllLanes, tap, __ffs(left) - 1);
+        const T total = warp_sum(tap == common ? g : T{0});
+        if (lane() == 0) sums[warp() * count + common - first_tap] += total;
+        left &= ~__ballot_sync(kAllLanes, tap == common);
+      }
+    }
+    __syncthreads();  // every warp's table is complete
+    for (int i = threadIdx.x; i < count; i += kThreads)
+      if (const T total = sum_of_warps(sums, count, i); total != 0)
+        atomicAdd(grad_costs + entry * stencil.taps() + first_tap + i, -sign * total);
+    __syncthreads();  // and read, before the next job clears it
+  }
+}
+
+template <class T>
+__global__ void PDEGCNN_BOUNDS
+    gather_kernel(int64_t jobs, Volume volume, Stencil stencil, Tiles tiles, Features<T> grad, WinnerMap winners, T* grad_u) {
+  for (int64_t job = blockIdx.x; job < jobs; job += gridDim.x) {
+    const int64_t plane = job / tiles.count;
+    const int s = int(plane % volume.orientations);
+    const int y = tiles.top(int(job % tiles.count)) + warp(), x = tiles.left(int(job % tiles.count)) + lane();
+    if (!inside(volume, y, x)) continue;
+    T sum = 0;
+    for (int turn = -(stencil.orientations / 2), tap = 0; turn <= stencil.orientations / 2; ++turn) {
+      const int64_t reader = plane - s + turned(s - turn, volume.orientations);
+      for (int row = y + stencil.height / 2; row >= y - stencil.height / 2; --row)
+        for (int column = x + stencil.width / 2; column >= x - stencil.width / 2; --column, ++tap)
+          if (inside(volume, row, column) && winners.get(at(volume, reader, row, column)) == tap)
+            sum += read(grad, at(volume, reader, row, column));
+    }
+    grad_u[at(volume, plane, y, x)] = sum;
+  }
+}
+
+}  // namespace
+
+template <class T>
+void dilate_backward(const Volume& volume, const Stencil& stencil, T sign, Features<T> grad, void* winners, T* grad_u,
+                     T* grad_costs, const Context& context) {
+  if (volume.size() == 0) return;
+  const Tiles tiles(volume);
+  const WinnerMap map(winners, stencil);
+  const int64_t entries = volume.channels * volume.orientations;
+  if (context.deterministic) {
+    launch("gather", gather_kernel<T>, volume.batch * entries * tiles.count, 0, context, volume, stencil, tiles, grad, map, grad_u);
+  } else {
+    check(cudaMemsetAsync(grad_u, 0, volume.size() * sizeof(T), context.stream), "clearing a gradient");
+  }
+  const int slabs = slabs_for(entries, volume.batch * tiles.count, context);
+  for (int first = 0; first < stencil.taps(); first += kTapsAtOnce) {
+    const int count = std::min(kTapsAtOnce, stencil.taps() - first);
+    launch("scatter", scatter_kernel<T>, entries * slabs, kWarps * count * sizeof(T), context, volume, stencil, tiles, slabs,
+           first, count, sign, grad, map, context.deterministic ? nullptr : grad_u, grad_costs);
+  }
+}
+
+#define PDEGCNN_INSTANTIATE(T) \
+  template void dilate_backward(const Volume&, const Stencil&, T, Features<T>, void*, T*, T*, const Context&);
+PDEGCNN_INSTANTIATE(float)
+PDEGCNN_INSTANTIATE(double)
+
+}  // namespace pdegcnn::cuda

@@ -1,0 +1,91 @@
+// Enough of CUDA to run the kernels' own source on a CPU.
+//
+// Each thread of a block is a fibre that runs until it must wait, so a warp runs as far ahead of the others as the
+// barriers let it, and a missing barrier shows. Shared memory starts as NaN and ends at a page that faults.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <cstring>
+#include <functional>
+
+#define __global__
+#define __device__
+#define __host__
+#define __launch_bounds__(threads, blocks)
+// Turns `extern __shared__ double shared_memory[];` into a declaration of a pointer that each launch sets.
+#define __shared__
+#define shared_memory (*shared_pointer)
+
+struct dim3 {
+  unsigned x;
+  dim3(unsigned x = 1) : x(x) {}
+};
+extern dim3 threadIdx, blockIdx, gridDim;
+
+using cudaStream_t = void*;
+enum cudaError_t { cudaSuccess, cudaErrorInvalidConfiguration };
+enum cudaDeviceAttr { cudaDevAttrMultiProcessorCount };
+
+struct cudaLaunchConfig_t {
+  dim3 gridDim, blockDim;
+  size_t dynamicSmemBytes;
+  cudaStream_t stream;
+};
+
+namespace shim {
+cudaError_t run(const cudaLaunchConfig_t& config, const std::function<void()>& kernel);
+// Waits for all 32 lanes, and returns what each of them gave.
+const uint64_t* exchange(unsigned mask, uint64_t value);
+void note_atomic(const void* address);
+
+template <class T>
+T from_lane(unsigned mask, T value, int lane) {
+  uint64_t bits = 0;
+  std::memcpy(&bits, &value, sizeof value);
+  std::memcpy(&value, exchange(mask, bits) + lane, sizeof value);
+  return value;
+}
+}  // namespace shim
+
+template <class Kernel, class... Arguments>
+cudaError_t cudaLaunchKernelEx(const cudaLaunchConfig_t* config, Kernel kernel, Arguments... arguments) {
+  return shim::run(*config, [&] { kernel(arguments...); });
+}
+
+inline const char* cudaGetErrorString(cudaError_t) { return "invalid configuration"; }
+
+// One processor keeps the grid small, so that blocks stride through their jobs.
+inline cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr, int) { return *value = 1, cudaSuccess; }
+
+inline cudaError_t cudaMemsetAsync(void* memory, int value, size_t bytes, cudaStream_t) {
+  return std::memset(memory, value, bytes), cudaSuccess;
+}
+
+void __syncthreads();
+
+inline unsigned __ballot_sync(unsigned mask, bool vote) {
+  const uint64_t* votes = shim::exchange(mask, vote);
+  unsigned ballot = 0;
+  for (int lane = 0; lane < 32; ++lane) ballot |= unsigned(votes[lane]) << lane;
+  return ballot;
+}
+
+inline bool __all_sync(unsigned mask, bool vote) { return __ballot_sync(mask, vote) == mask; }
+inline int __ffs(unsigned bits) { return __builtin_ffs(bits); }
+
+template <class T>
+T __shfl_sync(unsigned mask, T value, int lane) {
+  return shim::from_lane(mask, value, lane);
+}
+
+template <class T>
+T __shfl_xor_sync(unsigned mask, T value, int distance) {
+  return shim::from_lane(mask, value, (threadIdx.x % 32) ^ distance);
+}
+
+template <class T>
+void atomicAdd(T* address, T value) {
+  shim::note_atomic(address);
+  *address += value;
+}

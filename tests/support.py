@@ -1,0 +1,194 @@
+"""Helpers that several test modules share."""
+
+import contextlib
+import gzip
+import io
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import NamedTuple
+from unittest import mock
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = Path(os.environ.get("PDEGCNN_TEST_DATA", ROOT.parent / "shared"))
+
+# A run that takes a fraction of a second.
+TINY = [
+    "model.width=2",
+    "model.final_width=2",
+    "model.depth=3",
+    "model.orientations=4",
+    "model.kernel_size=3",
+    "data.patch_size=16",
+    "data.patches_per_epoch=8",
+    "data.batch_size=4",
+    "trainer.max_epochs=2",
+    "trainer.accelerator=cpu",
+    "trainer.enable_progress_bar=false",
+]
+
+
+def shared(name):
+    if not (SHARED / name).exists():
+        pytest.skip(f"{name} is not in the folder that PDEGCNN_TEST_DATA names")
+    return SHARED / name
+
+
+def using(backend):
+    return mock.patch.dict(os.environ, PDEGCNN_BACKEND=backend)
+
+
+@contextlib.contextmanager
+def threads(count):
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def differentiate(function, *inputs):
+    """The output, and each input's gradient under a fixed random upstream gradient."""
+    leaves = [tensor.detach().requires_grad_() for tensor in inputs]
+    out = function(*leaves)
+    upstream = torch.randint(-8, 9, out.shape, generator=torch.Generator().manual_seed(1)).to(out) / 8
+    return out.detach(), *torch.autograd.grad(out, leaves, upstream)
+
+
+def assert_all_close(found, expected, tolerance):
+    """Relative to each tensor's largest value."""
+    for got, wanted in zip(found, expected, strict=True):
+        scale = float(wanted.nan_to_num(0, 0, 0).abs().max()) if wanted.numel() else 0
+        torch.testing.assert_close(got, wanted, rtol=0, atol=tolerance * max(scale, 1e-3), equal_nan=True, check_dtype=False)
+
+
+def assert_matches_reference(function, *inputs, tolerance=1e-11):
+    with using("reference"):
+        expected = differentiate(function, *inputs)
+    assert_all_close(differentiate(function, *inputs), expected, tolerance)
+    with torch.no_grad():  # which records no winners, and tiles large images
+        assert_all_close([function(*inputs)], expected[:1], tolerance)
+
+
+def stir(module):
+    """Make convection non-zero, and the batch statistics non-trivial."""
+    with torch.no_grad():
+        for name, tensor in module.state_dict().items():
+            if name.endswith(("velocity", "running_mean")):
+                tensor.normal_(0, 0.7)
+    return module
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+def cli(*arguments):
+    """Run a command in this process. An exception that would be a traceback fails the test."""
+    from pdegcnn.cli import main
+
+    out, err = io.StringIO(), io.StringIO()
+    with (
+        mock.patch.object(sys, "argv", ["pdegcnn", *map(str, arguments)]),
+        mock.patch.dict(os.environ, COLUMNS="200"),
+        mock.patch("warnings.showwarning"),
+        contextlib.redirect_stdout(out),
+        contextlib.redirect_stderr(err),
+        pytest.raises(SystemExit) as stop,
+    ):
+        main()
+    return Outcome(stop.value.code or 0, out.getvalue(), err.getvalue())
+
+
+def succeed(*arguments):
+    outcome = cli(*arguments)
+    assert outcome.status == 0, outcome.err
+    return outcome
+
+
+def start(*arguments, env=None, **options):
+    """Run Python in a process of its own."""
+    return subprocess.Popen(
+        [sys.executable, *map(str, arguments)],
+        env=os.environ | {name: str(value) for name, value in (env or {}).items()},
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        **options,
+    )
+
+
+def finish(process, timeout=400):
+    try:
+        out, err = process.communicate(timeout=timeout)
+    finally:
+        process.kill()
+    return Outcome(process.returncode, out, err)
+
+
+def python(*arguments, **options):
+    return finish(start(*arguments, **options))
+
+
+def wait_until(condition, timeout=180):
+    deadline = time.monotonic() + timeout
+    while not condition():
+        assert time.monotonic() < deadline, "what the test waits for never happened"
+        time.sleep(0.02)
+
+
+def save(path, pixels, **options):
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    image = pixels if isinstance(pixels, Image.Image) else Image.fromarray(pixels)
+    if path.suffix == ".gz":
+        image.save(buffer := io.BytesIO(), "PPM")
+        path.write_bytes(gzip.compress(buffer.getvalue()))
+    else:
+        image.save(path, **options)
+    return path
+
+
+def vessels(seed=0, size=32):
+    """A synthetic image, and its label as 0 and 255."""
+    from pdegcnn.data.synthetic import draw_vessels
+
+    image, label, _ = draw_vessels(np.random.default_rng(seed), size)
+    return image, label.astype(np.uint8) * 255
+
+
+def write_masks_folder(root, count=6, size=32):
+    for index in range(count):
+        image, label = vessels(index, size)
+        save(Path(root, "images", f"{index}.png"), image)
+        save(Path(root, "masks", f"{index}.png"), label)
+    return Path(root).resolve()
+
+
+def idx_bytes(array):
+    return bytes([0, 0, 8, array.ndim]) + np.array(array.shape, ">u4").tobytes() + array.astype(np.uint8).tobytes()
+
+
+def write_digits(root, train=40, test=11, compress=False):
+    """IDX files in MNIST's layout. Class k is a bar at row 4 + 2k, on noise."""
+    root, random = Path(root), np.random.default_rng(0)
+    root.mkdir(parents=True, exist_ok=True)
+    for prefix, count in (("train", train), ("t10k", test)):
+        labels, images = np.arange(count) % 10, random.integers(0, 40, (count, 28, 28))
+        for image, label in zip(images, labels, strict=True):
+            image[4 + 2 * label : 6 + 2 * label, 4:24] = 255
+        for name, array in ((f"{prefix}-images-idx3-ubyte", images), (f"{prefix}-labels-idx1-ubyte", labels)):
+            content = idx_bytes(array)
+            (root / (name + ".gz" * compress)).write_bytes(gzip.compress(content) if compress else content)
+    return root.resolve()
