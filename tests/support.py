@@ -67,7 +67,9 @@ def assert_all_close(found, expected, tolerance):
     """Relative to each tensor's largest value."""
     for got, wanted in zip(found, expected, strict=True):
         scale = float(wanted.nan_to_num(0, 0, 0).abs().max()) if wanted.numel() else 0
-        torch.testing.assert_close(got, wanted, rtol=0, atol=tolerance * max(scale, 1e-3), equal_nan=True, check_dtype=False)
+        torch.testing.assert_close(
+            got, wanted, rtol=0, atol=tolerance * max(scale, 1e-3), equal_nan=True, check_dtype=False
+        )
 
 
 def assert_matches_reference(function, *inputs, tolerance=1e-11):

@@ -2,6 +2,7 @@
 model:
   architecture: segmenter
   in_channels: 3
+  input_highpass: 4
   depth: 6
   stem_size: 7
   final_width: 16

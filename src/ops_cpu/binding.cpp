@@ -159,4 +159,6 @@ TORCH_LIBRARY_IMPL(pdegcnn, CPU, m) {
   m.impl("resample_backward", resample_backward_op);
 }
 
+TORCH_LIBRARY_FRAGMENT(pdegcnn, m) { m.def("add_max_burst", add_max_burst); }
+
 }  // namespace pdegcnn::cpu

@@ -67,4 +67,7 @@ void pick(const Volume& volume, const int32_t* points, int64_t count, const T* u
 template <class T>
 void pick_backward(const Volume& volume, const int32_t* points, int64_t count, const T* grad, T* grad_u);
 
+// Subtracts and takes maxima as fast as the machine can, and returns how many of each it did.
+int64_t add_max_burst(int64_t threads, int64_t rounds);
+
 }  // namespace pdegcnn::cpu

@@ -23,7 +23,9 @@ def compile_object(source, folder):
     abi = f"-D_GLIBCXX_USE_CXX11_ABI={int(torch.compiled_with_cxx11_abi())}"
     target = folder / f"{source.stem}.o"
     level = "-O0" if source.name == "binding.cpp" else "-O2"
-    subprocess.run([CXX, "-std=c++20", level, "-fPIC", "-w", abi, *includes, "-xc++", "-c", source, "-o", target], check=True)
+    subprocess.run(
+        [CXX, "-std=c++20", level, "-fPIC", "-w", abi, *includes, "-xc++", "-c", source, "-o", target], check=True
+    )
     return target
 
 
@@ -67,7 +69,17 @@ def first_use(library):
 def test_the_operator_tests_pass_on_the_cuda_kernels(objects, tmp_path):
     library = link(objects.values(), tmp_path / "emulated.so")
     module = ROOT / "tests" / "ops" / "test_kernels.py"
-    outcome = python("-m", "pytest", "-qx", "-p", "no:cacheprovider", module, "-k", "not cuda", env={"PDEGCNN_TEST_EMULATED": library})
+    outcome = python(
+        "-m",
+        "pytest",
+        "-qx",
+        "-p",
+        "no:cacheprovider",
+        module,
+        "-k",
+        "not cuda",
+        env={"PDEGCNN_TEST_EMULATED": library},
+    )
     assert outcome.status == 0, outcome.out + outcome.err
 
 
@@ -81,7 +93,11 @@ def test_a_sound_build_passes_its_self_check(objects, tmp_path):
     ("file", "sound", "broken"),
     [
         ("dilate.cu", "__syncthreads();  // the tile is loaded", ""),
-        ("dilate.cu", "x = left - halo_x + cell % layout.pitch", "x = left - halo_x + std::max(1, cell % layout.pitch)"),
+        (
+            "dilate.cu",
+            "x = left - halo_x + cell % layout.pitch",
+            "x = left - halo_x + std::max(1, cell % layout.pitch)",
+        ),
         ("dilate_backward.cu", "__syncthreads();  // every warp's table is complete", ""),
         ("shift.cu", "__syncthreads();  // every warp's totals are written", ""),
         ("correlate.cu", "__syncthreads();  // and used, before the next piece overwrites it", ""),

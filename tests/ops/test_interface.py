@@ -14,7 +14,9 @@ BACKENDS = ["native", "reference"]
 
 @pytest.fixture
 def golden(device):
-    return {name: torch.from_numpy(array).to(device) for name, array in np.load(shared("golden/lietorch_m2.npz")).items()}
+    return {
+        name: torch.from_numpy(array).to(device) for name, array in np.load(shared("golden/lietorch_m2.npz")).items()
+    }
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -22,7 +24,11 @@ def golden(device):
 @pytest.mark.parametrize("name", ["dilation", "erosion"])
 @pytest.mark.parametrize(("case", "stencil", "step"), [("o4", (3, 5, 5), 1), ("o8", 5, 2)])
 def test_morphology_agrees_with_the_authors_implementation(golden, backend, alpha, name, case, stencil, step):
-    u, metric, key = golden[f"{case}_input"].requires_grad_(), golden["metric"].requires_grad_(), f"{case}_{name}_a{alpha}"
+    u, metric, key = (
+        golden[f"{case}_input"].requires_grad_(),
+        golden["metric"].requires_grad_(),
+        f"{case}_{name}_a{alpha}",
+    )
     with using(backend):
         out = getattr(ops, name)(u, metric, stencil, alpha / 100)
     out.backward(golden[f"{case}_upstream"])
@@ -51,7 +57,9 @@ def test_gradcheck(device, backend, operator, shape):
 @pytest.mark.parametrize("operator", [ops.dilation, ops.diffusion])
 def test_gradcheck_of_alpha_and_a_full_metric(operator):
     u = torch.randn(1, 1, 4, 4, 5, dtype=torch.float64)
-    metric = torch.tensor([[[1, 0.3, 0.1], [0.3, 0.7, -0.2], [0.1, -0.2, 0.9]]], dtype=torch.float64, requires_grad=True)
+    metric = torch.tensor(
+        [[[1, 0.3, 0.1], [0.3, 0.7, -0.2], [0.1, -0.2, 0.9]]], dtype=torch.float64, requires_grad=True
+    )
     alpha = torch.tensor(0.7, dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(lambda m, a: operator(u, m, 3, a, 0.8), (metric, alpha), fast_mode=True, atol=1e-7)
     torch.testing.assert_close(operator(u, metric, 3, alpha), operator(u, metric, 3, 0.7))

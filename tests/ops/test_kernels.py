@@ -67,7 +67,9 @@ def test_any_subset_of_stages_across_tiles_and_groups_of_images(device, stages, 
     def evolve(u, velocity, metric):
         costs = tables.costs(u, metric, 5, 0.65, 1.0)
         chosen = tables.shift(u, velocity, 1.0), costs, costs / 2
-        out = dispatch.evolve(u, *(table if stage in stages else None for stage, table in zip("sde", chosen, strict=True)))
+        out = dispatch.evolve(
+            u, *(table if stage in stages else None for stage, table in zip("sde", chosen, strict=True))
+        )
         return out + 0 * (velocity.sum() + metric.sum())
 
     u = torch.randn(shape, dtype=torch.float64, device=device)
@@ -76,7 +78,9 @@ def test_any_subset_of_stages_across_tiles_and_groups_of_images(device, stages, 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("operator", [ops.dilation, ops.erosion])
-@pytest.mark.parametrize(("scale", "alpha"), [(1, 0.65), (1e-4, 0.65), (1e-12, 0.55), (0.3, 0.5), (1, 0.5001), (1e4, 1)])
+@pytest.mark.parametrize(
+    ("scale", "alpha"), [(1, 0.65), (1e-4, 0.65), (1e-12, 0.55), (0.3, 0.5), (1, 0.5001), (1e4, 1)]
+)
 @pytest.mark.parametrize("image", ["noise", "constant", "steps", "huge", "spikes"])
 def test_pruning_changes_no_bit(device, dtype, operator, scale, alpha, image):
     noise = torch.randn(1, 2, 4, 9, 19, dtype=dtype, device=device)
@@ -100,7 +104,9 @@ def test_pruning_changes_no_bit(device, dtype, operator, scale, alpha, image):
 @pytest.mark.parametrize("stencil", [(7, 7, 7), (9, 9, 9), (1, 67, 67)], ids=str)
 def test_stencils_whose_winners_need_more_than_a_byte(device, stencil):
     u = 5 * torch.randn(1, 1, 8 if stencil[0] > 1 else 1, 6, 10, dtype=torch.float64, device=device)
-    assert_matches_reference(lambda *a: cde(*a, stencil, 1.0), u, velocity_for(u), metric_for(u, 0.1), metric_for(u, 0.1))
+    assert_matches_reference(
+        lambda *a: cde(*a, stencil, 1.0), u, velocity_for(u), metric_for(u, 0.1), metric_for(u, 0.1)
+    )
     assert_matches_reference(lambda u, m: ops.diffusion(u, m, stencil), u, metric_for(u, 0.1))
 
 
@@ -119,7 +125,9 @@ def test_the_plane_and_full_metrics(device, operator):
 
 @given(features(), stencils, st.sampled_from([1, 2, 5, 7, 26]), st.booleans(), st.data())
 def test_correlation_across_channels(device, u, stencil, fan_out, grouped, data):
-    padding = [data.draw(st.integers(max(0, (k - n + 1) // 2), k - 1)) for k, n in zip(stencil[1:], u.shape[3:], strict=True)]
+    padding = [
+        data.draw(st.integers(max(0, (k - n + 1) // 2), k - 1)) for k, n in zip(stencil[1:], u.shape[3:], strict=True)
+    ]
     u, groups = u[:1].to(device), u.shape[1] if grouped else 1
     fan_out = min(fan_out, 2) if ops.backend(device) == "cuda" else fan_out  # where wide ones take no other path
     table = torch.randn(u.shape[2], fan_out * groups, u.shape[1] // groups, *stencil).to(u)
@@ -195,7 +203,9 @@ def test_tables_and_winners_out_of_range_touch_no_foreign_memory(device):
 
 def test_an_empty_batch(device):
     u = torch.zeros(0, 2, 4, 5, 9, device=device)
-    out, _, *gradients = differentiate(lambda u, v, m: ops.diffusion(cde(u, v, m, m), m), u, velocity_for(u), metric_for(u))
+    out, _, *gradients = differentiate(
+        lambda u, v, m: ops.diffusion(cde(u, v, m, m), m), u, velocity_for(u), metric_for(u)
+    )
     assert out.shape == u.shape
     assert not any(gradient.any() for gradient in gradients)
 

@@ -9,13 +9,22 @@ import typer
 
 from pdegcnn import __version__
 from pdegcnn._console import notice
-from pdegcnn.cli import train
+from pdegcnn.cli import bench, demo, doctor, evaluate, inspection, listing, predict, report, sweep, train
 from pdegcnn.errors import InputError, RunError, summarize
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 _AGENT_FLAGS = {"ignore_unknown_options": True}  # --key=value is an override
 
+app.command()(demo.demo)
 app.command(context_settings=_AGENT_FLAGS)(train.train)
+app.command()(sweep.sweep)
+app.command()(report.report)
+app.command()(evaluate.evaluate)
+app.command()(predict.predict)
+app.command()(inspection.inspect)
+app.command()(bench.bench)
+app.command()(doctor.doctor)
+app.command("list")(listing.list_all)
 
 
 def _print_version(wanted: bool) -> None:

@@ -10,10 +10,12 @@ from typing import Annotated, Any
 import typer
 
 from pdegcnn._console import notice
+from pdegcnn.errors import InputError, summarize
 
 Source = Annotated[str, typer.Argument(help="A run folder, a weights file, or the name of bundled weights.")]
 Overrides = Annotated[list[str] | None, typer.Argument(help="Config keys to change, as key=value.", show_default=False)]
 Plugins = Annotated[list[Path] | None, typer.Option("--plugin", help="A Python file that registers a layer.")]
+Device = Annotated[str, typer.Option(help="cpu, cuda, cuda:1 and so on. 'auto' takes a GPU if there is one.")]
 Scale = Annotated[
     str,
     typer.Option(
@@ -21,6 +23,17 @@ Scale = Annotated[
         "'off'. 'auto' is 'fov' for weights trained on DRIVE and 'off' for others."
     ),
 ]
+
+
+def pick_device(name: str) -> Any:
+    import torch
+
+    try:
+        return torch.empty(
+            0, device=("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name
+        ).device
+    except Exception as error:  # torch has a type for each way that a device can be missing
+        raise InputError(f"--device {name} cannot be used. {summarize(error)[:200]}") from None
 
 
 def format_scores(scores: Mapping[str, float]) -> str:

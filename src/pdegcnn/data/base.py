@@ -36,6 +36,11 @@ class Data(LightningDataModule):
         self.scoring_batch_size = spec.batch_size
         self.shuffle = True
 
+    @property
+    def scored(self) -> dict[str, Split]:
+        """The splits as they are scored: whole images, where training takes patches."""
+        return {name: getattr(split, "whole", split) for name, split in self.splits.items()}
+
     def root(self, directions: str) -> Path:
         if self.spec.root is None:
             raise InputError(f"data.root is not set. {directions}")

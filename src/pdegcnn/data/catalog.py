@@ -7,7 +7,13 @@ from pdegcnn.data.segmentation import Drive, MaskFolder
 from pdegcnn.data.spec import DataSpec
 from pdegcnn.data.synthetic import SyntheticVessels
 
-_KINDS = {"drive": Drive, "masks": MaskFolder, "synthetic": SyntheticVessels, "rotnist": RotNIST, "classes": ClassFolders}
+_KINDS = {
+    "drive": Drive,
+    "masks": MaskFolder,
+    "synthetic": SyntheticVessels,
+    "rotnist": RotNIST,
+    "classes": ClassFolders,
+}
 
 
 def open_data(spec: DataSpec, channels: int, seed: int = 0) -> Data:

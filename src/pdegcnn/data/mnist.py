@@ -30,7 +30,7 @@ def read_mnist(root: Path | None) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """Images [N, 28, 28] and labels [N] for "train" and "test". Without a root, they are downloaded once."""
     paths = [_find(root, name) if root else _download(name) for name in SHA256]
     splits = {}
-    for split, image_path, label_path in (("train", *paths[:2]), ("test", *paths[2:])):
+    for split, image_path, label_path in zip(("train", "test"), paths[::2], paths[1::2], strict=True):
         images, labels = read_idx(image_path, 3), read_idx(label_path, 1)
         if len(images) != len(labels) or not len(labels):
             raise InputError(f"{image_path} has {len(images)} images, but {label_path} has {len(labels)} labels.")
@@ -44,7 +44,9 @@ def read_idx(path: Path, dimensions: int) -> np.ndarray:
         raise InputError(f"{path} is not an IDX file of bytes in {dimensions} dimensions.")
     shape = np.frombuffer(content[4:start], ">u4").tolist()
     if len(content) - start != math.prod(shape):
-        raise InputError(f"{path} is cut short or damaged: it holds {len(content) - start:,} of {math.prod(shape):,} bytes.")
+        raise InputError(
+            f"{path} is cut short or damaged: it holds {len(content) - start:,} of {math.prod(shape):,} bytes."
+        )
     return np.frombuffer(content, np.uint8, offset=start).reshape(shape).copy()
 
 
@@ -100,4 +102,6 @@ def _download(name: str) -> Path:
             return path
         except (OSError, InputError) as error:
             failures.append(f"{url}: {summarize(error)[:160]}")
-    raise InputError("\n  ".join(["MNIST could not be downloaded. Give a folder that has it with data.root=FOLDER.", *failures]))
+    raise InputError(
+        "\n  ".join(["MNIST could not be downloaded. Give a folder that has it with data.root=FOLDER.", *failures])
+    )

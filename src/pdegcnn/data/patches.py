@@ -33,6 +33,10 @@ class Patches:
     seed: int
     pool: int
 
+    @property
+    def whole(self) -> "WholeImages":
+        return WholeImages(self.samples)
+
     def __len__(self) -> int:
         return self.count
 

@@ -3,10 +3,13 @@
 from pathlib import Path
 
 import torch
-from PIL import Image
+from PIL import Image, PngImagePlugin
 from torch import Tensor
 
 from pdegcnn._files import atomic
+
+# In the PNGs that we write, so that a later run can tell them from the user's own files.
+MARK = {"Software": "pdegcnn"}
 
 
 def to_picture(image: Tensor) -> Image.Image:
@@ -23,5 +26,8 @@ def overlay(image: Tensor, mask: Tensor) -> Image.Image:
 
 
 def save_png(picture: Image.Image, path: Path) -> None:
+    info = PngImagePlugin.PngInfo()
+    for key, value in MARK.items():
+        info.add_text(key, value)
     with atomic(path) as temporary:
-        picture.save(temporary, "PNG", compress_level=3)
+        picture.save(temporary, "PNG", compress_level=3, pnginfo=info)

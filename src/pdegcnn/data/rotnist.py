@@ -44,10 +44,15 @@ class RotNIST(Data):
         digits = {}
         for number, (split, (images, labels)) in enumerate(read_mnist(root).items()):
             angles = np.random.default_rng([spec.seed, number]).uniform(-1, 1, len(labels)) * limits[split]
-            digits[split] = _Digits(torch.from_numpy(images)[:, None], torch.from_numpy(labels).long(), torch.from_numpy(angles))
+            digits[split] = _Digits(
+                torch.from_numpy(images)[:, None], torch.from_numpy(labels).long(), torch.from_numpy(angles)
+            )
         train, validation = self.hold_out(range(len(digits["train"])), "validation", spec.validation)
         self.splits = {"train": digits["train"].subset(train), "test": digits["test"]}
         if validation:
             self.splits["validation"] = digits["train"].subset(validation)
         classes = max(10, *(int(split.labels.max()) + 1 for split in digits.values()))
-        self.facts = {"classes": [str(digit) for digit in range(classes)], "image_size": digits["train"].images.shape[-1]}
+        self.facts = {
+            "classes": [str(digit) for digit in range(classes)],
+            "image_size": digits["train"].images.shape[-1],
+        }

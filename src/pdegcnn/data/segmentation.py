@@ -39,7 +39,7 @@ class MaskFolder(Data):
         cache = Cache(partial(read_pair, channels=channels), spec.cache_mb)
 
         sides, sizes, diameters, problems = [], [], [], []
-        for split, pair in ((split, pair) for split in pairs for pair in pairs[split]):
+        for split, pair in [(name, pair) for name, chosen in pairs.items() for pair in chosen]:
             try:
                 sample = cache[pair]
             except InputError as error:
@@ -75,6 +75,8 @@ class MaskFolder(Data):
             pairs["train"], pairs["test"] = self.hold_out(pairs["train"], "test", self.spec.test)
         if "validation" not in pairs and "train" in pairs:
             pairs["train"], pairs["validation"] = self.hold_out(pairs["train"], "validation", validation)
+        if not pairs:
+            raise InputError(f"The images in {self.spec.root} (data.root) have no labels.")
         return {split: chosen for split, chosen in pairs.items() if chosen}
 
 

@@ -16,7 +16,9 @@ def draw_vessels(random: np.random.Generator, size: int = _SIZE, channels: int =
     shade, label = np.zeros((size, size)), np.zeros((size, size), bool)
     along = np.linspace(-1, 1, 200)
     for _ in range(max(2, size // 18)):
-        heading = random.uniform(0, np.pi) + random.normal(0, 0.6) * np.sin(random.uniform(2, 7) * along + random.uniform(0, 7))
+        heading = random.uniform(0, np.pi) + random.normal(0, 0.6) * np.sin(
+            random.uniform(2, 7) * along + random.uniform(0, 7)
+        )
         path = np.cumsum(np.exp(1j * heading)) * (size / 90)
         path += complex(*random.uniform(0.15 * size, 0.85 * size, 2)) - path[len(path) // 2]
         distance = np.abs((x + 1j * y)[..., None] - path.astype(np.complex64)).min(2)

@@ -74,5 +74,7 @@ def find_layer(name: str) -> Layer:
     layers = all_layers()
     if name not in layers:
         advice = "If it is a plugin's, install that or name its file with plugins=[file.py]."
-        raise InputError(" ".join([f"There is no layer '{name}'.", suggest(name, layers), advice, *load_installed().values()]))
+        raise InputError(
+            " ".join([f"There is no layer '{name}'.", suggest(name, layers), advice, *load_installed().values()])
+        )
     return layers[name]

@@ -60,7 +60,9 @@ class Layer:
         try:
             return self.factory(in_channels, out_channels, **{**wanted, **options})
         except Exception as error:  # a plugin may raise anything
-            raise InputError(f"Layer '{self.name}' cannot be built with model.options={dict(options)}. {summarize(error)}") from error
+            raise InputError(
+                f"Layer '{self.name}' cannot be built with model.options={dict(options)}. {summarize(error)}"
+            ) from error
 
 
 def _check_type(key: str, value: Any, parameter: inspect.Parameter) -> None:
@@ -80,7 +82,9 @@ def register_layer(name: str, space: Space = "m2") -> Callable[[Factory], Factor
     `space` is "m2", or [B, in, H, W] to [B, out, H, W] if it is "r2". The network adds a lift and a projection to suit.
     """
     if not isinstance(name, str) or not re.fullmatch(r"\w[\w.-]*", name):
-        raise InputError(f"A layer's name must be letters, digits, '_', '.' or '-', as in @register_layer('mine'), not {name!r}.")
+        raise InputError(
+            f"A layer's name must be letters, digits, '_', '.' or '-', as in @register_layer('mine'), not {name!r}."
+        )
     if space not in ("m2", "r2"):
         raise InputError(f"The space of layer '{name}' must be 'm2' or 'r2', not {space!r}.")
 

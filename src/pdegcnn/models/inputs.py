@@ -15,7 +15,9 @@ def normalize(images: Tensor, spec: ModelSpec) -> Tensor:
         images = (images - spec.input_mean) / spec.input_std
     if spec.input_highpass:
         # Divided by the weight that falls inside the image, so that its edges do not darken.
-        images = images - _blur(images, spec.input_highpass) / _blur(images.new_ones(1, 1, *images.shape[2:]), spec.input_highpass)
+        images = images - _blur(images, spec.input_highpass) / _blur(
+            images.new_ones(1, 1, *images.shape[2:]), spec.input_highpass
+        )
     return images
 
 

@@ -16,7 +16,11 @@ def field_of_view_diameter(image: Tensor) -> float | None:
     step = max(1, min(image.shape[1:]) // 256)
     brightness = image[:, ::step, ::step].amax(0)
     height, width = (max(1, extent // 32) for extent in brightness.shape)
-    corners = [brightness[y, x].median() for y in (slice(height), slice(-height, None)) for x in (slice(width), slice(-width, None))]
+    corners = [
+        brightness[y, x].median()
+        for y in (slice(height), slice(-height, None))
+        for x in (slice(width), slice(-width, None))
+    ]
     ground, level = sorted(corners)[2], brightness.flatten().quantile(0.9)  # one corner may hold a label
     if ground >= 0.35 * level:
         return None

@@ -53,7 +53,9 @@ def load_trained(source: str | Path, plugins: Iterable[str | Path] = ()) -> Trai
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except RuntimeError as error:
-        raise InputError(f"{path} does not fit the layer '{spec.layer}' as it is now: {' '.join(str(error).split())[:400]}") from None
+        raise InputError(
+            f"{path} does not fit the layer '{spec.layer}' as it is now: {' '.join(str(error).split())[:400]}"
+        ) from None
     return Trained(network.eval(), header["facts"])
 
 

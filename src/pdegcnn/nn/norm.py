@@ -61,7 +61,9 @@ def _fused(u: Tensor, weight: Tensor | None, norm: Any) -> Tensor:
     if weight is None:
         weight = torch.eye(u.shape[1], dtype=u.dtype)
     if not norm.training:
-        return mixing.normalize(u, weight, norm.running_mean, norm.weight * (norm.running_var + norm.eps).rsqrt(), norm.bias)
+        return mixing.normalize(
+            u, weight, norm.running_mean, norm.weight * (norm.running_var + norm.eps).rsqrt(), norm.bias
+        )
     out, mean, variance = mixing.MixNormalize.apply(u, weight, norm.weight, norm.bias, norm.eps)
     count = u.numel() // u.shape[1]
     norm.running_mean.lerp_(mean.to(u.dtype), norm.momentum)

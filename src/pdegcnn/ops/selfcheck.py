@@ -61,7 +61,11 @@ def _cases(device: torch.device) -> dict[str, tuple[Callable[..., Tensor], Calla
             lambda u, w, d, e: reference.evolve(u, Shift(*moves, w), d, e),
             [u, weights, *costs],
         ),
-        "dilation": (lambda u, d: native.evolve(u, None, None, None, d, None, True)[0], reference.dilate, [u, costs[0]]),
+        "dilation": (
+            lambda u, d: native.evolve(u, None, None, None, d, None, True)[0],
+            reference.dilate,
+            [u, costs[0]],
+        ),
         "diffusion": (
             lambda u, table: native.correlate(u, table, 2, 2),
             lambda u, table: reference.correlate(u, table, (2, 2)),
@@ -92,4 +96,6 @@ def _compare(
         raise RunError(f"the kernel for {name} failed its self-check. {summarize(error)}") from None
     for got, wanted in zip(found, expected, strict=True):
         if not torch.allclose(got.double(), wanted, rtol=torch.finfo(got.dtype).eps, atol=0):
-            raise RunError(f"the kernel for {name} disagrees with the reference. Please report this, with `pdegcnn doctor`.")
+            raise RunError(
+                f"the kernel for {name} disagrees with the reference. Please report this, with `pdegcnn doctor`."
+            )

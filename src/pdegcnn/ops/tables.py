@@ -50,7 +50,9 @@ def costs(u: Tensor, metric: Tensor, kernel_size: KernelSize, alpha: float | Ten
 def heat(u: Tensor, metric: Tensor, kernel_size: KernelSize, alpha: float | Tensor, t: float) -> Tensor:
     """The diffusion kernel at each tap, not normalised: [O, C, 1, *stencil]."""
     metric, orientations, size = _layout(u, metric, kernel_size, alpha, t)
-    table = stencils.tabulate(lambda distance2: kernels.heat(distance2, alpha, t, metric.shape[1]), metric, orientations, size)
+    table = stencils.tabulate(
+        lambda distance2: kernels.heat(distance2, alpha, t, metric.shape[1]), metric, orientations, size
+    )
     return (table * stencils.shares(orientations, size[0], like=table)).transpose(0, 1).unsqueeze(2)
 
 
@@ -74,7 +76,9 @@ def _check_time(t: float) -> None:
         raise ValueError(f"t must be positive and finite, not {t}")
 
 
-def _layout(u: Tensor, metric: Tensor, kernel_size: KernelSize, alpha: float | Tensor, t: float) -> tuple[Tensor, int, stencils.Size]:
+def _layout(
+    u: Tensor, metric: Tensor, kernel_size: KernelSize, alpha: float | Tensor, t: float
+) -> tuple[Tensor, int, stencils.Size]:
     orientations, dimension = _domain(u)
     check_alpha(alpha)
     _check_time(t)

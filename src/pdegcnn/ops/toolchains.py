@@ -31,7 +31,14 @@ def cpu() -> Extension:
         target=capability if capability in INSTRUCTION_SETS else baseline,
         compiler=compiler,
         folder=SOURCES / "ops_cpu",
-        flags=("-O3", "-ffp-contract=fast", "-fno-trapping-math", "-Wno-psabi", *INSTRUCTION_SETS.get(capability, ()), *extra),
+        flags=(
+            "-O3",
+            "-ffp-contract=fast",
+            "-fno-trapping-math",
+            "-Wno-psabi",
+            *INSTRUCTION_SETS.get(capability, ()),
+            *extra,
+        ),
     )
 
 

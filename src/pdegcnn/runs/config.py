@@ -36,6 +36,11 @@ def config_names() -> list[str]:
     return [name for name in shipped_names(CONFIGS, ".yaml") if not name.startswith("base/")]
 
 
+def describe_config(name: str) -> str:
+    """A shipped config opens with its command, and then a line that says what it is."""
+    return (CONFIGS / f"{name}.yaml").read_text(encoding="utf-8").splitlines()[1].removeprefix("# ")
+
+
 def split_override(argument: str) -> tuple[str, str]:
     """key=value, or --key=value as a W&B sweep agent writes it."""
     key, equals, text = argument.removeprefix("--").partition("=")
@@ -55,7 +60,7 @@ def parse_overrides(arguments: Iterable[str]) -> dict[str, Any]:
 
 
 def load_config(source: str | Path, overrides: Mapping[str, Any] | None = None) -> Config:
-    values = _merge(_read(source, Path(), ()), overrides or {})
+    values = merge(_read(source, Path(), ()), overrides or {})
     if json.dumps(values, default=str).count("${") > MAX_INTERPOLATIONS:
         raise InputError(f"{source} has more than the limit of {MAX_INTERPOLATIONS} interpolations.")
     try:
@@ -84,7 +89,9 @@ def _read(source: str | Path, beside: Path, chain: tuple[Path, ...]) -> dict[str
         path = given / "config.yaml"
     else:
         where = f"{chain[-1]}: its base " if chain else ""
-        raise InputError(f"{where}'{source}' is neither a file nor a shipped config. {suggest(str(source), config_names())}")
+        raise InputError(
+            f"{where}'{source}' is neither a file nor a shipped config. {suggest(str(source), config_names())}"
+        )
     if path.resolve() in chain or len(chain) > MAX_BASES:
         raise InputError(f"{path} is its own base, or has more than the limit of {MAX_BASES} bases.")
 
@@ -92,18 +99,18 @@ def _read(source: str | Path, beside: Path, chain: tuple[Path, ...]) -> dict[str
     check_version(values.pop("format_version", FORMAT_VERSION), FORMAT_VERSION, path)
     values.setdefault("name", path.stem if path == given else str(source))
     if (base := values.pop("base", None)) is None:
-        return _merge({}, values)
-    return _merge(_read(str(base), path.parent, (*chain, path.resolve())), values)
+        return merge({}, values)
+    return merge(_read(str(base), path.parent, (*chain, path.resolve())), values)
 
 
-def _merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """Mappings merge, anything else replaces, and a key with dots reaches into sections."""
     merged = dict(base)
     for dotted, value in changes.items():
         key, _, rest = dotted.partition(".")
         change = {rest: value} if rest else value
         if isinstance(change, Mapping):
-            change = _merge(merged[key] if isinstance(merged.get(key), Mapping) else {}, change)
+            change = merge(merged[key] if isinstance(merged.get(key), Mapping) else {}, change)
         merged[key] = change
     return merged
 

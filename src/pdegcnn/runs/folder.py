@@ -77,7 +77,9 @@ class RunFolder:
         elif self.checkpoint.exists() or self.result.exists():
             changed = differences(read_yaml(self.config), config.as_dict())
             if changed:
-                listed = "; ".join(f"{key} was {show(old)} and is now {show(new)}" for key, (old, new) in changed.items())
+                listed = "; ".join(
+                    f"{key} was {show(old)} and is now {show(new)}" for key, (old, new) in changed.items()
+                )
                 raise InputError(f"{self.path} holds a run with another config: {listed}. Choose another out=.")
 
     def write_config(self, config: Config) -> None:

@@ -28,7 +28,10 @@ def hardware(device: torch.device) -> dict[str, Any]:
 
 
 def describe(hardware: dict[str, Any]) -> str:
-    return hardware["gpu"] or f"{hardware['cpu']}, {hardware['vectors']}, {hardware['threads']} thread{'s' * (hardware['threads'] > 1)}"
+    return (
+        hardware["gpu"]
+        or f"{hardware['cpu']}, {hardware['vectors']}, {hardware['threads']} thread{'s' * (hardware['threads'] > 1)}"
+    )
 
 
 def versions() -> dict[str, str]:

@@ -35,7 +35,9 @@ def _confusion(matrix: list[list[int]], names: list[str]) -> Any:
 
     cells = [[names[i], names[j], count] for i, row in enumerate(matrix) for j, count in enumerate(row) if count]
     columns = ["Actual", "Predicted", "nPredictions"]
-    return wandb.plot_table("wandb/confusion_matrix/v1", wandb.Table(columns=columns, data=cells), {c: c for c in columns})
+    return wandb.plot_table(
+        "wandb/confusion_matrix/v1", wandb.Table(columns=[*columns], data=cells), {c: c for c in columns}
+    )
 
 
 def _overlays(task: Task, data: Data, split: str) -> list[Any]:

@@ -77,7 +77,11 @@ def show(value: Any) -> str:
     """A value as it would be typed in an override."""
     if isinstance(value, float):
         return f"{value:g}"
-    return value if isinstance(value, str) else json.dumps(value, separators=(",", ":"), ensure_ascii=False).replace('"', "")
+    return (
+        value
+        if isinstance(value, str)
+        else json.dumps(value, separators=(",", ":"), ensure_ascii=False, default=repr).replace('"', "")
+    )
 
 
 def folder_name(config: Config, *details: str) -> str:

@@ -71,7 +71,8 @@ def train(config: Config) -> tuple[RunFolder, dict[str, Any]] | None:
         try:
             if first:
                 folder.write_config(config)
-                notice(f"{'Resuming' if resume else 'Training'} {config.name} ({count_parameters(network):,} parameters) in {folder.path}")
+                verb = "Resuming" if resume else "Training"
+                notice(f"{verb} {config.name} ({count_parameters(network):,} parameters) in {folder.path}")
                 for note in data.notes:
                     notice(note)
                 tracker.start(folder.path.name, config.name, "train", flatten(config.as_dict()))

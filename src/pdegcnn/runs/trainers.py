@@ -77,7 +77,12 @@ def _quieten() -> None:
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     os.environ.setdefault("POSSIBLE_USER_WARNINGS", "off")
-    for message in (".*does not have many workers", ".*LeafSpec", ".*have no `val_dataloader`", "Total length of `list`"):
+    for message in (
+        ".*does not have many workers",
+        ".*LeafSpec",
+        ".*have no `val_dataloader`",
+        "Total length of `list`",
+    ):
         warnings.filterwarnings("ignore", message)
 
 
@@ -95,5 +100,7 @@ class CheckpointFiles(TorchCheckpointIO):
             checkpoint = torch.load(path, map_location="cpu", weights_only=True)
         except Exception as error:  # damage shows as many types
             raise InputError(f"{path} is damaged ({type(error).__name__}). Delete it to start the run again.") from None
-        check_version(checkpoint.get("format_version") if isinstance(checkpoint, dict) else None, CHECKPOINT_VERSION, path)
+        check_version(
+            checkpoint.get("format_version") if isinstance(checkpoint, dict) else None, CHECKPOINT_VERSION, path
+        )
         return checkpoint

@@ -65,7 +65,9 @@ class Task(LightningModule):
         self.on_validation_epoch_end()
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.AdamW(self.parameters(), self.optim.lr, weight_decay=self.optim.weight_decay, foreach=True)
+        optimizer = torch.optim.AdamW(
+            self.parameters(), self.optim.lr, weight_decay=self.optim.weight_decay, foreach=True
+        )
         return [optimizer], [torch.optim.lr_scheduler.ExponentialLR(optimizer, self.optim.gamma)]
 
     def _now(self) -> float:

@@ -28,7 +28,9 @@ class SegmentationScores(Metric):
 
     def update(self, logits: Tensor, target: Tensor, fov: Tensor | None = None) -> None:
         # The upper half of the bins is exactly logit > 0.
-        bins = (logits.float().nan_to_num().asinh() * (_BINS / 2 / _RANGE)).ceil().clamp(1 - _BINS // 2, _BINS // 2).long()
+        bins = (
+            (logits.float().nan_to_num().asinh() * (_BINS / 2 / _RANGE)).ceil().clamp(1 - _BINS // 2, _BINS // 2).long()
+        )
         cells = bins + (_BINS // 2 - 1) + target * _BINS
         for index, image in enumerate(cells):
             counts = image.flatten().bincount(minlength=2 * _BINS).view(2, _BINS)
@@ -40,7 +42,11 @@ class SegmentationScores(Metric):
 
     def compute(self) -> dict[str, Tensor]:
         everywhere, inside = self.histogram.cpu()
-        scores = {"dice": _dice(everywhere), "dice_mean": int(self.dice_sum) / int(self.images) / _UNIT, "auc": _auc(everywhere)}
+        scores = {
+            "dice": _dice(everywhere),
+            "dice_mean": int(self.dice_sum) / int(self.images) / _UNIT,
+            "auc": _auc(everywhere),
+        }
         if inside.any():
             scores |= {"dice_fov": _dice(inside), "auc_fov": _auc(inside)}
         return {name: torch.tensor(value, dtype=torch.float64) for name, value in scores.items() if value is not None}

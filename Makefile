@@ -1,0 +1,39 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: env demo test lint sanitize cuda-build
+
+env: $(VENV)/.installed
+
+# torch goes first, so that a build of it that is already at hand satisfies everything else.
+$(VENV)/.installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --constraint constraints.txt torch==2.13.0
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	touch $@
+
+demo: env
+	$(BIN)/pdegcnn demo
+
+lint: env
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+test: lint
+	$(BIN)/pdegcnn doctor
+	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadgroup
+
+# The CPU kernels under AddressSanitizer and UBSan, with GCC on Linux.
+sanitize: env
+	PDEGCNN_CXXFLAGS="-O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all" ASAN_OPTIONS=detect_leaks=0 \
+	LD_PRELOAD="$$(c++ -print-file-name=libasan.so) $$(c++ -print-file-name=libstdc++.so)" \
+	$(BIN)/pytest --capture=sys tests/ops/test_kernels.py tests/nn/test_fused.py
+
+# Builds, links and loads the CUDA extension. It needs nvcc, but no GPU.
+CUDA_VENV ?= .venv-cuda
+cuda-build:
+	test -d $(CUDA_VENV) || $(PYTHON) -m venv $(CUDA_VENV)
+	$(CUDA_VENV)/bin/pip install --quiet torch==2.14.1 filelock ninja numpy setuptools
+	PYTHONPATH=src TORCH_CUDA_ARCH_LIST="$${TORCH_CUDA_ARCH_LIST:-7.5;8.0;9.0}" $(CUDA_VENV)/bin/python tests/cuda/build_extension.py

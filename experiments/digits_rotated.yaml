@@ -1,0 +1,12 @@
+# pdegcnn sweep digits_rotated
+description: Digits rotated by ±180°, in a sixth of the epochs.
+configs:
+  - rotnist/lenet5 optim.lr=0.004  # the paper's rate is too high for it on these
+  - rotnist/gcnn4
+  - rotnist/cde4
+  - rotnist/cde4_invariant
+set:
+  budget: 0.1667
+  data.rotation: 180
+grid:
+  seed: [0, 1, 2]

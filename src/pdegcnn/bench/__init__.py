@@ -1,0 +1,1 @@
+"""Benchmarks: ratios of times that were measured side by side."""

@@ -1,0 +1,36 @@
+"""Peak memory, each measured in a new process."""
+
+import dataclasses
+import multiprocessing
+import re
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import torch
+
+from pdegcnn.bench.workloads import Workloads
+
+
+def peak_megabytes(workloads: Workloads, name: str, kind: str) -> int:
+    """Of the whole process on a CPU, and of torch's tensors on a GPU. `kind` is "step" or "inference"."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measure, dataclasses.replace(workloads), name, kind).result()
+
+
+def _measure(workloads: Workloads, name: str, kind: str) -> int:
+    work = getattr(workloads, kind)(name)
+    work()
+    work()
+    if workloads.device.type == "cuda":
+        return torch.cuda.max_memory_allocated(workloads.device) // 10**6
+    return process_peak_bytes() // 10**6
+
+
+def process_peak_bytes() -> int:
+    status = Path("/proc/self/status")  # on Linux, getrusage would include the parent's peak
+    if status.exists() and (found := re.search(r"VmHWM:\s*(\d+)", status.read_text())):
+        return int(found[1]) * 1024
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

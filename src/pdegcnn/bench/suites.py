@@ -1,0 +1,151 @@
+"""What `pdegcnn bench` measures, a table each."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from pdegcnn import nn, ops
+from pdegcnn.bench.memory import peak_megabytes
+from pdegcnn.bench.timing import Work, medians, on_reference, with_threads
+from pdegcnn.bench.workloads import Workloads
+from pdegcnn.ops.library import native
+from pdegcnn.runs.reports.paper import PAPER
+from pdegcnn.runs.reports.tables import Table
+
+_TAPS = 125
+
+
+def _ms(seconds: float) -> str:
+    return f"{seconds * 1e3:.1f}"
+
+
+def _ratio(seconds: float | None, other: float | None) -> str | None:
+    return f"{seconds / other:.2f}×" if seconds and other else None
+
+
+def baseline_of(name: str) -> str:
+    return "rotnist/lenet5" if name.startswith("rotnist") else "drive/cnn12" if name.endswith("12") else "drive/cnn6"
+
+
+@dataclass
+class Bench:
+    workloads: Workloads
+    repeats: int
+    names: list[str]
+    reference: bool
+    memory: bool
+
+    def _time(self, works: dict[tuple[str, str], Work]) -> dict[tuple[str, str], float]:
+        return medians(works, self.repeats, self.workloads.device)
+
+    def operators(self) -> list[Table]:
+        """On the lifted patches, 8×16×8×64×64, with freshly initialised parameters."""
+        device = self.workloads.device
+        with torch.no_grad():
+            u = self.workloads.network("drive/cde6").get_submodule("stem")(self.workloads.patches).requires_grad_()
+        torch.manual_seed(0)
+        convection, dilation, erosion = nn.Convection(16), nn.Dilation(16), nn.Erosion(16)
+        torch.nn.init.normal_(convection.velocity, std=0.5)
+        modules = {
+            "convection": (convection, 0),
+            "dilation": (dilation, 1),
+            "erosion": (erosion, 1),
+            "the three, fused": (nn.Splitting(convection, dilation, erosion), 2),
+            "diffusion": (nn.Diffusion(16), 0),
+            "mix and batch norm": (nn.MixNorm(16, 16), 0),
+        }
+        source, target = torch.zeros(2**26, device=device), torch.zeros(2**26, device=device)
+        works: dict[tuple[str, str], Work] = {("machine", "copy"): partial(torch.neg, source, out=target)}
+        burst = partial(native.add_max_burst, torch.get_num_threads(), 10**7) if ops.backend(device) == "cpu" else None
+        if burst:
+            works["machine", "add-max"] = burst
+        for name, (module, _) in modules.items():
+            works[name, "forward"] = torch.no_grad()(partial(module.to(device), u))
+            works[name, "both"] = partial(_differentiate, module, u)
+            if self.reference:
+                works[name, "reference"] = on_reference(works[name, "both"])
+        seconds = self._time(works)
+
+        bandwidth = 2 * source.nbytes / seconds["machine", "copy"]
+        add_max = burst() / seconds["machine", "add-max"] if burst else None
+        rows = [
+            [
+                name,
+                _ms(seconds[name, "forward"]),
+                _ratio(seconds[name, "forward"], 2 * u.nbytes / bandwidth),
+                _ratio(seconds[name, "forward"], add_max and searches * _TAPS * u.numel() / add_max),
+                _ms(seconds[name, "both"]),
+                _ratio(seconds.get((name, "reference")), seconds[name, "both"]),
+            ]
+            for name, (_, searches) in modules.items()
+        ]
+        columns = [
+            "operator",
+            "forward (ms)",
+            "÷ one copy",
+            "÷ all taps at peak",
+            "with backward (ms)",
+            "reference ÷ ours",
+        ]
+        limits = [[f"{bandwidth / 1e9:.1f}", add_max and f"{add_max / 1e9:.0f}"]]
+        return [
+            Table("This machine's limits", ["memory, read and written (GB/s)", "add-max (10⁹/s)"], limits),
+            Table("Operators on 8×16×8×64×64", columns, rows),
+        ]
+
+    def networks(self) -> list[Table]:
+        names = [name for name in PAPER if name in self.names or name in map(baseline_of, self.names)]
+        tables = []
+        for kind, title in (
+            ("step", "Training step: 8×3×64×64, or 256 digits"),
+            ("inference", "Inference: one 584×565 image, or 256 digits"),
+        ):
+            works = {(name, "ours"): getattr(self.workloads, kind)(name) for name in names}
+            if self.reference and kind == "step":  # on a whole image, the reference takes minutes
+                works |= {
+                    (name, "reference"): on_reference(works[name, "ours"])
+                    for name in names
+                    if name != baseline_of(name)
+                }
+            seconds = self._time(works)
+            rows = [
+                [
+                    name + " (trained)" * (name in self.workloads.weights),
+                    _ms(seconds[name, "ours"]),
+                    _ratio(seconds[name, "ours"], seconds[baseline_of(name), "ours"]),
+                    _ratio(seconds.get((name, "reference")), seconds[name, "ours"]),
+                    peak_megabytes(self.workloads, name, kind) if self.memory else None,
+                ]
+                for name in names
+            ]
+            tables.append(Table(title, ["network", "ms", "÷ its CNN", "reference ÷ ours", "peak memory (MB)"], rows))
+        return tables
+
+    def scaling(self) -> list[Table]:
+        loads, name, threads = self.workloads, "drive/cde6", torch.get_num_threads()
+        image, crop = loads.inference(name), loads.inference(name, loads.image[..., 200:384, 200:379].contiguous())
+        pairs: dict[str, tuple[Work, Work]] = {"584×565 ÷ 184×179, a tenth of the pixels": (image, crop)}
+        if loads.device.type == "cpu" and threads > 1:
+            works = {"step": loads.step(name), "step at batch 1": loads.step(name, loads.patches[:1]), "image": image}
+            pairs |= {f"{label}: 1 thread ÷ {threads}": (with_threads(1, work), work) for label, work in works.items()}
+        seconds = self._time(
+            {(label, side): work for label, pair in pairs.items() for side, work in zip("ab", pair, strict=True)}
+        )
+        rows = [
+            [
+                label,
+                _ms(seconds[label, "a"]),
+                _ms(seconds[label, "b"]),
+                _ratio(seconds[label, "a"], seconds[label, "b"]),
+            ]
+            for label in pairs
+        ]
+        return [Table(f"Scaling of {name}", ["comparison", "first (ms)", "second (ms)", "ratio"], rows)]
+
+
+def _differentiate(module: Callable[[Tensor], Tensor], u: Tensor) -> None:
+    u.grad = None
+    module(u).backward(u.detach())

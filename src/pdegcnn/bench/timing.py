@@ -1,0 +1,56 @@
+"""Interleaved medians, so that a machine's drift reaches every contender alike."""
+
+import os
+import statistics
+import time
+from collections.abc import Callable, Mapping
+from typing import TypeVar
+from unittest import mock
+
+import torch
+
+Work = Callable[[], object]
+Key = TypeVar("Key")
+
+_LONG_SECONDS = 2.0
+
+
+def medians(works: Mapping[Key, Work], repeats: int, device: torch.device) -> dict[Key, float]:
+    """Seconds for each piece of work, in a steady state.
+
+    An untimed call comes before each timed one, since the work in between has changed the caches and the allocators.
+    Work that takes seconds needs none, and is timed in only three of the rounds.
+    """
+
+    def clock(work: Work) -> float:
+        start = time.perf_counter()
+        work()
+        if device.type != "cpu":
+            getattr(torch, device.type).synchronize()
+        return time.perf_counter() - start
+
+    samples: dict[Key, list[float]] = {key: [] for key in works}
+    for number in range(repeats):
+        for key, work in works.items():
+            if not samples[key] or samples[key][-1] < _LONG_SECONDS:
+                clock(work)
+            elif number not in (repeats // 2, repeats - 1):
+                continue
+            samples[key].append(clock(work))
+    return {key: statistics.median(times) for key, times in samples.items()}
+
+
+def on_reference(work: Work) -> Work:
+    return mock.patch.dict(os.environ, PDEGCNN_BACKEND="reference")(work)
+
+
+def with_threads(count: int, work: Work) -> Work:
+    def limited() -> None:
+        before = torch.get_num_threads()
+        torch.set_num_threads(count)
+        try:
+            work()
+        finally:
+            torch.set_num_threads(before)
+
+    return limited

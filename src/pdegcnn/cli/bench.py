@@ -1,0 +1,60 @@
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pdegcnn._files import write_text
+from pdegcnn.cli.common import Device, pick_device
+from pdegcnn.errors import InputError, suggest
+
+
+class Suite(StrEnum):
+    operators = "operators"
+    networks = "networks"
+    scaling = "scaling"
+
+
+def bench(
+    suites: Annotated[list[Suite] | None, typer.Argument(help="What to measure; by default, everything.")] = None,
+    network: Annotated[
+        list[str] | None, typer.Option(help="One of the paper's networks; by default, all nine.")
+    ] = None,
+    weights: Annotated[list[str] | None, typer.Option(help="NETWORK=SOURCE, to time it with trained weights.")] = None,
+    image: Annotated[Path | None, typer.Option(help="A photograph to use in place of synthetic vessels.")] = None,
+    digits: Annotated[
+        Path | None, typer.Option(help="A folder with MNIST, to use in place of synthetic strokes.")
+    ] = None,
+    device: Device = "auto",
+    repeats: Annotated[int, typer.Option(min=1, help="The rounds that each median is taken over.")] = 7,
+    reference: Annotated[bool, typer.Option(help="Also time the reference backend, which is slow.")] = True,
+    memory: Annotated[bool, typer.Option(help="Also measure peak memory, in a new process each.")] = True,
+    out: Annotated[Path | None, typer.Option(help="A Markdown file for the tables.")] = None,
+) -> None:
+    """Time the operators and the paper's networks side by side. Run it on an otherwise idle machine."""
+    from pdegcnn import ops
+    from pdegcnn.bench.suites import Bench
+    from pdegcnn.bench.workloads import Workloads
+    from pdegcnn.runs import machine
+    from pdegcnn.runs.reports.formats import print_tables, to_markdown
+    from pdegcnn.runs.reports.paper import PAPER
+
+    trained = {name: source or name for name, _, source in (entry.partition("=") for entry in weights or [])}
+    for name in (*(network or []), *trained):
+        if name not in PAPER:
+            raise InputError(f"'{name}' is not one of the paper's networks. {suggest(name, PAPER)}")
+    workloads = Workloads(pick_device(device), image, digits, trained)
+    runner = Bench(workloads, repeats, network or list(PAPER), reference, memory)
+    heading = (
+        f"{machine.describe(machine.hardware(workloads.device))}; torch {machine.versions()['torch']}; "
+        f"{ops.backend(workloads.device)} backend; float32; medians of {repeats}; "
+        f"{image.name if image else 'synthetic vessels'} and {'MNIST' if digits else 'synthetic strokes'}."
+    )
+    print(heading, flush=True)
+    tables = []
+    for suite in suites or Suite:
+        measured = [table.without_empty_columns() for table in getattr(runner, suite)()]
+        print_tables(measured)
+        tables += measured
+    if out:
+        write_text(out, "\n".join([heading + "\n", *map(to_markdown, tables)]))

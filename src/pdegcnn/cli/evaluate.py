@@ -1,0 +1,35 @@
+import json
+from typing import Annotated
+
+import typer
+
+from pdegcnn.cli.common import Overrides, Plugins, Scale, Source, format_scores
+
+
+def evaluate(
+    source: Source,
+    overrides: Overrides = None,
+    split: Annotated[
+        str | None, typer.Option(help="test, validation or train; by default the first that exists.")
+    ] = None,
+    scale: Scale = "auto",
+    as_json: Annotated[bool, typer.Option("--json", help="Print the scores as JSON.")] = False,
+    plugins: Plugins = None,
+) -> None:
+    """Score weights on labelled data.
+
+    Example: pdegcnn evaluate runs/first data.root=STARE
+    """
+    from pdegcnn.models.weights import load_trained
+    from pdegcnn.runs.config import parse_overrides
+    from pdegcnn.runs.evaluate import evaluate
+
+    changes = parse_overrides(overrides or [])
+    listed = changes.pop("plugins", None) or []
+    trained = load_trained(source, [*(plugins or ()), *map(str, listed if isinstance(listed, list) else [listed])])
+    result = evaluate(trained, source, {"trainer.enable_progress_bar": not as_json} | changes, split, scale)
+    print(
+        json.dumps(result)
+        if as_json
+        else f"{result['split']} ({result['images']} images): {format_scores(result['scores'])}"
+    )

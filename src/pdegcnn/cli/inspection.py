@@ -1,0 +1,41 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pdegcnn.cli.common import Plugins, Scale, Source
+
+
+def inspect(
+    source: Source,
+    image: Annotated[Path | None, typer.Option(help="An image to follow through the layers.")] = None,
+    out: Annotated[Path, typer.Option(help="The folder for the pictures.")] = Path("inspection"),
+    scale: Scale = "auto",
+    plugins: Plugins = None,
+) -> None:
+    """Draw what a network has learned: convection, kernels, lifting filters, orientation scores and equivariance."""
+    from pdegcnn._figures import save_figure
+    from pdegcnn.inspection import parameters, responses
+    from pdegcnn.inspection.example import example_image
+    from pdegcnn.models.census import count_parameters, parameters_by_type
+    from pdegcnn.models.networks import check_runs
+    from pdegcnn.models.weights import load_trained
+
+    trained = load_trained(source, plugins or ())
+    network, example = trained.network, example_image(trained, image, scale)
+    check_runs(network, min(example.shape[2:]))
+    counts = ", ".join(f"{name} {count:,}" for name, count in parameters_by_type(network).items())
+    print(f"{count_parameters(network):,} parameters: {counts}")
+
+    errors, shown = responses.measure_equivariance(network, example), image.name if image else "a synthetic image"
+    print(f"Equivariance error on {shown}: {errors[90]:.1e} at 90°, {errors[45]:.1e} at 45°")
+    figures = {
+        "convection": parameters.draw_convection(network),
+        "kernels": parameters.draw_kernels(network),
+        "lift": parameters.draw_lift(network),
+        "scores": responses.draw_scores(network, example) if image else None,
+        "equivariance": responses.draw_equivariance(errors, shown.replace("$", r"\$")),
+    }
+    for name, figure in figures.items():
+        if figure:
+            print(save_figure(figure, out / f"{name}.png"))

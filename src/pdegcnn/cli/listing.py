@@ -1,0 +1,29 @@
+from pdegcnn.cli.common import Plugins
+
+
+def list_all(plugins: Plugins = None) -> None:
+    """Show the layers with their options, and the shipped configs, experiments and weights."""
+    import textwrap
+
+    from pdegcnn.layers.plugins import all_layers, load_files
+    from pdegcnn.models.weights import bundled_names
+    from pdegcnn.runs.config import config_names, describe_config
+    from pdegcnn.runs.grid import experiment_names, read_experiment
+    from pdegcnn.runs.spec import show
+
+    load_files(plugins or ())
+    print("Layers (model.layer=NAME model.options.OPTION=VALUE)")
+    for layer in all_layers().values():
+        origin = "" if layer.origin.startswith("pdegcnn.") else f" From {layer.origin}."
+        print(f"  {layer.name:24}{layer.space}  {layer.summary}{origin}")
+        options = [name if p.default is p.empty else f"{name}={show(p.default)}" for name, p in layer.options.items()]
+        for line in textwrap.wrap(" ".join(options), 88):
+            print(" " * 30 + line)
+    print("\nConfigs (pdegcnn train NAME)")
+    for name in config_names():
+        print(f"  {name:24}{describe_config(name)}")
+    print("\nExperiments (pdegcnn sweep NAME)")
+    for name in experiment_names():
+        print(f"  {name:24}{read_experiment(name).description}")
+    if bundled_names():
+        print("\nWeights (pdegcnn predict NAME)", *bundled_names(), sep="\n  ")

@@ -1,0 +1,20 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pdegcnn.errors import RunError
+
+
+def report(
+    folder: Annotated[Path, typer.Argument(help="A folder with finished runs anywhere below it.")],
+    out: Annotated[Path | None, typer.Option(help="Where to write the report, if not in that folder.")] = None,
+) -> None:
+    """Print the paper's tables for finished runs, and write them as Markdown, CSV, LaTeX and HTML."""
+    from pdegcnn.runs.reports.records import read_results
+    from pdegcnn.runs.reports.write import write_report
+
+    results = read_results(folder)
+    write_report(results, out or folder)
+    if results.unreadable:
+        raise RunError(f"{len(results.unreadable)} of the records could not be read.")

@@ -1,0 +1,137 @@
+"""A network's parameters as geometry. Each function gives None for a network that has nothing of its kind."""
+
+from typing import TypeVar
+
+import numpy as np
+import torch
+from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import FormatStrFormatter, NullFormatter
+from torch import nn
+
+from pdegcnn.geometry.filters import cake_wavelets
+from pdegcnn.models.networks import Network
+from pdegcnn.nn import CakeLift, Convection, Lift
+from pdegcnn.nn.pde import MetricTerm
+
+M = TypeVar("M", bound=nn.Module)
+_PER_ROW, _MOST_FILTERS = 5, 32
+
+
+def _find(network: Network, kind: type[M]) -> list[tuple[str, M]]:
+    """Each module of that kind, with the name of its block."""
+    return [
+        (name, module)
+        for name, block in network.blocks.named_children()
+        for module in block.modules()
+        if isinstance(module, kind)
+    ]
+
+
+def _panels(count: int, columns: int, title: str, planar: bool) -> tuple[Figure, list]:
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure = Figure((max(2.6 * columns + 1.2, 7), 2.6 * rows + 0.9), layout="constrained")
+    panels = list(figure.subplots(rows, columns, squeeze=False).flat)
+    for panel in panels[count:]:
+        panel.set_axis_off()
+    figure.suptitle(title)
+    figure.supxlabel("x (pixels)" if planar else "forward (pixels)", fontsize="medium")
+    figure.supylabel("y (pixels)" if planar else "sideways (pixels)", fontsize="medium")
+    return figure, panels[:count]
+
+
+@torch.no_grad()
+def draw_convection(network: Network) -> Figure | None:
+    if not (terms := _find(network, Convection)):
+        return None
+    velocities = [term.velocity.detach().numpy() for _, term in terms]
+    planar = velocities[0].shape[1] == 2
+    figure, panels = _panels(len(terms), _PER_ROW, "Convection: one arrow a channel", planar)
+    reach = 1.1 * max(0.1, *(np.abs(c[:, :2]).max() for c in velocities))
+    turn = max(1.0, *(np.degrees(np.abs(c[:, 2:])).max(initial=0) for c in velocities))
+    colours = ScalarMappable(Normalize(-turn, turn), colormaps["coolwarm"])
+    for panel, (name, _), c in zip(panels, terms, velocities, strict=True):
+        shades = "tab:blue" if planar else colours.to_rgba(np.degrees(c[:, 2]))
+        origin = np.zeros(len(c))
+        panel.quiver(
+            origin,
+            origin,
+            c[:, 0],
+            c[:, 1],
+            color=shades,
+            angles="xy",
+            scale_units="xy",
+            scale=1,
+            width=0.014,
+            edgecolor="k",
+            linewidth=0.3,
+        )
+        panel.set(title=name, xlim=(-reach, reach), ylim=(reach, -reach), aspect="equal")
+        panel.grid(alpha=0.25)
+    if not planar:
+        figure.colorbar(colours, ax=panels, label="turn (degrees)", shrink=0.8)
+    return figure
+
+
+@torch.no_grad()
+def draw_kernels(network: Network) -> Figure | None:
+    """Every kernel is a function of ρ, so the ball ρ ≤ 1 is its shape."""
+    if not (terms := _find(network, MetricTerm)):
+        return None
+    planar = terms[0][1].metric.shape[1] == 2
+    per_block = max(1, len(terms) // len(dict(terms)))
+    title = "Kernel shapes: ρ = 1 for each channel" + " at its own orientation" * (not planar) + ". Dots are the taps."
+    figure, panels = _panels(len(terms), per_block * max(1, 4 // per_block), title, planar)
+    colours = ScalarMappable(LogNorm(15, 180, clip=True), colormaps["viridis"])
+    angles = np.linspace(0, 2 * np.pi, 181)
+    directions = np.stack((np.cos(angles), np.sin(angles)))
+    for panel, (name, term) in zip(panels, terms, strict=True):
+        metrics = term.metric if term.metric.dim() == 3 else term.metric.diag_embed()
+        for metric in metrics.numpy() + 1e-12:
+            radius = np.einsum("in,ij,jn->n", directions, metric[:2, :2], directions).clip(1e-12) ** -0.5
+            shade = "tab:blue" if planar else colours.to_rgba(np.degrees(metric[2, 2] ** -0.5))
+            panel.plot(*(radius * directions), color=shade, linewidth=1)
+        height, width = (extent // 2 for extent in term.kernel_size[-2:])
+        panel.plot(*(axis.ravel() for axis in np.mgrid[-width : width + 1, -height : height + 1]), "k.", markersize=3)
+        reach = max(height, width) + 1
+        panel.set(xlim=(-reach, reach), ylim=(reach, -reach), aspect="equal")
+        panel.set_title(f"{name} {type(term).__name__.lower()}, α = {float(term.alpha):.2f}", fontsize="medium")
+    if not planar:
+        bar = figure.colorbar(
+            colours, ax=panels, label="reach in orientation (degrees)", shrink=0.8, ticks=[15, 30, 45, 90, 180]
+        )
+        bar.ax.yaxis.set(major_formatter=FormatStrFormatter("%d"), minor_formatter=NullFormatter())
+    return figure
+
+
+@torch.no_grad()
+def draw_lift(network: Network) -> Figure | None:
+    """The first layer's filters, each on its own scale, with zero as grey."""
+    first = next(module for module in network.stem.modules() if isinstance(module, Lift | CakeLift | nn.Conv2d))
+    if isinstance(first, CakeLift):
+        filters = cake_wavelets(first.orientations, first.kernel_size, like=torch.empty(0))[None, :, None]
+    else:
+        filters = first.filters() if isinstance(first, Lift) else first.weight[:, None]
+    filters = filters[:_MOST_FILTERS]
+    filters = filters if filters.shape[2] == 3 else filters.mean(2, keepdim=True).expand(-1, -1, 3, -1, -1)
+    filters = 0.5 + filters / (2 * filters.abs().amax((1, 2, 3, 4), keepdim=True).clamp(min=1e-12))
+    channels, orientations, _, size, _ = filters.shape
+    mosaic = nn.functional.pad(filters, (0, 1, 0, 1), value=1).permute(1, 3, 0, 4, 2).flatten(2, 3).flatten(0, 1)
+
+    figure = Figure((max(0.6 * channels + 1, 4), 0.6 * orientations + 1.2), layout="constrained")
+    panel = figure.subplots()
+    panel.imshow(mosaic[:-1, :-1], interpolation="nearest")
+    panel.set_xticks(np.arange(channels) * (size + 1) + size // 2, map(str, range(channels)))
+    panel.set_yticks(
+        np.arange(orientations) * (size + 1) + size // 2,
+        [f"{360 * o / orientations:.0f}°" for o in range(orientations)],
+    )
+    panel.set(
+        title="First-layer filters" if isinstance(first, nn.Conv2d) else "Lifting filters",
+        xlabel="channel",
+        frame_on=False,
+    )
+    return figure

@@ -1,0 +1,64 @@
+"""What a network makes of an image."""
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from pdegcnn.data.pictures import to_picture
+from pdegcnn.models.equivariance import equivariance_error
+from pdegcnn.models.inputs import normalize
+from pdegcnn.models.networks import Network
+
+_COLUMNS = 8
+ANGLES = range(0, 181, 5)
+
+
+@torch.no_grad()
+def draw_scores(network: Network, image: Tensor) -> Figure:
+    """A row for each layer: on M₂, the channel that varies most with orientation; on ℝ², the first channels."""
+    features = {"stem": (u := network.stem(normalize(image, network.spec)))}
+    for name, block in network.blocks.named_children():
+        u = block(u)
+        if name.startswith("block"):
+            features[name] = u
+
+    figure = Figure((1.45 * _COLUMNS + 0.6, 1.55 * (len(features) + 1) + 0.4), layout="constrained")
+    rows = figure.subplots(len(features) + 1, _COLUMNS)
+    for panel in rows.flat:
+        panel.set(xticks=[], yticks=[], frame_on=False)
+    rows[0, 0].imshow(to_picture(image[0]).convert("RGB"))
+    rows[0, 0].set_title("image", fontsize="small")
+    if network.spec.task == "segmentation":
+        rows[0, 1].imshow(network.head(u)[0, 0].sigmoid(), cmap="gray", vmin=0, vmax=1)
+        rows[0, 1].set_title("prediction", fontsize="small")
+
+    for panels, (name, (u,)) in zip(rows[1:], features.items(), strict=True):
+        if u.dim() == 4:
+            channel, count = int(u.var(1, correction=0).mean((1, 2)).argmax()), u.shape[1]
+            planes = {f"{360 * o / count:.0f}°": u[channel, o] for o in range(0, count, -(-count // _COLUMNS))}
+            panels[0].set_ylabel(f"{name}\nchannel {channel}")
+        else:
+            planes = {f"channel {c}": plane for c, plane in enumerate(u[:_COLUMNS])}
+            panels[0].set_ylabel(name)
+        low, high = torch.stack(list(planes.values())).flatten().quantile(torch.tensor([0.005, 0.995])).tolist()
+        for panel, (title, plane) in zip(panels, planes.items(), strict=False):
+            panel.imshow(plane, cmap="magma", vmin=low, vmax=high)
+            panel.set_title(title, fontsize="small")
+    figure.suptitle("Orientation scores, layer by layer" if features["stem"].dim() == 5 else "Features, layer by layer")
+    return figure
+
+
+def draw_equivariance(errors: dict[int, float], source: str) -> Figure:
+    figure = Figure((7, 3.4), layout="constrained")
+    panel = figure.subplots()
+    panel.plot(list(errors), list(errors.values()), ".-", clip_on=False)
+    panel.set(
+        title=f"Equivariance error on {source}", xlabel="rotation (degrees)", ylabel="relative error of the logits"
+    )
+    panel.set(xticks=range(0, 181, 45), xlim=(0, 180), ylim=(0, None))
+    panel.grid(alpha=0.25)
+    return figure
+
+
+def measure_equivariance(network: Network, image: Tensor) -> dict[int, float]:
+    return {angle: equivariance_error(network, image, angle) for angle in ANGLES}

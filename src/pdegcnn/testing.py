@@ -1,0 +1,106 @@
+"""Checks for a layer of your own."""
+
+import copy
+from typing import Any
+
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from pdegcnn.layers.plugins import find_layer
+
+__all__ = ["check_layer"]
+
+_ORIENTATIONS = 8
+
+
+def check_layer(name: str, *, equivariant: bool | None = None, **options: Any) -> None:
+    """Raise an AssertionError that says what is wrong with the registered layer `name`, built with `options`.
+
+    It checks the output's shape, the gradients of the input and of every parameter, that saved weights restore it, and
+    that it commutes with quarter turns. That last check is left out for a layer on ℝ², unless `equivariant` is set.
+    """
+    layer = find_layer(name)
+
+    def build(seed: int) -> nn.Module:
+        torch.manual_seed(seed)
+        return layer.build(3, 4, {"orientations": _ORIENTATIONS}, options)
+
+    with torch.random.fork_rng(devices=[]), torch.enable_grad():
+        module = build(0)
+        with torch.no_grad():  # parameters that start at zero would hide mistakes
+            for parameter in module.parameters():
+                parameter.add_(0.2 * torch.randn_like(parameter))
+        u = torch.randn(2, 3, *([_ORIENTATIONS] if layer.space == "m2" else []), 11, 14)
+        _check_training_step(name, module, u)
+        _check_saving(name, module.eval(), build(1).eval(), u)
+        precise = copy.deepcopy(module).double()
+        _check_gradients(name, precise, u.double())
+        if layer.space == "m2" if equivariant is None else equivariant:
+            _check_equivariance(name, precise, u.double())
+
+
+def _require(holds: Any, name: str, problem: str) -> None:
+    if not holds:
+        raise AssertionError(f"Layer '{name}' {problem}")
+
+
+def _check_training_step(name: str, module: nn.Module, u: Tensor) -> None:
+    given = u.clone()
+    out, expected = module.train()(given), [len(u), 4, *u.shape[2:]]
+    _require(list(out.shape) == expected, name, f"maps {list(u.shape)} to {list(out.shape)}, not to {expected}.")
+    _require(torch.equal(given, u), name, "changes its input in place.")
+    _require(out.isfinite().all(), name, "gives values that are not finite.")
+    if out.requires_grad:
+        out.backward(torch.randn_like(out))
+    for key, parameter in module.named_parameters():
+        if parameter.requires_grad:
+            _require(parameter.grad is not None, name, f"gives its parameter '{key}' no gradient, which DDP refuses.")
+            _require(
+                parameter.grad is None or parameter.grad.isfinite().all(),
+                name,
+                f"gives '{key}' a gradient that is not finite.",
+            )
+
+
+@torch.no_grad()
+def _check_saving(name: str, module: nn.Module, fresh: nn.Module, u: Tensor) -> None:
+    state = module.state_dict()
+    _require(all(isinstance(value, Tensor) for value in state.values()), name, "has state that is not a tensor.")
+    fresh.load_state_dict(
+        safetensors.torch.load(safetensors.torch.save({k: v.contiguous().clone() for k, v in state.items()}))
+    )
+    _require(
+        torch.equal(fresh(u), module(u)),
+        name,
+        "differs after saving and loading. Is some state not a parameter or buffer?",
+    )
+
+
+def _check_gradients(name: str, module: nn.Module, u: Tensor) -> None:
+    """Against a central difference along a random direction, for the input and each parameter in turn."""
+    upstream = torch.randn_like(module(u.requires_grad_()))
+    leaves = {"the input": u} | {f"'{key}'": p for key, p in module.named_parameters() if p.requires_grad}
+    total = (module(u) * upstream).sum()
+    _require(total.requires_grad, name, "passes no gradient back.")
+    gradients = torch.autograd.grad(total, list(leaves.values()), materialize_grads=True)
+    for (key, leaf), gradient in zip(leaves.items(), gradients, strict=True):
+        step, totals = 1e-8 * torch.randn_like(leaf), []  # too short to carry a point across a kink
+        with torch.no_grad():
+            for multiple in (1, -2):
+                leaf += multiple * step
+                totals.append(float((module(u) * upstream).sum()))
+            leaf += step
+        error, scale = abs((totals[0] - totals[1]) / 2 - float((gradient * step).sum())), 1e-8 * float(gradient.norm())
+        _require(error <= 1e-3 * scale + 1e-12, name, f"gives {key} a gradient that disagrees with finite differences.")
+
+
+@torch.no_grad()
+def _check_equivariance(name: str, module: nn.Module, u: Tensor) -> None:
+    def turn(features: Tensor) -> Tensor:
+        turned = features.rot90(-1, (-2, -1))
+        return turned.roll(_ORIENTATIONS // 4, 2) if features.dim() == 5 else turned
+
+    expected = turn(module(u))
+    error = float((module(turn(u)) - expected).norm() / expected.norm().clamp(min=1e-300))
+    _require(error < 1e-9, name, f"is not equivariant: a quarter turn changes its output by {error:.1e} of its norm.")

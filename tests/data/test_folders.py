@@ -1,0 +1,169 @@
+import shutil
+import unicodedata
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from support import save, shared, vessels, write_masks_folder
+
+from pdegcnn import InputError
+from pdegcnn.data import segmentation
+from pdegcnn.data.catalog import open_data
+from pdegcnn.data.pairing import find_pairs
+from pdegcnn.data.spec import DataSpec
+
+# The first is the image, the second its label, the third its field of view. Any others must be passed over.
+LAYOUTS = {
+    "DRIVE": [
+        "training/images/{}_training.tif",
+        "training/1st_manual/{}_manual1.gif",
+        "training/mask/{}_training_mask.gif",
+        "training/2nd_manual/{}_manual2.gif",
+    ],
+    "STARE": ["stare-images/im{}.ppm.gz", "labels-ah/im{}.ah.ppm.gz", None, "labels-vk/im{}.vk.ppm.gz"],
+    "STARE, unpacked into one folder": ["im{}.ppm", "im{}.ah.ppm", None, "im{}.vk.ppm"],
+    "CHASE_DB1": ["Image_{}L.jpg", "Image_{}L_1stHO.png", None, "Image_{}L_2ndHO.png"],
+    "HRF": ["images/{}_dr.JPG", "manual1/{}_dr.tif", "mask/{}_dr_mask.tif"],
+    "plain": ["images/{}.png", "masks/{}.tif", None],
+    "suffixes": ["{} [é].jpg", unicodedata.normalize("NFD", "{} [é]_mask.png"), None],
+    "fov": ["data/images/{}.png", "data/masks/{}.png", "data/fov/{}.png"],
+    "patients": ["images/p{}/scan.png", "labels/p{}/scan_mask.png", None],
+    "a folder each": ["case{}/image.png", "case{}/mask.png", None],
+}
+
+
+def touch(*names):
+    for name in names:
+        Path("root", name).parent.mkdir(parents=True, exist_ok=True)
+        Path("root", name).touch()
+
+
+def data(kind, root, channels=3, seed=0, **settings):
+    return open_data(DataSpec(kind=kind, root=str(root), **{"patch_size": 16} | settings), channels, seed)
+
+
+@pytest.mark.parametrize("patterns", LAYOUTS.values(), ids=LAYOUTS)
+def test_files_pair_by_name(patterns):
+    numbers = ["1", "10", "1a", "2"]  # which sort differently with and without a suffix
+    touch(*(pattern.format(n) for pattern in patterns if pattern for n in numbers), ".DS_Store", "._1.png")
+    found = {
+        tuple(path and path.relative_to("root").as_posix() for path in vars(pair).values())
+        for pair in find_pairs(Path("root"))["train"]
+    }
+    assert found == {tuple(pattern and pattern.format(n) for pattern in patterns[:3]) for n in numbers}
+
+
+def test_every_unpaired_file_is_listed():
+    touch("images/a.png", "masks/a.png", "images/b.png", "masks/c.png", "images/d.jpg", "images/d.png", "masks/d.png")
+    with pytest.raises(
+        InputError, match=r"b.png has no label\n.*c.png has no image\n.*d.jpg and .*d.png have the same"
+    ):
+        find_pairs(Path("root"))
+
+
+def test_every_mismatched_or_damaged_file_is_listed():
+    root = write_masks_folder("root")
+    save(root / "masks/1.png", vessels(size=20)[1])
+    (root / "images/4.png").write_bytes(b"")
+    with pytest.raises(InputError) as error:
+        data("masks", root)
+    assert "1.png is 20×20, but" in str(error.value)
+    assert "4.png is empty" in str(error.value)
+
+
+def test_splits_are_disjoint_and_depend_on_the_data_seed_alone():
+    root = write_masks_folder("root", 10)
+
+    def names(run_seed, data_seed):
+        splits = open_data(DataSpec(kind="masks", root=str(root), validation=0.25, seed=data_seed), 3, run_seed).splits
+        return {split: {pair.image.name for pair in chosen.samples.keys} for split, chosen in splits.items()}
+
+    first = names(0, 0)
+    assert {split: len(chosen) for split, chosen in first.items()} == {"train": 6, "validation": 2, "test": 2}
+    assert len(set.union(*first.values())) == 10
+    assert names(1, 0) == first != names(0, 1)
+
+
+def test_patches_have_foreground_match_their_labels_and_change_with_the_epoch():
+    for index, size in enumerate((40, 24, 31)):
+        label = np.zeros((size, size + 9), np.uint8)
+        label[size // 2, 5:15] = 255
+        save(f"root/images/{index}.png", label), save(f"root/masks/{index}.png", label)
+    patches = data("masks", "root", test=0).splits["train"]
+    batch = patches.batch(range(30), 0)
+    assert batch["target"].flatten(1).any(1).all()
+    assert torch.equal(batch["image"][:, :1] == 1, batch["target"])
+    assert torch.equal(patches.batch([7], 0)["image"][0], batch["image"][7])
+    assert not torch.equal(patches.batch(range(30), 1)["image"], batch["image"])
+    assert "Patches are 24×24" in data("masks", "root", test=0, patch_size=64).notes[0]
+
+
+def test_a_set_larger_than_memory_is_not_read_for_each_patch(monkeypatch):
+    for index in range(12):
+        save(f"root/images/{index}.png", np.full((300, 300, 3), index, np.uint8))
+        save(f"root/masks/{index}.png", np.ones((300, 300), bool))
+    reads, read = [], segmentation.read_pair
+    monkeypatch.setattr(segmentation, "read_pair", lambda pair, channels: reads.append(pair) or read(pair, channels))
+    patches = data("masks", "root", test=0, cache_mb=1).splits["train"]
+    seen = patches.batch(range(2560), 0)["image"][:, 0, 0, 0].unique()
+    assert len(seen) > 6
+    assert len(reads) <= 12 + 20
+    assert len(patches.samples.cache._held) == 2
+
+
+@pytest.fixture
+def drive():
+    for split, numbers in (("training", range(21, 26)), ("test", range(1, 3))):
+        for n in numbers:
+            image, label = vessels(n)
+            save(f"downloads/DRIVE/{split}/images/{n:02}_{split}.tif", image)
+            save(f"downloads/DRIVE/{split}/1st_manual/{n:02}_manual1.gif", label)
+            save(f"downloads/DRIVE/{split}/mask/{n:02}_{split}_mask.gif", np.full_like(label, 255))
+    save("downloads/holiday.png", image)
+    return Path("downloads/DRIVE")
+
+
+def test_drive_from_a_root_one_level_too_high(drive):
+    splits = data("drive", drive.parent).splits
+    assert (len(splits["train"].samples), len(splits["test"])) == (5, 2)
+    assert "fov" in splits["test"].batch([0], 0)
+
+
+def test_drive_without_test_labels_or_fields_of_view(drive):
+    shutil.rmtree(drive / "test/1st_manual")
+    with pytest.raises(InputError, match="have no label|has no label"):
+        data("masks", drive / "test")  # whose masks must not pass for labels
+    shutil.rmtree(drive / "training/mask")
+    opened = data("drive", drive)
+    assert set(opened.splits) == {"train", "validation"}
+    assert "no labels, so the scores are on the validation split" in opened.notes[0]
+    assert "fov" not in opened.splits["validation"].batch([0], 0)
+
+
+@pytest.mark.parametrize("root", [None, "absent", "."])
+def test_no_drive_gets_directions(root):
+    with pytest.raises(InputError, match="drive.grand-challenge.org"):
+        open_data(DataSpec(root=root), 3)
+
+
+def test_the_real_drive():
+    opened = data("drive", shared("data/DRIVE"), validation=0.2)
+    assert [len(opened.scored[split]) for split in ("train", "validation", "test")] == [16, 4, 20]
+    batch = opened.splits["test"].batch([0], 0)
+    assert batch["image"].shape == (1, 3, 584, 565)
+    assert 0.05 < batch["target"].float().mean() < 0.15 < 0.6 < batch["fov"].float().mean()
+    assert opened.facts["field_of_view"] == pytest.approx(540, abs=8)
+
+
+@pytest.mark.parametrize("folders", [["root"], ["root/archive/pets"], ["root/train", "root/test"]])
+def test_one_folder_a_class(folders):
+    for folder in folders:
+        for value, name in enumerate(("cat", "dog é")):
+            for index in range(5):
+                save(f"{folder}/{name}/{index}.png", np.full((10 + index, 20), 255 * value, np.uint8))
+    opened = data("classes", "root", image_size=12)
+    assert opened.facts["classes"] == ["cat", "dog é"]
+    batch = opened.splits["test"].batch(range(len(opened.splits["test"])), 0)
+    assert batch["target"].tolist() == ([0, 1] if len(folders) == 1 else [0] * 5 + [1] * 5)
+    torch.testing.assert_close(batch["image"], batch["target"].float().view(-1, 1, 1, 1).expand(-1, 3, 12, 12))

@@ -1,0 +1,164 @@
+import pytest
+import torch
+from support import assert_all_close, stir, using
+
+from pdegcnn import InputError, build_model, equivariance_error
+from pdegcnn.models.census import count_parameters, parameters_by_type
+from pdegcnn.models.networks import check_runs
+from pdegcnn.models.tiling import Segmenter, reach
+from pdegcnn.runs.config import config_names
+
+PAPER = {"drive/cnn6": 47352, "drive/gcnn6": 39258, "drive/cde6": 4128}
+PAPER |= {"drive/cnn12": 129432, "drive/gcnn12": 114378, "drive/cde12": 3678}
+PAPER |= {"rotnist/lenet5": 44426, "rotnist/gcnn4": 12700, "rotnist/cde4": 2542}
+SMALL = ("model.width=3", "model.final_width=3", "model.depth=4")
+
+
+def test_the_papers_parameter_counts():
+    assert {name: count_parameters(build_model(name)) for name in PAPER} == PAPER
+    assert count_parameters(build_model("rotnist/cde4_invariant")) <= 2542
+
+
+@pytest.mark.parametrize(
+    ("name", "counts"),
+    [("drive/cde6", (2352, 192, 192, 192, 1040, 160)), ("drive/cde12", (1470, 300, 300, 300, 1076, 232))],
+)
+def test_the_papers_parameters_by_type(name, counts):
+    types = ("lifting", "convection", "dilation", "erosion", "linear", "batch norm")
+    assert parameters_by_type(build_model(name)) == dict(zip(types, counts, strict=True))
+
+
+def test_terms_are_chosen_by_config():
+    assert count_parameters(build_model("drive/cdde6").blocks.block1[0]) == 12 * 16
+    types = parameters_by_type(build_model("drive/cde6", "model.options.terms=[diffusion,erosion]"))
+    assert {"convection", "diffusion", "dilation", "erosion"} & set(types) == {"diffusion", "erosion"}
+
+
+@pytest.mark.parametrize("name", config_names())
+def test_every_shipped_config_runs_and_trains_every_parameter(name):
+    network = build_model(name)
+    check_runs(network, 28)
+    network(torch.rand(2, network.spec.in_channels, 28, 28)).square().sum().backward()
+    assert all(parameter.grad.isfinite().all() for parameter in network.parameters())
+
+
+@pytest.mark.parametrize("backend", ["native", "reference"])
+@pytest.mark.parametrize(
+    "changes",
+    [
+        "model.layer=cde",
+        "model.layer=gcnn",
+        "model.layer=cdde model.orientations=12 model.projection=mean",
+        "model.alpha=0.5 model.orientations=4 model.lift=cake",
+        "model.layer=cdde model.orientations=4 model.options={full_metric:\ttrue,train_alpha:\ttrue,iterations:\t2}",
+    ],
+)
+def test_quarter_turns_are_exact(backend, changes):
+    network = stir(build_model("drive/cde6", *SMALL, *changes.split(" "))).double()
+    with torch.no_grad(), using(backend):
+        for parameter in network.parameters():
+            parameter += 0.1 * torch.randn_like(parameter)
+        images = torch.rand(1, 3, 13, 18, dtype=torch.float64)
+        assert max(equivariance_error(network, images, angle) for angle in (90, 180, -90)) < 1e-12
+    assert network.training
+
+
+def test_the_invariant_classifier_is_and_the_papers_is_not():
+    images = torch.rand(3, 1, 28, 28, dtype=torch.float64)
+    invariant, papers = (stir(build_model(name)).double() for name in ("rotnist/cde4_invariant", "rotnist/cde4"))
+    assert max(equivariance_error(invariant, images, angle) for angle in (90, 180, 270)) < 1e-12
+    assert equivariance_error(papers, images, 90) > 1e-3
+
+
+def test_equivariance_error_sees_a_cnn_and_turns_the_same_way_at_every_angle():
+    images = torch.rand(1, 3, 32, 32)
+    cnn = build_model("drive/cnn6", *SMALL)
+    torch.optim.swa_utils.update_bn([images], cnn)
+    assert equivariance_error(cnn, images, 90) > 0.1
+    assert equivariance_error(torch.nn.Identity(), images, 33) == 0
+
+    class Ramp(torch.nn.Module):
+        def forward(self, images):
+            return images[:, 0, :, 16:].sum((1, 2))[:, None] + images[:, 0, :10].sum((1, 2))[:, None]
+
+    assert equivariance_error(Ramp(), images, 90) == pytest.approx(
+        equivariance_error(Ramp(), images, 90.0001), rel=0.02
+    )
+
+
+@pytest.mark.parametrize("name", ["drive/cde6", "drive/cdde6_r2", "drive/gcnn6", "drive/cnn6"])
+def test_tiles_equal_the_whole_image(name):
+    network, image = (
+        stir(build_model(name, *SMALL, "model.input_highpass=1")).double().eval(),
+        torch.rand(1, 3, 131, 150).double(),
+    )
+    with torch.no_grad():
+        assert_all_close([Segmenter(network, tile=72)(image)], [network(image).float()], 1e-7)
+
+
+def test_the_reach_follows_the_learned_convection():
+    network, like = build_model("drive/cde6", *SMALL, "model.input_highpass=0").eval(), torch.rand(1, 3, 9, 9)
+    with torch.no_grad():
+        before = reach(network, like)
+        network.blocks.block1[0].terms[0].velocity[0, 0] = 40
+        assert 3 + 2 * 4 <= before < 16
+        assert reach(network, like) >= before + 38
+
+
+@pytest.mark.parametrize(
+    ("name", "backend"),
+    [
+        ("drive/cde6", "inductor"),
+        ("drive/cdde6_r2", "aot_eager"),
+        ("drive/gcnn6", "aot_eager"),
+        ("rotnist/cde4", "aot_eager"),
+        ("rotnist/cde4_invariant", "aot_eager"),
+    ],
+)
+def test_compiles_to_one_graph(name, backend):
+    torch.compiler.reset()
+    network = stir(build_model(name, *SMALL, "model.depth=3", "model.dropout=0")).double()
+    images, results = torch.rand(2, network.spec.in_channels, 20, 20, dtype=torch.float64), []
+    for model in (network, torch.compile(network, fullgraph=True, backend=backend)):
+        out = model(images)
+        results.append([out.detach(), *torch.autograd.grad(out.sigmoid().sum(), list(network.parameters()))])
+    assert_all_close(results[1], results[0], 1e-7)
+    if backend == "aot_eager":
+        with torch.no_grad():
+            assert_all_close([model.eval()(images)], [network(images)], 1e-9)
+
+
+@pytest.mark.parametrize(
+    "name", ["drive/cde6", "drive/cdde6_r2", "drive/gcnn6", "rotnist/cde4", "rotnist/cde4_invariant"]
+)
+def test_bfloat16_autocast(device, name):
+    network = stir(build_model(name, *SMALL, "model.dropout=0")).to(device)
+    images = torch.rand(4, network.spec.in_channels, 28, 28, device=device)
+    with torch.autocast(device.type, torch.bfloat16):
+        out = network(images)
+    out.float().sigmoid().sum().backward()
+    assert (out.float() - network(images)).norm() < 0.05 * out.float().norm()
+    assert all(
+        parameter.grad.dtype == torch.float32 and parameter.grad.isfinite().all() for parameter in network.parameters()
+    )
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ("model.layer=cdee", "no layer 'cdee'. Did you mean 'cde"),
+        ("model.options.iteration=2", "model.options.iteration is not an option.*'iterations'"),
+        ("model.options.full_metric=maybe", "model.options.full_metric must be of type bool"),
+        ("model.options.terms=[dilate]", "no 'dilate'. Did you mean 'dilation'"),
+        ("model.options.time=-1", "time must be positive"),
+        ("model.layer=cnn model.lift=cake", "needs a layer on M₂"),
+    ],
+)
+def test_bad_layers_and_options(changes, message):
+    with pytest.raises(InputError, match=message):
+        build_model("drive/cde6", *changes.split())
+
+
+def test_a_classifier_too_deep_for_its_images_is_refused():
+    with pytest.raises(InputError, match="model.depth=9 fails on images of 28×28"):
+        check_runs(build_model("rotnist/gcnn4", "model.depth=9"), 28)

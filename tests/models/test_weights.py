@@ -1,0 +1,62 @@
+import json
+from pathlib import Path
+
+import pytest
+import safetensors.torch
+import torch
+from support import stir
+
+from pdegcnn import InputError, build_model, load_model
+from pdegcnn.models.weights import save_weights
+
+
+@pytest.fixture
+def saved():
+    network = stir(build_model("drive/cdde6", "model.width=3", "model.options.full_metric=true"))
+    save_weights(path := Path("run/weights.safetensors"), network, {})
+    return network.eval(), path
+
+
+def rewrite(path, change):
+    with safetensors.safe_open(path, "pt") as file:
+        header = json.loads(file.metadata()["pdegcnn"])
+    change(header)
+    path.write_bytes(safetensors.torch.save(safetensors.torch.load(path.read_bytes()), {"pdegcnn": json.dumps(header)}))
+
+
+def test_a_file_or_a_run_folder_restores_the_network_in_eval_mode(saved):
+    (network, path), images = saved, torch.rand(1, 3, 12, 12)
+    state = torch.get_rng_state()
+    for source in (path, "run"):
+        assert torch.equal(load_model(source)(images), network(images))
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:-9]), "cut short"),
+        (lambda path: path.write_text("<!DOCTYPE html><html>Sign in</html>"), "not a .safetensors file"),
+        (lambda path: torch.save({}, path), "not a .safetensors file"),
+        (lambda path: safetensors.torch.save_file({"a": torch.ones(1)}, path), "not written by pdegcnn"),
+        (lambda path: rewrite(path, lambda h: h.update(format_version=2)), "version 2.* Upgrade pdegcnn"),
+        (lambda path: rewrite(path, lambda h: h["model"].update(width=4)), "does not fit"),
+        (lambda path: rewrite(path, lambda h: h["model"].update(depth=10**9)), "model.depth must be"),
+        (lambda path: rewrite(path, lambda h: h["model"].update(layer="${oc.env:HOME}")), "is damaged"),
+        (lambda path: path.unlink(), "has no weights.safetensors"),
+    ],
+)
+def test_bad_weights_are_named(saved, damage, message):
+    damage(saved[1])
+    with pytest.raises(InputError, match=f"^run.*{message}"):
+        load_model("run")
+
+
+def test_opening_weights_runs_no_code_that_they_name(saved, monkeypatch):
+    Path("trap.py").write_text("open('sprung', 'w')")
+    Path("run/config.yaml").write_text("plugins: [trap.py]")
+    monkeypatch.syspath_prepend(Path.cwd())
+    rewrite(saved[1], lambda header: header["model"].update(layer="trap") or header.update(plugins=["trap.py"]))
+    with pytest.raises(InputError, match="no layer 'trap'"):
+        load_model("run")
+    assert not Path("sprung").exists()

@@ -1,0 +1,95 @@
+"""The CPU's fused paths against torch's own operators."""
+
+import copy
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from support import assert_all_close, assert_matches_reference, differentiate, stir, threads, using
+
+import pdegcnn
+from pdegcnn.nn import BatchNorm, GroupConv, Lift, MixNorm, Projection
+from pdegcnn.nn.pooling import Resample
+
+
+def train_step(module, u):
+    """The output, every gradient, the updated statistics, and then the output in eval mode."""
+    module = copy.deepcopy(module).train()
+    out, grad_u, *grads = differentiate(
+        lambda u, *values: torch.func.functional_call(
+            module, dict(zip(dict(module.named_parameters()), values, strict=True)), u
+        ),
+        u,
+        *module.parameters(),
+    )
+    with torch.no_grad():
+        return [out, grad_u, *grads, *(buffer.double() for buffer in module.buffers()), module.eval()(u)]
+
+
+def assert_step_matches_reference(module, u, tolerance=1e-9):
+    with using("reference"):
+        expected = train_step(module, u)
+    assert_all_close(train_step(module, u), expected, tolerance)
+
+
+@given(
+    st.sampled_from([1, 2, 3, 7, 16]),
+    st.sampled_from([None, 1, 2, 5, 13]),
+    st.sampled_from([(2, 1, 1, 3), (1, 3, 5, 7), (3, 8, 8, 8), (2, 4, 33, 67), (3, 17, 19)]),
+)
+def test_mix_and_batch_norm(in_channels, out_channels, shape):
+    module = MixNorm(in_channels, out_channels) if out_channels else BatchNorm(in_channels)
+    torch.nn.init.normal_(module.norm.weight)
+    u = torch.randn(in_channels, *shape, dtype=torch.float64).transpose(0, 1) + 3
+    assert_step_matches_reference(module.double(), u)
+
+
+def test_statistics_stay_accurate_under_a_huge_mean_and_on_a_constant():
+    module, u = MixNorm(3, 3), 1e4 + torch.randn(2, 3, 8, 40, 40)
+    found, expected = train_step(module, u), train_step(copy.deepcopy(module).double(), u.double())
+    assert_all_close(found[-3:-2], expected[-3:-2], 1e-6)  # the variance
+    assert_step_matches_reference(module.double(), torch.full((2, 3, 4, 5, 5), 0.5, dtype=torch.float64))
+
+
+def test_frozen_statistics_still_give_gradients():
+    module = stir(MixNorm(3, 4)).double().eval()
+    assert_matches_reference(module, torch.randn(2, 3, 4, 5, 6, dtype=torch.float64))
+
+
+@pytest.mark.parametrize("module", [Projection(), Resample(5), Resample(14), Resample(30)], ids=repr)
+def test_pooling_with_ties(module):
+    assert_matches_reference(module, torch.randn(2, 3, 4, 24, 19, dtype=torch.float64).round())
+
+
+@pytest.mark.parametrize("padding", ["same", "valid"])
+def test_lift_and_group_convolution(padding):
+    assert_step_matches_reference(Lift(3, 5, 7, 8, padding).double(), torch.randn(2, 3, 17, 80).double())
+    assert_step_matches_reference(GroupConv(3, 7, 5, padding).double(), torch.randn(2, 3, 8, 12, 9).double())
+
+
+@pytest.mark.parametrize("name", ["drive/cde6", "drive/cdde6", "drive/gcnn6", "rotnist/cde4"])
+def test_whole_networks(name):
+    network = stir(pdegcnn.build_model(name, "model.dropout=0", "model.width=4", "model.depth=4")).double()
+    images = torch.rand(2, network.spec.in_channels, 28, 28, dtype=torch.float64)
+    assert_step_matches_reference(network, images, 1e-8)
+
+
+def test_the_same_bits_for_any_number_of_threads():
+    network = stir(pdegcnn.build_model("drive/cde6", "model.dropout=0", "model.width=5"))
+    network.head[1] = torch.nn.Identity()  # torch's convolution sums in an order that depends on the threads
+    images, runs = torch.rand(3, 3, 70, 90), []
+    for count in (1, 2, 5):
+        with threads(count):
+            runs.append(train_step(network, images))
+    assert all(torch.equal(a, b) for run in runs[1:] for a, b in zip(run, runs[0], strict=True))
+
+
+def test_recycled_memory_is_never_shared_by_live_tensors():
+    module, u = BatchNorm(2).eval(), torch.randn(1, 2, 8, 256, 256)
+    with torch.no_grad():
+        kept = [module(u + shift) for shift in range(3)]
+        address = kept.pop(1).data_ptr()
+        kept.insert(1, module(u + 1))
+    assert all(torch.allclose(out, (u + shift) / (1 + 1e-5) ** 0.5, atol=1e-6) for shift, out in enumerate(kept))
+    assert address not in (kept[0].data_ptr(), kept[2].data_ptr())

@@ -1,0 +1,143 @@
+"""The ways that compiling on first use goes wrong. A tiny extension stands in for the kernels, to build in a second."""
+
+import dataclasses
+import os
+import shutil
+import signal
+import subprocess
+import sys
+
+import pytest
+import torch
+from support import ROOT, finish, python, start, succeed, wait_until
+
+from pdegcnn.errors import RunError
+from pdegcnn.ops import loader, toolchains
+
+LOAD = """
+import ctypes, dataclasses, pathlib
+from pdegcnn.ops import loader, toolchains
+library = loader.load(dataclasses.replace(toolchains.cpu(), folder=pathlib.Path("source").resolve()))
+print(ctypes.CDLL(str(library)).answer())
+"""
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    (tmp_path / "source").mkdir()
+    (tmp_path / "source" / "answer.cpp").write_text('extern "C" int answer() { return 42; }\n')
+    monkeypatch.setenv("PDEGCNN_CACHE", str(folder := tmp_path / "a cache é"))
+    return folder
+
+
+def compiler_that(tmp_path, action):
+    """The real compiler, after a shell command whenever it is asked to compile."""
+    path = tmp_path / "wrapped-c++"
+    path.write_text(f'#!/bin/sh\ncase "$*" in *" -c "*) {action};; esac\nexec {shutil.which("c++")} "$@"\n')
+    path.chmod(0o755)
+    return path
+
+
+def test_several_processes_build_once_and_later_ones_not_at_all(cache, tmp_path):
+    env = {"CXX": compiler_that(tmp_path, "sleep 3")}
+    outcomes = [finish(process) for process in [start("-c", LOAD, env=env) for _ in range(3)]]
+    assert [outcome.out for outcome in outcomes] == ["42\n"] * 3, outcomes
+    assert "".join(outcome.err for outcome in outcomes).count("compiling the CPU kernels") == 1
+    assert python("-c", LOAD, env=env) == (0, "42\n", "")
+
+
+def test_a_killed_build_does_not_hang_the_next(cache, tmp_path):
+    started = tmp_path / "started"
+    env = {"CXX": compiler_that(tmp_path, f"[ -e {started} ] || {{ echo $$ > {started}; exec sleep 100; }}")}
+    process = start("-c", LOAD, env=env)
+    wait_until(lambda: started.exists() and started.read_text())
+    process.kill()  # its ninja and its compiler live on
+    try:
+        assert finish(start("-c", LOAD, env=env), timeout=90).out == "42\n"
+    finally:
+        os.kill(int(started.read_text()), signal.SIGKILL)
+        finish(process)
+    assert not list(cache.glob("*/build-*"))
+
+
+def test_a_damaged_library_is_built_again_and_ninja_is_found_off_the_path(cache, tmp_path):
+    (tools := tmp_path / "tools").mkdir()
+    for name in ("c++", "as", "ld", "which"):
+        (tools / name).symlink_to(shutil.which(name))
+    assert python("-c", LOAD, env={"PATH": tools}).out == "42\n"
+    (library,) = cache.glob("*/*.so")
+    library.write_bytes(library.read_bytes()[:5000])
+    outcome = python("-c", LOAD, env={"PATH": tools})
+    assert outcome.out == "42\n"
+    assert len(outcome.err.splitlines()) == 1
+
+
+def test_the_key_tells_apart_source_torch_compiler_and_instruction_set(cache, tmp_path, monkeypatch):
+    def key():
+        return dataclasses.replace(toolchains.cpu(), folder=tmp_path / "source").key()
+
+    keys = [key()]
+    assert key() == keys[0]
+    (tmp_path / "source" / "new.h").write_text("")
+    keys.append(key())
+    monkeypatch.setattr(torch, "__version__", "9.9")
+    keys.append(key())
+    monkeypatch.setattr(toolchains, "_version", lambda command: "another c++ 1.0")
+    for capability in ("AVX512", "AVX2", "DEFAULT"):
+        monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda found=capability: found)
+        keys.append(key())
+    assert not any("avx" in flag or "march" in flag or "openmp" in flag for flag in toolchains.cpu().flags)
+    monkeypatch.setattr(loader.platform, "machine", lambda: "another")
+    assert len({*keys, key()}) == 7
+
+
+def test_without_a_compiler_there_is_one_warning_and_the_reference(cache):
+    script = (
+        "import torch, pdegcnn\nfor _ in 'ab': print(pdegcnn.nn.Dilation(1)(torch.ones(1, 1, 4, 3, 3)).sum().item())"
+    )
+    outcome = python("-W", "always::RuntimeWarning", "-c", script, env={"CXX": "absent++", "PDEGCNN_BACKEND": "auto"})
+    assert outcome.out == "36.0\n36.0\n"
+    assert outcome.err.count("'absent++' was not found") == 1
+    outcome = python("-m", "pdegcnn", "doctor", env={"CXX": "absent++", "PDEGCNN_BACKEND": "native"})
+    assert outcome.status == 1
+    assert "'absent++' was not found" in outcome.out
+
+
+def test_a_failed_build_and_a_cache_that_cannot_be_written_are_explained(cache, tmp_path, monkeypatch):
+    (tmp_path / "source" / "answer.cpp").write_text("#error no such luck\n")
+    extension = dataclasses.replace(toolchains.cpu(), folder=tmp_path / "source")
+    with pytest.raises(RunError, match=r"failed\. Its output is in .*build\.log"):
+        loader.load(extension)
+    assert "no such luck" in next(cache.glob("*/build.log")).read_text()
+    monkeypatch.setenv("PDEGCNN_CACHE", str(tmp_path / "source" / "answer.cpp"))
+    with pytest.raises(RunError, match=r"cannot write to .* Set PDEGCNN_CACHE"):
+        loader.load(extension)
+
+
+def test_doctor_says_what_is_in_use():
+    assert "cpu       native kernels: " in succeed("doctor").out
+
+
+@pytest.mark.skipif(os.uname().machine != "x86_64", reason="these are x86 flags")
+@pytest.mark.parametrize(
+    "flags", [(), *toolchains.INSTRUCTION_SETS.values()], ids=["SSE2", *toolchains.INSTRUCTION_SETS]
+)
+def test_the_kernels_compile_for_each_instruction_set_without_torch(flags):
+    sources = [path for path in (ROOT / "src" / "ops_cpu").glob("*.cpp") if path.stem not in ("binding", "allocate")]
+    command = [
+        "c++",
+        "-std=c++17",
+        "-fsyntax-only",
+        "-Wall",
+        "-Werror",
+        "-Wno-psabi",
+        f"-I{ROOT / 'src' / 'ops_common'}",
+    ]
+    subprocess.run([*command, *flags, *sources], check=True)
+
+
+def test_the_modules_load_nothing_heavier_than_torch():
+    script = "import sys, pdegcnn.nn; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+    assert "torch" in loaded
+    assert not {"lightning", "wandb", "matplotlib", "omegaconf", "torch._dynamo"} & set(loaded)
