@@ -22,7 +22,8 @@ def atomic(path: Path) -> Iterator[Path]:
             os.fsync(file.fileno())
         temporary.replace(path)
     except OSError as error:
-        error.filename, error.filename2 = str(path), None
+        if error.strerror:  # name the file that the user knows
+            error.filename, error.filename2 = str(path), None
         raise
     finally:
         with suppress(OSError):

@@ -50,11 +50,12 @@ def test_every_shipped_config_runs_and_trains_every_parameter(name):
         "model.layer=gcnn",
         "model.layer=cdde model.orientations=12 model.projection=mean",
         "model.alpha=0.5 model.orientations=4 model.lift=cake",
-        "model.layer=cdde model.orientations=4 model.options={full_metric:\ttrue,train_alpha:\ttrue,iterations:\t2}",
+        "model.layer=cdde model.orientations=4 model.options.full_metric=true model.options.train_alpha=true",
+        "model.options.iterations=2 model.options.time=3",
     ],
 )
 def test_quarter_turns_are_exact(backend, changes):
-    network = stir(build_model("drive/cde6", *SMALL, *changes.split(" "))).double()
+    network = stir(build_model("drive/cde6", *SMALL, *changes.split())).double()
     with torch.no_grad(), using(backend):
         for parameter in network.parameters():
             parameter += 0.1 * torch.randn_like(parameter)

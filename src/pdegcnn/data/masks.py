@@ -24,9 +24,10 @@ def read_mask(path: Path) -> np.ndarray:
 
     values = _distinct(pixels)
     lossy = path.suffix.lower() in (".jpg", ".jpeg", ".webp")
-    peak = pixels.max(2)
-    if (lossy or len(values) > _MOST_CLASSES) and peak.max() > full_scale(pixels) / 2 and _plateaus(pixels) <= 2:
-        return peak > full_scale(pixels) / 2
+    peak = pixels.max(2) / np.float32(full_scale(pixels))
+    two_toned = peak.max() > 0.5 and ((peak < 0.25) | (peak > 0.75 * peak.max())).mean() > 0.8 and peak.min() < 0.1
+    if (lossy or len(values) > _MOST_CLASSES) and two_toned and _plateaus(pixels) <= 2:
+        return peak > 0.5
     shown = ", ".join(str(value[0] if len(set(value)) == 1 else value) for value in values[:6])
     raise InputError(
         f"{path} has {len(values)} different values ({shown}{', …' if len(values) > 6 else ''}), so it is not a mask "

@@ -93,8 +93,8 @@ def _describe(path: Path, root: Path) -> _File:
             others.append(folder)
     name = _fold(stem(path))
     for candidate, pattern in _SUFFIXES.items():
-        if found := re.fullmatch(rf"(.+?)[_.\- ](?:{pattern})", name):
-            name = found[1]
+        if found := re.fullmatch(rf"(?:(.+?)[_.\- ])?(?:{pattern})", name):
+            name = found[1] or ""
             # labels/a_mask.png is a label, and masks/a_training.png a mask.
             role = role if candidate == "image" or (candidate == "mask" and role != "image") else candidate
             break

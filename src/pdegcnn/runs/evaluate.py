@@ -36,6 +36,7 @@ def evaluate(
     chosen = split or next(name for name in ("test", "validation", "train") if name in data.scored)
     if chosen not in data.scored:
         raise InputError(f"The data has no {chosen} split. It has: {', '.join(data.scored)}.")
+    whole = list(data.scored) == ["train"]
     data.splits["test"] = data.scored[chosen]
     for note in data.notes:
         notice(note)
@@ -53,7 +54,6 @@ def evaluate(
             trained.network, OptimSpec(), [trained.facts["classes"].index(name) for name in data.facts["classes"]]
         )
     make_trainer(changes["trainer"], []).test(task, datamodule=data, verbose=False)
-    whole = chosen == "train" and len(data.scored) == 1
     return {"split": "all" if whole else chosen, "images": len(data.scored[chosen]), "scores": task.scores}
 
 

@@ -49,16 +49,20 @@ class Tracker:
         wandb.setup(settings)
         if mode == "online" and not wandb.login(prompt=False, verify=False):
             return None
-        run = wandb.init(
-            project=self.spec.project,
-            entity=self.spec.entity,
-            dir=self.folder,
-            id=self._identity(),
-            resume="allow" if mode == "online" else None,
-            mode=mode,
-            settings=settings,
-            **details,
-        )
+        try:
+            run = wandb.init(
+                project=self.spec.project,
+                entity=self.spec.entity,
+                dir=self.folder,
+                id=self._identity(),
+                resume="allow" if mode == "online" else None,
+                mode=mode,
+                settings=settings,
+                **details,
+            )
+        except Exception:
+            wandb.teardown()  # or the client would keep the run's id for the attempt that failed
+            raise
         run.define_metric("*", step_metric="epoch")
         if mode == "online":
             notice(f"W&B: {run.url}")

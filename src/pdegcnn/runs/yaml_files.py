@@ -37,6 +37,9 @@ class _Loader(yaml.SafeLoader):
             if not isinstance(key, yaml.ScalarNode) or key.value in seen:
                 problem = f"the key '{key.value}' is given twice" if isinstance(key.value, str) else "a key is not text"
                 raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+            if key.value.count(".") >= MAX_DEPTH:
+                problem = f"a dotted key is nested deeper than the limit of {MAX_DEPTH} levels"
+                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
             seen.add(key.value)
         return {str(key): value for key, value in super().construct_mapping(node, deep).items()}
 

@@ -1,0 +1,102 @@
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from support import ROOT, TINY, cli, python, save, stir, succeed, vessels
+
+from pdegcnn import build_model
+from pdegcnn.bench import timing
+from pdegcnn.inspection import parameters
+from pdegcnn.models.weights import save_weights
+
+
+def test_help_imports_nothing_heavy():
+    outcome = python("-X", "importtime", "-m", "pdegcnn", "--help")
+    assert all(
+        command in outcome.out for command in ("demo", "train", "sweep", "report", "predict", "inspect", "bench")
+    )
+    assert not re.search(r"\| +(torch|numpy|lightning|omegaconf)$", outcome.err, re.M)
+    assert re.search(r"\| +typer$", outcome.err, re.M)
+
+
+def test_the_demo_compares_three_networks_and_says_that_its_data_is_synthetic():
+    printed = succeed("demo", *TINY, "wandb.mode=disabled").out
+    assert re.search(r"Synthetic.*\n CNN .*\n G-CNN .*\n PDE network ".replace(r"\n ", r"\n ?"), printed, re.S)
+    assert np.array(Image.open("runs/demo/predictions.png").convert("L")).std() > 20
+
+
+@pytest.mark.parametrize(
+    ("config", "pictures"),
+    [
+        (["drive/cdde6", "model.lift=cake", "model.options.full_metric=true", "model.options.train_alpha=true"], 5),
+        (["rotnist/cde4_r2"], 5),
+        (["drive/cnn6"], 3),
+    ],
+)
+def test_inspect(config, pictures):
+    save_weights(
+        Path("w.safetensors"), stir(build_model(*config, "model.depth=3", "model.width=2")), {"image_size": 28}
+    )
+    printed = succeed("inspect", "w.safetensors", "--image", save("eye.png", vessels()[0])).out
+    assert len(list(Path("inspection").glob("*.png"))) == pictures
+    assert (float(re.search(r"(\S+) at 90°", printed)[1]) < 1e-5) == config[0].endswith("cdde6")
+
+
+def test_the_pictures_show_the_parameters():
+    network = build_model("drive/cde6", "model.depth=3", "model.width=1")
+    convection, dilation, _ = network.blocks.block1[0].terms
+    convection.velocity.data[0] = torch.tensor([2.0, -1.0, 0.0])
+    dilation.weight.data[0] = torch.tensor([0.25, 4.0, 1.0])
+    arrows = parameters.draw_convection(network).axes[0].collections[0]
+    assert (arrows.U[0], arrows.V[0]) == (2, -1)
+    assert parameters.draw_kernels(network).axes[0].lines[0].get_xydata().max(0) == pytest.approx([2, 0.5], abs=1e-3)
+
+
+def test_medians_are_interleaved_and_leave_out_the_warm_up(monkeypatch):
+    now, calls = [0.0], []
+
+    def work(name, *durations):
+        remaining = iter(durations)
+
+        def call():
+            calls.append(name)
+            now[0] += next(remaining)
+
+        return call
+
+    monkeypatch.setattr(timing.time, "perf_counter", lambda: now[0])
+    works = {"a": work("a", 9, 1, 9, 0.5, 9, 0.25), "b": work("b", *[0.125] * 6)}
+    assert timing.medians(works, 3, torch.device("cpu")) == {"a": 0.5, "b": 0.125}
+    assert "".join(calls) == "aabb" * 3
+
+
+def test_bench_fills_its_tables():
+    succeed(
+        "bench",
+        "--network",
+        "rotnist/lenet5",
+        "--repeats",
+        "1",
+        "--no-reference",
+        "--no-memory",
+        "--device",
+        "cpu",
+        "--out",
+        "bench.md",
+    )
+    text = Path("bench.md").read_text()
+    assert re.search(r"\| rotnist/lenet5 \| [\d.]+ \| 1.00× \|", text)
+    assert re.search(r"\| dilation( \| [\d.]+×?){4} \|", text)
+    assert "a tenth of the pixels" in text
+    assert "Did you mean 'drive/cde6'" in cli("bench", "--network", "drive/cde").err
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/library.md"])
+def test_the_python_examples_run(page):
+    examples = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)
+    assert examples
+    for example in examples:
+        exec(example, {})
