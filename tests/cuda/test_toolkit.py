@@ -62,5 +62,12 @@ def test_the_cache_is_keyed_by_architecture_and_toolkit(toolkit, monkeypatch):
     monkeypatch.delenv("TORCH_CUDA_ARCH_LIST")
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     monkeypatch.setattr(torch.cuda, "get_device_capability", [(9, 0), (7, 5)].__getitem__)
-    assert toolchains.cuda().environment == {"TORCH_CUDA_ARCH_LIST": "7.5;9.0"}
+    assert toolchains.cuda().environment["TORCH_CUDA_ARCH_LIST"] == "7.5;9.0"
     assert len({*keys, toolchains.cuda().key()}) == 3
+
+
+def test_the_toolkit_is_found_behind_a_wrapper_script(toolkit, tmp_path):
+    toolkit("13.0")
+    with (tmp_path / "bin" / "nvcc").open("a") as script:
+        script.write("echo '#$ _HERE_=/opt/cuda-13.0/bin' >&2\n")
+    assert toolchains.cuda().environment["CUDA_HOME"] == "/opt/cuda-13.0"

@@ -15,10 +15,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
+from unittest.mock import patch
 
 import torch
 from filelock import FileLock, Timeout
 
+from pdegcnn._console import notice
 from pdegcnn._files import atomic, write_text
 from pdegcnn._resources import SOURCES, cache_folder
 from pdegcnn.errors import RunError
@@ -88,7 +91,7 @@ def _turn(folder: Path) -> Iterator[None]:
         try:
             lock.acquire(timeout=1)
         except Timeout:
-            print("pdegcnn: waiting for another process to compile the kernels.", file=sys.stderr, flush=True)
+            notice("pdegcnn: waiting for another process to compile the kernels.")
             lock.acquire(timeout=_PATIENCE)
         for abandoned in folder.glob("build-*"):
             shutil.rmtree(abandoned, ignore_errors=True)
@@ -99,42 +102,33 @@ def _turn(folder: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _build_environment(extension: Extension) -> Iterator[None]:
+def _builder(extension: Extension) -> Iterator[Any]:
+    """torch.utils.cpp_extension, in the surroundings that this build needs."""
     import ninja
+    from torch.utils import cpp_extension
 
     # torch looks for ninja on PATH, which lacks this environment's programs unless it was activated.
     path = os.pathsep.join(filter(None, [ninja.BIN_DIR, os.environ.get("PATH", os.defpath)]))
-    changes = {"PATH": path, **extension.environment}
-    before = {name: os.environ.get(name) for name in changes}
-    os.environ.update(changes)
-    logger = logging.getLogger("torch.utils.cpp_extension")
-    logger.disabled = True  # it warns at length about compilers that work
-    try:
-        yield
-    finally:
-        logger.disabled = False
-        for name, value in before.items():
-            if value is None:
-                del os.environ[name]
-            else:
-                os.environ[name] = value
+    with (
+        patch.dict(os.environ, extension.environment, PATH=path),
+        patch.object(cpp_extension, "CUDA_HOME", extension.environment.get("CUDA_HOME")),  # it is read only on import
+        patch.object(logging.getLogger(cpp_extension.__name__), "disabled", True),  # it warns about compilers that work
+    ):
+        yield cpp_extension
 
 
 def _build(extension: Extension, library: Path) -> None:
-    notice = f"pdegcnn: compiling the {extension.device.upper()} kernels ({extension.target}). This happens once."
-    print(notice, file=sys.stderr, flush=True)
+    notice(f"pdegcnn: compiling the {extension.device.upper()} kernels ({extension.target}). This happens once.")
     with (
         tempfile.TemporaryDirectory(prefix="build-", dir=library.parent, ignore_cleanup_errors=True) as folder,
-        _build_environment(extension),
+        _builder(extension) as builder,
     ):
         # Built from a copy with one flat folder, since torch does not quote include paths in every release.
         for source in (extension.folder, SOURCES / "ops_common"):
             shutil.copytree(source, folder, dirs_exist_ok=True, copy_function=shutil.copyfile)
             Path(folder).chmod(0o700)
         try:
-            from torch.utils import cpp_extension
-
-            cpp_extension.load(
+            builder.load(
                 library.stem,
                 [str(path) for path in _files(Path(folder), ".cpp", ".cu")],
                 extra_cflags=list(extension.flags),

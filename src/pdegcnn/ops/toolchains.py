@@ -47,7 +47,7 @@ def cuda() -> Extension:
         raise RunError(f"torch {torch.__version__} was not built for CUDA.")
     host = _host_compiler()
     architectures = _architectures()
-    release = _toolkit_release()
+    home, release = _toolkit()
     if release.split(".")[0] != torch.version.cuda.split(".")[0]:
         raise RunError(
             f"nvcc is from CUDA {release}, but torch was built for CUDA {torch.version.cuda}. "
@@ -59,7 +59,7 @@ def cuda() -> Extension:
         compiler=f"nvcc {release} and {host}",
         folder=SOURCES / "ops_cuda",
         flags=("-O3",),
-        environment={"TORCH_CUDA_ARCH_LIST": architectures},
+        environment={"TORCH_CUDA_ARCH_LIST": architectures, "CUDA_HOME": str(home)},
     )
 
 
@@ -72,14 +72,19 @@ def _architectures() -> str:
     return ";".join(f"{major}.{minor}" for major, minor in sorted(visible))
 
 
-def _toolkit_release() -> str:
-    # The order in which torch.utils.cpp_extension looks for it.
-    home = os.environ.get("CUDA_HOME") or os.environ.get("CUDA_PATH")
-    nvcc = str(Path(home, "bin", "nvcc")) if home else shutil.which("nvcc") or "/usr/local/cuda/bin/nvcc"
-    found = re.search(r"release (\d+\.\d+)", _version([nvcc]))
-    if not found:
+def _toolkit() -> tuple[Path, str]:
+    """The toolkit's folder and its release."""
+    chosen = os.environ.get("CUDA_HOME") or os.environ.get("CUDA_PATH")
+    nvcc = Path(chosen, "bin", "nvcc") if chosen else Path(shutil.which("nvcc") or "/usr/local/cuda/bin/nvcc")
+    release = re.search(r"release (\d+\.\d+)", _version([str(nvcc)]))
+    if not release:
         raise RunError(f"there is no working nvcc at {nvcc}. Install CUDA {torch.version.cuda} and set CUDA_HOME.")
-    return found[1]
+    home = nvcc.resolve().parents[1]
+    if not (home / "include" / "cuda_runtime.h").exists():  # what is on PATH may be a script that calls the real one
+        plan = subprocess.run([nvcc, "--dryrun", "-E", "-x", "cu", os.devnull], capture_output=True, text=True).stderr
+        if here := re.search(r"_HERE_=(.+)", plan):
+            home = Path(here[1]).parent
+    return home, release[1]
 
 
 def _host_compiler() -> str:

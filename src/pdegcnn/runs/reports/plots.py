@@ -61,7 +61,8 @@ def _legend(figure: Figure, panel: Axes) -> None:
 
 
 def _distribution(rows: list[Row]) -> Figure:
-    figure, (panel,) = _figure(height=1.0 + 0.45 * len(rows))
+    labels = [_plain(row.label) for row in rows]
+    figure, (panel,) = _figure(height=1.0 + len(rows) * (0.4 + 0.15 * max(label.count("\n") for label in labels)))
     unit, marked = _unit(rows[0]), False
     for index, row in enumerate(rows):
         scores = [score * unit for score in row.scores()]
@@ -77,7 +78,7 @@ def _distribution(rows: list[Row]) -> Figure:
             )
             marked = True
     panel.use_sticky_edges = False
-    panel.set_yticks(range(len(rows)), [_plain(row.label) for row in rows], fontsize="small")
+    panel.set_yticks(range(len(rows)), labels, fontsize="small")
     panel.set(xlabel=_score_name(rows[0]), ylim=(len(rows) - 0.4, -0.6))
     if marked:
         _legend(figure, panel)

@@ -150,4 +150,10 @@ def _label(rows: list[Row]) -> None:
     for row in rows:
         others = [other.settings for other in rows if other.settings["name"] == row.settings["name"]]
         varying = [key for key, value in row.settings.items() if any(other.get(key) != value for other in others)]
+        if len(varying) > 2:  # then only where it departs from most of them, to keep it short
+            varying = [
+                key
+                for key in varying
+                if show(row.settings[key]) != statistics.mode(show(other.get(key)) for other in others)
+            ]
         row.label = " ".join([row.settings["name"], *(f"{key}={show(row.settings[key])}" for key in varying)])
