@@ -100,3 +100,9 @@ def test_the_python_examples_run(page):
     assert examples
     for example in examples:
         exec(example, {})
+
+
+def test_an_ascii_terminal_is_no_error():
+    outcome = python("-m", "pdegcnn", "list", env={"PYTHONIOENCODING": "ascii"})
+    assert outcome.status == 0, outcome.err
+    assert "\\u03b1 from 0.5 to 1" in outcome.out

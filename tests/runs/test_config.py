@@ -7,7 +7,7 @@ from pdegcnn import InputError
 from pdegcnn.runs.config import load_config, parse_overrides
 from pdegcnn.runs.folder import write_config
 
-TEXT = "# é\nbase: drive/cde6\noptim:\n  lr: 1e-3\nmodel.depth: 010\ntrainer:\n  gradient_clip_val: 5E-1\n"
+TEXT = "# é\nbase: drive/cde6\noptim:\n\xa0 lr:\xa01e-3\nmodel.depth: 010\ntrainer:\n  gradient_clip_val: 5E-1\n"
 
 
 def load(*arguments, source="drive/cde6"):
@@ -31,7 +31,7 @@ BOMB = "a0: &a0 [x, x, x, x]\n" + "".join(f"a{i}: &a{i} [{', '.join([f'*a{i - 1}
     [
         (TEXT.encode("cp1252"), "line 1: the text is not UTF-8"),
         (b"seed: 1\nseed: 2\n", "line 2: the key 'seed' is given twice"),
-        (b"model:\n\tdepth: 4\n", "line 2: .*cannot start any token"),
+        (b"model:\n\tdepth: 4\n", "line 2: .*Indent with spaces"),
         (b"", "must hold keys and values"),
         (b"seed: !!python/object/apply:os.getpid []\n", "could not determine a constructor"),
         (b"format_version: 2\n", "Upgrade pdegcnn"),

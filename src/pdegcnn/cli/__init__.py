@@ -1,5 +1,6 @@
 """The `pdegcnn` command. Each command imports torch only when it runs, so that --help answers at once."""
 
+import io
 import os
 import sys
 import warnings
@@ -45,6 +46,8 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 def main() -> None:
     """Exit with 2 for bad input, 1 for work that failed, and 128 + the signal when stopped."""
     warnings.showwarning = _show_warning
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for α and ± in a locale that lacks them
     try:
         app(prog_name="pdegcnn")
     except (InputError, RunError, OSError) as error:

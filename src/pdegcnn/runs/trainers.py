@@ -80,6 +80,7 @@ def _quieten() -> None:
     for message in (
         ".*does not have many workers",
         ".*LeafSpec",
+        "The `srun` command is available",
         ".*have no `val_dataloader`",
         "Total length of `list`",
     ):

@@ -79,7 +79,8 @@ def parse_yaml(text: str, source: str) -> Any:
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark and "\n" in text else ""
-        raise InputError(f"{source}{line}: {error.problem}.") from None
+        hint = " Indent with spaces, not tabs." if "'\\t'" in str(error.problem) else ""
+        raise InputError(f"{source}{line}: {error.problem}.{hint}") from None
     except InputError:
         raise
     except (yaml.YAMLError, ValueError) as error:
@@ -98,6 +99,8 @@ def _decode(content: bytes, path: Path) -> str:
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line}: the text is not UTF-8 or UTF-16. Save the file as UTF-8.") from None
+    # No-break spaces come with text that was copied from a web page.
+    text = re.sub(r"(?m)(^[ \xa0]+|[:,-]\xa0+|\xa0+:)", lambda found: found[0].replace("\xa0", " "), text)
     return re.sub(r"[ \t]+(?=\r|\n|\Z)", "", text.lstrip("\ufeff").rstrip("\x1a"))  # YAML refuses a trailing tab
 
 
