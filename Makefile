@@ -27,7 +27,7 @@ test: lint
 
 # The CPU kernels under AddressSanitizer and UBSan, with GCC on Linux.
 sanitize: env
-	PDEGCNN_CXXFLAGS="-O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all" ASAN_OPTIONS=detect_leaks=0 \
+	PDEGCNN_CXXFLAGS="-O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all" ASAN_OPTIONS=detect_leaks=0 \
 	LD_PRELOAD="$$(c++ -print-file-name=libasan.so) $$(c++ -print-file-name=libstdc++.so)" \
 	$(BIN)/pytest --capture=sys tests/ops/test_kernels.py tests/nn/test_fused.py
 

@@ -5,6 +5,8 @@ for name in [name for name in os.environ if name.startswith("WANDB_")]:
     del os.environ[name]
 os.environ |= {"WANDB_MODE": "disabled", "WANDB_ERROR_REPORTING": "false", "WANDB_BASE_URL": "http://127.0.0.1:9"}
 os.environ.setdefault("PDEGCNN_BACKEND", "native")
+if "ASAN_OPTIONS" in os.environ:  # `make sanitize` is for this process, and not for the compiler that it starts
+    os.environ.pop("LD_PRELOAD", None)
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers share the cores
     os.environ["OMP_NUM_THREADS"] = "1"
 

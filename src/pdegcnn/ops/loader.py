@@ -11,6 +11,7 @@ import platform
 import shutil
 import sys
 import tempfile
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -132,13 +133,14 @@ def _build(extension: Extension, library: Path) -> None:
                 library.stem,
                 [str(path) for path in _files(Path(folder), ".cpp", ".cu")],
                 extra_cflags=list(extension.flags),
+                extra_ldflags=list(extension.flags),
                 extra_cuda_cflags=["-O3"],
                 build_directory=folder,
                 is_python_module=False,
             )
         except Exception as error:  # torch reports a broken toolchain with many types
             log = library.with_name("build.log")
-            write_text(log, f"{type(error).__name__}: {error}\n")
+            write_text(log, "".join(traceback.format_exception(error)))
             raise RunError(f"the build with {extension.compiler} failed. Its output is in {log}.") from None
         built = next(Path(folder).glob("*.so"))
         with atomic(library) as temporary:
