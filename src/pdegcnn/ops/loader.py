@@ -5,6 +5,8 @@ finished library is moved into the cache. The lock here just saves duplicate wor
 """
 
 import hashlib
+import importlib
+import io
 import logging
 import os
 import platform
@@ -13,7 +15,7 @@ import sys
 import tempfile
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stderr, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -106,16 +108,19 @@ def _turn(folder: Path) -> Iterator[None]:
 def _builder(extension: Extension) -> Iterator[Any]:
     """torch.utils.cpp_extension, in the surroundings that this build needs."""
     import ninja
-    from torch.utils import cpp_extension
 
     # torch looks for ninja on PATH, which lacks this environment's programs unless it was activated.
     path = os.pathsep.join(filter(None, [ninja.BIN_DIR, os.environ.get("PATH", os.defpath)]))
+    name = "torch.utils.cpp_extension"
+    # It warns about compilers that work, and about a GPU that a CPU build does not need.
     with (
         patch.dict(os.environ, extension.environment, PATH=path),
-        patch.object(cpp_extension, "CUDA_HOME", extension.environment.get("CUDA_HOME")),  # it is read only on import
-        patch.object(logging.getLogger(cpp_extension.__name__), "disabled", True),  # it warns about compilers that work
+        patch.object(logging.getLogger(name), "disabled", True),
     ):
-        yield cpp_extension
+        with redirect_stderr(io.StringIO()):
+            builder = importlib.import_module(name)
+        with patch.object(builder, "CUDA_HOME", extension.environment.get("CUDA_HOME")):  # which it reads on import
+            yield builder
 
 
 def _build(extension: Extension, library: Path) -> None:

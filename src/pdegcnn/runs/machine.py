@@ -35,5 +35,10 @@ def describe(hardware: dict[str, Any]) -> str:
 
 
 def versions() -> dict[str, str]:
-    packages = {name: version(name) for name in ("torch", "lightning", "torchmetrics")}
-    return {"pdegcnn": pdegcnn.__version__, "python": platform.python_version(), **packages}
+    packages = {name: version(name) for name in ("lightning", "torchmetrics")}
+    return {
+        "pdegcnn": pdegcnn.__version__,
+        "python": platform.python_version(),
+        "torch": str(torch.__version__),
+        **packages,
+    }
