@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: env demo test lint sanitize cuda-build
+.PHONY: env demo test lint results sanitize cuda-build
 
 env: $(VENV)/.installed
 
@@ -24,6 +24,10 @@ lint: env
 test: lint
 	$(BIN)/pdegcnn doctor
 	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadgroup
+
+results: env
+	$(BIN)/pdegcnn report experiments/results --out runs/results
+	cp runs/results/report.md docs/results.md
 
 # The CPU kernels under AddressSanitizer and UBSan, with GCC on Linux.
 sanitize: env

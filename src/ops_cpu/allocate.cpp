@@ -29,7 +29,8 @@ struct Block {
   void* const mapping;
 
   explicit Block(size_t size)
-      : size(size), mapping(mmap(nullptr, size + kHugePage, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0)) {
+      : size(size),
+        mapping(mmap(nullptr, size + kHugePage, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0)) {
     TORCH_CHECK_WITH(OutOfMemoryError, mapping != MAP_FAILED, "cannot allocate ", size >> 20, " MiB");
 #ifdef MADV_HUGEPAGE
     madvise(data(), size, MADV_HUGEPAGE);
@@ -96,7 +97,8 @@ class Pool final : public c10::Allocator {
 }  // namespace
 
 at::Tensor allocate(at::IntArrayRef shape, at::ScalarType type) {
-  return at::detail::empty_generic(shape, &Pool::instance(), c10::DispatchKeySet(c10::DispatchKey::CPU), type, std::nullopt);
+  return at::detail::empty_generic(shape, &Pool::instance(), c10::DispatchKeySet(c10::DispatchKey::CPU), type,
+                                   std::nullopt);
 }
 
 }  // namespace pdegcnn::cpu

@@ -22,17 +22,23 @@ void parallel(int64_t count, const std::function<void(Tasks&)>& worker) {
 
 namespace {
 
-#define PDEGCNN_DISPATCH(tensor, name, ...) \
-  AT_DISPATCH_FLOATING_TYPES((tensor).scalar_type(), name, [&] { using T = scalar_t; __VA_ARGS__; })
+#define PDEGCNN_DISPATCH(tensor, name, ...)                      \
+  AT_DISPATCH_FLOATING_TYPES((tensor).scalar_type(), name, [&] { \
+    using T = scalar_t;                                          \
+    __VA_ARGS__;                                                 \
+  })
 
 Tensors3 evolve_op(const Tensor& u, const MaybeTensor& turns, const MaybeTensor& offsets, const MaybeTensor& weights,
                    const MaybeTensor& dilation, const MaybeTensor& erosion, bool record) {
   const EvolveArguments arguments(u, turns, offsets, weights, dilation, erosion);
-  const auto winners = [&](bool used) { return allocate(record && used ? u.sizes() : at::IntArrayRef{0}, arguments.winner_type()); };
+  const auto winners = [&](bool used) {
+    return allocate(record && used ? u.sizes() : at::IntArrayRef{0}, arguments.winner_type());
+  };
   const Tensor input = u.contiguous(), out = allocate(u.sizes(), u.scalar_type());
   const Tensor dilated = winners(dilation.has_value()), eroded = winners(erosion.has_value());
   PDEGCNN_DISPATCH(u, "evolve",
-                   evolve(arguments.problem<T>(), pointer<T>(input), pointer<T>(out), {pointer<void>(dilated), pointer<void>(eroded)}));
+                   evolve(arguments.problem<T>(), pointer<T>(input), pointer<T>(out),
+                          {pointer<void>(dilated), pointer<void>(eroded)}));
   return {out, dilated, eroded};
 }
 
@@ -56,7 +62,8 @@ Tensor correlate_op(const Tensor& u, const Tensor& table, int64_t pad_y, int64_t
   return out;
 }
 
-Tensor correlate_table_gradient_op(const Tensor& grad, const Tensor& u, const Tensor& table, int64_t pad_y, int64_t pad_x) {
+Tensor correlate_table_gradient_op(const Tensor& grad, const Tensor& u, const Tensor& table, int64_t pad_y,
+                                   int64_t pad_x) {
   const Correlation problem = correlation_of(u, table.sizes(), pad_y, pad_x);
   const Tensor input = u.contiguous(), upstream = checked(grad, "grad", shape_of(problem.out), u.scalar_type(), u);
   const Tensor out = at::empty(table.sizes(), u.options());
@@ -109,7 +116,8 @@ Tensor project_backward_op(const Tensor& grad_, const Tensor& u_, const Tensor& 
   const Volume volume = volume_of(u_);
   const int64_t shape[] = {volume.batch, volume.channels, volume.height, volume.width};
   const Tensor u = u_.contiguous(), grad = checked(grad_, "grad", shape, u.scalar_type(), u);
-  const Tensor maxima = checked(maxima_, "maxima", shape, u.scalar_type(), u), out = allocate(u.sizes(), u.scalar_type());
+  const Tensor maxima = checked(maxima_, "maxima", shape, u.scalar_type(), u),
+               out = allocate(u.sizes(), u.scalar_type());
   PDEGCNN_DISPATCH(u, "project_backward",
                    project_backward(volume, pointer<T>(grad), pointer<T>(u), pointer<T>(maxima), pointer<T>(out)));
   return out;

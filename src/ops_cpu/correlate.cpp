@@ -47,7 +47,8 @@ class Tile {
   void visit(const T* u, Out* out, int64_t image, int group, const Rect& rect, Body&& body) {
     const Correlation& p = problem_;
     const Planes<const T> planes = channel_of(u, p.in, image * p.in.channels + group * p.fan_in());
-    const Rect read{rect.y - p.pad_y, rect.x - p.pad_x, rect.rows + p.stencil.height - 1, rect.columns + p.stencil.width - 1};
+    const Rect read{rect.y - p.pad_y, rect.x - p.pad_x, rect.rows + p.stencil.height - 1,
+                    rect.columns + p.stencil.width - 1};
     for (int plane = 0; plane < p.fan_in() * p.in.orientations; ++plane)
       copy_padded(planes.at(plane), planes.pitch, image_of(p.in), read, input_.data() + plane * stride_, pitch);
     for (int o = 0; o < p.in.orientations; ++o) {
@@ -87,7 +88,8 @@ void correlate(const Correlation& problem, const T* u, const T* table, T* out) {
                  [&](Rows<T> rows, int length, int channels, int64_t position, Planes<T> results) {
                    combine<T>(table + position, nullptr, channels, rows, length, staged, tile.span);
                    for (int m = 0; m < channels; ++m)
-                     copy_rows(staged + m * tile.span, tile.pitch, results.at(m), results.pitch, rect.rows, rect.columns);
+                     copy_rows(staged + m * tile.span, tile.pitch, results.at(m), results.pitch, rect.rows,
+                               rect.columns);
                  });
     }
   });
@@ -112,7 +114,8 @@ void correlate_table_gradient(const Correlation& problem, const T* grad, const T
                    [&](Rows<T> rows, int length, int channels, int64_t position, Planes<const T> grads) {
                      for (int m = 0; m < channels; ++m)
                        copy_rows(grads.at(m), grads.pitch, staged + m * tile.span, tile.pitch, rect.rows, rect.columns);
-                     inner_products(staged, tile.span, channels, rows, length, &parts[part * problem.table_size() + position]);
+                     inner_products(staged, tile.span, channels, rows, length,
+                                    &parts[part * problem.table_size() + position]);
                    });
       }
     }

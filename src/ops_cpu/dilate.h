@@ -50,7 +50,8 @@ class SortedTaps {
           rank(keys.data(), count, places.data());
           Tap<T>* sorted = &taps_[(channel * orientations_ + o) * slots_];
           std::fill_n(sorted + count, slots_ - count, Tap<T>{0, kInfinity<T>, centre});
-          for (int i = 0; i < count; ++i) sorted[places[i]] = {offsets[o * count + tap_at(i)], cost[tap_at(i)], tap_at(i)};
+          for (int i = 0; i < count; ++i)
+            sorted[places[i]] = {offsets[o * count + tap_at(i)], cost[tap_at(i)], tap_at(i)};
         }
       }
     });
@@ -99,7 +100,8 @@ PDEGCNN_INLINE void store_narrowed(const Indices (&rows)[kRows], Index* to, ptrd
     const __m256i bytes = _mm256_packus_epi16(_mm256_packus_epi32((__m256i)rows[0], (__m256i)rows[1]),
                                               _mm256_packus_epi32((__m256i)rows[2], (__m256i)rows[3]));
     const __m128i left = _mm256_castsi256_si128(bytes), right = _mm256_extracti128_si256(bytes, 1);
-    const Vec<int64_t, 2> pairs[] = {(Vec<int64_t, 2>)_mm_unpacklo_epi32(left, right), (Vec<int64_t, 2>)_mm_unpackhi_epi32(left, right)};
+    const Vec<int64_t, 2> pairs[] = {(Vec<int64_t, 2>)_mm_unpacklo_epi32(left, right),
+                                     (Vec<int64_t, 2>)_mm_unpackhi_epi32(left, right)};
     PDEGCNN_UNROLL
     for (int r = 0; r < kRows; ++r) store(to + r * pitch, int64_t{pairs[r / 2][r % 2]});
     return;
@@ -160,23 +162,25 @@ class Dilator {
     const Stencil& stencil = layout_.stencil;
     const ptrdiff_t pitch = layout_.pitch, span = rows_ * pitch;
     T *first = ceilings_.data(), *second = first + layout_.stride;
-    running_maximum(tile_.data(), layout_.stride, layout_.orientations, span + (stencil.height - 1) * pitch + layout_.gap, first);
+    running_maximum(tile_.data(), layout_.stride, layout_.orientations,
+                    span + (stencil.height - 1) * pitch + layout_.gap, first);
     running_maximum(first, pitch, stencil.height, span + layout_.gap, second);
     running_maximum(second + layout_.gap - stencil.width / 2, 1, stencil.width, span - layout_.gap, first);
     return first;
   }
 
   template <int Lanes, class Index>
-  __attribute__((noinline)) void search_pruned(int64_t channel, const T* ceilings, const DilationOutput<T, Index> out) const {
+  __attribute__((noinline)) void search_pruned(int64_t channel, const T* ceilings,
+                                               const DilationOutput<T, Index> out) const {
     using V = Vec<T, Lanes>;
     using Indices = Vec<IntLike<T>, Lanes>;
     const ptrdiff_t pitch = layout_.pitch;
     const T* tile = tile_.data() + layout_.lead();
     const int rows = rows_, columns = columns_, orientations = layout_.orientations;
-    PDEGCNN_FOR_BLOCKS(y, rows, kRows) {
+    PDEGCNN_FOR_BLOCKS (y, rows, kRows) {
       for (int o = 0; o < orientations; ++o) {
         const Tap<T>* cheapest = taps_.of(channel, o);
-        PDEGCNN_FOR_BLOCKS(x, columns, Lanes) {
+        PDEGCNN_FOR_BLOCKS (x, columns, Lanes) {
           const T *here = tile + y * pitch + x, *ceiling = ceilings + y * pitch + x;
           const Tap<T>* tap = cheapest;
           V best[kRows];

@@ -116,7 +116,8 @@ void backward(const Evolution<T>& problem, const T* grad, const T* u, Winners wi
         const Planes<const T> source = channel_of(u, volume, index);
         Planes<const T> g = channel_of(grad, volume, index);
         if (problem.erosion) g = eroder.run(g, recorded(winners.erosion), 1, erosion.of(task), result.origin);
-        if (problem.dilation) g = dilator.run(g, recorded(winners.dilation), -1, dilation.of(task), u ? source.origin : result.origin);
+        if (problem.dilation)
+          g = dilator.run(g, recorded(winners.dilation), -1, dilation.of(task), u ? source.origin : result.origin);
         if (problem.shift.weights) {
           shifter.backward(channel, g, source, result, weights.of(task));
         } else {

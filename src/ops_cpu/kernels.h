@@ -49,7 +49,8 @@ struct Channels {
 // products[i, j] = Σ left[i] · (right[j] − centre[j]) and sums[i] = Σ left[i], over all points of all images.
 // If `left` is absent, it is right − centre.
 template <class T>
-void channel_products(const Channels<T>& left, const Channels<T>& right, const T* centre, double* products, double* sums);
+void channel_products(const Channels<T>& left, const Channels<T>& right, const T* centre, double* products,
+                      double* sums);
 
 // out = weight · (the channels of `first`, then of `second`) + bias, at every point.
 template <class T>

@@ -20,7 +20,11 @@ class Chunk {
   static constexpr int kPitch = kChunk + 64 / sizeof(T);
 
   Chunk(const Channels<T>& first, const Channels<T>& second)
-      : first_(first), second_(second), channels_(first.count + second.count), copy_(channels_ * kPitch), ahead_(channels_) {
+      : first_(first),
+        second_(second),
+        channels_(first.count + second.count),
+        copy_(channels_ * kPitch),
+        ahead_(channels_) {
     for (int k = 0; k < channels_; ++k) offsets_.push_back(k * kPitch);
   }
 
@@ -77,7 +81,8 @@ class Chunk {
 }  // namespace
 
 template <class T>
-void channel_products(const Channels<T>& left, const Channels<T>& right, const T* centre, double* products, double* sums) {
+void channel_products(const Channels<T>& left, const Channels<T>& right, const T* centre, double* products,
+                      double* sums) {
   const bool symmetric = left.count == 0;
   const int rows = symmetric ? right.count : left.count, size = rows * right.count;
   const int64_t count = Chunk<T>::tasks(right);
@@ -132,6 +137,7 @@ void channel_affine(const Channels<T>& first, const Channels<T>& second, const T
 template void channel_products(const Channels<float>&, const Channels<float>&, const float*, double*, double*);
 template void channel_products(const Channels<double>&, const Channels<double>&, const double*, double*, double*);
 template void channel_affine(const Channels<float>&, const Channels<float>&, const float*, const float*, int, float*);
-template void channel_affine(const Channels<double>&, const Channels<double>&, const double*, const double*, int, double*);
+template void channel_affine(const Channels<double>&, const Channels<double>&, const double*, const double*, int,
+                             double*);
 
 }  // namespace pdegcnn::cpu

@@ -39,7 +39,8 @@ struct PaddedLayout {
   std::vector<ptrdiff_t> offsets(int slots) const {
     std::vector<ptrdiff_t> table(size_t(orientations) * slots);
     for (int o = 0; o < orientations; ++o)
-      for (int tap = 0; tap < slots; ++tap) table[o * slots + tap] = offset(o, tap < stencil.taps() ? tap : stencil.centre());
+      for (int tap = 0; tap < slots; ++tap)
+        table[o * slots + tap] = offset(o, tap < stencil.taps() ? tap : stencil.centre());
     return table;
   }
 };

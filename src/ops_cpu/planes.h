@@ -93,7 +93,8 @@ PDEGCNN_INLINE void copy_rows(const T* from, ptrdiff_t from_pitch, T* to, ptrdif
   });
 }
 
-// Copies `wanted` out of a plane that covers `image`, with zeros where it sticks out. `to` has whole rows of `to_pitch`.
+// Copies `wanted` out of a plane that covers `image`, with zeros where it sticks out. `to` has whole rows of
+// `to_pitch`.
 template <class T>
 void copy_padded(const T* plane, ptrdiff_t pitch, const Rect& image, const Rect& wanted, T* to, ptrdiff_t to_pitch) {
   const Rect inside = wanted.within(image);

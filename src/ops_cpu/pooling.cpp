@@ -18,7 +18,8 @@ void project_backward(const Volume& volume, const T* grad, const T* u, const T* 
         for (int64_t i = 0; i < plane; ++i) share[i] += from[o * plane + i] == top[i] ? T{1} : T{0};
       for (int64_t i = 0; i < plane; ++i) share[i] = grad[index * plane + i] / share[i];
       for (int o = 0; o < orientations; ++o)
-        for (int64_t i = 0; i < plane; ++i) to[o * plane + i] = share[i] * (from[o * plane + i] == top[i] ? T{1} : T{0});
+        for (int64_t i = 0; i < plane; ++i)
+          to[o * plane + i] = share[i] * (from[o * plane + i] == top[i] ? T{1} : T{0});
     }
   });
 }

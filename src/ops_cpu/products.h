@@ -41,12 +41,23 @@ PDEGCNN_INLINE void for_row_blocks(int count, Body&& body) {
   for (int first = 0, left = ceil_div(count, 6); left > 0; --left) {
     const int rows = ceil_div(count - first, left);
     switch (rows) {
-      case 1: body(first, std::integral_constant<int, 1>{}); break;
-      case 2: body(first, std::integral_constant<int, 2>{}); break;
-      case 3: body(first, std::integral_constant<int, 3>{}); break;
-      case 4: body(first, std::integral_constant<int, 4>{}); break;
-      case 5: body(first, std::integral_constant<int, 5>{}); break;
-      default: body(first, std::integral_constant<int, 6>{});
+      case 1:
+        body(first, std::integral_constant<int, 1>{});
+        break;
+      case 2:
+        body(first, std::integral_constant<int, 2>{});
+        break;
+      case 3:
+        body(first, std::integral_constant<int, 3>{});
+        break;
+      case 4:
+        body(first, std::integral_constant<int, 4>{});
+        break;
+      case 5:
+        body(first, std::integral_constant<int, 5>{});
+        break;
+      default:
+        body(first, std::integral_constant<int, 6>{});
     }
     first += rows;
   }
@@ -63,8 +74,8 @@ __attribute__((noinline)) void combine_block(const T* weights, ptrdiff_t weight_
     Vec<T> sums[M][N];
     PDEGCNN_UNROLL
     for (int i = 0; i < M * N; ++i) {
-      sums[i / N][i % N] = add ? load<Vec<T>>(out + i / N * pitch + x + i % N * kStep)
-                               : broadcast<Vec<T>>(bias ? bias[i / N] : T{});
+      sums[i / N][i % N] =
+          add ? load<Vec<T>>(out + i / N * pitch + x + i % N * kStep) : broadcast<Vec<T>>(bias ? bias[i / N] : T{});
     }
     for (int k = 0; k < rows.count; ++k) {
       const T* row = rows.data + x + rows.offsets[k];

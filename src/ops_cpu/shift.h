@@ -75,7 +75,7 @@ class Shifter {
     for (int y = 0; y < rect.rows; ++y) {
       const T* rows[4] = {sources[0].at(0, y), sources[0].at(0, y + 1), sources[1].at(0, y), sources[1].at(0, y + 1)};
       T* to = out.at(0, y);
-      PDEGCNN_FOR_BLOCKS(x, rect.columns, Lanes) {
+      PDEGCNN_FOR_BLOCKS (x, rect.columns, Lanes) {
         V sum = w[0] * load<V>(rows[0] + x);
         PDEGCNN_UNROLL
         for (int k = 1; k < 8; ++k) sum += w[k] * load<V>(rows[k / 2] + x + k % 2);

@@ -132,7 +132,7 @@ PDEGCNN_INLINE void with_lanes(int width, Body&& body) {
 }
 
 // Visits blocks of `step` that cover [0, extent), for extent >= step. The last block is moved back to fit.
-#define PDEGCNN_FOR_BLOCKS(index, extent, step)                                                     \
+#define PDEGCNN_FOR_BLOCKS(index, extent, step)                                                    \
   for (int index = 0, index##_last = (extent) - (step), index##_next = 0; index##_next < (extent); \
        index##_next += (step), index = index##_next < index##_last ? index##_next : index##_last)
 

@@ -28,25 +28,28 @@ struct Call {
     const cudaError_t status = cudaDeviceGetAttribute(&processors, cudaDevAttrMultiProcessorCount, u.get_device());
     TORCH_CHECK(status == cudaSuccess, cudaGetErrorString(status));
     context = {c10::cuda::getCurrentCUDAStream().stream(), processors * kBlocksPerProcessor,
-               at::globalContext().deterministicAlgorithms(), [this, options = u.options().dtype(at::kByte)](size_t bytes) {
+               at::globalContext().deterministicAlgorithms(),
+               [this, options = u.options().dtype(at::kByte)](size_t bytes) {
                  return scratch.emplace_back(at::empty({int64_t(bytes)}, options)).data_ptr();
                }};
   }
 };
 
-#define PDEGCNN_DISPATCH(tensor, ...)           \
+#define PDEGCNN_DISPATCH(tensor, ...)          \
   if ((tensor).scalar_type() == at::kDouble) { \
-    using T = double;                           \
-    __VA_ARGS__;                                \
-  } else {                                      \
-    using T = float;                            \
-    __VA_ARGS__;                                \
+    using T = double;                          \
+    __VA_ARGS__;                               \
+  } else {                                     \
+    using T = float;                           \
+    __VA_ARGS__;                               \
   }
 
 template <class T>
 Features<T> features(const Tensor& tensor) {
   const auto type = tensor.scalar_type();
-  return {tensor.data_ptr(), type == at::kHalf ? Storage::kHalf : type == at::kBFloat16 ? Storage::kBfloat16 : Storage::kFull};
+  return {tensor.data_ptr(), type == at::kHalf       ? Storage::kHalf
+                             : type == at::kBFloat16 ? Storage::kBfloat16
+                                                     : Storage::kFull};
 }
 
 Tensor stage_result(const Tensor& u, bool last) {
@@ -66,7 +69,8 @@ Tensors3 evolve_op(const Tensor& u, const MaybeTensor& turns, const MaybeTensor&
     const Evolution<T> problem = arguments.problem<T>();
     const auto morph = [&](const T* costs, T sign, const Tensor& record, bool last) {
       const Tensor input = std::exchange(current, stage_result(u, last));
-      dilate(problem.volume, problem.stencil, costs, sign, features<T>(input), features<T>(current), pointer<void>(record), call.context);
+      dilate(problem.volume, problem.stencil, costs, sign, features<T>(input), features<T>(current),
+             pointer<void>(record), call.context);
     };
     if (weights) {
       const Tensor input = std::exchange(current, stage_result(u, !dilation && !erosion));
@@ -90,7 +94,8 @@ Tensors4 evolve_backward_op(const Tensor& grad, const MaybeTensor& u, const Mayb
     const TableGradients<T> tables = more.gradients<T>();
     const auto morph = [&](T sign, void* winners, T* grad_costs) {
       const Tensor upstream = std::exchange(current, stage_result(grad, false));
-      dilate_backward(problem.volume, problem.stencil, sign, features<T>(upstream), winners, pointer<T>(current), grad_costs, call.context);
+      dilate_backward(problem.volume, problem.stencil, sign, features<T>(upstream), winners, pointer<T>(current),
+                      grad_costs, call.context);
     };
     if (erosion) morph(-1, more.winners().erosion, tables.erosion);
     if (dilation) morph(1, more.winners().dilation, tables.dilation);
@@ -112,12 +117,14 @@ Tensor correlate_op(const Tensor& u, const Tensor& table, int64_t pad_y, int64_t
   return out;
 }
 
-Tensor correlate_table_gradient_op(const Tensor& grad, const Tensor& u, const Tensor& table, int64_t pad_y, int64_t pad_x) {
+Tensor correlate_table_gradient_op(const Tensor& grad, const Tensor& u, const Tensor& table, int64_t pad_y,
+                                   int64_t pad_x) {
   Call call(u);
   const Correlation problem = correlation_of(u, table.sizes(), pad_y, pad_x);
   const Tensor input = u.contiguous(), upstream = checked(grad, "grad", shape_of(problem.out), u.scalar_type(), u);
   const Tensor out = zero_gradient(table, u);
-  PDEGCNN_DISPATCH(u, correlate_table_gradient(problem, features<T>(upstream), features<T>(input), pointer<T>(out), call.context))
+  PDEGCNN_DISPATCH(
+      u, correlate_table_gradient(problem, features<T>(upstream), features<T>(input), pointer<T>(out), call.context))
   return out;
 }
 

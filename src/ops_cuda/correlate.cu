@@ -55,8 +55,8 @@ __device__ inline void load_tile(const Correlation& problem, const Pieces& piece
 
 // A job is a tile of one output plane, and a thread one point of it.
 template <class T>
-__global__ void PDEGCNN_BOUNDS
-    correlate_kernel(int64_t jobs, Correlation problem, Pieces pieces, Tiles tiles, Features<T> u, const T* table, Features<T> out) {
+__global__ void PDEGCNN_BOUNDS correlate_kernel(int64_t jobs, Correlation problem, Pieces pieces, Tiles tiles,
+                                                Features<T> u, const T* table, Features<T> out) {
   const Volume& volume = problem.out;
   for (int64_t job = blockIdx.x; job < jobs; job += gridDim.x) {
     const int64_t plane = job / tiles.count, image = plane / (volume.channels * volume.orientations);
@@ -80,13 +80,13 @@ __global__ void PDEGCNN_BOUNDS
 
 // A job is a slab of the batch for one piece of one output plane's table. A lane owns a tap, and a warp a tile's row.
 template <class T>
-__global__ void PDEGCNN_BOUNDS
-    table_gradient_kernel(int64_t jobs, Correlation problem, Pieces pieces, Tiles tiles, int slabs, Features<T> grad,
-                          Features<T> u, T* grad_table) {
+__global__ void PDEGCNN_BOUNDS table_gradient_kernel(int64_t jobs, Correlation problem, Pieces pieces, Tiles tiles,
+                                                     int slabs, Features<T> grad, Features<T> u, T* grad_table) {
   const Volume& volume = problem.out;
   T* per_thread = shared<T>() + pieces.cells();  // first the tile of the gradient, then the threads' sums
   for (int64_t job = blockIdx.x; job < jobs; job += gridDim.x) {
-    const int entry = int(job / slabs / pieces.count), o = entry / int(volume.channels), m = entry % int(volume.channels);
+    const int entry = int(job / slabs / pieces.count), o = entry / int(volume.channels),
+              m = entry % int(volume.channels);
     const Piece piece = pieces[int(job / slabs % pieces.count)];
     const int row = lane() / piece.columns, column = lane() % piece.columns;
     T sum = 0;
@@ -119,7 +119,8 @@ void correlate(const Correlation& problem, Features<T> u, const T* table, Featur
   const Pieces pieces(problem);
   const Tiles tiles(problem.out);
   const int64_t jobs = problem.out.batch * problem.out.channels * problem.out.orientations * tiles.count;
-  launch("correlate", correlate_kernel<T>, jobs, pieces.cells() * sizeof(T), context, problem, pieces, tiles, u, table, out);
+  launch("correlate", correlate_kernel<T>, jobs, pieces.cells() * sizeof(T), context, problem, pieces, tiles, u, table,
+         out);
 }
 
 template <class T>

@@ -98,7 +98,8 @@ inline int slabs_for(int64_t owners, int64_t items, const Context& context) {
 }
 
 inline void check(cudaError_t status, const char* what) {
-  if (status != cudaSuccess) throw std::runtime_error(std::string("pdegcnn: ") + what + ": " + cudaGetErrorString(status));
+  if (status != cudaSuccess)
+    throw std::runtime_error(std::string("pdegcnn: ") + what + ": " + cudaGetErrorString(status));
 }
 
 // The kernel's first parameter is the number of jobs, through which its blocks stride.

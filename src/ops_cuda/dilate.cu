@@ -1,8 +1,8 @@
 // Dilation and erosion.
 //
 // A first kernel sorts each (channel, orientation)'s taps by cost. A block of the second loads a tile of one channel
-// with its halo into shared memory, −∞ outside the image, and a thread makes one pixel at each orientation. It tries the
-// taps from the cheapest up, and its warp stops once no lane's ceiling, less the next cost, beats its best so far.
+// with its halo into shared memory, −∞ outside the image, and a thread makes one pixel at each orientation. It tries
+// the taps from the cheapest up, and its warp stops once no lane's ceiling, less the next cost, beats its best so far.
 #include "winners.cuh"
 
 namespace pdegcnn::cuda {
@@ -38,10 +38,11 @@ __device__ inline T larger(T a, T b) {
   return a > b || a != a ? a : b;
 }
 
-// A thread finds its tap's place by counting those before it: cheaper ones, and of equal ones the centre and the earlier.
+// A thread finds its tap's place by counting those before it: cheaper ones, and of equal ones the centre and the
+// earlier.
 template <class T>
-__global__ void PDEGCNN_BOUNDS
-    sort_kernel(int64_t jobs, int orientations, Stencil stencil, Layout layout, const T* costs, Tap<T>* sorted) {
+__global__ void PDEGCNN_BOUNDS sort_kernel(int64_t jobs, int orientations, Stencil stencil, Layout layout,
+                                           const T* costs, Tap<T>* sorted) {
   const int taps = stencil.taps(), centre = stencil.centre();
   for (int64_t job = blockIdx.x; job < jobs; job += gridDim.x) {
     const T* cost = costs + job * taps;
@@ -53,7 +54,8 @@ __global__ void PDEGCNN_BOUNDS
         place += key(other) < own || (key(other) == own && tap != centre && (other == centre || other < tap));
       int offset = 0;
       if (layout.group) {
-        const int plane = (int(job % orientations) % layout.group + stencil.turn(tap) + stencil.orientations / 2) % layout.planes;
+        const int plane =
+            (int(job % orientations) % layout.group + stencil.turn(tap) + stencil.orientations / 2) % layout.planes;
         offset = plane * layout.stride() + stencil.row(tap) * layout.pitch + stencil.column(tap);
       }
       sorted[job * taps + place] = {cost[tap], offset, tap};
@@ -61,7 +63,8 @@ __global__ void PDEGCNN_BOUNDS
   }
 }
 
-// All lanes of a warp must call this together. A NaN makes the ceiling NaN, which keeps the search going until it is met.
+// All lanes of a warp must call this together. A NaN makes the ceiling NaN, which keeps the search going until it is
+// met.
 template <class T, class Fetch>
 __device__ inline T search(const Tap<T>* taps, int count, T ceiling, bool active, Fetch fetch, int& winner) {
   T best = fetch(taps[0]) - taps[0].cost;
@@ -77,9 +80,9 @@ __device__ inline T search(const Tap<T>* taps, int count, T ceiling, bool active
 }
 
 template <class T>
-__global__ void PDEGCNN_BOUNDS
-    dilate_kernel(int64_t jobs, Volume volume, Stencil stencil, Tiles tiles, Layout layout, const Tap<T>* sorted, T sign,
-                  Features<T> u, Features<T> out, WinnerMap winners) {
+__global__ void PDEGCNN_BOUNDS dilate_kernel(int64_t jobs, Volume volume, Stencil stencil, Tiles tiles, Layout layout,
+                                             const Tap<T>* sorted, T sign, Features<T> u, Features<T> out,
+                                             WinnerMap winners) {
   const int orientations = volume.orientations, groups = ceil_div(orientations, layout.group);
   const int halo_y = stencil.height / 2, halo_x = stencil.width / 2;
   T *tile = shared<T>(), *tops = tile + layout.planes * layout.stride();
@@ -93,7 +96,8 @@ __global__ void PDEGCNN_BOUNDS
       int o = turned(first - stencil.orientations / 2, orientations);
       T highest = -INFINITY;
       for (int plane = 0; plane < layout.planes; ++plane, o = o + 1 == orientations ? 0 : o + 1) {
-        const T value = inside(volume, y, x) ? sign * read(u, at(volume, channel * orientations + o, y, x)) : T(-INFINITY);
+        const T value =
+            inside(volume, y, x) ? sign * read(u, at(volume, channel * orientations + o, y, x)) : T(-INFINITY);
         tile[plane * layout.stride() + cell] = value;
         highest = larger(value, highest);
       }
@@ -122,9 +126,9 @@ __global__ void PDEGCNN_BOUNDS
 
 // For a stencil too large for shared memory: every tap, straight from the features.
 template <class T>
-__global__ void PDEGCNN_BOUNDS
-    dilate_untiled_kernel(int64_t jobs, Volume volume, Stencil stencil, Tiles tiles, const Tap<T>* sorted, T sign,
-                          Features<T> u, Features<T> out, WinnerMap winners) {
+__global__ void PDEGCNN_BOUNDS dilate_untiled_kernel(int64_t jobs, Volume volume, Stencil stencil, Tiles tiles,
+                                                     const Tap<T>* sorted, T sign, Features<T> u, Features<T> out,
+                                                     WinnerMap winners) {
   for (int64_t job = blockIdx.x; job < jobs; job += gridDim.x) {
     const int64_t plane = job / tiles.count;
     const int o = int(plane % volume.orientations);
@@ -159,8 +163,8 @@ void dilate(const Volume& volume, const Stencil& stencil, const T* costs, T sign
     launch("dilate", dilate_kernel<T>, jobs, layout.size() * sizeof(T), context, volume, stencil, tiles, layout, sorted,
            sign, u, out, WinnerMap(winners, stencil));
   } else {
-    launch("dilate_untiled", dilate_untiled_kernel<T>, volume.batch * entries * tiles.count, 0, context, volume, stencil,
-           tiles, sorted, sign, u, out, WinnerMap(winners, stencil));
+    launch("dilate_untiled", dilate_untiled_kernel<T>, volume.batch * entries * tiles.count, 0, context, volume,
+           stencil, tiles, sorted, sign, u, out, WinnerMap(winners, stencil));
   }
 }
 

@@ -11,9 +11,9 @@ namespace {
 constexpr int kTapsAtOnce = 512;  // so that the warps' tables fit in shared memory for any stencil
 
 template <class T>
-__global__ void PDEGCNN_BOUNDS
-    scatter_kernel(int64_t jobs, Volume volume, Stencil stencil, Tiles tiles, int slabs, int first_tap, int count, T sign,
-                   Features<T> grad, WinnerMap winners, T* grad_u, T* grad_costs) {
+__global__ void PDEGCNN_BOUNDS scatter_kernel(int64_t jobs, Volume volume, Stencil stencil, Tiles tiles, int slabs,
+                                              int first_tap, int count, T sign, Features<T> grad, WinnerMap winners,
+                                              T* grad_u, T* grad_costs) {
   T* sums = shared<T>();
   for (int64_t job = blockIdx.x; job < jobs; job += gridDim.x) {
     const int64_t entry = job / slabs;
@@ -48,8 +48,8 @@ __global__ void PDEGCNN_BOUNDS
 }
 
 template <class T>
-__global__ void PDEGCNN_BOUNDS
-    gather_kernel(int64_t jobs, Volume volume, Stencil stencil, Tiles tiles, Features<T> grad, WinnerMap winners, T* grad_u) {
+__global__ void PDEGCNN_BOUNDS gather_kernel(int64_t jobs, Volume volume, Stencil stencil, Tiles tiles,
+                                             Features<T> grad, WinnerMap winners, T* grad_u) {
   for (int64_t job = blockIdx.x; job < jobs; job += gridDim.x) {
     const int64_t plane = job / tiles.count;
     const int s = int(plane % volume.orientations);
@@ -77,15 +77,16 @@ void dilate_backward(const Volume& volume, const Stencil& stencil, T sign, Featu
   const WinnerMap map(winners, stencil);
   const int64_t entries = volume.channels * volume.orientations;
   if (context.deterministic) {
-    launch("gather", gather_kernel<T>, volume.batch * entries * tiles.count, 0, context, volume, stencil, tiles, grad, map, grad_u);
+    launch("gather", gather_kernel<T>, volume.batch * entries * tiles.count, 0, context, volume, stencil, tiles, grad,
+           map, grad_u);
   } else {
     check(cudaMemsetAsync(grad_u, 0, volume.size() * sizeof(T), context.stream), "clearing a gradient");
   }
   const int slabs = slabs_for(entries, volume.batch * tiles.count, context);
   for (int first = 0; first < stencil.taps(); first += kTapsAtOnce) {
     const int count = std::min(kTapsAtOnce, stencil.taps() - first);
-    launch("scatter", scatter_kernel<T>, entries * slabs, kWarps * count * sizeof(T), context, volume, stencil, tiles, slabs,
-           first, count, sign, grad, map, context.deterministic ? nullptr : grad_u, grad_costs);
+    launch("scatter", scatter_kernel<T>, entries * slabs, kWarps * count * sizeof(T), context, volume, stencil, tiles,
+           slabs, first, count, sign, grad, map, context.deterministic ? nullptr : grad_u, grad_costs);
   }
 }
 

@@ -13,8 +13,8 @@ namespace pdegcnn::cuda {
 
 struct Context {
   cudaStream_t stream;
-  int most_blocks;                      // kernels loop over their work, so no size is limited by the grid
-  bool deterministic;                   // no two atomic additions may then go to one address
+  int most_blocks;                       // kernels loop over their work, so no size is limited by the grid
+  bool deterministic;                    // no two atomic additions may then go to one address
   std::function<void*(size_t)> scratch;  // device memory that lasts as long as the work on the stream needs it
 };
 

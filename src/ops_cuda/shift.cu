@@ -7,8 +7,8 @@ namespace pdegcnn::cuda {
 namespace {
 
 template <class T>
-__global__ void PDEGCNN_BOUNDS
-    shift_kernel(int64_t jobs, Volume volume, int runs, Shift<T> tables, Features<T> u, Features<T> out) {
+__global__ void PDEGCNN_BOUNDS shift_kernel(int64_t jobs, Volume volume, int runs, Shift<T> tables, Features<T> u,
+                                            Features<T> out) {
   for (int64_t job = blockIdx.x; job < jobs; job += gridDim.x) {
     const int64_t plane = job / runs;
     const int point = int(job % runs) * kThreads + threadIdx.x;
@@ -22,7 +22,8 @@ __global__ void PDEGCNN_BOUNDS
     for (int k = 0; k < 8; ++k) {
       const int64_t source = plane - o + turned(o + turn + k / 4, volume.orientations);
       const int row = y + k / 2 % 2, column = x + k % 2;
-      sum += tables.weights[8 * entry + k] * (inside(volume, row, column) ? read(u, at(volume, source, row, column)) : T{0});
+      sum += tables.weights[8 * entry + k] *
+             (inside(volume, row, column) ? read(u, at(volume, source, row, column)) : T{0});
     }
     write(out, plane * volume.plane() + point, sum);
   }
@@ -31,9 +32,9 @@ __global__ void PDEGCNN_BOUNDS
 // A gather: source plane s was read by outputs s − turn − a, for a in {0, 1}. A job is a slab of the batch for one
 // (channel, s), and the only one to add to those eight weights' gradients unless there are several slabs.
 template <class T>
-__global__ void PDEGCNN_BOUNDS
-    shift_backward_kernel(int64_t jobs, Volume volume, int runs, int slabs, Shift<T> tables, Features<T> grad,
-                          Features<T> u, Features<T> grad_u, T* grad_weights) {
+__global__ void PDEGCNN_BOUNDS shift_backward_kernel(int64_t jobs, Volume volume, int runs, int slabs, Shift<T> tables,
+                                                     Features<T> grad, Features<T> u, Features<T> grad_u,
+                                                     T* grad_weights) {
   const int orientations = volume.orientations;
   for (int64_t job = blockIdx.x; job < jobs; job += gridDim.x) {
     const int owner = int(job / slabs), s = owner % orientations;
@@ -81,8 +82,8 @@ int runs_of(const Volume& volume) { return int(ceil_div<int64_t>(volume.plane(),
 template <class T>
 void shift(const Volume& volume, const Shift<T>& tables, Features<T> u, Features<T> out, const Context& context) {
   const int runs = runs_of(volume);
-  launch("shift", shift_kernel<T>, volume.batch * volume.channels * volume.orientations * runs, 0, context, volume, runs,
-         tables, u, out);
+  launch("shift", shift_kernel<T>, volume.batch * volume.channels * volume.orientations * runs, 0, context, volume,
+         runs, tables, u, out);
 }
 
 template <class T>
@@ -94,9 +95,10 @@ void shift_backward(const Volume& volume, const Shift<T>& tables, Features<T> gr
          slabs, tables, grad, u, grad_u, grad_weights);
 }
 
-#define PDEGCNN_INSTANTIATE(T)                                                                   \
-  template void shift(const Volume&, const Shift<T>&, Features<T>, Features<T>, const Context&); \
-  template void shift_backward(const Volume&, const Shift<T>&, Features<T>, Features<T>, Features<T>, T*, const Context&);
+#define PDEGCNN_INSTANTIATE(T)                                                                            \
+  template void shift(const Volume&, const Shift<T>&, Features<T>, Features<T>, const Context&);          \
+  template void shift_backward(const Volume&, const Shift<T>&, Features<T>, Features<T>, Features<T>, T*, \
+                               const Context&);
 PDEGCNN_INSTANTIATE(float)
 PDEGCNN_INSTANTIATE(double)
 

@@ -5,9 +5,23 @@ import os
 import signal
 from pathlib import Path
 
+import numpy as np
 import pytest
+import tifffile
 import torch
-from support import TINY, cli, finish, python, start, succeed, wait_until, write_digits, write_masks_folder
+from support import (
+    TINY,
+    cli,
+    finish,
+    python,
+    save,
+    start,
+    succeed,
+    vessels,
+    wait_until,
+    write_digits,
+    write_masks_folder,
+)
 
 from pdegcnn import load_model
 from pdegcnn.runs.folder import exclusive
@@ -216,3 +230,14 @@ def test_two_processes_score_as_one_although_the_images_do_not_divide(command, t
         assert (
             json.loads(succeed("evaluate", folder, "--json", "--split", split, *plugin).out)["scores"] == record[split]
         )
+
+
+def test_six_channels_and_mixed_sizes():
+    for index in range(5):
+        image, label = vessels(index, 24 + 3 * index)
+        save(f"data/masks/{index}.png", label)
+        tifffile.imwrite(f"data/{index}.tif", np.dstack((image, image)).transpose(2, 0, 1).astype(np.uint16) * 257)
+    command = ["train", "folder/cde6", *TINY, "data.root=data", "out=run"]
+    assert "has 6 channels, but the network takes 3 (model.in_channels)" in cli(*command).err
+    succeed(*command, "model.in_channels=6")
+    assert "1 of 1 images" in succeed("predict", "run", "data/4.tif", "--out", "out", "--overlay").out

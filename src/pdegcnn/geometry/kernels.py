@@ -1,6 +1,7 @@
 """The kernels that solve the PDE's terms, as functions of the squared distance ρ²."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -42,8 +43,8 @@ def _stable_profile(alpha: Tensor, dimension: int) -> Tensor:
     τ = sin(αφ)/sin(φ)^(1/α) · (sin((1−α)φ)/e)^((1−α)/α), with φ uniform on (0, π) and e exponential. Both means are
     trapezoidal sums, over logit(φ/π) and log e, where the integrand is smooth and decays fast.
     """
-    z = torch.arange(-17, 25, 0.4).to(alpha)[:, None]
-    log_e = torch.arange(-22, 3.5, 0.4).to(alpha)
+    arange = partial(torch.arange, dtype=alpha.dtype, device=alpha.device)
+    z, log_e = arange(-17, 25, 0.4)[:, None], arange(-22, 3.5, 0.4)
     phi, rest = math.pi * z.sigmoid(), math.pi * (-z).sigmoid()
     sin_phi = torch.minimum(phi, rest).sin()
     log_tau = (alpha * phi).sin().log() - sin_phi.log() / alpha
@@ -51,7 +52,7 @@ def _stable_profile(alpha: Tensor, dimension: int) -> Tensor:
     log_weight = ((phi * rest).log() + log_e - log_e.exp() - dimension / 2 * log_tau).flatten()
     rate = (-log_tau).exp().flatten() / 4
 
-    r2 = torch.expm1(torch.arange(_KNOTS).to(alpha) * _STEP)
+    r2 = torch.expm1(arange(_KNOTS) * _STEP)
     exponents = log_weight - r2[:, None] * rate
     values = exponents.logsumexp(1)
     slopes = -(exponents.softmax(1) * rate).sum(1) * (1 + r2) * _STEP

@@ -5,7 +5,7 @@ from collections import OrderedDict
 import torch
 from torch import Tensor, nn
 
-from pdegcnn.errors import InputError, summarize
+from pdegcnn.errors import InputError, RunError, summarize
 from pdegcnn.layers.blocks import plain_convolution
 from pdegcnn.layers.plugins import find_layer
 from pdegcnn.layers.registry import Layer
@@ -49,6 +49,8 @@ def check_runs(network: Network, size: int) -> None:
     try:
         with torch.no_grad():
             shape = tuple(network.eval()(torch.zeros(2, spec.in_channels, size, size)).shape)
+    except RunError:  # the backend's, and no fault of the network
+        raise
     except Exception as error:  # a plugin may raise anything
         raise InputError(f"{described} fails on images of {size}×{size}. {summarize(error)}") from error
     finally:

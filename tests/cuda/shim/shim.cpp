@@ -95,7 +95,8 @@ void run_block(unsigned threads) {
 }
 
 char* end_of_shared_memory() {
-  char* memory = static_cast<char*>(mmap(nullptr, 2 * kGuard, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0));
+  char* memory =
+      static_cast<char*>(mmap(nullptr, 2 * kGuard, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0));
   mprotect(memory + kGuard, kGuard, PROT_NONE);
   return memory + kGuard;
 }
@@ -107,7 +108,7 @@ cudaError_t run(const cudaLaunchConfig_t& config, const std::function<void()>& k
     return cudaErrorInvalidConfiguration;
   static char* const end = end_of_shared_memory();
   char* start = end - config.dynamicSmemBytes;
-  pdegcnn::cuda::shared_pointer = reinterpret_cast<double(*)[]>(start);
+  pdegcnn::cuda::shared_pointer = reinterpret_cast<double (*)[]>(start);
   current_kernel = &kernel;
   gridDim = config.gridDim;
   added_to.clear();

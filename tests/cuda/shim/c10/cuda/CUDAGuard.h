@@ -3,10 +3,10 @@
 #include <torch/library.h>
 
 #undef TORCH_LIBRARY_IMPL
-#define TORCH_LIBRARY_IMPL(name, key, m)                                                                \
-  static void register_kernels(torch::Library&);                                                        \
+#define TORCH_LIBRARY_IMPL(name, key, m)                                                                    \
+  static void register_kernels(torch::Library&);                                                            \
   static const torch::detail::TorchLibraryInit registration(torch::Library::IMPL, &register_kernels, #name, \
-                                                            c10::DispatchKey::CPU, __FILE__, __LINE__); \
+                                                            c10::DispatchKey::CPU, __FILE__, __LINE__);     \
   void register_kernels(torch::Library& m)
 
 namespace c10::cuda {
