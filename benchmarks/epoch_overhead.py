@@ -3,6 +3,7 @@
 python benchmarks/epoch_overhead.py drive/cde6 data.root=DRIVE
 """
 
+import functools
 import sys
 import tempfile
 import time
@@ -21,6 +22,7 @@ def main() -> None:
     busy, ends, adam = [0.0], [], sys.modules["torch.optim.adam"]
 
     def timed(function: Any) -> Any:
+        @functools.wraps(function)  # Lightning reads the signature
         def wrapper(*arguments: Any, **options: Any) -> Any:
             start = time.perf_counter()
             result = function(*arguments, **options)

@@ -98,18 +98,27 @@ std::tuple<Tensor, Tensor> channel_products_op(const MaybeTensor& left_, const T
   return {products, sums};
 }
 
-Tensor channel_affine_op(const Tensor& first_, const MaybeTensor& second_, const Tensor& weight_, const Tensor& bias_) {
-  const Tensor first = alongside(first_, "first", first_), second = alongside(second_, "second", first_);
-  Volume volume = volume_of(first);
-  const int64_t inputs = volume.channels + (second_ ? second.size(1) : 0);
-  volume.channels = bias_.numel();
-  const Tensor weight = checked(weight_, "weight", {volume.channels, inputs}, first.scalar_type(), first);
-  const Tensor bias = checked(bias_, "bias", {volume.channels}, first.scalar_type(), first);
-  const Tensor out = allocate(shape_of(volume), first.scalar_type());
+void affine_into(const Tensor& out, const Tensor& first, const Tensor& second, const Tensor& weight_,
+                 const Tensor& bias_) {
+  const int64_t inputs = first.size(1) + (second.defined() ? second.size(1) : 0);
+  const Tensor weight = checked(weight_, "weight", {out.size(1), inputs}, first.scalar_type(), first);
+  const Tensor bias = checked(bias_, "bias", {out.size(1)}, first.scalar_type(), first);
   PDEGCNN_DISPATCH(first, "channel_affine",
                    channel_affine(channels_of<T>(first), channels_of<T>(second), pointer<T>(weight), pointer<T>(bias),
-                                  volume.channels, pointer<T>(out)));
+                                  out.size(1), pointer<T>(out)));
+}
+
+Tensor channel_affine_op(const Tensor& first, const MaybeTensor& second, const Tensor& weight, const Tensor& bias) {
+  Volume volume = volume_of(first);
+  volume.channels = bias.numel();
+  const Tensor out = allocate(shape_of(volume), first.scalar_type());
+  affine_into(out, alongside(first, "first", first), alongside(second, "second", first), weight, bias);
   return out;
+}
+
+void channel_affine_in_place_op(const Tensor& u, const Tensor& weight, const Tensor& bias) {
+  TORCH_CHECK_VALUE(u.is_contiguous(), "u must be contiguous");
+  affine_into(u, alongside(u, "u", u), {}, weight, bias);
 }
 
 Tensor project_backward_op(const Tensor& grad_, const Tensor& u_, const Tensor& maxima_) {
@@ -162,6 +171,7 @@ TORCH_LIBRARY_IMPL(pdegcnn, CPU, m) {
   m.impl("correlate_table_gradient", correlate_table_gradient_op);
   m.impl("channel_products", channel_products_op);
   m.impl("channel_affine", channel_affine_op);
+  m.impl("channel_affine_", channel_affine_in_place_op);
   m.impl("project_backward", project_backward_op);
   m.impl("resample", resample_op);
   m.impl("resample_backward", resample_backward_op);

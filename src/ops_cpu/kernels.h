@@ -52,7 +52,7 @@ template <class T>
 void channel_products(const Channels<T>& left, const Channels<T>& right, const T* centre, double* products,
                       double* sums);
 
-// out = weight · (the channels of `first`, then of `second`) + bias, at every point.
+// out = weight · (the channels of `first`, then of `second`) + bias, at every point. `out` may be `first`.
 template <class T>
 void channel_affine(const Channels<T>& first, const Channels<T>& second, const T* weight, const T* bias, int channels,
                     T* out);

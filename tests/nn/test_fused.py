@@ -93,3 +93,16 @@ def test_recycled_memory_is_never_shared_by_live_tensors():
         kept.insert(1, module(u + 1))
     assert all(torch.allclose(out, (u + shift) / (1 + 1e-5) ** 0.5, atol=1e-6) for shift, out in enumerate(kept))
     assert address not in (kept[0].data_ptr(), kept[2].data_ptr())
+
+
+@pytest.mark.parametrize("terms", ["[]", "[dilation]"])
+def test_inference_overwrites_neither_the_input_nor_what_a_hook_kept(terms):
+    block = stir(pdegcnn.build_model("drive/cde6", f"model.options.terms={terms}").blocks.block1).eval()
+    u, kept = torch.randn(1, 16, 4, 20, 31), []
+    before, expected = u.clone(), block(u)
+    with torch.no_grad():
+        torch.testing.assert_close(block(u), expected)
+        block[0].register_forward_hook(lambda module, inputs, out: kept.extend((out, out.clone())))
+        block(u)
+    assert torch.equal(u, before)
+    assert torch.equal(*kept)

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 import pytest
-from support import cli, succeed
+from support import ROOT, cli, succeed
 
 from pdegcnn.runs.config import load_config, parse_overrides
 from pdegcnn.runs.reports.plots import make_plots
@@ -101,3 +101,8 @@ def test_a_copied_run_counts_once_and_an_empty_folder_is_explained():
     original = write_record("drive/cde6", 0.5)
     Path("runs/result.json").write_bytes(original.read_bytes())
     assert "repeats a seed" in succeed("report", "runs").out
+
+
+def test_the_results_page_is_what_the_committed_records_give():
+    succeed("report", ROOT / "experiments" / "results", "--out", ".")
+    assert Path("report.md").read_text() == (ROOT / "docs" / "results.md").read_text(), "run `make results`"

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from functools import partial
 
-from torch import nn
+from torch import Tensor, nn
 
 from pdegcnn.errors import suggest
 from pdegcnn.layers.registry import register_layer
@@ -93,6 +93,11 @@ class PDEBlock(nn.Sequential):
         super().__init__(
             Splitting(*map(build, terms), time=time, iterations=iterations), MixNorm(in_channels, out_channels)
         )
+
+    def forward(self, u: Tensor) -> Tensor:
+        pde, mix = self
+        evolved = pde(u)
+        return mix(evolved, inplace=evolved is not u and not pde._forward_hooks)  # a hook may have kept it
 
 
 register_layer("cde", space="m2")(partial(PDEBlock, "m2", terms=CDE))

@@ -29,17 +29,18 @@ class MixNorm(nn.Module):
         self.weight = nn.Parameter(torch.empty(out_channels, in_channels).uniform_(-bound, bound))
         self.norm = nn.BatchNorm3d(out_channels)
 
-    def forward(self, u: Tensor) -> Tensor:
-        return _mix_and_normalize(u, self.weight, self.norm)
+    def forward(self, u: Tensor, inplace: bool = False) -> Tensor:
+        """With `inplace`, inference may overwrite u, which saves a feature map's worth of memory."""
+        return _mix_and_normalize(u, self.weight, self.norm, inplace)
 
 
-def _mix_and_normalize(u: Tensor, weight: Tensor | None, norm: nn.BatchNorm3d) -> Tensor:
+def _mix_and_normalize(u: Tensor, weight: Tensor | None, norm: nn.BatchNorm3d, inplace: bool = False) -> Tensor:
     channels = norm.num_features if weight is None else weight.shape[1]
     if u.dim() not in (4, 5) or u.shape[1] != channels:
         raise ValueError(f"the input must be [B, {channels}, O, H, W] or [B, {channels}, H, W], not {list(u.shape)}")
     volume = dispatch.as_volume(u)
     if _can_fuse(volume, weight, norm):
-        out = _fused(volume.to(norm.weight.dtype).contiguous(), weight, norm).to(u.dtype)
+        out = _fused(volume.to(norm.weight.dtype).contiguous(), weight, norm, inplace).to(u.dtype)
     else:
         if weight is not None:
             volume = (weight.expand(len(u), -1, -1) @ volume.flatten(2)).unflatten(2, volume.shape[2:])
@@ -57,13 +58,12 @@ def _can_fuse(u: Tensor, weight: Tensor | None, norm: nn.BatchNorm3d) -> bool:
     return norm.weight.dtype == precision and u.numel() > u.shape[1] and dispatch.backend_for(u) == "cpu"
 
 
-def _fused(u: Tensor, weight: Tensor | None, norm: Any) -> Tensor:
+def _fused(u: Tensor, weight: Tensor | None, norm: Any, inplace: bool) -> Tensor:
     if weight is None:
         weight = torch.eye(u.shape[1], dtype=u.dtype)
     if not norm.training:
-        return mixing.normalize(
-            u, weight, norm.running_mean, norm.weight * (norm.running_var + norm.eps).rsqrt(), norm.bias
-        )
+        scale = norm.weight * (norm.running_var + norm.eps).rsqrt()
+        return mixing.normalize(u, weight, norm.running_mean, scale, norm.bias, inplace)
     out, mean, variance = mixing.MixNormalize.apply(u, weight, norm.weight, norm.bias, norm.eps)
     count = u.numel() // u.shape[1]
     norm.running_mean.lerp_(mean.to(u.dtype), norm.momentum)

@@ -22,6 +22,7 @@ for _schema in (
     # These only save the CPU trips to memory. Other devices use torch's own operators.
     "channel_products(Tensor? left, Tensor right, Tensor centre) -> (Tensor, Tensor)",
     "channel_affine(Tensor first, Tensor? second, Tensor weight, Tensor bias) -> Tensor",
+    "channel_affine_(Tensor(a!) u, Tensor weight, Tensor bias) -> ()",
     "project_backward(Tensor grad, Tensor u, Tensor maxima) -> Tensor",
     "resample(Tensor u, SymInt height, SymInt width) -> Tensor",
     "resample_backward(Tensor grad, SymInt height, SymInt width) -> Tensor",

@@ -13,9 +13,13 @@ from torch import Tensor
 from pdegcnn.ops.library import native
 
 
-def normalize(u: Tensor, weight: Tensor, mean: Tensor, scale: Tensor, bias: Tensor) -> Tensor:
-    """(W·u − mean)·scale + bias, without a gradient."""
-    return native.channel_affine(u, None, (scale[:, None] * weight).to(u.dtype), (bias - mean * scale).to(u.dtype))
+def normalize(u: Tensor, weight: Tensor, mean: Tensor, scale: Tensor, bias: Tensor, spare: bool = False) -> Tensor:
+    """(W·u − mean)·scale + bias, without a gradient. If u is `spare`, the result may take its place."""
+    affine = (scale[:, None] * weight).to(u.dtype), (bias - mean * scale).to(u.dtype)
+    if spare and weight.shape[0] == weight.shape[1] and not torch.compiler.is_compiling():
+        native.channel_affine_(u, *affine)
+        return u
+    return native.channel_affine(u, None, *affine)
 
 
 def _moments(u: Tensor) -> tuple[Tensor, Tensor]:
