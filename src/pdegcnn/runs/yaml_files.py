@@ -99,9 +99,10 @@ def _decode(content: bytes, path: Path) -> str:
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line}: the text is not UTF-8 or UTF-16. Save the file as UTF-8.") from None
+    text = re.sub(r"\r\n?", "\n", text)
     # No-break spaces come with text that was copied from a web page.
     text = re.sub(r"(?m)(^[ \xa0]+|[:,-]\xa0+|\xa0+:)", lambda found: found[0].replace("\xa0", " "), text)
-    return re.sub(r"[ \t]+(?=\r|\n|\Z)", "", text.lstrip("\ufeff").rstrip("\x1a"))  # YAML refuses a trailing tab
+    return re.sub(r"[ \t]+(?=\n|\Z)", "", text.lstrip("\ufeff").rstrip("\x1a"))  # YAML refuses a trailing tab
 
 
 def _check_limits(text: str, source: str) -> None:
