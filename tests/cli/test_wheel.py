@@ -17,7 +17,9 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     for folder in ("configs", "experiments", "src/ops_common", "src/ops_cpu", "src/ops_cuda"):
         for path in filter(Path.is_file, (ROOT / folder).rglob("[!.]*")):
             assert f"pdegcnn/_shipped/{path.relative_to(ROOT)}" in names
-    assert {"pdegcnn/py.typed", "pdegcnn/runs/reports/page.html"} <= set(names)
+    assert {"pdegcnn/py.typed", "pdegcnn/weights/drive/cde6.safetensors", "pdegcnn/runs/reports/page.html"} <= set(
+        names
+    )
 
     venv.create("env")
     installed = python("-m", "pip", "--python", "env/bin/python", "install", "--no-index", "--no-deps", wheel)
@@ -33,5 +35,5 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     write_masks_folder("data")
     call("pdegcnn", "train", "folder/cde6", *TINY, "data.root=data", "out=run")
     assert '"backend": "cpu"' in Path("run/result.json").read_text()
-    assert "6 of 6 images" in call("pdegcnn", "predict", "run", "data/images", "--out", "masks")
+    assert "6 of 6 images" in call("pdegcnn", "predict", "drive/cde6", "data/images", "--out", "masks")
     assert "predictions.png" in call("pdegcnn", "demo", *TINY, "wandb.mode=disabled")

@@ -4,9 +4,10 @@ from pathlib import Path
 import pytest
 import safetensors.torch
 import torch
-from support import stir
+from support import stir, vessels
 
 from pdegcnn import InputError, build_model, load_model
+from pdegcnn.data.images import to_tensor
 from pdegcnn.models.weights import save_weights
 
 
@@ -60,3 +61,9 @@ def test_opening_weights_runs_no_code_that_they_name(saved, monkeypatch):
     with pytest.raises(InputError, match="no layer 'trap'"):
         load_model("run")
     assert not Path("sprung").exists()
+
+
+def test_the_bundled_weights_find_vessels():
+    image, label = vessels(size=96)
+    logits = load_model("drive/cde6")(to_tensor(image)[None])[0, 0]
+    assert logits[label > 0].mean() > 0 > logits[label == 0].mean()
