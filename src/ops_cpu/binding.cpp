@@ -4,9 +4,10 @@
 #include <ATen/TensorIterator.h>
 #include <torch/library.h>
 
-#include "arguments.h"
-#include "kernels.h"
 #include "allocate.h"
+#include "arguments.h"
+#include "channels.h"
+#include "kernels.h"
 
 namespace pdegcnn::cpu {
 
@@ -72,53 +73,121 @@ Tensor correlate_table_gradient_op(const Tensor& grad, const Tensor& u, const Te
   return out;
 }
 
-// Features with the batch and the points of `like`, and any number of channels.
-Tensor alongside(const MaybeTensor& features, const char* name, const Tensor& like) {
-  if (!features) return {};
-  Volume volume = volume_of(like);
-  volume.channels = volume_of(*features).channels;
-  TORCH_CHECK_VALUE(volume.channels > 0, name, " must have channels");
-  return checked(*features, name, shape_of(volume), like.scalar_type(), like);
+// `table` is the shape [out channels, O / 2, in channels, height, width].
+Lifting lifting_of(const Tensor& images, at::IntArrayRef table) {
+  TORCH_CHECK_VALUE(images.dim() == 4 && table.size() == 5 && table[2] == images.size(1), "a table of shape ", table,
+                    " does not fit images of shape ", images.sizes());
+  Correlation p = correlation_of(images.unsqueeze(2), {1, table[0] * table[1], table[2], 1, table[3], table[4]}, 0, 0);
+  return {p.in, {p.out.batch, table[0], int(2 * table[1]), p.out.height, p.out.width}, p.stencil};
 }
 
-template <class T>
-Channels<T> channels_of(const Tensor& features) {
-  if (!features.defined()) return {};
-  return {pointer<T>(features), features.size(0), volume_of(features).channel(), int(features.size(1))};
-}
-
-std::tuple<Tensor, Tensor> channel_products_op(const MaybeTensor& left_, const Tensor& right_, const Tensor& centre_) {
-  const Tensor left = alongside(left_, "left", right_), right = alongside(right_, "right", right_);
-  const Tensor centre = checked(centre_, "centre", {right.size(1)}, right.scalar_type(), right);
-  const int64_t rows = (left_ ? left : right).size(1);
-  const Tensor products = at::empty({rows, right.size(1)}, at::kDouble), sums = at::empty({rows}, at::kDouble);
-  PDEGCNN_DISPATCH(right, "channel_products",
-                   channel_products(channels_of<T>(left), channels_of<T>(right), pointer<T>(centre),
-                                    pointer<double>(products), pointer<double>(sums)));
-  return {products, sums};
-}
-
-void affine_into(const Tensor& out, const Tensor& first, const Tensor& second, const Tensor& weight_,
-                 const Tensor& bias_) {
-  const int64_t inputs = first.size(1) + (second.defined() ? second.size(1) : 0);
-  const Tensor weight = checked(weight_, "weight", {out.size(1), inputs}, first.scalar_type(), first);
-  const Tensor bias = checked(bias_, "bias", {out.size(1)}, first.scalar_type(), first);
-  PDEGCNN_DISPATCH(first, "channel_affine",
-                   channel_affine(channels_of<T>(first), channels_of<T>(second), pointer<T>(weight), pointer<T>(bias),
-                                  out.size(1), pointer<T>(out)));
-}
-
-Tensor channel_affine_op(const Tensor& first, const MaybeTensor& second, const Tensor& weight, const Tensor& bias) {
-  Volume volume = volume_of(first);
-  volume.channels = bias.numel();
-  const Tensor out = allocate(shape_of(volume), first.scalar_type());
-  affine_into(out, alongside(first, "first", first), alongside(second, "second", first), weight, bias);
+Tensor lift_op(const Tensor& images_, const Tensor& table_, const MaybeTensor& bias_) {
+  const Lifting problem = lifting_of(images_, table_.sizes());
+  const Tensor images = images_.contiguous(), out = allocate(shape_of(problem.out), images.scalar_type());
+  const Tensor table = checked(table_, "table", table_.sizes(), images.scalar_type(), images);
+  const Tensor bias = bias_ ? checked(*bias_, "bias", {table.size(0)}, images.scalar_type(), images) : Tensor();
+  PDEGCNN_DISPATCH(images, "lift",
+                   lift(problem, pointer<T>(images), pointer<T>(table), pointer<T>(bias), pointer<T>(out)));
   return out;
 }
 
-void channel_affine_in_place_op(const Tensor& u, const Tensor& weight, const Tensor& bias) {
-  TORCH_CHECK_VALUE(u.is_contiguous(), "u must be contiguous");
-  affine_into(u, alongside(u, "u", u), {}, weight, bias);
+Tensor lift_table_gradient_op(const Tensor& grad_, const Tensor& images_, const Tensor& table) {
+  const Lifting problem = lifting_of(images_, table.sizes());
+  const Tensor images = images_.contiguous(), out = at::empty(table.sizes(), images.options());
+  const Tensor grad = checked(grad_, "grad", shape_of(problem.out), images.scalar_type(), images);
+  PDEGCNN_DISPATCH(images, "lift_table_gradient",
+                   lift_table_gradient(problem, pointer<T>(grad), pointer<T>(images), pointer<T>(out)));
+  return out;
+}
+
+// Features, a number for each channel of the result, and a matrix if the channels are mixed: checked and contiguous.
+struct MixArguments {
+  Volume out;
+  Tensor u, weight, gain;
+
+  MixArguments(const Tensor& u_, const MaybeTensor& weight_, const Tensor& gain_)
+      : out(volume_of(u_)), u(u_.contiguous()) {
+    if (weight_) {
+      out.channels = gain_.numel();
+      weight = checked(*weight_, "weight", {out.channels, u.size(1)}, u.scalar_type(), u);
+    }
+    TORCH_CHECK_VALUE(out.channels > 0 && u.size(1) > 0, "u and the result must have channels");
+    gain = per_channel(gain_, "gain");
+  }
+
+  Tensor per_channel(const Tensor& values, const char* name) const {
+    return checked(values, name, {out.channels}, u.scalar_type(), u);
+  }
+
+  int64_t statistics_size() const { return u.size(1) + out.channels + (weight.defined() ? weight : gain).numel(); }
+
+  template <class T>
+  Channels<T> channels() const {
+    return {pointer<T>(u), out.batch, out.channel(), int(u.size(1))};
+  }
+
+  template <class T>
+  Normalization<T> problem(const Tensor& statistics) const {
+    TORCH_CHECK_VALUE(out.batch * out.channel() > 1, "batch normalisation needs more than one point");
+    double *centre = pointer<double>(statistics), *inverse_std = centre + u.size(1);
+    const Statistics parts{centre, inverse_std, inverse_std + out.channels};
+    return {channels<T>(), int(out.channels), pointer<T>(weight), pointer<T>(gain), parts};
+  }
+};
+
+Tensors3 normalize_op(const Tensor& u, const MaybeTensor& weight, const Tensor& gain, const Tensor& bias_, double eps) {
+  const MixArguments arguments(u, weight, gain);
+  const Tensor bias = arguments.per_channel(bias_, "bias"), out = allocate(shape_of(arguments.out), u.scalar_type());
+  const Tensor moments = at::empty({2, out.size(1)}, u.options());
+  const Tensor statistics = at::empty({arguments.statistics_size()}, at::kDouble);
+  PDEGCNN_DISPATCH(
+      u, "normalize",
+      normalize(arguments.problem<T>(statistics), pointer<T>(bias), eps, pointer<T>(out), pointer<T>(moments)));
+  return {out, moments, statistics};
+}
+
+Tensors4 normalize_backward_op(const Tensor& grad_, const Tensor& u, const MaybeTensor& weight, const Tensor& gain,
+                               const Tensor& statistics_) {
+  const MixArguments arguments(u, weight, gain);
+  const Tensor grad = checked(grad_, "grad", shape_of(arguments.out), u.scalar_type(), u);
+  const Tensor statistics = checked(statistics_, "statistics", {arguments.statistics_size()}, at::kDouble, u);
+  const Tensor grad_u = allocate(u.sizes(), u.scalar_type()), grad_weight = zero_gradient(arguments.weight, u);
+  const Tensor grad_gain = zero_gradient(gain, u), grad_bias = zero_gradient(gain, u);
+  PDEGCNN_DISPATCH(u, "normalize_backward",
+                   normalize_backward(arguments.problem<T>(statistics), pointer<T>(grad), pointer<T>(grad_u),
+                                      pointer<T>(grad_weight), pointer<T>(grad_gain), pointer<T>(grad_bias)));
+  return {grad_u, grad_weight, grad_gain, grad_bias};
+}
+
+void affine_into(const Tensor& out, const MixArguments& arguments, const Tensor& bias_) {
+  const bool mixed = arguments.weight.defined();
+  const Tensor matrix = mixed ? arguments.weight.mul(arguments.gain.unsqueeze(1)).contiguous() : arguments.gain;
+  const Tensor bias = arguments.per_channel(bias_, "bias");
+  PDEGCNN_DISPATCH(out, "channel_affine",
+                   (mixed ? channel_affine<T> : diagonal_affine<T>)(arguments.channels<T>(), {}, pointer<T>(matrix),
+                                                                    pointer<T>(bias), out.size(1), pointer<T>(out)));
+}
+
+Tensor channel_affine_op(const Tensor& u, const MaybeTensor& weight, const Tensor& gain, const Tensor& bias) {
+  const MixArguments arguments(u, weight, gain);
+  const Tensor out = allocate(shape_of(arguments.out), u.scalar_type());
+  affine_into(out, arguments, bias);
+  return out;
+}
+
+void channel_affine_in_place_op(const Tensor& u, const MaybeTensor& weight, const Tensor& gain, const Tensor& bias) {
+  const MixArguments arguments(u, weight, gain);
+  TORCH_CHECK_VALUE(u.is_contiguous() && u.size(1) == arguments.out.channels,
+                    "u must be contiguous and keep its shape");
+  affine_into(u, arguments, bias);
+}
+
+Tensor project_op(const Tensor& u_) {
+  const Volume volume = volume_of(u_);
+  const Tensor u = u_.contiguous();
+  const Tensor out = allocate({volume.batch, volume.channels, volume.height, volume.width}, u.scalar_type());
+  PDEGCNN_DISPATCH(u, "project", project(volume, pointer<T>(u), pointer<T>(out)));
+  return out;
 }
 
 Tensor project_backward_op(const Tensor& grad_, const Tensor& u_, const Tensor& maxima_) {
@@ -169,9 +238,13 @@ TORCH_LIBRARY_IMPL(pdegcnn, CPU, m) {
   m.impl("evolve_backward", evolve_backward_op);
   m.impl("correlate", correlate_op);
   m.impl("correlate_table_gradient", correlate_table_gradient_op);
-  m.impl("channel_products", channel_products_op);
+  m.impl("lift", lift_op);
+  m.impl("lift_table_gradient", lift_table_gradient_op);
+  m.impl("normalize", normalize_op);
+  m.impl("normalize_backward", normalize_backward_op);
   m.impl("channel_affine", channel_affine_op);
   m.impl("channel_affine_", channel_affine_in_place_op);
+  m.impl("project", project_op);
   m.impl("project_backward", project_backward_op);
   m.impl("resample", resample_op);
   m.impl("resample_backward", resample_backward_op);

@@ -50,12 +50,7 @@ void evolve_tiles(const Evolution<T>& problem, const T* u, T* out, Winners winne
     Dilator<T> dilator(layout, dilation_taps, problem.dilation), eroder(layout, erosion_taps, problem.erosion);
     int64_t next;
     for (bool more = tasks.take(next); more;) {
-      const int64_t task = next;
-      if (!(more = tasks.take(next))) next = task;
-      const Rect next_tile = tiles[next / channels].moved(-reach_y, -reach_x).within(image);
-      const Planes<const T> next_source = channel_of(u, volume, next % channels).from(0, next_tile.y, next_tile.x);
-
-      const int64_t index = task % channels, channel = index % volume.channels;
+      const int64_t task = next, index = task % channels, channel = index % volume.channels;
       const Rect eroded = tiles[task / channels];
       const Rect dilated = problem.erosion ? eroded.grown(reach_y, reach_x).within(image) : eroded;
       const Rect shifted = problem.dilation ? dilated.grown(reach_y, reach_x).within(image) : dilated;
@@ -73,7 +68,10 @@ void evolve_tiles(const Evolution<T>& problem, const T* u, T* out, Winners winne
         has_nan |= dilation_taps.irregular(channel);
         dilator.run(channel, has_nan, Output{after_dilation, into_erosion, record(winners.dilation), after_erosion});
       }
+      if (!(more = tasks.take(next))) next = task;  // early, for the erosion to prefetch
       if (problem.erosion) {
+        const Rect next_tile = tiles[next / channels].moved(-reach_y, -reach_x).within(image);
+        const Planes<const T> next_source = channel_of(u, volume, next % channels).from(0, next_tile.y, next_tile.x);
         has_nan |= erosion_taps.irregular(channel);
         eroder.run(channel, has_nan, Output{after_erosion, -1, record(winners.erosion), next_source});
       }

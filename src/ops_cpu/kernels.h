@@ -38,24 +38,24 @@ void correlate(const Correlation& problem, const T* u, const T* table, T* out);
 template <class T>
 void correlate_table_gradient(const Correlation& problem, const T* grad, const T* u, T* grad_table);
 
-// Features as [batch, count, points]. Absent ones have no data and a count of 0.
-template <class T>
-struct Channels {
-  const T* data;
-  int64_t batch, points;
-  int count;
+// out[m, o] = bias[m] + the images correlated with table[m, o], without padding, for the first half of the
+// orientations. The second half has the same filters, turned by half. `table` is [out channels, O / 2, in channels,
+// taps].
+struct Lifting {
+  Volume in, out;
+  Stencil stencil;
 };
 
-// products[i, j] = Σ left[i] · (right[j] − centre[j]) and sums[i] = Σ left[i], over all points of all images.
-// If `left` is absent, it is right − centre.
+// `bias` may be null.
 template <class T>
-void channel_products(const Channels<T>& left, const Channels<T>& right, const T* centre, double* products,
-                      double* sums);
+void lift(const Lifting& problem, const T* images, const T* table, const T* bias, T* out);
 
-// out = weight · (the channels of `first`, then of `second`) + bias, at every point. `out` may be `first`.
 template <class T>
-void channel_affine(const Channels<T>& first, const Channels<T>& second, const T* weight, const T* bias, int channels,
-                    T* out);
+void lift_table_gradient(const Lifting& problem, const T* grad, const T* images, T* grad_table);
+
+// The maximum over orientations, which is NaN if any of them is.
+template <class T>
+void project(const Volume& volume, const T* u, T* maxima);
 
 // `maxima` and `grad` have no orientation axis.
 template <class T>

@@ -1,17 +1,17 @@
-// Linear algebra across channels, from which pdegcnn/ops/mixing.py builds the channel mix and batch normalisation.
+// The passes of a batch normalisation that mixes channels.
 //
 // A task is a run of points. It copies one chunk of every channel side by side, because channels lie a power of two
 // apart and would otherwise compete for the same cache sets, and it prefetches the next chunk while it multiplies.
 #include <vector>
 
-#include "kernels.h"
+#include "channels.h"
 #include "products.h"
 
 namespace pdegcnn::cpu {
 namespace {
 
 constexpr int kChunk = 512;
-constexpr int kChunksPerTask = 16;
+constexpr int kChunksPerTask = 8;
 
 // One chunk of the channels of `first`, followed by those of `second`.
 template <class T>
@@ -67,8 +67,7 @@ class Chunk {
   static int64_t per_image(const Channels<T>& u) { return ceil_div<int64_t>(u.points, kChunk); }
 
   const T* source(int k, int64_t of_image, int64_t at) const {
-    const Channels<T>& u = k < first_.count ? first_ : second_;
-    return u.data + (of_image * u.count + (k < first_.count ? k : k - first_.count)) * u.points + at;
+    return (k < first_.count ? first_.at(of_image, k) : second_.at(of_image, k - first_.count)) + at;
   }
 
   const Channels<T> first_, second_;

@@ -29,18 +29,19 @@ struct PaddedLayout {
   ptrdiff_t lead() const { return stencil.height / 2 * pitch + gap; }
   Planes<T> planes(T* memory) const { return {memory + lead(), pitch, stride}; }
 
-  // From a point of plane 0 to what `tap` reads when the output is that point at orientation o.
-  ptrdiff_t offset(int o, int tap) const {
-    return wrap(o + stencil.turn(tap), orientations) * stride + (stencil.row(tap) - stencil.height / 2) * pitch +
-           (stencil.column(tap) - stencil.width / 2);
-  }
-
-  // The same for every tap of every orientation, as [orientations, slots]. Spare slots lead to the centre.
+  // From a point of plane 0 to what each tap reads when the output is that point at each orientation, as
+  // [orientations, slots]. Spare slots lead to the centre.
   std::vector<ptrdiff_t> offsets(int slots) const {
     std::vector<ptrdiff_t> table(size_t(orientations) * slots);
-    for (int o = 0; o < orientations; ++o)
-      for (int tap = 0; tap < slots; ++tap)
-        table[o * slots + tap] = offset(o, tap < stencil.taps() ? tap : stencil.centre());
+    for (int o = 0; o < orientations; ++o) {
+      ptrdiff_t* entry = &table[o * slots];
+      std::fill_n(entry, slots, o * stride);
+      for (int turn = -(stencil.orientations / 2); turn <= stencil.orientations / 2; ++turn) {
+        const ptrdiff_t plane = wrap(o + turn, orientations) * stride;
+        for (int dy = -(stencil.height / 2); dy <= stencil.height / 2; ++dy)
+          for (int dx = -(stencil.width / 2); dx <= stencil.width / 2; ++dx) *entry++ = plane + dy * pitch + dx;
+      }
+    }
     return table;
   }
 };

@@ -98,10 +98,21 @@ PDEGCNN_INLINE void copy_rows(const T* from, ptrdiff_t from_pitch, T* to, ptrdif
 template <class T>
 void copy_padded(const T* plane, ptrdiff_t pitch, const Rect& image, const Rect& wanted, T* to, ptrdiff_t to_pitch) {
   const Rect inside = wanted.within(image);
-  if (!(inside == wanted)) std::fill_n(to, wanted.rows * to_pitch, T{});
-  if (inside.rows == 0 || inside.columns == 0) return;
-  copy_rows(plane + inside.y * pitch + inside.x, pitch, to + (inside.y - wanted.y) * to_pitch + (inside.x - wanted.x),
-            to_pitch, inside.rows, inside.columns);
+  if (inside.rows == 0 || inside.columns == 0) return void(std::fill_n(to, wanted.rows * to_pitch, T{}));
+  const int top = inside.y - wanted.y, left = inside.x - wanted.x, bottom = top + inside.rows;
+  const int right = wanted.columns - left - inside.columns;
+  if (std::max(left, right) <= kLanes<T> && wanted.columns >= kLanes<T>) {
+    std::fill_n(to, top * to_pitch, T{});
+    std::fill_n(to + bottom * to_pitch, (wanted.rows - bottom) * to_pitch, T{});
+    for (int y = top; y < bottom; ++y) {
+      if (left) store(to + y * to_pitch, Vec<T>{});
+      if (right) store(to + y * to_pitch + wanted.columns - kLanes<T>, Vec<T>{});
+    }
+  } else {
+    std::fill_n(to, wanted.rows * to_pitch, T{});
+  }
+  copy_rows(plane + inside.y * pitch + inside.x, pitch, to + top * to_pitch + left, to_pitch, inside.rows,
+            inside.columns);
 }
 
 // out[i] = Σ parts[part, i], in a fixed order so that the result does not depend on which thread made which part.

@@ -4,6 +4,24 @@
 
 namespace pdegcnn::cpu {
 
+template <class T>
+void project(const Volume& volume, const T* u, T* maxima) {
+  constexpr int64_t kRun = 4096;  // of the maxima, which stay in the first-level cache
+  const int64_t plane = volume.plane(), runs = ceil_div(plane, kRun);
+  parallel(volume.batch * volume.channels * runs, [&](Tasks& tasks) {
+    for (int64_t task; tasks.take(task);) {
+      const int64_t index = task / runs, start = task % runs * kRun, length = std::min(kRun, plane - start);
+      const T* from = u + index * volume.channel() + start;
+      T* top = maxima + index * plane + start;
+      std::copy_n(from, length, top);
+      for (int o = 1; o < volume.orientations; ++o) {
+        from += plane;
+        for (int64_t i = 0; i < length; ++i) top[i] = (from[i] > top[i]) | (from[i] != from[i]) ? from[i] : top[i];
+      }
+    }
+  });
+}
+
 // Orientations that tie share the gradient equally, as in torch.amax.
 template <class T>
 void project_backward(const Volume& volume, const T* grad, const T* u, const T* maxima, T* grad_u) {
@@ -48,6 +66,8 @@ template void pick(const Volume&, const int32_t*, int64_t, const float*, float*)
 template void pick(const Volume&, const int32_t*, int64_t, const double*, double*);
 template void pick_backward(const Volume&, const int32_t*, int64_t, const float*, float*);
 template void pick_backward(const Volume&, const int32_t*, int64_t, const double*, double*);
+template void project(const Volume&, const float*, float*);
+template void project(const Volume&, const double*, double*);
 template void project_backward(const Volume&, const float*, const float*, const float*, float*);
 template void project_backward(const Volume&, const double*, const double*, const double*, double*);
 

@@ -4,6 +4,8 @@
 // inner loops have no edge cases.
 #pragma once
 
+#include <array>
+
 #include "planes.h"
 
 namespace pdegcnn::cpu {
@@ -25,11 +27,12 @@ class Shifter {
     for (int o = 0; o < volume_.orientations; ++o) {
       const int64_t entry = channel * volume_.orientations + o;
       const Rect read = {rect.y + dy(entry), rect.x + dx(entry), rect.rows + 1, rect.columns + 1};
-      Planes<const T> sources[2];
+      std::array<Planes<const T>, 2> sources;
       for (int a = 0; a < 2; ++a)
         sources[a] = window(u, wrap(int64_t{shift_.turns[channel]} + o + a, volume_.orientations), read, a);
       with_lanes<T>(rect.columns, [&](auto lanes) {
-        has_nan |= interpolate<lanes>(sources, shift_.weights + 8 * entry, sign, rect, out.from(o));
+        has_nan |= (rect.rows >= 4 ? interpolate<lanes, 4> : interpolate<lanes, 1>)(sources, shift_.weights + 8 * entry,
+                                                                                    sign, rect, out.from(o));
       });
     }
     return has_nan;
@@ -66,21 +69,31 @@ class Shifter {
     return {copy, pitch_, stride_};
   }
 
-  template <int Lanes>
-  static bool interpolate(const Planes<const T>* sources, const T* weights, T sign, Rect rect, Planes<T> out) {
+  template <int Lanes, int Rows>
+  static bool interpolate(const std::array<Planes<const T>, 2> sources, const T* weights, T sign, Rect rect,
+                          Planes<T> out) {
     using V = Vec<T, Lanes>;
     V w[8];
     for (int k = 0; k < 8; ++k) w[k] = broadcast<V>(sign * weights[k]);
     auto nan = V{} != V{};
-    for (int y = 0; y < rect.rows; ++y) {
-      const T* rows[4] = {sources[0].at(0, y), sources[0].at(0, y + 1), sources[1].at(0, y), sources[1].at(0, y + 1)};
-      T* to = out.at(0, y);
+    PDEGCNN_FOR_BLOCKS (y, rect.rows, Rows) {
       PDEGCNN_FOR_BLOCKS (x, rect.columns, Lanes) {
-        V sum = w[0] * load<V>(rows[0] + x);
+        V sums[Rows] = {};
         PDEGCNN_UNROLL
-        for (int k = 1; k < 8; ++k) sum += w[k] * load<V>(rows[k / 2] + x + k % 2);
-        nan |= sum != sum;
-        store(to + x, sum);
+        for (int a = 0; a < 2; ++a) {
+          const T* from = sources[a].at(0, y, x);
+          PDEGCNN_UNROLL
+          for (int r = 0; r <= Rows; ++r, from += sources[a].pitch) {  // a row serves the two results next to it
+            const V left = load<V>(from), right = load<V>(from + 1);
+            if (r > 0) sums[r - 1] = sums[r - 1] + w[4 * a + 2] * left + w[4 * a + 3] * right;
+            if (r < Rows) sums[r] = sums[r] + w[4 * a] * left + w[4 * a + 1] * right;
+          }
+        }
+        PDEGCNN_UNROLL
+        for (int r = 0; r < Rows; ++r) {
+          nan |= sums[r] != sums[r];
+          store(out.at(0, y + r, x), sums[r]);
+        }
       }
     }
     return any(nan);

@@ -36,7 +36,7 @@ def assert_step_matches_reference(module, u, tolerance=1e-9):
 @given(
     st.sampled_from([1, 2, 3, 7, 16]),
     st.sampled_from([None, 1, 2, 5, 13]),
-    st.sampled_from([(2, 1, 1, 3), (1, 3, 5, 7), (3, 8, 8, 8), (2, 4, 33, 67), (3, 17, 19)]),
+    st.sampled_from([(2, 1, 1, 3), (1, 3, 5, 7), (3, 8, 8, 8), (2, 4, 33, 67), (3, 17, 19), (1, 131, 127)]),
 )
 def test_mix_and_batch_norm(in_channels, out_channels, shape):
     module = MixNorm(in_channels, out_channels) if out_channels else BatchNorm(in_channels)
@@ -68,6 +68,41 @@ def test_lift_and_group_convolution(padding):
     assert_step_matches_reference(GroupConv(3, 7, 5, padding).double(), torch.randn(2, 3, 8, 12, 9).double())
 
 
+@given(
+    st.sampled_from([(1, 1), (3, 2), (2, 7)]),
+    st.sampled_from([1, 3, (5, 3), 7]),
+    st.sampled_from([1, 2, 5, 8, 12]),
+    st.sampled_from([(1, 7, 7), (3, 28, 28), (2, 9, 401), (40, 11, 8)]),
+)
+def test_lifts_of_any_shape(channels, size, orientations, shape):
+    images = torch.randn(shape[0], channels[0], *shape[1:], dtype=torch.float64)
+    assert_step_matches_reference(Lift(*channels, size, orientations, "valid").double(), images)
+
+
+def test_projection_spreads_nan_from_any_orientation():
+    u = torch.randn(1, 2, 3, 70, 70)
+    u[0, 1, [0, 1, 2], [0, 30, 69], 69] = torch.nan
+    torch.testing.assert_close(Projection()(u), u.amax(2), rtol=0, atol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        ["model.width=70"],
+        ["model.pointwise=[2]", "model.options.iterations=2"],
+        ["model.options.train_alpha=true", "model.options.full_metric=true"],
+        ["model.layer=cdde_r2"],
+    ],
+    ids=str,
+)
+def test_a_network_equals_its_modules_called_one_by_one(settings):
+    """A network computes all its tables at once, and in inference folds the stem's normalisation into the lift."""
+    network = stir(pdegcnn.build_model("drive/cde6", "model.dropout=0", "model.input_highpass=0", *settings)).double()
+    in_turn = torch.nn.Sequential(*network.stem, *network.blocks, network.head)
+    images = torch.rand(2, 3, 12, 12, dtype=torch.float64)
+    assert_all_close(train_step(network, images), train_step(in_turn, images), 1e-9)
+
+
 @pytest.mark.parametrize("name", ["drive/cde6", "drive/cdde6", "drive/gcnn6", "rotnist/cde4"])
 def test_whole_networks(name):
     network = stir(pdegcnn.build_model(name, "model.dropout=0", "model.width=4", "model.depth=4")).double()
@@ -96,13 +131,25 @@ def test_recycled_memory_is_never_shared_by_live_tensors():
 
 
 @pytest.mark.parametrize("terms", ["[]", "[dilation]"])
-def test_inference_overwrites_neither_the_input_nor_what_a_hook_kept(terms):
+def test_inference_leaves_its_input_alone(terms):
     block = stir(pdegcnn.build_model("drive/cde6", f"model.options.terms={terms}").blocks.block1).eval()
-    u, kept = torch.randn(1, 16, 4, 20, 31), []
+    u = torch.randn(1, 16, 4, 20, 31)
     before, expected = u.clone(), block(u)
     with torch.no_grad():
         torch.testing.assert_close(block(u), expected)
-        block[0].register_forward_hook(lambda module, inputs, out: kept.extend((out, out.clone())))
-        block(u)
     assert torch.equal(u, before)
-    assert torch.equal(*kept)
+
+
+@pytest.mark.parametrize("hooked", ["stem.0", "blocks.block1.0", "blocks.block1.0.terms.0", "every module"])
+def test_hooks_see_in_inference_what_they_see_with_gradients(hooked):
+    network = stir(pdegcnn.build_model("drive/cde6", "model.options.terms=[diffusion]", "model.depth=3")).eval()
+    images, kept = torch.rand(1, 3, 20, 31), []
+    everywhere = torch.nn.modules.module.register_module_forward_hook
+    register = everywhere if hooked == "every module" else network.get_submodule(hooked).register_forward_hook
+    with register(lambda module, inputs, out: kept.append(out) if "pdegcnn" in type(module).__module__ else None):
+        network(images)
+        count = len(kept)
+        with torch.no_grad():
+            network(images)
+    assert count > 0
+    assert_all_close(kept[count:], kept[:count], 1e-5)

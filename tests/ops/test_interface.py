@@ -93,8 +93,13 @@ def test_opcheck(device):
     ]
     if on_cpu:
         cases += [
-            (native.channel_products, (None, plain, torch.rand(3))),
-            (native.channel_affine, (plain, plain, torch.rand(2, 6), torch.rand(2))),
+            (native.lift, (leaf(2, 3, 5, 9), leaf(2, 4, 3, 3, 5), leaf(2))),
+            (native.lift_table_gradient, (torch.rand(2, 2, 8, 3, 5), plain[:, :, 0], torch.rand(2, 4, 3, 3, 5))),
+            (native.normalize, (u, leaf(2, 3), leaf(2), leaf(2), 1e-5)),
+            (native.normalize, (u, None, leaf(3), leaf(3), 1e-5)),
+            (native.normalize_backward, (plain, plain, None, torch.rand(3), torch.rand(9).double())),
+            (native.channel_affine, (plain, torch.rand(2, 3), torch.rand(2), torch.rand(2))),
+            (native.project, (u,)),
             (native.project_backward, (plain[:, :, 0], plain, plain.amax(2))),
             (native.resample, (u, 3, 4)),
             (native.resample_backward, (plain, 7, 11)),

@@ -6,14 +6,16 @@ import torch
 from torch import Tensor, nn
 
 from pdegcnn.errors import InputError, RunError, summarize
-from pdegcnn.layers.blocks import plain_convolution
+from pdegcnn.layers.blocks import PDEBlock, plain_convolution
 from pdegcnn.layers.plugins import find_layer
 from pdegcnn.layers.registry import Layer
+from pdegcnn.layers.stem import LiftStem
 from pdegcnn.models.inputs import normalize
 from pdegcnn.models.spec import ModelSpec
 from pdegcnn.nn import BatchNorm, CakeLift, Lift, MixNorm, Projection
 from pdegcnn.nn.convolution import Padding
 from pdegcnn.nn.pooling import Resample, RingMeans
+from pdegcnn.nn.splitting import Splitting, tabulate
 
 _TAIL_SIZE = 5  # the side of the grid, or the number of rings, that a classifier reads
 
@@ -31,8 +33,10 @@ class Network(nn.Module):
         if not images.is_floating_point():
             raise TypeError(f"images must be floating point, in [0, 1], not {images.dtype}")
         u = self.stem(normalize(images, self.spec))
+        parts = [part for block in self.blocks if type(block) is PDEBlock for part in block]
+        tabulated = tabulate([part for part in parts if type(part) is Splitting], u)
         for block in self.blocks:  # a call to self.blocks would keep the stem's output alive to the end
-            u = block(u)
+            u = block(u, _tabulated=tabulated) if type(block) is PDEBlock else block(u)
         return self.head(u)
 
 
@@ -99,7 +103,8 @@ def _stem(spec: ModelSpec, layer: Layer, padding: Padding) -> nn.Sequential:
         modules = [CakeLift(spec.stem_size, spec.orientations, padding), MixNorm(spec.in_channels, width)]
     else:
         modules = [Lift(spec.in_channels, width, spec.stem_size, spec.orientations, padding), BatchNorm(width)]
-    return nn.Sequential(*modules, *([nn.ReLU(inplace=True)] if spec.stem_relu else []))
+    modules += [nn.ReLU(inplace=True)] if spec.stem_relu else []
+    return LiftStem(*modules) if layer.space == "m2" else nn.Sequential(*modules)
 
 
 def _blocks(spec: ModelSpec, layer: Layer, padding: Padding) -> nn.Sequential:

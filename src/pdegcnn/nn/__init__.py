@@ -2,8 +2,9 @@
 
 from pdegcnn.nn.convolution import CakeLift, GroupConv, Lift
 from pdegcnn.nn.norm import BatchNorm, MixNorm
-from pdegcnn.nn.pde import Convection, Diffusion, Dilation, Erosion, Splitting
+from pdegcnn.nn.pde import Convection, Diffusion, Dilation, Erosion
 from pdegcnn.nn.pooling import Projection
+from pdegcnn.nn.splitting import Splitting
 
 __all__ = [
     "BatchNorm",

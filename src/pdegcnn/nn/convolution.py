@@ -1,5 +1,6 @@
 """Linear maps onto M₂: the lifts and the group convolution."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 import torch
@@ -19,15 +20,15 @@ def check_padding(padding: Padding) -> Padding:
     return padding
 
 
-def _correlate(u: Tensor, table: Tensor, padding: Padding) -> Tensor:
-    """Correlate features [B, C, O, H, W], after reflecting them at their edges if the size is to stay the same."""
-    rows, columns = table.shape[-2] // 2, table.shape[-1] // 2
-    least = (rows + 1, columns + 1) if padding == "same" else table.shape[-2:]
-    if u.shape[3] < least[0] or u.shape[4] < least[1]:
-        raise ValueError(f"the kernel needs at least {least[0]}×{least[1]} pixels, not {u.shape[3]}×{u.shape[4]}")
-    if padding == "same" and (rows or columns):
-        u = functional.pad(u.flatten(1, 2), (columns, columns, rows, rows), "reflect").unflatten(1, u.shape[1:3])
-    return dispatch.correlate(u, table)
+def _pad(u: Tensor, size: Sequence[int], padding: Padding) -> Tensor:
+    """Reflect u at its edges if it is to keep its size under a kernel of that `size`."""
+    rows, columns = size[-2] // 2, size[-1] // 2
+    least = (rows + 1, columns + 1) if padding == "same" else size[-2:]
+    if u.shape[-2] < least[0] or u.shape[-1] < least[1]:
+        raise ValueError(f"the kernel needs at least {least[0]}×{least[1]} pixels, not {u.shape[-2]}×{u.shape[-1]}")
+    if padding == "valid" or not (rows or columns):
+        return u
+    return functional.pad(u.flatten(1, -3), (columns, columns, rows, rows), "reflect").unflatten(1, u.shape[1:-2])
 
 
 def _check_input(u: Tensor, channels: int, axes: str) -> None:
@@ -66,9 +67,13 @@ class Lift(nn.Module):
         return _sample(self.weight.unsqueeze(2), self.orientations).squeeze(3).transpose(0, 1)
 
     def forward(self, images: Tensor) -> Tensor:
+        return self._affine(images)
+
+    def _affine(self, images: Tensor, gain: Tensor | None = None, bias: Tensor | None = None) -> Tensor:
+        """The lift, with a gain and a bias for each channel."""
         _check_input(images, self.weight.shape[1], "HW")
-        table = self.filters().flatten(0, 1)[None, :, :, None]
-        return _correlate(images.unsqueeze(2), table, self.padding).squeeze(2).unflatten(1, (-1, self.orientations))
+        filters = self.filters() if gain is None else self.filters() * gain[:, None, None, None, None]
+        return dispatch.lift(_pad(images, self.weight.shape, self.padding), filters, bias)
 
 
 class CakeLift(nn.Module):
@@ -87,7 +92,7 @@ class CakeLift(nn.Module):
             raise ValueError(f"the input must be [B, C, H, W], not {list(images.shape)}")
         wavelets = filters.cake_wavelets(self.orientations, self.kernel_size, like=images)
         table = wavelets.repeat(images.shape[1], 1, 1)[None, :, None, None]
-        return _correlate(images.unsqueeze(2), table, self.padding).squeeze(2).unflatten(1, (-1, self.orientations))
+        return dispatch.correlate(_pad(images, table.shape, self.padding), table).unflatten(1, (-1, self.orientations))
 
 
 class GroupConv(nn.Module):
@@ -102,4 +107,4 @@ class GroupConv(nn.Module):
 
     def forward(self, u: Tensor) -> Tensor:
         _check_input(u, self.weight.shape[1], "OHW")
-        return _correlate(u, _sample(self.weight, u.shape[2]), self.padding)
+        return dispatch.correlate(_pad(u, self.weight.shape, self.padding), _sample(self.weight, u.shape[2]))

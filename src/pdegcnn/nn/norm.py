@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from pdegcnn.ops import dispatch, mixing
+from pdegcnn.ops import dispatch
+from pdegcnn.ops.library import native
 
 
 class BatchNorm(nn.Module):
@@ -48,9 +49,19 @@ def _mix_and_normalize(u: Tensor, weight: Tensor | None, norm: nn.BatchNorm3d, i
     return out if u.dim() == 5 else out.squeeze(2)
 
 
+def is_ordinary(norm: nn.Module) -> bool:
+    return type(norm) is nn.BatchNorm3d and norm.momentum is not None and norm.track_running_stats
+
+
+def frozen_affine(norm: Any) -> tuple[Tensor, Tensor]:
+    """The gain and the bias that a batch normalisation applies in eval mode."""
+    gain = norm.weight * (norm.running_var + norm.eps).rsqrt()
+    return gain, norm.bias - norm.running_mean * gain
+
+
 def _can_fuse(u: Tensor, weight: Tensor | None, norm: nn.BatchNorm3d) -> bool:
     """Whether this is the ordinary case. SyncBatchNorm, fine-tuning with frozen statistics and GPUs go to torch."""
-    if type(norm) is not nn.BatchNorm3d or norm.momentum is None or not norm.track_running_stats:
+    if not is_ordinary(norm):
         return False
     if not norm.training and dispatch.needs_gradient(u, weight, norm.weight, norm.bias):
         return False
@@ -59,14 +70,14 @@ def _can_fuse(u: Tensor, weight: Tensor | None, norm: nn.BatchNorm3d) -> bool:
 
 
 def _fused(u: Tensor, weight: Tensor | None, norm: Any, inplace: bool) -> Tensor:
-    if weight is None:
-        weight = torch.eye(u.shape[1], dtype=u.dtype)
-    if not norm.training:
-        scale = norm.weight * (norm.running_var + norm.eps).rsqrt()
-        return mixing.normalize(u, weight, norm.running_mean, scale, norm.bias, inplace)
-    out, mean, variance = mixing.MixNormalize.apply(u, weight, norm.weight, norm.bias, norm.eps)
-    count = u.numel() // u.shape[1]
-    norm.running_mean.lerp_(mean.to(u.dtype), norm.momentum)
-    norm.running_var.lerp_((variance * (count / (count - 1))).to(u.dtype), norm.momentum)
-    norm.num_batches_tracked.add_(1)
-    return out
+    if norm.training:
+        out, moments, _ = native.normalize(u, weight, norm.weight, norm.bias, norm.eps)
+        norm.running_mean.lerp_(moments[0], norm.momentum)
+        norm.running_var.lerp_(moments[1], norm.momentum)
+        norm.num_batches_tracked.add_(1)
+        return out
+    gain, bias = frozen_affine(norm)
+    if inplace and len(gain) == u.shape[1] and not torch.compiler.is_compiling():
+        native.channel_affine_(u, weight, gain, bias)
+        return u
+    return native.channel_affine(u, weight, gain, bias)

@@ -1,16 +1,16 @@
-"""The terms of the PDE as trainable modules, and operator splitting to solve their sum.
+"""The terms of the PDE as trainable modules.
 
 ∂u/∂t = −c·u − (−Δ)^α u + ‖∇u‖^2α − ‖∇u‖^2α, with a velocity c and three metrics of its own for each channel.
 """
 
 import math
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
 from pdegcnn import ops
-from pdegcnn.ops import dispatch, tables
+from pdegcnn.ops import tables
 from pdegcnn.ops.tables import KernelSize
 
 Space = Literal["m2", "r2"]
@@ -33,9 +33,6 @@ class Convection(nn.Module):
     def __init__(self, channels: int, space: Space = "m2") -> None:
         super().__init__()
         self.velocity = nn.Parameter(torch.zeros(channels, _dimension(space)))
-
-    def _table(self, u: Tensor, t: float) -> tables.Shift:
-        return tables.shift(u, self.velocity, t)
 
     def forward(self, u: Tensor, t: float = 1.0) -> Tensor:
         return ops.convection(u, self.velocity, t)
@@ -90,9 +87,6 @@ class MetricTerm(nn.Module):
         start = min(max((self._alpha - low) / (high - low), 0.02), 0.98)
         return low + (high - low) * torch.sigmoid(self.alpha_shift + math.log(start / (1 - start)))
 
-    def _table(self, u: Tensor, t: float) -> Tensor:
-        return tables.costs(u, self.metric, self.kernel_size, self.alpha, t)
-
 
 class Diffusion(MetricTerm):
     """Smooths each channel; α is 1 unless given. See `pdegcnn.ops.diffusion`."""
@@ -107,56 +101,11 @@ class Dilation(MetricTerm):
     """Soft max pooling of each channel; α is 0.65 unless given. See `pdegcnn.ops.dilation`."""
 
     def forward(self, u: Tensor, t: float = 1.0) -> Tensor:
-        return dispatch.evolve(u, dilation=self._table(u, t))
+        return ops.dilation(u, self.metric, self.kernel_size, self.alpha, t)
 
 
 class Erosion(MetricTerm):
     """Soft min pooling of each channel; α is 0.65 unless given. See `pdegcnn.ops.erosion`."""
 
     def forward(self, u: Tensor, t: float = 1.0) -> Tensor:
-        return dispatch.evolve(u, erosion=self._table(u, t))
-
-
-# The stages of dispatch.evolve, in its order.
-_STAGES: dict[type, str] = {Convection: "shift", Dilation: "dilation", Erosion: "erosion"}
-
-
-class Splitting(nn.Module):
-    """Evolves u up to `time` under the sum of `terms`, by applying each in turn for time / iterations.
-
-    A term is any module with `forward(u, t)`. Neighbouring convection, dilation and erosion run as one kernel, so
-    forward hooks on those terms are not called.
-    """
-
-    def __init__(self, *terms: nn.Module, time: float = 1.0, iterations: int = 1) -> None:
-        super().__init__()
-        if not 0 < time < math.inf:
-            raise ValueError(f"time must be positive and finite, not {time}")
-        if not isinstance(iterations, int) or iterations < 1:
-            raise ValueError(f"iterations must be a positive integer, not {iterations!r}")
-        self.terms = nn.ModuleList(terms)
-        self.time, self.iterations = time, iterations
-
-    def forward(self, u: Tensor) -> Tensor:
-        t = self.time / self.iterations
-        passes: list[Any] = []  # each a term, or the tables of several
-        previous: Any = None
-        for term in self.terms:
-            stage = _STAGES.get(type(term))
-            if stage is None:
-                passes.append(term)
-            elif _fuse(previous, term):
-                passes[-1][stage] = term._table(u, t)  # type: ignore[operator]
-            else:
-                passes.append({stage: term._table(u, t)})  # type: ignore[operator]
-            previous = term
-        for _ in range(self.iterations):
-            for step in passes:
-                u = dispatch.evolve(u, **step) if isinstance(step, dict) else step(u, t)
-        return u
-
-
-def _fuse(first: nn.Module | None, second: nn.Module) -> bool:
-    if type(first) is Convection:
-        return type(second) is not Convection
-    return type(first) is Dilation and type(second) is Erosion and first.kernel_size == second.kernel_size
+        return ops.erosion(u, self.metric, self.kernel_size, self.alpha, t)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 
 from pdegcnn.errors import InputError, RunError, summarize
-from pdegcnn.ops import library, loader, toolchains  # noqa: F401 (the kernels register for the library's operators)
+from pdegcnn.ops import library, loader, shortcuts, toolchains  # noqa: F401 (the kernels need their operators)
 
 _MODES = ("auto", "native", "reference")
 

@@ -1,7 +1,5 @@
 """Applies tables on whichever backend the device has. ℝ² is handed over as M₂ with one orientation."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -69,18 +67,14 @@ def resample(u: Tensor, size: int) -> Tensor:
 
 def project(u: Tensor) -> Tensor:
     """The maximum over orientations."""
-    if needs_gradient(u) and _on_cpu_kernels(u):
-        return _Project.apply(u)
-    return u.amax(2)
+    return native.project(u) if _on_cpu_kernels(u) else u.amax(2)
 
 
-class _Project(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, u: Tensor) -> Tensor:
-        maxima = u.amax(2)
-        ctx.save_for_backward(u, maxima)
-        return maxima
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
-        return native.project_backward(grad, *ctx.saved_tensors)
+def lift(images: Tensor, filters: Tensor, bias: Tensor | None = None) -> Tensor:
+    """Correlate images with `filters` [out, O, in, height, width], each of which turns with the orientation."""
+    orientations = filters.shape[1]
+    if orientations % 2 == 0 and _on_cpu_kernels(images):
+        half = filters[:, : orientations // 2].to(images.dtype)
+        return native.lift(images, half, None if bias is None else bias.to(images.dtype))
+    out = correlate(images, filters.flatten(0, 1)[None, :, :, None]).unflatten(1, (-1, orientations))
+    return out if bias is None else out + bias[:, None, None, None].to(out.dtype)

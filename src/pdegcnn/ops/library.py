@@ -1,7 +1,7 @@
-"""The native operators as torch sees them: schemas, shapes and gradients.
+"""The operators that every native backend has, as torch sees them: schemas, shapes and gradients.
 
 Their kernels are registered by the extension that `backends` loads for a device. What they compute is stated in
-src/ops_common/problems.h and src/ops_cpu/kernels.h. A result that does not apply is an empty tensor.
+src/ops_common/problems.h. A result that does not apply is an empty tensor.
 """
 
 import math
@@ -19,13 +19,6 @@ for _schema in (
     " -> (Tensor, Tensor, Tensor, Tensor)",
     "correlate(Tensor u, Tensor table, int pad_y, int pad_x) -> Tensor",
     "correlate_table_gradient(Tensor grad, Tensor u, Tensor table, int pad_y, int pad_x) -> Tensor",
-    # These only save the CPU trips to memory. Other devices use torch's own operators.
-    "channel_products(Tensor? left, Tensor right, Tensor centre) -> (Tensor, Tensor)",
-    "channel_affine(Tensor first, Tensor? second, Tensor weight, Tensor bias) -> Tensor",
-    "channel_affine_(Tensor(a!) u, Tensor weight, Tensor bias) -> ()",
-    "project_backward(Tensor grad, Tensor u, Tensor maxima) -> Tensor",
-    "resample(Tensor u, SymInt height, SymInt width) -> Tensor",
-    "resample_backward(Tensor grad, SymInt height, SymInt width) -> Tensor",
 ):
     _library.define(_schema, tags=(torch.Tag.pt2_compliant_tag,))
 
@@ -61,28 +54,6 @@ def _(u: Tensor, table: Tensor, pad_y: int, pad_x: int) -> Tensor:
 @torch.library.register_fake("pdegcnn::correlate_table_gradient", lib=_library)
 def _(grad: Tensor, u: Tensor, table: Tensor, pad_y: int, pad_x: int) -> Tensor:
     return _like(table, u)
-
-
-@torch.library.register_fake("pdegcnn::channel_products", lib=_library)
-def _(left: Tensor | None, right: Tensor, centre: Tensor) -> Tensors:
-    rows = (right if left is None else left).shape[1]
-    return right.new_empty(rows, right.shape[1], dtype=torch.float64), right.new_empty(rows, dtype=torch.float64)
-
-
-@torch.library.register_fake("pdegcnn::channel_affine", lib=_library)
-def _(first: Tensor, second: Tensor | None, weight: Tensor, bias: Tensor) -> Tensor:
-    return first.new_empty(first.shape[0], bias.shape[0], *first.shape[2:])
-
-
-@torch.library.register_fake("pdegcnn::project_backward", lib=_library)
-def _(grad: Tensor, u: Tensor, maxima: Tensor) -> Tensor:
-    return u.new_empty(u.shape)
-
-
-@torch.library.register_fake("pdegcnn::resample", lib=_library)
-@torch.library.register_fake("pdegcnn::resample_backward", lib=_library)
-def _(u: Tensor, height: int, width: int) -> Tensor:
-    return u.new_empty(*u.shape[:3], height, width)
 
 
 def _save_evolve(ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
@@ -123,27 +94,11 @@ def _correlate_backward(ctx: Any, grad: Tensor) -> Gradients:
     return grad_u, grad_table, None, None
 
 
-def _save_resample(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.size = inputs[0].shape[3:]
-
-
-def _resample_backward(ctx: Any, grad: Tensor) -> Gradients:
-    return native.resample_backward(grad, *ctx.size), None, None
-
-
-def _refuse(ctx: Any, *_: Any) -> Gradients:
+def refuse(ctx: Any, *_: Any) -> Gradients:
     raise NotImplementedError("The native kernels have no second derivatives. Set PDEGCNN_BACKEND=reference for those.")
 
 
 torch.library.register_autograd("pdegcnn::evolve", _evolve_backward, setup_context=_save_evolve, lib=_library)
 torch.library.register_autograd("pdegcnn::correlate", _correlate_backward, setup_context=_save_correlate, lib=_library)
-torch.library.register_autograd("pdegcnn::resample", _resample_backward, setup_context=_save_resample, lib=_library)
-for _name in (
-    "evolve_backward",
-    "correlate_table_gradient",
-    "channel_products",
-    "channel_affine",
-    "project_backward",
-    "resample_backward",
-):
-    torch.library.register_autograd(f"pdegcnn::{_name}", _refuse, lib=_library)
+for _name in ("evolve_backward", "correlate_table_gradient"):
+    torch.library.register_autograd(f"pdegcnn::{_name}", refuse, lib=_library)

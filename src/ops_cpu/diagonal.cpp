@@ -1,0 +1,76 @@
+// The passes of a batch normalisation that mixes no channels. A task is a run of points of one channel of one image.
+#include <vector>
+
+#include "channels.h"
+#include "planes.h"
+
+namespace pdegcnn::cpu {
+namespace {
+
+constexpr int64_t kPointsPerTask = 16384;
+constexpr int kPointsPerSum = 1024;  // few enough to add up in T
+
+template <class T>
+int64_t runs(const Channels<T>& u) {
+  return u.batch * ceil_div(u.points, kPointsPerTask);
+}
+
+// Calls body(task, channel, position in the features, length). Tasks are numbered as [run, channel].
+template <class T, class Body>
+void for_runs(const Channels<T>& u, Body&& body) {
+  const int64_t per_image = ceil_div(u.points, kPointsPerTask);
+  parallel(runs(u) * u.count, [&](Tasks& tasks) {
+    for (int64_t task; tasks.take(task);) {
+      const int64_t run = task / u.count, start = run % per_image * kPointsPerTask;
+      const int channel = task % u.count;
+      body(task, channel, u.at(run / per_image, channel) - u.data + start, std::min(kPointsPerTask, u.points - start));
+    }
+  });
+}
+
+}  // namespace
+
+template <class T>
+void diagonal_products(const Channels<T>& left, const Channels<T>& right, const T* centre, double* products,
+                       double* sums) {
+  std::vector<double> product_parts(runs(right) * right.count), sum_of_parts(product_parts.size());
+  for_runs(right, [&](int64_t task, int channel, int64_t position, int length) {
+    const T right_centre = centre[channel], left_centre = left.count ? 0 : right_centre;
+    double product = 0, sum = 0;
+    for (int start = 0; start < length; start += kPointsPerSum) {
+      const T *a = (left.count ? left : right).data + position + start, *b = right.data + position + start;
+      const int count = std::min(kPointsPerSum, length - start);
+      product += sum_over<T>(count, [&](int i, auto zero) {
+        return (load<decltype(zero)>(a + i) - left_centre) * (load<decltype(zero)>(b + i) - right_centre);
+      });
+      sum += sum_over<T>(count, [&](int i, auto zero) { return load<decltype(zero)>(a + i) - left_centre; });
+    }
+    product_parts[task] = product;
+    sum_of_parts[task] = sum;
+  });
+  sum_parts(product_parts.data(), runs(right), right.count, products);
+  sum_parts(sum_of_parts.data(), runs(right), right.count, sums);
+}
+
+template <class T>
+void diagonal_affine(const Channels<T>& first, const Channels<T>& second, const T* weight, const T* bias, int, T* out) {
+  for_runs(first, [&](int64_t, int channel, int64_t position, int length) {
+    const T *a = first.data + position, offset = bias[channel];
+    T* to = out + position;
+    if (second.count) {
+      const T *b = second.data + position, of_a = weight[2 * channel], of_b = weight[2 * channel + 1];
+      for (int i = 0; i < length; ++i) to[i] = offset + of_a * a[i] + of_b * b[i];
+    } else {
+      const T of_a = weight[channel];
+      for (int i = 0; i < length; ++i) to[i] = offset + of_a * a[i];
+    }
+  });
+}
+
+template void diagonal_products(const Channels<float>&, const Channels<float>&, const float*, double*, double*);
+template void diagonal_products(const Channels<double>&, const Channels<double>&, const double*, double*, double*);
+template void diagonal_affine(const Channels<float>&, const Channels<float>&, const float*, const float*, int, float*);
+template void diagonal_affine(const Channels<double>&, const Channels<double>&, const double*, const double*, int,
+                              double*);
+
+}  // namespace pdegcnn::cpu
