@@ -26,8 +26,10 @@ test: lint
 	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadgroup
 
 results: env
-	$(BIN)/pdegcnn report experiments/results --out runs/results
+	rm -rf runs/results
+	$(BIN)/pdegcnn report experiments/results --planned --out runs/results
 	cp runs/results/report.md docs/results.md
+	find runs/results -name '*.png' -exec cp {} docs ';'
 
 # The CPU kernels under AddressSanitizer and UBSan, with GCC on Linux.
 sanitize: env

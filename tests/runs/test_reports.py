@@ -62,8 +62,28 @@ def test_the_page_is_self_contained_and_plots_what_was_swept():
     page = Path("elsewhere/report.html").read_text()
     assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 5
     (rows,) = read_results(Path("runs")).sections.values()
-    line = dict(make_plots(rows))["Score against α"].axes[0].lines[0]
+    (line,) = [plot.figure.axes[0].lines[0] for plot in make_plots(rows) if plot.swept == "model.alpha"]
     assert line.get_xydata().tolist() == [[0.55, pytest.approx(0.59)], [0.7, pytest.approx(0.74)]]
+
+
+def test_markdown_has_the_preface_and_the_plots_of_what_was_swept():
+    for alpha in (0.55, 0.7):
+        write_record("drive/cde6", alpha, f"model.alpha={alpha}")
+    Path("runs/preface.md").write_text("# My *own* title")
+    succeed("report", "runs")
+    text = Path("runs/report.md").read_text()
+    assert text.startswith("# My *own* title\n\nScores are")
+    (name,) = re.findall(r"!\[Score against α\]\((.*)\)", text)
+    assert Path("runs", name).read_bytes().startswith(b"\x89PNG")
+
+
+def test_planned_lists_only_configs_without_any_record():
+    write_record("rotnist/cde4", 0.01, "seed=3", "data.root=anywhere")
+    write_record("rotnist/lenet5", 0.02, "optim.lr=0.001")
+    printed = succeed("report", "runs", "--planned").out
+    assert "Experiment digits, not run: rotnist/lenet5, rotnist/gcnn4.\n" in printed
+    assert "Experiment alpha, not run: all of it." in printed
+    assert "not run" not in succeed("report", "runs").out
 
 
 def test_names_stay_text_in_every_format():
@@ -104,5 +124,6 @@ def test_a_copied_run_counts_once_and_an_empty_folder_is_explained():
 
 
 def test_the_results_page_is_what_the_committed_records_give():
-    succeed("report", ROOT / "experiments" / "results", "--out", ".")
+    succeed("report", ROOT / "experiments" / "results", "--planned", "--out", ".")
     assert Path("report.md").read_text() == (ROOT / "docs" / "results.md").read_text(), "run `make results`"
+    assert {path.name for path in Path().glob("*.png")} == {path.name for path in (ROOT / "docs").glob("report_*.png")}

@@ -62,6 +62,8 @@ def test_the_shipped_experiments():
         "digits": 30,
         "digits_short": 9,
         "digits_rotated": 12,
+        "digits_transfer": 12,
+        "paper": 90,
         "alpha": 24,
         "depth": 36,
     }

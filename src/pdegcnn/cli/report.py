@@ -9,12 +9,18 @@ from pdegcnn.errors import RunError
 def report(
     folder: Annotated[Path, typer.Argument(help="A folder with finished runs anywhere below it.")],
     out: Annotated[Path | None, typer.Option(help="Where to write the report, if not in that folder.")] = None,
+    planned: Annotated[
+        bool, typer.Option("--planned", help="Also list what the shipped experiments hold that has not been run.")
+    ] = False,
 ) -> None:
     """Print the paper's tables for finished runs, and write them as Markdown, CSV, LaTeX and HTML."""
+    from pdegcnn.runs.reports.planned import not_run
     from pdegcnn.runs.reports.records import read_results
     from pdegcnn.runs.reports.write import write_report
 
     results = read_results(folder)
+    if planned:
+        results.remarks += not_run(results)
     write_report(results, out or folder)
     if results.unreadable:
         raise RunError(f"{len(results.unreadable)} of the records could not be read.")

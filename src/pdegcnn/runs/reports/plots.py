@@ -4,6 +4,7 @@ import statistics
 import textwrap
 from collections import defaultdict
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -18,14 +19,20 @@ from pdegcnn.runs.spec import show
 _AXES = {"model.alpha": "α", "model.depth": "depth"}
 
 
-def make_plots(rows: list[Row]) -> Iterator[tuple[str, Figure]]:
-    yield "Scores of the seeds", _distribution(rows)
-    yield "Learning curves, as the mean over seeds", _curves(rows)
+class Plot(NamedTuple):
+    caption: str
+    figure: Figure
+    swept: str | None = None  # the key along its axis
+
+
+def make_plots(rows: list[Row]) -> Iterator[Plot]:
+    yield Plot("Scores of the seeds", _distribution(rows))
+    yield Plot("Learning curves, as the mean over seeds", _curves(rows))
     for key, name in _AXES.items():
         if figure := _against(rows, key, name):
-            yield f"Score against {name}", figure
+            yield Plot(f"Score against {name}", figure, key)
     if len({row.first["parameters"] for row in rows}) > 1:
-        yield "Score against parameters", _against_parameters(rows)
+        yield Plot("Score against parameters", _against_parameters(rows))
 
 
 def _plain(text: str) -> str:

@@ -14,6 +14,7 @@ from pdegcnn.runs.reports.paper import PAPER
 from pdegcnn.runs.spec import essentials, show
 
 MANIFEST, MANIFEST_VERSION = "sweep.json", 1
+_PREFACE = "preface.md"
 HEADLINES = {"segmentation": "dice", "classification": "error"}
 _DATA_NAMES = {"drive": "DRIVE", "synthetic": "Synthetic vessels", "rotnist": "Digits"}
 _FIELDS = {"name": str, "seed": int, "parameters": int, "epochs": int, "parameters_by_type": dict, "history": list}
@@ -53,7 +54,7 @@ class Row:
 
     @property
     def section(self) -> str:
-        """Rows are compared only on the same data."""
+        """Rows are compared only on the same data and budget."""
         settings = self.settings
         title = _DATA_NAMES.get(settings["data.kind"], settings["data.root"])
         if settings["data.kind"] == "rotnist":
@@ -61,7 +62,8 @@ class Row:
             title += f", {_pose(trained)}"
             if self.split == "test" and tested not in (None, trained):
                 title += f" in training and {_pose(tested)} in the test"
-        return f"{title}: {self.split} set"
+        budget = settings["budget"]
+        return f"{title}: {self.split} set" + (f", {budget * 100:.3g} % of the epochs" if budget != 1 else "")
 
 
 def _pose(rotation: float) -> str:
@@ -74,6 +76,7 @@ class Results:
     sections: dict[str, list[Row]]
     remarks: list[str]  # about runs that are missing from the tables
     unreadable: list[str]
+    preface: str = ""  # Markdown, in place of the title
 
 
 def read_results(folder: Path) -> Results:
@@ -109,7 +112,9 @@ def read_results(folder: Path) -> Results:
         sections[row.section].append(row)
     for members in sections.values():
         _label(members)
-    return Results(folder.resolve().name, dict(sections), remarks, unreadable)
+    preface = folder / _PREFACE
+    text = preface.read_text("utf-8-sig", "replace").strip() + "\n" if preface.is_file() else ""
+    return Results(folder.resolve().name, dict(sections), remarks, unreadable, text)
 
 
 def _read_record(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:

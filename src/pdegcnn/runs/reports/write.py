@@ -1,12 +1,13 @@
 """A report in every format."""
 
 import base64
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import jinja2
 
 from pdegcnn._figures import png_bytes
-from pdegcnn._files import write_text
+from pdegcnn._files import write_bytes, write_text
 from pdegcnn.runs.reports import formats
 from pdegcnn.runs.reports.plots import make_plots
 from pdegcnn.runs.reports.records import Results
@@ -20,13 +21,25 @@ _METHOD = (
 
 
 def write_report(results: Results, out: Path) -> None:
-    """Print the tables, and write report.md, report.csv, report.tex and report.html."""
+    """Print the tables, and write report.md with its plots, report.csv, report.tex and report.html."""
     tables, remarks = make_tables(results), results.remarks + results.unreadable
     formats.print_tables(tables)
     if remarks:
         print("\nNot in the tables:", *map(formats.cell_text, remarks), sep="\n  ")
 
-    markdown = [f"# {formats.markdown_text(results.title)}\n\n{_METHOD}\n", *map(formats.to_markdown, tables)]
+    markdown = [results.preface or f"# {formats.markdown_text(results.title)}\n", f"{_METHOD}\n"]
+    markdown += map(formats.to_markdown, tables)
+    plots: dict[str, list[tuple[str, str]]] = defaultdict(list)
+    files: Counter[str] = Counter()
+    for title, rows in results.sections.items():
+        for caption, figure, swept in make_plots(rows):
+            picture = png_bytes(figure)
+            plots[title].append((caption, base64.b64encode(picture).decode()))
+            if swept:
+                files[swept] += 1
+                name = f"report_{swept.removeprefix('model.')}_{files[swept]}.png"
+                write_bytes(out / name, picture)
+                markdown.append(f"## {caption}\n\n{formats.markdown_text(title)}.\n\n![{caption}]({name})\n")
     if remarks:
         markdown.append(
             "## Not in the tables\n\n" + "".join(f"- {formats.markdown_text(remark)}\n" for remark in remarks)
@@ -35,10 +48,6 @@ def write_report(results: Results, out: Path) -> None:
     write_text(out / "report.tex", "\n".join(map(formats.to_latex, tables)))
     write_text(out / "report.csv", "\ufeff" + formats.to_csv(flat_table(results)))  # the mark tells Excel it is UTF-8
 
-    plots = {
-        title: [(caption, base64.b64encode(png_bytes(figure)).decode()) for caption, figure in make_plots(rows)]
-        for title, rows in results.sections.items()
-    }
     templates = jinja2.Environment(loader=jinja2.PackageLoader(__package__, ""), autoescape=True, trim_blocks=True)
     templates.filters |= {"text": formats.cell_text, "numeric": formats.numeric_columns}
     page = templates.get_template("page.html")
