@@ -12,11 +12,10 @@ from torch import Tensor
 
 from pdegcnn.data.base import Batch, Data
 from pdegcnn.data.cache import Cache
-from pdegcnn.data.images import list_images, read_image, to_tensor
+from pdegcnn.data.images import list_images, read_resized
 from pdegcnn.data.pairing import split_named
 from pdegcnn.data.spec import DataSpec
 from pdegcnn.errors import InputError, refuse_all
-from pdegcnn.geometry.images import resize
 
 
 def find_classes(root: Path) -> dict[str, dict[str, list[Path]]]:
@@ -38,10 +37,6 @@ def find_classes(root: Path) -> dict[str, dict[str, list[Path]]]:
 
 def class_names(found: dict[str, dict[str, list[Path]]]) -> list[str]:
     return sorted({name for classes in found.values() for name in classes})
-
-
-def read_resized(path: Path, channels: int, size: int) -> tuple[Tensor]:
-    return (resize(to_tensor(read_image(path, channels))[None], size, size)[0],)
 
 
 @dataclass

@@ -15,6 +15,7 @@ from PIL import Image, UnidentifiedImageError
 from torch import Tensor
 
 from pdegcnn.errors import InputError, summarize
+from pdegcnn.geometry.images import resize
 
 MAX_PIXELS = 100_000_000
 MAX_CHANNELS = 256
@@ -185,3 +186,7 @@ def _upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
     if orientation in (3, 4, 7, 8):
         pixels = pixels[::-1]
     return np.ascontiguousarray(pixels)
+
+
+def read_resized(path: Path, channels: int, size: int) -> tuple[Tensor]:
+    return (resize(to_tensor(read_image(path, channels))[None], size, size)[0],)

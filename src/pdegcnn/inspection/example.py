@@ -6,8 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pdegcnn.data.classes import read_resized
-from pdegcnn.data.images import read_image, to_tensor
+from pdegcnn.data.images import read_image, read_resized, to_tensor
 from pdegcnn.data.synthetic import draw_vessels
 from pdegcnn.geometry.images import resize
 from pdegcnn.models.scale import parse_scale, scale_factor

@@ -11,8 +11,7 @@ from PIL import Image
 from torch import Tensor
 
 from pdegcnn._console import notice
-from pdegcnn.data.classes import read_resized
-from pdegcnn.data.images import list_images, read_image, stem, to_tensor
+from pdegcnn.data.images import list_images, read_image, read_resized, stem, to_tensor
 from pdegcnn.data.pictures import MARK, overlay, save_png, to_picture
 from pdegcnn.errors import InputError, summarize
 from pdegcnn.models.scale import parse_scale, scale_factor
