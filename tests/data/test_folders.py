@@ -99,6 +99,19 @@ def test_patches_have_foreground_match_their_labels_and_change_with_the_epoch():
     assert "Patches are 24×24" in data("masks", "root", test=0, patch_size=64).notes[0]
 
 
+def test_an_overhang_puts_more_patches_at_the_edge():
+    rows = np.repeat(np.arange(80, dtype=np.uint8)[:, None], 80, 1)
+    save("root/images/0.png", rows), save("root/masks/0.png", np.full_like(rows, 255))
+
+    def at_each_edge(overhang):
+        images = data("masks", "root", test=0, patch_overhang=overhang).splits["train"].batch(range(2000), 0)["image"]
+        top = (images[:, 0, 0, 0] * 255).round()
+        return [float((top == row).float().mean()) for row in (0, 64)]
+
+    assert at_each_edge(0) == pytest.approx([1 / 65] * 2, abs=0.01)
+    assert at_each_edge(0.5) == pytest.approx([9 / 81] * 2, abs=0.02)
+
+
 def test_a_set_larger_than_memory_is_not_read_for_each_patch(monkeypatch):
     for index in range(12):
         save(f"root/images/{index}.png", np.full((300, 300, 3), index, np.uint8))

@@ -4,7 +4,9 @@ from support import assert_all_close, stir, using
 
 from pdegcnn import InputError, build_model, equivariance_error
 from pdegcnn.models.census import count_parameters, parameters_by_type
+from pdegcnn.models.inputs import normalize
 from pdegcnn.models.networks import check_runs
+from pdegcnn.models.spec import ModelSpec
 from pdegcnn.models.tiling import Segmenter, reach
 from pdegcnn.runs.config import config_names
 
@@ -97,8 +99,21 @@ def test_tiles_equal_the_whole_image(name):
         assert_all_close([Segmenter(network, tile=72)(image)], [network(image).float()], 1e-7)
 
 
+def test_the_input_contrast_follows_its_formula_and_has_a_gradient_on_flat_images():
+    spec = ModelSpec(input_highpass=2, input_contrast=0.05)
+    images = torch.rand(2, 3, 20, 30, dtype=torch.float64)
+    detail = normalize(images, ModelSpec(input_highpass=2))
+    torch.testing.assert_close(normalize(images, spec), (detail / (0.05 * (images - detail + 0.05))).asinh())
+    assert torch.autograd.gradcheck(lambda x: normalize(x, spec), torch.zeros(1, 1, 4, 4).double().requires_grad_())
+    with pytest.raises(InputError, match="input_contrast needs model.input_highpass"):
+        build_model("drive/cde6", "model.input_highpass=0")
+
+
 def test_the_reach_follows_the_learned_convection():
-    network, like = build_model("drive/cde6", *SMALL, "model.input_highpass=0").eval(), torch.rand(1, 3, 9, 9)
+    network, like = (
+        build_model("drive/cde6", *SMALL, "model.input_highpass=0", "model.input_contrast=0").eval(),
+        torch.rand(1, 3, 9, 9),
+    )
     with torch.no_grad():
         before = reach(network, like)
         network.blocks.block1[0].terms[0].velocity[0, 0] = 40

@@ -97,7 +97,8 @@ def test_projection_spreads_nan_from_any_orientation():
 )
 def test_a_network_equals_its_modules_called_one_by_one(settings):
     """A network computes all its tables at once, and in inference folds the stem's normalisation into the lift."""
-    network = stir(pdegcnn.build_model("drive/cde6", "model.dropout=0", "model.input_highpass=0", *settings)).double()
+    plain = ["model.dropout=0", "model.input_highpass=0", "model.input_contrast=0"]
+    network = stir(pdegcnn.build_model("drive/cde6", *plain, *settings)).double()
     in_turn = torch.nn.Sequential(*network.stem, *network.blocks, network.head)
     images = torch.rand(2, 3, 12, 12, dtype=torch.float64)
     assert_all_close(train_step(network, images), train_step(in_turn, images), 1e-9)

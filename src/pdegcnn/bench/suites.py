@@ -126,10 +126,17 @@ class Bench:
 
     def scaling(self) -> list[Table]:
         loads, name, threads = self.workloads, "drive/cde6", torch.get_num_threads()
-        image, crop = loads.inference(name), loads.inference(name, loads.image[..., 200:384, 200:379].contiguous())
+        tenth = loads.image[..., 200:384, 200:379].contiguous()
+        image, crop = loads.inference(name), loads.inference(name, tenth)
         pairs: dict[str, tuple[Work, Work]] = {"584×565 ÷ 184×179, a tenth of the pixels": (image, crop)}
         if loads.device.type == "cpu" and threads > 1:
-            works = {"step": loads.step(name), "step at batch 1": loads.step(name, loads.patches[:1]), "image": image}
+            works = {
+                "step on 8×3×64×64": loads.step(name),
+                "step on 1×3×184×179": loads.step(name, tenth),
+                "step on 1×3×64×64": loads.step(name, loads.patches[:1]),
+                "drive/cnn6's step on 1×3×64×64": loads.step("drive/cnn6", loads.patches[:1]),
+                "image": image,
+            }
             pairs |= {f"{label}: 1 thread ÷ {threads}": (with_threads(1, work), work) for label, work in works.items()}
         seconds = self._time(
             {(label, side): work for label, pair in pairs.items() for side, work in zip("ab", pair, strict=True)}

@@ -32,6 +32,7 @@ class Patches:
     count: int
     seed: int
     pool: int
+    overhang: float = 0.0  # the share of a patch that may be drawn past the edge, before it is moved back inside
 
     @property
     def whole(self) -> "WholeImages":
@@ -52,11 +53,15 @@ class Patches:
             choice = drawn.choice(len(self.samples), self.pool, replace=False)[choice]
         image, label, _ = self.samples[int(choice)]
         for _attempt in range(_ATTEMPTS):
-            y, x = (random.integers(extent - self.size + 1) for extent in label.shape)
+            y, x = (self._start(random, extent - self.size) for extent in label.shape)
             window = np.s_[y : y + self.size, x : x + self.size]
             if label[window].any():
                 break
         return to_tensor(image[window]), label[window]
+
+    def _start(self, random: np.random.Generator, last: int) -> int:
+        beyond = round(self.overhang * self.size)
+        return min(max(int(random.integers(-beyond, last + beyond + 1)), 0), last)
 
 
 @dataclass

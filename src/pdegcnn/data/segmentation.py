@@ -58,7 +58,8 @@ class MaskFolder(Data):
         if size < spec.patch_size:
             self.notes.append(f"Patches are {size}×{size}, the most that the smallest training image allows.")
         pool = len(sizes) if sum(sizes) <= cache.capacity else min(max(1, cache.capacity // max(sizes)), _LARGEST_POOL)
-        self.splits["train"] = Patches(Cached(cache, pairs["train"]), size, spec.patches_per_epoch, seed, pool)
+        samples = Cached(cache, pairs["train"])
+        self.splits["train"] = Patches(samples, size, spec.patches_per_epoch, seed, pool, spec.patch_overhang)
         if measured := [diameter for diameter in diameters if diameter]:
             self.facts["field_of_view"] = statistics.median(measured)
 

@@ -27,6 +27,7 @@ class DataSpec:
     cache_mb: int = setting(1024, 0)
 
     patch_size: int = setting(64, 8, 4096)
+    patch_overhang: float = setting(0.0, 0, 1)
     patches_per_epoch: int = setting(1440, 1, 10**8)
 
     image_size: int = setting(28, 8, 4096)

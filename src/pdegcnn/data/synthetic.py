@@ -41,7 +41,9 @@ class SyntheticVessels(Data):
         random = np.random.default_rng(spec.seed)
         train, test = ([draw_vessels(random, channels=channels) for _ in range(n)] for n in _COUNTS.values())
         train, validation = self.hold_out(train, "validation", spec.validation)
-        patches = Patches(train, min(spec.patch_size, _SIZE), spec.patches_per_epoch, seed, len(train))
+        patches = Patches(
+            train, min(spec.patch_size, _SIZE), spec.patches_per_epoch, seed, len(train), spec.patch_overhang
+        )
         self.splits = {"train": patches, "test": WholeImages(test)}
         if validation:
             self.splits["validation"] = WholeImages(validation)

@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from pdegcnn.geometry import stencils
@@ -15,10 +16,19 @@ def normalize(images: Tensor, spec: ModelSpec) -> Tensor:
         images = (images - spec.input_mean) / spec.input_std
     if spec.input_highpass:
         # Divided by the weight that falls inside the image, so that its edges do not darken.
-        images = images - _blur(images, spec.input_highpass) / _blur(
-            images.new_ones(1, 1, *images.shape[2:]), spec.input_highpass
-        )
+        inside = _blur(images.new_ones(1, 1, *images.shape[2:]), spec.input_highpass)
+        background = _blur(images, spec.input_highpass) / inside
+        images = images - background
+        if c := spec.input_contrast:
+            images = _asinh(images / (c * (background.abs() + c)))
     return images
+
+
+def _asinh(x: Tensor) -> Tensor:
+    """torch's own is not vectorised on the CPU."""
+    wide = x.to(torch.promote_types(x.dtype, torch.float32))
+    sign = wide.new_ones(()).copysign(wide.detach())
+    return (sign * (sign * wide + (wide * wide + 1).sqrt()).log()).to(x.dtype)
 
 
 @constant

@@ -18,6 +18,7 @@ class ModelSpec:
     input_mean: float = setting(0.0, -1e6, 1e6)
     input_std: float = setting(1.0, above=0)
     input_highpass: float = setting(0.0, 0, 64)
+    input_contrast: float = setting(0.0, 0, 1e6)
 
     depth: int = setting(6, 3, 256)
     width: int = setting(16, 1, 4096)

@@ -121,6 +121,8 @@ def _check(config: Config) -> None:
             f"data.kind={config.data.kind} is for {TASKS[config.data.kind]}, "
             f"but model.architecture={config.model.architecture} is for {config.model.task}."
         )
+    if config.model.input_contrast and not config.model.input_highpass:
+        raise InputError("model.input_contrast needs model.input_highpass above 0. Set both to 0 for plain pixels.")
     epochs = config.trainer["max_epochs"]
     if type(epochs) is not int or epochs < 1:
         raise InputError(f"trainer.max_epochs must be a whole number of at least 1, not {epochs!r}.")
