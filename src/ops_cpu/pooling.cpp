@@ -16,7 +16,7 @@ void project(const Volume& volume, const T* u, T* maxima) {
       std::copy_n(from, length, top);
       for (int o = 1; o < volume.orientations; ++o) {
         from += plane;
-        for (int64_t i = 0; i < length; ++i) top[i] = (from[i] > top[i]) | (from[i] != from[i]) ? from[i] : top[i];
+        for (int64_t i = 0; i < length; ++i) top[i] = ((from[i] > top[i]) | (from[i] != from[i])) ? from[i] : top[i];
       }
     }
   });

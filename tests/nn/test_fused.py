@@ -147,7 +147,9 @@ def test_hooks_see_in_inference_what_they_see_with_gradients(hooked):
     images, kept = torch.rand(1, 3, 20, 31), []
     everywhere = torch.nn.modules.module.register_module_forward_hook
     register = everywhere if hooked == "every module" else network.get_submodule(hooked).register_forward_hook
-    with register(lambda module, inputs, out: kept.append(out) if "pdegcnn" in type(module).__module__ else None):
+    with register(
+        lambda module, inputs, out: kept.append(out.detach()) if "pdegcnn" in type(module).__module__ else None
+    ):
         network(images)
         count = len(kept)
         with torch.no_grad():

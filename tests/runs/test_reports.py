@@ -82,7 +82,8 @@ def test_planned_lists_only_configs_without_any_record():
     write_record("rotnist/lenet5", 0.02, "optim.lr=0.001")
     printed = succeed("report", "runs", "--planned").out
     assert "Experiment digits, not run: rotnist/lenet5, rotnist/gcnn4.\n" in printed
-    assert "Experiment alpha, not run: all of it." in printed
+    assert "Experiment depth, not run: all of it." in printed  # though it shares a config with alpha
+    assert "Experiment paper" not in printed
     assert "not run" not in succeed("report", "runs").out
 
 
