@@ -65,8 +65,7 @@ class SortedTaps {
   // Each key's place in a stable sort. Counting has no branches to mispredict, and at this size beats std::sort.
   static void rank(const T* keys, int count, IntLike<T>* places) {
     using Indices = Vec<IntLike<T>>;
-    Indices lane;
-    for (int i = 0; i < kLanes<T>; ++i) lane[i] = i;
+    const Indices lane = lane_numbers<Indices>();
     for (int i = 0; i < count; i += kLanes<T>) {
       const Vec<T> own = load<Vec<T>>(keys + i);
       Indices ahead = {};  // a true comparison is −1
@@ -130,13 +129,8 @@ class Dilator {
   template <class Index>
   void run(int64_t channel, bool has_nan, const DilationOutput<T, Index>& out) {
     if (has_nan || rows_ < kRows) return search_all(channel, out);
-    with_lanes<T>(columns_, [&](auto lanes) {
-      if constexpr (lanes == 1) {
-        search_all(channel, out);
-      } else {
-        search_pruned<lanes>(channel, ceiling(), out);
-      }
-    });
+    if (columns_ < kLanes<T>) return search_pruned<true>(channel, ceiling(), out);
+    search_pruned<false>(channel, ceiling(), out);
   }
 
  private:
@@ -169,18 +163,19 @@ class Dilator {
     return first;
   }
 
-  template <int Lanes, class Index>
+  // A Narrow tile's rows are shorter than a vector, whose spare lanes search the margin and are ignored.
+  template <bool Narrow, class Index>
   __attribute__((noinline)) void search_pruned(int64_t channel, const T* ceilings,
                                                const DilationOutput<T, Index> out) const {
-    using V = Vec<T, Lanes>;
-    using Indices = Vec<IntLike<T>, Lanes>;
+    using V = Vec<T>;
+    using Indices = Vec<IntLike<T>>;
     const ptrdiff_t pitch = layout_.pitch;
     const T* tile = tile_.data() + layout_.lead();
     const int rows = rows_, columns = columns_, orientations = layout_.orientations;
     PDEGCNN_FOR_BLOCKS (y, rows, kRows) {
       for (int o = 0; o < orientations; ++o) {
         const Tap<T>* cheapest = taps_.of(channel, o);
-        PDEGCNN_FOR_BLOCKS (x, columns, Lanes) {
+        PDEGCNN_FOR_BLOCKS (x, Narrow ? kLanes<T> : columns, kLanes<T>) {
           const T *here = tile + y * pitch + x, *ceiling = ceilings + y * pitch + x;
           const Tap<T>* tap = cheapest;
           V best[kRows];
@@ -206,20 +201,29 @@ class Dilator {
             auto open = load<V>(ceiling) - tap->cost > best[0];
             PDEGCNN_UNROLL
             for (int r = 1; r < kRows; ++r) open |= load<V>(ceiling + r * pitch) - tap->cost > best[r];
+            if constexpr (Narrow) open &= lane_numbers<Indices>() < columns;
             if (!any(open)) break;
           }
           PDEGCNN_UNROLL
           for (int r = 0; r < kRows; ++r) {
             prefetch(out.upcoming.origin, o * out.upcoming.stride + (y + r) * out.upcoming.pitch + x);
-            store(out.values.at(o, y + r, x), best[r] * out.sign);
+            if constexpr (Narrow) {
+              store_front(out.values.at(o, y + r), best[r] * out.sign, columns);
+              if constexpr (!std::is_void_v<Index>)
+                store_front(out.winners.at(o, y + r), __builtin_convertvector(winner[r], Vec<Index, kLanes<T>>),
+                            columns);
+            } else {
+              store(out.values.at(o, y + r, x), best[r] * out.sign);
+            }
           }
-          if constexpr (!std::is_void_v<Index>) store_narrowed(winner, out.winners.at(o, y, x), out.winners.pitch);
+          if constexpr (!Narrow && !std::is_void_v<Index>)
+            store_narrowed(winner, out.winners.at(o, y, x), out.winners.pitch);
         }
       }
     }
   }
 
-  // For tiles with a NaN, which must spread, and for those smaller than a block.
+  // For tiles with a NaN, which must spread, and for those lower than a block.
   template <class Index>
   void search_all(int64_t channel, const DilationOutput<T, Index>& out) const {
     const Planes<T> tile = layout_.planes(tile_.data());

@@ -25,23 +25,25 @@ class Scatterer {
         slots_(sizeof(Index) == 1 ? 256 : layout.stencil.taps()),
         offsets_(layout.offsets(slots_)),
         tile_(used ? layout.size() : 0),
-        sums_(slots_ * kCopies) {}
+        sums_(volume.orientations * slots_ * kCopies) {}
 
-  // Returns the gradient of the stage's input, and adds sign · (that of its costs) to `grad_costs`.
-  // It prefetches `upcoming`, a channel that is used next.
-  Planes<const T> run(Planes<const T> grad, Planes<const Index> winners, T sign, T* grad_costs, const T* upcoming) {
+  // Returns the gradient of the stage's input. That of its costs, times `sign`, is added to `grad_costs` by the time
+  // that the `last` image of a task has run. It prefetches `upcoming`, a channel that is used next.
+  Planes<const T> run(Planes<const T> grad, Planes<const Index> winners, T sign, T* grad_costs, bool last,
+                      const T* upcoming) {
     tile_.fill(0);
     const Planes<T> tile = layout_.planes(tile_.data());
     const int taps = layout_.stencil.taps(), band = ceil_div<int64_t>(kPointsPerTask, volume_.width);
     for (int o = 0; o < volume_.orientations; ++o) {
+      T* sums = sums_.data() + o * slots_ * kCopies;
       for (int top = 0; top < volume_.height; top += band) {
         const int rows = std::min(band, volume_.height - top);
-        scatter(grad.from(o, top), winners.at(o, top), &offsets_[o * slots_], rows, tile.from(0, top),
+        scatter(grad.from(o, top), winners.at(o, top), &offsets_[o * slots_], rows, tile.from(0, top), sums,
                 upcoming + o * volume_.plane() + top * volume_.width);
+        if (!last) continue;  // only small images share a task, and summing for each would cost as much as scattering
         for (int tap = 0; tap < taps; ++tap) {
-          T* sums = sums_.data() + tap * kCopies;
-          grad_costs[o * taps + tap] += sign * sum_lanes(load<Vec<T, kCopies>>(sums));
-          store(sums, Vec<T, kCopies>{});
+          grad_costs[o * taps + tap] += sign * sum_lanes(load<Vec<T, kCopies>>(sums + tap * kCopies));
+          store(sums + tap * kCopies, Vec<T, kCopies>{});
         }
       }
     }
@@ -50,10 +52,9 @@ class Scatterer {
 
  private:
   __attribute__((noinline)) void scatter(Planes<const T> grad, const Index* winners, const ptrdiff_t* offsets, int rows,
-                                         Planes<T> tile, const T* upcoming) {
+                                         Planes<T> tile, T* sums, const T* upcoming) {
     const ptrdiff_t width = volume_.width;
     const uint32_t last = slots_ - 1;
-    T* sums = sums_.data();
     for (int y = 0; y < rows; ++y, upcoming += width) {
       const T *from = grad.at(0, y), *end = from + width;
       T* to = tile.at(0, y);
@@ -109,15 +110,16 @@ void backward(const Evolution<T>& problem, const T* grad, const T* u, Winners wi
     Scatterer<T, Index> dilator(layout, volume, problem.dilation), eroder(layout, volume, problem.erosion);
     for (int64_t task; tasks.take(task);) {
       const int64_t channel = task % volume.channels, first = task / volume.channels * images;
-      for (int64_t image = first; image < std::min(first + images, volume.batch); ++image) {
+      for (int64_t image = first, end = std::min(first + images, volume.batch); image < end; ++image) {
+        const bool last = image + 1 == end;
         const int64_t index = image * volume.channels + channel;
         const auto recorded = [&](void* all) { return channel_of(static_cast<const Index*>(all), volume, index); };
         const Planes<T> result = channel_of(grad_u, volume, index);
         const Planes<const T> source = channel_of(u, volume, index);
         Planes<const T> g = channel_of(grad, volume, index);
-        if (problem.erosion) g = eroder.run(g, recorded(winners.erosion), 1, erosion.of(task), result.origin);
-        if (problem.dilation)
-          g = dilator.run(g, recorded(winners.dilation), -1, dilation.of(task), u ? source.origin : result.origin);
+        if (problem.erosion) g = eroder.run(g, recorded(winners.erosion), 1, erosion.of(task), last, result.origin);
+        const T* upcoming = u ? source.origin : result.origin;
+        if (problem.dilation) g = dilator.run(g, recorded(winners.dilation), -1, dilation.of(task), last, upcoming);
         if (problem.shift.weights) {
           shifter.backward(channel, g, source, result, weights.of(task));
         } else {

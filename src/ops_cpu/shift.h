@@ -103,9 +103,9 @@ class Shifter {
   void transpose(const Planes<const T>* grads, const T* weights, const T* u, T* grad_u, T* sums) const {
     using V = Vec<T, Lanes>;
     const int width = volume_.width, last = width - Lanes;
-    V lane = {}, totals[8] = {};
-    for (int i = 0; i < Lanes; ++i) lane[i] = i;
-    const auto unseen = lane >= T(round_up(width, Lanes) - width);  // the lanes that only a row's last vector covers
+    V totals[8] = {};
+    // The lanes that only a row's last vector covers.
+    const auto unseen = lane_numbers<V>() >= T(round_up(width, Lanes) - width);
     for (int y = 0; y < volume_.height; ++y, u += width, grad_u += width) {
       const T* rows[4] = {grads[0].at(0, y), grads[0].at(0, y + 1), grads[1].at(0, y), grads[1].at(0, y + 1)};
       const auto visit = [&](int x, V value) {

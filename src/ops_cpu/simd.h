@@ -59,6 +59,25 @@ PDEGCNN_INLINE void store(T* to, V value) {
   std::memcpy(to, &value, sizeof value);
 }
 
+// Stores only the first `count` lanes, where that is fewer than all.
+template <class V, class T>
+PDEGCNN_INLINE void store_front(T* to, V value, int count) {
+#if defined(__AVX512BW__) && defined(__AVX512VL__)
+  const uint64_t bytes = (uint64_t{1} << count * sizeof(T)) - 1;
+  if constexpr (sizeof value == 64) return _mm512_mask_storeu_epi8(to, bytes, (__m512i)value);
+  if constexpr (sizeof value == 16) return _mm_mask_storeu_epi8(to, bytes, (__m128i)value);
+#endif
+  std::memcpy(to, &value, count * sizeof(T));
+}
+
+// 0, 1, 2 and so on.
+template <class V>
+PDEGCNN_INLINE V lane_numbers() {
+  V lane = {};
+  for (size_t i = 0; i < sizeof lane / sizeof lane[0]; ++i) lane[i] = i;
+  return lane;
+}
+
 // The address need not be valid.
 template <class T>
 PDEGCNN_INLINE void prefetch(const T* base, ptrdiff_t offset) {
