@@ -1,14 +1,17 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 import safetensors.torch
 import torch
-from support import stir, vessels
+from PIL import Image, ImageFilter
+from support import ROOT, shared, stir, vessels
 
 from pdegcnn import InputError, build_model, load_model
 from pdegcnn.data.images import to_tensor
-from pdegcnn.models.weights import save_weights
+from pdegcnn.models.weights import bundled_names, load_trained, save_weights
+from pdegcnn.runs.evaluate import evaluate
 
 
 @pytest.fixture
@@ -63,7 +66,18 @@ def test_opening_weights_runs_no_code_that_they_name(saved, monkeypatch):
     assert not Path("sprung").exists()
 
 
-def test_the_bundled_weights_find_vessels():
+@pytest.mark.parametrize("name", [name for name in bundled_names() if name.startswith("drive/")])
+def test_the_bundled_weights_find_vessels(name):
     image, label = vessels(size=96)
-    logits = load_model("drive/cde6")(to_tensor(image)[None])[0, 0]
-    assert logits[label > 0].mean() > 0 > logits[label == 0].mean()
+    smooth = Image.fromarray(image).filter(ImageFilter.GaussianBlur(1))  # it has far more noise than a photograph
+    found, label = load_model(name)(to_tensor(np.array(smooth))[None])[0, 0].detach().numpy() > 0, label > 0
+    assert 2 * (found & label).sum() / (found.sum() + label.sum()) > 0.7
+
+
+@pytest.mark.parametrize("name", bundled_names())
+def test_the_bundled_weights_score_what_their_record_says(name):
+    family, network = name.split("/")
+    experiment, data, score = {"drive": ("drive", "DRIVE", "dice"), "rotnist": ("digits", "mnist", "error")}[family]
+    record = json.loads((ROOT / f"experiments/results/{experiment}/{network}_seed=0/result.json").read_text())
+    scores = evaluate(load_trained(name), name, {"data.root": str(shared(f"data/{data}"))}, "test", "auto")["scores"]
+    assert scores[score] == pytest.approx(record["test"][score], abs=1.5e-4)  # one digit may flip on rounding
