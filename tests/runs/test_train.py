@@ -1,9 +1,11 @@
 import csv
 import errno
+import io
 import json
 import os
 import signal
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -50,7 +52,8 @@ def epochs(folder):
 def test_a_run_folder_holds_what_is_promised_and_repeats(command, tmp_path):
     outcome = succeed(*command, "out=run", "seed=3", "trainer.enable_progress_bar=true")
     record = result()
-    assert "Epoch 4/4" in outcome.out
+    last = f"Epoch 4/4: loss {record['history'][-1]['loss']:.4f}  validation/dice {record['validation']['dice']:.4f}"
+    assert outcome.out.splitlines()[3] == last
     assert f"test: dice {record['test']['dice']:.4f}" in outcome.out
     assert (record["format_version"], record["backend"], record["seed"], record["epochs"]) == (1, "cpu", 3, 4)
     assert record["parameters"] == sum(p.numel() for p in load_model("run").parameters())
@@ -64,6 +67,13 @@ def test_a_run_folder_holds_what_is_promised_and_repeats(command, tmp_path):
     succeed("train", "run/config.yaml", "out=other", "seed=4")
     assert weights("run") == weights("again") != weights("other")
     assert json.loads(succeed("evaluate", "run", "--json").out)["scores"] == record["test"]
+
+
+def test_a_terminal_gets_a_progress_bar(command):
+    with mock.patch("io.StringIO", type("Terminal", (io.StringIO,), {"isatty": lambda self: True})):
+        outcome = succeed(*command, "out=run", "trainer.enable_progress_bar=true")
+    assert "\rEpoch 4/4: 100%" in outcome.out
+    assert "Epoch 4/4: loss" not in outcome.out
 
 
 @pytest.mark.parametrize("name", ["lenet5", "gcnn4", "cde4", "cde4_invariant"])

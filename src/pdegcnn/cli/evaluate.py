@@ -1,4 +1,5 @@
 import json
+import sys
 from typing import Annotated
 
 import typer
@@ -27,7 +28,8 @@ def evaluate(
     changes = parse_overrides(overrides or [])
     listed = changes.pop("plugins", None) or []
     trained = load_trained(source, [*(plugins or ()), *map(str, listed if isinstance(listed, list) else [listed])])
-    result = evaluate(trained, source, {"trainer.enable_progress_bar": not as_json} | changes, split, scale)
+    bar = sys.stdout.isatty() and not as_json
+    result = evaluate(trained, source, {"trainer.enable_progress_bar": bar} | changes, split, scale)
     print(
         json.dumps(result)
         if as_json

@@ -36,8 +36,8 @@ class SeedEachEpoch(Callback):
 class Journal(Checkpoint):
     """Keeps a row for each epoch. The rows travel in the checkpoint, so metrics.csv has each epoch exactly once."""
 
-    def __init__(self, folder: RunFolder, publish: Callable[[dict[str, float]], None]) -> None:
-        self.folder, self.publish = folder, publish
+    def __init__(self, folder: RunFolder, publish: Callable[[dict[str, float]], None], echo: bool) -> None:
+        self.folder, self.publish, self.echo = folder, publish, echo
         self.rows: list[dict[str, float]] = []
         self.loss = 0.0
 
@@ -67,6 +67,9 @@ class Journal(Checkpoint):
         if trainer.is_global_zero:
             self.write_csv()
             self.publish(self.rows[-1])
+            if self.echo:
+                shown = (f"{key} {row[key]:.4f}" for key in ("loss", f"validation/{task.headline}") if key in row)
+                print(f"Epoch {row['epoch']}/{trainer.max_epochs}:", "  ".join(shown), flush=True)
 
     def write_csv(self) -> None:
         text = io.StringIO()

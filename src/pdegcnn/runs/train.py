@@ -1,5 +1,6 @@
 """One run: check everything, train or resume, score, and write the record."""
 
+import sys
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
@@ -52,11 +53,14 @@ def train(config: Config) -> tuple[RunFolder, dict[str, Any]] | None:
     network, data = prepare(config)
     folder = RunFolder.of(config)
     tracker = Tracker(config.wandb, folder.path)
-    journal = Journal(folder, tracker.log)
+    progress = config.trainer.get("enable_progress_bar") is not False
+    bar = progress and sys.stdout.isatty()  # it would flood a log, which gets a line for each epoch
+    journal = Journal(folder, tracker.log, echo=progress and not bar)
     callbacks: list[Callback] = [SeedEachEpoch(config.seed), journal]
-    if config.trainer.get("enable_progress_bar") is not False:
+    if bar:
         callbacks.append(ProgressBar(journal))
-    trainer = make_trainer(config.trainer | {"max_epochs": config.epochs}, callbacks, folder.path)
+    settings = config.trainer | {"max_epochs": config.epochs, "enable_progress_bar": bar}
+    trainer = make_trainer(settings, callbacks, folder.path)
     task = (Segmentation if config.model.task == "segmentation" else Classification)(network, config.schedule)
     backend = ops.backend(trainer.strategy.root_device)
 
