@@ -1,8 +1,8 @@
 # pdegcnn sweep digits_rotated
 description: Digits rotated by ±180°, in a sixth of the epochs.
-configs:
-  - rotnist/lenet5 optim.lr=0.004  # the paper's rate is too high for it on these
-  - rotnist/gcnn4
+configs:  # the rates were chosen on validation data: see docs/protocol.md
+  - rotnist/lenet5 optim.lr=0.004
+  - rotnist/gcnn4 optim.lr=0.01
   - rotnist/cde4
   - rotnist/cde4_invariant
 set:
