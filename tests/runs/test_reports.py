@@ -54,6 +54,27 @@ def test_seeds_are_pooled_and_set_beside_the_paper_with_what_differs():
     assert [float(row["std"]) for row in rows if row["seeds"] == "3"] == pytest.approx([0.01])
 
 
+def test_the_papers_protocol_comes_first():
+    write_record("drive/cnn6", 0.5, "data.validation=0.2", split="validation")
+    write_record("drive/cnn6", 0.5, "budget=0.5")
+    write_record("rotnist/lenet5", 0.5, "data.rotation=90")
+    write_record("rotnist/cde4", 0.5)
+    write_record("drive/cde6", 0.5)
+    assert list(read_results(Path("runs")).sections) == [
+        "DRIVE: test set",
+        "Digits, upright: test set",
+        "Digits, rotated by ±90°: test set",
+        "DRIVE: test set, 50 % of the epochs",
+        "DRIVE: validation set",
+    ]
+
+
+def test_a_record_whose_budget_is_no_number_is_named():
+    path = write_record("drive/cde6", 0.5)
+    path.write_text(path.read_text().replace('"budget": 1.0', '"budget": "half"'))
+    assert f"{path} is not a whole run record" in cli("report", "runs").err
+
+
 def test_the_page_is_self_contained_and_plots_what_was_swept():
     for alpha in (0.55, 0.7):
         for depth in (4, 6):

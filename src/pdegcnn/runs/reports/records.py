@@ -128,7 +128,11 @@ def _read_record(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
                 record[split] = {name: float(value) for name, value in record[split].items()}
                 record[split][HEADLINES[record["task"]]]
         record["hardware"]["gpu"], float(record["seconds"]), record["inference_seconds"]
-        return record, {key: value for key, value in essentials(record["config"]).items() if key != "seed"}
+        settings = {key: value for key, value in essentials(record["config"]).items() if key != "seed"}
+        for key in ("budget", "data.rotation", "data.test_rotation"):
+            if settings[key] is not None or key != "data.test_rotation":
+                settings[key] = float(settings[key])
+        return record, settings
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"{path} is not a whole run record. {summarize(error)}") from None
 
@@ -143,11 +147,14 @@ def _missing_runs(manifest: Path) -> list[str]:
 
 
 def _order(row: Row) -> tuple[Any, ...]:
+    """The nearest to the paper's protocol first, and its networks in its order."""
     name = row.settings["name"]
+    angles = row.settings["data.rotation"], row.settings["data.test_rotation"] or 0
+    section = row.split != "test", -row.settings["budget"], angles
     values = [
         (key, value if isinstance(value, int | float) else 0, str(value)) for key, value in sorted(row.settings.items())
     ]
-    return list(PAPER).index(name) if name in PAPER else len(PAPER), name, values
+    return section, list(PAPER).index(name) if name in PAPER else len(PAPER), name, values
 
 
 def _label(rows: list[Row]) -> None:
