@@ -129,9 +129,9 @@ def _read_record(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
                 record[split][HEADLINES[record["task"]]]
         record["hardware"]["gpu"], float(record["seconds"]), record["inference_seconds"]
         settings = {key: value for key, value in essentials(record["config"]).items() if key != "seed"}
-        for key in ("budget", "data.rotation", "data.test_rotation"):
-            if settings[key] is not None or key != "data.test_rotation":
-                settings[key] = float(settings[key])
+        settings["budget"], settings["data.rotation"] = float(settings["budget"]), float(settings["data.rotation"])
+        if settings["data.test_rotation"] is not None:
+            settings["data.test_rotation"] = float(settings["data.test_rotation"])
         return record, settings
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"{path} is not a whole run record. {summarize(error)}") from None
