@@ -69,7 +69,7 @@ def test_the_shipped_experiments():
     }
     assert {point.config.epochs for point in points("drive_short")} == {10, 13}
     assert not any(point.config.test for point in points("alpha") + points("depth"))
-    assert [point.config.optim.lr for point in points("digits_rotated", "seed=0")] == [0.004, 0.05, 0.05, 0.05]
+    assert [point.config.optim.lr for point in points("digits_rotated", "seed=0")] == [0.004, 0.01, 0.05, 0.05]
     assert {point.config.optim.lr for point in points("digits_rotated", "optim.lr=0.1")} == {0.1}
 
 
