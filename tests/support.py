@@ -178,6 +178,14 @@ def write_masks_folder(root, count=6, size=32):
     return Path(root).resolve()
 
 
+def write_class_folders(root, counts=(6, 6, 6)):
+    """Class k is grey level 100·k, give or take."""
+    for value, (name, count) in enumerate(zip(("dark", "grey", "light"), counts, strict=False)):
+        for index in range(count):
+            save(Path(root, name, f"{index}.png"), np.full((20, 30), 100 * value + index, np.uint8))
+    return Path(root).resolve()
+
+
 def idx_bytes(array):
     return bytes([0, 0, 8, array.ndim]) + np.array(array.shape, ">u4").tobytes() + array.astype(np.uint8).tobytes()
 

@@ -1,0 +1,64 @@
+"""Writes the fixtures of one format version, with the release that is on the path.
+
+    git worktree add OLD COMMIT
+    PYTHONPATH=OLD/src python tests/released/record.py /data tests/released/v1
+
+Stored files name the folder that they were made in, so the first argument should say nothing about your machine.
+"""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import torch
+
+import pdegcnn
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+from support import TINY, write_class_folders, write_masks_folder
+
+SYNTHETIC = ["synthetic/cde6", *TINY, "data.validation=0.1", "wandb.mode=disabled"]
+
+
+def command(*arguments):
+    return subprocess.Popen([sys.executable, "-m", "pdegcnn", *arguments])
+
+
+def run(*arguments):
+    assert command(*arguments).wait() == 0
+
+
+def interrupt(*arguments, out):
+    process = command(*arguments, f"out={out}")
+    while not Path(out, "metrics.csv").exists():
+        time.sleep(0.001)
+    process.send_signal(signal.SIGTERM)
+    assert process.wait() == 128 + signal.SIGTERM
+
+
+def record(scratch, fixtures):
+    scratch.mkdir()
+    os.chdir(scratch)
+    run("train", *SYNTHETIC, "trainer.max_epochs=6", "out=finished")
+    interrupt("train", *SYNTHETIC, "trainer.max_epochs=6", out="interrupted")
+    run("sweep", *SYNTHETIC, "model.layer=cde,cnn", "out=sweep")
+    for name, config, root in (
+        ("masks", "folder/cde6", write_masks_folder("images/masks", 10)),
+        ("classes", "folder/cde4", write_class_folders("images/classes")),
+    ):
+        run("train", config, *TINY, f"data.root={root}", "wandb.mode=disabled", f"out={name}")
+
+    images = torch.linspace(0, 40, 3 * 32 * 32).sin().abs().view(1, 3, 32, 32)
+    logits = {name: pdegcnn.load_model(name)(images).flatten()[::37].tolist() for name in ("finished", "classes")}
+    Path("logits.json").write_text(json.dumps(logits) + "\n")
+    left_out = shutil.ignore_patterns("images", ".lock", "report*")
+    shutil.copytree(scratch, fixtures, ignore=left_out, dirs_exist_ok=True)
+
+
+if __name__ == "__main__":
+    record(*(Path(argument).resolve() for argument in sys.argv[1:]))

@@ -1,0 +1,82 @@
+"""What earlier releases stored, and what was written against them, still works. record.py made the files."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import safetensors.torch
+import torch
+from support import TINY, python, succeed, write_class_folders, write_masks_folder
+
+from pdegcnn import load_model
+
+HERE = Path(__file__).parent
+SYNTHETIC = ["synthetic/cde6", *TINY, "data.validation=0.1", "wandb.mode=disabled"]
+
+
+@pytest.fixture(autouse=True)
+def _stored(_isolated):
+    shutil.copytree(HERE / "v1", ".", dirs_exist_ok=True)
+
+
+def result(folder):
+    return json.loads(Path(folder, "result.json").read_text())
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in Path(folder).rglob("[!.]*") if path.is_file()}
+
+
+def test_a_program_for_the_first_release():
+    outcome = python(HERE / "program.py", "finished")
+    assert (outcome.status, outcome.out) == (0, "True\n"), outcome.err
+
+
+@pytest.mark.parametrize("name", ["finished", "classes"])
+def test_weights_give_the_logits_that_they_gave(name):
+    images = torch.linspace(0, 40, 3 * 32 * 32).sin().abs().view(1, 3, 32, 32)
+    expected = json.loads(Path("logits.json").read_text())[name]
+    assert load_model(name)(images).flatten()[::37].tolist() == pytest.approx(expected, abs=1e-4)
+
+
+def test_a_finished_run_is_recognised_scored_and_left_alone():
+    before = contents("finished")
+    assert "already finished" in succeed("train", *SYNTHETIC, "trainer.max_epochs=6", "out=finished").err
+    scores = json.loads(succeed("evaluate", "finished", "--json").out)["scores"]
+    assert {name: scores[name] for name in result("finished")["test"]} == pytest.approx(
+        result("finished")["test"], abs=1e-3
+    )
+    assert contents("finished") == before
+
+
+@pytest.mark.parametrize("how", ["resumed", "repeated"])
+def test_a_run_ends_where_the_release_ended_it(how):
+    if how == "resumed":
+        assert "Resuming" in succeed("train", *SYNTHETIC, "trainer.max_epochs=6", "out=interrupted").err
+    else:
+        succeed("train", "finished/config.yaml", "out=repeated")
+    folder = {"resumed": "interrupted"}.get(how, how)
+    found, expected = (safetensors.torch.load_file(f"{name}/weights.safetensors") for name in (folder, "finished"))
+    torch.testing.assert_close(found, expected, rtol=0, atol=2e-3)  # instruction sets round differently
+    for key in ("epoch", "step", "lr", "loss"):
+        rows, wanted = ([row[key] for row in result(name)["history"]] for name in (folder, "finished"))
+        assert rows == pytest.approx(wanted, rel=1e-3)
+
+
+def test_a_sweep_is_recognised_extended_and_reported():
+    command = ["sweep", *SYNTHETIC, "out=sweep"]
+    assert "2 finished, 0 to go" in succeed(*command, "model.layer=cde,cnn").err
+    assert "1 finished, 1 to go" in succeed(*command, "model.layer=cde", "seed=0,1").err
+    rows = Path("sweep/report.csv").read_text().splitlines()[1:]
+    assert sorted(row.split(",")[-5] for row in rows) == ["1", "2"]  # the old and the new seed share a row
+
+
+@pytest.mark.parametrize(("name", "write"), [("masks", write_masks_folder), ("classes", write_class_folders)])
+def test_a_run_on_a_folder_reads_and_splits_it_as_it_did(name, write):
+    root = write("images", 10) if name == "masks" else write("images")
+    config = Path(name, "config.yaml")
+    config.write_text(config.read_text().replace(f"/data/images/{name}", str(root)))
+    for split in ("validation", "test"):
+        scores = json.loads(succeed("evaluate", name, "--json", "--split", split).out)["scores"]
+        assert {key: scores[key] for key in result(name)[split]} == pytest.approx(result(name)[split], abs=1e-3)
