@@ -19,8 +19,8 @@ import torch
 
 from pdegcnn.bench.timing import medians
 from pdegcnn.bench.workloads import Workloads
-from pdegcnn.runs.reports.formats import print_tables
-from pdegcnn.runs.reports.tables import Table
+from pdegcnn.reports.formats import print_tables
+from pdegcnn.reports.tables import Table
 
 # Answers each line, "step" or "inference", with the seconds that it took and the process's peak memory in MB.
 PEER = """

@@ -12,10 +12,10 @@ from unittest import mock
 
 import torch
 
-from pdegcnn.runs.callbacks import Journal
-from pdegcnn.runs.config import load_config, parse_overrides
-from pdegcnn.runs.train import train
+from pdegcnn.config.loading import load_config, parse_overrides
 from pdegcnn.tasks.base import Task
+from pdegcnn.training.callbacks import Journal
+from pdegcnn.training.train import train
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-// Registers the CUDA kernels for the operators that pdegcnn/ops/library.py defines.
+// Registers the CUDA kernels for the operators that pdegcnn/ops/native/library.py defines.
 //
 // The stages of `evolve` are launches of their own. What passes between them stays in the precision of the arithmetic.
 #include <ATen/Context.h>

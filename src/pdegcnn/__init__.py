@@ -6,20 +6,21 @@ Names are imported on first use, so that the command line starts at once and `pd
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from pdegcnn._version import __version__ as __version__
+
 if TYPE_CHECKING:
     from pdegcnn import nn, ops, testing
+    from pdegcnn.config.loading import build_model
     from pdegcnn.errors import InputError
     from pdegcnn.layers import register_layer
     from pdegcnn.models.equivariance import equivariance_error
     from pdegcnn.models.weights import load_model
-    from pdegcnn.runs.config import build_model
 
-__version__ = "0.1.0"
 __all__ = ["InputError", "build_model", "equivariance_error", "load_model", "nn", "ops", "register_layer", "testing"]
 
 _HOMES = {
     "InputError": "errors",
-    "build_model": "runs.config",
+    "build_model": "config.loading",
     "equivariance_error": "models.equivariance",
     "load_model": "models.weights",
     "register_layer": "layers",

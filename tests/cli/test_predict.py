@@ -10,9 +10,9 @@ from support import TINY, cli, save, succeed, vessels, write_masks_folder
 
 from pdegcnn import build_model, load_model
 from pdegcnn.data.images import to_tensor
+from pdegcnn.inference import predict
 from pdegcnn.models.scale import field_of_view_diameter
 from pdegcnn.models.weights import save_weights
-from pdegcnn.runs import predict
 
 IMAGE = vessels(size=48)[0][:40]
 

@@ -17,9 +17,7 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     for folder in ("configs", "experiments", "src/ops_common", "src/ops_cpu", "src/ops_cuda"):
         for path in filter(Path.is_file, (ROOT / folder).rglob("[!.]*")):
             assert f"pdegcnn/_shipped/{path.relative_to(ROOT)}" in names
-    assert {"pdegcnn/py.typed", "pdegcnn/weights/drive/cde6.safetensors", "pdegcnn/runs/reports/page.html"} <= set(
-        names
-    )
+    assert {"pdegcnn/py.typed", "pdegcnn/weights/drive/cde6.safetensors", "pdegcnn/reports/page.html"} <= set(names)
 
     venv.create("env")
     installed = python("-m", "pip", "--python", "env/bin/python", "install", "--no-index", "--no-deps", wheel)

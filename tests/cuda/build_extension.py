@@ -4,7 +4,7 @@ import time
 
 import torch
 
-from pdegcnn.ops import loader, toolchains
+from pdegcnn.ops.native import loader, toolchains
 
 OPERATORS = ("evolve", "evolve_backward", "correlate", "correlate_table_gradient")
 

@@ -48,7 +48,7 @@ import shutil, sys, torch
 from pathlib import Path
 from unittest import mock
 from pdegcnn import ops
-from pdegcnn.ops import loader, selfcheck, toolchains
+from pdegcnn.ops.native import loader, selfcheck, toolchains
 
 library, verify = Path(sys.argv[1]), selfcheck.verify
 toolchains.cuda = mock.Mock()

@@ -10,7 +10,8 @@ from support import ROOT, using
 
 from pdegcnn import ops
 from pdegcnn.errors import RunError
-from pdegcnn.ops import backends, toolchains
+from pdegcnn.ops import backends
+from pdegcnn.ops.native import toolchains
 
 SOURCES = ROOT / "src" / "ops_cuda"
 

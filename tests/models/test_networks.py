@@ -3,12 +3,12 @@ import torch
 from support import assert_all_close, stir, using
 
 from pdegcnn import InputError, build_model, equivariance_error
+from pdegcnn.config.loading import config_names
 from pdegcnn.models.census import count_parameters, parameters_by_type
 from pdegcnn.models.inputs import normalize
 from pdegcnn.models.networks import check_runs
 from pdegcnn.models.spec import ModelSpec
 from pdegcnn.models.tiling import Segmenter, reach
-from pdegcnn.runs.config import config_names
 
 PAPER = {"drive/cnn6": 47352, "drive/gcnn6": 39258, "drive/cde6": 4128}
 PAPER |= {"drive/cnn12": 129432, "drive/gcnn12": 114378, "drive/cde12": 3678}

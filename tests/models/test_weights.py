@@ -10,8 +10,8 @@ from support import ROOT, shared, stir, vessels
 
 from pdegcnn import InputError, build_model, load_model
 from pdegcnn.data.images import to_tensor
+from pdegcnn.inference.evaluate import evaluate
 from pdegcnn.models.weights import bundled_names, load_trained, save_weights
-from pdegcnn.runs.evaluate import evaluate
 
 
 @pytest.fixture

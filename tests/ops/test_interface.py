@@ -7,7 +7,7 @@ from support import shared, using
 
 from pdegcnn import InputError, ops
 from pdegcnn.ops import tables
-from pdegcnn.ops.library import native
+from pdegcnn.ops.native.library import native
 
 BACKENDS = ["native", "reference"]
 

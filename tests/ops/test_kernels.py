@@ -10,7 +10,7 @@ from support import assert_all_close, assert_matches_reference, differentiate, t
 
 from pdegcnn import ops
 from pdegcnn.ops import dispatch, reference, tables
-from pdegcnn.ops.library import native, transposed
+from pdegcnn.ops.native.library import native, transposed
 
 odd = st.sampled_from([1, 3, 5, 7])
 stencils = st.tuples(odd, odd, odd)

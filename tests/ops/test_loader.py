@@ -12,11 +12,11 @@ import torch
 from support import ROOT, finish, python, start, succeed, wait_until
 
 from pdegcnn.errors import RunError
-from pdegcnn.ops import loader, toolchains
+from pdegcnn.ops.native import loader, toolchains
 
 LOAD = """
 import ctypes, dataclasses, pathlib
-from pdegcnn.ops import loader, toolchains
+from pdegcnn.ops.native import loader, toolchains
 library = loader.load(dataclasses.replace(toolchains.cpu(), folder=pathlib.Path("source").resolve()))
 print(ctypes.CDLL(str(library)).answer())
 """

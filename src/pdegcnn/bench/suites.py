@@ -11,9 +11,9 @@ from pdegcnn import nn, ops
 from pdegcnn.bench.memory import peak_megabytes
 from pdegcnn.bench.timing import Work, medians, on_reference, with_threads
 from pdegcnn.bench.workloads import Workloads
-from pdegcnn.ops.library import native
-from pdegcnn.runs.reports.paper import PAPER
-from pdegcnn.runs.reports.tables import Table
+from pdegcnn.ops.native.library import native
+from pdegcnn.reports.paper import PAPER
+from pdegcnn.reports.tables import Table
 
 _TAPS = 125
 

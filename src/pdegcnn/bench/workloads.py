@@ -64,7 +64,7 @@ class Workloads:
         """A fresh one gets the statistics of a batch, without which its features would shrink from layer to layer."""
         if name in self.weights:
             return load_model(self.weights[name]).to(self.device)
-        from pdegcnn.runs.config import build_model
+        from pdegcnn.config.loading import build_model
 
         torch.manual_seed(0)
         network = build_model(name).to(self.device)

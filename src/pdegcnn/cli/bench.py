@@ -32,12 +32,11 @@ def bench(
     out: Annotated[Path | None, typer.Option(help="A Markdown file for the tables.")] = None,
 ) -> None:
     """Time the operators and the paper's networks side by side. Run it on an otherwise idle machine."""
-    from pdegcnn import ops
+    from pdegcnn import _machine, ops
     from pdegcnn.bench.suites import Bench
     from pdegcnn.bench.workloads import Workloads
-    from pdegcnn.runs import machine
-    from pdegcnn.runs.reports.formats import print_tables, to_markdown
-    from pdegcnn.runs.reports.paper import PAPER
+    from pdegcnn.reports.formats import print_tables, to_markdown
+    from pdegcnn.reports.paper import PAPER
 
     trained = {name: source or name for name, _, source in (entry.partition("=") for entry in weights or [])}
     for name in (*(network or []), *trained):
@@ -46,7 +45,7 @@ def bench(
     workloads = Workloads(pick_device(device), image, digits, trained)
     runner = Bench(workloads, repeats, network or list(PAPER), reference, memory)
     heading = (
-        f"{machine.describe(machine.hardware(workloads.device))}; torch {machine.versions()['torch']}; "
+        f"{_machine.describe(_machine.hardware(workloads.device))}; torch {_machine.versions()['torch']}; "
         f"{ops.backend(workloads.device)} backend; float32; medians of {repeats}; "
         f"{image.name if image else 'synthetic vessels'} and {'MNIST' if digits else 'synthetic strokes'}."
     )

@@ -8,16 +8,16 @@ def doctor() -> None:
     """Say which kernels are in use, and why. This compiles them if need be."""
     import torch
 
+    from pdegcnn import _machine
     from pdegcnn._resources import cache_folder
     from pdegcnn.layers.plugins import all_layers, load_installed
     from pdegcnn.ops.backends import Status, status
-    from pdegcnn.runs import machine
 
     def show(topic: str, text: object) -> None:
         print(f"{topic:10}{text}", flush=True)
 
-    show("versions", ", ".join(f"{name} {version}" for name, version in machine.versions().items()))
-    show("machine", machine.describe(machine.hardware(torch.device("cpu"))))
+    show("versions", ", ".join(f"{name} {version}" for name, version in _machine.versions().items()))
+    show("machine", _machine.describe(_machine.hardware(torch.device("cpu"))))
     show("cache", cache_folder())
     show("mode", f"PDEGCNN_BACKEND={os.environ.get('PDEGCNN_BACKEND') or 'auto'}")
     refused = False

@@ -21,9 +21,9 @@ def evaluate(
 
     Example: pdegcnn evaluate runs/first data.root=STARE
     """
+    from pdegcnn.config.loading import parse_overrides
+    from pdegcnn.inference.evaluate import evaluate
     from pdegcnn.models.weights import load_trained
-    from pdegcnn.runs.config import parse_overrides
-    from pdegcnn.runs.evaluate import evaluate
 
     changes = parse_overrides(overrides or [])
     listed = changes.pop("plugins", None) or []

@@ -26,10 +26,10 @@ def predict(
     from rich.console import Console
     from rich.progress import track
 
+    from pdegcnn.inference.predict import MaskWriter, classify, gather
     from pdegcnn.models.weights import load_trained
-    from pdegcnn.runs.predict import MaskWriter, classify, gather
-    from pdegcnn.runs.reports.formats import to_csv
-    from pdegcnn.runs.reports.tables import Table
+    from pdegcnn.reports.formats import to_csv
+    from pdegcnn.reports.tables import Table
 
     if out.exists() and not out.is_dir():
         raise InputError(f"--out {out} is a file, not a folder.")

@@ -14,9 +14,9 @@ def report(
     ] = False,
 ) -> None:
     """Print the paper's tables for finished runs, and write them as Markdown, CSV, LaTeX and HTML."""
-    from pdegcnn.runs.reports.planned import not_run
-    from pdegcnn.runs.reports.records import read_results
-    from pdegcnn.runs.reports.write import write_report
+    from pdegcnn.reports.records import read_results
+    from pdegcnn.reports.write import write_report
+    from pdegcnn.sweeps.planned import not_run
 
     results = read_results(folder)
     if planned:

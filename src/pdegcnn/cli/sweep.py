@@ -27,13 +27,13 @@ def sweep(
     Example: pdegcnn sweep drive/cde6 data.root=DRIVE model.alpha=0.55,0.65,1 seed=0,1 out=runs/alpha
     """
     with resumable():
-        from pdegcnn.runs import grid
-        from pdegcnn.runs.config import parse_overrides
-        from pdegcnn.runs.local import launch_locally
-        from pdegcnn.runs.reports.records import read_results
-        from pdegcnn.runs.reports.write import write_report
-        from pdegcnn.runs.slurm import launch_on_cluster, make_executor
-        from pdegcnn.runs.sweep import Launcher, execute, log_comparison, plan
+        from pdegcnn.config.loading import parse_overrides
+        from pdegcnn.reports.records import read_results
+        from pdegcnn.reports.write import write_report
+        from pdegcnn.sweeps import grid
+        from pdegcnn.sweeps.local import launch_locally
+        from pdegcnn.sweeps.slurm import launch_on_cluster, make_executor
+        from pdegcnn.sweeps.sweep import Launcher, execute, log_comparison, plan
 
         chosen = grid.read_experiment(experiment)
         grid.apply_overrides(chosen, overrides or [])

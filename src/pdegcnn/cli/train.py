@@ -14,11 +14,11 @@ def train(
     Example: pdegcnn train drive/cde6 data.root=DRIVE model.alpha=0.7 out=runs/first
     """
     with resumable():
-        from pdegcnn.runs.config import load_config, parse_overrides
+        from pdegcnn.config.loading import load_config, parse_overrides
 
         loaded = load_config(config, parse_overrides(overrides or []))
 
-        from pdegcnn.runs.train import train
+        from pdegcnn.training.train import train
 
         if outcome := train(loaded):
             folder, result = outcome

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from pdegcnn.ops import dispatch
-from pdegcnn.ops.library import native
+from pdegcnn.ops.native.library import native
 
 
 class BatchNorm(nn.Module):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 
 from pdegcnn.errors import InputError, RunError, summarize
-from pdegcnn.ops import library, loader, shortcuts, toolchains  # noqa: F401 (the kernels need their operators)
+from pdegcnn.ops.native import library, loader, shortcuts, toolchains  # noqa: F401 (the kernels need their operators)
 
 _MODES = ("auto", "native", "reference")
 
@@ -58,7 +58,7 @@ def _load(device: torch.device) -> Status:
         extension = toolchains.cpu() if device.type == "cpu" else toolchains.cuda()
         path = loader.load(extension)
         if device.type == "cuda":
-            from pdegcnn.ops.selfcheck import verify_once
+            from pdegcnn.ops.native.selfcheck import verify_once
 
             verify_once(path, device)
     except (RunError, OSError) as error:

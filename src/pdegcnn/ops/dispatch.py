@@ -5,7 +5,7 @@ from torch import Tensor
 
 from pdegcnn.ops import reference
 from pdegcnn.ops.backends import backend
-from pdegcnn.ops.library import native
+from pdegcnn.ops.native.library import native
 from pdegcnn.ops.tables import Shift
 
 

@@ -1,0 +1,1 @@
+"""The schema, YAML and overrides, and building what a config names."""

@@ -1,0 +1,130 @@
+"""From a config's name or file, and dotted overrides, to a checked Config."""
+
+import json
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from pdegcnn._files import check_version
+from pdegcnn._resources import CONFIGS, shipped_names
+from pdegcnn._schema import parse
+from pdegcnn.config.spec import FORMAT_VERSION, Config
+from pdegcnn.config.yaml_files import parse_yaml, read_yaml
+from pdegcnn.data.spec import TASKS
+from pdegcnn.errors import InputError, suggest
+from pdegcnn.layers.plugins import load_files
+from pdegcnn.models.networks import assemble
+
+MAX_BASES, MAX_INTERPOLATIONS = 16, 16
+# Taken as typed, since a path may hold brackets, '#' or only digits.
+TEXT_KEYS = ("out", "name", "data.root", "wandb.project", "wandb.entity", "wandb.group")
+
+
+def build_model(config: str | Path, *overrides: str) -> nn.Module:
+    """A freshly initialised network that maps images in [0, 1] to logits.
+
+    For example, `build_model("drive/cde6")` or `build_model("drive/cde6", "model.depth=8")`.
+    """
+    loaded = load_config(config, parse_overrides(overrides))
+    load_files(loaded.plugins)
+    return assemble(loaded.model)
+
+
+def config_names() -> list[str]:
+    return [name for name in shipped_names(CONFIGS, ".yaml") if not name.startswith("base/")]
+
+
+def describe_config(name: str) -> str:
+    """A shipped config opens with its command, and then a line that says what it is."""
+    return (CONFIGS / f"{name}.yaml").read_text(encoding="utf-8").splitlines()[1].removeprefix("# ")
+
+
+def split_override(argument: str) -> tuple[str, str]:
+    """key=value, or --key=value as a W&B sweep agent writes it."""
+    key, equals, text = argument.removeprefix("--").partition("=")
+    if not equals or not all(key.split(".")):
+        raise InputError(f"'{argument}' is not of the form key=value, such as model.depth=8.")
+    return key, text
+
+
+def parse_value(key: str, text: str) -> Any:
+    if text == "None":  # as Python, and so a W&B agent, spells it
+        return None
+    return text if key in TEXT_KEYS and text not in ("", "null") else parse_yaml(text, f"{key}={text}")
+
+
+def parse_overrides(arguments: Iterable[str]) -> dict[str, Any]:
+    return {key: parse_value(key, text) for key, text in map(split_override, arguments)}
+
+
+def load_config(source: str | Path, overrides: Mapping[str, Any] | None = None) -> Config:
+    values = merge(_read(source, Path(), ()), overrides or {})
+    if json.dumps(values, default=str).count("${") > MAX_INTERPOLATIONS:
+        raise InputError(f"{source} has more than the limit of {MAX_INTERPOLATIONS} interpolations.")
+    try:
+        config = parse(Config, values)
+        _check(config)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    config.plugins = [_absolute(path) for path in config.plugins]
+    config.data.root = config.data.root and _absolute(config.data.root)
+    config.out = config.out and _absolute(config.out)
+    return config
+
+
+def _absolute(path: str) -> str:
+    return str(Path(path).expanduser().resolve())
+
+
+def _read(source: str | Path, beside: Path, chain: tuple[Path, ...]) -> dict[str, Any]:
+    given = beside / Path(source).expanduser()
+    shipped = str(source) in shipped_names(CONFIGS, ".yaml")
+    if given.is_file():
+        path = given
+    elif shipped:
+        path = CONFIGS / f"{source}.yaml"
+    elif (given / "config.yaml").is_file():
+        path = given / "config.yaml"
+    else:
+        where = f"{chain[-1]}: its base " if chain else ""
+        raise InputError(
+            f"{where}'{source}' is neither a file nor a shipped config. {suggest(str(source), config_names())}"
+        )
+    if path.resolve() in chain or len(chain) > MAX_BASES:
+        raise InputError(f"{path} is its own base, or has more than the limit of {MAX_BASES} bases.")
+
+    values = read_yaml(path)
+    check_version(values.pop("format_version", FORMAT_VERSION), FORMAT_VERSION, path)
+    values.setdefault("name", path.stem if path == given else str(source))
+    if (base := values.pop("base", None)) is None:
+        return merge({}, values)
+    return merge(_read(str(base), path.parent, (*chain, path.resolve())), values)
+
+
+def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Mappings merge, anything else replaces, and a key with dots reaches into sections."""
+    merged = dict(base)
+    for dotted, value in changes.items():
+        key, _, rest = dotted.partition(".")
+        change = {rest: value} if rest else value
+        if isinstance(change, Mapping):
+            change = merge(merged[key] if isinstance(merged.get(key), Mapping) else {}, change)
+        merged[key] = change
+    return merged
+
+
+def _check(config: Config) -> None:
+    if TASKS[config.data.kind] != config.model.task:
+        raise InputError(
+            f"data.kind={config.data.kind} is for {TASKS[config.data.kind]}, "
+            f"but model.architecture={config.model.architecture} is for {config.model.task}."
+        )
+    if config.model.input_contrast and not config.model.input_highpass:
+        raise InputError("model.input_contrast needs model.input_highpass above 0. Set both to 0 for plain pixels.")
+    epochs = config.trainer["max_epochs"]
+    if type(epochs) is not int or epochs < 1:
+        raise InputError(f"trainer.max_epochs must be a whole number of at least 1, not {epochs!r}.")
+    if config.format_version != FORMAT_VERSION:
+        raise InputError(f"format_version must be {FORMAT_VERSION}.")

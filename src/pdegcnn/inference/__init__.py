@@ -1,0 +1,1 @@
+"""Trained weights, applied to new images and scored on labelled ones."""

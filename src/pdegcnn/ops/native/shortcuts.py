@@ -1,0 +1,127 @@
+"""The operators that only the CPU backend has: schemas, shapes and gradients.
+
+They save arithmetic or trips to memory, and other devices use torch's own operators. What they compute is stated in
+src/ops_cpu/kernels.h and src/ops_cpu/channels.h.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pdegcnn.ops.native.library import Gradients, Tensors, native, refuse, transposed
+
+_library = torch.library.Library("pdegcnn", "FRAGMENT")
+for _schema in (
+    "lift(Tensor images, Tensor table, Tensor? bias) -> Tensor",
+    "lift_table_gradient(Tensor grad, Tensor images, Tensor table) -> Tensor",
+    "normalize(Tensor u, Tensor? weight, Tensor gain, Tensor bias, float eps) -> (Tensor, Tensor, Tensor)",
+    "normalize_backward(Tensor grad, Tensor u, Tensor? weight, Tensor gain, Tensor statistics)"
+    " -> (Tensor, Tensor, Tensor, Tensor)",
+    "channel_affine(Tensor u, Tensor? weight, Tensor gain, Tensor bias) -> Tensor",
+    "channel_affine_(Tensor(a!) u, Tensor? weight, Tensor gain, Tensor bias) -> ()",
+    "project(Tensor u) -> Tensor",
+    "project_backward(Tensor grad, Tensor u, Tensor maxima) -> Tensor",
+    "resample(Tensor u, SymInt height, SymInt width) -> Tensor",
+    "resample_backward(Tensor grad, SymInt height, SymInt width) -> Tensor",
+):
+    _library.define(_schema, tags=(torch.Tag.pt2_compliant_tag,))
+
+
+@torch.library.register_fake("pdegcnn::lift", lib=_library)
+def _(images: Tensor, table: Tensor, bias: Tensor | None) -> Tensor:
+    height, width = images.shape[2] - table.shape[3] + 1, images.shape[3] - table.shape[4] + 1
+    return images.new_empty(images.shape[0], table.shape[0], 2 * table.shape[1], height, width)
+
+
+@torch.library.register_fake("pdegcnn::lift_table_gradient", lib=_library)
+def _(grad: Tensor, images: Tensor, table: Tensor) -> Tensor:
+    return images.new_empty(table.shape)
+
+
+@torch.library.register_fake("pdegcnn::normalize", lib=_library)
+def _(u: Tensor, weight: Tensor | None, gain: Tensor, bias: Tensor, eps: float) -> Tensors:
+    channels = gain.shape[0]
+    statistics = u.new_empty(u.shape[1] + channels + (gain if weight is None else weight).numel(), dtype=torch.float64)
+    return u.new_empty(u.shape[0], channels, *u.shape[2:]), u.new_empty(2, channels), statistics
+
+
+@torch.library.register_fake("pdegcnn::normalize_backward", lib=_library)
+def _(grad: Tensor, u: Tensor, weight: Tensor | None, gain: Tensor, statistics: Tensor) -> Tensors:
+    return tuple(u.new_empty(0 if like is None else like.shape) for like in (u, weight, gain, gain))
+
+
+@torch.library.register_fake("pdegcnn::channel_affine", lib=_library)
+def _(u: Tensor, weight: Tensor | None, gain: Tensor, bias: Tensor) -> Tensor:
+    return u.new_empty(u.shape[0], gain.shape[0], *u.shape[2:])
+
+
+@torch.library.register_fake("pdegcnn::project", lib=_library)
+def _(u: Tensor) -> Tensor:
+    return u.new_empty(*u.shape[:2], *u.shape[3:])
+
+
+@torch.library.register_fake("pdegcnn::project_backward", lib=_library)
+def _(grad: Tensor, u: Tensor, maxima: Tensor) -> Tensor:
+    return u.new_empty(u.shape)
+
+
+@torch.library.register_fake("pdegcnn::resample", lib=_library)
+@torch.library.register_fake("pdegcnn::resample_backward", lib=_library)
+def _(u: Tensor, height: int, width: int) -> Tensor:
+    return u.new_empty(*u.shape[:3], height, width)
+
+
+def _save_lift(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    ctx.save_for_backward(*inputs[:2])
+    ctx.biased = inputs[2] is not None
+
+
+def _lift_backward(ctx: Any, grad: Tensor) -> Gradients:
+    images, table = ctx.saved_tensors
+    grad_images = grad_table = None
+    if ctx.needs_input_grad[0]:
+        whole = torch.cat((table, table.flip(3, 4)), 1).flatten(0, 1)[None, :, :, None]
+        adjoint, padding = transposed(whole, images.shape[1]), (table.shape[3] - 1, table.shape[4] - 1)
+        grad_images = native.correlate(grad.flatten(1, 2).unsqueeze(2), adjoint, *padding).squeeze(2)
+    if ctx.needs_input_grad[1]:
+        grad_table = native.lift_table_gradient(grad, images, table)
+    return grad_images, grad_table, grad.sum((0, 2, 3, 4)) if ctx.biased else None
+
+
+def _save_normalize(ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
+    ctx.mark_non_differentiable(*output[1:])
+    ctx.save_for_backward(*inputs[:3], output[2])
+
+
+def _normalize_backward(ctx: Any, grad: Tensor, *_: Any) -> Gradients:
+    u, weight, gain, statistics = ctx.saved_tensors
+    grad_u, grad_weight, grad_gain, grad_bias = native.normalize_backward(grad, u, weight, gain, statistics)
+    return grad_u, None if weight is None else grad_weight, grad_gain, grad_bias, None
+
+
+def _save_project(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    ctx.save_for_backward(inputs[0], output)
+
+
+def _project_backward(ctx: Any, grad: Tensor) -> Tensor:
+    return native.project_backward(grad, *ctx.saved_tensors)
+
+
+def _save_resample(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    ctx.size = inputs[0].shape[3:]
+
+
+def _resample_backward(ctx: Any, grad: Tensor) -> Gradients:
+    return native.resample_backward(grad, *ctx.size), None, None
+
+
+for _name, _backward, _save in (
+    ("lift", _lift_backward, _save_lift),
+    ("normalize", _normalize_backward, _save_normalize),
+    ("project", _project_backward, _save_project),
+    ("resample", _resample_backward, _save_resample),
+):
+    torch.library.register_autograd(f"pdegcnn::{_name}", _backward, setup_context=_save, lib=_library)
+for _name in ("lift_table_gradient", "normalize_backward", "channel_affine", "project_backward", "resample_backward"):
+    torch.library.register_autograd(f"pdegcnn::{_name}", refuse, lib=_library)

@@ -1,1 +1,0 @@
-"""Configs, single runs, sweeps and their records."""

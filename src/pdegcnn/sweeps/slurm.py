@@ -1,0 +1,80 @@
+"""Runs a sweep's jobs as a SLURM array, through submitit."""
+
+import os
+import shutil
+import signal
+import subprocess
+import time
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from pdegcnn._console import notice
+from pdegcnn.errors import InputError, RunError, summarize
+from pdegcnn.sweeps.worker import Job
+
+_DEFAULTS = {"time": 720, "cpus_per_task": 2, "job_name": "pdegcnn"}
+_MOST_REQUEUES_AT_TIME_LIMIT = 20
+_REQUEUE_SECONDS = 60
+
+
+class Requeueing:
+    """What a cluster job calls. On pre-emption or at its time limit it is queued again, and the run resumes."""
+
+    def __init__(self) -> None:
+        self._process: subprocess.Popen | None = None
+
+    def __call__(self, job: Job) -> str | None:
+        # Under that job name Lightning leaves SLURM alone, and starts any further DDP processes itself.
+        environment = {"SLURM_JOB_NAME": "bash", "OMP_NUM_THREADS": os.environ.get("SLURM_CPUS_PER_TASK", "1")}
+        self._process = job.start(environment)
+        status = self._process.wait()
+        if status == 128 + signal.SIGTERM:  # pre-emption signals every process, and the requeue may be on its way
+            time.sleep(_REQUEUE_SECONDS)
+        return job.error(status)
+
+    def checkpoint(self, job: Job) -> Any:
+        from submitit.helpers import DelayedSubmission
+
+        if self._process:
+            self._process.terminate()
+        return DelayedSubmission(Requeueing(), job)
+
+
+def make_executor(folder: Path, options: Mapping[str, Any]) -> Any:
+    """`options` are those of submitit's SlurmExecutor, such as partition, time and gpus_per_node."""
+    try:
+        import submitit
+    except ImportError:
+        raise InputError("--slurm needs submitit: pip install submitit") from None
+    if not shutil.which("sbatch"):
+        raise InputError("--slurm needs a machine that can submit jobs, but sbatch is not on PATH.")
+    executor = submitit.SlurmExecutor(folder / "jobs" / "slurm", max_num_timeout=_MOST_REQUEUES_AT_TIME_LIMIT)
+    try:
+        executor.update_parameters(**{**_DEFAULTS, **options})
+    except ValueError as error:
+        raise InputError(f"--slurm: {' '.join(str(error).split())}") from None
+    return executor
+
+
+def launch_on_cluster(jobs: list[Job], executor: Any, poll_seconds: float = 5) -> Iterator[tuple[Job, str | None]]:
+    """Wait for the jobs. If this is interrupted they are cancelled, so that the same command can submit them again."""
+    if not jobs:
+        return
+    try:
+        waiting = dict(zip(jobs, executor.map_array(Requeueing(), jobs), strict=True))
+    except Exception as error:  # submitit's own types
+        raise RunError(f"SLURM refused the jobs. {summarize(error.__cause__ or error)}") from None
+    notice(f"Submitted as job {next(iter(waiting.values())).job_id.split('_')[0]}. Waiting; Ctrl-C cancels it.")
+    try:
+        while waiting:
+            time.sleep(poll_seconds)
+            for job in [job for job, submitted in waiting.items() if submitted.done()]:
+                try:
+                    failure = waiting.pop(job).result()
+                except Exception as error:
+                    failure = summarize(error)
+                yield job, failure
+    finally:
+        for submitted in waiting.values():
+            submitted.cancel(check=False)

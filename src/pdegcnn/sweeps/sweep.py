@@ -1,0 +1,98 @@
+"""Many runs: checked together, run apart, and recorded in one folder."""
+
+import dataclasses
+import json
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pdegcnn._console import notice
+from pdegcnn._files import write_json
+from pdegcnn.config.spec import Config, folder_name
+from pdegcnn.data.base import Data
+from pdegcnn.errors import InputError
+from pdegcnn.reports.records import MANIFEST, MANIFEST_VERSION, Results
+from pdegcnn.reports.tables import flat_table
+from pdegcnn.sweeps.grid import Experiment, Point, expand
+from pdegcnn.sweeps.worker import Job
+from pdegcnn.training.folder import RunFolder, exclusive, write_config
+from pdegcnn.training.tracking import Tracker
+from pdegcnn.training.train import prepare
+
+
+@dataclass
+class Run:
+    point: Point
+    folder: RunFolder
+    error: str | None = None
+
+    @property
+    def state(self) -> str:
+        if self.folder.result.exists():
+            return "finished"
+        return "failed" if self.error else "interrupted" if self.folder.checkpoint.exists() else "not run"
+
+
+# Runs the jobs, and yields each as it ends with its error, if it had one.
+Launcher = Callable[[list[Job]], Iterator[tuple[Job, str | None]]]
+
+
+def plan(experiment: Experiment) -> tuple[Path, list[Run]]:
+    """Check every run as far as it can be without training, and find its folder. Nothing is written."""
+    out = Path(experiment.fixed.pop("out", None) or Path("runs", experiment.name)).expanduser().resolve()
+    opened: dict[str, Data] = {}
+    runs = []
+    for point in expand(experiment):
+        config = point.config
+        key = json.dumps([dataclasses.asdict(config.data), config.model.in_channels])
+        try:
+            _, data = prepare(config, opened.get(key))
+        except InputError as error:
+            raise InputError(f"{point.label}: {error}") from None
+        opened = {key: data} | dict(list(opened.items())[:3])  # a few, since each holds its images
+        config.wandb.group = config.wandb.group or experiment.name
+        # The fingerprint finds a run whatever else the grid held when its folder was named.
+        existing = sorted(path for path in out.glob(f"*_{config.fingerprint()}") if path.is_dir())
+        folder = RunFolder(existing[0] if existing else out / folder_name(config, *point.details))
+        folder.check_fits(config)
+        runs.append(Run(point, folder))
+    return out, runs
+
+
+def execute(name: str, out: Path, runs: list[Run], launch: Launcher) -> None:
+    """Run those that are not finished. A failure is noted in its Run, and stops no other."""
+    with exclusive(out):
+        waiting = {}
+        for run in runs:
+            if run.state != "finished":
+                config, log = (out / "jobs" / f"{run.folder.path.name}{suffix}" for suffix in (".yaml", ".log"))
+                write_config(config, run.point.config)
+                waiting[Job(run.point.label, config, run.folder.path, log, run.point.config.epochs)] = run
+        notice(f"{len(runs)} runs in {out}: {len(runs) - len(waiting)} finished, {len(waiting)} to go.")
+        _write_manifest(name, out, runs)
+        for number, (job, error) in enumerate(launch(list(waiting)), 1):
+            run = waiting[job]
+            run.error = None if run.folder.result.exists() else f"{error or 'It ended without a result.'} See {job.log}"
+            notice(f"[{number}/{len(waiting)}] {job.label}: {run.state}. {run.error or ''}".rstrip())
+            _write_manifest(name, out, runs)
+
+
+def log_comparison(results: Results, out: Path, config: Config) -> None:
+    """A W&B run of its own, in the group of the sweep's runs."""
+
+    def log(run: Any) -> None:
+        import wandb
+
+        table = flat_table(results)
+        run.log({"comparison": wandb.Table(columns=[*table.columns], data=table.rows)})
+
+    tracker = Tracker(config.wandb, out)
+    tracker.start("comparison", results.title, "report", {})
+    tracker.use(log)
+    tracker.finish()
+
+
+def _write_manifest(name: str, out: Path, runs: list[Run]) -> None:
+    listed = [{"folder": run.folder.path.name, "label": run.point.label, "failed": bool(run.error)} for run in runs]
+    write_json(out / MANIFEST, {"format_version": MANIFEST_VERSION, "name": name, "runs": listed})

@@ -1,0 +1,1 @@
+"""One run: its folder, callbacks, logging and record."""

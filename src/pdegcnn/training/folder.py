@@ -1,0 +1,93 @@
+"""A run's folder: its files, and who may write them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from pdegcnn._files import read_json, write_text
+from pdegcnn.config.spec import Config, differences, folder_name, show
+from pdegcnn.config.yaml_files import dump_yaml, read_yaml
+from pdegcnn.errors import InputError
+from pdegcnn.models import weights
+
+RESULT_VERSION = 1
+_HEADER = "# pdegcnn train config.yaml out=NEW_FOLDER repeats this run.\n"
+
+
+@contextmanager
+def exclusive(folder: Path) -> Iterator[None]:
+    """Hold `folder` against other processes. The system lets go of it when this process ends, however that is."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"out={folder} is a file, not a folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / ".lock")
+    try:
+        lock.acquire(timeout=2)
+    except Timeout:
+        raise InputError(f"{folder} is in use by another process. Wait for that, or choose another out=.") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+
+    @classmethod
+    def of(cls, config: Config) -> "RunFolder":
+        """By default the name follows from the config, so the same command finds its run again."""
+        return cls(Path(config.out) if config.out else Path("runs", folder_name(config)).resolve())
+
+    @property
+    def config(self) -> Path:
+        return self.path / "config.yaml"
+
+    @property
+    def metrics(self) -> Path:
+        return self.path / "metrics.csv"
+
+    @property
+    def checkpoint(self) -> Path:
+        return self.path / "checkpoints" / "last.ckpt"
+
+    @property
+    def weights(self) -> Path:
+        return self.path / weights.FILE_NAME
+
+    @property
+    def result(self) -> Path:
+        """Written last: a run is finished when this exists."""
+        return self.path / "result.json"
+
+    def read_result(self) -> dict[str, Any]:
+        return read_json(self.result, RESULT_VERSION)
+
+    def check_fits(self, config: Config) -> None:
+        """Refuse a folder that holds another run's work, or files that are not a run's."""
+        ours = self.config.is_file() and self.config.read_bytes().startswith(_HEADER.encode())
+        if not ours:
+            if self.path.is_dir() and any(not path.name.startswith(".") for path in self.path.iterdir()):
+                raise InputError(f"{self.path} has files in it and is not a run's folder. Choose another out=.")
+        elif self.checkpoint.exists() or self.result.exists():
+            changed = differences(read_yaml(self.config), config.as_dict())
+            if changed:
+                listed = "; ".join(
+                    f"{key} was {show(old)} and is now {show(new)}" for key, (old, new) in changed.items()
+                )
+                raise InputError(f"{self.path} holds a run with another config: {listed}. Choose another out=.")
+
+    def write_config(self, config: Config) -> None:
+        for leftover in (*self.path.glob(".*.partial"), *self.checkpoint.parent.glob(".*.partial")):
+            leftover.unlink()
+        write_config(self.config, config)
+
+
+def write_config(path: Path, config: Config) -> None:
+    """Without `out`, so that the folder can be moved."""
+    write_text(path, _HEADER + dump_yaml(config.as_dict() | {"out": None}))

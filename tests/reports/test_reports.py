@@ -1,0 +1,151 @@
+import csv
+import json
+import re
+from pathlib import Path
+
+import pytest
+from support import ROOT, cli, succeed
+
+from pdegcnn.config.loading import load_config, parse_overrides
+from pdegcnn.reports.plots import make_plots
+from pdegcnn.reports.records import read_results
+
+
+def write_record(source, score, *overrides, split="test"):
+    config = load_config(source, parse_overrides(overrides))
+    metric = "dice" if config.model.task == "segmentation" else "error"
+    record = {
+        "format_version": 1,
+        "name": config.name,
+        "task": config.model.task,
+        "seed": config.seed,
+        "parameters": 1000 * config.model.depth,
+        "parameters_by_type": {"lifting": 400, "linear": 1000 * config.model.depth - 400},
+        "epochs": config.epochs,
+        "seconds": 12.0,
+        "inference_seconds": 3.5,
+        "hardware": {"cpu": "Some CPU", "vectors": "AVX2", "threads": 2, "gpu": None},
+        "config": config.as_dict(),
+        "history": [{"epoch": epoch, "loss": 1 / epoch, f"validation/{metric}": score} for epoch in (1, 2)],
+        "validation": None,
+        "test": None,
+    }
+    path = Path("runs", config.fingerprint(), "result.json")
+    path.parent.mkdir(parents=True)
+    path.write_text(json.dumps(record | {split: {metric: score}}))
+    return path
+
+
+def test_seeds_are_pooled_and_set_beside_the_paper_with_what_differs():
+    for seed, dice in enumerate((0.80, 0.81, 0.82)):
+        write_record("drive/cde6", dice, f"seed={seed}")
+    write_record("drive/cde6", 0.7, "budget=0.1667", "model.alpha=0.8")
+    write_record("rotnist/cde4", 0.0123, "data.rotation=180")
+    write_record("drive/cnn6", 0.5, "data.validation=0.2", split="validation")
+    printed, text = succeed("report", "runs").out, Path("runs/report.md").read_text()
+    assert "0.8100 ± 0.0100" in printed
+    assert "| 6,000 | 0.8100 ± 0.0100 | 3 | 0.8115 ± 0.0018 | 3 of 10 seeds |" in text
+    assert "| 0.7000 | 1 | 0.8115 ± 0.0018 | 10 of 60 epochs; model.alpha=0.8; 1 of 10 seeds |" in text
+    assert re.search(r"## Digits, rotated by ±180°: test set\n[^#]*1.23 %.*1.10 ± 0.10 % \| data.rotation=180", text)
+    assert re.search(r"## DRIVE: validation set\n[^#]*not the test set", text)
+    assert "| 60 | 12.0 | 3.5 | 6.8 | Some CPU, AVX2, 2 threads |" in text
+    assert "| 400 | 5,600 | 6,000 |" in text
+    rows = list(csv.DictReader(Path("runs/report.csv").read_text("utf-8-sig").splitlines()))
+    assert [float(row["std"]) for row in rows if row["seeds"] == "3"] == pytest.approx([0.01])
+
+
+def test_the_papers_protocol_comes_first():
+    write_record("drive/cnn6", 0.5, "data.validation=0.2", split="validation")
+    write_record("drive/cnn6", 0.5, "budget=0.5")
+    write_record("rotnist/lenet5", 0.5, "data.rotation=90")
+    write_record("rotnist/cde4", 0.5)
+    write_record("drive/cde6", 0.5)
+    assert list(read_results(Path("runs")).sections) == [
+        "DRIVE: test set",
+        "Digits, upright: test set",
+        "Digits, rotated by ±90°: test set",
+        "DRIVE: test set, 50 % of the epochs",
+        "DRIVE: validation set",
+    ]
+
+
+def test_a_record_whose_budget_is_no_number_is_named():
+    path = write_record("drive/cde6", 0.5)
+    path.write_text(path.read_text().replace('"budget": 1.0', '"budget": "half"'))
+    assert f"{path} is not a whole run record" in cli("report", "runs").err
+
+
+def test_the_page_is_self_contained_and_plots_what_was_swept():
+    for alpha in (0.55, 0.7):
+        for depth in (4, 6):
+            write_record("drive/cde6", alpha + depth / 100, f"model.alpha={alpha}", f"model.depth={depth}")
+    succeed("report", "runs", "--out", "elsewhere")
+    page = Path("elsewhere/report.html").read_text()
+    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 5
+    (rows,) = read_results(Path("runs")).sections.values()
+    (line,) = [plot.figure.axes[0].lines[0] for plot in make_plots(rows) if plot.swept == "model.alpha"]
+    assert line.get_xydata().tolist() == [[0.55, pytest.approx(0.59)], [0.7, pytest.approx(0.74)]]
+
+
+def test_markdown_has_the_preface_and_the_plots_of_what_was_swept():
+    for alpha in (0.55, 0.7):
+        write_record("drive/cde6", alpha, f"model.alpha={alpha}")
+    Path("runs/preface.md").write_text("# My *own* title")
+    succeed("report", "runs")
+    text = Path("runs/report.md").read_text()
+    assert text.startswith("# My *own* title\n\nScores are")
+    (name,) = re.findall(r"!\[Score against α\]\((.*)\)", text)
+    assert Path("runs", name).read_bytes().startswith(b"\x89PNG")
+
+
+def test_planned_lists_only_configs_without_any_record():
+    write_record("rotnist/cde4", 0.01, "seed=3", "data.root=anywhere")
+    write_record("rotnist/lenet5", 0.02, "optim.lr=0.001")
+    printed = succeed("report", "runs", "--planned").out
+    assert "Experiment digits, not run: rotnist/lenet5, rotnist/gcnn4.\n" in printed
+    assert "Experiment depth, not run: all of it." in printed  # though it shares a config with alpha
+    assert "Experiment paper" not in printed
+    assert "not run" not in succeed("report", "runs").out
+
+
+def test_names_stay_text_in_every_format():
+    write_record("drive/cde6", 0.5, r"name==1+1 <script>[red]a|b_c$\frac$%&\input{x}" + "\x1b[2J")
+    printed = succeed("report", "runs").out
+    files = {suffix: Path(f"runs/report.{suffix}").read_text() for suffix in ("md", "csv", "tex", "html")}
+    assert "<script>[red]a|b_c" in printed
+    assert "\x1b" not in printed
+    assert "&lt;script&gt;" in files["html"]
+    assert "<script>" not in files["html"]
+    assert r"\<script\>\[red\]a\|b_c" in files["md"]
+    assert ",'=1+1 " in files["csv"]
+    assert r"b\_c\$\textbackslash{}frac\$\%\&\textbackslash{}input\{x\}" in files["tex"]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ('{"format_version": 1', "is damaged"),
+        ('{"format_version": 2}', "Upgrade pdegcnn"),
+        ('{"format_version": 1}', "not a whole run record"),
+    ],
+)
+def test_a_bad_record_is_named_and_costs_no_other(content, message):
+    write_record("drive/cde6", 0.5)
+    write_record("drive/cnn6", 0.5).write_text(content)
+    outcome = cli("report", "runs")
+    assert outcome.status == 1
+    assert message in outcome.out
+    assert "0.5000" in Path("runs/report.md").read_text()
+
+
+def test_a_copied_run_counts_once_and_an_empty_folder_is_explained():
+    assert "no finished run" in cli("report", ".").err
+    original = write_record("drive/cde6", 0.5)
+    Path("runs/result.json").write_bytes(original.read_bytes())
+    assert "repeats a seed" in succeed("report", "runs").out
+
+
+def test_the_results_page_is_what_the_committed_records_give():
+    succeed("report", ROOT / "experiments" / "results", "--planned", "--out", ".")
+    assert Path("report.md").read_text() == (ROOT / "docs" / "results.md").read_text(), "run `make results`"
+    assert {path.name for path in Path().glob("*.png")} == {path.name for path in (ROOT / "docs").glob("report_*.png")}

@@ -1,0 +1,253 @@
+import csv
+import errno
+import io
+import json
+import os
+import signal
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pytest
+import tifffile
+import torch
+from support import (
+    TINY,
+    cli,
+    finish,
+    python,
+    save,
+    start,
+    succeed,
+    vessels,
+    wait_until,
+    write_digits,
+    write_masks_folder,
+)
+
+from pdegcnn import load_model
+from pdegcnn.training.folder import exclusive
+
+
+@pytest.fixture
+def command():
+    return ["train", "folder/cde6", *TINY, f"data.root={write_masks_folder('data', 8)}", "trainer.max_epochs=4"]
+
+
+def result(folder="run"):
+    return json.loads(Path(folder, "result.json").read_text())
+
+
+def weights(folder):
+    return Path(folder, "weights.safetensors").read_bytes()
+
+
+def epochs(folder):
+    return [
+        {k: v for k, v in row.items() if k != "seconds"}
+        for row in csv.DictReader(Path(folder, "metrics.csv").read_text().splitlines())
+    ]
+
+
+def test_a_run_folder_holds_what_is_promised_and_repeats(command, tmp_path):
+    outcome = succeed(*command, "out=run", "seed=3", "trainer.enable_progress_bar=true")
+    record = result()
+    last = f"Epoch 4/4: loss {record['history'][-1]['loss']:.4f}  validation/dice {record['validation']['dice']:.4f}"
+    assert outcome.out.splitlines()[3] == last
+    assert f"test: dice {record['test']['dice']:.4f}" in outcome.out
+    assert (record["format_version"], record["backend"], record["seed"], record["epochs"]) == (1, "cpu", 3, 4)
+    assert record["parameters"] == sum(p.numel() for p in load_model("run").parameters())
+    assert record["versions"]["torch"] == torch.__version__
+    assert str(tmp_path) not in json.dumps(record)
+    assert [float(row["lr"]) for row in epochs("run")] == pytest.approx([0.01 * 0.95**i for i in range(4)])
+    assert float(epochs("run")[-1]["validation/dice"]) == record["validation"]["dice"]
+    assert torch.load("run/checkpoints/last.ckpt", weights_only=True)["format_version"] == 1
+
+    succeed("train", "run/config.yaml", "out=again", "data.workers=1")
+    succeed("train", "run/config.yaml", "out=other", "seed=4")
+    assert weights("run") == weights("again") != weights("other")
+    assert json.loads(succeed("evaluate", "run", "--json").out)["scores"] == record["test"]
+
+
+def test_a_terminal_gets_a_progress_bar(command):
+    with mock.patch("io.StringIO", type("Terminal", (io.StringIO,), {"isatty": lambda self: True})):
+        outcome = succeed(*command, "out=run", "trainer.enable_progress_bar=true")
+    assert "\rEpoch 4/4: 100%" in outcome.out
+    assert "Epoch 4/4: loss" not in outcome.out
+
+
+@pytest.mark.parametrize("name", ["lenet5", "gcnn4", "cde4", "cde4_invariant"])
+def test_the_classifiers_learn(name):
+    root = write_digits("digits", train=100)
+    succeed(
+        "train",
+        f"rotnist/{name}",
+        f"data.root={root}",
+        "data.batch_size=10",
+        "optim.lr=0.01",
+        "trainer.max_epochs=4",
+        "model.orientations=4",
+        "out=run",
+    )
+    assert result()["history"][-1]["loss"] < 0.8 * result()["history"][0]["loss"]
+    assert result()["test"]["error"] < (0.8 if name.endswith("invariant") else 0.3)
+
+
+def test_settings_reach_the_optimiser_and_the_trainer(command):
+    for name, *changes in (
+        ["plain"],
+        ["l2", "optim.l2=1"],
+        ["half", "trainer.precision=bf16-mixed"],
+        ["cut", "trainer.limit_train_batches=1", "test=false"],
+    ):
+        succeed(*command, f"out={name}", *changes)
+    norms = {name: sum(p.square().sum() for p in load_model(name).parameters()) for name in ("plain", "l2", "half")}
+    assert norms["l2"] < norms["plain"] != norms["half"]
+    assert (result("cut")["history"][-1]["step"], result("cut")["test"]) == (4, None)
+
+
+def test_nothing_is_overwritten(command):
+    succeed(*command)
+    (folder,) = Path("runs").iterdir()
+    before = {path: path.stat().st_mtime_ns for path in folder.rglob("[!.]*")}
+    assert "already finished" in succeed(*command).err
+    changed = cli(*command, f"out={folder}", "model.alpha=0.7")
+    assert changed.status == 2
+    assert "model.alpha was 0.65 and is now 0.7" in changed.err
+    assert before == {path: path.stat().st_mtime_ns for path in folder.rglob("[!.]*")}
+    assert "is not a run's folder" in cli(*command, "out=data").err
+
+
+def test_two_processes_never_share_a_folder(command):
+    with exclusive(Path("run")):
+        outcome = python("-m", "pdegcnn", *command, "out=run")
+    assert outcome.status == 2
+    assert "in use by another process" in outcome.err
+
+
+def test_a_nan_loss_stops_the_run(command):
+    outcome = cli(*command, "out=run", "optim.lr=1e30")
+    assert outcome.status == 1
+    assert "The loss became NaN" in outcome.err
+    assert not Path("run/result.json").exists()
+    succeed(*command, "out=run")  # with nothing there to lose, the folder takes the mended config
+
+
+# A layer that makes its process wait in the middle of the third epoch, for as long as a file exists.
+PAUSING = """
+import os, time, pdegcnn
+from pdegcnn.layers.blocks import CDE, PDEBlock
+
+@pdegcnn.register_layer("pausing")
+class Pausing(PDEBlock):
+    def __init__(self, in_channels, out_channels):
+        super().__init__("m2", in_channels, out_channels, terms=CDE)
+
+    def forward(self, u):
+        if self.training and self[1].norm.num_batches_tracked == 5:
+            while os.path.exists("pause"):
+                open("paused", "w").close()
+                time.sleep(0.05)
+        return super().forward(u)
+"""
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL], ids=lambda stop: stop.name)
+def test_a_stopped_run_resumes_to_the_same_weights(command, stop):
+    Path("pausing.py").write_text(PAUSING)
+    command += ["plugins=[pausing.py]", "model.layer=pausing", "model.dropout=0.4"]
+    succeed(*command, "out=unbroken")
+    Path("pause").touch()
+    process = start("-m", "pdegcnn", *command, "out=run")
+    wait_until(lambda: Path("paused").exists() or process.poll() is not None)
+    process.send_signal(stop)
+    outcome = finish(process)
+    assert outcome.status == (-stop if stop == signal.SIGKILL else 128 + stop), outcome.err
+    assert "Traceback" not in outcome.err
+    assert len(epochs("run")) == 2
+
+    Path("pause").unlink()
+    assert "Resuming" in succeed(*command, "out=run").err
+    assert weights("run") == weights("unbroken")
+    assert epochs("run") == epochs("unbroken")
+
+
+def test_a_full_disk_costs_no_checkpoint(command, monkeypatch):
+    """First at the third checkpoint, then in a real process that cannot write one, then at the weights."""
+    succeed(*command, "out=unbroken")
+    write_bytes, calls = Path.write_bytes, []
+
+    def filling(limit):
+        def write(path, content):
+            if len(content) > 3000 and calls.append(path) is None and len(calls) > limit:
+                write_bytes(path, content[:100])
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            return write_bytes(path, content)
+
+        return write
+
+    monkeypatch.setattr(Path, "write_bytes", filling(2))
+    outcome = cli(*command, "out=run")
+    assert outcome.status == 1
+    assert "last.ckpt: No space left on device" in outcome.err
+
+    limited = (
+        "import resource, pdegcnn.cli; resource.setrlimit(resource.RLIMIT_FSIZE, (8000, 8000)); pdegcnn.cli.main()"
+    )
+    outcome = python("-B", "-c", limited, *command, "out=run")
+    assert outcome.status == 1
+    assert outcome.err.endswith("last.ckpt: File too large\n")
+
+    monkeypatch.setattr(Path, "write_bytes", filling(5))
+    assert "weights.safetensors: No space left" in cli(*command, "out=run").err
+    monkeypatch.setattr(Path, "write_bytes", write_bytes)
+    succeed(*command, "out=run")
+    assert weights("run") == weights("unbroken")
+    assert epochs("run") == epochs("unbroken")
+    assert not list(Path("run").rglob("*.partial"))
+
+
+def test_a_checkpoint_is_never_unpickled_freely(command):
+    class Trap:
+        def __reduce__(self):
+            return open, ("sprung", "w")
+
+    succeed(*command, "out=run")
+    Path("run/result.json").unlink()
+    torch.save({"state_dict": Trap()}, "run/checkpoints/last.ckpt")
+    assert "last.ckpt is damaged" in cli(*command, "out=run").err
+    assert not Path("sprung").exists()
+
+
+@pytest.mark.parametrize("task", ["segmentation", "classification"])
+def test_two_processes_score_as_one_although_the_images_do_not_divide(command, task):
+    Path("pausing.py").write_text(PAUSING)
+    if task == "classification":
+        command = ["train", "rotnist/cde4", *TINY, f"data.root={write_digits('digits', test=11)}", "data.batch_size=5"]
+    else:
+        command += ["data.test=0.375", "data.validation=0.2", "plugins=[pausing.py]", "model.layer=pausing"]  # 3 and 1
+    outcome = python(
+        "-m", "pdegcnn", *command, "trainer.devices=2", "trainer.strategy=ddp", env={"WANDB_MODE": "offline"}
+    )
+    assert outcome.status == 0, outcome.err
+    (folder,) = Path("runs").iterdir()
+    record = result(folder)
+    assert record["hardware"]["processes"] == 2
+    assert outcome.out.count("The run is in") == len(list(folder.glob("wandb/offline-run-*"))) == 1
+    assert [row["epoch"] for row in epochs(folder)] == [str(i + 1) for i in range(record["epochs"])]
+    plugin = ["--plugin", "pausing.py"]
+    for split in filter(record.get, ("test", "validation")):
+        assert (
+            json.loads(succeed("evaluate", folder, "--json", "--split", split, *plugin).out)["scores"] == record[split]
+        )
+
+
+def test_six_channels_and_mixed_sizes():
+    for index in range(5):
+        image, label = vessels(index, 24 + 3 * index)
+        save(f"data/masks/{index}.png", label)
+        tifffile.imwrite(f"data/{index}.tif", np.dstack((image, image)).transpose(2, 0, 1).astype(np.uint16) * 257)
+    command = ["train", "folder/cde6", *TINY, "data.root=data", "out=run"]
+    assert "has 6 channels, but the network takes 3 (model.in_channels)" in cli(*command).err
+    succeed(*command, "model.in_channels=6")
+    assert "1 of 1 images" in succeed("predict", "run", "data/4.tif", "--out", "out", "--overlay").out
