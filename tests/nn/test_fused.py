@@ -156,3 +156,31 @@ def test_hooks_see_in_inference_what_they_see_with_gradients(hooked):
             network(images)
     assert count > 0
     assert_all_close(kept[count:], kept[:count], 1e-5)
+
+
+def test_a_plugin_gets_the_shortcuts_of_a_built_in_block():
+    @pdegcnn.register_layer("twin")
+    class Twin(torch.nn.Sequential):
+        def __init__(self, in_channels, out_channels):
+            terms = (term(in_channels) for term in (pdegcnn.nn.Convection, pdegcnn.nn.Dilation, pdegcnn.nn.Erosion))
+            super().__init__(pdegcnn.nn.Splitting(*terms), MixNorm(in_channels, out_channels))
+
+    def operators(layer):
+        network = pdegcnn.build_model("drive/cde6", f"model.layer={layer}").eval()
+        with torch.no_grad():
+            network(images := torch.rand(1, 3, 12, 12))
+            with torch.profiler.profile() as profile:
+                network(images)
+        return {event.key: event.count for event in profile.key_averages()}
+
+    found = operators("twin")
+    assert found == operators("cde")
+    assert (found["pdegcnn::channel_affine_"], found["aten::floor"]) == (4, 1)  # four mixes, one table of shifts
+
+
+@pytest.mark.parametrize("hooked", ["stem", "blocks", "blocks.block1"])
+def test_hooks_on_containers_are_called(hooked):
+    network, calls = pdegcnn.build_model("drive/cde6", "model.depth=3"), []
+    network.get_submodule(hooked).register_full_backward_hook(lambda *_: calls.append("backward"))
+    network(torch.rand(2, 3, 12, 12, requires_grad=True)).sum().backward()
+    assert calls == ["backward"]

@@ -3,16 +3,13 @@
 from collections.abc import Sequence
 from functools import partial
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 
 from pdegcnn.errors import suggest
 from pdegcnn.layers.registry import register_layer
 from pdegcnn.nn import BatchNorm, Convection, Diffusion, Dilation, Erosion, GroupConv, MixNorm, Splitting
 from pdegcnn.nn.convolution import Padding, check_padding
-from pdegcnn.nn.hooks import unobserved
 from pdegcnn.nn.pde import Space
-from pdegcnn.nn.splitting import Tabulated
 from pdegcnn.ops.tables import KernelSize, stencil_size
 
 TERMS = {"convection": Convection, "diffusion": Diffusion, "dilation": Dilation, "erosion": Erosion}
@@ -96,11 +93,6 @@ class PDEBlock(nn.Sequential):
         super().__init__(
             Splitting(*map(build, terms), time=time, iterations=iterations), MixNorm(in_channels, out_channels)
         )
-
-    def forward(self, u: Tensor, *, _tabulated: Tabulated | None = None) -> Tensor:
-        pde, mix = self
-        evolved = pde(u, _tabulated=_tabulated)
-        return mix(evolved, inplace=not torch.is_grad_enabled() and evolved is not u and unobserved(pde, mix))
 
 
 register_layer("cde", space="m2")(partial(PDEBlock, "m2", terms=CDE))

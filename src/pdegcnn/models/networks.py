@@ -6,16 +6,15 @@ import torch
 from torch import Tensor, nn
 
 from pdegcnn.errors import InputError, RunError, summarize
-from pdegcnn.layers.blocks import PDEBlock, plain_convolution
+from pdegcnn.layers.blocks import plain_convolution
 from pdegcnn.layers.plugins import find_layer
 from pdegcnn.layers.registry import Layer
-from pdegcnn.layers.stem import LiftStem
 from pdegcnn.models.inputs import normalize
 from pdegcnn.models.spec import ModelSpec
 from pdegcnn.nn import BatchNorm, CakeLift, Lift, MixNorm, Projection
+from pdegcnn.nn.chain import chain
 from pdegcnn.nn.convolution import Padding
 from pdegcnn.nn.pooling import Resample, RingMeans
-from pdegcnn.nn.splitting import Splitting, tabulate
 
 _TAIL_SIZE = 5  # the side of the grid, or the number of rings, that a classifier reads
 
@@ -32,12 +31,7 @@ class Network(nn.Module):
             raise ValueError(f"images must be [B, {self.spec.in_channels}, H, W], not {list(images.shape)}")
         if not images.is_floating_point():
             raise TypeError(f"images must be floating point, in [0, 1], not {images.dtype}")
-        u = self.stem(normalize(images, self.spec))
-        parts = [part for block in self.blocks if type(block) is PDEBlock for part in block]
-        tabulated = tabulate([part for part in parts if type(part) is Splitting], u)
-        for block in self.blocks:  # a call to self.blocks would keep the stem's output alive to the end
-            u = block(u, _tabulated=tabulated) if type(block) is PDEBlock else block(u)
-        return self.head(u)
+        return chain(normalize(images, self.spec), self.stem, self.blocks, self.head)
 
 
 def assemble(spec: ModelSpec) -> Network:
@@ -104,7 +98,7 @@ def _stem(spec: ModelSpec, layer: Layer, padding: Padding) -> nn.Sequential:
     else:
         modules = [Lift(spec.in_channels, width, spec.stem_size, spec.orientations, padding), BatchNorm(width)]
     modules += [nn.ReLU(inplace=True)] if spec.stem_relu else []
-    return LiftStem(*modules) if layer.space == "m2" else nn.Sequential(*modules)
+    return nn.Sequential(*modules)
 
 
 def _blocks(spec: ModelSpec, layer: Layer, padding: Padding) -> nn.Sequential:

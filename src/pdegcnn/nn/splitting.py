@@ -62,8 +62,6 @@ def tabulate(splittings: Iterable[Splitting], u: Tensor) -> Tabulated:
     A table is tiny, and its time goes into launching its many operators. So terms that differ only in their parameters
     are treated as one term with all their channels.
     """
-    if torch.compiler.is_compiling():  # which fuses those operators itself
-        return {}
     groups: dict[Hashable, list[tuple[Any, Tensor]]] = defaultdict(list)
     channels: dict[Hashable, int] = defaultdict(int)
     for splitting in splittings:

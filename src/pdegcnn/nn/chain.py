@@ -1,0 +1,76 @@
+"""Applies modules one after another, with the shortcuts that come from knowing what follows.
+
+- The tables of all the PDE terms are computed at once.
+- In inference, a mix overwrites the result of the PDE before it, and a lift takes in the normalisation after it.
+- Each feature map is freed as soon as the next exists, which a call to a nested nn.Sequential would prevent.
+
+They reach into every nn.Sequential that has no `forward` of its own, and are left out where a hook could tell.
+"""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules import module as registry
+
+from pdegcnn.nn.convolution import Lift
+from pdegcnn.nn.norm import BatchNorm, MixNorm, frozen_affine, is_ordinary
+from pdegcnn.nn.pde import Diffusion
+from pdegcnn.nn.splitting import STAGES, Splitting, Tabulated, tabulate
+
+_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+
+
+def chain(u: Tensor, *modules: nn.Module) -> Tensor:
+    """The same as `nn.Sequential(*modules)(u)`."""
+    if torch.compiler.is_compiling():  # which finds its own shortcuts
+        for module in modules:
+            u = module(u)
+        return u
+
+    steps: deque[Any] = deque(_unnested(modules))
+    tabulated: Tabulated | None = None
+    while steps:
+        step = steps.popleft()
+        if type(step) is Splitting:
+            if tabulated is None:
+                tabulated = tabulate([step, *(later for later in steps if type(later) is Splitting)], u)
+            u = step(u, _tabulated=tabulated)
+            if steps and _can_overwrite(step, steps[0]):
+                u = steps.popleft()(u, inplace=True)
+        elif steps and _can_fold(step, steps[0]):
+            u = step._affine(u, *frozen_affine(steps.popleft().norm))
+        else:
+            u = step(u)
+    return u
+
+
+def _unnested(modules: Iterable[nn.Module]) -> Iterator[nn.Module]:
+    for module in modules:
+        plain = getattr(module.forward, "__func__", None) is nn.Sequential.forward
+        if isinstance(module, nn.Sequential) and plain and not (_observed(module) or module._compiled_call_impl):
+            yield from _unnested(module)
+        else:
+            yield module
+
+
+def _can_overwrite(pde: Splitting, mix: nn.Module) -> bool:
+    """Only our own terms are known to return memory that nothing else holds."""
+    fresh = len(pde.terms) > 0 and all(type(term) in (*STAGES, Diffusion) for term in pde.terms)
+    return type(mix) is MixNorm and fresh and _private_inference(pde, mix)
+
+
+def _can_fold(lift: nn.Module, norm: nn.Module) -> bool:
+    if type(lift) is not Lift or type(norm) is not BatchNorm:
+        return False
+    return is_ordinary(norm.norm) and not norm.norm.training and _private_inference(lift, norm)
+
+
+def _private_inference(*modules: nn.Module) -> bool:
+    return not torch.is_grad_enabled() and not any(_observed(part) for module in modules for part in module.modules())
+
+
+def _observed(module: nn.Module) -> bool:
+    return any(getattr(module, hooks) or getattr(registry, f"_global{hooks}") for hooks in _HOOKS)
