@@ -1,6 +1,8 @@
 """Where the files that ship with the package are, and where it keeps its cache."""
 
 import os
+import shlex
+import sys
 from pathlib import Path
 
 _PACKAGE = Path(__file__).resolve().parent
@@ -22,3 +24,8 @@ def cache_folder() -> Path:
     if chosen := os.environ.get("PDEGCNN_CACHE"):
         return Path(chosen).expanduser()
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "pdegcnn"
+
+
+def install_command(*requirements: str) -> str:
+    """The command that adds packages to this very environment."""
+    return shlex.join([sys.executable, "-m", "pip", "install", *requirements])

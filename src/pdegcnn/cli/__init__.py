@@ -10,7 +10,7 @@ import typer
 
 from pdegcnn import __version__
 from pdegcnn._console import notice
-from pdegcnn.cli import bench, demo, doctor, evaluate, inspection, listing, predict, report, sweep, train
+from pdegcnn.cli import bench, demo, doctor, evaluate, export, inspection, listing, predict, report, sweep, train
 from pdegcnn.errors import InputError, RunError, summarize
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -22,6 +22,7 @@ app.command()(sweep.sweep)
 app.command()(report.report)
 app.command()(evaluate.evaluate)
 app.command()(predict.predict)
+app.command()(export.export)
 app.command()(inspection.inspect)
 app.command()(bench.bench)
 app.command()(doctor.doctor)

@@ -23,7 +23,7 @@ def constant(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
     @functools.wraps(function)
     def lookup(*arguments: Any, like: Tensor) -> Tensor:
-        if torch.compiler.is_compiling():
+        if torch.compiler.is_compiling() or torch.jit.is_tracing():
             return _convert(function(*arguments), like.dtype, like.device)
         return cached(arguments, like.dtype, like.device)
 

@@ -27,7 +27,7 @@ def normalize(images: Tensor, spec: ModelSpec) -> Tensor:
 def _asinh(x: Tensor) -> Tensor:
     """torch's own is not vectorised on the CPU."""
     wide = x.to(torch.promote_types(x.dtype, torch.float32))
-    sign = wide.new_ones(()).copysign(wide.detach())
+    sign = torch.where(wide < 0, -1.0, 1.0)
     return (sign * (sign * wide + (wide * wide + 1).sqrt()).log()).to(x.dtype)
 
 

@@ -25,7 +25,7 @@ _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_
 
 def chain(u: Tensor, *modules: nn.Module) -> Tensor:
     """The same as `nn.Sequential(*modules)(u)`."""
-    if torch.compiler.is_compiling():  # which finds its own shortcuts
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():  # a graph must not depend on hooks or on the mode
         for module in modules:
             u = module(u)
         return u

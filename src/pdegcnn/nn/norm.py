@@ -44,7 +44,7 @@ def _mix_and_normalize(u: Tensor, weight: Tensor | None, norm: nn.BatchNorm3d, i
         out = _fused(volume.to(norm.weight.dtype).contiguous(), weight, norm, inplace).to(u.dtype)
     else:
         if weight is not None:
-            volume = (weight.expand(len(u), -1, -1) @ volume.flatten(2)).unflatten(2, volume.shape[2:])
+            volume = (weight.expand(u.shape[0], -1, -1) @ volume.flatten(2)).unflatten(2, volume.shape[2:])
         out = norm(volume)
     return out if u.dim() == 5 else out.squeeze(2)
 

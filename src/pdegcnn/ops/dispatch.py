@@ -1,5 +1,8 @@
 """Applies tables on whichever backend the device has. ℝ² is handed over as M₂ with one orientation."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 from torch import Tensor
 
@@ -8,13 +11,29 @@ from pdegcnn.ops.backends import backend
 from pdegcnn.ops.native.library import native
 from pdegcnn.ops.tables import Shift
 
+_portable = False
+
+
+@contextmanager
+def portable() -> Iterator[None]:
+    """What torch.export traces in this block has torch's own operators and `evolve`, and no other."""
+    global _portable
+    before, _portable = _portable, True
+    try:
+        yield
+    finally:
+        _portable = before
+
 
 def backend_for(u: Tensor) -> str:
     if torch.compiler.is_compiling():
+        if _portable:
+            return "portable"
         from pdegcnn.ops.traced import constant_backend
 
         return constant_backend(u.device)
-    return backend(u.device)
+    chosen = backend(u.device)
+    return "portable" if torch.jit.is_tracing() and chosen != "reference" else chosen
 
 
 def as_volume(u: Tensor) -> Tensor:
@@ -35,7 +54,7 @@ def evolve(
         out = reference.evolve(volume, shift, dilation, erosion)
     else:
         turns, offsets, weights = (None, None, None) if shift is None else shift
-        record = needs_gradient(u, weights, dilation, erosion)
+        record = needs_gradient(u, weights, dilation, erosion) or torch.jit.is_tracing()  # a trace serves both modes
         out = native.evolve(volume, turns, offsets, weights, dilation, erosion, record)[0]
     return (out if u.dim() == 5 else out.squeeze(2)).to(u.dtype)
 
@@ -45,7 +64,7 @@ def correlate(u: Tensor, table: Tensor, padding: tuple[int, int] = (0, 0)) -> Te
     chosen = backend_for(u)
     depthwise = table.shape[2] == 1 and table.shape[1] == u.shape[1]
     # On a GPU, channels are mixed faster by cuDNN's tensor cores, zeros outside the band and all.
-    if chosen == "reference" or (chosen == "cuda" and not depthwise):
+    if chosen in ("reference", "portable") or (chosen == "cuda" and not depthwise):
         out = reference.correlate(as_volume(u), table.to(u.dtype), padding)
     else:
         precision = torch.promote_types(u.dtype, torch.float32)
@@ -62,6 +81,11 @@ def resample(u: Tensor, size: int) -> Tensor:
     """The nearest neighbours on a grid of size × size."""
     if u.dim() == 5 and _on_cpu_kernels(u):
         return native.resample(u, size, size)
+    if backend_for(u) == "portable":  # ONNX's own Resize rounds differently at some sizes
+        for axis in (-2, -1):
+            step = torch.full((), u.shape[axis], dtype=torch.float32, device=u.device) / size
+            u = u.index_select(axis, (torch.arange(size, device=u.device) * step).long())
+        return u
     return torch.nn.functional.interpolate(u.flatten(1, -3), size).unflatten(1, u.shape[1:-2])
 
 

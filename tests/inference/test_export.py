@@ -1,0 +1,137 @@
+"""An export takes seconds however small the network is, so each test packs much into one."""
+
+import json
+import sys
+from pathlib import Path
+
+import onnx
+import onnxruntime
+import pytest
+import torch
+from support import ROOT, assert_all_close, cli, stir, succeed
+
+import pdegcnn
+from pdegcnn import nn
+from pdegcnn.inference.export import checked
+from pdegcnn.inference.export.graph import to_onnx
+from pdegcnn.layers.registry import LAYERS
+from pdegcnn.models.weights import save_weights
+from pdegcnn.nn.pooling import Resample
+
+pytestmark = pytest.mark.xdist_group("export")
+SMALL = ["model.depth=3", "model.width=2", "model.stem_width=2", "model.final_width=2", "model.orientations=4"]
+
+
+def runner(model):
+    session = onnxruntime.InferenceSession(model)
+    return lambda images: torch.from_numpy(session.run(None, {"images": images.numpy()})[0])
+
+
+def domains(graph):
+    for node in graph.node:
+        yield node.domain
+        for attribute in node.attribute:
+            yield from domains(attribute.g)
+
+
+def saved(config, *changes, **facts):
+    network = stir(pdegcnn.build_model(config, *SMALL, *changes)).eval()
+    save_weights(Path("w.safetensors"), network, facts)
+    return network
+
+
+def test_a_segmenter_of_every_layer_runs_on_any_batch_and_size():
+    layers = [layer for layer in LAYERS.values() if layer.space in ("m2", "r2")]
+
+    @pdegcnn.register_layer("every")
+    class Every(torch.nn.Module):
+        def __init__(self, in_channels, out_channels):
+            super().__init__()
+            self.blocks = torch.nn.ModuleList(layer.build(2, 2, {"kernel_size": 3}, {}) for layer in layers)
+
+        def forward(self, u):
+            for layer, block in zip(layers, self.blocks, strict=True):
+                u = u + (block(u) if layer.space == "m2" else block(u.mean(2))[:, :, None])
+            return u
+
+    network = saved("drive/cde6", "model.layer=every")
+    assert "[batch, 3, height, width]" in succeed("export", "w.safetensors", "--out", "new/net.onnx").out
+    assert set(domains(onnx.load("new/net.onnx").graph)) == {""}
+    assert str(ROOT).encode() not in Path("new/net.onnx").read_bytes()
+    run = runner("new/net.onnx")
+    for shape in ((1, 3, 4, 4), (5, 3, 31, 9)):
+        images = torch.rand(shape)
+        assert_all_close([run(images)], [network(images).detach()], 1e-5)
+
+
+def test_a_classifier_keeps_its_facts():
+    network = saved("rotnist/cde4_invariant", "model.lift=cake", image_size=28, classes=list("abcdefghij"))
+    assert "logits [batch, 10]" in succeed("export", "w.safetensors", "--out", "net.onnx").out
+    properties = {entry.key: entry.value for entry in onnx.load("net.onnx").metadata_props}
+    assert json.loads(properties["facts"])["classes"] == list("abcdefghij")
+    images = torch.rand(4, 1, 45, 19)
+    assert_all_close([runner("net.onnx")(images)], [network(images).detach()], 1e-5)
+
+
+def test_skipping_taps_changes_no_bit_and_convection_may_leave_the_image():
+    class Terms(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.convection = nn.Convection(2)
+            self.convection.velocity.data = torch.tensor([[2.3, -9.4, -4.0], [1e12, 0, 0]])
+            self.pde = nn.Splitting(nn.Dilation(2, full_metric=True), nn.Erosion(2, kernel_size=(3, 1, 7), alpha=0.5))
+
+        def forward(self, images):
+            u = images.unflatten(1, (2, 4))
+            return torch.cat((self.pde(u), self.convection(u)), 1).flatten(1, 2)
+
+    terms = Terms()
+    run, noise = runner(to_onnx(terms, torch.rand(2, 8, 9, 9)).SerializeToString()), torch.randn(2, 8, 7, 13)
+    for images in (noise, 1e-3 * noise, noise.round(), 1e6 * (noise > 2), noise[:1, :, :1, :2]):
+        found, expected = run(images), terms(images).detach()
+        assert torch.equal(found[:, :8], expected[:, :8])
+        assert_all_close([found[:, 8:]], [expected[:, 8:]], 1e-6)
+
+
+def test_resampling_picks_the_same_neighbours_at_every_size():
+    run = runner(to_onnx(Resample(14), torch.rand(2, 2, 9, 9)).SerializeToString())
+    for height in range(1, 300):
+        images = torch.rand(1, 2, height, 300 - height)
+        assert torch.equal(run(images), torch.nn.functional.interpolate(images, 14)), height
+
+
+def test_a_file_that_differs_from_the_network_is_not_written(monkeypatch):
+    saved("drive/cnn6")
+    wrong = onnx.parser.parse_model(
+        '<ir_version: 10, opset_import: ["": 18]> wrong (float[b, 3, h, w] images) => (float[b, 1, h, w] logits)'
+        "{axes = Constant<value_ints = [1]>() logits = ReduceMean(images, axes)}"
+    )
+    monkeypatch.setattr(checked, "to_onnx", lambda *_: wrong)
+    Path("net.onnx").write_text("an earlier one")
+    outcome = cli("export", "w.safetensors", "--out", "net.onnx")
+    assert outcome.status == 1
+    assert "differs from the network" in outcome.err
+    assert Path("net.onnx").read_text() == "an earlier one"
+
+
+def test_what_cannot_be_exported_is_explained(monkeypatch):
+    @pdegcnn.register_layer("branching")
+    class Branching(torch.nn.Identity):
+        def forward(self, u):
+            return u if u.sum() > 0 else -u
+
+    saved("drive/cde6", "model.layer=branching", "model.input_highpass=0", "model.input_contrast=0")
+    assert "cannot be exported" in cli("export", "w.safetensors", "--out", "net.onnx").err
+    assert "ends in .onnx" in cli("export", "w.safetensors", "--out", "w.safetensors").err
+    monkeypatch.setitem(sys.modules, "onnxscript", None)
+    assert "pip install onnxscript" in cli("export", "w.safetensors", "--out", "net.onnx").err
+    assert not Path("net.onnx").exists()
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("config", ["drive/cdde6", "rotnist/cde4"])
+def test_jit_trace_passes_its_own_check_and_keeps_sizes_free(config):
+    network = saved(config)
+    traced = torch.jit.trace(network, torch.rand(2, network.spec.in_channels, 28, 28))
+    images = torch.rand(3, network.spec.in_channels, 21, 34)
+    assert_all_close([traced(images).detach()], [network(images).detach()], 1e-5)
