@@ -14,7 +14,7 @@ import torch
 
 from pdegcnn.config.loading import load_config, parse_overrides
 from pdegcnn.tasks.base import Task
-from pdegcnn.training.callbacks import Journal
+from pdegcnn.training.journal import Journal
 from pdegcnn.training.train import train
 
 

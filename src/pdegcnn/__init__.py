@@ -9,21 +9,37 @@ from typing import TYPE_CHECKING, Any
 from pdegcnn._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from pdegcnn import nn, ops, testing
+    from pdegcnn import data, nn, ops, tasks, testing
+    from pdegcnn.api import predict, train
     from pdegcnn.config.loading import build_model
     from pdegcnn.errors import InputError
     from pdegcnn.layers import register_layer
     from pdegcnn.models.equivariance import equivariance_error
     from pdegcnn.models.weights import load_model
 
-__all__ = ["InputError", "build_model", "equivariance_error", "load_model", "nn", "ops", "register_layer", "testing"]
+__all__ = [
+    "InputError",
+    "build_model",
+    "data",
+    "equivariance_error",
+    "load_model",
+    "nn",
+    "ops",
+    "predict",
+    "register_layer",
+    "tasks",
+    "testing",
+    "train",
+]
 
 _HOMES = {
     "InputError": "errors",
     "build_model": "config.loading",
     "equivariance_error": "models.equivariance",
     "load_model": "models.weights",
+    "predict": "api",
     "register_layer": "layers",
+    "train": "api",
 }
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from pdegcnn._version import __version__
+from pdegcnn.errors import InputError, summarize
 
 
 def cores() -> int:
@@ -42,3 +43,20 @@ def versions() -> dict[str, str]:
         "torch": str(torch.__version__),
         **packages,
     }
+
+
+def pick_device(name: str) -> torch.device:
+    try:
+        chosen = ("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name
+        return torch.empty(0, device=chosen).device
+    except Exception as error:  # torch has a type for each way that a device can be missing
+        raise InputError(f"--device {name} cannot be used. {summarize(error)[:200]}") from None
+
+
+def gpu_problem() -> str | None:
+    """Why torch cannot use this machine's NVIDIA GPU, if it has one."""
+    if torch.cuda.is_available() or "CUDA_VISIBLE_DEVICES" in os.environ or not Path("/proc/driver/nvidia").exists():
+        return None
+    cuda = torch.version.cuda
+    cause = f"its driver may be too old for CUDA {cuda}" if cuda else "this torch has no CUDA"
+    return f"The GPU is not used: {cause}."

@@ -1,6 +1,7 @@
 """Turns nested mappings into dataclasses, through OmegaConf, with errors that name the key."""
 
 import dataclasses
+import json
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any, TypeVar, cast
@@ -27,16 +28,31 @@ def parse(schema: type[T], values: Mapping[str, Any], prefix: str = "") -> T:
         parsed = cast(T, OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(schema), dict(values))))
     except OmegaConfBaseException as error:
         raise InputError(f"{prefix}{error.full_key or 'config'}: {str(error).splitlines()[0]}") from None
-    _check_values(parsed, prefix)
+    check_values(parsed, prefix)
     return parsed
 
 
 def flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """{"a": {"b": 1}} → {"a.b": 1}"""
+    """{"a": {"b": 1}} → {"a.b": 1}. A part with a `_target_` stays whole."""
     flat = {}
     for key, value in values.items():
-        flat.update(flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value})
+        section = isinstance(value, Mapping) and not isinstance(value.get("_target_"), str)
+        flat.update(flatten(value, f"{prefix}{key}.") if section else {f"{prefix}{key}": value})
     return flat
+
+
+def show(value: Any) -> str:
+    """A value as it would be typed in an override, or a part as a call."""
+    if isinstance(value, Mapping) and isinstance(name := value.get("_target_"), str):
+        arguments = ",".join(f"{key}={show(item)}" for key, item in value.items() if key != "_target_")
+        return name.rpartition(".")[2] + (f"({arguments})" if arguments else "")
+    if isinstance(value, list):
+        return f"[{','.join(map(show, value))}]"
+    if isinstance(value, float):
+        return f"{value:g}"
+    if isinstance(value, str):
+        return value
+    return json.dumps(value, separators=(",", ":"), ensure_ascii=False, default=repr).replace('"', "")
 
 
 def _all_keys(section: Any, prefix: str) -> Iterator[str]:
@@ -63,11 +79,11 @@ def _check_keys(defaults: Any, values: Mapping[str, Any], prefix: str, known: li
             _check_keys(default, value, f"{prefix}{key}.", known)
 
 
-def _check_values(section: Any, prefix: str) -> None:
+def check_values(section: Any, prefix: str = "") -> None:
     for field in dataclasses.fields(section):
         value = getattr(section, field.name)
         if dataclasses.is_dataclass(value):
-            _check_values(value, f"{prefix}{field.name}.")
+            check_values(value, f"{prefix}{field.name}.")
         elif value is not None and field.metadata:
             for item in value if isinstance(value, list) else [value]:
                 if need := _unmet(item, field.metadata):

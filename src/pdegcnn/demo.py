@@ -26,8 +26,9 @@ def run_demo(overrides: Mapping[str, Any]) -> Path:
     outcomes = {}
     for label, config in configs.items():
         config.out = str(out / folder_name(config))
-        if outcome := train(config):
-            outcomes[label] = outcome
+        folder, result = train(config)
+        if result:
+            outcomes[label] = folder, result
 
     rows = [
         [label, r["parameters"], f"{r['test']['dice']:.3f}", round(r["seconds"])] for label, (_, r) in outcomes.items()

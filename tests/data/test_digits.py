@@ -12,13 +12,12 @@ from support import shared, write_digits
 from pdegcnn import InputError
 from pdegcnn.data import mnist
 from pdegcnn.data.rotnist import RotNIST
-from pdegcnn.data.spec import DataSpec
 
 IMAGES = "train-images-idx3-ubyte"
 
 
 def digits(root, seed=0, **settings):
-    return RotNIST(DataSpec(kind="rotnist", root=root and str(root), **settings), 1, seed)
+    return RotNIST(root, run_seed=seed, **settings)
 
 
 def images(data, split="train", epoch=0):

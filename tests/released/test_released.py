@@ -1,5 +1,6 @@
 """What earlier releases stored, and what was written against them, still works. record.py made the files."""
 
+import csv
 import json
 import shutil
 from pathlib import Path
@@ -68,8 +69,8 @@ def test_a_sweep_is_recognised_extended_and_reported():
     command = ["sweep", *SYNTHETIC, "out=sweep"]
     assert "2 finished, 0 to go" in succeed(*command, "model.layer=cde,cnn").err
     assert "1 finished, 1 to go" in succeed(*command, "model.layer=cde", "seed=0,1").err
-    rows = Path("sweep/report.csv").read_text().splitlines()[1:]
-    assert sorted(row.split(",")[-5] for row in rows) == ["1", "2"]  # the old and the new seed share a row
+    rows = csv.DictReader(Path("sweep/report.csv").read_text("utf-8-sig").splitlines())
+    assert sorted(row["seeds"] for row in rows) == ["1", "2"]  # the old and the new seed share a row
 
 
 @pytest.mark.parametrize(("name", "write"), [("masks", write_masks_folder), ("classes", write_class_folders)])

@@ -1,9 +1,8 @@
 import pytest
 import torch
-from torchmetrics.functional.classification import binary_auroc, binary_f1_score
+from torchmetrics.functional.classification import binary_auroc, binary_f1_score, binary_jaccard_index
 
-from pdegcnn.tasks.metrics import SegmentationScores
-from pdegcnn.tasks.segmentation import soft_dice_loss
+from pdegcnn.tasks.metrics import ClassificationScores, ClassOverlaps, SegmentationScores
 
 
 @pytest.mark.parametrize("spread", [0.1, 40.0])
@@ -18,6 +17,7 @@ def test_scores_against_exact_ones(spread):
     expected = {
         "dice": binary_f1_score(logits > 0, target),
         "dice_mean": sum(binary_f1_score(a > 0, b) for a, b in zip(logits, target, strict=True)) / 3,
+        "iou": binary_jaccard_index(logits > 0, target),
         "dice_fov": binary_f1_score(logits[fov] > 0, target[fov]),
         "auc": binary_auroc(ranks, target),
         "auc_fov": binary_auroc(ranks[fov], target[fov]),
@@ -30,8 +30,29 @@ def test_scores_against_exact_ones(spread):
 def test_scores_that_are_not_defined_are_left_out():
     metric = SegmentationScores()
     metric.update(-torch.ones(1, 1, 4, 4), torch.zeros(1, 1, 4, 4, dtype=torch.bool))
-    assert metric.compute() == {"dice": 1, "dice_mean": 1}
+    assert metric.compute() == {"dice": 1, "dice_mean": 1, "iou": 1}
 
 
-def test_the_loss_is_the_papers():
-    assert soft_dice_loss(torch.zeros(4), torch.tensor([True, False, False, False])) == 1 - (2 * 0.5 + 1) / (2 + 1 + 1)
+def test_void_pixels_and_images_change_no_score():
+    logits, target, fov = torch.randn(2, 1, 9, 9), torch.randint(2, (2, 1, 9, 9)), torch.rand(2, 1, 9, 9) < 0.7
+    cut, voided = SegmentationScores(), SegmentationScores()
+    cut.update(*(tensor[:1, :, :5] for tensor in (logits, target, fov)))
+    target[1], target[0, 0, 5:] = -1, -1
+    voided.update(logits, target, fov)
+    assert voided.compute() == cut.compute()
+
+
+def test_overlaps_of_each_class_leave_out_the_background_the_void_and_absent_classes():
+    metric = ClassOverlaps(4)
+    metric.update(torch.tensor([[0, 1, 1, 2, 2, 3, 0]]), torch.tensor([[0, 1, 2, 2, 2, -1, 2]]))
+    expected = {"dice/a": 2 / 3, "dice/b": 4 / 6, "iou/a": 1 / 2, "iou/b": 2 / 4, "dice": 2 / 3, "iou": 1 / 2}
+    assert metric.scores(["background", "a", "b", "c"]) == pytest.approx(expected)
+
+
+def test_an_uneven_set_is_not_flattered_and_saturated_logits_keep_their_order():
+    metric = ClassificationScores()
+    margins = torch.tensor([-40.0, -35, -30, -20, -25])  # always the common class, but not equally sure
+    metric.update(torch.stack((0 * margins, margins), 1), torch.tensor([0, 0, 0, 0, 1]))
+    scores = {name: value.tolist() for name, value in metric.compute().items()}
+    assert scores.pop("confusion") == [[4, 0], [1, 0]]
+    assert scores == pytest.approx({"error": 0.2, "accuracy": 0.8, "balanced_accuracy": 0.5, "auc": 0.75})

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from pdegcnn._files import write_text
-from pdegcnn.cli.common import Device, pick_device
+from pdegcnn.cli.common import Device
 from pdegcnn.errors import InputError, suggest
 
 
@@ -42,7 +42,7 @@ def bench(
     for name in (*(network or []), *trained):
         if name not in PAPER:
             raise InputError(f"'{name}' is not one of the paper's networks. {suggest(name, PAPER)}")
-    workloads = Workloads(pick_device(device), image, digits, trained)
+    workloads = Workloads(_machine.pick_device(device), image, digits, trained)
     runner = Bench(workloads, repeats, network or list(PAPER), reference, memory)
     heading = (
         f"{_machine.describe(_machine.hardware(workloads.device))}; torch {_machine.versions()['torch']}; "

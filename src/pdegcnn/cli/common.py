@@ -1,6 +1,8 @@
 """Arguments and behaviour that several commands share."""
 
+import os
 import signal
+import subprocess
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -10,7 +12,6 @@ from typing import Annotated, Any
 import typer
 
 from pdegcnn._console import notice
-from pdegcnn.errors import InputError, summarize
 
 Source = Annotated[str, typer.Argument(help="A run folder, a weights file, or the name of bundled weights.")]
 Overrides = Annotated[list[str] | None, typer.Argument(help="Config keys to change, as key=value.", show_default=False)]
@@ -23,17 +24,7 @@ Scale = Annotated[
         "'off'. 'auto' is 'fov' for weights trained on DRIVE and 'off' for others."
     ),
 ]
-
-
-def pick_device(name: str) -> Any:
-    import torch
-
-    try:
-        return torch.empty(
-            0, device=("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name
-        ).device
-    except Exception as error:  # torch has a type for each way that a device can be missing
-        raise InputError(f"--device {name} cannot be used. {summarize(error)[:200]}") from None
+_STOPS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)]
 
 
 def format_scores(scores: Mapping[str, float]) -> str:
@@ -42,7 +33,7 @@ def format_scores(scores: Mapping[str, float]) -> str:
 
 @contextmanager
 def resumable() -> Iterator[None]:
-    """Turn Ctrl-C and SIGTERM into a message and the usual exit status, which Lightning would report as 1 and 0."""
+    """Turn Ctrl-C and SIGTERM into a message and the usual exit status. In a SLURM job, SIGUSR1 also requeues it."""
     received: list[int] = []
 
     def stop(number: int, _: Any) -> None:
@@ -50,14 +41,24 @@ def resumable() -> Iterator[None]:
         if len(received) == 1:  # a second signal must not cut the clean-up short
             raise KeyboardInterrupt
 
-    previous = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    previous = {number: signal.signal(number, stop) for number in _STOPS}
     try:
         yield
     except BaseException:
         if not received:
             raise
         notice("\nStopped. The same command resumes from the last whole epoch.")
+        if signal.Signals(received[0]).name == "SIGUSR1":
+            _requeue()
         sys.exit(128 + received[0])
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
+
+
+def _requeue() -> None:
+    """`sbatch --signal=USR1@90` warns of the time limit, and Lightning's users expect the job to be queued again."""
+    job = os.environ.get("SLURM_JOB_ID")
+    if job and os.environ.get("SLURM_PROCID", "0") == os.environ.get("LOCAL_RANK", "0") == "0":
+        notice(f"Requeueing job {job}.")
+        subprocess.run(["scontrol", "requeue", job], check=False)

@@ -5,8 +5,8 @@ def list_all(plugins: Plugins = None) -> None:
     """Show the layers with their options, and the shipped configs, experiments and weights."""
     import textwrap
 
+    from pdegcnn._schema import show
     from pdegcnn.config.loading import config_names, describe_config
-    from pdegcnn.config.spec import show
     from pdegcnn.layers.plugins import all_layers, load_files
     from pdegcnn.models.weights import bundled_names
     from pdegcnn.sweeps.grid import experiment_names, read_experiment

@@ -6,7 +6,7 @@ import typer
 
 from pdegcnn._console import notice
 from pdegcnn._files import write_text
-from pdegcnn.cli.common import Device, Plugins, Scale, Source, pick_device
+from pdegcnn.cli.common import Device, Plugins, Scale, Source
 from pdegcnn.errors import InputError, RunError, refuse_all
 
 
@@ -26,6 +26,7 @@ def predict(
     from rich.console import Console
     from rich.progress import track
 
+    from pdegcnn._machine import pick_device
     from pdegcnn.inference.predict import MaskWriter, classify, gather
     from pdegcnn.models.weights import load_trained
     from pdegcnn.reports.formats import to_csv

@@ -20,8 +20,10 @@ def train(
 
         from pdegcnn.training.train import train
 
-        if outcome := train(loaded):
-            folder, result = outcome
+        folder, result = train(loaded)
+        if result:
+            if result.get("kept_by"):
+                print(f"Kept epoch {result['kept_epoch']} of {result['epochs']}, the best by {result['kept_by']}.")
             for split in ("validation", "test"):
                 if result[split]:
                     print(f"{result['name']} {split}: {format_scores(result[split])}")

@@ -10,6 +10,7 @@ from torch import nn
 from pdegcnn._files import check_version
 from pdegcnn._resources import CONFIGS, shipped_names
 from pdegcnn._schema import parse
+from pdegcnn.config.merging import overlay
 from pdegcnn.config.spec import FORMAT_VERSION, Config
 from pdegcnn.config.yaml_files import parse_yaml, read_yaml
 from pdegcnn.data.spec import TASKS
@@ -19,7 +20,7 @@ from pdegcnn.models.networks import assemble
 
 MAX_BASES, MAX_INTERPOLATIONS = 16, 16
 # Taken as typed, since a path may hold brackets, '#' or only digits.
-TEXT_KEYS = ("out", "name", "data.root", "wandb.project", "wandb.entity", "wandb.group")
+TEXT_KEYS = ("out", "name", "weights", "data.root", "wandb.project", "wandb.entity", "wandb.group")
 
 
 def build_model(config: str | Path, *overrides: str) -> nn.Module:
@@ -60,7 +61,7 @@ def parse_overrides(arguments: Iterable[str]) -> dict[str, Any]:
 
 
 def load_config(source: str | Path, overrides: Mapping[str, Any] | None = None) -> Config:
-    values = merge(_read(source, Path(), ()), overrides or {})
+    values = overlay(_read(source, Path(), ()), overrides or {})
     if json.dumps(values, default=str).count("${") > MAX_INTERPOLATIONS:
         raise InputError(f"{source} has more than the limit of {MAX_INTERPOLATIONS} interpolations.")
     try:
@@ -71,6 +72,9 @@ def load_config(source: str | Path, overrides: Mapping[str, Any] | None = None) 
     config.plugins = [_absolute(path) for path in config.plugins]
     config.data.root = config.data.root and _absolute(config.data.root)
     config.out = config.out and _absolute(config.out)
+    if config.weights and Path(config.weights).expanduser().exists():  # or else it is the name of bundled ones
+        config.weights = _absolute(config.weights)
+    config.format_version = FORMAT_VERSION
     return config
 
 
@@ -99,24 +103,12 @@ def _read(source: str | Path, beside: Path, chain: tuple[Path, ...]) -> dict[str
     check_version(values.pop("format_version", FORMAT_VERSION), FORMAT_VERSION, path)
     values.setdefault("name", path.stem if path == given else str(source))
     if (base := values.pop("base", None)) is None:
-        return merge({}, values)
-    return merge(_read(str(base), path.parent, (*chain, path.resolve())), values)
-
-
-def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Mappings merge, anything else replaces, and a key with dots reaches into sections."""
-    merged = dict(base)
-    for dotted, value in changes.items():
-        key, _, rest = dotted.partition(".")
-        change = {rest: value} if rest else value
-        if isinstance(change, Mapping):
-            change = merge(merged[key] if isinstance(merged.get(key), Mapping) else {}, change)
-        merged[key] = change
-    return merged
+        return overlay({}, values)
+    return overlay(_read(str(base), path.parent, (*chain, path.resolve())), values)
 
 
 def _check(config: Config) -> None:
-    if TASKS[config.data.kind] != config.model.task:
+    if config.data.module is None and TASKS[config.data.kind] != config.model.task:
         raise InputError(
             f"data.kind={config.data.kind} is for {TASKS[config.data.kind]}, "
             f"but model.architecture={config.model.architecture} is for {config.model.task}."
@@ -126,5 +118,3 @@ def _check(config: Config) -> None:
     epochs = config.trainer["max_epochs"]
     if type(epochs) is not int or epochs < 1:
         raise InputError(f"trainer.max_epochs must be a whole number of at least 1, not {epochs!r}.")
-    if config.format_version != FORMAT_VERSION:
-        raise InputError(f"format_version must be {FORMAT_VERSION}.")

@@ -13,10 +13,12 @@ from pdegcnn.data.spec import DataSpec
 from pdegcnn.models.spec import ModelSpec
 from pdegcnn.tasks.spec import OptimSpec
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which only adds keys to version 1
 
 # These say where and how comfortably a run goes, and not what it computes.
-_INCIDENTAL = ("format_version", "out", "wandb.", "data.workers", "trainer.enable_progress_bar")
+_INCIDENTAL = ("format_version", "out", "wandb.", "data.workers", "trainer.enable_progress_bar", "trainer.logger")
+# Version 1 counted these in a fingerprint, and so in the name of a folder.
+_NOW_INCIDENTAL = ("trainer.max_time", "trainer.profiler")
 
 
 @dataclass
@@ -31,13 +33,16 @@ class WandbSpec:
 class Config:
     """docs/configuration.md explains each key. Stored configs rely on the defaults, so those never change."""
 
-    format_version: int = FORMAT_VERSION
+    format_version: int = setting(FORMAT_VERSION, 1, FORMAT_VERSION)
     name: str = "run"
     seed: int = setting(0, 0, 2**32 - 1)
     out: str | None = None
     plugins: list[str] = field(default_factory=list)
     budget: float = setting(1.0, high=1000, above=0)
     test: bool = True
+    weights: str | None = None
+    keep: str = setting("last", choices=("last", "best"))
+    loss: Any = None
     model: ModelSpec = field(default_factory=ModelSpec)
     data: DataSpec = field(default_factory=DataSpec)
     optim: OptimSpec = field(default_factory=OptimSpec)
@@ -50,38 +55,35 @@ class Config:
 
     @property
     def schedule(self) -> OptimSpec:
-        """`optim`, with the decay scaled to end at the same rate on any budget."""
+        """`optim`, with the default decay scaled to end at the same rate on any budget."""
+        if self.optim.scheduler is not None:
+            return self.optim
         return dataclasses.replace(self.optim, gamma=self.optim.gamma ** (self.trainer["max_epochs"] / self.epochs))
 
     def as_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
 
     def fingerprint(self) -> str:
+        return self.fingerprints()[0]
+
+    def fingerprints(self) -> list[str]:
+        """Today's, and version 1's."""
         # Only what differs from the defaults counts, so that a key added in a later release changes no fingerprint.
         changed = {key: new for key, (_, new) in differences(Config().as_dict(), self.as_dict()).items()}
-        return hashlib.sha256(json.dumps(changed, sort_keys=True).encode()).hexdigest()[:8]
+        former = {k: v for k, v in flatten(self.trainer, "trainer.").items() if k.startswith(_NOW_INCIDENTAL)}
+        texts = (json.dumps(keys, sort_keys=True) for keys in (changed, changed | former))
+        return [hashlib.sha256(text.encode()).hexdigest()[:8] for text in texts]
 
 
 def essentials(config: Mapping[str, Any]) -> dict[str, Any]:
     """The flat keys that decide a run's result. One that a stored config lacks has its default."""
     flat = flatten(Config().as_dict()) | flatten(config)
-    return {key: value for key, value in flat.items() if not key.startswith(_INCIDENTAL)}
+    return {key: value for key, value in flat.items() if not key.startswith(_INCIDENTAL + _NOW_INCIDENTAL)}
 
 
 def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
     before, after = essentials(old), essentials(new)
     return {key: (before.get(key), after.get(key)) for key in before | after if before.get(key) != after.get(key)}
-
-
-def show(value: Any) -> str:
-    """A value as it would be typed in an override."""
-    if isinstance(value, float):
-        return f"{value:g}"
-    return (
-        value
-        if isinstance(value, str)
-        else json.dumps(value, separators=(",", ":"), ensure_ascii=False, default=repr).replace('"', "")
-    )
 
 
 def folder_name(config: Config, *details: str) -> str:

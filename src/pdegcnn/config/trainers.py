@@ -1,37 +1,34 @@
 """The `trainer` section, checked and turned into Lightning's Trainer."""
 
 import inspect
-import io
-import logging
-import os
 import re
+import tempfile
 import typing
-import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.plugins import TorchCheckpointIO
+from lightning.pytorch.callbacks import Timer
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.utilities import rank_zero_only
 
-from pdegcnn._files import check_version, write_bytes
+from pdegcnn.config import cluster
+from pdegcnn.config.checkpoints import CheckpointFiles
 from pdegcnn.errors import InputError, suggest, summarize
-
-CHECKPOINT_VERSION = 1
 
 # What a run's folder, its resuming and its scores depend on.
 _FIXED: dict[str, Any] = {
-    "logger": False,
-    "use_distributed_sampler": False,
+    "use_distributed_sampler": True,
     "reload_dataloaders_every_n_epochs": 1,
     "num_sanity_val_steps": 0,
     "enable_model_summary": False,
     "fast_dev_run": False,
     "barebones": False,
     "overfit_batches": 0,
+    "max_time": None,  # a run has a limit of its own, which pauses it
 }
-_RESERVED = {*_FIXED, "callbacks", "plugins", "enable_checkpointing", "default_root_dir"}
+_RESERVED = {*_FIXED, "plugins", "enable_checkpointing", "default_root_dir"} - {"max_time"}
 
 
 def check_settings(settings: Mapping[str, Any]) -> None:
@@ -54,54 +51,30 @@ def check_settings(settings: Mapping[str, Any]) -> None:
                 raise InputError(f"trainer.{key} must be above 0.")
     if re.search("spawn|fork|notebook", str(settings.get("strategy"))):
         raise InputError(f"trainer.strategy={settings['strategy']} is not supported. Use trainer.strategy=ddp.")
-
-
-def make_trainer(settings: Mapping[str, Any], callbacks: list[Callback], root: Path | None = None) -> Trainer:
-    """On one GPU if there is one and else on the CPU, unless the settings say otherwise. Apple's GPU has no kernels."""
-    _quieten()
-    chosen = {"accelerator": "cuda" if torch.cuda.is_available() else "cpu", "devices": 1, **settings, **_FIXED}
     try:
-        return Trainer(
-            **chosen,
-            callbacks=callbacks,
-            enable_checkpointing=root is not None,
-            default_root_dir=root,
-            plugins=[CheckpointFiles()],
-        )
+        Timer(settings.get("max_time")).time_remaining()
+    except Exception:  # Lightning refuses it with several types
+        limit = settings["max_time"]
+        raise InputError(f"trainer.max_time must be DD:HH:MM:SS, or such as {{hours: 4}}, not {limit!r}.") from None
+
+
+def make_trainer(
+    settings: Mapping[str, Any], callbacks: list[Callback], loggers: Sequence[Logger] = (), run: Path | None = None
+) -> Trainer:
+    """On one GPU if there is one and else on the CPU, unless the settings say otherwise."""
+    # In a SLURM job, Lightning loads any hpc_ckpt_*.ckpt in its root unasked. So that is no folder that could have one.
+    root = run / "lightning" if run else Path(tempfile.gettempdir(), "pdegcnn", "lightning")
+    ours = {"callbacks": callbacks, "logger": list(loggers) or False, "default_root_dir": root}
+    chosen = {"accelerator": cluster.accelerator(settings), "devices": 1, **settings, **_FIXED, **ours}
+    plugins: list[Any] = [CheckpointFiles(), cluster.environment(settings)]
+    try:
+        trainer = Trainer(**chosen, enable_checkpointing=run is not None, plugins=plugins)
     except Exception as error:  # Lightning refuses settings with many types
         raise InputError(f"Lightning refuses trainer={dict(settings)}. {summarize(error)}") from None
-
-
-def _quieten() -> None:
-    """Lightning's advice is about code that the user of a command did not write."""
-    for name in ("lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(name).setLevel(logging.WARNING)
-    os.environ.setdefault("POSSIBLE_USER_WARNINGS", "off")
-    for message in (
-        ".*does not have many workers",
-        ".*LeafSpec",
-        "The `srun` command is available",
-        ".*have no `val_dataloader`",
-        "Total length of `list`",
-    ):
-        warnings.filterwarnings("ignore", message)
-
-
-class CheckpointFiles(TorchCheckpointIO):
-    """Checkpoints that are written atomically, and read without unpickling anything but tensors and plain data."""
-
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        # Through memory, because torch.save reports a full disk as a RuntimeError about its zip format.
-        with io.BytesIO() as buffer:
-            torch.save({**checkpoint, "format_version": CHECKPOINT_VERSION}, buffer)
-            write_bytes(Path(path), buffer.getvalue())
-
-    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
-        try:
-            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-        except Exception as error:  # damage shows as many types
-            raise InputError(f"{path} is damaged ({type(error).__name__}). Delete it to start the run again.") from None
-        check_version(
-            checkpoint.get("format_version") if isinstance(checkpoint, dict) else None, CHECKPOINT_VERSION, path
-        )
-        return checkpoint
+    # Lightning took the rank from srun, whose task may have a run to itself.
+    rank_zero_only.rank = trainer.global_rank  # type: ignore[attr-defined]
+    # Its handler of SIGTERM waits for the other ranks, which may be waiting for this one. A run has its checkpoint.
+    trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
+    if run and settings.get("profiler"):
+        trainer.profiler.dirpath, trainer.profiler.filename = root, "profile"  # type: ignore[attr-defined]
+    return trainer

@@ -1,40 +1,62 @@
-"""What all DataModules share: their settings, the seeded split, and batches that ranks divide among them."""
+"""What all DataModules share: their settings, the seeded split, and their loaders."""
 
+import os
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
-from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader
 
+from pdegcnn._schema import parse
+from pdegcnn.data.augment import Pipeline
+from pdegcnn.data.loaders import Draws, Samples, Split
 from pdegcnn.data.spec import DataSpec
 from pdegcnn.errors import InputError
 
-Batch = dict[str, Tensor]  # "image" and "target"; perhaps "fov"; and, for scoring, whether each sample "counts"
 T = TypeVar("T")
 
 
-class Split(Protocol):
-    def __len__(self) -> int: ...
-
-    def batch(self, indices: Sequence[int], epoch: int) -> Batch: ...
-
-
 class Data(LightningDataModule):
-    """A subclass finds and checks all its files on construction, so that bad data stops a run before it starts."""
+    """Finds and checks all its files on construction, so that bad data stops a run before it starts.
 
-    def __init__(self, spec: DataSpec, channels: int, seed: int = 0) -> None:
+    Args:
+        root: the folder.
+        in_channels: how many channels the network takes.
+        augment: a callable from a sample to a sample, the name of one of ours, or a list of those.
+        run_seed: for the patches, their order and their augmentation. By default, that of `seed_everything`, or 0.
+        keys: any other keys of a config's `data` section, such as `validation` or `batch_size`.
+    """
+
+    kind: ClassVar[str]
+    usual_channels: ClassVar[int] = 3
+
+    def __init__(
+        self,
+        root: str | os.PathLike[str] | None = None,
+        *,
+        in_channels: int | None = None,
+        augment: Any = None,
+        run_seed: int | None = None,
+        **keys: Any,
+    ) -> None:
         super().__init__()
-        self.spec, self.channels, self.seed = spec, channels, seed
+        self.spec = parse(DataSpec, keys | {"kind": self.kind}, "data.")
+        self.spec.root = None if root is None else str(Path(root).expanduser())
+        self.channels, self.augment = in_channels or self.usual_channels, Pipeline(augment)
+        self.seed = int(os.environ.get("PL_GLOBAL_SEED", 0)) if run_seed is None else run_seed
         self.splits: dict[str, Split] = {}  # "train", and those of "validation" and "test" that there are
         self.notes: list[str] = []  # what the user should know about how the data was taken
         self.facts: dict[str, Any] = {}  # what the weights must remember about it
-        self.scoring_batch_size = spec.batch_size
-        self.shuffle = True
+        self.class_counts: list[int] | None = None  # of the training images, for classification
+        self.scoring_batch_size, self.shuffle = self.spec.batch_size, True
+        self._open()
+
+    def _open(self) -> None:
+        """Fill in the splits, the notes and the facts."""
+        raise NotImplementedError
 
     @property
     def scored(self) -> dict[str, Split]:
@@ -57,10 +79,11 @@ class Data(LightningDataModule):
         return [x for i, x in enumerate(items) if i not in held], [x for i, x in enumerate(items) if i in held]
 
     def train_dataloader(self) -> DataLoader:
-        """One epoch's batches. They depend on the seed and the epoch alone, which lets a run resume exactly."""
-        epoch, count = self.trainer.current_epoch if self.trainer else 0, len(self.splits["train"])
-        order = np.random.default_rng([self.seed, epoch]).permutation(count) if self.shuffle else np.arange(count)
-        return self._loader("train", order, self.spec.batch_size, epoch)
+        samples = Samples(self._split("train"), self.augment, self.seed)
+        draws = self._draws(samples, self.shuffle)
+        if self.trainer:  # workers start drawing before Lightning has told the sampler where a resumed run is
+            draws.set_epoch(self.trainer.fit_loop.epoch_progress.total.processed)  # type: ignore[attr-defined]
+        return self._loader(samples, self.spec.batch_size, draws)
 
     def val_dataloader(self) -> DataLoader | list[DataLoader]:
         return self._scoring_loader("validation") if "validation" in self.splits else []
@@ -68,30 +91,25 @@ class Data(LightningDataModule):
     def test_dataloader(self) -> DataLoader:
         return self._scoring_loader("test")
 
+    def predict_dataloader(self) -> DataLoader:
+        """The test images, in order."""
+        return self._loader(Samples(self._split("test")), self.scoring_batch_size, None)
+
+    def _split(self, name: str) -> Split:
+        if name not in self.splits:
+            raise InputError(f"The data has no {name} split. It has: {', '.join(self.splits)}.")
+        return self.splits[name]
+
     def _scoring_loader(self, split: str) -> DataLoader:
-        return self._loader(split, np.arange(len(self.splits[split])), self.scoring_batch_size, 0)
+        samples = Samples(self._split(split))
+        return self._loader(samples, self.scoring_batch_size, self._draws(samples, shuffle=False))
 
-    def _loader(self, split: str, order: np.ndarray, batch_size: int, epoch: int) -> DataLoader:
+    def _draws(self, samples: Samples, shuffle: bool) -> Draws:
         rank, ranks = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
-        # Every rank needs as many batches as the others. The repeats that fill them up do not count in scores.
-        places = np.arange(rank, -(-len(order) // ranks) * ranks, ranks)
-        batches = _Batches(self.splits[split], order[places % len(order)], places < len(order), batch_size, epoch)
+        return Draws(samples, ranks, rank, shuffle, self.seed)
+
+    def _loader(self, samples: Samples, batch_size: int, draws: Draws | None) -> DataLoader:
         # With a generator of its own, the loader leaves the global one, and so dropout, alone.
-        return DataLoader(batches, batch_size=None, num_workers=self.spec.workers, generator=torch.Generator())
-
-
-@dataclass
-class _Batches(Dataset):
-    split: Split
-    indices: np.ndarray
-    counts: np.ndarray
-    size: int
-    epoch: int
-
-    def __len__(self) -> int:
-        return -(-len(self.indices) // self.size)
-
-    def __getitem__(self, number: int) -> Batch:
-        chosen = slice(number * self.size, (number + 1) * self.size)
-        batch = self.split.batch(self.indices[chosen].tolist(), self.epoch)
-        return {**batch, "counts": torch.from_numpy(self.counts[chosen])}
+        return DataLoader(
+            samples, batch_size, sampler=draws, num_workers=self.spec.workers, generator=torch.Generator()
+        )

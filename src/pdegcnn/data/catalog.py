@@ -1,5 +1,7 @@
 """The DataModule for each data.kind."""
 
+import dataclasses
+
 from pdegcnn.data.base import Data
 from pdegcnn.data.classes import ClassFolders
 from pdegcnn.data.rotnist import RotNIST
@@ -7,14 +9,8 @@ from pdegcnn.data.segmentation import Drive, MaskFolder
 from pdegcnn.data.spec import DataSpec
 from pdegcnn.data.synthetic import SyntheticVessels
 
-_KINDS = {
-    "drive": Drive,
-    "masks": MaskFolder,
-    "synthetic": SyntheticVessels,
-    "rotnist": RotNIST,
-    "classes": ClassFolders,
-}
+_KINDS = {module.kind: module for module in (Drive, MaskFolder, SyntheticVessels, RotNIST, ClassFolders)}
 
 
 def open_data(spec: DataSpec, channels: int, seed: int = 0) -> Data:
-    return _KINDS[spec.kind](spec, channels, seed)
+    return _KINDS[spec.kind](in_channels=channels, run_seed=seed, **dataclasses.asdict(spec))

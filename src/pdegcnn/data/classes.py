@@ -10,11 +10,11 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from pdegcnn.data.base import Batch, Data
+from pdegcnn.data.base import Data
 from pdegcnn.data.cache import Cache
 from pdegcnn.data.images import list_images, read_resized
+from pdegcnn.data.loaders import Batch
 from pdegcnn.data.pairing import split_named
-from pdegcnn.data.spec import DataSpec
 from pdegcnn.errors import InputError, refuse_all
 
 
@@ -55,8 +55,10 @@ class _Labelled:
 class ClassFolders(Data):
     """Every image is resized to data.image_size. Held-out splits take their share of each class."""
 
-    def __init__(self, spec: DataSpec, channels: int, seed: int = 0) -> None:
-        super().__init__(spec, channels, seed)
+    kind = "classes"
+
+    def _open(self) -> None:
+        spec, channels = self.spec, self.channels
         found = find_classes(self.root("Give a folder that has one folder a class with data.root=FOLDER."))
         for split, fraction in (("test", spec.test), ("validation", spec.validation)):
             if split not in found and "train" in found:
@@ -76,4 +78,5 @@ class ClassFolders(Data):
             if items:
                 self.splits[split] = _Labelled(cache, items)
         refuse_all("These files cannot be used", problems)
+        self.class_counts = [len(found.get("train", {}).get(name, ())) for name in names]
         self.facts = {"classes": names, "image_size": spec.image_size}

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pdegcnn.data.base import Batch, Data
+from pdegcnn.data.base import Data
+from pdegcnn.data.loaders import Batch
 from pdegcnn.data.mnist import read_mnist
-from pdegcnn.data.spec import DataSpec
 from pdegcnn.errors import InputError
 from pdegcnn.geometry.images import rotate
 
@@ -35,8 +35,10 @@ class _Digits:
 class RotNIST(Data):
     """Angles are uniform within ±data.rotation degrees, and drawn apart for training and test from data.seed."""
 
-    def __init__(self, spec: DataSpec, channels: int, seed: int = 0) -> None:
-        super().__init__(spec, channels, seed)
+    kind, usual_channels = "rotnist", 1
+
+    def _open(self) -> None:
+        spec, channels = self.spec, self.channels
         if channels != 1:
             raise InputError(f"Digits have 1 channel, but model.in_channels is {channels}.")
         root = None if spec.root is None else self.root("Leave it out to have MNIST downloaded.")
@@ -52,6 +54,7 @@ class RotNIST(Data):
         if validation:
             self.splits["validation"] = digits["train"].subset(validation)
         classes = max(10, *(int(split.labels.max()) + 1 for split in digits.values()))
+        self.class_counts = digits["train"].labels[train].bincount(minlength=classes).tolist()
         self.facts = {
             "classes": [str(digit) for digit in range(classes)],
             "image_size": digits["train"].images.shape[-1],

@@ -10,7 +10,6 @@ from pdegcnn.data.images import read_image, to_tensor
 from pdegcnn.data.masks import read_mask
 from pdegcnn.data.pairing import Pair, find_pairs, split_named
 from pdegcnn.data.patches import Patches, Sample, WholeImages
-from pdegcnn.data.spec import DataSpec
 from pdegcnn.errors import InputError, refuse_all
 from pdegcnn.models.scale import field_of_view_diameter
 
@@ -32,8 +31,10 @@ def read_pair(pair: Pair, channels: int) -> Sample:
 class MaskFolder(Data):
     """Images, labels and optional field-of-view masks, paired by name. docs/data.md shows the layouts."""
 
-    def __init__(self, spec: DataSpec, channels: int, seed: int = 0) -> None:
-        super().__init__(spec, channels, seed)
+    kind = "masks"
+
+    def _open(self) -> None:
+        spec, channels = self.spec, self.channels
         self.scoring_batch_size, self.shuffle = 1, False
         pairs = self._divide(find_pairs(self._folder()))
         cache = Cache(partial(read_pair, channels=channels), spec.cache_mb)
@@ -59,7 +60,9 @@ class MaskFolder(Data):
             self.notes.append(f"Patches are {size}×{size}, the most that the smallest training image allows.")
         pool = len(sizes) if sum(sizes) <= cache.capacity else min(max(1, cache.capacity // max(sizes)), _LARGEST_POOL)
         samples = Cached(cache, pairs["train"])
-        self.splits["train"] = Patches(samples, size, spec.patches_per_epoch, seed, pool, spec.patch_overhang)
+        self.splits["train"] = Patches(
+            samples, size, spec.patches_per_epoch, self.seed, pool, spec.patch_overhang, self.augment.context
+        )
         if measured := [diameter for diameter in diameters if diameter]:
             self.facts["field_of_view"] = statistics.median(measured)
 
@@ -84,13 +87,14 @@ class MaskFolder(Data):
 class Drive(MaskFolder):
     """The DRIVE retinal vessel set (Staal et al. 2004), scored against its first observer."""
 
+    kind = "drive"
     _DIRECTIONS = (
         "DRIVE is free for research after registration at https://drive.grand-challenge.org. Unpack it so that "
         "FOLDER/training/images exists, and pass data.root=FOLDER. `pdegcnn demo` needs no data."
     )
 
-    def __init__(self, spec: DataSpec, channels: int, seed: int = 0) -> None:
-        super().__init__(spec, channels, seed)
+    def _open(self) -> None:
+        super()._open()
         self.facts["rescale"] = True
 
     def _folder(self) -> Path:

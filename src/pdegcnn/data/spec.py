@@ -1,6 +1,7 @@
 """The `data` section of a config."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from pdegcnn._schema import setting
 
@@ -25,6 +26,8 @@ class DataSpec:
     seed: int = setting(0, 0, 2**32 - 1)
     workers: int = setting(0, 0, 256)
     cache_mb: int = setting(1024, 0)
+    augment: Any = None
+    module: Any = None
 
     patch_size: int = setting(64, 8, 4096)
     patch_overhang: float = setting(0.0, 0, 1)

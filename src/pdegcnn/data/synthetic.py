@@ -4,7 +4,6 @@ import numpy as np
 
 from pdegcnn.data.base import Data
 from pdegcnn.data.patches import Patches, Sample, WholeImages
-from pdegcnn.data.spec import DataSpec
 
 _SIZE = 128
 _COUNTS = {"train": 32, "test": 8}
@@ -35,15 +34,16 @@ def draw_vessels(random: np.random.Generator, size: int = _SIZE, channels: int =
 
 
 class SyntheticVessels(Data):
-    def __init__(self, spec: DataSpec, channels: int, seed: int = 0) -> None:
-        super().__init__(spec, channels, seed)
+    kind = "synthetic"
+
+    def _open(self) -> None:
+        spec, channels = self.spec, self.channels
         self.scoring_batch_size, self.shuffle = 1, False
         random = np.random.default_rng(spec.seed)
         train, test = ([draw_vessels(random, channels=channels) for _ in range(n)] for n in _COUNTS.values())
         train, validation = self.hold_out(train, "validation", spec.validation)
-        patches = Patches(
-            train, min(spec.patch_size, _SIZE), spec.patches_per_epoch, seed, len(train), spec.patch_overhang
-        )
+        size, context = min(spec.patch_size, _SIZE), self.augment.context
+        patches = Patches(train, size, spec.patches_per_epoch, self.seed, len(train), spec.patch_overhang, context)
         self.splits = {"train": patches, "test": WholeImages(test)}
         if validation:
             self.splits["validation"] = WholeImages(validation)

@@ -6,6 +6,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
@@ -14,6 +15,7 @@ from pdegcnn._console import notice
 from pdegcnn.data.images import list_images, read_image, read_resized, stem, to_tensor
 from pdegcnn.data.pictures import MARK, overlay, save_png, to_picture
 from pdegcnn.errors import InputError, summarize
+from pdegcnn.geometry.images import resize
 from pdegcnn.models.scale import parse_scale, scale_factor
 from pdegcnn.models.tiling import Segmenter
 from pdegcnn.models.weights import Trained
@@ -128,3 +130,33 @@ def classify(trained: Trained, path: Path) -> list[Any]:
         trained.facts["classes"][int(probabilities.argmax())],
         *(round(p, 6) for p in probabilities.tolist()),
     ]
+
+
+@torch.no_grad()
+def predict_one(trained: Trained, given: Any, scale: str, probabilities: bool) -> Any:
+    """What `pdegcnn.predict` returns."""
+    network, facts = trained
+    channels, device = network.spec.in_channels, next(network.parameters()).device
+    if isinstance(given, str | os.PathLike):
+        image = to_tensor(read_image(Path(given).expanduser(), channels))
+    else:
+        image = to_tensor(_from_array(given, channels))
+    if network.spec.task == "classification":
+        found = network(resize(image[None], facts["image_size"], facts["image_size"]).to(device))[0].softmax(0).cpu()
+        return found.numpy() if probabilities else facts["classes"][int(found.argmax())]
+    factor = scale_factor(image, parse_scale(scale, facts), facts) or 1.0
+    logits = Segmenter(network)(image[None].to(device), factor)[0].cpu()
+    if len(logits) == 1:
+        return (logits[0].sigmoid() if probabilities else logits[0] > 0).numpy()
+    return (logits.softmax(0).movedim(0, -1) if probabilities else logits.argmax(0)).numpy()
+
+
+def _from_array(given: Any, channels: int) -> np.ndarray:
+    pixels = np.atleast_3d(given.detach().cpu().movedim(0, -1) if isinstance(given, Tensor) else np.asarray(given))
+    if pixels.ndim != 3 or pixels.shape[2] not in (1, channels):
+        raise InputError(f"The image must be [H, W] or [H, W, {channels}], not {list(pixels.shape)}.")
+    if pixels.dtype not in (np.uint8, np.uint16) and not (
+        pixels.dtype.kind == "f" and 0 <= pixels.min() <= pixels.max() <= 1
+    ):
+        raise InputError("The image must be of uint8 or uint16, or of floats from 0 to 1.")
+    return np.broadcast_to(pixels, (*pixels.shape[:2], channels))

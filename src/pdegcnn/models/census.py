@@ -14,11 +14,11 @@ def count_parameters(model: nn.Module) -> int:
 def parameters_by_type(model: nn.Module) -> dict[str, int]:
     counts: Counter[str] = Counter()
     for name, parameter in model.named_parameters():
-        counts[_type(model.get_submodule(name.rpartition(".")[0]))] += parameter.numel()
+        counts[parameter_type(model, name)] += parameter.numel()
     return dict(counts)
 
 
-_TYPES: dict[str, tuple[type, ...]] = {
+TYPES: dict[str, tuple[type, ...]] = {
     "lifting": (Lift,),
     "convection": (Convection,),
     "diffusion": (Diffusion,),
@@ -30,7 +30,8 @@ _TYPES: dict[str, tuple[type, ...]] = {
 }
 
 
-def _type(module: nn.Module) -> str:
+def parameter_type(model: nn.Module, name: str) -> str:
+    module = model.get_submodule(name.rpartition(".")[0])
     if isinstance(module, nn.Conv2d) and module.kernel_size == (1, 1):
         return "linear"
-    return next((name for name, classes in _TYPES.items() if isinstance(module, classes)), "other")
+    return next((name for name, classes in TYPES.items() if isinstance(module, classes)), "other")

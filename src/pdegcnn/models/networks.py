@@ -5,11 +5,13 @@ from collections import OrderedDict
 import torch
 from torch import Tensor, nn
 
+from pdegcnn._schema import show
 from pdegcnn.errors import InputError, RunError, summarize
 from pdegcnn.layers.blocks import plain_convolution
 from pdegcnn.layers.plugins import find_layer
 from pdegcnn.layers.registry import Layer
 from pdegcnn.models.inputs import normalize
+from pdegcnn.models.outside import Outside
 from pdegcnn.models.spec import ModelSpec
 from pdegcnn.nn import BatchNorm, CakeLift, Lift, MixNorm, Projection
 from pdegcnn.nn.chain import chain
@@ -20,7 +22,7 @@ _TAIL_SIZE = 5  # the side of the grid, or the number of rings, that a classifie
 
 
 class Network(nn.Module):
-    """Images [B, C, H, W] in [0, 1] → logits: [B, 1, H, W] for segmentation, [B, classes] for classification."""
+    """Images [B, C, H, W] in [0, 1] → logits: [B, outputs, H, W] for segmentation, [B, classes] for classification."""
 
     def __init__(self, spec: ModelSpec, stem: nn.Module, blocks: nn.Sequential, head: nn.Module) -> None:
         super().__init__()
@@ -35,14 +37,18 @@ class Network(nn.Module):
 
 
 def assemble(spec: ModelSpec) -> Network:
+    if spec.network is not None:
+        return Network(spec, nn.Identity(), nn.Sequential(Outside(spec)), nn.Identity())
     return {"segmenter": _segmenter, "classifier": _classifier, "lenet5": _lenet5}[spec.architecture](spec)
 
 
 def check_runs(network: Network, size: int) -> None:
     """Refuse a network that cannot map size × size images to logits, before any time is spent on it."""
     spec = network.spec
-    expected = (2, 1, size, size) if spec.task == "segmentation" else (2, spec.classes)
+    expected = (2, spec.outputs, size, size) if spec.task == "segmentation" else (2, spec.classes)
     described = f"The {spec.architecture} with model.layer={spec.layer} and model.depth={spec.depth}"
+    if spec.network is not None:
+        described = f"model.network={show(spec.network)}"
     training = network.training
     try:
         with torch.no_grad():
@@ -60,7 +66,7 @@ def check_runs(network: Network, size: int) -> None:
 def _segmenter(spec: ModelSpec) -> Network:
     layer = find_layer(spec.layer)
     stem, blocks = _stem(spec, layer, "same"), _blocks(spec, layer, "same")
-    head = nn.Sequential(_projection(spec, layer), nn.Conv2d(spec.final_width, 1, 1, bias=False))
+    head = nn.Sequential(_projection(spec, layer), nn.Conv2d(spec.final_width, spec.outputs, 1, bias=False))
     return Network(spec, stem, blocks, head)
 
 

@@ -15,6 +15,7 @@ class ModelSpec:
     options: dict[str, Any] = setting({})
     in_channels: int = setting(3, 1, 4096)
     classes: int = setting(10, 2, 100_000)
+    mask_classes: int = setting(2, 2, 32_767)
     input_mean: float = setting(0.0, -1e6, 1e6)
     input_std: float = setting(1.0, above=0)
     input_highpass: float = setting(0.0, 0, 64)
@@ -42,6 +43,16 @@ class ModelSpec:
     resample_size: int = setting(14, 1, 4096)
     tail: str = setting("grid", choices=("grid", "rings"))
 
+    network: Any = None
+    size_multiple: int = setting(32, 1, 4096)
+
     @property
     def task(self) -> str:
         return "segmentation" if self.architecture == "segmenter" else "classification"
+
+    @property
+    def outputs(self) -> int:
+        """How many logits there are for an image or a pixel. A mask of two classes needs only one."""
+        if self.task == "classification":
+            return self.classes
+        return 1 if self.mask_classes == 2 else self.mask_classes

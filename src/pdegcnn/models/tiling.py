@@ -8,33 +8,42 @@ import torch
 from torch import Tensor, nn
 
 from pdegcnn._console import notice
+from pdegcnn.errors import InputError
 from pdegcnn.geometry.images import resize
+from pdegcnn.models.networks import Network
 
 TILE = 704  # the paper's network holds two feature maps of about 250 MB on a tile of this side
 _LONGEST_REACH = 256
 
 
 class Segmenter:
-    """Images [1, C, H, W] → logits [1, 1, H, W], equal to the whole-image result. The network must be in eval mode."""
+    """Images [B, C, H, W] → logits [B, outputs, H, W], equal to the whole-image result, for a network in eval mode.
+
+    Only our own networks are tiled. Another's may pool, or normalise over the image, and then tiles would differ.
+    """
 
     def __init__(self, network: nn.Module, tile: int = TILE) -> None:
         self.network, self.tile = network, tile
         self._reach: int | None = None
+        self._outputs = network.spec.outputs if isinstance(network, Network) and not network.spec.network else None
 
     @torch.no_grad()
     def __call__(self, image: Tensor, factor: float = 1.0) -> Tensor:
         """With a `factor`, the network sees the image resized by it, and the logits are resized back."""
         height, width = image.shape[2:]
         scaled = resize(image, max(1, round(height * factor)), max(1, round(width * factor)))
-        return resize(self._tiled(scaled).float(), height, width)
+        logits = self._tiled(scaled).float()
+        if logits.dim() != 4 or logits.shape[2:] != scaled.shape[2:]:
+            raise InputError(f"The network maps {list(scaled.shape)} to {list(logits.shape)}, and not to a mask.")
+        return resize(logits, height, width)
 
     def _tiled(self, image: Tensor) -> Tensor:
         height, width = image.shape[2:]
-        if height * width <= self.tile**2:
+        if self._outputs is None or height * width <= self.tile**2:
             return self.network(image)
         if self._reach is None:
             self._reach = reach(self.network, image)
-        logits = image.new_empty(1, 1, height, width)
+        logits = image.new_empty(len(image), self._outputs, height, width)
         for rows, columns in itertools.product(self._spans(height), self._spans(width)):
             (read_y, keep_y, write_y), (read_x, keep_x, write_x) = rows, columns
             logits[..., write_y, write_x] = self.network(image[..., read_y, read_x])[..., keep_y, keep_x]
@@ -61,7 +70,7 @@ def reach(network: nn.Module, like: Tensor) -> int:
         probe = like.new_zeros(1, like.shape[1], length, 2 * length + 1)
         probe[..., length] = math.nan
         across, down = network(probe), network(probe.transpose(2, 3)).transpose(2, 3)
-        spread = (across.isnan() | down.isnan()).any(2).flatten().nonzero()
+        spread = (across.isnan() | down.isnan()).any(2).any(1).flatten().nonzero()
         distance = int((spread - length).abs().max()) if len(spread) else length
         if distance < length // 2 + 16:  # further than that, part of the spread may have left the probe
             return distance

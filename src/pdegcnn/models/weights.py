@@ -16,15 +16,23 @@ from pdegcnn._schema import parse
 from pdegcnn.errors import InputError, suggest, summarize
 from pdegcnn.layers.plugins import load_files
 from pdegcnn.models.networks import Network, assemble
+from pdegcnn.models.outside import check_vouched, foreign_names
 from pdegcnn.models.spec import ModelSpec
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which only adds keys to version 1
 FILE_NAME = "weights.safetensors"
 
 
 class Trained(NamedTuple):
     network: Network
     facts: dict[str, Any]  # about its data: "data", "classes", "image_size", "field_of_view", "rescale"
+
+
+class Stored(NamedTuple):
+    path: Path
+    spec: ModelSpec
+    state: dict[str, torch.Tensor]
+    facts: dict[str, Any]
 
 
 def save_weights(path: Path, network: Network, facts: dict[str, Any]) -> None:
@@ -36,17 +44,18 @@ def save_weights(path: Path, network: Network, facts: dict[str, Any]) -> None:
 def load_model(source: str | Path, plugins: Iterable[str | Path] = ()) -> torch.nn.Module:
     """A trained network in eval mode, from a run folder, a weights file or the name of bundled weights.
 
-    If its layer comes from a file and not an installed package, name that file in `plugins`.
+    If its layer comes from a file and not an installed package, name that file in `plugins`. If it is a whole
+    network from other code, name its class there.
     """
     return load_trained(source, plugins).network
 
 
 def load_trained(source: str | Path, plugins: Iterable[str | Path] = ()) -> Trained:
-    path = _locate(source)
-    load_files(plugins)
-    header, state = _read(path)
+    path, spec, state, facts = read_weights(source)
+    plugins = list(plugins)
+    load_files(plugin for plugin in plugins if str(plugin) not in foreign_names(spec))
     try:
-        spec = parse(ModelSpec, header["model"], "model.")
+        check_vouched(spec, plugins)
         with torch.random.fork_rng(devices=[]):  # the initial weights are thrown away
             network = assemble(spec)
         network.load_state_dict(state)
@@ -56,7 +65,17 @@ def load_trained(source: str | Path, plugins: Iterable[str | Path] = ()) -> Trai
         raise InputError(
             f"{path} does not fit the layer '{spec.layer}' as it is now: {' '.join(str(error).split())[:400]}"
         ) from None
-    return Trained(network.eval(), header["facts"])
+    return Trained(network.eval(), facts)
+
+
+def read_weights(source: str | Path) -> Stored:
+    """What the file holds, with no network built."""
+    path = _locate(source)
+    header, state = _read(path)
+    try:
+        return Stored(path, parse(ModelSpec, header["model"], "model."), state, header["facts"])
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def bundled_names() -> list[str]:

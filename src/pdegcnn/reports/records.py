@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from pdegcnn._files import read_json
-from pdegcnn.config.spec import essentials, show
+from pdegcnn._schema import show
+from pdegcnn.config.spec import essentials
 from pdegcnn.errors import InputError, summarize
 from pdegcnn.reports.paper import PAPER
 from pdegcnn.training.folder import RESULT_VERSION
@@ -57,7 +58,9 @@ class Row:
         """Rows are compared only on the same data and budget."""
         settings = self.settings
         title = _DATA_NAMES.get(settings["data.kind"], settings["data.root"])
-        if settings["data.kind"] == "rotnist":
+        if settings["data.module"]:
+            title = " ".join(filter(None, (show(settings["data.module"]), settings["data.root"])))
+        elif settings["data.kind"] == "rotnist":
             trained, tested = settings["data.rotation"], settings["data.test_rotation"]
             title += f", {_pose(trained)}"
             if self.split == "test" and tested not in (None, trained):

@@ -6,12 +6,21 @@ from dataclasses import dataclass
 from typing import Any
 
 from pdegcnn import _machine
+from pdegcnn._schema import show
 from pdegcnn.config.loading import load_config
-from pdegcnn.config.spec import essentials, show
+from pdegcnn.config.spec import essentials
 from pdegcnn.reports.paper import PAPER, SEEDS
 from pdegcnn.reports.records import Results, Row
 
-_SCORE_TITLES = {"dice": "Dice", "error": "error", "dice_mean": "mean Dice", "dice_fov": "Dice in FOV", "auc": "AUC"}
+_SCORE_TITLES = {
+    "dice": "Dice",
+    "error": "error",
+    "dice_mean": "mean Dice",
+    "dice_fov": "Dice in FOV",
+    "balanced_accuracy": "balanced accuracy",
+    "auc": "AUC",
+}
+_PARTS = ("model.network", "weights", "loss", "optim.optimizer", "optim.scheduler", "data.augment", "trainer.callbacks")
 
 
 @dataclass
@@ -53,10 +62,24 @@ def protocol_differences(row: Row) -> str | None:
     return "; ".join([*([] if row.split == "test" else ["not the test set"]), *changes])
 
 
+def recipe(row: Row) -> str:
+    """The parts that the row names and its label does not, and what selected its weights or ended it."""
+    named = [(key, value) for key, value in row.settings.items() if value and key.startswith(_PARTS)]
+    remarks = [f"{key}={show(value)}" for key, value in named if f" {key}=" not in row.label]
+    if row.first.get("kept_by"):
+        epochs = ", ".join(str(record["kept_epoch"]) for record in row.records)
+        remarks.append(f"kept the best epoch by {row.first['kept_by']} ({epochs})")
+    if stopped := [str(record["epochs"]) for record in row.records if record.get("stopped_early")]:
+        remarks.append(f"stopped early (epoch {', '.join(stopped)})")
+    return "; ".join(remarks)
+
+
 def _scores(title: str, rows: list[Row]) -> Table:
     headline = rows[0].headline
     others = [name for name in _SCORE_TITLES if name != headline]
-    columns = ["network", "parameters", _SCORE_TITLES[headline], "seeds", *(_SCORE_TITLES[name] for name in others)]
+    others += dict.fromkeys(name for row in rows for name in row.first[row.split] if name.startswith("dice/"))
+    titles = (_SCORE_TITLES.get(name) or name.replace("dice/", "Dice of ", 1) for name in others)
+    columns = ["network", "parameters", _SCORE_TITLES[headline], "seeds", *titles]
     cells = []
     for row in rows:
         published = PAPER.get(row.settings["name"])
@@ -67,11 +90,12 @@ def _scores(title: str, rows: list[Row]) -> Table:
                 format_score(headline, row.mean(), row.deviation()),
                 len(row.records),
                 *(format_score(name, row.mean(name)) if row.scores(name) else None for name in others),
+                recipe(row),
                 published and format_score(headline, published.mean, published.deviation),
                 protocol_differences(row),
             ]
         )
-    return Table(title, [*columns, "paper", "differs from the paper"], cells)
+    return Table(title, [*columns, "recipe", "paper", "differs from the paper"], cells)
 
 
 def _costs(title: str, rows: list[Row]) -> Table:
@@ -123,6 +147,7 @@ def flat_table(results: Results) -> Table:
         "paper_mean",
         "paper_std",
         "differs_from_paper",
+        "recipe",
     ]
     cells = [
         [
@@ -136,6 +161,7 @@ def flat_table(results: Results) -> Table:
             row.first["epochs"],
             *PAPER.get(row.settings["name"], (None, None))[:2],
             protocol_differences(row),
+            recipe(row),
         ]
         for title, rows in results.sections.items()
         for row in rows

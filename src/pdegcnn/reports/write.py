@@ -14,9 +14,10 @@ from pdegcnn.reports.records import Results
 from pdegcnn.reports.tables import flat_table, make_tables
 
 _METHOD = (
-    "Scores are from the last epoch's weights, as the mean ± the sample standard deviation over seeds. Dice is pooled "
-    "over all pixels at probability 0.5. Times are medians over seeds. Where the paper leaves the protocol open, as "
-    "with patches, batches and input normalisation, the shipped configs make the choice."
+    "Scores are from the last epoch's weights unless a row says otherwise, as the mean ± the sample standard deviation "
+    "over seeds. Dice is pooled over all pixels at probability 0.5. Times are medians over seeds. Where the paper "
+    "leaves the protocol open, as with patches, batches and input normalisation, the shipped configs "
+    "make the choice."
 )
 
 

@@ -9,8 +9,9 @@ import torch
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
+from pdegcnn._children import stop
 from pdegcnn._machine import cores
-from pdegcnn.sweeps.worker import Job, stop
+from pdegcnn.sweeps.worker import GRACE_SECONDS, Job
 
 
 def launch_locally(jobs: list[Job], slots: int) -> Iterator[tuple[Job, str | None]]:
@@ -40,8 +41,7 @@ def launch_locally(jobs: list[Job], slots: int) -> Iterator[tuple[Job, str | Non
                         del running[slot]
                         yield job, job.error(process.returncode)
         finally:
-            for _, process, _ in running.values():
-                stop(process)
+            stop([process for _, process, _ in running.values()], GRACE_SECONDS)
 
 
 def _share(slot: int, slots: int) -> dict[str, str]:

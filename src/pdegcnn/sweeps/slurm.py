@@ -1,6 +1,8 @@
 """Runs a sweep's jobs as a SLURM array, through submitit."""
 
+import math
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -25,9 +27,7 @@ class Requeueing:
         self._process: subprocess.Popen | None = None
 
     def __call__(self, job: Job) -> str | None:
-        # Under that job name Lightning leaves SLURM alone, and starts any further DDP processes itself.
-        environment = {"SLURM_JOB_NAME": "bash", "OMP_NUM_THREADS": os.environ.get("SLURM_CPUS_PER_TASK", "1")}
-        self._process = job.start(environment)
+        self._process = job.start({"OMP_NUM_THREADS": os.environ.get("SLURM_CPUS_PER_TASK", "1")})
         status = self._process.wait()
         if status == 128 + signal.SIGTERM:  # pre-emption signals every process, and the requeue may be on its way
             time.sleep(_REQUEUE_SECONDS)
@@ -47,14 +47,27 @@ def make_executor(folder: Path, options: Mapping[str, Any]) -> Any:
         import submitit
     except ImportError:
         raise InputError("--slurm needs submitit: pip install submitit") from None
+    chosen = {**_DEFAULTS, **options}
+    chosen["time"] = minutes(chosen["time"])
     if not shutil.which("sbatch"):
         raise InputError("--slurm needs a machine that can submit jobs, but sbatch is not on PATH.")
     executor = submitit.SlurmExecutor(folder / "jobs" / "slurm", max_num_timeout=_MOST_REQUEUES_AT_TIME_LIMIT)
     try:
-        executor.update_parameters(**{**_DEFAULTS, **options})
+        executor.update_parameters(**chosen)
     except ValueError as error:
         raise InputError(f"--slurm: {' '.join(str(error).split())}") from None
     return executor
+
+
+def minutes(limit: object) -> int:
+    """From any of SLURM's forms. submitit needs a number, to tell a job's time limit from a pre-emption."""
+    found = re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", str(limit))
+    if found:
+        numbers = [int(number) for number in found[2].split(":")]
+        units = (3600, 60, 1) if found[1] or len(numbers) == 3 else (60, 1)
+        if seconds := int(found[1] or 0) * 86400 + sum(n * unit for n, unit in zip(numbers, units, strict=False)):
+            return math.ceil(seconds / 60)
+    raise InputError(f"--slurm: time must be minutes, HH:MM:SS or D-HH:MM:SS, and above 0, not {limit!r}.")
 
 
 def launch_on_cluster(jobs: list[Job], executor: Any, poll_seconds: float = 5) -> Iterator[tuple[Job, str | None]]:

@@ -2,23 +2,28 @@
 
 import dataclasses
 import json
+import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from pdegcnn._caller import undisturbed
 from pdegcnn._console import notice
 from pdegcnn._files import write_json
-from pdegcnn.config.spec import Config, folder_name
+from pdegcnn._locks import exclusive
+from pdegcnn.config.spec import Config
 from pdegcnn.data.base import Data
+from pdegcnn.data.outside import OutsideData
 from pdegcnn.errors import InputError
+from pdegcnn.models.transfer import start_from
 from pdegcnn.reports.records import MANIFEST, MANIFEST_VERSION, Results
 from pdegcnn.reports.tables import flat_table
 from pdegcnn.sweeps.grid import Experiment, Point, expand
 from pdegcnn.sweeps.worker import Job
-from pdegcnn.training.folder import RunFolder, exclusive, write_config
+from pdegcnn.training.folder import RunFolder, write_config
+from pdegcnn.training.prepare import prepare
 from pdegcnn.training.tracking import Tracker
-from pdegcnn.training.train import prepare
 
 
 @dataclass
@@ -38,23 +43,24 @@ class Run:
 Launcher = Callable[[list[Job]], Iterator[tuple[Job, str | None]]]
 
 
+@undisturbed()
 def plan(experiment: Experiment) -> tuple[Path, list[Run]]:
     """Check every run as far as it can be without training, and find its folder. Nothing is written."""
     out = Path(experiment.fixed.pop("out", None) or Path("runs", experiment.name)).expanduser().resolve()
-    opened: dict[str, Data] = {}
+    opened: dict[str, Data | OutsideData] = {}
     runs = []
     for point in expand(experiment):
         config = point.config
         key = json.dumps([dataclasses.asdict(config.data), config.model.in_channels])
         try:
-            _, data = prepare(config, opened.get(key))
+            prepared = prepare(config, opened.get(key))
+            folder = RunFolder.within(out, config, *point.details)
+            if config.weights and not (folder.checkpoint.exists() or folder.result.exists()):
+                start_from(prepared.network, config.weights, prepared.data.facts.get("classes"))
         except InputError as error:
             raise InputError(f"{point.label}: {error}") from None
-        opened = {key: data} | dict(list(opened.items())[:3])  # a few, since each holds its images
-        config.wandb.group = config.wandb.group or experiment.name
-        # The fingerprint finds a run whatever else the grid held when its folder was named.
-        existing = sorted(path for path in out.glob(f"*_{config.fingerprint()}") if path.is_dir())
-        folder = RunFolder(existing[0] if existing else out / folder_name(config, *point.details))
+        opened = {key: prepared.data} | dict(list(opened.items())[:3])  # a few, since each holds its images
+        config.wandb.group = config.wandb.group or os.environ.get("WANDB_RUN_GROUP") or experiment.name
         folder.check_fits(config)
         runs.append(Run(point, folder))
     return out, runs
@@ -73,7 +79,8 @@ def execute(name: str, out: Path, runs: list[Run], launch: Launcher) -> None:
         _write_manifest(name, out, runs)
         for number, (job, error) in enumerate(launch(list(waiting)), 1):
             run = waiting[job]
-            run.error = None if run.folder.result.exists() else f"{error or 'It ended without a result.'} See {job.log}"
+            if not run.folder.result.exists() and (error or not run.point.config.trainer.get("max_time")):
+                run.error = f"{error or 'It ended without a result.'} See {job.log}"
             notice(f"[{number}/{len(waiting)}] {job.label}: {run.state}. {run.error or ''}".rstrip())
             _write_manifest(name, out, runs)
 

@@ -1,8 +1,13 @@
-"""Dice and AUC over whole images, in constant memory."""
+"""The scores. Those of segmentation take constant memory."""
+
+import statistics
 
 import torch
 from torch import Tensor
 from torchmetrics import Metric
+from torchmetrics.classification import MulticlassStatScores
+from torchmetrics.functional.classification import binary_auroc
+from torchmetrics.utilities import dim_zero_cat
 
 # Logits are binned by their inverse sinh: finely near 0, and still apart where the sigmoid has saturated.
 _BINS, _RANGE = 1 << 15, 8.0
@@ -12,7 +17,7 @@ _UNIT = 1 << 40  # per-image Dice is summed in fixed point, so that the order of
 class SegmentationScores(Metric):
     """Dice at probability 0.5, pooled over all pixels and as a mean over images, and the area under the ROC curve.
 
-    Scores inside the field of view are given only if there were masks for it.
+    Scores inside the field of view are given only if there were masks for it. A target of −1 is left out.
     """
 
     full_state_update = False
@@ -33,18 +38,22 @@ class SegmentationScores(Metric):
         )
         cells = bins + (_BINS // 2 - 1) + target * _BINS
         for index, image in enumerate(cells):
-            counts = image.flatten().bincount(minlength=2 * _BINS).view(2, _BINS)
+            labelled = image >= 0
+            counts = image[labelled].bincount(minlength=2 * _BINS).view(2, _BINS)
             self.histogram[0] += counts
-            self.dice_sum += round(_dice(counts) * _UNIT)
-            self.images += 1
+            if labelled.any():
+                self.dice_sum += round(_dice(counts) * _UNIT)
+                self.images += 1
             if fov is not None:
-                self.histogram[1] += image[fov[index]].bincount(minlength=2 * _BINS).view(2, _BINS)
+                inside = labelled & fov[index].bool()
+                self.histogram[1] += image[inside].bincount(minlength=2 * _BINS).view(2, _BINS)
 
     def compute(self) -> dict[str, Tensor]:
         everywhere, inside = self.histogram.cpu()
         scores = {
             "dice": _dice(everywhere),
-            "dice_mean": int(self.dice_sum) / int(self.images) / _UNIT,
+            "dice_mean": int(self.dice_sum) / max(int(self.images), 1) / _UNIT,
+            "iou": _dice(everywhere) / (2 - _dice(everywhere)),
             "auc": _auc(everywhere),
         }
         if inside.any():
@@ -62,3 +71,61 @@ def _auc(counts: Tensor) -> float | None:
     negatives, positives = counts.double()
     pairs = float(negatives.sum() * positives.sum())
     return float((positives * (negatives.cumsum(0) - negatives / 2)).sum()) / pairs if pairs else None
+
+
+class ClassOverlaps(MulticlassStatScores):
+    """Dice and IoU of each class, pooled over all pixels, and their means over the classes but the background.
+
+    A class that is neither labelled nor predicted anywhere has no score.
+    """
+
+    def __init__(self, classes: int) -> None:
+        super().__init__(classes, average=None, ignore_index=-1, validate_args=False)
+
+    def update(self, preds: Tensor, target: Tensor) -> None:
+        super().update(preds.reshape(1, -1), target.reshape(1, -1))  # which a batch of no images allows too
+
+    def scores(self, names: list[str] | None) -> dict[str, float]:
+        dice, iou = {}, {}
+        for index, (hits, false, _, missed, _) in enumerate(self.compute().tolist()):
+            if index and hits + false + missed:
+                name = names[index] if names and len(names) == self.num_classes else str(index)
+                dice[f"dice/{name}"] = 2 * hits / (2 * hits + false + missed)
+                iou[f"iou/{name}"] = hits / (hits + false + missed)
+        means = {"dice": statistics.fmean(dice.values() or [1]), "iou": statistics.fmean(iou.values() or [1])}
+        return means | dice | iou
+
+
+class ClassificationScores(Metric):
+    """Error and accuracy; and balanced accuracy and one-against-the-rest AUC, as means over the classes that occur."""
+
+    full_state_update = False
+    rows: list[Tensor]  # [samples, 1 + classes]: the target, then the logits
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.add_state("rows", [], dist_reduce_fx="cat")
+
+    def update(self, logits: Tensor, target: Tensor) -> None:
+        self.rows.append(torch.cat((target[:, None], logits.double()), 1))
+
+    def compute(self) -> dict[str, Tensor]:
+        rows = dim_zero_cat(self.rows).cpu()
+        target, logits, classes = rows[:, 0].long(), rows[:, 1:], rows.shape[1] - 1
+        confusion = (target * classes + logits.argmax(1)).bincount(minlength=classes**2).view(classes, classes)
+        right, totals, present = confusion.diagonal().double(), confusion.sum(1), target.unique()
+        scores = {
+            "confusion": confusion,
+            "error": (len(target) - right.sum()) / len(target),
+            "accuracy": right.sum() / len(target),
+            "balanced_accuracy": (right / totals)[present].mean(),
+        }
+        if len(present) > 1:
+            scores["auc"] = torch.stack([_auc_against_the_rest(logits, target, int(c)) for c in present]).mean()
+        return scores
+
+
+def _auc_against_the_rest(logits: Tensor, target: Tensor, chosen: int) -> Tensor:
+    """From the ranks of the log odds, since probabilities saturate."""
+    odds = logits[:, chosen] - logits.index_fill(1, torch.tensor(chosen), -torch.inf).logsumexp(1)
+    return binary_auroc(odds.unique(return_inverse=True)[1].double() / len(odds), target == chosen).double()

@@ -1,46 +1,79 @@
-"""Two-class segmentation with the paper's soft Dice loss."""
+"""Segmentation: one logit a pixel for two classes, or one for each class."""
 
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
-from pdegcnn.data.base import Batch
-from pdegcnn.models.networks import Network
+from pdegcnn.data.loaders import Batch
+from pdegcnn.errors import InputError
 from pdegcnn.models.tiling import Segmenter
+from pdegcnn.tasks import losses
 from pdegcnn.tasks.base import Task
-from pdegcnn.tasks.metrics import SegmentationScores
-from pdegcnn.tasks.spec import OptimSpec
-
-
-def soft_dice_loss(logits: Tensor, target: Tensor, epsilon: float = 1.0) -> Tensor:
-    """1 − (2Σab + ε) / (Σa + Σb + ε), pooled over the batch."""
-    probabilities = logits.sigmoid()
-    return 1 - (2 * (probabilities * target).sum() + epsilon) / (probabilities.sum() + target.sum() + epsilon)
+from pdegcnn.tasks.metrics import ClassOverlaps, SegmentationScores
 
 
 class Segmentation(Task):
-    headline = "dice"
+    """Targets are [B, 1, H, W] or [B, H, W]: 0 is the background, and −1 is void, which neither loss nor score sees.
 
-    def __init__(self, network: Network, optim: OptimSpec, factor: Callable[[Tensor], float] | None = None) -> None:
-        """`factor` says what to resize an image [C, H, W] by for scoring."""
-        super().__init__(network, optim, SegmentationScores())
-        self._factor = factor
+    The loss is by default the paper's soft Dice for one logit, and cross-entropy with Dice for several.
+    """
 
-    def loss(self, logits: Tensor, target: Tensor) -> Tensor:
-        return soft_dice_loss(logits, target)
+    headline = rising = "dice"
+    losses = {  # noqa: RUF012
+        "dice": losses.dice,
+        "cross_entropy": losses.cross_entropy,
+        "cross_entropy_dice": losses.cross_entropy_dice,
+    }
+    rescale: Callable[[Tensor], float] | None = None  # what to resize an image [C, H, W] by for scoring
+    _segment: Segmenter | None = None
+
+    def criterion(self, logits: Tensor, target: Tensor) -> Tensor:
+        target, single = _checked(target, logits), logits.shape[1] == 1
+        if target.dtype.is_signed and not (labelled := target[:, 0] >= 0).all():
+            if not labelled.any():
+                return 0 * logits.sum()
+            # As one image of a single column, so that any loss leaves the void out.
+            logits, target = (x.movedim(1, 0)[:, labelled][None, :, :, None] for x in (logits, target))
+        loss = self.loss if self.loss is not None else losses.dice if single else losses.cross_entropy_dice
+        return loss(logits, target.to(logits.dtype) if single else target[:, 0].long())
 
     def on_validation_start(self) -> None:
-        self._segment = Segmenter(self.network)  # anew, since training moves the network's reach
+        self._segment = None  # since training moves the network's reach
 
-    def on_test_start(self) -> None:
-        self.on_validation_start()
+    on_test_start = on_predict_start = on_validation_start
 
     def infer(self, images: Tensor) -> Tensor:
-        return self._segment(images, self._factor(images[0]) if self._factor else 1.0)
+        self._segment = self._segment or Segmenter(self.network)
+        return self._segment(images, self.rescale(images[0]) if self.rescale else 1.0)
 
     def score(self, logits: Tensor, batch: Batch) -> None:
-        counts = batch["counts"]
-        self.metric.update(logits[counts], batch["target"][counts], batch["fov"][counts] if "fov" in batch else None)
+        target, count = _checked(batch["target"], logits), logits.shape[1]
+        target = (target.round() if target.is_floating_point() else target).long()
+        if self.metric is None:
+            self.metric = (ClassOverlaps(count) if count > 2 else SegmentationScores()).to(self.device)
+        if count > 2:
+            self.metric.update(logits.max(1).indices, target[:, 0])
+        else:
+            self.metric.update(logits.diff(dim=1) if count == 2 else logits, target, batch.get("fov"))
 
     def summarize(self) -> dict[str, float]:
+        assert self.metric is not None
+        if isinstance(self.metric, ClassOverlaps):
+            return self.metric.scores(self.classes)
         return {name: float(value) for name, value in self.metric.compute().items()}
+
+
+def _checked(target: Tensor, logits: Tensor) -> Tensor:
+    """As [B, 1, H, W]."""
+    shaped = target[:, None] if target.dim() == 3 else target
+    if logits.dim() != 4 or shaped.shape != (len(logits), 1, *logits.shape[2:]):
+        raise InputError(f"Logits of shape {list(logits.shape)} do not fit a target of shape {list(target.shape)}.")
+    if shaped.dtype != torch.bool and shaped.numel():
+        low, high = map(float, shaped.aminmax())
+        if not -1 <= low <= high <= (last := max(1, logits.shape[1] - 1)):
+            raise InputError(
+                f"The target has values from {low:g} to {high:g}, but the network's classes are 0 to {last}, "
+                "with −1 for void."
+            )
+    return shaped

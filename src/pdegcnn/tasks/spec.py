@@ -1,6 +1,7 @@
 """The `optim` section of a config."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from pdegcnn._schema import setting
 
@@ -13,3 +14,8 @@ class OptimSpec:
     gamma: float = setting(0.95, high=1, above=0)
     weight_decay: float = setting(0.005, 0)
     l2: float = setting(0.0, 0)
+
+    optimizer: Any = None
+    scheduler: Any = None
+    interval: str | None = setting(None, choices=("epoch", "step"))
+    rates: dict[str, Any] = setting({})

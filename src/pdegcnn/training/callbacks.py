@@ -1,91 +1,89 @@
-"""What happens around each epoch: seeding, watching the loss, and recording."""
+"""What a run adds to Lightning's loop: exact resuming, a time limit, the best epoch, and a progress bar."""
 
-import csv
-import io
-import random
 import time
-from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-import torch
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import Checkpoint, TQDMProgressBar
+from lightning.pytorch.callbacks import Timer, TQDMProgressBar
 from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
 
-from pdegcnn._files import write_text
-from pdegcnn.errors import RunError
-from pdegcnn.training.folder import RunFolder
-
-_STEPS_PER_CHECK = 10  # reading the loss makes a GPU wait
+from pdegcnn._randomness import seed_all
+from pdegcnn.training.journal import Journal
 
 
-class SeedEachEpoch(Callback):
-    """An epoch's random numbers then do not depend on whether the run was resumed before it."""
+class ResumeExactly(Callback):
+    """Makes an epoch the same whether or not the run was resumed before it, which Lightning does not promise."""
 
     def __init__(self, seed: int) -> None:
         self.seed = seed
-
-    def on_train_epoch_start(self, trainer: Trainer, _: Any) -> None:
-        seed = int(np.random.SeedSequence([self.seed, trainer.current_epoch, trainer.global_rank]).generate_state(1)[0])
-        random.seed(seed)
-        np.random.seed(seed)
-        torch.manual_seed(seed)
-
-
-class Journal(Checkpoint):
-    """Keeps a row for each epoch. The rows travel in the checkpoint, so metrics.csv has each epoch exactly once."""
-
-    def __init__(self, folder: RunFolder, publish: Callable[[dict[str, float]], None], echo: bool) -> None:
-        self.folder, self.publish, self.echo = folder, publish, echo
-        self.rows: list[dict[str, float]] = []
-        self.loss = 0.0
+        self._stopped = False
+        self._monitored: dict[str, Any] = {}
 
     def state_dict(self) -> dict[str, Any]:
-        return {"rows": self.rows}
+        return {"stopped": self._trainer.should_stop, "monitored": self._latest_monitored()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.rows = state_dict["rows"]
+        self._stopped, self._monitored = state_dict["stopped"], state_dict["monitored"]
 
-    def on_train_epoch_start(self, trainer: Trainer, task: Any) -> None:
-        self._start, self._steps, self._total = time.perf_counter(), 0, torch.zeros((), device=task.device)
-        self._lr, task.scores = trainer.optimizers[0].param_groups[0]["lr"], {}
+    def on_fit_start(self, trainer: Trainer, _: Any) -> None:
+        # With a limit on steps, Lightning would take the checkpoint for the middle of an epoch, and end that again.
+        self._trainer, self._max_steps = trainer, trainer.max_steps
+        trainer.fit_loop.epoch_loop.max_steps = -1
+        trainer.should_stop = self._stopped
 
-    def on_train_batch_end(self, trainer: Trainer, task: Any, outputs: Any, *_: Any) -> None:
-        self._total += outputs["loss"].detach() * trainer.accumulate_grad_batches
-        self._steps += 1
-        if self._steps % _STEPS_PER_CHECK == 1:
-            self._read_loss(trainer)
+    def on_train_start(self, trainer: Trainer, _: Any) -> None:
+        trainer.fit_loop.epoch_loop.max_steps = self._max_steps
+        for config in trainer.lr_scheduler_configs:  # a plateau's step comes after the checkpoint
+            if config.monitor in self._monitored:
+                config.scheduler.step(self._monitored[config.monitor])
 
-    def on_train_epoch_end(self, trainer: Trainer, task: Any) -> None:
-        self._total += 0 * sum(parameter.detach().sum() for parameter in task.parameters())  # the last step's harm
-        self._read_loss(trainer)
-        row = {"epoch": trainer.current_epoch + 1, "step": trainer.global_step, "lr": self._lr, "loss": self.loss}
-        row |= {f"validation/{name}": value for name, value in task.scores.items()}
-        self.rows.append(row | {"seconds": round(time.perf_counter() - self._start, 2)})
-        trainer.save_checkpoint(self.folder.checkpoint, weights_only=False)
-        if trainer.is_global_zero:
-            self.write_csv()
-            self.publish(self.rows[-1])
-            if self.echo:
-                shown = (f"{key} {row[key]:.4f}" for key in ("loss", f"validation/{task.headline}") if key in row)
-                print(f"Epoch {row['epoch']}/{trainer.max_epochs}:", "  ".join(shown), flush=True)
+    def on_train_epoch_start(self, trainer: Trainer, _: Any) -> None:
+        seed_all(self.seed, trainer.current_epoch, trainer.global_rank, gpus=True)
+        if getattr(trainer.fit_loop, "is_resuming", False):  # this epoch's loader alone was started before the seeding
+            iter(trainer.fit_loop._data_fetcher)  # type: ignore[arg-type]
 
-    def write_csv(self) -> None:
-        text = io.StringIO()
-        writer = csv.DictWriter(text, list(dict.fromkeys(key for row in self.rows for key in row)), lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(self.rows)
-        write_text(self.folder.metrics, text.getvalue())
+    def _latest_monitored(self) -> dict[str, Any]:
+        trainer = self._trainer
+        due = [c for c in trainer.lr_scheduler_configs if (trainer.current_epoch + 1) % c.frequency == 0]
+        return {c.monitor: trainer.callback_metrics[c.monitor] for c in due if c.monitor in trainer.callback_metrics}
 
-    def _read_loss(self, trainer: Trainer) -> None:
-        self.loss = float(trainer.strategy.reduce(self._total / self._steps))
-        if not np.isfinite(self.loss):
-            kept = "The last whole epoch's checkpoint is kept. " if self.rows else ""
-            raise RunError(
-                f"The loss became NaN or infinite by step {self._steps} of epoch {trainer.current_epoch + 1}. "
-                f"{kept}Try a lower optim.lr, or trainer.gradient_clip_val=1."
-            )
+
+class Paused(Exception):
+    """The run is not finished, and the same command goes on with it."""
+
+
+class TimeLimit(Callback):
+    """Pauses before an epoch that would not end in time. Lightning's own limit would call the run finished."""
+
+    def __init__(self, duration: Any) -> None:
+        self.seconds = Timer(duration).time_remaining() or 0.0
+        self._starts: list[float] = []
+
+    def on_train_epoch_start(self, trainer: Trainer, _: Any) -> None:
+        self._starts.append(now := time.monotonic())
+        if len(self._starts) > 1 and trainer.strategy.broadcast(
+            2 * now - self._starts[-2] - self._starts[0] > self.seconds
+        ):
+            raise Paused(f"after {trainer.current_epoch} of {trainer.max_epochs} epochs, at trainer.max_time")
+
+
+class KeepBest(Callback):
+    """Holds the network of the best validation so far. It travels in the checkpoint, so the two never disagree."""
+
+    def __init__(self) -> None:
+        self.best: dict[str, Any] = {}
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.best
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.best = state_dict
+
+    def on_validation_end(self, trainer: Trainer, task: Any) -> None:
+        score = task.scores[task.rising]
+        if trainer.state.fn == "fit" and (not self.best or score > self.best["score"]):
+            state = {name: tensor.cpu().clone() for name, tensor in task.network.state_dict().items()}
+            self.best = {"score": score, "epoch": trainer.current_epoch + 1, "state": state}
 
 
 class ProgressBar(TQDMProgressBar):

@@ -1,38 +1,18 @@
 """A run's folder: its files, and who may write them."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from pdegcnn._files import read_json, write_text
-from pdegcnn.config.spec import Config, differences, folder_name, show
+from pdegcnn._schema import show
+from pdegcnn.config.spec import Config, differences, folder_name
 from pdegcnn.config.yaml_files import dump_yaml, read_yaml
 from pdegcnn.errors import InputError
 from pdegcnn.models import weights
 
-RESULT_VERSION = 1
+RESULT_VERSION = 2  # which only adds keys to version 1
 _HEADER = "# pdegcnn train config.yaml out=NEW_FOLDER repeats this run.\n"
-
-
-@contextmanager
-def exclusive(folder: Path) -> Iterator[None]:
-    """Hold `folder` against other processes. The system lets go of it when this process ends, however that is."""
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"out={folder} is a file, not a folder.")
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / ".lock")
-    try:
-        lock.acquire(timeout=2)
-    except Timeout:
-        raise InputError(f"{folder} is in use by another process. Wait for that, or choose another out=.") from None
-    try:
-        yield
-    finally:
-        lock.release()
 
 
 @dataclass(frozen=True)
@@ -42,7 +22,15 @@ class RunFolder:
     @classmethod
     def of(cls, config: Config) -> "RunFolder":
         """By default the name follows from the config, so the same command finds its run again."""
-        return cls(Path(config.out) if config.out else Path("runs", folder_name(config)).resolve())
+        return cls(Path(config.out)) if config.out else cls.within(Path("runs").resolve(), config)
+
+    @classmethod
+    def within(cls, parent: Path, config: Config, *details: str) -> "RunFolder":
+        """The fingerprint finds a run whatever else was in its folder's name."""
+        existing = [
+            path for mark in config.fingerprints() for path in sorted(parent.glob(f"*_{mark}")) if path.is_dir()
+        ]
+        return cls(existing[0] if existing else parent / folder_name(config, *details))
 
     @property
     def config(self) -> Path:

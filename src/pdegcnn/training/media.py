@@ -7,21 +7,25 @@ from typing import Any
 import numpy as np
 
 from pdegcnn.data.base import Data
+from pdegcnn.data.outside import OutsideData
 from pdegcnn.data.pictures import to_picture
 from pdegcnn.models.tiling import Segmenter
 from pdegcnn.tasks.base import Task
 from pdegcnn.tasks.classification import Classification
+from pdegcnn.training.record import flat_scores
 
 _OVERLAYS = 3
+_VOID = 255  # −1 as a byte
 
 
-def log_outcome(run: Any, result: dict[str, Any], task: Task, data: Data, weights: Path) -> None:
+def log_outcome(run: Any, result: dict[str, Any], task: Task, data: Data | OutsideData, weights: Path) -> None:
     import wandb
 
     scored = [split for split in ("validation", "test") if result[split]]
-    values = {f"{split}/{name}": value for split in scored for name, value in result[split].items()}
+    values: dict[str, Any] = flat_scores(result)
     if scored and isinstance(task, Classification):
-        values[f"{scored[-1]}/confusion"] = _confusion(task.confusion, data.facts["classes"])
+        names = task.classes or [str(number) for number in range(len(task.confusion))]
+        values[f"{scored[-1]}/confusion"] = _confusion(task.confusion, names)
     elif scored:
         values[f"{scored[-1]}/predictions"] = _overlays(task, data, scored[-1])
     run.log(values | {"epoch": result["epochs"], "parameters": result["parameters"]})
@@ -40,21 +44,26 @@ def _confusion(matrix: list[list[int]], names: list[str]) -> Any:
     )
 
 
-def _overlays(task: Task, data: Data, split: str) -> list[Any]:
+def _overlays(task: Task, data: Data | OutsideData, split: str) -> list[Any]:
     import wandb
 
+    if isinstance(data, OutsideData):
+        pairs = list(zip(data.splits[split]["image"], data.splits[split]["target"], strict=True))[:_OVERLAYS]
+    else:
+        batches = (data.splits[split].batch([index], 0) for index in range(min(_OVERLAYS, len(data.splits[split]))))
+        pairs = [(batch["image"][0], batch["target"][0]) for batch in batches]
     segment, overlays = Segmenter(task.network.eval()), []
-    for index in range(min(_OVERLAYS, len(data.splits[split]))):
-        batch = data.splits[split].batch([index], 0)
-        masks = {"prediction": segment(batch["image"].to(task.device)).cpu() > 0, "label": batch["target"]}
-        overlays.append(
-            wandb.Image(
-                to_picture(batch["image"][0]),
-                caption=f"{data.spec.kind} {split} image {index + 1}",
-                masks={
-                    name: {"mask_data": mask[0, 0].numpy().astype(np.uint8), "class_labels": {0: "background", 1: name}}
-                    for name, mask in masks.items()
-                },
-            )
-        )
+    for number, (image, target) in enumerate(pairs, 1):
+        logits = segment(image[None].to(task.device))[0].cpu()
+        masks = {
+            "prediction": logits[0] > 0 if len(logits) == 1 else logits.argmax(0),
+            "label": target.view(logits[0].shape),
+        }
+        names = task.classes or ["background", *map(str, range(1, max(2, len(logits))))]
+        labels = dict(enumerate(names)) | {_VOID: "void"}
+        layers = {
+            name: {"mask_data": mask.long().numpy().astype(np.uint8), "class_labels": labels}
+            for name, mask in masks.items()
+        }
+        overlays.append(wandb.Image(to_picture(image), caption=f"{split} image {number}", masks=layers))
     return overlays

@@ -1,6 +1,7 @@
 """Weights & Biases. Nothing that goes wrong here stops a run, and nothing prompts."""
 
 import os
+import re
 import uuid
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -12,57 +13,83 @@ from pdegcnn.config.spec import WandbSpec
 from pdegcnn.errors import summarize
 
 _CONNECT_SECONDS, _UPLOAD_SECONDS = 20.0, 120.0
+_LONGEST_GROUP = 128
 
 
 class Tracker:
-    """One W&B run, kept in `folder`/wandb. It does nothing until `start`, so ranks other than the first stay silent."""
+    """One W&B run, kept in `folder`/wandb. It does nothing until `start`, so ranks other than the first stay silent.
+
+    A `wandb` key that is set comes first, then W&B's own variables and settings, then our defaults.
+    """
 
     def __init__(self, spec: WandbSpec, folder: Path) -> None:
         self.spec, self.folder = spec, folder
         self._run: Any = None
+        self._alone = False  # whether the caller has no W&B run of its own
 
     def start(self, name: str, group: str, job_type: str, config: Mapping[str, Any]) -> None:
-        mode = os.environ.get("WANDB_MODE", "auto") if self.spec.mode == "auto" else self.spec.mode
-        if mode == "disabled":
+        if (os.environ.get("WANDB_MODE") if self.spec.mode == "auto" else self.spec.mode) == "disabled":
             return
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")  # offline means offline
-        details = {"name": name, "group": self.spec.group or group, "job_type": job_type, "config": dict(config)}
-        if mode not in ("offline", "dryrun"):
-            try:
-                self._run = self._open("online", details)
-            except Exception as error:
-                notice(f"W&B cannot be reached, so this run is logged offline. {summarize(error)[:200]}")
         try:
-            self._run = self._run or self._open("offline", details)
+            theirs = self._settings()
+            mode = theirs.mode if self.spec.mode == "auto" else self.spec.mode
+            if len(group := self.spec.group or theirs.run_group or group) > _LONGEST_GROUP:
+                notice(f"W&B allows {_LONGEST_GROUP} characters in a group's name, so it is cut to that.")
+            details = {
+                "project": self.spec.project if self.spec.project != WandbSpec.project else theirs.project,
+                "name": theirs.run_name or name,
+                "group": group[:_LONGEST_GROUP],
+                "job_type": job_type,
+                "config": dict(config),
+            }
+            if mode not in ("disabled", "offline", "dryrun"):
+                self._run = self._open_online(details)
+            if mode != "disabled":
+                self._run = self._run or self._open("offline", details)
         except Exception as error:
             notice(f"W&B could not start, so this run goes on without it. {summarize(error)}")
+
+    def _settings(self) -> Any:
+        """What W&B reads from its variables, and from the file that `wandb disabled` and `wandb offline` write."""
+        import wandb
+
+        self._alone = wandb.run is None
+        return wandb.setup(_quiet() if self._alone else None).settings.model_copy()
+
+    def _open_online(self, details: dict[str, Any], renew: bool = True) -> Any:
+        import wandb
+
+        try:
+            return self._open("online", details) if wandb.login(prompt=False, verify=False) else None
+        except Exception as error:
+            self._release()  # or the client would keep the run's id for the attempt that failed
+            if renew and re.search("previously created and deleted|has been deleted", str(error)):
+                notice("This run was deleted in W&B, so it goes on there as a new one.")
+                (self.folder / "wandb" / "id").unlink()
+                return self._open_online(details, renew=False)
+            silent = re.search("timed out|timeout|deadline|connect|dial ", str(error), re.I)
+            notice(
+                f"W&B {'cannot be reached' if silent else 'refuses it'}, so this run is logged offline. "
+                + summarize(error)[:300]
+            )
+            return None
 
     def _open(self, mode: Any, details: dict[str, Any]) -> Any:
         import wandb
 
-        settings = wandb.Settings(
-            silent=True,
-            console="off",
-            init_timeout=float(os.environ.get("WANDB_INIT_TIMEOUT", _CONNECT_SECONDS)),
-            finish_timeout=float(os.environ.get("WANDB_FINISH_TIMEOUT", _UPLOAD_SECONDS)),
+        if self._alone:
+            wandb.setup(_quiet())
+        run = wandb.init(
+            **details | {"project": details["project"] or WandbSpec.project},
+            entity=self.spec.entity,
+            dir=os.environ.get("WANDB_DIR") or self.folder,
+            id=self._identity(),
+            resume="allow",  # offline too, or `wandb sync` would not join a resumed run's parts
+            reinit="create_new",
+            mode=mode,
+            settings=_quiet(),
         )
-        wandb.setup(settings)
-        if mode == "online" and not wandb.login(prompt=False, verify=False):
-            return None
-        try:
-            run = wandb.init(
-                project=self.spec.project,
-                entity=self.spec.entity,
-                dir=self.folder,
-                id=self._identity(),
-                resume="allow" if mode == "online" else None,
-                mode=mode,
-                settings=settings,
-                **details,
-            )
-        except Exception:
-            wandb.teardown()  # or the client would keep the run's id for the attempt that failed
-            raise
         run.define_metric("*", step_metric="epoch")
         if mode == "online":
             notice(f"W&B: {run.url}")
@@ -70,10 +97,12 @@ class Tracker:
 
     def _identity(self) -> str:
         """The same on every resume, unless a sweep agent assigns one."""
+        if "WANDB_SWEEP_ID" in os.environ and "WANDB_RUN_ID" in os.environ:
+            return os.environ["WANDB_RUN_ID"]
         path = self.folder / "wandb" / "id"
         if not path.exists():
             write_text(path, uuid.uuid4().hex[:12])
-        return os.environ.get("WANDB_RUN_ID", path.read_text()) if "WANDB_SWEEP_ID" in os.environ else path.read_text()
+        return path.read_text()
 
     def use(self, action: Callable[[Any], object]) -> None:
         """Call `action` with the W&B run, if there is one."""
@@ -82,7 +111,8 @@ class Tracker:
         try:
             action(self._run)
         except Exception as error:
-            notice(f"W&B missed part of this run. {summarize(error)}")
+            mend = f"`wandb sync {Path(self._run.dir).parent}` sends what is on disk."
+            notice(f"W&B missed part of this run. {summarize(error)} {mend}")
 
     def log(self, values: Mapping[str, Any]) -> None:
         self.use(lambda run: run.log(dict(values)))
@@ -90,3 +120,25 @@ class Tracker:
     def finish(self, failed: bool = False) -> None:
         self.use(lambda run: run.finish(exit_code=int(failed)))
         self._run = None
+        self._release()
+
+    def _release(self) -> None:
+        """So that our settings do not outlive the run."""
+        if self._alone:
+            import wandb
+
+            wandb.teardown()
+
+
+def _quiet() -> Any:
+    """Without its banners, but with its warnings and errors."""
+    import wandb
+
+    return wandb.Settings(
+        quiet=True,
+        show_info=False,
+        console="off",
+        init_timeout=float(os.environ.get("WANDB_INIT_TIMEOUT", _CONNECT_SECONDS)),
+        finish_timeout=float(os.environ.get("WANDB_FINISH_TIMEOUT", _UPLOAD_SECONDS)),
+        finish_timeout_raises=True,
+    )

@@ -1,125 +1,161 @@
 """One run: check everything, train or resume, score, and write the record."""
 
+import os
 import sys
 from contextlib import nullcontext
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from lightning.pytorch import Callback, Trainer, seed_everything
+from lightning.pytorch import Callback, LightningDataModule, Trainer, seed_everything
+from lightning.pytorch.callbacks import ProgressBar as AnyProgressBar
 
 from pdegcnn import _machine, ops
+from pdegcnn._caller import undisturbed
 from pdegcnn._console import notice
 from pdegcnn._files import write_json
+from pdegcnn._locks import exclusive
 from pdegcnn._schema import flatten
+from pdegcnn.config.building import build_module
+from pdegcnn.config.cluster import must_start_ranks
 from pdegcnn.config.spec import Config
-from pdegcnn.config.trainers import check_settings, make_trainer
+from pdegcnn.config.trainers import make_trainer
 from pdegcnn.data.base import Data
-from pdegcnn.data.catalog import open_data
-from pdegcnn.errors import InputError
-from pdegcnn.layers.plugins import load_files
-from pdegcnn.models.census import count_parameters, parameters_by_type
-from pdegcnn.models.networks import Network, assemble, check_runs
+from pdegcnn.models.census import count_parameters
+from pdegcnn.models.transfer import start_from
 from pdegcnn.models.weights import save_weights
-from pdegcnn.tasks.base import Task
-from pdegcnn.tasks.classification import Classification
-from pdegcnn.tasks.segmentation import Segmentation
-from pdegcnn.training.callbacks import Journal, ProgressBar, SeedEachEpoch
-from pdegcnn.training.folder import RESULT_VERSION, RunFolder, exclusive
+from pdegcnn.training import record
+from pdegcnn.training.callbacks import KeepBest, Paused, ProgressBar, ResumeExactly, TimeLimit
+from pdegcnn.training.folder import RunFolder
+from pdegcnn.training.journal import Journal
 from pdegcnn.training.media import log_outcome
+from pdegcnn.training.prepare import Prepared, prepare
+from pdegcnn.training.ranks import run_ranks
 from pdegcnn.training.tracking import Tracker
 
 
-def prepare(config: Config, data: Data | None = None) -> tuple[Network, Data]:
-    """Build the network and open the data, refusing whatever would fail later. The data sets model.classes."""
-    check_settings(config.trainer)
-    load_files(config.plugins)
-    assemble(config.model)  # its mistakes are found faster than the data is read
-    data = data or open_data(config.data, config.model.in_channels, config.seed)
-    if "train" not in data.splits:
-        raise InputError(f"data.root={config.data.root} has no training images.")
-    if "classes" in data.facts:
-        if len(data.facts["classes"]) < 2:
-            raise InputError(f"data.root={config.data.root} has only the class {data.facts['classes'][0]}.")
-        config.model.classes = len(data.facts["classes"])
-    seed_everything(config.seed, verbose=False)
-    network = assemble(config.model)
-    check_runs(network, data.splits["train"].batch([0], 0)["image"].shape[-1])
-    return network, data
+class Outcome(NamedTuple):
+    folder: RunFolder
+    result: dict[str, Any] | None  # None if the run was paused, and on all ranks but the first
 
 
-def train(config: Config) -> tuple[RunFolder, dict[str, Any]] | None:
-    """Return the run's folder and result, or None on all ranks but the first. A finished run is only read."""
-    network, data = prepare(config)
+@undisturbed()
+def train(config: Config) -> Outcome:
+    """A finished run is only read."""
+    run = prepare(config)
     folder = RunFolder.of(config)
-    tracker = Tracker(config.wandb, folder.path)
-    progress = config.trainer.get("enable_progress_bar") is not False
-    bar = progress and sys.stdout.isatty()  # it would flood a log, which gets a line for each epoch
-    journal = Journal(folder, tracker.log, echo=progress and not bar)
-    callbacks: list[Callback] = [SeedEachEpoch(config.seed), journal]
-    if bar:
-        callbacks.append(ProgressBar(journal))
-    settings = config.trainer | {"max_epochs": config.epochs, "enable_progress_bar": bar}
-    trainer = make_trainer(settings, callbacks, folder.path)
-    task = (Segmentation if config.model.task == "segmentation" else Classification)(network, config.schedule)
-    backend = ops.backend(trainer.strategy.root_device)
+    folder.check_fits(config)
+    if folder.result.exists():
+        return _report_finished(config, folder)
+    if must_start_ranks(config.trainer):
+        del run  # each rank has its own
+        run_ranks(config, folder.path)
+        return Outcome(folder, folder.read_result() if folder.result.exists() else None)
 
-    first = trainer.is_global_zero
-    with exclusive(folder.path) if first else nullcontext():
-        if first:
-            folder.check_fits(config)
-        if folder.result.exists():
-            notice(f"{folder.path} is already finished, and is left as it is. Choose another out= to train again.")
-            return (folder, folder.read_result()) if first else None
-        resume = folder.checkpoint if folder.checkpoint.exists() else None
+    training = _Training(config, run, folder)
+    with exclusive(folder.path) if training.trainer.is_global_zero else nullcontext():
+        folder.check_fits(config)  # again, now that nobody else can write
+        return _report_finished(config, folder) if folder.result.exists() else Outcome(folder, training.run())
+
+
+def _report_finished(config: Config, folder: RunFolder) -> Outcome:
+    result = folder.read_result()
+    notice(
+        f"{folder.path} is already finished, and is left as it is. "
+        "Choose another out= to train again, and add weights=THAT_FOLDER to go on from it."
+    )
+    if "WANDB_SWEEP_ID" in os.environ:  # the agent waits for a score
+        tracker = Tracker(config.wandb, folder.path.parent)
+        tracker.start(folder.path.name, config.name, "train", flatten(config.as_dict()))
+        for row in (*result["history"], record.flat_scores(result) | {"epoch": result["epochs"]}):
+            tracker.log(row)
+        tracker.finish()
+    return Outcome(folder, result)
+
+
+class _Training:
+    def __init__(self, config: Config, parts: Prepared, folder: RunFolder) -> None:
+        self.config, self.parts, self.folder = config, parts, folder
+        self.tracker, self.keeper = Tracker(config.wandb, folder.path), KeepBest()
+        self.module: LightningDataModule = parts.data if isinstance(parts.data, Data) else build_module(config.data)
+
+        progress = config.trainer.get("enable_progress_bar") is not False
+        callbacks: list[Callback] = [c for c in parts.callbacks if progress or not isinstance(c, AnyProgressBar)]
+        own_bar = any(isinstance(callback, AnyProgressBar) for callback in callbacks)
+        bar = progress and not own_bar and sys.stdout.isatty()  # it would flood a log, which gets a line an epoch
+        self.journal = Journal(folder, self.tracker.log, echo=progress and not (bar or own_bar))
+        callbacks = [ResumeExactly(config.seed), *callbacks, self.journal]
+        callbacks += [ProgressBar(self.journal)] * bar + [self.keeper] * (config.keep == "best")
+        if limit := config.trainer.get("max_time"):
+            callbacks.insert(0, TimeLimit(limit))
+        settings = config.trainer | {"max_epochs": config.epochs, "enable_progress_bar": bar or own_bar}
+        self.trainer = make_trainer(settings, callbacks, [self.journal.logger, *parts.loggers], folder.path)
+        ops.backend(self.trainer.strategy.root_device)  # any build fails or ends before the run starts
+        if config.weights and not folder.checkpoint.exists():
+            self.journal.origin = start_from(parts.network, config.weights, parts.data.facts.get("classes"))
+
+    def run(self) -> dict[str, Any] | None:
+        config, parts, folder, trainer = self.config, self.parts, self.folder, self.trainer
+        resume, failed = folder.checkpoint if folder.checkpoint.exists() else None, True
         try:
-            if first:
+            if trainer.is_global_zero:
                 folder.write_config(config)
-                verb = "Resuming" if resume else "Training"
-                notice(f"{verb} {config.name} ({count_parameters(network):,} parameters) in {folder.path}")
-                for note in data.notes:
-                    notice(note)
-                tracker.start(folder.path.name, config.name, "train", flatten(config.as_dict()))
-            trainer.fit(task, datamodule=data, ckpt_path=resume)
-            scores = _score(trainer, task, data, config.test)
-            if not first:
+                self._announce(bool(resume))
+                self.tracker.start(folder.path.name, config.name, "train", flatten(config.as_dict()))
+            self._call(trainer.fit, ckpt_path=resume)
+            _show_profile(trainer, folder)
+            scores = self._keep() | self._score()
+            if not trainer.is_global_zero:
                 return None
-            result = _record(config, network, data, trainer, journal) | {"backend": backend} | scores
-            journal.write_csv()
-            save_weights(folder.weights, network, data.facts | {"data": config.data.kind})
+            result = record.describe(config, parts, trainer, self.journal) | scores
+            self.journal.write_csv()
+            save_weights(folder.weights, parts.network, {"data": config.data.kind} | parts.data.facts)
             write_json(folder.result, result)
-            tracker.use(lambda run: log_outcome(run, result, task, data, folder.weights))
+            failed = False
+            self.tracker.use(lambda run: log_outcome(run, result, parts.task, parts.data, folder.weights))
+            return result
+        except Paused as pause:
+            failed = False
+            if trainer.is_global_zero:
+                notice(f"Paused {pause}. The run is not finished: the same command goes on with it.")
+            return None
         finally:
-            tracker.finish(failed=not folder.result.exists())
-    return folder, result
+            self.tracker.finish(failed)
+
+    def _announce(self, resuming: bool) -> None:
+        device, processes = self.trainer.strategy.root_device, self.trainer.world_size
+        where = _machine.hardware(device)["gpu"] or "the CPU"
+        notice(
+            f"{'Resuming' if resuming else 'Training'} {self.config.name} "
+            f"({count_parameters(self.parts.network):,} parameters) on {where}"
+            f"{f', as {processes} processes,' * (processes > 1)} in {self.folder.path}"
+        )
+        if device.type == "cpu" and "accelerator" not in self.config.trainer and (problem := _machine.gpu_problem()):
+            notice(problem)
+        for note in (*self.parts.data.notes, *(self.journal.origin or {}).get("notes", ())):
+            notice(note)
+
+    def _call(self, stage: Any, **options: Any) -> None:
+        seed_everything(self.config.seed, verbose=False)  # a DataModule may draw its split anew in every setup
+        stage(self.parts.task, datamodule=self.module, **options)
+
+    def _keep(self) -> dict[str, Any]:
+        if not (best := self.keeper.best):
+            return {"kept_epoch": len(self.journal.rows), "kept_by": None}
+        self.parts.network.load_state_dict(best["state"])
+        return {"kept_epoch": best["epoch"], "kept_by": f"validation/{self.parts.task.headline}"}
+
+    def _score(self) -> dict[str, Any]:
+        task, splits = self.parts.task, self.parts.data.splits
+        scores: dict[str, Any] = {"validation": None, "test": None, "inference_seconds": None}
+        if "validation" in splits:
+            self._call(self.trainer.validate, verbose=False)
+            scores["validation"] = task.scores
+        if self.config.test and "test" in splits:
+            self._call(self.trainer.test, verbose=False)
+            scores |= {"test": task.scores, "inference_seconds": round(task.seconds, 3)}
+        return scores
 
 
-def _score(trainer: Trainer, task: Task, data: Data, test: bool) -> dict[str, Any]:
-    """With the last epoch's weights: the scores select nothing."""
-    scores: dict[str, Any] = {"validation": None, "test": None, "inference_seconds": None}
-    if "validation" in data.splits:
-        trainer.validate(task, datamodule=data, verbose=False)
-        scores["validation"] = task.scores
-    if test and "test" in data.splits:
-        trainer.test(task, datamodule=data, verbose=False)
-        scores |= {"test": task.scores, "inference_seconds": round(task.seconds, 3)}
-    return scores
-
-
-def _record(config: Config, network: Network, data: Data, trainer: Trainer, journal: Journal) -> dict[str, Any]:
-    shared = config.as_dict() | {"out": None, "plugins": [Path(path).name for path in config.plugins]}
-    shared["data"]["root"] = config.data.root and Path(config.data.root).name  # a record is for sharing: no paths
-    return {
-        "format_version": RESULT_VERSION,
-        "name": config.name,
-        "task": config.model.task,
-        "seed": config.seed,
-        "parameters": count_parameters(network),
-        "parameters_by_type": parameters_by_type(network),
-        "epochs": len(journal.rows),
-        "seconds": round(sum(row["seconds"] for row in journal.rows), 1),
-        "versions": _machine.versions(),
-        "hardware": _machine.hardware(trainer.strategy.root_device) | {"processes": trainer.world_size},
-        "notes": data.notes,
-        "config": shared,
-        "history": journal.rows,
-    }
+def _show_profile(trainer: Trainer, folder: RunFolder) -> None:
+    reports = sorted((folder.path / "lightning").glob("fit-profile*.txt"))
+    if reports and trainer.is_global_zero:
+        print(reports[0].read_text(), flush=True)

@@ -1,0 +1,49 @@
+"""Child processes that never outlive this one."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from typing import Any
+
+
+def start(module: str, arguments: Iterable[object], environment: Mapping[str, str], **streams: Any) -> subprocess.Popen:
+    """Run a module that calls `end_with_parent`."""
+    return subprocess.Popen(
+        [sys.executable, "-m", module, *map(str, arguments)],
+        env={**os.environ, **environment},
+        stdin=subprocess.PIPE,  # never written: it closes when this process ends, even by kill -9
+        start_new_session=True,  # Ctrl-C reaches it through stop(), and only once
+        **streams,
+    )
+
+
+def stop(processes: list[subprocess.Popen], grace_seconds: float) -> None:
+    for process in processes:
+        process.terminate()
+    deadline = time.monotonic() + grace_seconds
+    for process in processes:
+        try:
+            process.communicate(timeout=max(deadline - time.monotonic(), 0))
+        except subprocess.TimeoutExpired:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+            process.wait()
+
+
+def end_with_parent(grace_seconds: float) -> None:
+    def watch() -> None:
+        os.read(0, 1)
+        os.kill(os.getpid(), signal.SIGTERM)
+        time.sleep(grace_seconds)  # a process that waits for another rank handles no signal
+        os.killpg(0, signal.SIGKILL)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def describe_end(status: int) -> str:
+    return f"It was killed by {signal.Signals(-status).name}." if status < 0 else f"It ended with status {status}."

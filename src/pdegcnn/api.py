@@ -1,0 +1,57 @@
+"""The commands as functions. Each imports what it needs when called, so that importing them changes nothing."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pdegcnn._caller import undisturbed
+
+
+class Run(NamedTuple):
+    folder: Path
+    scores: dict[str, float]  # validation/NAME and test/NAME; none if trainer.max_time paused the run
+
+
+def train(config: str | Path, *overrides: str) -> Run:
+    """Train and test one network, or resume its run, as `pdegcnn train` does.
+
+    For example, `train("folder/cde6", "data.root=FOLDER", "seed=1")`.
+    """
+    with undisturbed():
+        from pdegcnn.config.loading import load_config, parse_overrides
+        from pdegcnn.training import record, train
+
+        folder, result = train.train(load_config(config, parse_overrides(overrides)))
+        return Run(folder.path, record.flat_scores(result) if result else {})
+
+
+def predict(
+    source: str | Path,
+    image: Any,
+    *,
+    probabilities: bool = False,
+    scale: str | float = "auto",
+    device: str = "auto",
+    plugins: Iterable[str | Path] = (),
+) -> Any:
+    """Apply trained weights to one image, as `pdegcnn predict` does.
+
+    Args:
+        source: a run folder, a weights file or the name of bundled weights.
+        image: a file, an array [H, W] or [H, W, C], or a tensor [C, H, W].
+        probabilities: whether to return those, with any axis of classes last.
+        scale, device, plugins: as the command's options.
+
+    Returns:
+        A mask [H, W], of bool for two classes and else of class indices; or, from a classifier, the class's name.
+    """
+    import warnings
+
+    with warnings.catch_warnings():  # importing adds filters
+        from pdegcnn._machine import pick_device
+        from pdegcnn.inference.predict import predict_one
+        from pdegcnn.models.weights import load_trained
+
+        trained = load_trained(source, plugins)
+        trained.network.to(pick_device(device))
+        return predict_one(trained, image, str(scale), probabilities)

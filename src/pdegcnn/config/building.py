@@ -1,0 +1,71 @@
+"""Builds what a config names. This runs the code that it names, so only `train` and `sweep` come here."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Callback, LightningDataModule
+from lightning.pytorch.loggers import Logger
+from torch import nn
+
+from pdegcnn._parts import bind, call, function_or_instance, offer
+from pdegcnn.config.spec import Config
+from pdegcnn.data.augment import Pipeline
+from pdegcnn.data.spec import DataSpec
+from pdegcnn.errors import InputError
+from pdegcnn.tasks import optimizers
+from pdegcnn.tasks.base import Task
+from pdegcnn.tasks.classification import Classification
+from pdegcnn.tasks.segmentation import Segmentation
+
+
+def build_task(config: Config, network: nn.Module, classes: list[str] | None) -> Task:
+    kind = Segmentation if config.model.task == "segmentation" else Classification
+    optim = config.schedule
+    parts: dict[str, Any] = {"loss": config.loss, "optimizer": optim.optimizer, "scheduler": optim.scheduler}
+    builders = {
+        "loss": lambda part: function_or_instance(part, "loss", kind.losses),
+        "optimizer": lambda part: optimizers.named_optimizer(part, optim),
+        "scheduler": lambda part: optimizers.named_scheduler(part, optim),
+    }
+    for key, part in parts.items():  # a short name is left to the task, whose checkpoints then remember it
+        if part is not None and (not isinstance(part, str) or "." in part):
+            parts[key] = builders[key](part)
+    keys = {key: value for key, value in dataclasses.asdict(optim).items() if key not in parts}
+    if callable(parts["optimizer"]):
+        del keys["lr"], keys["weight_decay"]  # it has those that it takes
+    task = kind(network, **parts, classes=classes, **keys)
+    if optim.scheduler is not None:
+        task.pace = config.trainer["max_epochs"] / config.epochs
+    return task
+
+
+def build_module(spec: DataSpec) -> LightningDataModule:
+    """data.module, with those keys of the `data` section that it has a parameter for and that are set."""
+    changed = {key: value for key, value in vars(spec).items() if value != getattr(DataSpec(), key)}
+    keys = {"batch_size": spec.batch_size, "num_workers": spec.workers} | changed
+    factory = offer(bind(spec.module, "data.module"), **{k: v for k, v in keys.items() if k not in ("kind", "module")})
+    if spec.augment:
+        if factory.keywords.get("augment") != spec.augment:
+            raise InputError("data.augment would do nothing, since data.module has no parameter `augment`.")
+        factory.keywords["augment"] = Pipeline(spec.augment).steps
+    return call(factory, "data.module", expected=LightningDataModule)
+
+
+def build_callbacks(config: Config) -> list[Callback]:
+    key = "trainer.callbacks"
+    return [call(bind(part, key), key, expected=Callback) for part in _listed(config.trainer.get("callbacks"))]
+
+
+def build_loggers(config: Config, folder: Path) -> list[Logger]:
+    """Each is named after the run unless it has a name, so that the runs of a sweep stay apart."""
+    key, parts = "trainer.logger", _listed(config.trainer.get("logger"))
+    factories = [offer(bind(part, key), save_dir=str(folder / "lightning"), name=folder.name) for part in parts]
+    return [call(factory, key, expected=Logger) for factory in factories]
+
+
+def _listed(parts: Any) -> list[Any]:
+    """A list; one part; or parts by name, which a later file or override can change or set to null one by one."""
+    if isinstance(parts, dict) and "_target_" not in parts:
+        return [part for part in parts.values() if part is not None]
+    return parts if isinstance(parts, list) else [] if parts is None else [parts]

@@ -1,0 +1,68 @@
+"""How many processes a run has, and who starts them."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from lightning.pytorch.plugins.environments import (
+    ClusterEnvironment,
+    LightningEnvironment,
+    LSFEnvironment,
+    MPIEnvironment,
+    SLURMEnvironment,
+    TorchElasticEnvironment,
+)
+
+from pdegcnn.errors import InputError
+
+
+class _Tasks(SLURMEnvironment):
+    """The tasks of one srun. Lightning's checks read the job's variables, which need not be the step's."""
+
+    @staticmethod
+    def _validate_srun_variables() -> None:
+        pass
+
+    def validate_settings(self, num_devices: int, num_nodes: int) -> None:
+        pass
+
+
+def accelerator(settings: Mapping[str, Any]) -> str:
+    """One that we have kernels for, unless the settings say otherwise. Apple's GPU has none."""
+    return settings.get("accelerator", "cuda" if torch.cuda.is_available() else "cpu")
+
+
+def local_processes(settings: Mapping[str, Any]) -> int:
+    devices = settings.get("devices", 1)
+    if isinstance(devices, list):
+        return len(devices)
+    if str(devices) in ("auto", "-1"):
+        return 1 if accelerator(settings) == "cpu" else max(1, torch.cuda.device_count())
+    return int(devices) if str(devices).isdigit() else len([part for part in str(devices).split(",") if part.strip()])
+
+
+def environment(settings: Mapping[str, Any]) -> ClusterEnvironment:
+    """Being in a SLURM job changes nothing. Only an srun of several tasks does: they are then the run's ranks."""
+    devices, nodes = local_processes(settings), settings.get("num_nodes", 1)
+    if TorchElasticEnvironment.detect():
+        return TorchElasticEnvironment()
+    if devices * nodes == 1 or "LOCAL_RANK" in os.environ:
+        return LightningEnvironment()
+    if "SLURM_JOB_ID" not in os.environ:
+        return next((kind() for kind in (LSFEnvironment, MPIEnvironment) if kind.detect()), LightningEnvironment())
+
+    tasks, spread = (int(os.environ.get(f"SLURM_STEP_NUM_{what}", 1)) for what in ("TASKS", "NODES"))
+    if (tasks, spread) == (devices * nodes, nodes):
+        return _Tasks(auto_requeue=False)
+    if "NODE_RANK" in os.environ or tasks == nodes == 1:
+        return LightningEnvironment()
+    raise InputError(
+        f"trainer.devices={devices} trainer.num_nodes={nodes} needs `srun --nodes={nodes} "
+        f"--ntasks-per-node={devices}`{', or no srun' * (nodes == 1)}, but there are {tasks} tasks on {spread} nodes."
+    )
+
+
+def must_start_ranks(settings: Mapping[str, Any]) -> bool:
+    several = local_processes(settings) * settings.get("num_nodes", 1) > 1 or "ddp" in str(settings.get("strategy"))
+    return several and not environment(settings).creates_processes_externally

@@ -1,0 +1,64 @@
+"""Loaders whose batches depend on the seed and the epoch alone, and which ranks divide among them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset, DistributedSampler
+
+from pdegcnn.data.augment import Pipeline
+
+Batch = dict[str, Tensor]  # "image" and "target"; perhaps "fov"; and, for scoring, whether each sample "counts"
+
+
+class Split(Protocol):
+    def __len__(self) -> int: ...
+
+    def batch(self, indices: Sequence[int], epoch: int) -> Batch: ...
+
+
+class Draw(NamedTuple):
+    """The epoch travels with each index, since a loader's workers hold copies of the data set."""
+
+    number: int
+    epoch: int = 0
+    counts: bool = True
+
+
+@dataclass
+class Samples(Dataset):
+    split: Split
+    augment: Pipeline | None = None
+    seed: int = 0
+
+    def __len__(self) -> int:
+        return len(self.split)
+
+    def __getitem__(self, index: int | Draw) -> Batch:
+        return self.__getitems__([index])[0]
+
+    def __getitems__(self, indices: Sequence[int | Draw]) -> list[Batch]:
+        draws = [index if isinstance(index, Draw) else Draw(range(len(self))[index]) for index in indices]
+        batch = self.split.batch([draw.number for draw in draws], draws[0].epoch)
+        if self.augment and self.augment.steps:
+            seeds = [(self.seed, draw.epoch, draw.number, 3) for draw in draws]
+            batch = self.augment(batch, seeds, getattr(self.split, "margin", 0))
+        batch["counts"] = torch.tensor([draw.counts for draw in draws])
+        return [dict(zip(batch, values, strict=True)) for values in zip(*batch.values(), strict=True)]
+
+
+class Draws(DistributedSampler):
+    """One rank's share of an epoch. Lightning tells a DistributedSampler the epoch, and does not shard it again.
+
+    Every rank needs as many batches as the others. The repeats that fill them up do not count in scores.
+    """
+
+    def __iter__(self) -> Iterator[Draw]:
+        count, epoch = len(self.dataset), self.epoch  # type: ignore[arg-type]
+        order = np.random.default_rng([self.seed, epoch]).permutation(count) if self.shuffle else range(count)
+        for place in range(self.rank, self.total_size, self.num_replicas):
+            yield Draw(int(order[place % count]), epoch, place < count)
+        self.epoch += 1  # for a loop that is not Lightning's

@@ -1,0 +1,48 @@
+"""A whole network from somebody else's code, in the place of our stem, blocks and head."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from torch import Tensor, nn
+from torch.nn import functional
+
+from pdegcnn._parts import bind, call, offer, plugin_module, targets
+from pdegcnn.errors import InputError
+from pdegcnn.models.spec import ModelSpec
+
+
+class Outside(nn.Module):
+    """In eval mode, pads an image to a multiple of `multiple` pixels, as a U-Net needs, and crops the logits again."""
+
+    def __init__(self, spec: ModelSpec) -> None:
+        super().__init__()
+        outputs = dict.fromkeys(("out_channels", "classes", "num_classes"), spec.outputs)
+        factory = offer(bind(spec.network, "model.network"), in_channels=spec.in_channels, **outputs)
+        self.network = call(factory, "model.network", expected=nn.Module)
+        self.multiple = spec.size_multiple if spec.task == "segmentation" else 1
+
+    def forward(self, images: Tensor) -> Tensor:
+        height, width = images.shape[2:]
+        if self.training or not (height % self.multiple or width % self.multiple):
+            return self.network(images)
+        padded = functional.pad(images, (0, -width % self.multiple, 0, -height % self.multiple), "replicate")
+        logits = self.network(padded)
+        return logits[..., :height, :width] if logits.shape[2:] == padded.shape[2:] else logits
+
+
+def foreign_names(spec: ModelSpec) -> list[str]:
+    return list(targets({"_target_": spec.network} if isinstance(spec.network, str) else spec.network))
+
+
+def check_vouched(spec: ModelSpec, plugins: Iterable[str | Path]) -> None:
+    """A stored file may build only what the user has named: that very class, or the plugin file that defines it."""
+    named = list(map(str, plugins))
+    for name in foreign_names(spec):
+        stem, _, member = name.partition(".")
+        module = plugin_module(stem) if any(Path(plugin).name == f"{stem}.py" for plugin in named) else None
+        defined = module and getattr(getattr(module, member, None), "__module__", None) == module.__name__
+        if name not in named and not defined:
+            raise InputError(
+                f"Its network is built by {name}, and opening weights runs no code that you have not named. "
+                f"If you trust that, add --plugin {name} (in Python, plugins=['{name}']), or name the file that has it."
+            )

@@ -1,0 +1,52 @@
+"""What result.json says about a finished run."""
+
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Trainer
+
+from pdegcnn import _machine, ops
+from pdegcnn.config.spec import Config
+from pdegcnn.models.census import count_parameters, parameters_by_type
+from pdegcnn.models.weights import FILE_NAME
+from pdegcnn.training.folder import RESULT_VERSION
+from pdegcnn.training.journal import Journal
+from pdegcnn.training.prepare import Prepared
+
+
+def describe(config: Config, run: Prepared, trainer: Trainer, journal: Journal) -> dict[str, Any]:
+    origin, device = journal.origin or {}, trainer.strategy.root_device
+    shared = _without_paths(config.as_dict() | {"out": None})
+    if config.weights and Path(config.weights).is_absolute():  # the name alone would pool runs from other weights
+        path = Path(config.weights)
+        shared["weights"] = f"{(path.parent if path.name == FILE_NAME else path).name}@{origin['sha256'][:8]}"
+    return {
+        "format_version": RESULT_VERSION,
+        "name": config.name,
+        "task": config.model.task,
+        "seed": config.seed,
+        "parameters": count_parameters(run.network),
+        "parameters_by_type": parameters_by_type(run.network),
+        "epochs": len(journal.rows),
+        "stopped_early": trainer.should_stop and len(journal.rows) < config.epochs,
+        "seconds": round(sum(row["seconds"] for row in journal.rows), 1),
+        "versions": _machine.versions(),
+        "hardware": _machine.hardware(device) | {"processes": trainer.world_size},
+        "backend": ops.backend(device),
+        "notes": run.data.notes + _without_paths(origin.get("notes", [])),
+        "config": shared,
+        "history": journal.rows,
+    }
+
+
+def flat_scores(result: dict[str, Any]) -> dict[str, float]:
+    return {f"{split}/{name}": v for split in ("validation", "test") for name, v in (result[split] or {}).items()}
+
+
+def _without_paths(value: Any) -> Any:
+    """A record is for sharing."""
+    if isinstance(value, dict):
+        return {key: _without_paths(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_without_paths(item) for item in value]
+    return Path(value).name if isinstance(value, str) and Path(value).is_absolute() else value
