@@ -202,3 +202,16 @@ def write_digits(root, train=40, test=11, compress=False):
             content = idx_bytes(array)
             (root / (name + ".gz" * compress)).write_bytes(gzip.compress(content) if compress else content)
     return root.resolve()
+
+
+def paletted(indices, colours):
+    image = Image.fromarray(indices.astype(np.uint8))
+    image.putpalette([value for colour in colours for value in colour])
+    return image
+
+
+def survey(root, known=None, preferred=None, kind="masks", **keys):
+    from pdegcnn.data.spec import DataSpec
+    from pdegcnn.data.survey.survey import take_survey
+
+    return take_survey(DataSpec(kind=kind, root=str(root), **keys), known, preferred).check()

@@ -10,13 +10,14 @@ import typer
 
 from pdegcnn import __version__
 from pdegcnn._console import notice
-from pdegcnn.cli import bench, demo, doctor, evaluate, export, inspection, listing, predict, report, sweep, train
+from pdegcnn.cli import bench, data, demo, doctor, evaluate, export, inspection, listing, predict, report, sweep, train
 from pdegcnn.errors import InputError, RunError, summarize
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 _AGENT_FLAGS = {"ignore_unknown_options": True}  # --key=value is an override
 
 app.command()(demo.demo)
+app.command()(data.data)
 app.command(context_settings=_AGENT_FLAGS)(train.train)
 app.command()(sweep.sweep)
 app.command()(report.report)

@@ -36,3 +36,21 @@ class DataSpec:
     image_size: int = setting(28, 8, 4096)
     rotation: float = setting(0.0, 0, 180)
     test_rotation: float | None = setting(None, 0, 180)
+
+    # Each of these settles a guess. None means: decide from the data.
+    images: str | None = None
+    labels: str | None = None
+    fov: str | None = None
+    lists: str | None = None
+    splits: Any = None  # name → split
+    columns: Any = None  # role → heading
+    encoding: str | None = None
+    label_values: Any = None
+    class_names: Any = None
+    void: Any = None
+    palette: str | None = setting(None, choices=("colour", "index"))
+    channels: Any = None  # a number, or a list of indices
+    black_level: float | None = None
+    white_level: float | None = None
+    levels: str | None = setting(None, choices=("set", "image"))
+    exif: str | None = setting(None, choices=("apply", "ignore"))

@@ -1,0 +1,49 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pdegcnn.cli.common import Overrides
+from pdegcnn.data.files.listing import SHEET
+from pdegcnn.errors import InputError
+
+
+def data(
+    folder: Annotated[Path, typer.Argument(help="A data set's folder, or a CSV of image, label and split.")],
+    overrides: Overrides = None,
+    config: Annotated[
+        str | None, typer.Option(help="The config to read it for; by default folder/cde6 or folder/cde4.")
+    ] = None,
+    out: Annotated[Path, typer.Option(help="The PNG file for the contact sheet.")] = Path(SHEET),
+) -> None:
+    """Show what training would see in a data set, with every guess and every problem.
+
+    Example: pdegcnn data FOLDER data.void=255
+    """
+    from pdegcnn.config.loading import load_config, parse_overrides
+    from pdegcnn.data.files.png import is_ours, save_png
+    from pdegcnn.data.layouts.find import guess_kind
+    from pdegcnn.data.reading.channels import preference
+    from pdegcnn.data.survey.sheet import contact_sheet
+    from pdegcnn.data.survey.summary import summary
+    from pdegcnn.data.survey.survey import take_survey
+
+    out = out / SHEET if out.is_dir() or not out.suffix else out
+    if out.suffix.lower() != ".png" or (out.exists() and not is_ours(out)):
+        raise InputError(f"--out {out} must be a new .png file, or an earlier contact sheet.")
+    if out.name != SHEET and folder.resolve() in out.resolve().parents:
+        raise InputError(f"--out {out} lies in the data set, where it would be taken for one of its images.")
+    changes = parse_overrides(overrides or []) | {"data.root": str(folder)}
+    if config is None:
+        kind = changes.get("data.kind") or guess_kind(load_config("folder/cde6", changes).data)
+        config = "folder/cde4" if kind == "classes" else "folder/cde6"
+    loaded = load_config(config, changes)
+    if loaded.data.kind not in ("drive", "masks", "classes"):
+        raise InputError(f"data.kind={loaded.data.kind} is not read from image files, so there is nothing to show.")
+
+    survey = take_survey(loaded.data, preferred=preference(loaded.model.in_channels))
+    print(f"{folder}, as {config} reads it for {loaded.model.task}\n\n{summary(survey)}", flush=True)
+    if survey.readable:
+        save_png(contact_sheet(survey), out)
+        print(f"\nThe contact sheet is {out}", flush=True)
+    survey.check()

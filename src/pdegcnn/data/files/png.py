@@ -1,0 +1,24 @@
+"""The PNGs that we write. They are marked, so that a later command can tell them from the user's own files."""
+
+from pathlib import Path
+
+from PIL import Image, PngImagePlugin
+
+from pdegcnn._files import atomic
+
+_MARK = ("Software", "pdegcnn")
+
+
+def save_png(picture: Image.Image, path: Path) -> None:
+    info = PngImagePlugin.PngInfo()
+    info.add_text(*_MARK)
+    with atomic(path) as temporary:
+        picture.save(temporary, "PNG", compress_level=3, pnginfo=info)
+
+
+def is_ours(path: Path) -> bool:
+    try:
+        with Image.open(path, formats=["PNG"]) as image:
+            return _MARK in image.info.items()
+    except (OSError, Image.DecompressionBombError):
+        return False

@@ -1,0 +1,48 @@
+"""Text files as editors and spreadsheets save them."""
+
+import codecs
+from pathlib import Path
+
+from pdegcnn.errors import InputError, summarize
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_WINDOWS = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874")
+_CODE_PAGES = (*_WINDOWS, "mac_roman", "cp850", "cp437", "cp852", "cp866", "cp932", "gb18030", "cp949", "cp950")
+
+
+def decodings(path: Path, encoding: str | None = None) -> dict[str, str]:
+    """encoding → text. A file that is not Unicode does not say what it is, so it has several, the commonest first."""
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise InputError(summarize(error)) from None
+    if content.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{path} is a workbook, not text. Save its sheet as CSV.")
+    if declared := encoding or _marked(content):
+        try:
+            return {declared: content.decode(declared).lstrip("\ufeff")}
+        except (LookupError, UnicodeError) as error:
+            raise InputError(f"{path} cannot be read as {declared} (data.encoding): {error}") from None
+    texts: dict[str, str] = {}
+    for name in ("utf-8", *_CODE_PAGES):
+        try:
+            texts[name] = content.decode(name)
+        except UnicodeError:
+            continue
+        if name == "utf-8":
+            break
+    return texts
+
+
+def _marked(content: bytes) -> str | None:
+    if marked := next((name for mark, name in _MARKS.items() if content.startswith(mark)), None):
+        return marked
+    if b"\0" in content:  # UTF-16 without its mark
+        return "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
+    return None

@@ -1,0 +1,49 @@
+"""Values that are no class of their own: a few stray pixels, and the same paint as another program saved it."""
+
+from collections import Counter, defaultdict
+
+from pdegcnn.data.labels.census import Census, totals
+from pdegcnn.data.labels.values import COLOUR, NO_DATA, gap
+
+_FEW = 32  # pixels in a whole set, or else
+_RARE = 0.002  # a share of the largest class
+_NEAR, _FAR = 8, 64
+
+
+def find_strays(masks: list[Census]) -> set[int]:
+    pixels = totals(masks)
+    if len(pixels) < 3:
+        return set()
+    files = Counter(code for mask in masks for code in mask.areas)
+    solid = {code for mask in masks for code, area in mask.areas.items() if area.solid}
+    (ground, _), (main, largest) = pixels.most_common(2)
+    few = min(max(_FEW, _RARE * largest), 0.05 * largest)
+
+    def is_stray(code: int) -> bool:
+        if gap(ground, main) > 2 * _FAR and min(gap(code, ground), gap(code, main)) <= _NEAR:
+            return True
+        next_in_line = 0 < code < _FAR and pixels[code - 1] > few and files[code] > 1
+        return code not in solid and not next_in_line
+
+    return {code for code, number in pixels.items() if number <= few and code != NO_DATA and is_stray(code)}
+
+
+def find_twins(masks: list[Census], codes: list[int]) -> dict[int, int]:
+    """code → the commoner code that it stands for, such as a GIF's 252/254/252 for white. `codes` are by frequency."""
+    if len(codes) > 256:
+        return {}
+    wanted = set(codes)
+    company: dict[int, set[int]] = defaultdict(set)
+    for held in {frozenset(wanted.intersection(mask.areas)) for mask in masks}:
+        for code in held:
+            company[code] |= held - {code}
+    # Class numbers lie as close as twins do, but they share their masks with other small numbers.
+    lone = [code for code in codes if all(gap(code, other) > _FAR for other in company[code])]
+    twins: dict[int, int] = {}
+    for place, code in enumerate(lone):
+        for first in lone[:place]:
+            paint = max(code, first) >= COLOUR or min(code, first) == 0 or max(code, first) == 255
+            if paint and first not in twins and (company[first] or company[code]) and gap(code, first) <= _NEAR:
+                twins[code] = first
+                break
+    return twins

@@ -1,0 +1,1 @@
+"""Which files of a set belong together, and to which split."""

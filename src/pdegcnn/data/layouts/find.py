@@ -1,0 +1,99 @@
+"""The layout of whatever data.root names."""
+
+from contextlib import suppress
+from pathlib import Path
+
+from pdegcnn.data.files.listing import list_files, relative
+from pdegcnn.data.files.text import decodings
+from pdegcnn.data.layouts.classes import find_classes
+from pdegcnn.data.layouts.entries import Layout
+from pdegcnn.data.layouts.manifest import read_manifest
+from pdegcnn.data.layouts.pairs import find_pairs
+from pdegcnn.data.layouts.roles import role_named
+from pdegcnn.data.layouts.splits import SplitNames, is_plain, split_by_file_name
+from pdegcnn.data.layouts.table import read_rows
+from pdegcnn.data.notes import WARNING, some
+from pdegcnn.data.spec import TASKS, DataSpec
+from pdegcnn.errors import InputError
+
+DRIVE_DIRECTIONS = (
+    "DRIVE is free for research after registration at https://drive.grand-challenge.org. Unpack it so that "
+    "FOLDER/training/images exists, and pass data.root=FOLDER. `pdegcnn demo` needs no data."
+)
+_DIRECTIONS = {
+    "drive": DRIVE_DIRECTIONS,
+    "masks": "Give a folder of images and masks, or a CSV file that lists them, with data.root=FOLDER.",
+    "classes": "Give a folder that has one folder a class, or a CSV file of images and classes, with data.root=FOLDER.",
+}
+
+
+def find_layout(spec: DataSpec) -> Layout:
+    root, names = _root(spec), SplitNames(spec.splits)
+    if root.is_file():
+        layout = read_manifest(root, spec, names)
+        masks = TASKS[spec.kind] == "segmentation"
+        if any(entry.category if masks else entry.label for entry in layout.entries):
+            held, config = ("class names", "folder/cde4") if masks else ("files", "folder/cde6")
+            raise InputError(f"The labels in {root} are {held}. Use {config}, or choose with data.columns.label.")
+    else:
+        layout = (find_classes if spec.kind == "classes" else find_pairs)(root, spec, names)
+        split_by_file_name(layout, names)
+        _note_splits(layout, names)
+    names.check_used()
+    return layout
+
+
+def guess_kind(spec: DataSpec) -> str:
+    """Whether data.root holds masks or classes."""
+    root, names = _root(spec), SplitNames(spec.splits)
+    if root.is_file():
+        return "classes" if any(entry.category for entry in read_manifest(root, spec, names).entries) else "masks"
+    if spec.labels or any(entry.label for entry in find_pairs(root, spec, names).entries):
+        return "masks"
+    classes = {entry.category for entry in find_classes(root, spec, names).entries if entry.category}
+    return "classes" if len(classes) > 1 and "image" not in map(role_named, classes) else "masks"
+
+
+def _root(spec: DataSpec) -> Path:
+    directions = _DIRECTIONS[spec.kind]
+    if spec.root is None:
+        if spec.images and spec.labels:
+            return Path.cwd()
+        raise InputError(f"data.root is not set. {directions}")
+    root = Path(spec.root)
+    if root.is_file() and spec.kind != "drive" and root.suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx", ".xls"):
+        return root
+    if not root.is_dir():
+        raise InputError(f"data.root is {root}, which is not a folder. {directions}")
+    return _find_drive(root) if spec.kind == "drive" else root
+
+
+def _find_drive(root: Path) -> Path:
+    for depth in range(3):
+        found = {path.parent.parent for path in root.glob("*/" * (depth + 1) + "1st_manual")}
+        found = {folder for folder in found if "__MACOSX" not in folder.parts}
+        if len(found) > 1:
+            raise InputError(f"data.root holds several copies of DRIVE: {', '.join(map(str, sorted(found)))}.")
+        if found and any(SplitNames()(path.name) == "train" for path in next(iter(found)).iterdir()):
+            return found.pop()
+    raise InputError(f"There is no DRIVE in {root}. {DRIVE_DIRECTIONS} For other images, use folder/cde6.")
+
+
+def _note_splits(layout: Layout, names: SplitNames) -> None:
+    folders = {part for entry in layout.entries for part in relative(entry.image, layout.root).split("/")[:-1]}
+    categories = {entry.category for entry in layout.entries}
+    loose = [
+        name for name in sorted(folders - categories) if names(name) and not is_plain(name) and not names.settled(name)
+    ]
+    if len(layout.splits) > 1 and loose:
+        layout.notes.append(f"The split goes by the folders {some(loose)}. data.splits.{loose[0]}=none undoes one.")
+    if list(layout.splits) == ["train"]:
+        for path in list_files(layout.root, (".csv", ".tsv"))[:8]:
+            with suppress(InputError):
+                if any(
+                    row.get("split") for row in read_rows(next(iter(decodings(path).values())), path, None).values()
+                ):
+                    layout.notes.append(
+                        f"{WARNING}{relative(path, layout.root)} gives a split, which counts only if data.root names "
+                        "that file."
+                    )

@@ -1,0 +1,1 @@
+"""How a set's images become what a network gets: their channels, their levels and which way up."""
