@@ -28,7 +28,7 @@ def train(config: str | Path, *overrides: str) -> Run:
 def predict(
     source: str | Path,
     image: Any,
-    *,
+    *overrides: str,
     probabilities: bool = False,
     scale: str | float = "auto",
     device: str = "auto",
@@ -39,6 +39,7 @@ def predict(
     Args:
         source: a run folder, a weights file or the name of bundled weights.
         image: a file, an array [H, W] or [H, W, C], or a tensor [C, H, W].
+        overrides: keys on how to read it, such as "data.white_level=4095". By default it is read as in training.
         probabilities: whether to return those, with any axis of classes last.
         scale, device, plugins: as the command's options.
 
@@ -49,9 +50,10 @@ def predict(
 
     with warnings.catch_warnings():  # importing adds filters
         from pdegcnn._machine import pick_device
+        from pdegcnn.inference.inputs import reading_keys
         from pdegcnn.inference.predict import predict_one
         from pdegcnn.models.weights import load_trained
 
         trained = load_trained(source, plugins)
         trained.network.to(pick_device(device))
-        return predict_one(trained, image, str(scale), probabilities)
+        return predict_one(trained, image, str(scale), probabilities, reading_keys(overrides))

@@ -10,7 +10,7 @@ from support import TINY, cli, save, succeed, vessels, write_masks_folder
 
 from pdegcnn import build_model, load_model
 from pdegcnn.data.images import to_tensor
-from pdegcnn.inference import predict
+from pdegcnn.inference import outputs, predict
 from pdegcnn.models.scale import field_of_view_diameter
 from pdegcnn.models.weights import save_weights
 
@@ -74,9 +74,9 @@ def test_inputs_and_other_files_are_never_overwritten(weights):
 
 def test_no_two_inputs_share_an_output():
     files = ["x/a.png", "x/a.jpg", "x/A.JPG", "y/a.png", "x/b.ppm.gz", "x/b_overlay.png", "x/a_png.tif"]
-    names = predict.output_names([Path(file) for file in files])
+    names = outputs.output_names([Path(file) for file in files])
     assert names[4] == "b"
-    assert len({(name + extra).lower() for name in names for extra in ("", *predict.EXTRAS)}) == 3 * len(files)
+    assert len({(name + extra).lower() for name in names for extra in ("", *outputs.EXTRAS)}) == 3 * len(files)
 
 
 @pytest.mark.parametrize(("diameter", "height", "width"), [(100, 110, 110), (1500, 1200, 2000), (300, 320, 500)])

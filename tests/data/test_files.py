@@ -10,15 +10,22 @@ import numpy as np
 import pytest
 import tifffile
 import torch
-from PIL import Image, ImageFilter, ImageOps
-from support import save, shared, vessels
+from PIL import Image, ImageOps
+from support import paletted, save, vessels
 
 from pdegcnn import InputError
-from pdegcnn.data.images import list_images, read_image, to_tensor
-from pdegcnn.data.masks import read_mask
+from pdegcnn.data.files.decode import decode
+from pdegcnn.data.files.listing import list_files
+from pdegcnn.data.images import to_tensor
+from pdegcnn.data.reading.levels import WHOLE
+from pdegcnn.data.reading.reader import Reader
 
 RGB, LABEL = (array[:40] for array in vessels(size=56))
-GREY, MASK = RGB[..., 1], LABEL > 0
+GREY = RGB[..., 1]
+
+
+def read_image(path, channels):
+    return Reader(channels, WHOLE).pixels(decode(path), path)[0]
 
 
 def write(name, content):
@@ -31,10 +38,11 @@ def tiff(name, pixels, **options):
     return Path(name)
 
 
-def paletted(indices, colours):
-    image = Image.fromarray(indices.astype(np.uint8))
-    image.putpalette([value for colour in colours for value in colour])
-    return image
+def pages(name, *planes):
+    with tifffile.TiffWriter(name) as file:
+        for plane in planes:
+            file.write(plane)
+    return Path(name)
 
 
 def deep(pixels):
@@ -53,6 +61,12 @@ def deep(pixels):
         (lambda: tiff("a.tif", deep(RGB), compression="lzw"), RGB),
         (lambda: tiff("a.tif", deep(RGB).transpose(2, 0, 1), photometric="rgb", planarconfig="separate"), RGB),
         (lambda: write("a.png", imagecodecs.png_encode(deep(RGB))), RGB),
+        (lambda: pages("a.tif", *RGB.transpose(2, 0, 1)), RGB),
+        (lambda: pages("a.tif", RGB, RGB[::4, ::4]), RGB),
+        (lambda: save("a.tif", GREY, save_all=True, append_images=[Image.fromarray(GREY)] * 2), GREY),
+        (lambda: save("a.tif", paletted(255 - GREY, [(v, v, v) for v in range(255, -1, -1)])), GREY),
+        (lambda: tiff("a.tif", ~GREY, photometric="miniswhite"), GREY),
+        (lambda: tiff("a.tif", ~deep(GREY), photometric="miniswhite"), GREY),
         (lambda: save("a.gif", GREY), GREY),
         (lambda: save("a.png", np.dstack((GREY, GREY))), GREY),
         (lambda: save("a.png", paletted(255 - GREY, [(v, v, v) for v in range(255, -1, -1)])), GREY),
@@ -72,6 +86,9 @@ def test_all_sixteen_bits_and_any_number_of_channels_survive():
     assert (read_image(write("a.png", imagecodecs.png_encode(pixels[..., :3].copy())), 3) == pixels[..., :3]).all()
     assert (read_image(tiff("b.tif", pixels, planarconfig="contig", photometric="minisblack"), 6) == pixels).all()
     assert (read_image(tiff("c.tif", pixels.transpose(2, 0, 1)), 6) == pixels).all()
+    header, colour = b"11 9\n# a remark\n65535\n", pixels[..., :3]
+    assert (read_image(write("d.ppm", b"P6 " + header + colour.astype(">u2").tobytes()), 3) == colour).all()
+    assert (read_image(write("e.ppm", b"P3 " + header + " ".join(map(str, colour.flat)).encode()), 3) == colour).all()
     with pytest.raises(InputError, match="c.tif has 6 channels, but the network takes 3"):
         read_image(Path("c.tif"), 3)
 
@@ -84,71 +101,7 @@ def test_exif_rotation(suffix, orientation):
     path = save("a" + suffix, RGB, exif=exif)
     with Image.open(save("b" + suffix.replace("tif", "png"), RGB, exif=exif)) as image:
         assert np.array_equal(read_image(path, 3), ImageOps.exif_transpose(image))
-
-
-@pytest.mark.parametrize(
-    "make",
-    [
-        lambda: save("a.png", LABEL),
-        lambda: save("a.png", LABEL // 255),
-        lambda: save("a.png", LABEL // 255 + 1),
-        lambda: save("a.png", MASK.astype(np.uint16)),
-        lambda: save("a.png", MASK),
-        lambda: save("a.tif", MASK, compression="group4"),
-        lambda: tiff("a.tif", MASK.astype(np.float32)),
-        lambda: tiff("a.tif", MASK.astype(np.int32)),
-        lambda: save("a.png", np.dstack([LABEL] * 3)),
-        lambda: save("a.png", np.dstack((LABEL // 2, 0 * LABEL, 0 * LABEL))),
-        lambda: save("a.png", np.dstack((0 * RGB, LABEL))),
-        lambda: save("a.png", np.dstack((LABEL, np.full_like(LABEL, 255)))),
-        lambda: save("a.gif", paletted(~MASK, [(252, 254, 252), (4, 2, 4)])),
-        lambda: save("a.gif", paletted(MASK, [(0, 0, 0), (255, 255, 255)]), transparency=0),
-        lambda: save("a.gif", paletted(MASK, [(0, 0, 0), (255, 255, 255)]), transparency=1),
-        lambda: save("a.jpg", LABEL, quality=75),
-        lambda: save("a.JPG", np.dstack([LABEL] * 3), quality=60),
-        lambda: save("a.png", Image.open(save("b.jpg", LABEL, quality=75))),
-    ],
-)
-def test_masks(make):
-    assert np.array_equal(read_mask(make()), MASK)
-
-
-def test_blank_full_and_soft_edged_masks():
-    assert [read_mask(save("a.png", np.full((5, 5), value, np.uint8))).all() for value in (0, 3, 1, 255)] == [
-        False,
-        False,
-        True,
-        True,
-    ]
-    disc = np.hypot(*np.mgrid[-30:30, -30:30]) < 20
-    soft = Image.fromarray(disc.astype(np.uint8) * 255).filter(ImageFilter.GaussianBlur(1))
-    assert (read_mask(save("b.png", soft)) != disc).mean() < 0.005
-
-
-def test_drives_second_observer():
-    folder = shared("data/DRIVE") / "test"
-    first, second = (read_mask(folder / name) for name in ("1st_manual/01_manual1.gif", "2nd_manual/01_manual2.gif"))
-    assert 2 * (first & second).sum() / (first.sum() + second.sum()) > 0.75
-
-
-STRIPES = np.repeat(np.arange(60) // 20, 60).reshape(60, 60)
-
-
-@pytest.mark.parametrize(
-    "make",
-    [
-        lambda: save("classes.png", STRIPES.astype(np.uint8)),
-        lambda: save("classes.png", (STRIPES * 127).astype(np.uint8)),
-        lambda: save("classes.jpg", (STRIPES * 127).astype(np.uint8)),
-        lambda: save("classes.png", paletted(STRIPES, [(0, 0, 0), (255, 0, 0), (0, 255, 0)])),
-        lambda: save("classes.jpg", paletted(STRIPES, [(0, 0, 0), (255, 0, 0), (0, 255, 0)]).convert("RGB")),
-        lambda: save("classes.png", np.repeat(np.arange(60, dtype=np.uint8), 60).reshape(60, 60)),
-        lambda: save("classes.png", RGB),
-    ],
-)
-def test_several_classes_are_refused(make):
-    with pytest.raises(InputError, match=r"classes\.... has \d+ different values"):
-        read_mask(make())
+    assert np.array_equal(decode(save("c.tif", paletted(GREY, [(9, 0, 0)] * 256), exif=exif)).indices, GREY)
 
 
 def png_claiming(width, height):
@@ -179,7 +132,9 @@ def halved(path):
         (lambda: write("bad.png", b"hello"), "not an image in a known format"),
         (lambda: write("bad.png", png_claiming(12000, 10000)), "above the limit of 100,000,000 pixels"),
         (lambda: write("bad.ppm.gz", gzip.compress(b"P6 90000 90000 255 ")), "limit of 100,000,000"),
-        (lambda: tiff("bad.tif", GREY.astype(np.float32)), "white level is unknown"),
+        (lambda: tiff("bad.tif", GREY.astype(np.complex64)), "not intensities"),
+        (lambda: pages("bad.tif", GREY, GREY[1:]), "cannot be channels"),
+        (lambda: write("bad.ppm", b"P6 9 9 65535 abc"), "cut short"),
         (lambda: save("bad.gif", GREY, save_all=True, append_images=[Image.fromarray(LABEL)]), "is an animation"),
         (lambda: Path("bad.png"), "No such file"),
     ],
@@ -204,4 +159,4 @@ def test_listing_ignores_clutter_and_survives_a_loop_of_links():
         Path("in", name).parent.mkdir(exist_ok=True)
         Path("in", name).touch()
     Path("in/s/loop").symlink_to("..")
-    assert [path.name for path in list_images(Path("in"))] == ["a.JPG", "b.jpg", "c.ppm.gz", "e.tiff"]
+    assert [path.name for path in list_files(Path("in"))] == ["a.JPG", "b.jpg", "c.ppm.gz", "e.tiff"]

@@ -1,5 +1,4 @@
 import shutil
-import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -8,58 +7,13 @@ import torch
 from support import save, shared, vessels, write_masks_folder
 
 from pdegcnn import InputError
-from pdegcnn.data import segmentation
 from pdegcnn.data.catalog import open_data
-from pdegcnn.data.pairing import find_pairs
 from pdegcnn.data.spec import DataSpec
-
-# The first is the image, the second its label, the third its field of view. Any others must be passed over.
-LAYOUTS = {
-    "DRIVE": [
-        "training/images/{}_training.tif",
-        "training/1st_manual/{}_manual1.gif",
-        "training/mask/{}_training_mask.gif",
-        "training/2nd_manual/{}_manual2.gif",
-    ],
-    "STARE": ["stare-images/im{}.ppm.gz", "labels-ah/im{}.ah.ppm.gz", None, "labels-vk/im{}.vk.ppm.gz"],
-    "STARE, unpacked into one folder": ["im{}.ppm", "im{}.ah.ppm", None, "im{}.vk.ppm"],
-    "CHASE_DB1": ["Image_{}L.jpg", "Image_{}L_1stHO.png", None, "Image_{}L_2ndHO.png"],
-    "HRF": ["images/{}_dr.JPG", "manual1/{}_dr.tif", "mask/{}_dr_mask.tif"],
-    "plain": ["images/{}.png", "masks/{}.tif", None],
-    "suffixes": ["{} [é].jpg", unicodedata.normalize("NFD", "{} [é]_mask.png"), None],
-    "fov": ["data/images/{}.png", "data/masks/{}.png", "data/fov/{}.png"],
-    "patients": ["images/p{}/scan.png", "labels/p{}/scan_mask.png", None],
-    "a folder each": ["case{}/image.png", "case{}/mask.png", None],
-}
-
-
-def touch(*names):
-    for name in names:
-        Path("root", name).parent.mkdir(parents=True, exist_ok=True)
-        Path("root", name).touch()
+from pdegcnn.data.survey.survey import Survey
 
 
 def data(kind, root, channels=3, seed=0, **settings):
     return open_data(DataSpec(kind=kind, root=str(root), **{"patch_size": 16} | settings), channels, seed)
-
-
-@pytest.mark.parametrize("patterns", LAYOUTS.values(), ids=LAYOUTS)
-def test_files_pair_by_name(patterns):
-    numbers = ["1", "10", "1a", "2"]  # which sort differently with and without a suffix
-    touch(*(pattern.format(n) for pattern in patterns if pattern for n in numbers), ".DS_Store", "._1.png")
-    found = {
-        tuple(path and path.relative_to("root").as_posix() for path in vars(pair).values())
-        for pair in find_pairs(Path("root"))["train"]
-    }
-    assert found == {tuple(pattern and pattern.format(n) for pattern in patterns[:3]) for n in numbers}
-
-
-def test_every_unpaired_file_is_listed():
-    touch("images/a.png", "masks/a.png", "images/b.png", "masks/c.png", "images/d.jpg", "images/d.png", "masks/d.png")
-    with pytest.raises(
-        InputError, match=r"b.png has no label\n.*c.png has no image\n.*d.jpg and .*d.png have the same"
-    ):
-        find_pairs(Path("root"))
 
 
 def test_every_mismatched_or_damaged_file_is_listed():
@@ -99,9 +53,31 @@ def test_patches_have_foreground_match_their_labels_and_change_with_the_epoch():
     assert "Patches are 24×24" in data("masks", "root", test=0, patch_size=64).notes[0]
 
 
+@pytest.mark.parametrize("cache_mb", [1024, 1])
+def test_patches_reach_a_rare_class(cache_mb):
+    for index in range(10):
+        label = np.zeros((300, 300), np.uint8)
+        label[::8] = 1
+        label[200:204, 100:104] = 2 * (index == 7)
+        save(f"root/images/{index}.png", label), save(f"root/masks/{index}.png", label)
+    batch = data("masks", "root", test=0, cache_mb=cache_mb).splits["train"].batch(range(0, 1200, 3), 0)
+    assert torch.equal((batch["image"][:, :1] * 255).round().short(), batch["target"])
+    rare = batch["target"][:, 0] == 2
+    assert float(rare.flatten(1).any(1).float().mean()) == pytest.approx(0.25, abs=0.06)
+    assert rare.any(0).any(0).all()  # in any column of the patch, and not only its middle
+
+
+def test_patches_find_a_speck_of_foreground_and_never_take_void_for_it():
+    label = np.zeros((400, 400), np.uint8)
+    label[:200], label[390:393, 5:8] = 255, 1
+    save("root/images/0.png", label), save("root/masks/0.png", label)
+    targets = data("masks", "root", test=0).splits["train"].batch(range(20), 0)["target"]
+    assert (targets == 1).flatten(1).any(1).all()
+
+
 def test_an_overhang_puts_more_patches_at_the_edge():
     rows = np.repeat(np.arange(80, dtype=np.uint8)[:, None], 80, 1)
-    save("root/images/0.png", rows), save("root/masks/0.png", np.full_like(rows, 255))
+    save("root/images/0.png", rows), save("root/masks/0.png", rows % 3 == 0)
 
     def at_each_edge(overhang):
         images = data("masks", "root", test=0, patch_overhang=overhang).splits["train"].batch(range(2000), 0)["image"]
@@ -115,13 +91,13 @@ def test_an_overhang_puts_more_patches_at_the_edge():
 def test_a_set_larger_than_memory_is_not_read_for_each_patch(monkeypatch):
     for index in range(12):
         save(f"root/images/{index}.png", np.full((300, 300, 3), index, np.uint8))
-        save(f"root/masks/{index}.png", np.ones((300, 300), bool))
-    reads, read = [], segmentation.read_pair
-    monkeypatch.setattr(segmentation, "read_pair", lambda pair, channels: reads.append(pair) or read(pair, channels))
+        save(f"root/masks/{index}.png", np.eye(300, dtype=bool))
+    reads, read = [], Survey.sample
+    monkeypatch.setattr(Survey, "sample", lambda self, entry: reads.append(entry) or read(self, entry))
     patches = data("masks", "root", test=0, cache_mb=1).splits["train"]
     seen = patches.batch(range(2560), 0)["image"][:, 0, 0, 0].unique()
     assert len(seen) > 6
-    assert len(reads) <= 12 + 20
+    assert len(reads) <= 20
     assert len(patches.samples.cache._held) == 2
 
 

@@ -10,8 +10,8 @@ from support import paletted, save, shared, survey, vessels
 
 from pdegcnn import InputError
 from pdegcnn.data.files.png import save_png
+from pdegcnn.data.known import Known
 from pdegcnn.data.labels.painting import to_mask
-from pdegcnn.data.survey.survey import Known
 
 IMAGE = vessels(size=56)[0]
 # The last has no object, which a mask judged alone would get wrong.

@@ -10,9 +10,9 @@ import pytest
 from support import save, survey, vessels
 
 from pdegcnn import InputError
+from pdegcnn.data.known import Known
 from pdegcnn.data.layouts.find import find_layout, guess_kind
 from pdegcnn.data.spec import DataSpec
-from pdegcnn.data.survey.survey import Known
 
 IMAGE, LABEL = vessels(size=24)
 NUMBERS = ["1", "10", "1a", "2"]  # which sort differently with and without a suffix

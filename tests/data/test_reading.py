@@ -9,9 +9,9 @@ from PIL import Image
 from support import save, survey, vessels
 
 from pdegcnn import InputError
+from pdegcnn.data.known import Known
 from pdegcnn.data.reading.lone import read_alone
 from pdegcnn.data.spec import DataSpec
-from pdegcnn.data.survey.survey import Known
 
 RGB, LABEL = (array[:32] for array in vessels(size=40))
 GREY = np.linspace(0, 1, 32 * 40).reshape(32, 40)

@@ -248,6 +248,6 @@ def test_six_channels_and_mixed_sizes():
         save(f"data/masks/{index}.png", label)
         tifffile.imwrite(f"data/{index}.tif", np.dstack((image, image)).transpose(2, 0, 1).astype(np.uint16) * 257)
     command = ["train", "folder/cde6", *TINY, "data.root=data", "out=run"]
-    assert "has 6 channels, but the network takes 3 (model.in_channels)" in cli(*command).err
-    succeed(*command, "model.in_channels=6")
+    assert "The images have 6 channels" in succeed(*command).err
+    assert "already finished" in succeed(*command, "model.in_channels=6").err
     assert "1 of 1 images" in succeed("predict", "run", "data/4.tif", "--out", "out", "--overlay").out

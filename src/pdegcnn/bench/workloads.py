@@ -9,7 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from pdegcnn.bench.timing import Work
-from pdegcnn.data.images import list_images, read_image, to_tensor
+from pdegcnn.data.files.listing import list_files
+from pdegcnn.data.images import to_tensor
+from pdegcnn.data.reading.lone import read_alone
+from pdegcnn.data.reading.reader import Reader
+from pdegcnn.data.spec import DataSpec
 from pdegcnn.errors import InputError
 from pdegcnn.geometry.images import resize
 from pdegcnn.models.weights import load_model
@@ -33,10 +37,11 @@ class Workloads:
             tiles = [to_tensor(draw_vessels(np.random.default_rng(seed), 73).image) for seed in range(16)]
             mosaic = torch.stack(tiles).view(4, 4, 3, 73, 73).permute(2, 0, 3, 1, 4).reshape(1, 3, 292, 292)
             return resize(mosaic, *IMAGE).to(self.device)
-        found = list_images(self.photograph) if self.photograph.is_dir() else [self.photograph]
+        found = list_files(self.photograph) if self.photograph.is_dir() else [self.photograph]
         if not found:
             raise InputError(f"There are no images in {self.photograph}.")
-        return resize(to_tensor(read_image(found[0], 3))[None], *IMAGE).to(self.device)
+        pixels, _ = read_alone(found[0], Reader(3), DataSpec(), [])
+        return resize(to_tensor(pixels)[None], *IMAGE).to(self.device)
 
     @cached_property
     def patches(self) -> Tensor:

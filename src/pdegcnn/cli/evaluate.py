@@ -11,7 +11,7 @@ def evaluate(
     source: Source,
     overrides: Overrides = None,
     split: Annotated[
-        str | None, typer.Option(help="test, validation or train; by default the first that exists.")
+        str | None, typer.Option(help="test, validation, train or all; by default the first that exists.")
     ] = None,
     scale: Scale = "auto",
     as_json: Annotated[bool, typer.Option("--json", help="Print the scores as JSON.")] = False,

@@ -1,4 +1,4 @@
-from functools import partial
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,10 +12,12 @@ from pdegcnn.errors import InputError, RunError, refuse_all
 
 def predict(
     source: Source,
-    inputs: Annotated[list[Path], typer.Argument(help="Images, or folders of them.")],
+    inputs: Annotated[
+        list[Path], typer.Argument(help="Images, or folders of them; and any keys such as data.white_level=4095.")
+    ],
     out: Annotated[Path, typer.Option(help="The folder for the results.")],
     probabilities: Annotated[
-        bool, typer.Option("--probabilities", help="Also write NAME_probability.png, in 16 bits.")
+        bool, typer.Option("--probabilities", help="Also write NAME_probability.png in 16 bits, or one a class.")
     ] = False,
     overlay: Annotated[bool, typer.Option("--overlay", help="Also write NAME_overlay.png.")] = False,
     scale: Scale = "auto",
@@ -27,35 +29,50 @@ def predict(
     from rich.progress import track
 
     from pdegcnn._machine import pick_device
-    from pdegcnn.inference.predict import MaskWriter, classify, gather
+    from pdegcnn.data.images import to_tensor
+    from pdegcnn.data.reading.lone import reader_for
+    from pdegcnn.data.reading.reader import decode_channels
+    from pdegcnn.inference.inputs import gather, reading_keys, trained_reader
+    from pdegcnn.inference.outputs import MaskWriter
+    from pdegcnn.inference.predict import Predictor
     from pdegcnn.models.weights import load_trained
     from pdegcnn.reports.formats import to_csv
     from pdegcnn.reports.tables import Table
 
     if out.exists() and not out.is_dir():
         raise InputError(f"--out {out} is a file, not a folder.")
+    overrides = [given for given in inputs if re.match(r"data\.\w+=", str(given)) and not given.exists()]
+    keys = reading_keys(map(str, overrides))
     trained = load_trained(source, plugins or ())
     trained.network.to(pick_device(device))
-    files, problems = gather(inputs, out)
-    if not files:
-        refuse_all("There is nothing to predict", problems)
-    for problem in problems:
-        notice(problem)
+    predictor = Predictor(trained, scale)
+    images, problems = gather([given for given in inputs if given not in overrides], out, trained.facts)
+    if not images:
+        refuse_all("There is nothing to predict", problems or ["No image was given."])
+    notes: list[str] = []
+    reader = reader_for(images, trained_reader(trained), keys, notes)
+    for message in (*problems, *notes):
+        notice(message)
 
-    segmenting = trained.network.spec.task == "segmentation"
-    handle = (
-        MaskWriter(trained, out, files, scale, probabilities, overlay) if segmenting else partial(classify, trained)
-    )
-    done: list[Any] = []
-    for path in track(files, "Predicting", console=Console(stderr=True)):
+    writer = MaskWriter(trained, out, images, probabilities, overlay) if predictor.segmenting else None
+    done: list[list[Any]] = []
+    for name, paths in track(images.items(), "Predicting", console=Console(stderr=True)):
         try:
-            done.append(handle(path))
+            pixels, missing = reader.pixels(decode_channels(paths), name)
+            if writer:
+                writer.check(name)
+                image = to_tensor(pixels)
+                writer.write(name, image, *predictor.segment(image, missing, name))
+                done.append([name])
+            else:
+                likeliest, found = predictor.classify(pixels)
+                done.append([str(name), likeliest, *(round(p, 6) for p in found.tolist())])
         except InputError as error:
             problems.append(str(error))
             notice(str(error))
-    if done and not segmenting:
+    if done and not writer:
         columns = ["file", "class", *(f"p({name})" for name in trained.facts["classes"])]
         write_text(out / "predictions.csv", to_csv(Table("", columns, done)))
-    print(f"{len(done)} of {len(files)} images: {out if segmenting else out / 'predictions.csv'}")
+    print(f"{len(done)} of {len(images)} images: {out if writer else out / 'predictions.csv'}")
     if problems:
         raise RunError(f"{len(problems)} of the inputs could not be used.")

@@ -20,7 +20,8 @@ from pdegcnn.models.networks import assemble
 
 MAX_BASES, MAX_INTERPOLATIONS = 16, 16
 # Taken as typed, since a path may hold brackets, '#' or only digits.
-TEXT_KEYS = ("out", "name", "weights", "data.root", "wandb.project", "wandb.entity", "wandb.group")
+_DATA_TEXTS = ("data.root", "data.images", "data.labels", "data.fov", "data.lists", "data.encoding")
+TEXT_KEYS = ("out", "name", "weights", *_DATA_TEXTS, "wandb.project", "wandb.entity", "wandb.group")
 
 
 def build_model(config: str | Path, *overrides: str) -> nn.Module:
@@ -70,7 +71,7 @@ def load_config(source: str | Path, overrides: Mapping[str, Any] | None = None) 
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     config.plugins = [_absolute(path) for path in config.plugins]
-    config.data.root = config.data.root and _absolute(config.data.root)
+    config.data = config.data.anchored()
     config.out = config.out and _absolute(config.out)
     if config.weights and Path(config.weights).expanduser().exists():  # or else it is the name of bundled ones
         config.weights = _absolute(config.weights)

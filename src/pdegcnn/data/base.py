@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, ClassVar, TypeVar
 
-import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader
 
 from pdegcnn._schema import parse
 from pdegcnn.data.augment import Pipeline
+from pdegcnn.data.known import Known
+from pdegcnn.data.layouts.holdout import hold_out
 from pdegcnn.data.loaders import Draws, Samples, Split
 from pdegcnn.data.spec import DataSpec
 from pdegcnn.errors import InputError
@@ -24,9 +25,10 @@ class Data(LightningDataModule):
 
     Args:
         root: the folder.
-        in_channels: how many channels the network takes.
+        in_channels: how many channels to give the network. By default, as many as the images have.
         augment: a callable from a sample to a sample, the name of one of ours, or a list of those.
         run_seed: for the patches, their order and their augmentation. By default, that of `seed_everything`, or 0.
+        known: how an earlier run read its files, if these are to be read alike.
         keys: any other keys of a config's `data` section, such as `validation` or `batch_size`.
     """
 
@@ -40,11 +42,13 @@ class Data(LightningDataModule):
         in_channels: int | None = None,
         augment: Any = None,
         run_seed: int | None = None,
+        known: Known | None = None,
         **keys: Any,
     ) -> None:
         super().__init__()
         self.spec = parse(DataSpec, keys | {"kind": self.kind}, "data.")
         self.spec.root = None if root is None else str(Path(root).expanduser())
+        self.asked_channels, self.known = in_channels, known
         self.channels, self.augment = in_channels or self.usual_channels, Pipeline(augment)
         self.seed = int(os.environ.get("PL_GLOBAL_SEED", 0)) if run_seed is None else run_seed
         self.splits: dict[str, Split] = {}  # "train", and those of "validation" and "test" that there are
@@ -71,12 +75,7 @@ class Data(LightningDataModule):
         return Path(self.spec.root)
 
     def hold_out(self, items: Sequence[T], key: str, fraction: float) -> tuple[list[T], list[T]]:
-        """(the rest, the share held out). It depends on data.seed alone, so runs with different seeds share it."""
-        count = max(1, round(fraction * len(items))) if fraction else 0
-        if count >= len(items):
-            raise InputError(f"data.{key}={fraction} leaves none of the {len(items)} images for training.")
-        held = set(np.random.default_rng([self.spec.seed, len(key)]).permutation(len(items))[:count].tolist())
-        return [x for i, x in enumerate(items) if i not in held], [x for i, x in enumerate(items) if i in held]
+        return hold_out(items, key, fraction, self.spec.seed)
 
     def train_dataloader(self) -> DataLoader:
         samples = Samples(self._split("train"), self.augment, self.seed)

@@ -25,6 +25,10 @@ class Cache(Generic[T]):
             self._bytes -= size_of(self._held.popitem(last=False)[1])
         return self._held[key]
 
+    def clear(self) -> None:
+        self._held.clear()
+        self._bytes = 0
+
 
 def size_of(arrays: tuple) -> int:
     return sum(getattr(array, "nbytes", 0) for array in arrays)

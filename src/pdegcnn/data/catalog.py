@@ -4,6 +4,7 @@ import dataclasses
 
 from pdegcnn.data.base import Data
 from pdegcnn.data.classes import ClassFolders
+from pdegcnn.data.known import Known
 from pdegcnn.data.rotnist import RotNIST
 from pdegcnn.data.segmentation import Drive, MaskFolder
 from pdegcnn.data.spec import DataSpec
@@ -12,5 +13,5 @@ from pdegcnn.data.synthetic import SyntheticVessels
 _KINDS = {module.kind: module for module in (Drive, MaskFolder, SyntheticVessels, RotNIST, ClassFolders)}
 
 
-def open_data(spec: DataSpec, channels: int, seed: int = 0) -> Data:
-    return _KINDS[spec.kind](in_channels=channels, run_seed=seed, **dataclasses.asdict(spec))
+def open_data(spec: DataSpec, channels: int | None, seed: int = 0, known: Known | None = None) -> Data:
+    return _KINDS[spec.kind](in_channels=channels, run_seed=seed, known=known, **dataclasses.asdict(spec))

@@ -12,7 +12,7 @@ import numpy as np
 from pdegcnn._console import notice
 from pdegcnn._files import atomic
 from pdegcnn._resources import cache_folder
-from pdegcnn.data.images import is_clutter, looks_like_web_page
+from pdegcnn.data.files.listing import is_clutter, looks_like_web_page
 from pdegcnn.errors import InputError, summarize
 
 MIRRORS = ("https://ossci-datasets.s3.amazonaws.com/mnist/", "https://storage.googleapis.com/cvdf-datasets/mnist/")

@@ -1,6 +1,10 @@
 """The `data` section of a config."""
 
-from dataclasses import dataclass
+import glob
+import itertools
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 from pdegcnn._schema import setting
@@ -54,3 +58,15 @@ class DataSpec:
     white_level: float | None = None
     levels: str | None = setting(None, choices=("set", "image"))
     exif: str | None = setting(None, choices=("apply", "ignore"))
+
+    def anchored(self) -> "DataSpec":
+        """With an absolute root. Folders that are named without one get the folder that holds them all."""
+        if self.root or not (self.images and self.labels):
+            return replace(self, root=self.root and str(Path(self.root).expanduser().resolve()))
+        named = {key: getattr(self, key) for key in ("images", "labels", "fov")}
+        paths = {key: Path(name).expanduser().resolve() for key, name in named.items() if name not in (None, "none")}
+        shared = Path(os.path.commonpath([path.parent for path in paths.values()]))
+        root = Path(*itertools.takewhile(lambda part: not glob.has_magic(part), shared.parts))
+        root = shared if shared.is_dir() else root
+        relative: dict[str, Any] = {key: path.relative_to(root).as_posix() for key, path in paths.items()}
+        return replace(self, root=str(root), **relative)

@@ -1,19 +1,17 @@
 """Scores any weights on any labelled data."""
 
-import dataclasses
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from pdegcnn._caller import undisturbed
 from pdegcnn._console import notice
-from pdegcnn._schema import parse
 from pdegcnn.config.merging import merge
 from pdegcnn.config.trainers import check_settings, make_trainer
-from pdegcnn.config.yaml_files import read_yaml
-from pdegcnn.data.catalog import open_data
-from pdegcnn.data.spec import TASKS, DataSpec
+from pdegcnn.data.base import Data
+from pdegcnn.data.folders import Folders
+from pdegcnn.data.notes import some
 from pdegcnn.errors import InputError
+from pdegcnn.inference.sources import open_scored
 from pdegcnn.models.scale import parse_scale, scale_factor
 from pdegcnn.models.weights import Trained
 from pdegcnn.tasks.base import Task
@@ -35,51 +33,54 @@ def evaluate(
         if changes[section].get(key):
             raise InputError(f"evaluate builds nothing that a config names, so it takes no {section}.{key}.")
     check_settings(changes["trainer"])
-    spec = _data_spec(trained, Path(source) / "config.yaml", changes["data"])
-    data = open_data(spec, trained.network.spec.in_channels)
-
-    # A folder with no split of its own is scored whole.
-    chosen = split or next(name for name in ("test", "validation", "train") if name in data.scored)
-    if chosen not in data.scored:
-        raise InputError(f"The data has no {chosen} split. It has: {', '.join(data.scored)}.")
-    whole = list(data.scored) == ["train"]
-    data.splits["test"] = data.scored[chosen]
+    data, own = open_scored(trained, source, changes["data"], everything=split == "all")
+    task = (
+        _segmentation(trained, data, scale)
+        if trained.network.spec.task == "segmentation"
+        else _classification(trained, data)
+    )
+    chosen = _choose(data, split, own, moved="root" in changes["data"])
     for note in data.notes:
         notice(note)
-
-    task: Task
-    if trained.network.spec.task == "segmentation":
-        rule = parse_scale(scale, trained.facts)
-        task = Segmentation(trained.network, classes=trained.facts.get("classes"))
-        task.rescale = lambda image: scale_factor(image, rule, trained.facts) or 1.0
-    else:
-        if unknown := [name for name in data.facts["classes"] if name not in trained.facts["classes"]]:
-            raise InputError(
-                f"The weights know the classes {', '.join(trained.facts['classes'])}, but not {', '.join(unknown)}."
-            )
-        task = Classification(trained.network)
-        task.outputs = [trained.facts["classes"].index(name) for name in data.facts["classes"]]
     make_trainer(changes["trainer"], []).test(task, datamodule=data, verbose=False)
-    return {"split": "all" if whole else chosen, "images": len(data.scored[chosen]), "scores": task.scores}
+    return {"split": chosen, "images": len(data.splits["test"]), "scores": task.scores}
 
 
-def _data_spec(trained: Trained, config: Path, changes: dict[str, Any]) -> DataSpec:
-    """A run's own data is split as in training. For other data, the kind follows from the task and the files."""
-    task = trained.network.spec.task
-    stored = read_yaml(config).get("data", {}) if config.is_file() else {}
-    if trained.facts.get("data") == "module":
-        if not changes.get("root"):
-            raise InputError("These weights are from a DataModule, which evaluate does not run. Give data.root=FOLDER.")
-        stored = {}
-    stored |= dict.fromkeys({"augment", "module"} & stored.keys())
-    if changes.get("root"):
-        changes["root"] = str(Path(changes["root"]).expanduser().resolve())
-    root = changes.get("root", stored.get("root"))
-    if not stored or root != stored.get("root"):
-        digits = root and next(Path(root).rglob("*ubyte*"), None)
-        found = "masks" if task == "segmentation" else "rotnist" if digits else "classes"
-        stored = {"kind": found if root else trained.facts.get("data", found), "test": 0, "batch_size": 256}
-    spec = parse(DataSpec, stored | changes, "data.")
-    if TASKS[spec.kind] != task:
-        raise InputError(f"data.kind={spec.kind} is for {TASKS[spec.kind]}, but the weights are for {task}.")
-    return dataclasses.replace(spec, image_size=trained.facts.get("image_size", spec.image_size))
+def _choose(data: Data, split: str | None, own: bool, moved: bool) -> str:
+    """Put the images that are to be scored in the place of the test split, and name them."""
+    scored = data.scored
+    if split == "all" and isinstance(data, Folders):
+        data.splits["test"] = data.subset(data.survey.layout.entries)
+        return split
+    chosen = split or next(name for name in ("test", "validation", "train") if name in scored)
+    if chosen not in scored:
+        raise InputError(f"The data has no {chosen} split. It has: {', '.join(scored)}.")
+    if own and chosen == "train" and not split:
+        if moved:
+            raise InputError("The run was trained on all these images. --split train scores them even so.")
+        data.notes.append("Warning: the run held no images out, so these are the ones that it was trained on.")
+    data.splits["test"] = scored[chosen]
+    return "all" if list(scored) == ["train"] else chosen  # a folder with no split of its own is scored whole
+
+
+def _segmentation(trained: Trained, data: Data, scale: str) -> Task:
+    names, number = data.facts.get("classes"), trained.network.spec.mask_classes
+    if names and len(names) != number:
+        background = data.facts["labels"]["values"][0]
+        advice = (
+            f"data.label_values=[{background},rest] makes one foreground" if number == 2 else "Set data.label_values"
+        )
+        raise InputError(f"The weights are for {number} classes, but the masks have {some(names, 8)}. {advice}.")
+    rule = parse_scale(scale, trained.facts)
+    task = Segmentation(trained.network, classes=trained.facts.get("classes"))
+    task.rescale = lambda image: scale_factor(image, rule, trained.facts) or 1.0
+    return task
+
+
+def _classification(trained: Trained, data: Data) -> Task:
+    known = trained.facts["classes"]
+    if unknown := [name for name in data.facts["classes"] if name not in known]:
+        raise InputError(f"The weights know the classes {', '.join(known)}, but not {', '.join(unknown)}.")
+    task = Classification(trained.network)
+    task.outputs = [known.index(name) for name in data.facts["classes"]]
+    return task

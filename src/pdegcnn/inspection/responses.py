@@ -4,7 +4,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from pdegcnn.data.pictures import to_picture
+from pdegcnn.data.images import to_picture
 from pdegcnn.models.equivariance import equivariance_error
 from pdegcnn.models.inputs import normalize
 from pdegcnn.models.networks import Network

@@ -51,9 +51,9 @@ def plan(experiment: Experiment) -> tuple[Path, list[Run]]:
     runs = []
     for point in expand(experiment):
         config = point.config
-        key = json.dumps([dataclasses.asdict(config.data), config.model.in_channels])
+        key = json.dumps([dataclasses.asdict(config.data), config.model.in_channels, config.weights])
         try:
-            prepared = prepare(config, opened.get(key))
+            prepared = prepare(config, opened.get(key), out)
             folder = RunFolder.within(out, config, *point.details)
             if config.weights and not (folder.checkpoint.exists() or folder.result.exists()):
                 start_from(prepared.network, config.weights, prepared.data.facts.get("classes"))

@@ -53,6 +53,10 @@ class RunFolder:
         """Written last: a run is finished when this exists."""
         return self.path / "result.json"
 
+    @property
+    def begun(self) -> bool:
+        return self.checkpoint.exists() or self.result.exists()
+
     def read_result(self) -> dict[str, Any]:
         return read_json(self.result, RESULT_VERSION)
 
@@ -62,7 +66,7 @@ class RunFolder:
         if not ours:
             if self.path.is_dir() and any(not path.name.startswith(".") for path in self.path.iterdir()):
                 raise InputError(f"{self.path} has files in it and is not a run's folder. Choose another out=.")
-        elif self.checkpoint.exists() or self.result.exists():
+        elif self.begun:
             changed = differences(read_yaml(self.config), config.as_dict())
             if changed:
                 listed = "; ".join(

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from pdegcnn.data.base import Data
+from pdegcnn.data.images import to_picture
 from pdegcnn.data.outside import OutsideData
-from pdegcnn.data.pictures import to_picture
 from pdegcnn.models.tiling import Segmenter
 from pdegcnn.tasks.base import Task
 from pdegcnn.tasks.classification import Classification

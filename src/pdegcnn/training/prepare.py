@@ -2,8 +2,9 @@
 
 import copy
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 import torch
 from lightning.pytorch import Callback, seed_everything
@@ -16,13 +17,17 @@ from pdegcnn.config.spec import Config
 from pdegcnn.config.trainers import check_settings
 from pdegcnn.data.base import Data
 from pdegcnn.data.catalog import open_data
+from pdegcnn.data.known import Known
 from pdegcnn.data.loaders import Batch, Samples
 from pdegcnn.data.outside import OutsideData
+from pdegcnn.data.reading.channels import preference
 from pdegcnn.errors import InputError, RunError, suggest, summarize
 from pdegcnn.layers.plugins import load_files
 from pdegcnn.models.networks import Network, assemble, check_runs
+from pdegcnn.models.weights import read_weights
 from pdegcnn.tasks.base import Task
 from pdegcnn.tasks.losses import Balanced
+from pdegcnn.training.continuity import earlier_reading
 from pdegcnn.training.folder import RunFolder
 
 
@@ -35,16 +40,18 @@ class Prepared:
     loggers: list[Logger]
 
 
-def prepare(config: Config, data: Data | OutsideData | None = None) -> Prepared:
-    """The data, which is opened unless it is given, sets the number of classes in `config`."""
+def prepare(config: Config, data: Data | OutsideData | None = None, parent: Path | None = None) -> Prepared:
+    """The data, which is opened unless it is given, sets the channels and classes in `config`.
+
+    `parent` is the folder of a sweep that the run belongs to.
+    """
     check_settings(config.trainer)
     load_files(config.plugins)
     callbacks = build_callbacks(config)
     if config.model.network is None:  # these mistakes are found faster than the data is read
         build_task(config, assemble(config.model), None)
     seed_everything(config.seed, verbose=False)
-    data = data or _open(config)
-    _adopt_classes(config, data)
+    data = _open(config, data, parent)
 
     seed_everything(config.seed, verbose=False)
     network = assemble(config.model)
@@ -58,10 +65,37 @@ def prepare(config: Config, data: Data | OutsideData | None = None) -> Prepared:
     return Prepared(network, task, data, callbacks, build_loggers(config, RunFolder.of(config).path))
 
 
-def _open(config: Config) -> Data | OutsideData:
+def _open(config: Config, data: Data | OutsideData | None, parent: Path | None) -> Data | OutsideData:
     if config.data.module is not None:
-        return OutsideData(build_module(config.data), config.model)
-    return open_data(config.data, config.model.in_channels, config.seed)
+        data = data or OutsideData(build_module(config.data), config.model)
+        _adopt_classes(config, data)
+        return data
+
+    def earlier() -> Known | None:
+        return earlier_reading(config, RunFolder.within(parent, config) if parent else RunFolder.of(config))
+
+    # A run that has begun keeps its reading. The classes and the channels are part of its folder's name.
+    if not (known := earlier()):
+        if not isinstance(data, Data) or data.known:
+            data = open_data(config.data, _asked_channels(config), config.seed)
+        _adopt_classes(config, data)
+        if not (known := earlier()):
+            config.model.in_channels = data.channels
+            known = earlier()
+    if not isinstance(data, Data) or (known and known not in (data.known, Known.of(data.facts, data.channels))):
+        data = open_data(config.data, config.model.in_channels, config.seed, known)
+    _adopt_classes(config, data)
+    return data
+
+
+def _asked_channels(config: Config) -> int | None:
+    """Grey images keep the stem of colour weights, and an outside network keeps the channels that it was made for."""
+    if config.data.kind in ("synthetic", "rotnist") or config.model.network is not None:
+        return config.model.in_channels
+    if config.weights and preference(config.model.in_channels) is None:
+        with suppress(InputError):  # a run that has begun no longer needs them
+            return read_weights(config.weights).spec.in_channels
+    return preference(config.model.in_channels)
 
 
 def _adopt_classes(config: Config, data: Data | OutsideData) -> None:

@@ -24,6 +24,7 @@ from pdegcnn.models.transfer import start_from
 from pdegcnn.models.weights import save_weights
 from pdegcnn.training import record
 from pdegcnn.training.callbacks import KeepBest, Paused, ProgressBar, ResumeExactly, TimeLimit
+from pdegcnn.training.continuity import check_same_files, record_data
 from pdegcnn.training.folder import RunFolder
 from pdegcnn.training.journal import Journal
 from pdegcnn.training.media import log_outcome
@@ -43,6 +44,7 @@ def train(config: Config) -> Outcome:
     run = prepare(config)
     folder = RunFolder.of(config)
     folder.check_fits(config)
+    check_same_files(run.data, folder)
     if folder.result.exists():
         return _report_finished(config, folder)
     if must_start_ranks(config.trainer):
@@ -98,6 +100,7 @@ class _Training:
         try:
             if trainer.is_global_zero:
                 folder.write_config(config)
+                record_data(parts.data, folder)
                 self._announce(bool(resume))
                 self.tracker.start(folder.path.name, config.name, "train", flatten(config.as_dict()))
             self._call(trainer.fit, ckpt_path=resume)

@@ -35,7 +35,7 @@ def read_mask(path: Path) -> Mask:
         soft = pixels.min() >= 0 and pixels.max() <= 1 and (pixels % 1).any()
         pixels = np.rint(pixels * 255 if soft else pixels).clip(-(2**32), 2**32)
     if pixels.shape[2] == 1:
-        codes = pixels[..., 0].astype(np.int64)
+        codes = pixels[..., 0] if missing is None else pixels[..., 0].astype(np.int64)
     else:
         codes = pack(pixels // 256 if pixels.max() > 255 else pixels)
     if missing is not None:
@@ -81,4 +81,8 @@ def distinct(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     flat = codes.ravel()
     starts = np.flatnonzero(np.r_[True, flat[1:] != flat[:-1]])  # far fewer to sort
     values, places, runs = np.unique(flat[starts], return_inverse=True, return_counts=True)
-    return values, np.repeat(places.astype(np.int32), np.diff(starts, append=len(flat))).reshape(codes.shape), runs
+    return (
+        values.astype(np.int64),
+        np.repeat(places.astype(np.int32), np.diff(starts, append=len(flat))).reshape(codes.shape),
+        runs,
+    )

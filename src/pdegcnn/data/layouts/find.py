@@ -16,18 +16,19 @@ from pdegcnn.data.notes import WARNING, some
 from pdegcnn.data.spec import TASKS, DataSpec
 from pdegcnn.errors import InputError
 
-DRIVE_DIRECTIONS = (
+_DRIVE = (
     "DRIVE is free for research after registration at https://drive.grand-challenge.org. Unpack it so that "
     "FOLDER/training/images exists, and pass data.root=FOLDER. `pdegcnn demo` needs no data."
 )
 _DIRECTIONS = {
-    "drive": DRIVE_DIRECTIONS,
+    "drive": _DRIVE,
     "masks": "Give a folder of images and masks, or a CSV file that lists them, with data.root=FOLDER.",
     "classes": "Give a folder that has one folder a class, or a CSV file of images and classes, with data.root=FOLDER.",
 }
 
 
 def find_layout(spec: DataSpec) -> Layout:
+    spec = spec if spec.root else spec.anchored()
     root, names = _root(spec), SplitNames(spec.splits)
     if root.is_file():
         layout = read_manifest(root, spec, names)
@@ -57,8 +58,6 @@ def guess_kind(spec: DataSpec) -> str:
 def _root(spec: DataSpec) -> Path:
     directions = _DIRECTIONS[spec.kind]
     if spec.root is None:
-        if spec.images and spec.labels:
-            return Path.cwd()
         raise InputError(f"data.root is not set. {directions}")
     root = Path(spec.root)
     if root.is_file() and spec.kind != "drive" and root.suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx", ".xls"):
@@ -76,7 +75,7 @@ def _find_drive(root: Path) -> Path:
             raise InputError(f"data.root holds several copies of DRIVE: {', '.join(map(str, sorted(found)))}.")
         if found and any(SplitNames()(path.name) == "train" for path in next(iter(found)).iterdir()):
             return found.pop()
-    raise InputError(f"There is no DRIVE in {root}. {DRIVE_DIRECTIONS} For other images, use folder/cde6.")
+    raise InputError(f"There is no DRIVE in {root}. {_DRIVE} For other images, use folder/cde6.")
 
 
 def _note_splits(layout: Layout, names: SplitNames) -> None:

@@ -3,30 +3,12 @@
 from collections import defaultdict
 from pathlib import Path
 
-from pdegcnn._files import read_json, write_json
 from pdegcnn.data.files.listing import relative
 from pdegcnn.data.layouts.entries import Entry, Layout
 from pdegcnn.data.layouts.splits import SPLITS
 from pdegcnn.data.notes import WARNING, count
-from pdegcnn.errors import InputError
 
-FORMAT_VERSION = 1
-FILE_NAME = "split.json"
 Memory = dict[str, dict[str, str]]  # split → name → a digest of the pixels, since many sets have a 1.png
-
-
-def write_memory(path: Path, memory: Memory) -> None:
-    write_json(path, {"format_version": FORMAT_VERSION, "splits": memory})
-
-
-def read_memory(path: Path) -> Memory:
-    splits = read_json(path, FORMAT_VERSION).get("splits")
-    if not isinstance(splits, dict) or not all(
-        split in SPLITS and isinstance(files, dict) and all(isinstance(digest, str) for digest in files.values())
-        for split, files in splits.items()
-    ):
-        raise InputError(f"{path} is damaged: it does not list the files of each split.")
-    return splits
 
 
 def recall(layout: Layout, memory: Memory, digests: dict[Entry, str]) -> bool:

@@ -69,6 +69,7 @@ def _matches(root: Path, pattern: str, key: str) -> list[Path]:
     """`pattern` names folders or files, from the root or else from any folder below it."""
     if key == "fov" and pattern == "none":
         return []
+    pattern = os.path.expanduser(pattern)  # noqa: PTH111 (Path would rewrite the pattern)
     for tried in (glob.escape(pattern), pattern, f"**/{pattern}"):
         found = [Path(os.path.normpath(root / name)) for name in glob.glob(tried, root_dir=root, recursive=True)]  # noqa: PTH207 (Path.glob takes no absolute pattern)
         files = [path for path in found if Path(path.name.lower().removesuffix(".gz")).suffix in SUFFIXES]

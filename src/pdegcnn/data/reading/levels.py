@@ -71,8 +71,7 @@ def decide_levels(extents: dict[str, Extent], spec: DataSpec, known: Levels, not
     for kind, files in kinds.items():
         low, high = min(e.low for e in files.values()), max(e.high for e in files.values())
         low, high = (low, high) if low <= high else (0, 1)
-        held = f"{some(files) if len(extents) == 1 else f'The {kind} images'} "
-        held += f"{'runs' if len(extents) == 1 else 'run'} from {low:g} to {high:g}"
+        held = f"values of {some(files) if len(files) == 1 else f'the {kind} images'} run from {low:g} to {high:g}"
         trusted = kind in known and _fits(kind, low, high, *known[kind])
         black, white = known[kind] if trusted else _guess(kind, low, high)
         # In a set of several types, the keys are not about the 8-bit files.
@@ -84,8 +83,8 @@ def decide_levels(extents: dict[str, Extent], spec: DataSpec, known: Levels, not
         elif not trusted and ([black, white] != WHOLE.get(kind) or kind in known):
             unlike = f", unlike those in training ({known[kind][0]:g} to {known[kind][1]:g})" if kind in known else ""
             keys = "data.black_level, data.white_level" if black else "data.white_level"
-            notes.append(f"{held}{unlike}, so {black:g} is taken for black and {white:g} for white ({keys}).")
-        levels[kind] = [black, white]
+            notes.append(f"The {held}{unlike}, so {black:g} is taken for black and {white:g} for white ({keys}).")
+        levels[kind] = [float(black), float(white)]
         _report(files, held, black, white, notes)
     return levels
 
@@ -119,7 +118,9 @@ def _report(files: dict[str, Extent], held: str, black: float, white: float, not
         )
     faint = [name for name, e in files.items() if 0 < e.high - e.low < span / 15 and e.kind != "uint8"]
     if len(faint) == len(files):
-        notes.append(f"{WARNING}{held}, a small part of {black:g} to {white:g} (data.black_level, data.white_level).")
+        notes.append(
+            f"{WARNING}the {held}, a small part of {black:g} to {white:g} (data.black_level, data.white_level)."
+        )
     elif faint:
         notes.append(
             f"{WARNING}the values in {some(faint)} span under a fifteenth of the set's {black:g} to {white:g}. "

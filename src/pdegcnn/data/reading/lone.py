@@ -1,20 +1,36 @@
-"""One image on its own, read with the care that a set gets."""
+"""Images without labels, read with the care that a training set gets."""
 
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from pdegcnn.data.files.decode import decode
 from pdegcnn.data.files.raster import Raster
-from pdegcnn.data.reading.channels import parse_channels
-from pdegcnn.data.reading.reader import Header, Reader, decide_reader
+from pdegcnn.data.reading.channels import convertible, parse_channels
+from pdegcnn.data.reading.reader import Header, Reader, decide_reader, decode_channels
 from pdegcnn.data.spec import DataSpec
+from pdegcnn.errors import InputError
+
+KEYS = ("channels", "black_level", "white_level", "levels", "exif")  # those of `data` that bear on an image alone
+
+
+def reader_for(images: Mapping[Path, Sequence[Path]], known: Reader, spec: DataSpec, notes: list[str]) -> Reader:
+    """What `known` does not cover is decided from all the images together. Bad ones fail when they are read."""
+    picked, headers = known.channels if spec.channels is None else parse_channels(spec.channels), {}
+    for name, paths in images.items():
+        with suppress(InputError):
+            header = Header.of(decode_channels(paths), picked)
+            if convertible(header.channels, header.alpha, picked):
+                headers[str(name)] = header
+    return decide_reader(headers, spec, known, None, notes)
 
 
 def read_alone(
     source: Path | Raster, known: Reader, spec: DataSpec, notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """As `Reader.pixels`. What `known` does not cover is decided from this image, and noted."""
-    raster, name = (decode(source), str(source)) if isinstance(source, Path) else (source, "The array")
+    """As `Reader.pixels`, for one file or array."""
+    raster, name = (decode(source), str(source)) if isinstance(source, Path) else (source, "the array")
     picked = known.channels if spec.channels is None else parse_channels(spec.channels)
     return decide_reader({name: Header.of(raster, picked)}, spec, known, None, notes).pixels(raster, name)

@@ -81,18 +81,11 @@ class Reader:
         return pixels, None if missing is None else np.asarray(missing.any(2))
 
     @classmethod
-    def remembered(cls, facts: dict[str, Any], channels: int) -> "Reader":
-        """From the facts in weights. The first release stored none, and took each type for its whole range."""
+    def from_facts(cls, facts: dict[str, Any], channels: int) -> "Reader":
+        """The first release stored no reading, and took each type for its whole range."""
         if stored := facts.get("reading"):
-            try:
-                levels = {kind: [float(black), float(white)] for kind, (black, white) in stored["levels"].items()}
-                return cls(
-                    channel.parse_channels(stored["channels"]), levels, bool(stored["each_image"]), stored["exif"]
-                )
-            except (LookupError, TypeError, ValueError, AttributeError):
-                raise InputError(
-                    "The weights are damaged: their record of how images were read is not valid."
-                ) from None
+            levels = {kind: [float(black), float(white)] for kind, (black, white) in stored["levels"].items()}
+            return cls(channel.parse_channels(stored["channels"]), levels, bool(stored["each_image"]), stored["exif"])
         return cls(channels, dict(WHOLE) if facts.get("data") in ("masks", "classes") else {"uint8": WHOLE["uint8"]})
 
 

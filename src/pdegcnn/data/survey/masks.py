@@ -73,7 +73,11 @@ def _paints(evidence: Paints, exact: list[Census], spec: DataSpec, known: Labels
         return list(known.table)
     strays = find_strays(exact)
     sure = [code for code, _ in totals(exact).most_common(32) if code not in strays]
-    return sure + [paint for paint in evidence.colours() if all(gap(paint, code) > 32 for code in sure)]
+    found = [paint for paint in evidence.colours() if all(gap(paint, code) > 32 for code in sure)]
+    # Compression shifts a paint, and each set of files by another amount.
+    return sure + list(
+        dict.fromkeys(next((c for c in (known.table if known else ()) if gap(c, p) <= 64), p) for p in found)
+    )
 
 
 def _restored(path: Path, name: str, paints: list[int], problems: list[str]) -> Census:

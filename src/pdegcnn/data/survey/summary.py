@@ -35,14 +35,12 @@ def _findings(survey: Survey) -> Iterator[tuple[str, str]]:
     files += [f"{role} {relative(p, layout.root)}" for role, p in (("label", first.label), ("fov", first.fov)) if p]
     yield "first image", ", ".join(files)
 
-    sizes = Counter(
-        Shape(header.size, header.orientation).turned(reader.exif if reader else "apply") for header in headers
-    )
+    sizes = Counter(Shape(header.size, header.orientation).turned(reader.exif) for header in headers)
     smallest, largest = (
         f"{w}×{h}" for h, w in (pick(sizes, key=lambda size: size[0] * size[1]) for pick in (min, max))
     )
     yield "sizes", smallest if len(sizes) == 1 else f"{len(sizes):,} different, from {smallest} to {largest}"
-    if reader is None:
+    if not survey.readable:
         return
     held = some(sorted({f"{header.channels}{' + alpha' * header.alpha}" for header in headers}))
     yield "channels", f"{held} in the files, read as {reader.channels} (data.channels)"

@@ -1,7 +1,9 @@
 """A set as training sees it: its files by split, how they are read, and what the user should know."""
 
 import dataclasses
-from dataclasses import dataclass
+import math
+from collections import defaultdict
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -9,16 +11,19 @@ from typing import Any
 import numpy as np
 
 from pdegcnn.data.files.listing import relative
+from pdegcnn.data.known import Known
 from pdegcnn.data.labels.decide import class_pixels
 from pdegcnn.data.labels.masks import inside, read_mask
-from pdegcnn.data.labels.scheme import VOID, Labels
+from pdegcnn.data.labels.scheme import VOID
 from pdegcnn.data.layouts.entries import Entry, Layout
 from pdegcnn.data.layouts.find import find_layout
 from pdegcnn.data.layouts.holdout import divide, drop_unlabelled
 from pdegcnn.data.layouts.memory import Memory, recall
-from pdegcnn.data.reading.channels import convertible, mismatch, parse_channels
+from pdegcnn.data.reading.channels import convertible, mismatch, parse_channels, width
+from pdegcnn.data.reading.levels import WHOLE
 from pdegcnn.data.reading.reader import Reader, decide_reader, decode_channels
 from pdegcnn.data.spec import DataSpec
+from pdegcnn.data.survey.balance import note_absent, note_uneven
 from pdegcnn.data.survey.masks import Masks, settle_masks
 from pdegcnn.data.survey.orientation import guess_exif, mismatches
 from pdegcnn.data.survey.scan import Measure, Scanned, scan
@@ -32,31 +37,12 @@ _UNPAIRED = (
 
 
 @dataclass
-class Known:
-    """What an earlier run decided, for data that is to be read as its own was."""
-
-    reader: Reader | None = None
-    labels: Labels | None = None
-    memory: Memory | None = None
-    released: bool = False  # whether that run is of the first release, which stored no decision
-
-    @classmethod
-    def of(cls, facts: dict[str, Any], channels: int, memory: Memory | None = None) -> "Known":
-        try:
-            labels = Labels.from_json(facts["labels"], facts["classes"]) if "labels" in facts else None
-        except (LookupError, TypeError, ValueError, AttributeError):
-            raise InputError("The weights are damaged: their record of the labels is not valid.") from None
-        released = "reading" not in facts and facts.get("data") == "masks"
-        return cls(Reader.remembered(facts, channels), labels, memory, released)
-
-
-@dataclass
 class Survey:
     layout: Layout
     files: dict[Entry, Scanned]
     notes: list[str]
     problems: dict[str, list[str]]  # by heading
-    reader: Reader | None = None  # None only if there are problems
+    reader: Reader = field(default_factory=lambda: Reader(0))  # with no channels until it is decided
     masks: Masks | None = None
     own: bool = False  # whether this is the data that the known run was trained on
 
@@ -74,7 +60,7 @@ class Survey:
 
     @property
     def readable(self) -> bool:
-        return bool(self.files) and self.reader is not None
+        return bool(self.files) and self.reader.channels != 0
 
     @property
     def classes(self) -> list[str]:
@@ -84,9 +70,9 @@ class Survey:
 
     @property
     def facts(self) -> dict[str, Any]:
-        assert self.reader is not None
         labels = {"labels": self.masks.labels.as_json()} if self.masks else {}
-        return {"classes": self.classes, "reading": dataclasses.asdict(self.reader), **labels}
+        apart = {"channel_files": True} if any(entry.more for entry in self.files) else {}
+        return {"classes": self.classes, "reading": dataclasses.asdict(self.reader), **labels, **apart}
 
     @property
     def memory(self) -> Memory:
@@ -95,14 +81,28 @@ class Survey:
             for split, entries in self.layout.splits.items()
         }
 
+    def holders(self, entries: list[Entry]) -> dict[int, list[int]]:
+        """For each class of foreground, the places among `entries` of those that show it."""
+        assert self.masks is not None
+        found = defaultdict(list)
+        for place, census in enumerate(self.masks.counts[entry.label] for entry in entries if entry.label):
+            for number in class_pixels(self.masks.labels, [census]).keys() - {0, VOID}:
+                found[number].append(place)
+        return dict(sorted(found.items()))
+
+    def bytes_of(self, entry: Entry) -> int:
+        """What its sample takes in memory."""
+        header = self.files[entry].header
+        kind, whole = header.extent.kind, self.reader.levels.get(header.extent.kind) == WHOLE.get(header.extent.kind)
+        depth = np.dtype(kind).itemsize if whole and kind in ("uint8", "uint16") else 4
+        return math.prod(header.size) * (depth * width(self.reader.channels) + 2 - self._is_binary + bool(entry.fov))
+
     def image(self, entry: Entry) -> np.ndarray:
-        assert self.reader is not None
         return self.reader.pixels(decode_channels(entry.images), entry.image)[0]
 
     def sample(self, entry: Entry) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """The image [H, W, C]; its label [H, W], of bool if that holds it and else of int16; its field of view."""
         assert self.masks is not None
-        assert self.reader is not None
         assert entry.label is not None
         image, missing = self.reader.pixels(decode_channels(entry.images), entry.image)
         mask, labels = read_mask(entry.label), self.masks.labels
@@ -113,14 +113,18 @@ class Survey:
         if missing is not None:
             label[missing] = VOID
         fov = read_mask(entry.fov) if entry.fov else None
-        plain = len(labels.classes) == 2 and not self._has_void
-        return image, label > 0 if plain else label, self.reader.turn(inside(fov), fov.orientation) if fov else None
+        return (
+            image,
+            label > 0 if self._is_binary else label,
+            self.reader.turn(inside(fov), fov.orientation) if fov else None,
+        )
 
     @cached_property
-    def _has_void(self) -> bool:
+    def _is_binary(self) -> bool:
         assert self.masks is not None
         holes = any(file.header.extent.missing for file in self.files.values())
-        return holes or bool(class_pixels(self.masks.labels, list(self.masks.counts.values()))[VOID])
+        void = class_pixels(self.masks.labels, list(self.masks.counts.values()))[VOID]
+        return len(self.classes) == 2 and not holes and not void
 
 
 def take_survey(
@@ -128,12 +132,12 @@ def take_survey(
 ) -> Survey:
     """`preferred` is the number of channels to convert to if that can be, and `measure` is applied to each image."""
     known, layout = known or Known(), find_layout(spec)
-    if spec.label_values is None:
+    if spec.label_values is None and known.labels is None:
         spec = dataclasses.replace(spec, **{k: v for k, v in layout.keys.items() if getattr(spec, k) is None})
     picked = parse_channels(spec.channels) if spec.channels is not None else known.reader and known.reader.channels
     scanned = scan(layout, picked or preferred, measure)
     heading = "These images have no class" if spec.kind == "classes" else _UNPAIRED
-    problems = {heading if Path(spec.root or "").is_dir() else "These rows cannot be used": layout.problems}
+    problems = {heading if not Path(spec.root or "").is_file() else "These rows cannot be used": layout.problems}
     survey = Survey(layout, scanned.files, layout.notes, problems | {_UNUSABLE: scanned.problems, "": []})
     try:
         if scanned.files:
@@ -141,6 +145,8 @@ def take_survey(
         if counts := {entry.label: file.census for entry, file in scanned.files.items() if entry.label and file.census}:
             survey.masks = settle_masks(counts, scanned.paints, spec, known.labels, survey.notes, known.released)
         _decide_splits(survey, spec, known.memory)
+        if known.reader is None and (trained := layout.splits.get("train")) and not any(survey.problems.values()):
+            _note_balance(survey, trained)
     except InputError as error:
         survey.problems[""].append(str(error))
     return survey
@@ -157,6 +163,13 @@ def _decide_images(survey: Survey, spec: DataSpec, known: Known, preferred: int 
         if problems:
             survey.problems[_UNUSABLE] += problems
             del survey.files[entry]
+
+
+def _note_balance(survey: Survey, trained: list[Entry]) -> None:
+    if survey.masks:
+        note_absent(survey.classes, survey.holders(trained), survey.notes)
+    else:
+        note_uneven(trained, survey.notes)
 
 
 def _decide_splits(survey: Survey, spec: DataSpec, memory: Memory | None) -> None:

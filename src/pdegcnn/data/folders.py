@@ -1,0 +1,36 @@
+"""What the DataModules for a user's own files share: a survey of the set, which says how to read it."""
+
+from collections.abc import Sequence
+
+from pdegcnn.data.base import Data
+from pdegcnn.data.cache import Cache
+from pdegcnn.data.layouts.entries import Entry
+from pdegcnn.data.loaders import Split
+from pdegcnn.data.reading.channels import width
+from pdegcnn.data.survey.scan import Measure
+from pdegcnn.data.survey.survey import take_survey
+
+
+class Folders(Data):
+    measure: Measure | None = None  # applied to each image as it is surveyed
+
+    def _open(self) -> None:
+        self.survey = take_survey(self.spec, self.known, self.asked_channels, self.measure).check()
+        self.notes, self.facts, self.channels = self.survey.notes, self.survey.facts, width(self.survey.reader.channels)
+        self.cache: Cache = Cache(self._read, self.spec.cache_mb)
+        self.splits = {name: self.subset(entries) for name, entries in self.survey.layout.splits.items()}
+
+    def subset(self, entries: Sequence[Entry]) -> Split:
+        """These images, as they are scored."""
+        raise NotImplementedError
+
+    def _read(self, entry: Entry) -> tuple:
+        raise NotImplementedError
+
+    def setup(self, stage: str) -> None:
+        """Grey images serve a network for colour, if nothing has settled their channels."""
+        network = getattr(self.trainer and self.trainer.lightning_module, "network", None)
+        taken = getattr(getattr(network, "spec", None), "in_channels", None)
+        if (self.channels, taken, self.asked_channels, self.spec.channels) == (1, 3, None, None):
+            self.channels = self.survey.reader.channels = self.facts["reading"]["channels"] = 3
+            self.cache.clear()

@@ -1,0 +1,97 @@
+"""The files that `predict` writes for each image."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+from torch import Tensor
+
+from pdegcnn._console import notice
+from pdegcnn.data.files.listing import fold, stem
+from pdegcnn.data.files.png import is_ours, save_png
+from pdegcnn.data.images import to_picture
+from pdegcnn.data.known import Known
+from pdegcnn.data.labels.painting import overlay, to_mask
+from pdegcnn.data.labels.scheme import Labels
+from pdegcnn.errors import InputError
+from pdegcnn.inference.inputs import Images
+from pdegcnn.models.weights import Trained
+
+EXTRAS = ("_probability", "_overlay")
+
+
+def output_names(files: list[Path], extras: Sequence[str] = EXTRAS) -> list[str]:
+    """The stem if it is an image's own; otherwise with the extension, then the folders, and at last a number."""
+    shared = Path(os.path.commonpath([path.absolute().parent for path in files])) if files else Path()
+    candidates = [
+        [stem(path), path.name.replace(".", "_"), "_".join(path.absolute().relative_to(shared).parts).replace(".", "_")]
+        for path in files
+    ]
+    counts = [Counter(fold(names[level]) for names in candidates) for level in range(3)]
+    chosen, taken = [], set[str]()
+    for names in candidates:
+        name = base = next((n for n, count in zip(names, counts, strict=True) if count[fold(n)] == 1), names[-1])
+        for number in range(2, len(files) + 2):
+            if taken.isdisjoint(claims := {fold(name + extra) for extra in ("", *extras)}):
+                break
+            name = f"{base}_{number}"
+        taken |= claims
+        chosen.append(name)
+    return chosen
+
+
+class MaskWriter:
+    def __init__(self, trained: Trained, out: Path, images: Images, probabilities: bool, overlays: bool) -> None:
+        self.out, self.labels = out, _labels(trained)
+        maps = _probability_names(self.labels.names)
+        self.maps, self.overlays = maps * probabilities, ["_overlay"] * overlays
+        self.names = dict(zip(images, output_names(list(images), [*maps, "_overlay"]), strict=True))
+        self.inputs = {_identity(path) for paths in images.values() for path in paths}
+
+    def check(self, name: Path) -> None:
+        for target in (self._target(name, extra) for extra in ("", *self.maps, *self.overlays)):
+            if target.exists() and (_identity(target) in self.inputs or not is_ours(target)):
+                raise InputError(
+                    f"{name} is skipped: its result would overwrite {target}, which is an input or not an earlier "
+                    "result. Choose another --out."
+                )
+        if self.names[name] != stem(name):
+            notice(f"{name} shares its name with another input, so its mask is {self._target(name, '')}.")
+
+    def write(self, name: Path, image: Tensor, classes: np.ndarray, probabilities: Tensor) -> None:
+        """`image` is [C, H, W], `classes` [H, W], and `probabilities` [1 or K, H, W]."""
+        classes = classes.astype(np.int16)
+        save_png(to_mask(classes, self.labels), self._target(name, ""))
+        for extra, plane in zip(self.maps, probabilities, strict=False):
+            save_png(Image.fromarray((plane * 65535).round().numpy().astype(np.uint16)), self._target(name, extra))
+        for extra in self.overlays:
+            save_png(overlay(to_picture(image), classes, self.labels), self._target(name, extra))
+
+    def _target(self, name: Path, extra: str) -> Path:
+        return self.out / f"{self.names[name]}{extra}.png"
+
+
+def _labels(trained: Trained) -> Labels:
+    """Weights that know no masks' values get 0 and 255, or class numbers."""
+    spec = trained.network.spec
+    if labels := Known.of(trained.facts, spec.in_channels).labels:
+        return labels
+    values = [0, 255] if spec.mask_classes == 2 else range(spec.mask_classes)
+    return Labels([[value] for value in values], names=trained.facts.get("classes") or list(map(str, values)))
+
+
+def _probability_names(classes: list[str]) -> list[str]:
+    if len(classes) == 2:
+        return ["_probability"]
+    names = [re.sub(r"\W+", "-", name)[:40] for name in classes]
+    unique = len(set(map(fold, names))) == len(names)
+    return [f"_probability_{name if unique else number}" for number, name in enumerate(names)]
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_dev, status.st_ino
