@@ -1,8 +1,10 @@
 """Helpers that several test modules share."""
 
 import contextlib
+import csv
 import gzip
 import io
+import json
 import os
 import subprocess
 import sys
@@ -215,3 +217,18 @@ def survey(root, known=None, preferred=None, kind="masks", **keys):
     from pdegcnn.data.survey.survey import take_survey
 
     return take_survey(DataSpec(kind=kind, root=str(root), **keys), known, preferred).check()
+
+
+def result(folder="run"):
+    return json.loads(Path(folder, "result.json").read_text())
+
+
+def weights(folder):
+    return Path(folder, "weights.safetensors").read_bytes()
+
+
+def epochs(folder):
+    return [
+        {k: v for k, v in row.items() if k != "seconds"}
+        for row in csv.DictReader(Path(folder, "metrics.csv").read_text().splitlines())
+    ]

@@ -19,18 +19,15 @@ _turn = threading.RLock()  # runs draw from the global generators, so two at onc
 
 @contextmanager
 def undisturbed() -> Iterator[None]:
-    with _turn, warnings.catch_warnings(), _quiet(), _settings_kept():
+    with _turn, warnings.catch_warnings(), _quiet(), _torch_kept(), _variables_kept():
         from lightning.fabric.utilities.warnings import PossibleUserWarning
-
-        from pdegcnn._randomness import borrowed
 
         warnings.filterwarnings("ignore", category=PossibleUserWarning)
         for message in _ADVICE:
             warnings.filterwarnings("ignore", message)
         interrupt = signal.getsignal(signal.SIGINT)
         try:
-            with borrowed():
-                yield
+            yield
         except SystemExit as stop:  # which Lightning makes of Ctrl-C, after which it ignores Ctrl-C for good
             if not isinstance(stop.__context__, KeyboardInterrupt):
                 raise
@@ -51,18 +48,28 @@ def _quiet() -> Iterator[None]:
 
 
 @contextmanager
-def _settings_kept() -> Iterator[None]:
+def _torch_kept() -> Iterator[None]:
     import torch
 
-    variables, benchmark = {name: os.environ.get(name) for name in _VARIABLES}, torch.backends.cudnn.benchmark
-    deterministic = torch.are_deterministic_algorithms_enabled(), torch.is_deterministic_algorithms_warn_only_enabled()
+    from pdegcnn._randomness import borrowed
+
+    benchmark, deterministic = torch.backends.cudnn.benchmark, torch.are_deterministic_algorithms_enabled()
+    warn_only = torch.is_deterministic_algorithms_warn_only_enabled()
     try:
-        with torch.enable_grad():
+        with borrowed(), torch.enable_grad():
             yield
     finally:
         torch.backends.cudnn.benchmark = benchmark
-        if torch.are_deterministic_algorithms_enabled() != deterministic[0]:
-            torch.use_deterministic_algorithms(deterministic[0], warn_only=deterministic[1])
-        for name, value in variables.items():
+        if torch.are_deterministic_algorithms_enabled() != deterministic:
+            torch.use_deterministic_algorithms(deterministic, warn_only=warn_only)
+
+
+@contextmanager
+def _variables_kept() -> Iterator[None]:
+    before = {name: os.environ[name] for name in _VARIABLES if name in os.environ}
+    try:
+        yield
+    finally:
+        for name in _VARIABLES:
             os.environ.pop(name, None)
-            os.environ.update({} if value is None else {name: value})
+        os.environ.update(before)

@@ -68,6 +68,8 @@ def _check_keys(defaults: Any, values: Mapping[str, Any], prefix: str, known: li
             misplaced = [name for name in known if name.endswith(f".{key}")]
             whole = next(iter(flatten({key: value}, prefix)), f"{prefix}{key}")
             hint = f"Did you mean '{misplaced[0]}'?" if misplaced else suggest(whole, known)
+            if key == "_target_" and (part := {"model.": "network", "data.": "module"}.get(prefix)):
+                hint = f"Did you mean '{prefix}{part}'?"
             raise InputError(f"There is no key '{whole}'. {hint}")
         default = getattr(defaults, key)
         section = dataclasses.is_dataclass(default)

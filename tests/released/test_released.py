@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import safetensors.torch
 import torch
-from support import TINY, python, succeed, write_class_folders, write_masks_folder
+from support import TINY, python, result, succeed, write_class_folders, write_masks_folder
 
 from pdegcnn import load_model
 
@@ -19,10 +19,6 @@ SYNTHETIC = ["synthetic/cde6", *TINY, "data.validation=0.1", "wandb.mode=disable
 @pytest.fixture(autouse=True)
 def _stored(_isolated):
     shutil.copytree(HERE / "v1", ".", dirs_exist_ok=True)
-
-
-def result(folder):
-    return json.loads(Path(folder, "result.json").read_text())
 
 
 def contents(folder):

@@ -202,3 +202,17 @@ def test_the_wandb_sweep_definition_gives_a_command_that_runs(monkeypatch):
     record = json.loads(Path("run/result.json").read_text())
     assert (record["config"]["model"]["alpha"], record["config"]["model"]["depth"], record["test"]) == (0.55, 4, None)
     assert definition["metric"]["name"] in record["history"][0]
+
+
+def test_a_time_limit_in_any_of_slurms_forms_becomes_minutes(settings):
+    forms = {90: 90, "04:00:00": 240, "30:01": 31, "1-12": 2160, "1-0:30": 1470, "2-00:00:30": 2881}
+    assert {form: slurm.minutes(form) for form in forms} == forms
+    assert "time must be minutes" in cli("sweep", "folder/cde6", *settings, "--slurm", "time=4h").err
+
+
+def test_parts_are_an_axis_and_a_paused_run_is_no_failure(settings):
+    axes = ["loss=dice,{_target_: torch.nn.BCEWithLogitsLoss}", "data.augment=[flip,noise]"]
+    assert "2 runs" in succeed("sweep", "folder/cde6", *settings, *axes, "--dry-run").out
+    assert "Did you mean 'sgd'" in cli("sweep", "folder/cde6", *settings, "optim.optimizer=adam,sdg").err
+    outcome = succeed("sweep", "folder/cde6", *settings, axes[0].replace("dice,", ""), "trainer.max_time={seconds: 0}")
+    assert "seed=0: interrupted" in outcome.err

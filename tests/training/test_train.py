@@ -1,9 +1,7 @@
-import csv
 import errno
 import io
 import json
 import os
-import signal
 from pathlib import Path
 from unittest import mock
 
@@ -14,39 +12,23 @@ import torch
 from support import (
     TINY,
     cli,
-    finish,
+    epochs,
     python,
+    result,
     save,
-    start,
     succeed,
     vessels,
-    wait_until,
+    weights,
     write_digits,
     write_masks_folder,
 )
 
 from pdegcnn import load_model
-from pdegcnn._locks import exclusive
 
 
 @pytest.fixture
 def command():
     return ["train", "folder/cde6", *TINY, f"data.root={write_masks_folder('data', 8)}", "trainer.max_epochs=4"]
-
-
-def result(folder="run"):
-    return json.loads(Path(folder, "result.json").read_text())
-
-
-def weights(folder):
-    return Path(folder, "weights.safetensors").read_bytes()
-
-
-def epochs(folder):
-    return [
-        {k: v for k, v in row.items() if k != "seconds"}
-        for row in csv.DictReader(Path(folder, "metrics.csv").read_text().splitlines())
-    ]
 
 
 def test_a_run_folder_holds_what_is_promised_and_repeats(command, tmp_path):
@@ -118,58 +100,12 @@ def test_nothing_is_overwritten(command):
     assert "is not a run's folder" in cli(*command, "out=data").err
 
 
-def test_two_processes_never_share_a_folder(command):
-    with exclusive(Path("run")):
-        outcome = python("-m", "pdegcnn", *command, "out=run")
-    assert outcome.status == 2
-    assert "in use by another process" in outcome.err
-
-
 def test_a_nan_loss_stops_the_run(command):
     outcome = cli(*command, "out=run", "optim.lr=1e30")
     assert outcome.status == 1
     assert "The loss became NaN" in outcome.err
     assert not Path("run/result.json").exists()
     succeed(*command, "out=run")  # with nothing there to lose, the folder takes the mended config
-
-
-# A layer that makes its process wait in the middle of the third epoch, for as long as a file exists.
-PAUSING = """
-import os, time, pdegcnn
-from pdegcnn.layers.blocks import CDE, PDEBlock
-
-@pdegcnn.register_layer("pausing")
-class Pausing(PDEBlock):
-    def __init__(self, in_channels, out_channels):
-        super().__init__("m2", in_channels, out_channels, terms=CDE)
-
-    def forward(self, u):
-        if self.training and self[1].norm.num_batches_tracked == 5:
-            while os.path.exists("pause"):
-                open("paused", "w").close()
-                time.sleep(0.05)
-        return super().forward(u)
-"""
-
-
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL], ids=lambda stop: stop.name)
-def test_a_stopped_run_resumes_to_the_same_weights(command, stop):
-    Path("pausing.py").write_text(PAUSING)
-    command += ["plugins=[pausing.py]", "model.layer=pausing", "model.dropout=0.4"]
-    succeed(*command, "out=unbroken")
-    Path("pause").touch()
-    process = start("-m", "pdegcnn", *command, "out=run")
-    wait_until(lambda: Path("paused").exists() or process.poll() is not None)
-    process.send_signal(stop)
-    outcome = finish(process)
-    assert outcome.status == (-stop if stop == signal.SIGKILL else 128 + stop), outcome.err
-    assert "Traceback" not in outcome.err
-    assert len(epochs("run")) == 2
-
-    Path("pause").unlink()
-    assert "Resuming" in succeed(*command, "out=run").err
-    assert weights("run") == weights("unbroken")
-    assert epochs("run") == epochs("unbroken")
 
 
 def test_a_full_disk_costs_no_checkpoint(command, monkeypatch):
@@ -217,29 +153,6 @@ def test_a_checkpoint_is_never_unpickled_freely(command):
     torch.save({"state_dict": Trap()}, "run/checkpoints/last.ckpt")
     assert "last.ckpt is damaged" in cli(*command, "out=run").err
     assert not Path("sprung").exists()
-
-
-@pytest.mark.parametrize("task", ["segmentation", "classification"])
-def test_two_processes_score_as_one_although_the_images_do_not_divide(command, task):
-    Path("pausing.py").write_text(PAUSING)
-    if task == "classification":
-        command = ["train", "rotnist/cde4", *TINY, f"data.root={write_digits('digits', test=11)}", "data.batch_size=5"]
-    else:
-        command += ["data.test=0.375", "data.validation=0.2", "plugins=[pausing.py]", "model.layer=pausing"]  # 3 and 1
-    outcome = python(
-        "-m", "pdegcnn", *command, "trainer.devices=2", "trainer.strategy=ddp", env={"WANDB_MODE": "offline"}
-    )
-    assert outcome.status == 0, outcome.err
-    (folder,) = Path("runs").iterdir()
-    record = result(folder)
-    assert record["hardware"]["processes"] == 2
-    assert outcome.out.count("The run is in") == len(list(folder.glob("wandb/offline-run-*"))) == 1
-    assert [row["epoch"] for row in epochs(folder)] == [str(i + 1) for i in range(record["epochs"])]
-    plugin = ["--plugin", "pausing.py"]
-    for split in filter(record.get, ("test", "validation")):
-        assert (
-            json.loads(succeed("evaluate", folder, "--json", "--split", split, *plugin).out)["scores"] == record[split]
-        )
 
 
 def test_six_channels_and_mixed_sizes():

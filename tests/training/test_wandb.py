@@ -1,13 +1,16 @@
 """With the real client, reading back what it recorded."""
 
+import contextlib
 import http.server
 import json
+import os
 import struct
 import threading
 from pathlib import Path
+from unittest import mock
 
 import pytest
-from support import TINY, python, write_digits, write_masks_folder
+from support import TINY, python, result, succeed, write_digits, write_masks_folder
 from wandb.proto import wandb_internal_pb2
 
 
@@ -66,17 +69,17 @@ def test_a_logged_out_sweep_records_each_run_and_its_comparison(logged_out):
     assert outcome.status == 0, outcome.err
     (folder,) = Path("sweep").glob("folder-cde6*")
     (segment,), (comparison,) = recorded(folder), recorded("sweep")
-    result = json.loads((folder / "result.json").read_text())
+    record = result(folder)
 
     assert segment["run"].run_group == comparison["run"].run_group == "cde6"
     assert segment["config"]["model.alpha"] == 0.65
-    assert [row["loss"] for row in segment["history"][:2]] == [row["loss"] for row in result["history"]]
-    assert segment["history"][-1]["test/dice"] == result["test"]["dice"]
+    assert [row["loss"] for row in segment["history"][:2]] == [row["loss"] for row in record["history"]]
+    assert segment["history"][-1]["test/dice"] == record["test"]["dice"]
     assert list(folder.glob("wandb/*/files/media/images/mask/test/*.png"))
     (weights,) = [artifact for artifact in segment["artifacts"] if artifact.type == "model"]
     assert [entry.path for entry in weights.manifest.contents] == ["weights.safetensors"]
     table = json.loads(next(Path("sweep").glob("wandb/*/files/media/table/comparison*")).read_text())
-    assert dict(zip(table["columns"], table["data"][0], strict=True))["mean"] == result["test"]["dice"]
+    assert dict(zip(table["columns"], table["data"][0], strict=True))["mean"] == record["test"]["dice"]
 
 
 def test_an_unreachable_server_stops_nothing_and_a_resumed_run_keeps_its_identity(logged_out):
@@ -104,5 +107,96 @@ def test_an_unreachable_server_stops_nothing_and_a_resumed_run_keeps_its_identit
     assert python(*command, env=logged_out).status == 0
     first, second = recorded("run")
     assert first["run"].run_id == second["run"].run_id
+    assert second["run"].resume
     confusion = json.loads(next(Path("run").glob("wandb/*/files/media/table/test/confusion*")).read_text())
     assert sum(row[2] for row in confusion["data"]) == 11
+
+
+@pytest.fixture
+def here(logged_out, monkeypatch):
+    """Train in this process, with these further variables."""
+    root = write_digits("digits")
+
+    def train(*overrides, **variables):
+        with monkeypatch.context() as patch:
+            for name, value in (logged_out | variables).items():
+                patch.setenv(name, str(value))
+            return succeed("train", "rotnist/lenet5", *TINY, f"data.root={root}", "out=run", *overrides)
+
+    return train
+
+
+def test_wandbs_own_variables_count_unless_a_key_is_set(here):
+    variables = {"WANDB_PROJECT": "eyes", "WANDB_RUN_GROUP": "g" * 200, "WANDB_NAME": "first", "WANDB_DIR": "logs"}
+    assert "cut to that" in here(**variables).err
+    here("out=other", "wandb.project=mine", "wandb.group=ours", **variables | {"WANDB_DIR": "more"})
+    found = [(s["run"].project, s["run"].run_group, s["run"].display_name) for s in recorded("logs") + recorded("more")]
+    assert found == [("eyes", "g" * 128, "first"), ("mine", "ours", "first")]
+    assert not recorded("run")
+
+
+def test_wandb_disabled_is_obeyed(here, logged_out):
+    Path("wandb").mkdir()
+    Path("wandb/settings").write_text("[default]\nmode = disabled\n")  # as the command `wandb disabled` writes it
+    del logged_out["WANDB_MODE"]
+    with mock.patch.dict(os.environ):
+        del os.environ["WANDB_MODE"]
+        here()
+    assert not Path("run/wandb").exists()
+
+
+def test_an_agent_that_meets_a_finished_run_gets_its_score(here):
+    here("wandb.mode=disabled")
+    here(WANDB_SWEEP_ID="sweep", WANDB_RUN_ID="assigned")
+    (segment,) = recorded(".")
+    assert segment["run"].run_id == "assigned"
+    assert segment["history"][-1]["test/error"] == result()["test"]["error"]
+
+
+@contextlib.contextmanager
+def service(refusal):
+    """Just enough of W&B's server to start a run. It takes no uploads."""
+    started = []
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_POST(self):
+            body = self.rfile.read(int(self.headers["Content-Length"]))
+            status, answer = 503, {}
+            if self.path == "/graphql":
+                request = json.loads(body)
+                if "mutation" not in request["query"]:
+                    status, answer = 200, {"data": {"viewer": {"id": "v", "entity": "me", "username": "me"}}}
+                if "upsertBucket" in request["query"] and (name := request["variables"].get("name")):
+                    started.append(name)
+                    project = {"id": "p", "name": "pdegcnn", "entity": {"id": "e", "name": "me"}}
+                    bucket = {"id": "b", "name": name, "project": project}
+                    status, answer = 200, {"data": {"upsertBucket": {"bucket": bucket}}}
+                    if name == started[0]:
+                        status, answer = refusal[0], {"errors": [{"message": refusal[1].format(name)}]}
+            self.send_response(status)
+            self.end_headers()
+            self.wfile.write(json.dumps(answer).encode())
+
+        def log_message(self, *_):
+            pass
+
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield {"WANDB_API_KEY": "0" * 40, "WANDB_BASE_URL": f"http://127.0.0.1:{server.server_port}"}, started
+        server.shutdown()
+
+
+def test_a_refusal_is_reported_as_one(here):
+    with service((400, "the entity is not yours")) as (account, _):
+        outcome = here(**account)
+    assert "W&B refuses it, so this run is logged offline" in outcome.err
+    assert "the entity is not yours" in outcome.err
+
+
+def test_a_deleted_run_goes_on_as_a_new_one_and_a_lost_upload_is_reported(here):
+    with service((409, "run {} was previously created and deleted; try a new run id")) as (account, started):
+        outcome = here(**account, WANDB_INIT_TIMEOUT=5, WANDB_FINISH_TIMEOUT=1)
+    assert "This run was deleted in W&B" in outcome.err
+    assert started[0] != started[-1] == Path("run/wandb/id").read_text()
+    assert "W&B missed part of this run. TimeoutError" in outcome.err
+    assert "`wandb sync " in outcome.err

@@ -7,6 +7,8 @@ from pdegcnn._parts import is_part
 
 # The keys that name one part. A short name there is the same as {_target_: NAME}.
 _PARTS = ("loss", "optim.optimizer", "optim.scheduler", "model.network", "data.module")
+# A whole section with a _target_, as Hydra users write it, is this key of it.
+_WHOLE = {"model": "model.network", "data": "data.module"}
 
 
 def merge(base: Mapping[str, Any], changes: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -30,10 +32,7 @@ def merge(base: Mapping[str, Any], changes: Mapping[str, Any], prefix: str = "")
 
 def overlay(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """Merge one file, or all the overrides, after giving each thing the one spelling that a stored config has."""
-    layer = merge({}, changes)
-    for section, key in (("model", "network"), ("data", "module")):
-        if is_part(layer.get(section)):
-            layer[section] = {key: layer[section]}
+    layer = merge({}, {_WHOLE[key] if key in _WHOLE and is_part(v) else key: v for key, v in changes.items()})
     optim = layer.get("optim")
     if isinstance(optim, dict) and isinstance(optim.get("optimizer"), dict):
         for key in {"lr", "weight_decay"} & optim["optimizer"].keys():  # or a sweep of optim.lr would change nothing

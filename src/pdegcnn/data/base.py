@@ -109,6 +109,5 @@ class Data(LightningDataModule):
 
     def _loader(self, samples: Samples, batch_size: int, draws: Draws | None) -> DataLoader:
         # With a generator of its own, the loader leaves the global one, and so dropout, alone.
-        return DataLoader(
-            samples, batch_size, sampler=draws, num_workers=self.spec.workers, generator=torch.Generator()
-        )
+        options: dict[str, Any] = {"num_workers": self.spec.workers, "generator": torch.Generator()}
+        return DataLoader(samples, batch_size=batch_size, sampler=draws, **options)

@@ -64,15 +64,13 @@ class Tracker:
             return self._open("online", details) if wandb.login(prompt=False, verify=False) else None
         except Exception as error:
             self._release()  # or the client would keep the run's id for the attempt that failed
-            if renew and re.search("previously created and deleted|has been deleted", str(error)):
+            if renew and "previously created and deleted" in f"{error} {self._client_log()}":
                 notice("This run was deleted in W&B, so it goes on there as a new one.")
-                (self.folder / "wandb" / "id").unlink()
+                (self.folder / "wandb" / "id").unlink(missing_ok=True)
                 return self._open_online(details, renew=False)
             silent = re.search("timed out|timeout|deadline|connect|dial ", str(error), re.I)
-            notice(
-                f"W&B {'cannot be reached' if silent else 'refuses it'}, so this run is logged offline. "
-                + summarize(error)[:300]
-            )
+            verdict = "cannot be reached" if silent else "refuses it"
+            notice(f"W&B {verdict}, so this run is logged offline. {summarize(error)[:300]}")
             return None
 
     def _open(self, mode: Any, details: dict[str, Any]) -> Any:
@@ -83,7 +81,7 @@ class Tracker:
         run = wandb.init(
             **details | {"project": details["project"] or WandbSpec.project},
             entity=self.spec.entity,
-            dir=os.environ.get("WANDB_DIR") or self.folder,
+            dir=self._root(),
             id=self._identity(),
             resume="allow",  # offline too, or `wandb sync` would not join a resumed run's parts
             reinit="create_new",
@@ -94,6 +92,14 @@ class Tracker:
         if mode == "online":
             notice(f"W&B: {run.url}")
         return run
+
+    def _root(self) -> Path:
+        return Path(os.environ.get("WANDB_DIR") or self.folder)
+
+    def _client_log(self) -> str:
+        """The client takes some refusals for passing faults. It tries until its time is up, and only logs the cause."""
+        logs = sorted(self._root().glob(f"wandb/run-*-{self._identity()}/logs/debug-internal.log"))
+        return logs[-1].read_text(errors="replace") if logs else ""
 
     def _identity(self) -> str:
         """The same on every resume, unless a sweep agent assigns one."""
