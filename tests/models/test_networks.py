@@ -178,3 +178,30 @@ def test_bad_layers_and_options(changes, message):
 def test_a_classifier_too_deep_for_its_images_is_refused():
     with pytest.raises(InputError, match="model.depth=9 fails on images of 28×28"):
         check_runs(build_model("rotnist/gcnn4", "model.depth=9"), 28)
+
+
+RECIPE = ("model.activation=relu", "model.skips=true", "model.initial_velocity=2", "model.dropout=0")
+
+
+@pytest.mark.parametrize("name", ["drive/cde6", "drive/cnn6", "drive/gcnn6", "rotnist/gcnn4"])
+def test_skips_and_an_activation_go_around_any_layer(name):
+    network = build_model(name, *SMALL, *RECIPE, "model.stem_width=3").double()
+    images = torch.rand(2, network.spec.in_channels, 20, 20, dtype=torch.float64)
+    u = network.stem(normalize(images, network.spec))
+    for block in (network.blocks.block1.block, network.blocks.block2.block):
+        assert (block[1].norm if name != "drive/cnn6" else block[1]).weight.eq(0.5).all()
+        u = ((u[..., 2:-2, 2:-2] if name.startswith("rotnist") else u) + block(u)).relu()
+    torch.testing.assert_close(network(images), network.head(u))
+    expected = network.eval()(images)
+    with torch.no_grad():  # where a mix works in place, and must spare what skips it
+        torch.testing.assert_close(network(images), expected)
+
+
+def test_the_recipes_options_keep_equivariance_and_set_the_first_velocities():
+    network = build_model("drive/cde6", *RECIPE, "model.input_mix=[0,1,0]", "model.head_bias=true").double()
+    velocities = torch.cat([p for name, p in network.named_parameters() if name.endswith("velocity")]).detach()
+    assert velocities.abs().amax(0).tolist() == pytest.approx([2, 2, 0.6], rel=0.1)
+    images = torch.rand(1, 3, 13, 18, dtype=torch.float64)
+    assert equivariance_error(network, images, 90) < 1e-12
+    assert torch.equal(network.eval()(images), network(images * torch.tensor([0, 1, 0])[:, None, None]))
+    assert count_parameters(network) == 4128 - 2 * 16 * 49 + 1

@@ -12,6 +12,8 @@ from pdegcnn.ops import dispatch
 
 
 def normalize(images: Tensor, spec: ModelSpec) -> Tensor:
+    if spec.input_mix:
+        images = torch.stack([share * images[:, c : c + 1] for c, share in enumerate(spec.input_mix)]).sum(0)
     if (spec.input_mean, spec.input_std) != (0, 1):
         images = (images - spec.input_mean) / spec.input_std
     if spec.input_highpass:

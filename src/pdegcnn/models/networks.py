@@ -13,12 +13,15 @@ from pdegcnn.layers.registry import Layer
 from pdegcnn.models.inputs import normalize
 from pdegcnn.models.outside import Outside
 from pdegcnn.models.spec import ModelSpec
-from pdegcnn.nn import BatchNorm, CakeLift, Lift, MixNorm, Projection
+from pdegcnn.nn import BatchNorm, CakeLift, Convection, Lift, MixNorm, Projection
 from pdegcnn.nn.chain import chain
 from pdegcnn.nn.convolution import Padding
 from pdegcnn.nn.pooling import Resample, RingMeans
+from pdegcnn.nn.residual import Residual
 
 _TAIL_SIZE = 5  # the side of the grid, or the number of rings, that a classifier reads
+_ACTIVATIONS = {"relu": nn.ReLU, "gelu": nn.GELU, "silu": nn.SiLU}
+_RADIANS_PER_PIXEL = 0.3
 
 
 class Network(nn.Module):
@@ -37,6 +40,8 @@ class Network(nn.Module):
 
 
 def assemble(spec: ModelSpec) -> Network:
+    if spec.input_mix and len(spec.input_mix) != spec.in_channels:
+        raise InputError(f"model.input_mix needs a share for each of {spec.in_channels} channels: {spec.input_mix}.")
     if spec.network is not None:
         return Network(spec, nn.Identity(), nn.Sequential(Outside(spec)), nn.Identity())
     return {"segmenter": _segmenter, "classifier": _classifier, "lenet5": _lenet5}[spec.architecture](spec)
@@ -66,7 +71,7 @@ def check_runs(network: Network, size: int) -> None:
 def _segmenter(spec: ModelSpec) -> Network:
     layer = find_layer(spec.layer)
     stem, blocks = _stem(spec, layer, "same"), _blocks(spec, layer, "same")
-    head = nn.Sequential(_projection(spec, layer), nn.Conv2d(spec.final_width, spec.outputs, 1, bias=False))
+    head = nn.Sequential(_projection(spec, layer), nn.Conv2d(spec.final_width, spec.outputs, 1, bias=spec.head_bias))
     return Network(spec, stem, blocks, head)
 
 
@@ -87,7 +92,7 @@ def _lenet5(spec: ModelSpec) -> Network:
     def stage(in_channels: int, out_channels: int) -> nn.Sequential:
         return nn.Sequential(nn.Conv2d(in_channels, out_channels, 5), nn.Tanh(), nn.MaxPool2d(2))
 
-    stem, blocks = stage(spec.in_channels, 6), nn.Sequential(OrderedDict(block1=stage(6, 16)))
+    stem, blocks = stage(spec.stem_channels, 6), nn.Sequential(OrderedDict(block1=stage(6, 16)))
     hidden = [nn.Linear(256, 120), nn.Tanh(), nn.Dropout(spec.dropout), nn.Linear(120, 84), nn.Tanh()]
     return Network(spec, stem, blocks, nn.Sequential(nn.Flatten(), *hidden, nn.Linear(84, spec.classes)))
 
@@ -98,11 +103,11 @@ def _stem(spec: ModelSpec, layer: Layer, padding: Padding) -> nn.Sequential:
     if layer.space == "r2":
         if spec.lift != "learned":
             raise InputError(f"model.lift={spec.lift} needs a layer on M₂, but '{layer.name}' is on ℝ².")
-        modules = [plain_convolution(spec.in_channels, width, spec.stem_size, padding), nn.BatchNorm2d(width)]
+        modules = [plain_convolution(spec.stem_channels, width, spec.stem_size, padding), nn.BatchNorm2d(width)]
     elif spec.lift == "cake":
-        modules = [CakeLift(spec.stem_size, spec.orientations, padding), MixNorm(spec.in_channels, width)]
+        modules = [CakeLift(spec.stem_size, spec.orientations, padding), MixNorm(spec.stem_channels, width)]
     else:
-        modules = [Lift(spec.in_channels, width, spec.stem_size, spec.orientations, padding), BatchNorm(width)]
+        modules = [Lift(spec.stem_channels, width, spec.stem_size, spec.orientations, padding), BatchNorm(width)]
     modules += [nn.ReLU(inplace=True)] if spec.stem_relu else []
     return nn.Sequential(*modules)
 
@@ -119,12 +124,33 @@ def _blocks(spec: ModelSpec, layer: Layer, padding: Padding) -> nn.Sequential:
             "orientations": spec.orientations,
             "padding": padding,
         }
-        modules[f"block{number}"] = layer.build(widths[number - 1], widths[number], settings, spec.options)
+        block = layer.build(widths[number - 1], widths[number], settings, spec.options)
+        _stir(block, spec.initial_velocity)
+        modules[f"block{number}"] = _skipped(block) if spec.skips and widths[number - 1] == widths[number] else block
+        if spec.activation != "none":
+            modules[f"activation{number}"] = _ACTIVATIONS[spec.activation]()
         if names & set(spec.resample_after):
             modules[f"resample{number}"] = Resample(spec.resample_size, centred=spec.tail == "rings")
         if names & set(spec.dropout_after):
             modules[f"dropout{number}"] = (nn.Dropout3d if layer.space == "m2" else nn.Dropout2d)(spec.dropout)
     return nn.Sequential(modules)
+
+
+@torch.no_grad()
+def _stir(block: nn.Module, pixels: float) -> None:
+    """Channels that start by moving apart see their neighbours from the first step on."""
+    for term in block.modules():
+        if isinstance(term, Convection) and pixels:
+            term.velocity.uniform_(-pixels, pixels)[:, 2:] *= _RADIANS_PER_PIXEL
+
+
+@torch.no_grad()
+def _skipped(block: nn.Module) -> Residual:
+    """The block's last normalisation starts at half its gain, so that a deep sum stays near its first term."""
+    norms = [module for module in block.modules() if isinstance(module, nn.BatchNorm2d | nn.BatchNorm3d)]
+    if norms and norms[-1].affine:
+        norms[-1].weight *= 0.5
+    return Residual(block)
 
 
 def _projection(spec: ModelSpec, layer: Layer) -> nn.Module:

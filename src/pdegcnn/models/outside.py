@@ -17,7 +17,7 @@ class Outside(nn.Module):
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__()
         outputs = dict.fromkeys(("out_channels", "classes", "num_classes"), spec.outputs)
-        factory = offer(bind(spec.network, "model.network"), in_channels=spec.in_channels, **outputs)
+        factory = offer(bind(spec.network, "model.network"), in_channels=spec.stem_channels, **outputs)
         self.network = call(factory, "model.network", expected=nn.Module)
         self.multiple = spec.size_multiple if spec.task == "segmentation" else 1
 

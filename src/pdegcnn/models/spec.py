@@ -16,6 +16,7 @@ class ModelSpec:
     in_channels: int = setting(3, 1, 4096)
     classes: int = setting(10, 2, 100_000)
     mask_classes: int = setting(2, 2, 32_767)
+    input_mix: list[float] = setting([], -1e6, 1e6)
     input_mean: float = setting(0.0, -1e6, 1e6)
     input_std: float = setting(1.0, above=0)
     input_highpass: float = setting(0.0, 0, 64)
@@ -33,6 +34,11 @@ class ModelSpec:
     kernel_size: int = setting(5, 1, 31, odd=True)
     alpha: float = setting(0.65, 0.5, 1)
     projection: str = setting("max", choices=("max", "mean"))
+
+    activation: str = setting("none", choices=("none", "relu", "gelu", "silu"))
+    skips: bool = False
+    initial_velocity: float = setting(0.0, 0, 64)
+    head_bias: bool = False
 
     # Blocks are counted from 1, or from −1 backward. A number beyond the last block is ignored.
     pointwise: list[int] = setting([], -256, 256)
@@ -56,3 +62,7 @@ class ModelSpec:
         if self.task == "classification":
             return self.classes
         return 1 if self.mask_classes == 2 else self.mask_classes
+
+    @property
+    def stem_channels(self) -> int:
+        return 1 if self.input_mix else self.in_channels

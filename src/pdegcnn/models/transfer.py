@@ -10,7 +10,7 @@ from pdegcnn.models.networks import Network
 from pdegcnn.models.weights import read_weights
 
 # These may differ without changing what the weights mean, or else they get a new stem or head.
-_FREE = ("dropout", "dropout_after", "in_channels", "classes", "mask_classes", "size_multiple")
+_FREE = ("dropout", "dropout_after", "in_channels", "classes", "mask_classes", "size_multiple", "initial_velocity")
 
 
 def start_from(network: Network, source: str, classes: list[str] | None) -> dict[str, Any]:
@@ -22,11 +22,9 @@ def start_from(network: Network, source: str, classes: list[str] | None) -> dict
     layers = [name for name, module in network.named_modules() if list(module.parameters(recurse=False))]
 
     new, notes = [], []
-    if stored.spec.in_channels != network.spec.in_channels:
+    if (channels := stored.spec.stem_channels) != network.spec.stem_channels:
         new.append(f"{layers[0]}." if network.spec.network else "stem.")
-        notes.append(
-            f"The stem is new: the weights take {stored.spec.in_channels} channels, and not {network.spec.in_channels}."
-        )
+        notes.append(f"The stem is new: the weights take {channels} channels, and not {network.spec.stem_channels}.")
     # One logit has no names to get wrong.
     renamed = network.spec.outputs > 1 and classes and stored.facts.get("classes", classes) != classes
     if stored.spec.outputs != network.spec.outputs or renamed:

@@ -18,9 +18,11 @@ from torch.nn.modules import module as registry
 from pdegcnn.nn.convolution import Lift
 from pdegcnn.nn.norm import BatchNorm, MixNorm, frozen_affine, is_ordinary
 from pdegcnn.nn.pde import Diffusion
+from pdegcnn.nn.residual import Residual
 from pdegcnn.nn.splitting import STAGES, Splitting, Tabulated, tabulate
 
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+_FORK, _JOIN = object(), object()  # where a skip leaves, and where it is added again
 
 
 def chain(u: Tensor, *modules: nn.Module) -> Tensor:
@@ -32,9 +34,14 @@ def chain(u: Tensor, *modules: nn.Module) -> Tensor:
 
     steps: deque[Any] = deque(_unnested(modules))
     tabulated: Tabulated | None = None
+    skipped: list[Tensor] = []
     while steps:
         step = steps.popleft()
-        if type(step) is Splitting:
+        if step is _FORK:
+            skipped.append(u)
+        elif step is _JOIN:
+            u = Residual.add(skipped.pop(), u)
+        elif type(step) is Splitting:
             if tabulated is None:
                 tabulated = tabulate([step, *(later for later in steps if type(later) is Splitting)], u)
             u = step(u, _tabulated=tabulated)
@@ -47,11 +54,13 @@ def chain(u: Tensor, *modules: nn.Module) -> Tensor:
     return u
 
 
-def _unnested(modules: Iterable[nn.Module]) -> Iterator[nn.Module]:
+def _unnested(modules: Iterable[nn.Module]) -> Iterator[object]:
     for module in modules:
-        plain = getattr(module.forward, "__func__", None) is nn.Sequential.forward
-        if isinstance(module, nn.Sequential) and plain and not (_observed(module) or module._compiled_call_impl):
+        forward = None if _observed(module) or module._compiled_call_impl else getattr(module.forward, "__func__", None)
+        if isinstance(module, nn.Sequential) and forward is nn.Sequential.forward:
             yield from _unnested(module)
+        elif isinstance(module, Residual) and forward is Residual.forward:
+            yield from (_FORK, *_unnested([module.block]), _JOIN)
         else:
             yield module
 

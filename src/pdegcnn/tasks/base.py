@@ -128,8 +128,7 @@ class Task(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": schedule}
 
     def optimization(self, total_steps: Callable[[], int]) -> tuple[torch.optim.Optimizer, dict[str, Any]]:
-        trained = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        optimizer = optimizers.make_optimizer(self._optimizer, trained, self._factors)
+        optimizer = optimizers.make_optimizer(self._optimizer, self, self._factors)
         schedule = optimizers.make_schedule(self._scheduler, optimizer, self.optim.interval, total_steps)
         if isinstance(plateau := schedule["scheduler"], ReduceLROnPlateau):
             schedule.setdefault("monitor", f"validation/{self.rising if plateau.mode == 'max' else 'loss'}")

@@ -28,10 +28,28 @@ def cosine(optimizer: Optimizer, total_steps: int, warmup: int = 40) -> lr_sched
     return lr_scheduler.LambdaLR(optimizer, factor)
 
 
+def soap(
+    groups: list[dict[str, Any]],
+    lr: float,
+    weight_decay: float,
+    betas: tuple[float, float] = (0.93, 0.98),
+    basis_every: int = 10,
+) -> Optimizer:
+    """Adam in the eigenbasis of each weight's gradient covariances (Vyas et al. 2024).
+
+    The PDE's parameters get plain Adam, since each channel has its own.
+    """
+    from pytorch_optimizer import SOAP
+
+    groups = [group | {"max_precondition_dim": 0} if group["pde"] else group for group in groups]
+    return SOAP(groups, lr, betas, weight_decay=weight_decay, precondition_frequency=basis_every)
+
+
 OPTIMIZERS: dict[str, Callable[..., Optimizer]] = {
     "adamw": partial(optim.AdamW, foreach=True),
     "adam": partial(optim.Adam, foreach=True),
     "sgd": partial(optim.SGD, momentum=0.9),
+    "soap": soap,
 }
 SCHEDULERS: dict[str, Callable[..., lr_scheduler.LRScheduler]] = {
     "exponential": lr_scheduler.ExponentialLR,
@@ -70,13 +88,15 @@ def rate_factors(network: nn.Module, rates: Mapping[str, Any]) -> dict[nn.Parame
     return factors
 
 
-def make_optimizer(factory: Callable[..., Optimizer], trained: list[nn.Parameter], factors: Mapping) -> Optimizer:
-    groups: dict[float, list[nn.Parameter]] = defaultdict(list)
-    for parameter in sorted(trained, key=lambda parameter: factors.get(parameter, 1) != 1):  # the logged rate is first
-        groups[factors.get(parameter, 1)].append(parameter)
-    if set(groups) <= {1}:
+def make_optimizer(factory: Callable[..., Optimizer], module: nn.Module, factors: Mapping) -> Optimizer:
+    trained = [parameter for parameter in module.parameters() if parameter.requires_grad]
+    if getattr(factory, "func", None) is not soap and set(factors.values()) <= {0, 1}:
         return call(factory, "optim.optimizer", trained, expected=Optimizer)
-    listed = [{"params": members, "rate_factor": factor} for factor, members in groups.items()]
+    pde = {parameter for name, parameter in module.named_parameters() if parameter_type(module, name) in _PDE}
+    groups: dict[tuple[float, bool], list[nn.Parameter]] = defaultdict(list)
+    for parameter in sorted(trained, key=lambda parameter: factors.get(parameter, 1) != 1):  # the logged rate is first
+        groups[factors.get(parameter, 1), parameter in pde].append(parameter)
+    listed = [{"params": members, "rate_factor": key[0], "pde": key[1]} for key, members in groups.items()]
     optimizer = call(factory, "optim.optimizer", listed, expected=Optimizer)
     for group in optimizer.param_groups:
         group["lr"] *= group["rate_factor"]
