@@ -129,8 +129,17 @@ def test_groups_have_their_own_rates(command):
 @pytest.mark.parametrize(
     ("changes", "step"),
     [
-        (["trainer.max_steps=7", "optim.scheduler=cosine", "data.augment=[turn,noise]", "optim.rates.pde=2"], 5),
-        (["trainer.max_steps=5"], 5),
+        (
+            [
+                "trainer.max_steps=7",
+                "optim.scheduler=cosine",
+                "optim.optimizer={_target_: soap, basis_every: 2}",
+                "data.augment=[turn,noise]",
+                "optim.rates.pde=2",
+            ],
+            5,
+        ),
+        (["trainer.max_steps=5", "optim.scheduler=cosine"], 5),
         (["optim.scheduler={_target_: plateau, patience: 0, threshold: 9}", "keep=best", "optim.optimizer=sgd"], 5),
         (["data.module=mine.Noise", f"optim.scheduler={SCHEDULERS}.OneCycleLR"], 3),
         ([f"trainer.callbacks.stop={{{STOP}, monitor: train/loss, min_delta: 9, patience: 1}}"], 4),
