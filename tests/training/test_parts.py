@@ -87,7 +87,7 @@ trainer:
     succeed("train", "mine.yaml", *command[2:])
     assert history("loss") == [0.25, 0.25]
     assert history("lr") == pytest.approx([0.5, 0.475]) == history("lr-SGD")
-    assert b"validation/dice" in next(Path("boards/run").rglob("events*")).read_bytes()
+    assert any(b"validation/dice" in path.read_bytes() for path in Path("boards/run").rglob("events*"))
     assert Path("run/lightning/checkpoints/last.ckpt").exists()
     assert "loss=constant(value=0.25); optim.optimizer=SGD(momentum=0.9)" in (report := succeed("report", "run").out)
     assert "stopped early (epoch 2)" in " ".join(report.split())
@@ -107,6 +107,13 @@ trainer:
         (
             [f"optim.scheduler={{_target_: {SCHEDULERS}.StepLR, step_size: 12, gamma: 0.5}}", "optim.interval=step"],
             [1, 1, 0.5, 0.5],
+        ),
+        (
+            [
+                f"optim.scheduler={{_target_: {SCHEDULERS}.SequentialLR, milestones: [6]}}",
+                "optim.scheduler.schedulers=[constant, {_target_: exponential, gamma: 0.5}]",
+            ],
+            [1, 1, 1, 0.5**3],
         ),
     ],
 )
@@ -179,6 +186,8 @@ def test_an_outside_network_lands_in_the_table_and_is_built_only_when_named(comm
         assert "add --plugin mine.UNet" in cli(*arguments).err
     assert not Path("sprung").exists()
     assert json.loads(succeed("evaluate", "run", "--json", "--plugin", "mine.py").out)["scores"] == result()["test"]
+    assert "equivariance.png" in succeed("inspect", "run", "--plugin", "mine.py").out
+    succeed("export", "run", "--out", "unet.onnx", "--plugin", "mine.py")  # which checks several sizes
 
 
 def test_evaluate_builds_no_augmentation_or_module_that_a_run_names(command):
@@ -214,6 +223,7 @@ def test_state_that_could_not_be_resumed_is_named_at_once(command):
         ("optim.scheduler=plateau data.validation=0", "optim.scheduler needs a validation split"),
         ("optim.scheduler=cosine optim.interval=epoch", "counts steps"),
         ("optim.rates.haed=2", "optim.rates.haed names no parameter. Did you mean 'head'?"),
+        ("optim.rates={'*': 0}", "freezes every parameter"),
         ("keep=best data.validation=0", "keep=best needs a validation split"),
         (f"trainer.callbacks={{{STOP}, monitor: val/dice}}", "Did you mean 'validation/dice'"),
         ("trainer.callbacks=[torch.nn.ReLU]", "which is not a Callback"),

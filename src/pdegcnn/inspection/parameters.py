@@ -110,7 +110,9 @@ def draw_kernels(network: Network) -> Figure | None:
 @torch.no_grad()
 def draw_lift(network: Network) -> Figure | None:
     """The first layer's filters, each on its own scale, with zero as grey."""
-    first = next(module for module in network.stem.modules() if isinstance(module, Lift | CakeLift | nn.Conv2d))
+    first = next((module for module in network.stem.modules() if isinstance(module, Lift | CakeLift | nn.Conv2d)), None)
+    if first is None:
+        return None
     if isinstance(first, CakeLift):
         filters = cake_wavelets(first.orientations, first.kernel_size, like=torch.empty(0))[None, :, None]
     else:

@@ -22,10 +22,11 @@ class Outside(nn.Module):
         self.multiple = spec.size_multiple if spec.task == "segmentation" else 1
 
     def forward(self, images: Tensor) -> Tensor:
-        height, width = images.shape[2:]
-        if self.training or not (height % self.multiple or width % self.multiple):
+        if self.training or self.multiple == 1:
             return self.network(images)
-        padded = functional.pad(images, (0, -width % self.multiple, 0, -height % self.multiple), "replicate")
+        height, width = images.shape[2:]
+        bottom, right = (self.multiple - 1 - (extent - 1) % self.multiple for extent in (height, width))
+        padded = functional.pad(images, (0, right, 0, bottom), "replicate")
         logits = self.network(padded)
         return logits[..., :height, :width] if logits.shape[2:] == padded.shape[2:] else logits
 

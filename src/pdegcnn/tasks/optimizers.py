@@ -64,6 +64,8 @@ def named_optimizer(part: Any, spec: OptimSpec) -> Callable[..., Optimizer]:
 
 
 def named_scheduler(part: Any, spec: OptimSpec) -> Callable[..., Any]:
+    if isinstance(part, Mapping) and isinstance(inner := part.get("schedulers"), list):  # as SequentialLR takes them
+        part = {**part, "schedulers": [named_scheduler(each, spec) for each in inner]}
     bound = bind(part or "exponential", "optim.scheduler", SCHEDULERS)
     return offer(bound, gamma=spec.gamma) if bound.func is lr_scheduler.ExponentialLR else bound
 
@@ -85,6 +87,8 @@ def rate_factors(network: nn.Module, rates: Mapping[str, Any]) -> dict[nn.Parame
             known = {*types, *(name for name, _ in network.named_modules() if name and name.count(".") < 2)}
             raise InputError(f"optim.rates.{group} names no parameter. {suggest(group, known)}")
         factors |= {named[name]: factor for name in members}
+    if named and all(factors.get(parameter) == 0 for parameter in named.values()):
+        raise InputError("optim.rates freezes every parameter.")
     return factors
 
 
@@ -116,6 +120,8 @@ def make_schedule(
     factory = offer(factory, max_lr=[group["lr"] for group in optimizer.param_groups])
     for name in {"base_lr", "max_lr"} & {name for name, value in given.items() if isinstance(value, int | float)}:
         factory = partial(factory, **{name: [given[name] * g.get("rate_factor", 1) for g in optimizer.param_groups]})
+    if isinstance(inner := given.get("schedulers"), list):
+        factory = partial(factory, schedulers=[call(each, "optim.scheduler.schedulers", optimizer) for each in inner])
 
     built = call(factory, "optim.scheduler", optimizer)
     schedule = built if isinstance(built, dict) else {"scheduler": built}

@@ -1,6 +1,5 @@
 """Builds everything that a run needs, and refuses whatever would fail later. Nothing is written."""
 
-import copy
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -53,16 +52,22 @@ def prepare(config: Config, data: Data | OutsideData | None = None, parent: Path
     seed_everything(config.seed, verbose=False)
     data = _open(config, data, parent)
 
+    batch, (network, task) = _first_batch(data), _build(config, data)
+    if isinstance(data, Data):
+        check_runs(network, batch["image"].shape[-1])
+    _check_monitors(config, callbacks, _rehearse(config, task, batch), "validation" in data.splits)
+
+    network, task = _build(config, data)  # without the rehearsal's traces
+    return Prepared(network, task, data, callbacks, build_loggers(config, RunFolder.of(config).path))
+
+
+def _build(config: Config, data: Data | OutsideData) -> tuple[Network, Task]:
     seed_everything(config.seed, verbose=False)
     network = assemble(config.model)
     task = build_task(config, network, data.facts.get("classes"))
     if isinstance(task.loss, Balanced):
         task.loss.count(data.class_counts)
-    batch = _first_batch(data)
-    if isinstance(data, Data):
-        check_runs(network, batch["image"].shape[-1])
-    _check_monitors(config, callbacks, _rehearse(config, copy.deepcopy(task), batch), "validation" in data.splits)
-    return Prepared(network, task, data, callbacks, build_loggers(config, RunFolder.of(config).path))
+    return network, task
 
 
 def _open(config: Config, data: Data | OutsideData | None, parent: Path | None) -> Data | OutsideData:
@@ -117,13 +122,13 @@ def _first_batch(data: Data | OutsideData) -> Batch:
 
 
 def _rehearse(config: Config, task: Task, batch: Batch) -> set[str]:
-    """A training step on a copy of the task. Returns what its schedule monitors."""
+    """One training step. Returns what its schedule monitors."""
     with _blaming(f"The network fails on a training batch of shape {list(batch['image'].shape)}."):
         logits = task(batch["image"])
         if logits.shape[1] != config.model.outputs:
             key = "classes" if config.model.task == "classification" else "mask_classes"
             raise InputError(f"It gives {logits.shape[1]} logits, and model.{key} needs {config.model.outputs}.")
-    with _blaming(f"loss={show(config.loss) if config.loss else 'the default'} fails on this data."):
+    with _blaming(f"The loss {show(config.loss or 'of the task')} fails on this data."):
         loss = task.criterion(logits, batch["target"])
         if not isinstance(loss, torch.Tensor) or loss.numel() != 1:
             raise InputError("It must give one number, as a tensor.")
