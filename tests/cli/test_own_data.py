@@ -160,5 +160,9 @@ def test_grey_images_serve_a_network_for_colour():
     assert data.splits["train"].batch([0], 0)["image"].shape[1] == 3
 
 
-def test_uneven_classes_are_pointed_out():
-    assert "loss=balanced" in succeed("data", write_class_folders("set", (20, 4))).out
+def test_uneven_and_misspelt_classes_are_pointed_out():
+    root = write_class_folders("set", (20, 4, 4))
+    (root / "light").rename(root / "grey.")
+    out = succeed("data", root).out
+    assert "loss=balanced" in out
+    assert "'grey' and 'grey.'" in out

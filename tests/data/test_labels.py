@@ -59,6 +59,7 @@ def cells(numbers, seed):
         (lambda m: m.astype(np.uint16) * 65535, ".png", {}),
         (lambda m: m > 0, ".png", {}),
         (lambda m: m > 0, ".tiff", {"compression": "group4"}),
+        (lambda m: m > 0, ".tif", {}),
         (lambda m: m.astype(np.float32), ".tif", {}),
         (lambda m: 2 * m.astype(np.int32) - 1, ".tif", {}),
         (lambda m: painted(m, BLACK, WHITE), ".png", {}),
@@ -138,7 +139,13 @@ def test_several_classes_are_read_and_written_back_in_their_own_values(make, nam
 
 
 def test_the_same_paint_saved_by_different_programs():
-    masks = [TWO[0] * 255, paletted(TWO[1], [(4, 2, 4), (252, 254, 252)]), TWO[2] * 254, TWO[3] > 0, TWO[4] + 3]
+    masks = [
+        TWO[0] * 255,
+        paletted(TWO[1], [(4, 2, 4), (252, 254, 252)]),
+        TWO[2] * 254,
+        TWO[3] * np.uint16(65535),
+        TWO[4] + 3,
+    ]
     assert np.array_equal(read(write(masks))[0], TWO)
 
 
@@ -273,6 +280,7 @@ def test_new_masks_are_read_as_those_in_training_were():
     known = Known.of(survey(write(THREE)).facts, 3)
     only_second = [np.uint8(2 * (m == 2)) for m in THREE]
     assert np.array_equal(read(write(only_second), known)[0], only_second)
+    assert np.array_equal(read(write([painted(m, 0, 1, 255) for m in THREE]), known)[0], np.array([0, 1, -1])[THREE])
     with pytest.raises(InputError, match="trained on 0, 1 and 2.*data.label_values"):
         read(write([painted(m, BLACK, RED, BLUE) for m in THREE]), known)
 

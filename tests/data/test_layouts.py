@@ -36,6 +36,7 @@ LAYOUTS = {
     "a folder each": ["case{}/image.png", "case{}/mask.png", None],
     "prefixes": ["img_{}.png", "mask_{}.png", None],
     "prefixes in folders": ["images/t{}.png", "masks/man_seg00{}.png", None],
+    "no separator": ["images/{}x.png", "masks/{}xdrawn.png", None],
     "infixes": ["images/p{0}_img_{0}.png", "labels/p{0}_seg_{0}.png", None],
     "ISIC": ["Training_Input/ISIC_{}.jpg", "Training_GroundTruth/ISIC_{}_segmentation.png", None],
     "Cityscapes": ["leftImg8bit/ulm/ulm_{}_leftImg8bit.png", "gtFine/ulm/ulm_{}_gtFine_labelIds.png", None],
@@ -123,6 +124,8 @@ def test_explicit_folders_and_patterns():
         ("{s}/images/{n}.png", "{s}/masks/{n}.png", ("1. Training Set", "dev", "hold-out")),
         ("{s}/images/{n}.png", "{s}/masks/{n}.png", ("trainset", "valset", "testset")),
         ("{s}/raw/{n}.png", "{s}/drawn/{n}.png", ("cells_train2017", "cells_val2017", "cells_testA")),
+        ("{s}/images/{n}.png", "{s}/masks/{n}.png", ("cellstrain", "cellsval", "cellstest")),
+        ("X{s}/{n}.png", "Y{s}/{n}.png", ("train", "val", "test")),
         ("img_dir/{s}/{n}.png", "ann_dir/{s}/{n}.png", ("train", "val", "test")),
         ("{s}_images/{n}.png", "{s}_masks/{n}.png", ("train", "valid", "testing")),
         ("{s}/{n}.png", "{s}annot/{n}.png", ("train", "val", "test")),
@@ -151,6 +154,20 @@ def test_a_key_names_a_split_or_undoes_one():
         found(splits={"lattest": "test"})
 
 
+def test_folders_that_may_be_splits_are_pointed_out():
+    for folder in ("seen", "unseen"):
+        write(f"{folder}/images/{folder}{{}}.png", f"{folder}/masks/{folder}{{}}.png")
+    assert "data.splits.unseen=test" in found().notes[0]
+    assert "data.splits.unseen=test" in found("classes").notes[0]
+    assert {len(entries) for entries in found("classes", splits={"unseen": "test"}).splits.values()} == {8}
+
+
+def test_a_test_image_that_is_also_trained_on_is_pointed_out():
+    write("train/images/{}.png", "train/masks/{}.png", "a"), write("test/images/{}.png", "test/masks/{}.png", "bc")
+    save("root/test/images/c.png", IMAGE[::-1])
+    assert survey("root").notes == ["Warning: the same pixels as a training image are scored in test/images/b.png."]
+
+
 def test_voc_with_its_lists():
     write("VOC2012/JPEGImages/{}.jpg", "VOC2012/SegmentationClass/{}.png", "abcd"), write("VOC2012/JPEGImages/e.jpg")
     assert stems(found()) == {"train": list("abcd")}
@@ -169,7 +186,7 @@ def test_lists_of_several_folds_need_a_key():
     write("images/{}.png", "masks/{}.png", "abc")
     for fold, name in enumerate("ab"):
         Path(f"root/fold{fold}").mkdir()
-        Path(f"root/fold{fold}/test.txt").write_text(f"./images/{name}.png masks/{name}.png\n")
+        Path(f"root/fold{fold}/test_ids.txt").write_text(f"./images/{name}.png masks/{name}.png\n")
     with pytest.raises(InputError, match="data.lists=fold0"):
         found()
     assert stems(found(lists="fold1")) == {"train": ["a", "c"], "test": ["b"]}
@@ -208,6 +225,9 @@ def test_nnunet_with_its_channels_classes_and_folds():
         (["seg_train/seg_train/sea", "seg_test/seg_test/sea"], {"train": {"sea"}, "test": {"sea"}}),
         (["cat/train", "dog/train", "cat/val"], {"train": {"cat", "dog"}, "validation": {"cat"}}),
         (["bus", "train", "test_tube"], {"train": {"bus", "train", "test_tube"}}),
+        (["train/cat", "train/dog", "seg_pred"], {"train": {"cat", "dog"}}),
+        (["cat", "dog", "unlabeled"], {"train": {"cat", "dog"}}),
+        (["study/cat", "study/dog", "test/cat"], {"train": {"cat", "dog"}, "test": {"cat"}}),
         (["valid", "invalid"], {"train": {"valid", "invalid"}}),
         (["mask", "no_mask"], {"train": {"mask", "no_mask"}}),
         (["train/bus", "train/train", "test/train"], {"train": {"bus", "train"}, "test": {"train"}}),

@@ -26,7 +26,7 @@ def data(
     from pdegcnn.data.reading.channels import preference
     from pdegcnn.data.survey.sheet import contact_sheet
     from pdegcnn.data.survey.summary import summary
-    from pdegcnn.data.survey.survey import take_survey
+    from pdegcnn.data.survey.taking import take_survey
 
     out = out / SHEET if out.is_dir() or not out.suffix else out
     if out.suffix.lower() != ".png" or (out.exists() and not is_ours(out)):

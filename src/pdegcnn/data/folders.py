@@ -8,7 +8,7 @@ from pdegcnn.data.layouts.entries import Entry
 from pdegcnn.data.loaders import Split
 from pdegcnn.data.reading.channels import width
 from pdegcnn.data.survey.scan import Measure
-from pdegcnn.data.survey.survey import take_survey
+from pdegcnn.data.survey.taking import take_survey
 
 
 class Folders(Data):

@@ -43,6 +43,6 @@ def decodings(path: Path, encoding: str | None = None) -> dict[str, str]:
 def _marked(content: bytes) -> str | None:
     if marked := next((name for mark, name in _MARKS.items() if content.startswith(mark)), None):
         return marked
-    if b"\0" in content:  # UTF-16 without its mark
+    if content.count(0) > len(content) / 8:  # UTF-16 without its mark
         return "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
     return None

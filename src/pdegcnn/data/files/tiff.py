@@ -27,7 +27,8 @@ def decode_tiff(file: IO[bytes]) -> Raster | None:
         page = stacks[0].keyframe
         plain = page.photometric in (_MIN_IS_WHITE, _MIN_IS_BLACK, _RGB) and page.compression not in LOSSY
         bits = int(np.max(page.bitspersample))
-        if len(stacks) == 1 and len(stacks[0]) == 1 and (bits < 8 or (bits == 8 and not plain)):
+        shallow = (bits < 8 and not _from_booleans(stacks[0])) or (bits == 8 and not plain)
+        if len(stacks) == 1 and len(stacks[0]) == 1 and shallow:
             return None
         check_size(page.imagelength, page.imagewidth)
         area = page.imagelength * page.imagewidth
@@ -55,6 +56,11 @@ def _channels_last(stack: Any) -> bool:
     return stack.kind == "shaped" and stack.axes == "QYX" and stack.shape[2] <= 16 < min(stack.shape[:2])
 
 
+def _from_booleans(stack: Any) -> bool:
+    """tifffile marks an array of bool as min-is-white, though whoever saved it means true to be the foreground."""
+    return stack.kind == "shaped" and stack.dtype == bool
+
+
 def _channels(stack: Any) -> tuple[np.ndarray, np.ndarray | None]:
     page, pixels, alpha = stack.keyframe, stack.asarray(), None
     if _channels_last(stack):
@@ -64,7 +70,7 @@ def _channels(stack: Any) -> tuple[np.ndarray, np.ndarray | None]:
         pixels = np.moveaxis(pixels, 2 + stack.axes.replace("Y", "").replace("X", "").index("S"), -1)
         pixels, alpha = pixels[..., :-1], pixels[..., -1].reshape(*pixels.shape[:2], -1)[..., 0]
     pixels = pixels.reshape(*pixels.shape[:2], -1)
-    if page.photometric == _MIN_IS_WHITE:
+    if page.photometric == _MIN_IS_WHITE and not _from_booleans(stack):
         pixels = _inverted(pixels, page.bitspersample)
     return (pixels * np.uint8(255) if pixels.dtype == bool else pixels), alpha
 

@@ -4,15 +4,14 @@ import dataclasses
 from collections import Counter
 from typing import Any
 
-import numpy as np
-
 from pdegcnn.data.labels.census import Census, totals
 from pdegcnn.data.labels.guess import guess_labels
 from pdegcnn.data.labels.instances import MOST_CLASSES
 from pdegcnn.data.labels.scheme import VOID, Labels, parse_classes
+from pdegcnn.data.labels.shares import class_pixels, report
 from pdegcnn.data.labels.strays import find_strays
 from pdegcnn.data.labels.values import COLOUR, NO_DATA, gap, parse, spell
-from pdegcnn.data.notes import WARNING, count, some
+from pdegcnn.data.notes import some
 from pdegcnn.data.spec import DataSpec
 from pdegcnn.errors import InputError
 
@@ -32,7 +31,7 @@ def decide_labels(
         classes, rest = parse_classes(listed(spec.label_values), "data.label_values")
         labels = Labels([resolve(codes) for codes in classes], void or [], rest)
         _check_given(labels, masks, void is None)
-    elif known and _fits(remembered := dataclasses.replace(known, void=known.void if void is None else void), masks):
+    elif known and _fits(remembered := _with_void(known, void, masks), masks):
         labels = remembered
     else:
         if known and len(known.classes) > 2:
@@ -46,16 +45,8 @@ def decide_labels(
             notes.append("The masks hold other values than those in training did, so they are judged anew.")
     labels.indices = labels.indices or {code: indices[code] for code in labels.table if code in indices}
     labels.names = _names(labels, spec)
-    _report(labels, masks, spec, notes)
+    report(labels, masks, spec, notes)
     return labels
-
-
-def class_pixels(labels: Labels, masks: list[Census]) -> Counter[int]:
-    """class → pixels, void among them"""
-    pixels, found = totals(masks), Counter[int]()
-    for number, amount in zip(labels.classify(np.array(list(pixels))).tolist(), pixels.values(), strict=True):
-        found[number] += amount
-    return found
 
 
 def listed(value: Any) -> list[Any]:
@@ -75,6 +66,18 @@ def _unexplained(labels: Labels, masks: list[Census]) -> list[int]:
     return sorted(unknown - shades)
 
 
+def _with_void(known: Labels, void: list[int] | None, masks: list[Census]) -> Labels:
+    """New masks may have void where those in training had none. With two classes, a 255 may as well be foreground."""
+    if void is None:
+        void = known.void + (_likely_void(known, masks) if len(known.classes) > 2 else [])
+    return dataclasses.replace(known, void=void)
+
+
+def _likely_void(labels: Labels, masks: list[Census]) -> list[int]:
+    numbers = all(code < 255 for codes in labels.classes for code in codes)
+    return [code for code in _unexplained(labels, masks) if numbers and (code < 0 or code in (255, 65535))]
+
+
 def _fits(labels: Labels, masks: list[Census]) -> bool:
     found = class_pixels(labels, masks).keys() - {VOID}
     return not _unexplained(labels, masks) and (len(found) > 1 or (len(labels.classes) > 2 and bool(found)))
@@ -86,10 +89,9 @@ def _check_given(labels: Labels, masks: list[Census], guess_void: bool) -> None:
         raise InputError(f"data.label_values needs 2 to {MOST_CLASSES} entries, the background first, as in [0,255].")
     if doubled := [spell(code) for code, times in Counter(named).items() if times > 1]:
         raise InputError(f"data.label_values and data.void name {some(doubled)} more than once.")
-    unknown = _unexplained(labels, masks)
-    if guess_void and max(named, default=0) < 255:
-        labels.void = [code for code in unknown if code < 0 or code in (255, 65535)]
-    if unknown := [code for code in unknown if code not in labels.void]:
+    if guess_void:
+        labels.void = _likely_void(labels, masks)
+    if unknown := _unexplained(labels, masks):
         holders = some(mask.name for mask in masks if not mask.areas.keys().isdisjoint(unknown))
         raise InputError(
             f"data.label_values does not say what {some(map(spell, unknown), 8)} in {holders} means. Add it there, "
@@ -110,31 +112,3 @@ def _names(labels: Labels, spec: DataSpec) -> list[str]:
     known = {"255": "white"} if max(labels.table) >= COLOUR else {}
     known |= {spell(code): str(index) for code, index in labels.indices.items()}
     return ["background", *(known.get(spelt, spelt) for spelt in map(labels.spelt, range(1, number)))]
-
-
-def _report(labels: Labels, masks: list[Census], spec: DataSpec, notes: list[str]) -> None:
-    pixels, shares, table = totals(masks), class_pixels(labels, masks), labels.table
-    labelled = shares.total() - shares[VOID]
-    if shares[0] == labelled:
-        raise InputError(
-            f"The masks have no foreground: all {len(masks):,} hold only {some(map(spell, sorted(pixels)), 8)}, which "
-            "is background or void (data.label_values, data.void)."
-        )
-    if labels.rest is None and (strays := pixels.keys() - table.keys() - {NO_DATA}):
-        holders = some(mask.name for mask in masks if not strays.isdisjoint(mask.areas))
-        notes.append(
-            f"The nearest class takes {count(sum(map(pixels.__getitem__, strays)), 'stray pixel')} "
-            f"({some(map(spell, sorted(strays)))}) in {holders}. data.label_values or data.void can name them."
-        )
-    if shares[VOID] and spec.void is None:
-        notes.append(
-            f"{some(spell(code) for code in pixels if code == NO_DATA or table.get(code) == VOID)} is taken for void, "
-            f"and left out of loss and scores: {shares[VOID] / shares.total():.1%} of the pixels (data.void)."
-        )
-    largest = max(range(len(labels.classes)), key=shares.__getitem__)
-    if largest and 2 * shares[largest] > labelled and spec.label_values is None:
-        order = [largest, *(number for number in range(len(labels.classes)) if number != largest)]
-        notes.append(
-            f"{WARNING}the foreground {labels.spelt(largest)} covers {shares[largest] / labelled:.0%} of the images. "
-            f"If it is the background, set data.label_values=[{','.join(map(labels.spelt, order))}]."
-        )

@@ -1,10 +1,11 @@
 """Finds a classification set's images, which are sorted into one folder a class."""
 
+import re
 import unicodedata
 from collections import defaultdict
 from pathlib import Path
 
-from pdegcnn.data.files.listing import list_files, shared_start
+from pdegcnn.data.files.listing import fold, list_files, shared_start
 from pdegcnn.data.layouts.entries import Entry, Layout
 from pdegcnn.data.layouts.lists import apply_lists, find_lists
 from pdegcnn.data.layouts.roles import role_named
@@ -14,6 +15,8 @@ from pdegcnn.data.spec import DataSpec
 from pdegcnn.errors import InputError
 
 Folders = tuple[str, ...]
+Places = dict[Folders, tuple[str | None, str | None]]  # → (split, class)
+_NO_CLASS = "unlabell?ed|predict|predictions?|inference"
 
 
 def find_classes(root: Path, spec: DataSpec, names: SplitNames) -> Layout:
@@ -24,11 +27,13 @@ def find_classes(root: Path, spec: DataSpec, names: SplitNames) -> Layout:
     folders = set(files.values())
     shared = shared_start(folders)[: max(0, min(map(len, folders)) - 1)]
     start = next((depth for depth, name in enumerate(shared) if names(name) and is_plain(name)), len(shared))
-    places = _places({parts[start:] for parts in folders}, names)
+    names.compare(folder for parts in folders for folder in parts)
+    notes: list[str] = []
+    places = _places({parts[start:] for parts in folders}, names, notes)
 
     lists = [] if any(split for split, _ in places.values()) and not spec.lists else find_lists(root, spec, names)
     listed = apply_lists(lists, list(files), root, spec, names)
-    layout = Layout(root, complete=bool(listed), notes=[listed.note] if listed else [])
+    layout = Layout(root, complete=bool(listed), notes=[*notes, listed.note] if listed else notes)
     for path, parts in files.items():
         split, category = places[parts[start:]]
         split = listed.splits[path] if listed else split or "train"
@@ -42,8 +47,7 @@ def find_classes(root: Path, spec: DataSpec, names: SplitNames) -> Layout:
     return layout
 
 
-def _places(folders: set[Folders], names: SplitNames) -> dict[Folders, tuple[str | None, str | None]]:
-    """folders → (split, class)"""
+def _places(folders: set[Folders], names: SplitNames, notes: list[str]) -> Places:
     below: dict[str, set[Folders]] = defaultdict(set)
     for parts in filter(None, folders):
         below[parts[0]].add(parts[1:])
@@ -58,7 +62,7 @@ def _places(folders: set[Folders], names: SplitNames) -> dict[Folders, tuple[str
         others = {named[other] for other in named if other != name} - {named[name]}
         return bool(others) and bool(nested) and (name in nested or named[name] != "train")
 
-    places: dict[Folders, tuple[str | None, str | None]] = {(): (None, None)}
+    places: Places = {(): (None, None)}
     for name, inner in below.items():
         if name in named and is_split(name):
             # Archives repeat the folder, as in test/test/, or add one, as in test/images/.
@@ -72,7 +76,30 @@ def _places(folders: set[Folders], names: SplitNames) -> dict[Folders, tuple[str
         else:
             for parts in inner:
                 places[name, *parts] = names.of_folders([f for f in parts if is_plain(f) or names.settled(f)]), name
+    _mend_outsiders(places, {name: inner for name, inner in below.items() if not names.settled(name)}, notes)
     return places
+
+
+def _mend_outsiders(places: Places, below: dict[str, set[Folders]], notes: list[str]) -> None:
+    """A top folder that was taken for a class, but holds classes or holds images that have none."""
+    taken = {
+        name: inner for name, inner in sorted(below.items()) if all(places[name, *p] == (None, name) for p in inner)
+    }
+    inside = {name: {parts[0] for parts in inner if parts} for name, inner in taken.items()}
+    known = {(split, category) for split, category in places.values() if split and category}
+    trained = {category for split, category in known if split == "train"}
+    for name, inner in taken.items():
+        if inside[name] & {category for _, category in known}:
+            places |= {(name, *parts): ("train", next(iter(parts), None)) for parts in inner}
+            notes.append(f"{WARNING}{name}/ holds classes, and is trained on. data.splits.{name}=test tests on it.")
+        elif (trained and name not in trained) or re.fullmatch(_NO_CLASS, fold(name)):
+            places |= {(name, *parts): (IGNORE, None) for parts in inner}
+            notes.append(f"{name}/ is left out, as images without a class. data.splits.{name}=none makes it a class.")
+    if not known and 1 < len(taken) < 4 and len(shared := set.intersection(*inside.values())) > 1:
+        notes.append(
+            f"{WARNING}{some(taken)} are taken for the classes, though each holds {some(sorted(shared))}. If they are "
+            f"splits, say which is the test, as in data.splits.{max(taken)}=test."
+        )
 
 
 def _check_names(layout: Layout) -> None:

@@ -25,13 +25,13 @@ def divisions(files: list[File]) -> Iterator[tuple[list[File], list[File]]]:
     measure = cache(unevenness)
     for mark in sorted(likely, key=lambda mark: (not role_named(mark), abs(2 * counts[mark] - len(files))))[:_TRIED]:
         sides = [[file for file, held in zip(files, marks, strict=True) if (mark in held) == has] for has in (1, 0)]
-        scores = [fmean(measure(file.path) for file in _sample(side)) for side in sides]
+        scores = [fmean(map(measure, _sample([file.path for file in side]))) for side in sides]
         if min(scores) < _MASK_LIKE and min(scores) < 0.7 * max(scores):
             yield sides[scores[0] < scores[1]], sides[scores[0] > scores[1]]
 
 
-def look_like_masks(files: list[File]) -> bool:
-    return fmean(unevenness(file.path) for file in _sample(files)) < _MASK_LIKE
+def look_like_masks(paths: list[Path]) -> bool:
+    return fmean(map(unevenness, _sample(paths))) < _MASK_LIKE
 
 
 def unevenness(path: Path) -> float:
@@ -49,5 +49,5 @@ def unevenness(path: Path) -> float:
     return float((pixels[:, 1:] != pixels[:, :-1]).any(2).mean())
 
 
-def _sample(files: list[File]) -> list[File]:
-    return files[:: -(-len(files) // _SAMPLED)]
+def _sample(paths: list[Path]) -> list[Path]:
+    return paths[:: -(-len(paths) // _SAMPLED)]

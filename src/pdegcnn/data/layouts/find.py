@@ -1,11 +1,13 @@
 """The layout of whatever data.root names."""
 
+from collections import Counter, defaultdict
 from contextlib import suppress
 from pathlib import Path
 
-from pdegcnn.data.files.listing import list_files, relative
+from pdegcnn.data.files.listing import list_files, relative, shared_start, stem
 from pdegcnn.data.files.text import decodings
 from pdegcnn.data.layouts.classes import find_classes
+from pdegcnn.data.layouts.content import look_like_masks
 from pdegcnn.data.layouts.entries import Layout
 from pdegcnn.data.layouts.manifest import read_manifest
 from pdegcnn.data.layouts.pairs import find_pairs
@@ -51,8 +53,14 @@ def guess_kind(spec: DataSpec) -> str:
         return "classes" if any(entry.category for entry in read_manifest(root, spec, names).entries) else "masks"
     if spec.labels or any(entry.label for entry in find_pairs(root, spec, names).entries):
         return "masks"
-    classes = {entry.category for entry in find_classes(root, spec, names).entries if entry.category}
-    return "classes" if len(classes) > 1 and "image" not in map(role_named, classes) else "masks"
+    classes: dict[str, list[Path]] = defaultdict(list)
+    for entry in find_classes(root, spec, names).entries:
+        if entry.category:
+            classes[entry.category].append(entry.image)
+    # Folders with the same names in them, of which only some hold masks, are a layout that needs its keys.
+    parallel = len({frozenset(map(stem, paths)) for paths in classes.values()}) == 1
+    unclear = parallel and len(set(map(look_like_masks, classes.values()))) > 1
+    return "classes" if len(classes) > 1 and "image" not in map(role_named, classes) and not unclear else "masks"
 
 
 def _root(spec: DataSpec) -> Path:
@@ -87,6 +95,13 @@ def _note_splits(layout: Layout, names: SplitNames) -> None:
     if len(layout.splits) > 1 and loose:
         layout.notes.append(f"The split goes by the folders {some(loose)}. data.splits.{loose[0]}=none undoes one.")
     if list(layout.splits) == ["train"]:
+        parts = Counter(entry.image.parent for entry in layout.entries if entry.label)
+        if 1 < len(parts) < 4 and min(parts.values()) > 1 and not names.given:
+            tails = [path.parts[len(shared_start([path.parts for path in parts])) :] for path in parts]
+            pooled = sorted({tail[0] for tail in tails if tail})
+            layout.notes.append(
+                f"The images in {some(pooled)} are pooled. If one is a split, say so: data.splits.{pooled[-1]}=test."
+            )
         for path in list_files(layout.root, (".csv", ".tsv"))[:8]:
             with suppress(InputError):
                 if any(

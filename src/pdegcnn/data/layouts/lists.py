@@ -23,11 +23,11 @@ def find_lists(root: Path, spec: DataSpec, names: SplitNames) -> list[Path]:
     if spec.lists == "none":
         return []
     folder = root / (spec.lists or "")
-    found = [
-        path
-        for path in list_files(folder, (".txt", ".csv"))
-        if names(path.stem) and (is_plain(path.stem) or names.settled(path.stem) or "list" in words(path.stem))
-    ]
+    found = [path for path in list_files(folder, (".txt", ".csv")) if names(path.stem)]
+    plain = {
+        (path.parent, names(path.stem)) for path in found if is_plain(path.stem)
+    }  # train.txt outranks train_aug.txt
+    found = [path for path in found if is_plain(path.stem) or (path.parent, names(path.stem)) not in plain]
     if spec.lists and not found:
         raise InputError(f"data.lists is {spec.lists}, but {folder} holds no train.txt, val.txt or test.txt.")
     return [path for path in found if path.parent.name == "Segmentation"] or found

@@ -64,6 +64,8 @@ def _layout(rows: dict[int, Row], path: Path, spec: DataSpec, names: SplitNames)
         bare = [entry.image for entry in layout.splits["test"] if not entry.labelled]
         layout.problems += [f"{path}, line {seen[image][0]}: {image.name} has no label" for image in bare]
         layout.splits["test"] = [entry for entry in layout.splits["test"] if entry.labelled]
+    if not divided and any("split" in row for row in rows.values()):
+        layout.notes.append(f"The split column of {path.name} is empty, so the split is drawn at random.")
     if remarks:
         layout.notes.append(f"Passed over in {path.name}, as a remark or a repeat: line {some(sorted(remarks))}.")
     for entries in layout.splits.values():  # so that what is held out does not depend on how the sheet is sorted

@@ -1,5 +1,6 @@
 """Pairs images with their labels and field-of-view masks, by the part of the name that varies."""
 
+import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -35,6 +36,7 @@ def _ways(groups: Groups) -> Iterator[dict[str, list[Key]]]:
         lambda files: [(file.folders if by_folder else (), (file.name,)) for file in files],
         lambda files: _varying([file.words for file in files]),
         lambda files: _varying(list(map(in_name, files))),
+        lambda files: _varying([tuple(re.findall(r"\d+|\D", file.name)) for file in files]),  # as in retinamask.png
     ]
     # One folder of labels may serve the images of all splits.
     divided = {role for role, files in groups.items() if any(file.split for file in files)}

@@ -101,7 +101,11 @@ def _assign_roles(files: list[File], spec: DataSpec, pair: Callable[[Groups], La
         images = having("image") + [file for file in having(None) if file.split and file.split not in spoken]
         layout = pair({"image": images, "label": labels, "fov": fov})
         folders = some(sorted({relative(file.path.parent, layout.root) + "/" for file in extra}))
-        if not named and not pair({"image": images, "label": extra, "fov": []}).problems and look_like_masks(extra):
+        if (
+            not named
+            and not pair({"image": images, "label": extra, "fov": []}).problems
+            and look_like_masks([f.path for f in extra])
+        ):
             raise InputError(
                 f"Both {relative(labels[0].path, layout.root)} and {relative(extra[0].path, layout.root)} look like "
                 "labels. Name their folder with data.labels, and that of any field-of-view masks with data.fov."
@@ -123,4 +127,9 @@ def _assign_roles(files: list[File], spec: DataSpec, pair: Callable[[Groups], La
             )
             if not layout.problems:
                 break
-    return min(attempts, key=lambda layout: len(layout.problems))
+    best = min(attempts, key=lambda layout: len(layout.problems))
+    if best.problems and len(attempts) == 1 and not having("label", "mask"):
+        best.problems = [
+            f"{files[0].path} has no label, nor has any other image. For one folder a class, use folder/cde4"
+        ]
+    return best

@@ -42,6 +42,7 @@ class File:
 def describe(paths: Iterable[Path], root: Path, names: SplitNames) -> list[File]:
     """Folders that all files share tell none apart, so they count only if they are plainly a split."""
     below = {path: Path(os.path.relpath(path, root)).parts[:-1] for path in paths}
+    names.compare(folder for parts in set(below.values()) for folder in parts)
     shared = len(shared_start(set(below.values())))
     splits = {
         parts: names.of_folders([f for depth, f in enumerate(parts) if depth >= shared or is_plain(f)])

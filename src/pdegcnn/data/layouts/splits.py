@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -18,7 +18,7 @@ _SPELLINGS = {
     "test": "testing|tests|teste|test|tst|holdout|heldout|prueba",
 }
 _SHORT = {"tr": "train", "ts": "test"}  # as in imagesTr
-_FILLERS = "(?:data)?sets?|data|splits?|images?|imgs?|pics?|masks?|labels?|annot|annotations?|gt|files?|folder|dir"
+_FILLERS = "(?:data)?sets?|data|splits?|images?|imgs?|pics?|masks?|labels?|annot|annotations?|gt|files?|folder|dir|x|y"
 _ANY = "|".join(_SPELLINGS.values())
 _GLUED = re.compile(f"({_ANY})({_FILLERS})|({_FILLERS})({_ANY})")
 
@@ -26,7 +26,7 @@ _GLUED = re.compile(f"({_ANY})({_FILLERS})|({_FILLERS})({_ANY})")
 @lru_cache(4096)
 def words(name: str) -> tuple[str, ...]:
     """trainImages_01 → train, images, 1"""
-    text = re.sub(r"(?i)(hold|held)[-_ ]?out", r"\1out", unicodedata.normalize("NFC", name))
+    text = re.sub(r"(?i)(hold|held)[-_ ]?out", r"\1out", unicodedata.normalize("NFKC", name))
     text = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", text)
     found: list[str] = []
     for word in re.findall(r"\d+|[^\W\d_]+", text.casefold()):
@@ -54,6 +54,15 @@ class SplitNames:
             raise InputError(f"data.splits maps names to {', '.join(choices)}, as in data.splits.batch2=test.")
         self.given = {fold(str(name)): split for name, split in (given or {}).items()}
         self._unused = set(self.given)
+        self._parallel: dict[str, str] = {}
+
+    def compare(self, folders: Iterable[str]) -> None:
+        """Names that differ only in train and test are splits, even where no word is set apart, as in cellstest."""
+        names = set(map(fold, folders))
+        for name in [name for name in names if "train" in name]:
+            for word in ("test", "testing", "val", "valid", "validation"):
+                if (other := re.sub("train(ing)?", word, name)) in names:
+                    self._parallel |= {name: "train", other: "test" if "test" in word else "validation"}
 
     def __call__(self, name: str) -> str | None:
         if self.settled(name):
@@ -67,6 +76,8 @@ class SplitNames:
             return "train"
         if found == {"validation", "test"}:
             return "test"
+        if not found and len(parts) == len(words(name)):
+            return self._parallel.get(fold(name))
         return found.pop() if len(found) == 1 else None
 
     def settled(self, name: str) -> bool:

@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from pdegcnn.data.files.listing import relative
-from pdegcnn.data.labels.decide import class_pixels
 from pdegcnn.data.labels.scheme import VOID
+from pdegcnn.data.labels.shares import class_pixels
 from pdegcnn.data.labels.values import spell
 from pdegcnn.data.layouts.splits import SPLITS
 from pdegcnn.data.notes import count, some

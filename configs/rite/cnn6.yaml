@@ -1,0 +1,10 @@
+# pdegcnn train rite/cnn6 data.root=RITE
+# CNN 6 on RITE: arteries against veins, with crossings and uncertain vessels left out.
+base: drive/cnn6
+data:
+  kind: masks
+  images: images
+  labels: av
+  label_values: [black, red, blue]
+  class_names: [background, artery, vein]
+  void: [green, white]
