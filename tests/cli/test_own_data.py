@@ -159,6 +159,10 @@ def test_grey_images_serve_a_network_for_colour():
     Trainer(fast_dev_run=True, accelerator="cpu", enable_progress_bar=False).fit(task, data)
     assert data.splits["train"].batch([0], 0)["image"].shape[1] == 3
 
+    succeed(*TRAIN, "data.channels=3", "out=colour")
+    assert "stem is new" not in succeed(*TRAIN, "weights=colour", "out=run").err
+    assert stored("result.json")["config"]["model"]["in_channels"] == 3
+
 
 def test_uneven_and_misspelt_classes_are_pointed_out():
     root = write_class_folders("set", (20, 4, 4))

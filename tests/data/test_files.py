@@ -155,6 +155,9 @@ def test_listing_ignores_clutter_and_survives_a_loop_of_links():
         "notes.txt",
         "__MACOSX/d.png",
         "s/e.tiff",
+        "run/config.yaml",
+        "run/metrics.csv",
+        "run/wandb/overlay.png",
     ):
         Path("in", name).parent.mkdir(exist_ok=True)
         Path("in", name).touch()

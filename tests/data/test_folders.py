@@ -1,3 +1,4 @@
+import pickle
 import shutil
 from pathlib import Path
 
@@ -99,6 +100,13 @@ def test_a_set_larger_than_memory_is_not_read_for_each_patch(monkeypatch):
     assert len(seen) > 6
     assert len(reads) <= 20
     assert len(patches.samples.cache._held) == 2
+
+
+def test_a_worker_process_gets_the_files_without_the_trainer():
+    opened = data("masks", write_masks_folder("root"))
+    opened.trainer = lambda: "which cannot be pickled"
+    patches = opened.splits["train"]
+    torch.testing.assert_close(pickle.loads(pickle.dumps(patches)).batch([0, 1], 0), patches.batch([0, 1], 0))
 
 
 @pytest.fixture

@@ -28,7 +28,6 @@ class Data(LightningDataModule):
         in_channels: how many channels to give the network. By default, as many as the images have.
         augment: a callable from a sample to a sample, the name of one of ours, or a list of those.
         run_seed: for the patches, their order and their augmentation. By default, that of `seed_everything`, or 0.
-        known: how an earlier run read its files, if these are to be read alike.
         keys: any other keys of a config's `data` section, such as `validation` or `batch_size`.
     """
 
@@ -42,13 +41,13 @@ class Data(LightningDataModule):
         in_channels: int | None = None,
         augment: Any = None,
         run_seed: int | None = None,
-        known: Known | None = None,
+        _known: Known | None = None,  # how an earlier run read its files, if these are to be read alike
         **keys: Any,
     ) -> None:
         super().__init__()
         self.spec = parse(DataSpec, keys | {"kind": self.kind}, "data.")
         self.spec.root = None if root is None else str(Path(root).expanduser())
-        self.asked_channels, self.known = in_channels, known
+        self.asked_channels, self.known = in_channels, _known
         self.channels, self.augment = in_channels or self.usual_channels, Pipeline(augment)
         self.seed = int(os.environ.get("PL_GLOBAL_SEED", 0)) if run_seed is None else run_seed
         self.splits: dict[str, Split] = {}  # "train", and those of "validation" and "test" that there are

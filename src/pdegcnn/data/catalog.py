@@ -14,4 +14,4 @@ _KINDS = {module.kind: module for module in (Drive, MaskFolder, SyntheticVessels
 
 
 def open_data(spec: DataSpec, channels: int | None, seed: int = 0, known: Known | None = None) -> Data:
-    return _KINDS[spec.kind](in_channels=channels, run_seed=seed, known=known, **dataclasses.asdict(spec))
+    return _KINDS[spec.kind](in_channels=channels, run_seed=seed, _known=known, **dataclasses.asdict(spec))

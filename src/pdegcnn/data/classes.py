@@ -1,8 +1,9 @@
 """Images that each belong to one class."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from pdegcnn.data.folders import Folders
 from pdegcnn.data.images import to_square
 from pdegcnn.data.layouts.entries import Entry
 from pdegcnn.data.loaders import Batch
+from pdegcnn.data.survey.survey import Survey
 
 
 @dataclass
@@ -29,6 +31,10 @@ class _Labelled:
         }
 
 
+def _read(survey: Survey, size: int, entry: Entry) -> tuple[Tensor]:
+    return (to_square(survey.image(entry), size),)
+
+
 class ClassFolders(Folders):
     """One folder a class, or a CSV. Images are resized to data.image_size. Held-out splits take from each class."""
 
@@ -44,5 +50,5 @@ class ClassFolders(Folders):
         numbers = {name: number for number, name in enumerate(self.facts["classes"])}
         return _Labelled(Cached(self.cache, entries), torch.tensor([numbers[entry.category] for entry in entries]))
 
-    def _read(self, entry: Entry) -> tuple[Tensor]:
-        return (to_square(self.survey.image(entry), self.spec.image_size),)
+    def _reading(self) -> Callable[[Entry], tuple[Tensor]]:
+        return partial(_read, self.survey, self.spec.image_size)

@@ -1,6 +1,6 @@
 """What the DataModules for a user's own files share: a survey of the set, which says how to read it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from pdegcnn.data.base import Data
 from pdegcnn.data.cache import Cache
@@ -17,14 +17,15 @@ class Folders(Data):
     def _open(self) -> None:
         self.survey = take_survey(self.spec, self.known, self.asked_channels, self.measure).check()
         self.notes, self.facts, self.channels = self.survey.notes, self.survey.facts, width(self.survey.reader.channels)
-        self.cache: Cache = Cache(self._read, self.spec.cache_mb)
+        self.cache: Cache = Cache(self._reading(), self.spec.cache_mb)
         self.splits = {name: self.subset(entries) for name, entries in self.survey.layout.splits.items()}
 
     def subset(self, entries: Sequence[Entry]) -> Split:
         """These images, as they are scored."""
         raise NotImplementedError
 
-    def _read(self, entry: Entry) -> tuple:
+    def _reading(self) -> Callable[[Entry], tuple]:
+        """Not a method, which would take this module and its Trainer along to each worker process."""
         raise NotImplementedError
 
     def setup(self, stage: str) -> None:

@@ -1,7 +1,8 @@
 """Folders of images and masks, DRIVE among them."""
 
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from pdegcnn.data.cache import Cached
 from pdegcnn.data.folders import Folders
 from pdegcnn.data.layouts.entries import Entry
 from pdegcnn.data.patches import Patches, Sample, WholeImages
+from pdegcnn.data.survey.survey import Survey
 from pdegcnn.models.scale import field_of_view_diameter
 
 _LARGEST_POOL = 32
@@ -20,6 +22,10 @@ def _diameter(pixels: np.ndarray) -> float | None:
     values = torch.from_numpy(pixels[::step, ::step].astype(np.float32)).nan_to_num(0, 0, 0).clamp(min=0)
     diameter = field_of_view_diameter(values.movedim(2, 0))
     return diameter and diameter * step
+
+
+def _read(survey: Survey, entry: Entry) -> Sample:
+    return Sample(*survey.sample(entry))
 
 
 class MaskFolder(Folders):
@@ -39,8 +45,8 @@ class MaskFolder(Folders):
     def subset(self, entries: Sequence[Entry]) -> WholeImages:
         return WholeImages(Cached(self.cache, entries))
 
-    def _read(self, entry: Entry) -> Sample:
-        return Sample(*self.survey.sample(entry))
+    def _reading(self) -> Callable[[Entry], Sample]:
+        return partial(_read, self.survey)
 
     def _patches(self, entries: list[Entry]) -> Patches:
         spec, capacity = self.spec, self.cache.capacity

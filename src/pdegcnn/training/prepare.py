@@ -98,8 +98,8 @@ def _asked_channels(config: Config) -> int | None:
     if config.data.kind in ("synthetic", "rotnist") or config.model.network is not None:
         return config.model.in_channels
     if config.weights and preference(config.model.in_channels) is None:
-        with suppress(InputError):  # a run that has begun no longer needs them
-            return read_weights(config.weights).spec.in_channels
+        with suppress(InputError):  # which starting from them reports
+            return 3 if read_weights(config.weights).spec.in_channels == 3 else None
     return preference(config.model.in_channels)
 
 

@@ -40,6 +40,9 @@ def list_files(folder: Path, suffixes: Collection[str] = SUFFIXES) -> list[Path]
     for parent, folders, names in os.walk(folder, followlinks=True):
         seen.add(os.path.realpath(parent))
         folders[:] = sorted(f for f in folders if not is_clutter(f) and os.path.realpath(Path(parent, f)) not in seen)
+        if {"config.yaml", "metrics.csv"} <= set(names) and Path(parent) != folder:
+            folders.clear()  # a run that was started among its data, with the pictures that it logged
+            continue
         for name in names:
             if not is_clutter(name) and Path(name.lower().removesuffix(".gz")).suffix in suffixes:
                 found.append(Path(parent, name))
