@@ -182,6 +182,7 @@ def test_void(truth, where, make, suffix):
 def test_keys_settle_what_values_mean():
     root = write([painted(m, 0, 1, 255) for m in THREE])
     assert np.array_equal(read(root, void=[])[0], THREE)
+    assert np.array_equal(read(root, void="none")[0], THREE)
     assert np.array_equal(read(root, label_values=[0, "1+255"])[0], TWO)
     assert np.array_equal(read(root, label_values=[0, "rest"])[0], TWO)
     assert np.array_equal(read(root, label_values=[0, 255], void=1)[0], np.array([0, -1, 1])[np.array(THREE)])

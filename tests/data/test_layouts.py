@@ -290,6 +290,14 @@ def test_a_bad_row_is_named(row, message):
         survey(sheet(rows=[*ROWS, row]))
 
 
+@pytest.mark.parametrize("heading", ["fold", "is_test"])
+def test_a_split_in_numbers_is_not_passed_over(heading):
+    root = sheet(f"image,label,{heading}", [[*row[:2], flag] for row, flag in zip(ROWS, "001", strict=True)])
+    with pytest.raises(InputError, match="data.splits.1=test"):
+        survey(root)
+    assert stems(found(root=root, splits={"0": "train", "1": "test"}))["test"] == ["ż"]
+
+
 def test_a_csv_of_classes_and_one_that_is_not_the_root():
     root = sheet("file,class,label,split", [[image, "a", f"grade {label[2]}", s] for image, label, s in ROWS])
     with pytest.raises(InputError, match="data.columns.label=class"):

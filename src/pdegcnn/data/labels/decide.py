@@ -50,7 +50,7 @@ def decide_labels(
 
 
 def listed(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple) else [value]
+    return list(value) if isinstance(value, list | tuple) else [] if value == "none" else [value]
 
 
 def _unexplained(labels: Labels, masks: list[Census]) -> list[int]:

@@ -71,7 +71,8 @@ def _root(spec: DataSpec) -> Path:
     if root.is_file() and spec.kind != "drive" and root.suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx", ".xls"):
         return root
     if not root.is_dir():
-        raise InputError(f"data.root is {root}, which is not a folder. {directions}")
+        moved = "" if root.exists() else " If the data has moved, give its new place."
+        raise InputError(f"data.root is {root}, which is not a folder. {directions}{moved}")
     return _find_drive(root) if spec.kind == "drive" else root
 
 

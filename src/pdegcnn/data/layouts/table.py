@@ -14,7 +14,7 @@ from pdegcnn.errors import InputError
 Row = dict[str, str]  # by role
 _HEADINGS = {
     "fov": "fovs?",
-    "split": "splits?|set|subset|partition|phase|usage",
+    "split": "splits?|set|subset|partition|phase|usage|fold",
     "label": "labels?|masks?|gt|truth|annotations?|seg|segmentations?|class|category|target",
     "image": "images?|imgs?|files?|filenames?|paths?|filepath|photos?|pictures?|input",
 }
@@ -53,6 +53,8 @@ def _cells(text: str, separator: str, path: Path) -> dict[int, list[str]]:
 
 
 def _role(heading: str) -> str | None:
+    if [bool(split_of_word(word)) for word in words(heading) if word != "is"] == [True]:  # such as is_test
+        return "split"
     return next(
         (role for role, names in _HEADINGS.items() if any(re.fullmatch(names, w) for w in words(heading))), None
     )
