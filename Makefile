@@ -14,6 +14,7 @@ $(VENV)/.installed: pyproject.toml constraints.txt
 	touch $@
 
 demo: env
+	if nvidia-smi -L >/dev/null 2>&1; then $(BIN)/pip install --quiet --constraint constraints.txt --editable ".[cuda]"; fi
 	$(BIN)/pdegcnn demo
 
 lint: env
@@ -38,9 +39,9 @@ sanitize: env
 	LD_PRELOAD="$$(c++ -print-file-name=libasan.so) $$(c++ -print-file-name=libstdc++.so)" \
 	$(BIN)/pytest --capture=sys tests/ops/test_kernels.py tests/nn/test_fused.py
 
-# Builds, links and loads the CUDA extension. It needs nvcc, but no GPU.
+# Builds, links and loads the CUDA kernels with nothing but pip's packages. It needs no GPU and no toolkit.
 CUDA_VENV ?= .venv-cuda
 cuda-build:
 	test -d $(CUDA_VENV) || $(PYTHON) -m venv $(CUDA_VENV)
-	$(CUDA_VENV)/bin/pip install --quiet torch==2.14.1 filelock ninja numpy setuptools
-	PYTHONPATH=src TORCH_CUDA_ARCH_LIST="$${TORCH_CUDA_ARCH_LIST:-7.5;8.0;9.0}" $(CUDA_VENV)/bin/python tests/cuda/build_extension.py
+	$(CUDA_VENV)/bin/pip install --quiet torch==2.14.1 --editable ".[cuda]"
+	env -u CUDA_HOME -u CUDA_PATH $(CUDA_VENV)/bin/pdegcnn doctor --build

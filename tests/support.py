@@ -1,6 +1,7 @@
 """Helpers that several test modules share."""
 
 import contextlib
+import copy
 import csv
 import gzip
 import io
@@ -80,6 +81,26 @@ def assert_matches_reference(function, *inputs, tolerance=1e-11):
     assert_all_close(differentiate(function, *inputs), expected, tolerance)
     with torch.no_grad():  # which records no winners, and tiles large images
         assert_all_close([function(*inputs)], expected[:1], tolerance)
+
+
+def train_step(module, u):
+    """The output, every gradient, the updated statistics, and then the output in eval mode."""
+    module = copy.deepcopy(module).train()
+    out, grad_u, *grads = differentiate(
+        lambda u, *values: torch.func.functional_call(
+            module, dict(zip(dict(module.named_parameters()), values, strict=True)), u
+        ),
+        u,
+        *module.parameters(),
+    )
+    with torch.no_grad():
+        return [out, grad_u, *grads, *(buffer.double() for buffer in module.buffers()), module.eval()(u)]
+
+
+def assert_step_matches_reference(module, u, tolerance=1e-9):
+    with using("reference"):
+        expected = train_step(module, u)
+    assert_all_close(train_step(module, u), expected, tolerance)
 
 
 def stir(module):

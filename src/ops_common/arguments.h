@@ -79,21 +79,22 @@ struct EvolveArguments {
 };
 
 // Operators return an empty tensor for what does not apply.
-inline Tensor zero_gradient(const Tensor& table, const Tensor& u) {
-  const auto options = u.options().dtype(table_type(u));
-  return table.defined() ? at::empty(table.sizes(), options).zero_() : at::empty({0}, options);
+inline Tensor empty_gradient(const Tensor& table, const Tensor& u) {
+  return at::empty(table.defined() ? table.sizes() : at::IntArrayRef{0}, u.options().dtype(table_type(u)));
 }
 
-// What pdegcnn::evolve_backward takes besides, and the table gradients that it returns.
+inline Tensor zero_gradient(const Tensor& table, const Tensor& u) { return empty_gradient(table, u).zero_(); }
+
+// What pdegcnn::evolve_backward takes besides, and the table gradients that it returns, not yet cleared.
 struct EvolveBackwardArguments {
   Tensor grad, u, dilation_winners, erosion_winners, grad_weights, grad_dilation, grad_erosion;
 
   EvolveBackwardArguments(const EvolveArguments& tables, const Tensor& grad_, const MaybeTensor& u_,
                           const Tensor& dilated, const Tensor& eroded)
       : grad(grad_.contiguous()),
-        grad_weights(zero_gradient(tables.weights, grad)),
-        grad_dilation(zero_gradient(tables.dilation, grad)),
-        grad_erosion(zero_gradient(tables.erosion, grad)) {
+        grad_weights(empty_gradient(tables.weights, grad)),
+        grad_dilation(empty_gradient(tables.dilation, grad)),
+        grad_erosion(empty_gradient(tables.erosion, grad)) {
     if (tables.weights.defined()) {
       TORCH_CHECK_VALUE(u_, "the gradient of weights needs u");
       u = checked(*u_, "u", grad.sizes(), grad.scalar_type(), grad);
@@ -125,6 +126,32 @@ inline Correlation correlation_of(const Tensor& u, at::IntArrayRef table, int64_
   TORCH_CHECK_VALUE(height > 0 && width > 0, "u of shape ", u.sizes(), " is smaller than the stencil");
   return {in, {in.batch, table[1], in.orientations, height, width}, stencil, int(groups), int(pad_y), int(pad_x)};
 }
+
+// Features, a number for each channel of the result, and a matrix if the channels are mixed: checked and contiguous.
+struct MixArguments {
+  Volume out;
+  Tensor u, weight, gain;
+
+  MixArguments(const Tensor& u_, const MaybeTensor& weight_, const Tensor& gain_)
+      : out(volume_of(u_)), u(u_.contiguous()) {
+    if (weight_) {
+      out.channels = gain_.numel();
+      weight = checked(*weight_, "weight", {out.channels, u.size(1)}, table_type(u), u);
+    }
+    TORCH_CHECK_VALUE(out.channels > 0 && u.size(1) > 0, "u and the result must have channels");
+    gain = per_channel(gain_, "gain");
+  }
+
+  Tensor per_channel(const Tensor& values, const char* name) const {
+    return checked(values, name, {out.channels}, table_type(u), u);
+  }
+
+  int64_t statistics_size() const { return u.size(1) + out.channels + (weight.defined() ? weight : gain).numel(); }
+
+  void check_points() const {
+    TORCH_CHECK_VALUE(out.batch * out.channel() > 1, "batch normalisation needs more than one point");
+  }
+};
 
 inline std::array<int64_t, 5> shape_of(const Volume& v) {
   return {v.batch, v.channels, v.orientations, v.height, v.width};

@@ -48,6 +48,7 @@ Tensors4 evolve_backward_op(const Tensor& grad, const MaybeTensor& u, const Mayb
                             const MaybeTensor& erosion, const Tensor& dilation_winners, const Tensor& erosion_winners) {
   const EvolveArguments arguments(grad, turns, offsets, weights, dilation, erosion);
   const EvolveBackwardArguments more(arguments, grad, u, dilation_winners, erosion_winners);
+  for (const Tensor& gradient : {more.grad_weights, more.grad_dilation, more.grad_erosion}) gradient.zero_();
   const Tensor grad_u = allocate(grad.sizes(), grad.scalar_type());
   PDEGCNN_DISPATCH(grad, "evolve_backward",
                    evolve_backward(arguments.problem<T>(), pointer<T>(more.grad), pointer<T>(more.u), more.winners(),
@@ -100,26 +101,8 @@ Tensor lift_table_gradient_op(const Tensor& grad_, const Tensor& images_, const 
   return out;
 }
 
-// Features, a number for each channel of the result, and a matrix if the channels are mixed: checked and contiguous.
-struct MixArguments {
-  Volume out;
-  Tensor u, weight, gain;
-
-  MixArguments(const Tensor& u_, const MaybeTensor& weight_, const Tensor& gain_)
-      : out(volume_of(u_)), u(u_.contiguous()) {
-    if (weight_) {
-      out.channels = gain_.numel();
-      weight = checked(*weight_, "weight", {out.channels, u.size(1)}, u.scalar_type(), u);
-    }
-    TORCH_CHECK_VALUE(out.channels > 0 && u.size(1) > 0, "u and the result must have channels");
-    gain = per_channel(gain_, "gain");
-  }
-
-  Tensor per_channel(const Tensor& values, const char* name) const {
-    return checked(values, name, {out.channels}, u.scalar_type(), u);
-  }
-
-  int64_t statistics_size() const { return u.size(1) + out.channels + (weight.defined() ? weight : gain).numel(); }
+struct Mixing : MixArguments {
+  using MixArguments::MixArguments;
 
   template <class T>
   Channels<T> channels() const {
@@ -128,7 +111,7 @@ struct MixArguments {
 
   template <class T>
   Normalization<T> problem(const Tensor& statistics) const {
-    TORCH_CHECK_VALUE(out.batch * out.channel() > 1, "batch normalisation needs more than one point");
+    check_points();
     double *centre = pointer<double>(statistics), *inverse_std = centre + u.size(1);
     const Statistics parts{centre, inverse_std, inverse_std + out.channels};
     return {channels<T>(), int(out.channels), pointer<T>(weight), pointer<T>(gain), parts};
@@ -136,7 +119,7 @@ struct MixArguments {
 };
 
 Tensors3 normalize_op(const Tensor& u, const MaybeTensor& weight, const Tensor& gain, const Tensor& bias_, double eps) {
-  const MixArguments arguments(u, weight, gain);
+  const Mixing arguments(u, weight, gain);
   const Tensor bias = arguments.per_channel(bias_, "bias"), out = allocate(shape_of(arguments.out), u.scalar_type());
   const Tensor moments = at::empty({2, out.size(1)}, u.options());
   const Tensor statistics = at::empty({arguments.statistics_size()}, at::kDouble);
@@ -148,7 +131,7 @@ Tensors3 normalize_op(const Tensor& u, const MaybeTensor& weight, const Tensor& 
 
 Tensors4 normalize_backward_op(const Tensor& grad_, const Tensor& u, const MaybeTensor& weight, const Tensor& gain,
                                const Tensor& statistics_) {
-  const MixArguments arguments(u, weight, gain);
+  const Mixing arguments(u, weight, gain);
   const Tensor grad = checked(grad_, "grad", shape_of(arguments.out), u.scalar_type(), u);
   const Tensor statistics = checked(statistics_, "statistics", {arguments.statistics_size()}, at::kDouble, u);
   const Tensor grad_u = allocate(u.sizes(), u.scalar_type()), grad_weight = zero_gradient(arguments.weight, u);
@@ -159,7 +142,7 @@ Tensors4 normalize_backward_op(const Tensor& grad_, const Tensor& u, const Maybe
   return {grad_u, grad_weight, grad_gain, grad_bias};
 }
 
-void affine_into(const Tensor& out, const MixArguments& arguments, const Tensor& bias_) {
+void affine_into(const Tensor& out, const Mixing& arguments, const Tensor& bias_) {
   const bool mixed = arguments.weight.defined();
   const Tensor matrix = mixed ? arguments.weight.mul(arguments.gain.unsqueeze(1)).contiguous() : arguments.gain;
   const Tensor bias = arguments.per_channel(bias_, "bias");
@@ -169,14 +152,14 @@ void affine_into(const Tensor& out, const MixArguments& arguments, const Tensor&
 }
 
 Tensor channel_affine_op(const Tensor& u, const MaybeTensor& weight, const Tensor& gain, const Tensor& bias) {
-  const MixArguments arguments(u, weight, gain);
+  const Mixing arguments(u, weight, gain);
   const Tensor out = allocate(shape_of(arguments.out), u.scalar_type());
   affine_into(out, arguments, bias);
   return out;
 }
 
 void channel_affine_in_place_op(const Tensor& u, const MaybeTensor& weight, const Tensor& gain, const Tensor& bias) {
-  const MixArguments arguments(u, weight, gain);
+  const Mixing arguments(u, weight, gain);
   TORCH_CHECK_VALUE(u.is_contiguous() && u.size(1) == arguments.out.channels,
                     "u must be contiguous and keep its shape");
   affine_into(u, arguments, bias);

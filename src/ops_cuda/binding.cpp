@@ -1,10 +1,10 @@
-// Registers the CUDA kernels for the operators that pdegcnn/ops/native/library.py defines.
-//
-// The stages of `evolve` are launches of their own. What passes between them stays in the precision of the arithmetic.
+// Registers the CUDA kernels for the operators that pdegcnn/ops/native defines.
 #include <ATen/Context.h>
 #include <c10/cuda/CUDAGuard.h>
 #include <c10/cuda/CUDAStream.h>
 #include <torch/library.h>
+
+#include <atomic>
 
 #include "arguments.h"
 #include "kernels.h"
@@ -13,6 +13,9 @@ namespace pdegcnn::cuda {
 namespace {
 
 constexpr int kBlocksPerProcessor = 32;
+
+// Unless it is 0, no grid is larger. With it the self-check makes blocks loop, which would otherwise take huge inputs.
+std::atomic<int> block_limit{0};
 
 // One call of an operator, on the device and the current stream of its features.
 struct Call {
@@ -25,9 +28,9 @@ struct Call {
     TORCH_CHECK_TYPE(type == at::kFloat || type == at::kDouble || type == at::kHalf || type == at::kBFloat16,
                      "features must be float32, float64, float16 or bfloat16, not ", type);
     int processors = 0;
-    const cudaError_t status = cudaDeviceGetAttribute(&processors, cudaDevAttrMultiProcessorCount, u.get_device());
-    TORCH_CHECK(status == cudaSuccess, cudaGetErrorString(status));
-    context = {c10::cuda::getCurrentCUDAStream().stream(), processors * kBlocksPerProcessor,
+    check(cudaDeviceGetAttribute(&processors, cudaDevAttrMultiProcessorCount, u.get_device()), "counting processors");
+    const int limit = block_limit;
+    context = {c10::cuda::getCurrentCUDAStream().stream(), limit > 0 ? limit : processors * kBlocksPerProcessor,
                at::globalContext().deterministicAlgorithms(),
                [this, options = u.options().dtype(at::kByte)](size_t bytes) {
                  return scratch.emplace_back(at::empty({int64_t(bytes)}, options)).data_ptr();
@@ -52,55 +55,107 @@ Features<T> features(const Tensor& tensor) {
                                                      : Storage::kFull};
 }
 
-Tensor stage_result(const Tensor& u, bool last) {
-  return at::empty(u.sizes(), u.options().dtype(last ? u.scalar_type() : table_type(u)));
+template <class T>
+Flow<T> flow_of(const Tensor& velocity, int64_t orientations, double t) {
+  return {velocity.size(0), int(orientations), pointer<T>(velocity), T(t)};
+}
+
+Tensor checked_velocity(const Tensor& velocity, int64_t orientations) {
+  TORCH_CHECK_VALUE(orientations > 0 && orientations < (1 << 30), "there cannot be ", orientations, " orientations");
+  return checked(velocity, "velocity", {velocity.size(0), 3}, table_type(velocity), velocity);
+}
+
+Tensors3 shift_table_op(const Tensor& velocity_, int64_t orientations, double t) {
+  Call call(velocity_);
+  const Tensor velocity = checked_velocity(velocity_, orientations);
+  const int64_t channels = velocity.size(0);
+  const auto integers = velocity.options().dtype(at::kInt);
+  const Tensor turns = at::empty({channels}, integers), offsets = at::empty({channels, orientations, 2}, integers);
+  const Tensor weights = at::empty({channels, orientations, 2, 2, 2}, velocity.options());
+  PDEGCNN_DISPATCH(velocity, shift_table(flow_of<T>(velocity, orientations, t), pointer<int32_t>(turns),
+                                         pointer<int32_t>(offsets), pointer<T>(weights), call.context))
+  return {turns, offsets, weights};
+}
+
+Tensor shift_table_backward_op(const Tensor& grad_, const Tensor& velocity_, double t) {
+  Call call(velocity_);
+  const int64_t orientations = grad_.size(1);
+  const Tensor velocity = checked_velocity(velocity_, orientations), out = empty_gradient(velocity, velocity);
+  const Tensor grad =
+      checked(grad_, "grad", {velocity.size(0), orientations, 2, 2, 2}, velocity.scalar_type(), velocity);
+  PDEGCNN_DISPATCH(velocity, shift_table_backward(flow_of<T>(velocity, orientations, t), pointer<T>(grad),
+                                                  pointer<T>(out), call.context))
+  return out;
+}
+
+// Bytes that hold a Tap for each cost.
+std::array<int64_t, 6> shape_of_taps(const Tensor& costs) {
+  static_assert(sizeof(Tap<float>) == 16 && sizeof(Tap<double>) == 16);
+  return {costs.size(0), costs.size(1), costs.size(2), costs.size(3), costs.size(4), 16};
+}
+
+Tensor sort_taps_op(const Tensor& costs_) {
+  Call call(costs_);
+  const Stencil stencil = stencil_of(costs_.sizes(), 5, "a cost table");
+  const Tensor costs = checked(costs_, "costs", costs_.sizes(), table_type(costs_), costs_);
+  const Tensor sorted = at::empty(shape_of_taps(costs), costs.options().dtype(at::kByte));
+  PDEGCNN_DISPATCH(costs, sort_taps(costs.size(0), int(costs.size(1)), stencil, pointer<T>(costs),
+                                    pointer<Tap<T>>(sorted), call.context))
+  return sorted;
+}
+
+Tensors3 evolve_sorted_op(const Tensor& u, const MaybeTensor& turns, const MaybeTensor& offsets,
+                          const MaybeTensor& weights, const MaybeTensor& dilation, const MaybeTensor& erosion,
+                          bool record, const MaybeTensor& dilation_taps, const MaybeTensor& erosion_taps) {
+  Call call(u);
+  const EvolveArguments arguments(u, turns, offsets, weights, dilation, erosion);
+  const auto sorted = [&](const Tensor& costs, const MaybeTensor& taps) {
+    if (!costs.defined()) return Tensor();
+    return taps ? checked(*taps, "taps", shape_of_taps(costs), at::kByte, u) : sort_taps_op(costs);
+  };
+  const auto winners = [&](bool used) {
+    return at::empty(record && used ? u.sizes() : at::IntArrayRef{0}, u.options().dtype(arguments.winner_type()));
+  };
+  const Tensor dilating = sorted(arguments.dilation, dilation_taps), eroding = sorted(arguments.erosion, erosion_taps);
+  const Tensor dilated = winners(dilation.has_value()), eroded = winners(erosion.has_value());
+  const Tensor input = u.contiguous(), out = at::empty(u.sizes(), u.options());
+  PDEGCNN_DISPATCH(
+      u, evolve(arguments.problem<T>(), pointer<Tap<T>>(dilating), pointer<Tap<T>>(eroding), features<T>(input),
+                features<T>(out), {pointer<void>(dilated), pointer<void>(eroded)}, call.context))
+  return {out, dilated, eroded};
 }
 
 Tensors3 evolve_op(const Tensor& u, const MaybeTensor& turns, const MaybeTensor& offsets, const MaybeTensor& weights,
                    const MaybeTensor& dilation, const MaybeTensor& erosion, bool record) {
-  Call call(u);
-  const EvolveArguments arguments(u, turns, offsets, weights, dilation, erosion);
-  const auto winners = [&](bool used) {
-    return at::empty(record && used ? u.sizes() : at::IntArrayRef{0}, u.options().dtype(arguments.winner_type()));
-  };
-  const Tensor dilated = winners(dilation.has_value()), eroded = winners(erosion.has_value());
-  Tensor current = u.contiguous();
-  PDEGCNN_DISPATCH(u, {
-    const Evolution<T> problem = arguments.problem<T>();
-    const auto morph = [&](const T* costs, T sign, const Tensor& record, bool last) {
-      const Tensor input = std::exchange(current, stage_result(u, last));
-      dilate(problem.volume, problem.stencil, costs, sign, features<T>(input), features<T>(current),
-             pointer<void>(record), call.context);
-    };
-    if (weights) {
-      const Tensor input = std::exchange(current, stage_result(u, !dilation && !erosion));
-      shift(problem.volume, problem.shift, features<T>(input), features<T>(current), call.context);
-    }
-    if (dilation) morph(problem.dilation, 1, dilated, !erosion);
-    if (erosion) morph(problem.erosion, -1, eroded, true);
-  })
-  return {current, dilated, eroded};
+  return evolve_sorted_op(u, turns, offsets, weights, dilation, erosion, record, {}, {});
 }
 
+// The stages are launches of their own. What passes between them stays in the precision of the arithmetic.
 Tensors4 evolve_backward_op(const Tensor& grad, const MaybeTensor& u, const MaybeTensor& turns,
                             const MaybeTensor& offsets, const MaybeTensor& weights, const MaybeTensor& dilation,
                             const MaybeTensor& erosion, const Tensor& dilation_winners, const Tensor& erosion_winners) {
   Call call(grad);
   const EvolveArguments arguments(grad, turns, offsets, weights, dilation, erosion);
   const EvolveBackwardArguments more(arguments, grad, u, dilation_winners, erosion_winners);
-  Tensor current = more.grad;
+  Tensor before_erosion = empty_gradient(erosion ? grad : Tensor(), grad), current = more.grad;
+  Tensor before_dilation = empty_gradient(dilation ? grad : Tensor(), grad);
   PDEGCNN_DISPATCH(grad, {
     const Evolution<T> problem = arguments.problem<T>();
     const TableGradients<T> tables = more.gradients<T>();
-    const auto morph = [&](T sign, void* winners, T* grad_costs) {
-      const Tensor upstream = std::exchange(current, stage_result(grad, false));
+    clear<T>(
+        {{pointer<T>(before_erosion), pointer<T>(before_dilation), tables.weights, tables.dilation, tables.erosion},
+         {before_erosion.numel(), before_dilation.numel(), more.grad_weights.numel(), more.grad_dilation.numel(),
+          more.grad_erosion.numel()}},
+        call.context);
+    const auto morph = [&](T sign, void* winners, Tensor result, T* grad_costs) {
+      const Tensor upstream = std::exchange(current, std::move(result));
       dilate_backward(problem.volume, problem.stencil, sign, features<T>(upstream), winners, pointer<T>(current),
                       grad_costs, call.context);
     };
-    if (erosion) morph(-1, more.winners().erosion, tables.erosion);
-    if (dilation) morph(1, more.winners().dilation, tables.dilation);
+    if (erosion) morph(-1, more.winners().erosion, std::move(before_erosion), tables.erosion);
+    if (dilation) morph(1, more.winners().dilation, std::move(before_dilation), tables.dilation);
     if (weights) {
-      const Tensor upstream = std::exchange(current, stage_result(grad, true));
+      const Tensor upstream = std::exchange(current, at::empty(grad.sizes(), grad.options()));
       shift_backward(problem.volume, problem.shift, features<T>(upstream), features<T>(more.u), features<T>(current),
                      tables.weights, call.context);
     }
@@ -128,13 +183,72 @@ Tensor correlate_table_gradient_op(const Tensor& grad, const Tensor& u, const Te
   return out;
 }
 
+template <class T>
+Channels<T> channels_of(const Tensor& u) {
+  return {features<T>(u), u.size(0), volume_of(u).channel(), int(u.size(1))};
+}
+
+template <class T>
+Normalization<T> normalization_of(const MixArguments& mix, const Tensor& statistics) {
+  mix.check_points();
+  double *centre = pointer<double>(statistics), *inverse_std = centre + mix.u.size(1);
+  return {channels_of<T>(mix.u), int(mix.out.channels),         pointer<T>(mix.weight), pointer<T>(mix.gain), centre,
+          inverse_std,           inverse_std + mix.out.channels};
+}
+
+Tensors3 normalize_op(const Tensor& u, const MaybeTensor& weight, const Tensor& gain, const Tensor& bias_, double eps) {
+  Call call(u);
+  const MixArguments mix(u, weight, gain);
+  const Tensor bias = mix.per_channel(bias_, "bias"), out = at::empty(shape_of(mix.out), u.options());
+  const Tensor moments = at::empty({2, mix.out.channels}, gain.options());
+  const Tensor statistics = at::empty({mix.statistics_size()}, u.options().dtype(at::kDouble));
+  PDEGCNN_DISPATCH(u, normalize(normalization_of<T>(mix, statistics), pointer<T>(bias), eps, features<T>(out),
+                                pointer<T>(moments), call.context))
+  return {out, moments, statistics};
+}
+
+Tensors4 normalize_backward_op(const Tensor& grad_, const Tensor& u, const MaybeTensor& weight, const Tensor& gain,
+                               const Tensor& statistics_) {
+  Call call(u);
+  const MixArguments mix(u, weight, gain);
+  const Tensor grad = checked(grad_, "grad", shape_of(mix.out), u.scalar_type(), u);
+  const Tensor statistics = checked(statistics_, "statistics", {mix.statistics_size()}, at::kDouble, u);
+  const Tensor grad_u = at::empty(u.sizes(), u.options()), grad_weight = empty_gradient(mix.weight, u);
+  const Tensor grad_gain = empty_gradient(gain, u), grad_bias = empty_gradient(gain, u);
+  PDEGCNN_DISPATCH(
+      u, normalize_backward(normalization_of<T>(mix, statistics), features<T>(grad), features<T>(grad_u),
+                            pointer<T>(grad_weight), pointer<T>(grad_gain), pointer<T>(grad_bias), call.context))
+  return {grad_u, grad_weight, grad_gain, grad_bias};
+}
+
+Tensor channel_affine_op(const Tensor& u, const MaybeTensor& weight, const Tensor& gain, const Tensor& bias_) {
+  Call call(u);
+  const MixArguments mix(u, weight, gain);
+  const Tensor matrix = weight ? mix.weight.mul(mix.gain.unsqueeze(1)).contiguous() : mix.gain;
+  const Tensor bias = mix.per_channel(bias_, "bias"), out = at::empty(shape_of(mix.out), u.options());
+  PDEGCNN_DISPATCH(u, channel_affine<T>(channels_of<T>(mix.u), {}, weight.has_value(), pointer<T>(matrix),
+                                        pointer<T>(bias), channels_of<T>(out), call.context))
+  return out;
+}
+
+void limit_blocks(int64_t limit) { block_limit = int(limit); }
+
 }  // namespace
 
 TORCH_LIBRARY_IMPL(pdegcnn, CUDA, m) {
+  m.impl("shift_table", shift_table_op);
+  m.impl("shift_table_backward", shift_table_backward_op);
+  m.impl("sort_taps", sort_taps_op);
   m.impl("evolve", evolve_op);
+  m.impl("evolve_sorted", evolve_sorted_op);
   m.impl("evolve_backward", evolve_backward_op);
   m.impl("correlate", correlate_op);
   m.impl("correlate_table_gradient", correlate_table_gradient_op);
+  m.impl("normalize", normalize_op);
+  m.impl("normalize_backward", normalize_backward_op);
+  m.impl("channel_affine", channel_affine_op);
 }
+
+TORCH_LIBRARY_FRAGMENT(pdegcnn, m) { m.def("limit_blocks", limit_blocks); }
 
 }  // namespace pdegcnn::cuda

@@ -6,8 +6,6 @@
 
 #include <algorithm>
 #include <cmath>
-#include <stdexcept>
-#include <string>
 
 #include "kernels.h"
 
@@ -95,11 +93,6 @@ struct Tiles {
 inline int slabs_for(int64_t owners, int64_t items, const Context& context) {
   if (context.deterministic || owners == 0) return 1;
   return int(std::max<int64_t>(1, std::min<int64_t>(items, context.most_blocks / owners)));
-}
-
-inline void check(cudaError_t status, const char* what) {
-  if (status != cudaSuccess)
-    throw std::runtime_error(std::string("pdegcnn: ") + what + ": " + cudaGetErrorString(status));
 }
 
 // The kernel's first parameter is the number of jobs, through which its blocks stride.

@@ -67,7 +67,24 @@ __global__ void PDEGCNN_BOUNDS gather_kernel(int64_t jobs, Volume volume, Stenci
   }
 }
 
+// A job is kThreads consecutive entries of every array.
+template <class T>
+__global__ void PDEGCNN_BOUNDS clear_kernel(int64_t jobs, Arrays<T> arrays) {
+  for (int64_t job = blockIdx.x; job < jobs; job += gridDim.x) {
+    const int64_t index = job * kThreads + threadIdx.x;
+#pragma unroll
+    for (int n = 0; n < Arrays<T>::kCount; ++n)
+      if (index < arrays.sizes[n]) arrays.data[n][index] = 0;
+  }
+}
+
 }  // namespace
+
+template <class T>
+void clear(const Arrays<T>& arrays, const Context& context) {
+  const int64_t longest = *std::max_element(arrays.sizes, arrays.sizes + Arrays<T>::kCount);
+  launch("clear", clear_kernel<T>, ceil_div<int64_t>(longest, kThreads), 0, context, arrays);
+}
 
 template <class T>
 void dilate_backward(const Volume& volume, const Stencil& stencil, T sign, Features<T> grad, void* winners, T* grad_u,
@@ -76,12 +93,9 @@ void dilate_backward(const Volume& volume, const Stencil& stencil, T sign, Featu
   const Tiles tiles(volume);
   const WinnerMap map(winners, stencil);
   const int64_t entries = volume.channels * volume.orientations;
-  if (context.deterministic) {
+  if (context.deterministic)
     launch("gather", gather_kernel<T>, volume.batch * entries * tiles.count, 0, context, volume, stencil, tiles, grad,
            map, grad_u);
-  } else {
-    check(cudaMemsetAsync(grad_u, 0, volume.size() * sizeof(T), context.stream), "clearing a gradient");
-  }
   const int slabs = slabs_for(entries, volume.batch * tiles.count, context);
   for (int first = 0; first < stencil.taps(); first += kTapsAtOnce) {
     const int count = std::min(kTapsAtOnce, stencil.taps() - first);
@@ -90,7 +104,8 @@ void dilate_backward(const Volume& volume, const Stencil& stencil, T sign, Featu
   }
 }
 
-#define PDEGCNN_INSTANTIATE(T) \
+#define PDEGCNN_INSTANTIATE(T)                           \
+  template void clear(const Arrays<T>&, const Context&); \
   template void dilate_backward(const Volume&, const Stencil&, T, Features<T>, void*, T*, T*, const Context&);
 PDEGCNN_INSTANTIATE(float)
 PDEGCNN_INSTANTIATE(double)

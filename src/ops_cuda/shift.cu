@@ -1,7 +1,7 @@
-// Convection. A thread makes one point, and a block 256 consecutive points of one plane, which share their weights.
+// Convection on its own, and its gradient.
 //
-// The eight reads of a warp are consecutive and overlap, so the cache serves them as well as a shared tile would.
-#include "device.cuh"
+// A thread makes one point, and a block 256 consecutive points of one plane, which share their weights.
+#include "shift.cuh"
 
 namespace pdegcnn::cuda {
 namespace {
@@ -14,18 +14,8 @@ __global__ void PDEGCNN_BOUNDS shift_kernel(int64_t jobs, Volume volume, int run
     const int point = int(job % runs) * kThreads + threadIdx.x;
     if (point >= volume.plane()) continue;
     const int entry = int(plane % (volume.channels * volume.orientations)), o = entry % volume.orientations;
-    const int turn = tables.turns[entry / volume.orientations] % volume.orientations;
-    const int y = point / volume.width + clamp_offset(tables.offsets[2 * entry], volume.height);
-    const int x = point % volume.width + clamp_offset(tables.offsets[2 * entry + 1], volume.width);
-    T sum = 0;
-#pragma unroll
-    for (int k = 0; k < 8; ++k) {
-      const int64_t source = plane - o + turned(o + turn + k / 4, volume.orientations);
-      const int row = y + k / 2 % 2, column = x + k % 2;
-      sum += tables.weights[8 * entry + k] *
-             (inside(volume, row, column) ? read(u, at(volume, source, row, column)) : T{0});
-    }
-    write(out, plane * volume.plane() + point, sum);
+    write(out, plane * volume.plane() + point,
+          shifted(volume, tables, u, plane, entry, o, point / volume.width, point % volume.width));
   }
 }
 

@@ -1,5 +1,6 @@
 """The hardware and software that a figure was measured on."""
 
+import ctypes
 import os
 import platform
 import re
@@ -11,6 +12,8 @@ import torch
 
 from pdegcnn._version import __version__
 from pdegcnn.errors import InputError, summarize
+
+_NO_GPU = (34, 100)  # cuInit's answers from a stub library, and with no device or only hidden ones
 
 
 def cores() -> int:
@@ -55,8 +58,24 @@ def pick_device(name: str) -> torch.device:
 
 def gpu_problem() -> str | None:
     """Why torch cannot use this machine's NVIDIA GPU, if it has one."""
-    if torch.cuda.is_available() or "CUDA_VISIBLE_DEVICES" in os.environ or not Path("/proc/driver/nvidia").exists():
+    if torch.cuda.is_available():
         return None
-    cuda = torch.version.cuda
-    cause = f"its driver may be too old for CUDA {cuda}" if cuda else "this torch has no CUDA"
+    try:
+        driver = ctypes.CDLL("libcuda.so.1")
+    except OSError:
+        return None
+    status, newest, wanted = driver.cuInit(0), ctypes.c_int(), torch.version.cuda
+    if status in _NO_GPU:
+        return None
+    driver.cuDriverGetVersion(ctypes.byref(newest))
+    major, minor = newest.value // 1000, newest.value % 1000 // 10
+    if wanted is None:
+        cause = f"torch {torch.__version__} was not built for CUDA. Install one that is"
+    elif 0 < major < int(wanted.split(".")[0]):
+        cause = (
+            f"its driver runs CUDA {major}.{minor} at most, and torch was built for CUDA {wanted}. "
+            f"Update the driver, or install a torch for CUDA {major}"
+        )
+    else:
+        cause = f"CUDA does not start{f' (error {status})' if status else ''}. See whether nvidia-smi works"
     return f"The GPU is not used: {cause}."

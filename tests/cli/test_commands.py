@@ -91,6 +91,8 @@ def test_bench_fills_its_tables():
     assert re.search(r"\| rotnist/lenet5 \| [\d.]+ \| 1.00× \|", text)
     assert re.search(r"\| dilation( \| [\d.]+×?){4} \|", text)
     assert "a tenth of the pixels" in text
+    assert "against the reference | passed" in text
+    assert re.search(r"Launches.*\| rotnist/lenet5 \| \d\d \| \d\d \|", text, re.S)
     assert "Did you mean 'drive/cde6'" in cli("bench", "--network", "drive/cde").err
 
 

@@ -18,11 +18,11 @@ pytestmark = [
 ]
 
 
-def compile_object(source, folder):
+def compile_object(source, folder, level="-O1"):
     includes = [f"-I{path}" for path in (SHIM, SOURCES, ROOT / "src" / "ops_common", *cpp_extension.include_paths())]
     abi = f"-D_GLIBCXX_USE_CXX11_ABI={int(torch.compiled_with_cxx11_abi())}"
     target = folder / f"{source.stem}.o"
-    level = "-O0" if source.name == "binding.cpp" else "-O2"
+    level = "-O0" if source.name == "binding.cpp" else level
     subprocess.run(
         [CXX, "-std=c++20", level, "-fPIC", "-w", abi, *includes, "-xc++", "-c", source, "-o", target], check=True
     )
@@ -42,73 +42,110 @@ def objects(tmp_path_factory):
     return {source.name: compile_object(source, folder) for source in sources}
 
 
+def test_the_operator_tests_pass_on_the_cuda_kernels(objects, tmp_path):
+    environment = {
+        "PDEGCNN_TEST_EMULATED": link(objects.values(), tmp_path / "emulated.so"),
+        "CUDA_VISIBLE_DEVICES": "",
+    }
+    modules = ROOT / "tests" / "ops" / "test_kernels.py", Path(__file__).with_name("test_operators.py")
+    options = "-qx", "-p", "no:cacheprovider"
+    outcome = python("-m", "pytest", *options, *modules, env=environment)
+    assert outcome.status == 0, outcome.out + outcome.err
+    assert "skipped" not in outcome.out
+
+
 # What happens on a user's GPU at first use, with the emulated library for the build and the CPU for the device.
 FIRST_USE = """
-import shutil, sys, torch
+import subprocess, sys, torch
 from pathlib import Path
 from unittest import mock
 from pdegcnn import ops
-from pdegcnn.ops.native import loader, selfcheck, toolchains
+from pdegcnn.ops import backends
+from pdegcnn.ops.native import loader, toolchains, trial
 
-library, verify = Path(sys.argv[1]), selfcheck.verify
+verify_once, subprocess.run = trial.verify_once, mock.Mock(wraps=subprocess.run)
 toolchains.cuda = mock.Mock()
-loader.load = lambda extension: torch.ops.load_library(library) or library
-selfcheck.verify = lambda device: verify(torch.device("cpu"))
-torch.cuda.get_device_name = lambda device: "emulated"
-state = torch.get_rng_state()
-with torch.inference_mode():
+loader.load = lambda *_: loader.Build(Path(sys.argv[1]), "", "")
+trial.verify_once = lambda library, device, retry: verify_once(library, torch.device("cpu"), retry)
+torch.cuda.is_available, torch.cuda.get_device_name = lambda: True, lambda device: "emulated"
+for job in range(2):
+    backends._statuses.clear()
     print(ops.backend("cuda"), ops.backend("cuda"))
-assert torch.equal(state, torch.get_rng_state()) and not torch.are_deterministic_algorithms_enabled()
+print(subprocess.run.call_count, "child")
 """
 
 
-def first_use(library):
-    return python("-c", FIRST_USE, library, env={"PDEGCNN_BACKEND": "auto"})
+def first_use(library, mutant=-1):
+    environment = {"PDEGCNN_BACKEND": "auto", "SHIM_MUTANT": mutant}
+    return python("-W", "always::RuntimeWarning", "-c", FIRST_USE, library, env=environment)
 
 
-def test_the_operator_tests_pass_on_the_cuda_kernels(objects, tmp_path):
-    library = link(objects.values(), tmp_path / "emulated.so")
-    module = ROOT / "tests" / "ops" / "test_kernels.py"
-    outcome = python(
-        "-m",
-        "pytest",
-        "-qx",
-        "-p",
-        "no:cacheprovider",
-        module,
-        "-k",
-        "not cuda",
-        env={"PDEGCNN_TEST_EMULATED": library},
-    )
-    assert outcome.status == 0, outcome.out + outcome.err
+# A barrier to leave out, or an expression and its wrong twin. The first writes past the end of shared memory.
+MUTANTS = [
+    ("dilate_backward.cu", "sums[i] = 0", "sums[i + 1] = 0"),
+    ("dilate_backward.cu", "__syncthreads();  // every warp's table is complete", None),
+    ("dilate_backward.cu", "arrays.data[n][index] = 0", "arrays.data[n][index] = blockIdx.x != job"),
+    ("evolve.cu", "__syncthreads();  // the tile is loaded", None),
+    ("evolve.cu", "__syncthreads();  // the second tile is filled", None),
+    ("evolve.cu", "__syncthreads();  // and searched, before the next job overwrites it", None),
+    ("evolve.cu", "cell % outer.pitch", "std::max(1, cell % outer.pitch)"),
+    ("evolve.cu", "int(job % orientations) % layout.group", "int(job % orientations)"),
+    ("evolve.cu", "stencil.column(tap.index)", "stencil.column(tap.index) + 1"),
+    ("shift.cu", "__syncthreads();  // every warp's totals are written", None),
+    ("shift_table.cu", "upper(corner, axis)", "!upper(corner, axis)"),
+    ("shift_table.cu", "arc.chord_slope * stretch", "T{0}"),
+    ("correlate.cu", "__syncthreads();  // and used, before the next piece overwrites it", None),
+    ("normalize.cu", "__syncthreads();  // and multiplied, before the next run overwrites them", None),
+    ("normalize.cu", "__syncthreads();  // μ and W·Σ are written", None),
+    ("normalize.cu", "__syncthreads();  // the lines are written", None),
+    ("normalize.cu", "bias[top + row]", "bias[row]"),
+]
 
 
-def test_a_sound_build_passes_its_self_check(objects, tmp_path):
-    outcome = first_use(link(objects.values(), tmp_path / "emulated.so"))
-    assert (outcome.status, outcome.out) == (0, "cuda cuda\n"), outcome.err
-    assert list(tmp_path.glob("verified-*"))
+@pytest.fixture(scope="module")
+def mutable(objects, tmp_path_factory):
+    """One library with every mutant in it, of which the shim switches on one."""
+    folder, sources = tmp_path_factory.mktemp("mutants"), {file: (SOURCES / file).read_text() for file, *_ in MUTANTS}
+    for number, (file, sound, broken) in enumerate(MUTANTS):
+        assert sources[file].count(sound) == 1, sound
+        either = (
+            f"(shim_mutant == {number} ? ({broken}) : ({sound}))" if broken else f"if (shim_mutant != {number}) {sound}"
+        )
+        sources[file] = sources[file].replace(sound, either)
+    for file, text in sources.items():
+        (folder / file).write_text(text)
+    changed = {file: compile_object(folder / file, folder, "-O0") for file in sources}
+    return link((objects | changed).values(), folder / "mutable.so")
 
 
-@pytest.mark.parametrize(
-    ("file", "sound", "broken"),
-    [
-        ("dilate.cu", "__syncthreads();  // the tile is loaded", ""),
-        (
-            "dilate.cu",
-            "x = left - halo_x + cell % layout.pitch",
-            "x = left - halo_x + std::max(1, cell % layout.pitch)",
-        ),
-        ("dilate_backward.cu", "__syncthreads();  // every warp's table is complete", ""),
-        ("shift.cu", "__syncthreads();  // every warp's totals are written", ""),
-        ("correlate.cu", "__syncthreads();  // and used, before the next piece overwrites it", ""),
-    ],
-    ids=["tile barrier", "halo", "table barrier", "weights barrier", "reuse barrier"],
-)
-def test_a_broken_kernel_is_caught_and_the_reference_takes_over(objects, tmp_path, file, sound, broken):
-    mutant = Path(shutil.copy(SOURCES / file, tmp_path))
-    assert mutant.read_text().count(sound) == 1
-    mutant.write_text(mutant.read_text().replace(sound, broken))
-    outcome = first_use(link((objects | {file: compile_object(mutant, tmp_path)}).values(), tmp_path / "mutant.so"))
-    assert (outcome.status, outcome.out) == (0, "reference reference\n"), outcome.err
-    assert outcome.err.count("disagrees with the reference") == 1
-    assert not list(tmp_path.glob("verified-*"))
+def test_a_sound_build_passes_its_self_check_once(mutable, tmp_path):
+    outcome = first_use(shutil.copy(mutable, tmp_path))
+    assert (outcome.status, outcome.out) == (0, "cuda cuda\n" * 2 + "1 child\n"), outcome.err
+
+
+def test_an_illegal_address_kills_only_the_child_and_the_reference_takes_over(mutable, tmp_path):
+    outcome = first_use(shutil.copy(mutable, tmp_path), mutant=0)
+    assert (outcome.status, outcome.out) == (0, "reference reference\n" * 2 + "1 child\n"), outcome.err
+    assert outcome.err.count("crashed with SIGSEGV") == 2
+
+
+# Only the cases for the mutant's file are run, since emulation is slow.
+CHECK_EACH = """
+import ctypes, sys
+from pdegcnn.ops.native import selfcheck, trial
+
+library, *files = sys.argv[1:]
+cases, words = list(selfcheck._cases()), {"shift_table.cu": "table", "correlate.cu": "diffusion", "normalize.cu": "mix"}
+for number, file in list(enumerate(files))[1:]:
+    ctypes.c_int.in_dll(ctypes.CDLL(library), "shim_mutant").value = number
+    selfcheck._cases = lambda: [case for case in cases if words.get(file, "erosion") in case.name]
+    if trial.main(library, "cpu") == 0:
+        print("no fault found")
+"""
+
+
+def test_the_self_check_catches_every_mutant(mutable):
+    outcome = python("-c", CHECK_EACH, mutable, *(file for file, *_ in MUTANTS))
+    assert outcome.status == 0, outcome.err
+    verdicts = dict(zip(MUTANTS[1:], outcome.out.splitlines(), strict=True))
+    assert {mutant: verdict for mutant, verdict in verdicts.items() if "disagrees" not in verdict} == {}

@@ -6,31 +6,11 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import assert_all_close, assert_matches_reference, differentiate, stir, threads, using
+from support import assert_all_close, assert_matches_reference, assert_step_matches_reference, stir, threads, train_step
 
 import pdegcnn
 from pdegcnn.nn import BatchNorm, GroupConv, Lift, MixNorm, Projection
 from pdegcnn.nn.pooling import Resample
-
-
-def train_step(module, u):
-    """The output, every gradient, the updated statistics, and then the output in eval mode."""
-    module = copy.deepcopy(module).train()
-    out, grad_u, *grads = differentiate(
-        lambda u, *values: torch.func.functional_call(
-            module, dict(zip(dict(module.named_parameters()), values, strict=True)), u
-        ),
-        u,
-        *module.parameters(),
-    )
-    with torch.no_grad():
-        return [out, grad_u, *grads, *(buffer.double() for buffer in module.buffers()), module.eval()(u)]
-
-
-def assert_step_matches_reference(module, u, tolerance=1e-9):
-    with using("reference"):
-        expected = train_step(module, u)
-    assert_all_close(train_step(module, u), expected, tolerance)
 
 
 @given(

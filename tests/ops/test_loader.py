@@ -1,6 +1,8 @@
 """The ways that compiling on first use goes wrong. A tiny extension stands in for the kernels, to build in a second."""
 
 import dataclasses
+import errno
+import fcntl
 import os
 import shutil
 import signal
@@ -17,8 +19,8 @@ from pdegcnn.ops.native import loader, toolchains
 LOAD = """
 import ctypes, dataclasses, pathlib
 from pdegcnn.ops.native import loader, toolchains
-library = loader.load(dataclasses.replace(toolchains.cpu(), folder=pathlib.Path("source").resolve()))
-print(ctypes.CDLL(str(library)).answer())
+build = loader.load(dataclasses.replace(toolchains.cpu(), folder=pathlib.Path("source").resolve()))
+print(ctypes.CDLL(str(build.library)).answer())
 """
 
 
@@ -74,7 +76,8 @@ def test_a_damaged_library_is_built_again_and_ninja_is_found_off_the_path(cache,
 
 def test_the_key_tells_apart_source_torch_compiler_and_instruction_set(cache, tmp_path, monkeypatch):
     def key():
-        return dataclasses.replace(toolchains.cpu(), folder=tmp_path / "source").key()
+        extension = dataclasses.replace(toolchains.cpu(), folder=tmp_path / "source")
+        return extension.key(), extension.toolchain().key()
 
     keys = [key()]
     assert key() == keys[0]
@@ -86,7 +89,8 @@ def test_the_key_tells_apart_source_torch_compiler_and_instruction_set(cache, tm
     for capability in ("AVX512", "AVX2", "DEFAULT"):
         monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda found=capability: found)
         keys.append(key())
-    assert not any("avx" in flag or "march" in flag or "openmp" in flag for flag in toolchains.cpu().flags)
+    flags = *toolchains.cpu().flags, *toolchains.cpu().toolchain().flags
+    assert not any("avx" in flag or "march" in flag or "openmp" in flag for flag in flags)
     monkeypatch.setattr(loader.platform, "machine", lambda: "another")
     assert len({*keys, key()}) == 7
 
@@ -114,8 +118,57 @@ def test_a_failed_build_and_a_cache_that_cannot_be_written_are_explained(cache, 
         loader.load(extension)
 
 
+@pytest.fixture
+def tiny(cache, tmp_path):
+    return lambda: dataclasses.replace(toolchains.cpu(), folder=tmp_path / "source")
+
+
+def test_a_build_serves_a_node_without_a_compiler_if_it_runs_there(tiny, monkeypatch):
+    def load_on(capability):
+        monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: capability)
+        return loader.load(tiny())
+
+    monkeypatch.setattr(toolchains, "INSTRUCTION_SETS", {"AVX512": (), "AVX2": ()})
+    built = load_on("AVX2")
+    monkeypatch.setenv("CXX", "absent++")
+    assert load_on("AVX2") == load_on("AVX512") == built
+    with pytest.raises(RunError, match="was not found"):
+        load_on("DEFAULT")
+
+
+@pytest.mark.parametrize(
+    ("complaint", "message", "attempts"),
+    [
+        ("c++: error: unrecognized command line option '-std=c++20'", "too old for torch.*Set CXX.*doctor --build", 2),
+        ("#error C++20 or later compatible compiler is required", "too old for torch", 2),
+        ("No space left on device", r"failed\. Its output", 3),
+    ],
+)
+def test_a_failure_that_would_recur_is_repeated_only_when_asked(
+    tiny, tmp_path, monkeypatch, complaint, message, attempts
+):
+    monkeypatch.setenv("CXX", str(compiler_that(tmp_path, f'echo >> {tmp_path}/tries; echo "{complaint}"; exit 1')))
+    for retry in (False, False, True):
+        with pytest.raises(RunError, match=message):
+            loader.load(tiny(), retry)
+    assert len((tmp_path / "tries").read_text()) == attempts
+
+
+@pytest.mark.parametrize("code", ["ENOLCK", "EOPNOTSUPP", "ENOSYS"])
+def test_a_file_system_without_locks_builds_and_spares_the_builds_of_others(tiny, cache, monkeypatch, code):
+    def refuse(*_):
+        raise OSError(getattr(errno, code), code)
+
+    monkeypatch.setattr(fcntl, "flock", refuse)
+    (other := cache / f"{tiny().key()}-{tiny().toolchain().key()}" / "build-other").mkdir(parents=True)
+    (other.parent / "lock").touch()  # as a dead node leaves it
+    assert loader.load(tiny()).library.exists()
+    assert other.exists()
+
+
 def test_doctor_says_what_is_in_use():
     assert "cpu       native kernels: " in succeed("doctor").out
+    assert "cpu       native kernels: " in succeed("doctor", "--build").out
 
 
 @pytest.mark.skipif(os.uname().machine != "x86_64", reason="these are x86 flags")

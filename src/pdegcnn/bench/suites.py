@@ -1,5 +1,6 @@
 """What `pdegcnn bench` measures, a table each."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -8,9 +9,11 @@ import torch
 from torch import Tensor
 
 from pdegcnn import nn, ops
+from pdegcnn.bench import checks, launches
 from pdegcnn.bench.memory import peak_megabytes
 from pdegcnn.bench.timing import Work, medians, on_reference, with_threads
 from pdegcnn.bench.workloads import Workloads
+from pdegcnn.ops import backends
 from pdegcnn.ops.native.library import native
 from pdegcnn.reports.paper import PAPER
 from pdegcnn.reports.tables import Table
@@ -19,7 +22,8 @@ _TAPS = 125
 
 
 def _ms(seconds: float) -> str:
-    return f"{seconds * 1e3:.1f}"
+    """To three digits at least, since a kernel on a GPU takes microseconds."""
+    return f"{seconds * 1e3:.{max(0, -1 - math.floor(math.log10(seconds)))}f}"
 
 
 def _ratio(seconds: float | None, other: float | None) -> str | None:
@@ -40,6 +44,33 @@ class Bench:
 
     def _time(self, works: dict[tuple[str, str], Work]) -> dict[tuple[str, str], float]:
         return medians(works, self.repeats, self.workloads.device)
+
+    def _with_baselines(self) -> list[str]:
+        return [name for name in PAPER if name in self.names or name in map(baseline_of, self.names)]
+
+    def _check(self, check: Callable[[torch.nn.Module, Tensor], float], name: str) -> float:
+        return check(self.workloads.network(name), self.workloads.batch(name))
+
+    def checks(self) -> list[Table]:
+        loads, on_gpu = self.workloads, self.workloads.device.type == "cuda"
+        wanted: dict[str, Callable[[], object]] = {}
+        if on_gpu:
+            wanted["every kernel, in every precision"] = partial(backends.load, loads.device, retry=True)
+        for name in self.names:
+            wanted[f"{name} against the reference"] = partial(self._check, checks.against_reference, name)
+            if on_gpu:
+                wanted[f"{name} as a CUDA graph"] = partial(self._check, checks.captured, name)
+        return [Table("Checks", ["check", "result"], [[name, checks.verdict(check)] for name, check in wanted.items()])]
+
+    def launches(self) -> list[Table]:
+        loads = self.workloads
+        rows = []
+        for name in self._with_baselines():
+            seen = launches.profiled(loads.step(name), loads.device) if loads.device.type == "cuda" else None
+            network, shape = loads.network(name), tuple(loads.batch(name).shape)
+            rows.append([name, *(launches.count(network, shape, backend) for backend in ("cuda", "reference")), seen])
+        columns = ["network", "CUDA kernels", "torch-only fallback", "seen on this GPU"]
+        return [Table("Launches of a training step on a GPU", columns, rows)]
 
     def operators(self) -> list[Table]:
         """On the lifted patches, 8×16×8×64×64, with freshly initialised parameters."""
@@ -97,8 +128,7 @@ class Bench:
         ]
 
     def networks(self) -> list[Table]:
-        names = [name for name in PAPER if name in self.names or name in map(baseline_of, self.names)]
-        tables = []
+        names, tables = self._with_baselines(), []
         for kind, title in (
             ("step", "Training step: 8×3×64×64, or 256 digits"),
             ("inference", "Inference: one 584×565 image, or 256 digits"),

@@ -26,7 +26,7 @@ def medians(works: Mapping[Key, Work], repeats: int, device: torch.device) -> di
         start = time.perf_counter()
         work()
         if device.type != "cpu":
-            getattr(torch, device.type).synchronize()
+            torch.accelerator.synchronize(device)
         return time.perf_counter() - start
 
     samples: dict[Key, list[float]] = {key: [] for key in works}
@@ -38,6 +38,18 @@ def medians(works: Mapping[Key, Work], repeats: int, device: torch.device) -> di
                 continue
             samples[key].append(clock(work))
     return {key: statistics.median(times) for key, times in samples.items()}
+
+
+def precision(device: torch.device) -> str:
+    """What float32 means there: by default, cuDNN rounds the inputs of a convolution to 10 bits on newer GPUs."""
+    if device.type != "cuda" or torch.cuda.get_device_capability(device) < (8, 0):
+        return "float32"
+    switches = {
+        "convolutions": torch.backends.cudnn.allow_tf32,
+        "matrix products": torch.backends.cuda.matmul.allow_tf32,
+    }
+    rounded = " and ".join(name for name, allowed in switches.items() if allowed)
+    return f"float32, with TF32 in torch's {rounded}" if rounded else "float32"
 
 
 def on_reference(work: Work) -> Work:

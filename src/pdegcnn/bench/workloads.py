@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from pdegcnn.bench.launches import training_step
 from pdegcnn.bench.timing import Work
 from pdegcnn.data.files.listing import list_files
 from pdegcnn.data.images import to_tensor
@@ -77,14 +78,7 @@ class Workloads:
         return network
 
     def step(self, name: str, batch: Tensor | None = None) -> Work:
-        """Forward and backward."""
-        network, images = self.network(name).train(), self.batch(name) if batch is None else batch
-
-        def work() -> None:
-            network.zero_grad()
-            network(images).sigmoid().mean().backward()
-
-        return work
+        return training_step(self.network(name).train(), self.batch(name) if batch is None else batch)
 
     def inference(self, name: str, images: Tensor | None = None) -> Work:
         if images is None:

@@ -6,10 +6,12 @@ import typer
 
 from pdegcnn._files import write_text
 from pdegcnn.cli.common import Device
-from pdegcnn.errors import InputError, suggest
+from pdegcnn.errors import InputError, RunError, suggest
 
 
 class Suite(StrEnum):
+    checks = "checks"
+    launches = "launches"
     operators = "operators"
     networks = "networks"
     scaling = "scaling"
@@ -31,9 +33,11 @@ def bench(
     memory: Annotated[bool, typer.Option(help="Also measure peak memory, in a new process each.")] = True,
     out: Annotated[Path | None, typer.Option(help="A Markdown file for the tables.")] = None,
 ) -> None:
-    """Time the operators and the paper's networks side by side. Run it on an otherwise idle machine."""
+    """Check, count and time the operators and the paper's networks. Run it on an otherwise idle machine."""
     from pdegcnn import _machine, ops
+    from pdegcnn.bench.checks import FAILED
     from pdegcnn.bench.suites import Bench
+    from pdegcnn.bench.timing import precision
     from pdegcnn.bench.workloads import Workloads
     from pdegcnn.reports.formats import print_tables, to_markdown
     from pdegcnn.reports.paper import PAPER
@@ -45,8 +49,9 @@ def bench(
     workloads = Workloads(_machine.pick_device(device), image, digits, trained)
     runner = Bench(workloads, repeats, network or list(PAPER), reference, memory)
     heading = (
-        f"{_machine.describe(_machine.hardware(workloads.device))}; torch {_machine.versions()['torch']}; "
-        f"{ops.backend(workloads.device)} backend; float32; medians of {repeats}; "
+        f"pdegcnn {_machine.versions()['pdegcnn']}; {_machine.describe(_machine.hardware(workloads.device))}; "
+        f"torch {_machine.versions()['torch']}; "
+        f"{ops.backend(workloads.device)} backend; {precision(workloads.device)}; medians of {repeats}; "
         f"{image.name if image else 'synthetic vessels'} and {'MNIST' if digits else 'synthetic strokes'}."
     )
     print(heading, flush=True)
@@ -55,5 +60,7 @@ def bench(
         measured = [table.without_empty_columns() for table in getattr(runner, suite)()]
         print_tables(measured)
         tables += measured
-    if out:
-        write_text(out, "\n".join([heading + "\n", *map(to_markdown, tables)]))
+        if out:  # after each, so that a crash on a new GPU leaves the report so far
+            write_text(out, "\n".join([heading + "\n", *map(to_markdown, tables)]))
+    if any(str(row[-1]).startswith(FAILED) for table in tables for row in table.rows):
+        raise RunError("A check failed. Please send us this report.")

@@ -1,20 +1,37 @@
 import os
 import warnings
+from typing import Annotated
 
-from pdegcnn.errors import RunError
+import typer
+
+from pdegcnn.errors import RunError, summarize
+
+_BUILD_HELP = "Build ahead of time, for CUDA too if there is no GPU here, try again what failed, and fail if that does."
 
 
-def doctor() -> None:
+def doctor(build: Annotated[bool, typer.Option("--build", help=_BUILD_HELP)] = False) -> None:
     """Say which kernels are in use, and why. This compiles them if need be."""
     import torch
 
     from pdegcnn import _machine
     from pdegcnn._resources import cache_folder
     from pdegcnn.layers.plugins import all_layers, load_installed
-    from pdegcnn.ops.backends import Status, status
+    from pdegcnn.ops import backends
 
     def show(topic: str, text: object) -> None:
         print(f"{topic:10}{text}", flush=True)
+
+    def kernels(device: str) -> str:
+        if device == "cuda" and not torch.cuda.is_available():
+            absent = "no GPU is visible." if torch.version.cuda else "this torch is not a CUDA build."
+            absent = _machine.gpu_problem() or absent
+            if not (build and torch.version.cuda):
+                return absent
+            return f"{absent} Built ahead, to be checked at first use: {backends.load(device, retry=True)}"
+        if build:
+            return f"native kernels: {backends.load(device, retry=True)}"
+        found = backends.status(device)
+        return f"{'native' if found.backend == device else found.backend} kernels: {found.reason}"
 
     show("versions", ", ".join(f"{name} {version}" for name, version in _machine.versions().items()))
     show("machine", _machine.describe(_machine.hardware(torch.device("cpu"))))
@@ -24,14 +41,11 @@ def doctor() -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # they would only repeat what is shown
         for device in ("cpu", "cuda"):
-            if device == "cuda" and not torch.cuda.is_available():
-                show(device, "no GPU is visible" if torch.version.cuda else "this torch is not a CUDA build")
-                continue
             try:
-                found = status(device)
-            except RunError as error:
-                found, refused = Status("none", str(error)), True
-            show(device, f"{'native' if found.backend == device else found.backend} kernels: {found.reason}")
+                show(device, kernels(device))
+            except (RunError, OSError) as error:
+                show(device, f"no kernels: {summarize(error)}")
+                refused = True
         show("layers", ", ".join(all_layers()))
     for problem in load_installed().values():
         show("plugin", problem)

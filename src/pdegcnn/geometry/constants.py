@@ -15,16 +15,18 @@ def _convert(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor
 def constant(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
     """Turn `function(*arguments)`, in float64 on the CPU, into a cached `function(*arguments, like=tensor)`."""
 
-    @functools.lru_cache(maxsize=64)
-    def cached(arguments: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    def make(arguments: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
         # A tensor made in inference mode could not take part in training later.
         with torch.inference_mode(False), torch.device("cpu"):
             return _convert(function(*arguments), dtype, device)
+
+    # A GPU's are never dropped, because a captured CUDA graph reads them where they were.
+    recent, lasting = functools.lru_cache(maxsize=64)(make), functools.cache(make)
 
     @functools.wraps(function)
     def lookup(*arguments: Any, like: Tensor) -> Tensor:
         if torch.compiler.is_compiling() or torch.jit.is_tracing():
             return _convert(function(*arguments), like.dtype, like.device)
-        return cached(arguments, like.dtype, like.device)
+        return (recent if like.device.type == "cpu" else lasting)(arguments, like.dtype, like.device)
 
     return lookup

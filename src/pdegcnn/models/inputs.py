@@ -17,20 +17,15 @@ def normalize(images: Tensor, spec: ModelSpec) -> Tensor:
     if (spec.input_mean, spec.input_std) != (0, 1):
         images = (images - spec.input_mean) / spec.input_std
     if spec.input_highpass:
+        dtype, images = images.dtype, images.to(torch.promote_types(images.dtype, torch.float32))
         # Divided by the weight that falls inside the image, so that its edges do not darken.
         inside = _blur(images.new_ones(1, 1, *images.shape[2:]), spec.input_highpass)
         background = _blur(images, spec.input_highpass) / inside
         images = images - background
         if c := spec.input_contrast:
-            images = _asinh(images / (c * (background.abs() + c)))
+            images = dispatch.asinh(images / (c * (background.abs() + c)))
+        images = images.to(dtype)  # only now, since the contrast stage amplifies any rounding
     return images
-
-
-def _asinh(x: Tensor) -> Tensor:
-    """torch's own is not vectorised on the CPU."""
-    wide = x.to(torch.promote_types(x.dtype, torch.float32))
-    sign = torch.where(wide < 0, -1.0, 1.0)
-    return (sign * (sign * wide + (wide * wide + 1).sqrt()).log()).to(x.dtype)
 
 
 @constant

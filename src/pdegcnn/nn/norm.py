@@ -7,7 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from pdegcnn.ops import dispatch
+from pdegcnn.ops.backends import backend_for
 from pdegcnn.ops.native.library import native
+
+_WIDEST_ON_CUDA = 64  # one block does the algebra of a mix, which grows as the cube of its width
 
 
 class BatchNorm(nn.Module):
@@ -41,7 +44,9 @@ def _mix_and_normalize(u: Tensor, weight: Tensor | None, norm: nn.BatchNorm3d, i
         raise ValueError(f"the input must be [B, {channels}, O, H, W] or [B, {channels}, H, W], not {list(u.shape)}")
     volume = dispatch.as_volume(u)
     if _can_fuse(volume, weight, norm):
-        out = _fused(volume.to(norm.weight.dtype).contiguous(), weight, norm, inplace).to(u.dtype)
+        on_cpu = backend_for(u) == "cpu"  # whose kernels take no half precision, but can work in place
+        volume = volume.to(norm.weight.dtype) if on_cpu else volume
+        out = _fused(volume.contiguous(), weight, norm, inplace and on_cpu).to(u.dtype)
     else:
         if weight is not None:
             volume = (weight.expand(u.shape[0], -1, -1) @ volume.flatten(2)).unflatten(2, volume.shape[2:])
@@ -60,20 +65,20 @@ def frozen_affine(norm: Any) -> tuple[Tensor, Tensor]:
 
 
 def _can_fuse(u: Tensor, weight: Tensor | None, norm: nn.BatchNorm3d) -> bool:
-    """Whether this is the ordinary case. SyncBatchNorm, fine-tuning with frozen statistics and GPUs go to torch."""
+    """Whether this is the ordinary case. SyncBatchNorm and fine-tuning with frozen statistics go to torch."""
     if not is_ordinary(norm):
         return False
     if not norm.training and dispatch.needs_gradient(u, weight, norm.weight, norm.bias):
         return False
     precision = torch.promote_types(u.dtype, torch.float32)
-    return norm.weight.dtype == precision and u.numel() > u.shape[1] and dispatch.backend_for(u) == "cpu"
+    able = ("cpu", "cuda") if weight is None or max(weight.shape) <= _WIDEST_ON_CUDA else ("cpu",)
+    return backend_for(u) in able and norm.weight.dtype == precision and u.numel() > u.shape[1]
 
 
 def _fused(u: Tensor, weight: Tensor | None, norm: Any, inplace: bool) -> Tensor:
     if norm.training:
         out, moments, _ = native.normalize(u, weight, norm.weight, norm.bias, norm.eps)
-        norm.running_mean.lerp_(moments[0], norm.momentum)
-        norm.running_var.lerp_(moments[1], norm.momentum)
+        torch._foreach_lerp_([norm.running_mean, norm.running_var], list(moments.unbind()), norm.momentum)
         norm.num_batches_tracked.add_(1)
         return out
     gain, bias = frozen_affine(norm)

@@ -71,12 +71,15 @@ class MetricTerm(nn.Module):
     @property
     def metric(self) -> Tensor:
         """[C, d], or [C, d, d] if it is full."""
+        return self._metric_of(self.weight)
+
+    def _metric_of(self, weight: Tensor) -> Tensor:
         d = self._dimension
-        if self.weight.shape[1] == d:
-            return self.weight.abs()
-        factor = torch.diag_embed(self.weight[:, :d])
+        if weight.shape[1] == d:
+            return weight.abs()
+        factor = torch.diag_embed(weight[:, :d])
         rows, columns = torch.tril_indices(d, d, -1, device=factor.device)
-        factor[:, rows, columns] = self.weight[:, d:]
+        factor[:, rows, columns] = weight[:, d:]
         return (factor[:, :, None] * factor[:, None]).sum(-1) + _LEAST_EIGENVALUE * torch.eye(d, device=factor.device)
 
     @property

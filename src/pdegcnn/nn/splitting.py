@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from pdegcnn.nn.pde import Convection, Dilation, Erosion
 from pdegcnn.ops import dispatch, tables
 
-Table = Tensor | tables.Shift
+Table = Tensor | tables.Shift | tables.Sorted
 Tabulated = Mapping[Hashable, Table]
 
 # The terms that have a table, and their stages in dispatch.evolve.
@@ -77,9 +77,7 @@ def tabulate(splittings: Iterable[Splitting], u: Tensor) -> Tabulated:
         terms, parameters = zip(*members, strict=True)
         sizes = [len(parameter) for parameter in parameters]
         table = _table(terms[0], u.new_empty(0, sum(sizes), *u.shape[2:]), torch.cat(parameters), t)
-        pieces = (
-            table.split(sizes) if isinstance(table, Tensor) else map(tables.Shift, *(x.split(sizes) for x in table))
-        )
+        pieces = table.split(sizes) if isinstance(table, Tensor) else map(type(table), *(x.split(sizes) for x in table))
         found |= {_key(term, u, t): piece for term, piece in zip(terms, pieces, strict=True)}
     return found
 
@@ -89,16 +87,17 @@ def _key(term: nn.Module, u: Tensor, t: float) -> Hashable:
 
 
 def _parameter(term: Any) -> Tensor:
-    return term.velocity if type(term) is Convection else term.metric
+    return term.velocity if type(term) is Convection else term.weight
 
 
 def _settings(term: Any) -> tuple[Any, ...]:
     return () if type(term) is Convection else (term.kernel_size, term.alpha)
 
 
-def _table(term: nn.Module, u: Tensor, parameter: Tensor, t: float) -> Table:
-    compute: Any = tables.shift if type(term) is Convection else tables.costs
-    return compute(u, parameter, *_settings(term), t)
+def _table(term: Any, u: Tensor, parameter: Tensor, t: float) -> Table:
+    if type(term) is Convection:
+        return tables.shift(u, parameter, t)
+    return tables.sort(tables.costs(u, term._metric_of(parameter), term.kernel_size, term.alpha, t))
 
 
 def _fuse(first: nn.Module | None, second: nn.Module) -> bool:

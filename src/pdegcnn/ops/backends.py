@@ -3,12 +3,14 @@
 import os
 import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import torch
 
 from pdegcnn.errors import InputError, RunError, summarize
-from pdegcnn.ops.native import library, loader, shortcuts, toolchains  # noqa: F401 (the kernels need their operators)
+from pdegcnn.ops.native import launches, loader, shortcuts, toolchains  # noqa: F401 (kernels need their operators)
 
 _MODES = ("auto", "native", "reference")
 
@@ -20,7 +22,9 @@ class Status:
 
 
 _statuses: dict[str, Status] = {}
+_builds: dict[str, loader.Build] = {}
 _loading = threading.Lock()
+_assumed: str | None = None
 
 
 def backend(device: torch.device | str = "cpu") -> str:
@@ -29,6 +33,29 @@ def backend(device: torch.device | str = "cpu") -> str:
     The environment variable PDEGCNN_BACKEND is `auto`, `native` (fail rather than fall back) or `reference`.
     """
     return status(device).backend
+
+
+def backend_for(u: torch.Tensor) -> str:
+    """As `backend`, or "portable" in a graph that is to be kept: torch's own operators, `evolve`, and no other."""
+    if _assumed:
+        return _assumed
+    if torch.compiler.is_compiling():
+        from pdegcnn.ops.traced import constant_backend
+
+        return constant_backend(u.device)
+    chosen = backend(u.device)
+    return "portable" if torch.jit.is_tracing() and chosen != "reference" else chosen
+
+
+@contextmanager
+def assuming(name: str) -> Iterator[None]:
+    """Choose operators as for that backend, on tensors that have only a shape: to export them, or to count them."""
+    global _assumed
+    before, _assumed = _assumed, name
+    try:
+        yield
+    finally:
+        _assumed = before
 
 
 def status(device: torch.device | str) -> Status:
@@ -40,7 +67,7 @@ def status(device: torch.device | str) -> Status:
     with _loading:
         first = kind not in _statuses
         if first:
-            _statuses[kind] = _load(torch.device(device))
+            _statuses[kind] = _first_status(torch.device(device))
     found = _statuses[kind]
     if found.backend == "reference" and kind != "meta":
         if mode == "native":
@@ -51,16 +78,22 @@ def status(device: torch.device | str) -> Status:
     return found
 
 
-def _load(device: torch.device) -> Status:
+def load(device: torch.device | str, retry: bool = False) -> loader.Build:
+    """The native kernels, built and checked if need be. With `retry`, an earlier failure does not count."""
+    kind = torch.device(device).type
+    if kind not in _builds:  # a second library for the same operators would abort the process
+        _builds[kind] = loader.load(toolchains.cpu() if kind == "cpu" else toolchains.cuda(), retry)
+    if kind == "cuda" and torch.cuda.is_available():
+        from pdegcnn.ops.native.trial import verify_once
+
+        verify_once(_builds[kind].library, torch.device(device), retry)
+    return _builds[kind]
+
+
+def _first_status(device: torch.device) -> Status:
     if device.type not in ("cpu", "cuda"):
         return Status("reference", f"there are no native kernels for {device.type}.")
     try:
-        extension = toolchains.cpu() if device.type == "cpu" else toolchains.cuda()
-        path = loader.load(extension)
-        if device.type == "cuda":
-            from pdegcnn.ops.native.selfcheck import verify_once
-
-            verify_once(path, device)
+        return Status(device.type, str(load(device)))
     except (RunError, OSError) as error:
         return Status("reference", summarize(error))
-    return Status(device.type, f"{extension.target}, built by {extension.compiler}, at {path}")

@@ -1,39 +1,14 @@
 """Applies tables on whichever backend the device has. ℝ² is handed over as M₂ with one orientation."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor
 
 from pdegcnn.ops import reference
-from pdegcnn.ops.backends import backend
+from pdegcnn.ops.backends import backend_for
 from pdegcnn.ops.native.library import native
-from pdegcnn.ops.tables import Shift
-
-_portable = False
-
-
-@contextmanager
-def portable() -> Iterator[None]:
-    """What torch.export traces in this block has torch's own operators and `evolve`, and no other."""
-    global _portable
-    before, _portable = _portable, True
-    try:
-        yield
-    finally:
-        _portable = before
-
-
-def backend_for(u: Tensor) -> str:
-    if torch.compiler.is_compiling():
-        if _portable:
-            return "portable"
-        from pdegcnn.ops.traced import constant_backend
-
-        return constant_backend(u.device)
-    chosen = backend(u.device)
-    return "portable" if torch.jit.is_tracing() and chosen != "reference" else chosen
+from pdegcnn.ops.tables import Shift, Sorted
 
 
 def as_volume(u: Tensor) -> Tensor:
@@ -45,36 +20,65 @@ def needs_gradient(*tensors: Tensor | None) -> bool:
 
 
 def evolve(
-    u: Tensor, shift: Shift | None = None, dilation: Tensor | None = None, erosion: Tensor | None = None
+    u: Tensor,
+    shift: Shift | None = None,
+    dilation: Tensor | Sorted | None = None,
+    erosion: Tensor | Sorted | None = None,
 ) -> Tensor:
     """A shift, then a dilation, then an erosion, in one pass over the features. Any of them may be left out."""
     chosen = backend_for(u)
+    (dilation, dilation_taps), (erosion, erosion_taps) = _unpack(dilation), _unpack(erosion)
     volume = as_volume(u if chosen == "cuda" else u.to(torch.promote_types(u.dtype, torch.float32)))
     if chosen == "reference":
         out = reference.evolve(volume, shift, dilation, erosion)
     else:
         turns, offsets, weights = (None, None, None) if shift is None else shift
         record = needs_gradient(u, weights, dilation, erosion) or torch.jit.is_tracing()  # a trace serves both modes
-        out = native.evolve(volume, turns, offsets, weights, dilation, erosion, record)[0]
+        arguments = volume, turns, offsets, weights, dilation, erosion, record
+        if chosen == "cuda":
+            out = native.evolve_sorted(*arguments, dilation_taps, erosion_taps)[0]
+        else:
+            out = native.evolve(*arguments)[0]
     return (out if u.dim() == 5 else out.squeeze(2)).to(u.dtype)
+
+
+def _unpack(costs: Tensor | Sorted | None) -> tuple[Tensor | None, Tensor | None]:
+    return (costs.costs, costs.taps) if isinstance(costs, Sorted) else (costs, None)
 
 
 def correlate(u: Tensor, table: Tensor, padding: tuple[int, int] = (0, 0)) -> Tensor:
     """Correlate with `table` [O, out channels, in channels of a group, *stencil], periodically in orientation."""
     chosen = backend_for(u)
     depthwise = table.shape[2] == 1 and table.shape[1] == u.shape[1]
-    # On a GPU, channels are mixed faster by cuDNN's tensor cores, zeros outside the band and all.
-    if chosen in ("reference", "portable") or (chosen == "cuda" and not depthwise):
+    precision = torch.promote_types(u.dtype, torch.float32)
+    if chosen in ("reference", "portable") and depthwise:
+        # A blur is subtracted from its input, so it is as exact as the kernels': no autocast, and no TF32 in cuDNN.
+        precision = torch.float64 if u.is_cuda and table.shape[0] == 1 else precision
+        with torch.autocast(u.device.type, enabled=False) if _autocasting(u) else nullcontext():
+            out = reference.correlate(as_volume(u).to(precision), table.to(precision), padding).to(u.dtype)
+    elif chosen != "cpu" and not depthwise:
+        # On a GPU, channels are mixed faster by cuDNN's tensor cores, zeros outside the band and all.
         out = reference.correlate(as_volume(u), table.to(u.dtype), padding)
     else:
-        precision = torch.promote_types(u.dtype, torch.float32)
         volume = as_volume(u if chosen == "cuda" else u.to(precision))
         out = native.correlate(volume, table.to(precision), *padding).to(u.dtype)
     return out if u.dim() == 5 else out.squeeze(2)
 
 
+def _autocasting(u: Tensor) -> bool:
+    return not u.is_meta and torch.is_autocast_enabled(u.device.type)
+
+
 def _on_cpu_kernels(u: Tensor) -> bool:
     return u.dtype in (torch.float32, torch.float64) and backend_for(u) == "cpu"
+
+
+def asinh(x: Tensor) -> Tensor:
+    if backend_for(x) == "cuda":
+        return x.asinh()
+    # torch's own is not vectorised on the CPU.
+    sign = torch.where(x < 0, -1.0, 1.0)
+    return sign * (sign * x + (x * x + 1).sqrt()).log()
 
 
 def resample(u: Tensor, size: int) -> Tensor:

@@ -1,16 +1,18 @@
 """What the native kernels compute, in plain torch: for any device, and for checking them.
 
-Features are [B, C, O, H, W]. Memory stays a small multiple of theirs, whatever the size of the stencil.
+Features are [B, C, O, H, W]. Memory stays a small multiple of theirs, beside a search's candidates.
 """
 
-import itertools
 import math
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from pdegcnn.geometry.constants import constant
 from pdegcnn.ops.tables import Shift
+
+_CANDIDATES, _CANDIDATES_ON_CPU = 2**26, 2**22  # the most that a search holds at once, unless one row has more
 
 
 def evolve(u: Tensor, shift: Shift | None, dilation: Tensor | None, erosion: Tensor | None) -> Tensor:
@@ -30,10 +32,10 @@ def convect(u: Tensor, shift: Shift) -> Tensor:
     padded = functional.pad(u, (1, 1, 1, 1))  # every point outside the image is read from this ring of zeros
     rows, columns = (y + dy + 1).clamp(0, height + 1), (x + dx + 1).clamp(0, width + 1)
     out = torch.zeros_like(u)
-    for a in range(2):
+    for a, weights in enumerate(shift.weights.unbind(2)):
         moved = padded[:, c, (o + shift.turns[c] + a) % orientations, rows, columns]
-        for i, j in itertools.product(range(2), repeat=2):
-            out = out + shift.weights[:, :, a, i, j, None, None] * moved[..., i : i + height, j : j + width]
+        corners = moved.unfold(3, height, 1).unfold(4, width, 1)  # [B, C, O, 2, 2, H, W]
+        out = out + (weights[..., None, None] * corners).sum((3, 4))
     return out
 
 
@@ -48,39 +50,44 @@ def dilate(u: Tensor, costs: Tensor) -> Tensor:
     o, y, x = _grid(u.device, orientations, height, width)
     source = ((o + tap // (rows * columns)) * padded.shape[3] + y + tap // columns % rows) * padded.shape[4]
     value = padded.flatten(2).gather(2, (source + x + tap % columns).flatten(2))
-    cost = costs.flatten(2).expand(len(u), -1, -1, -1).gather(3, tap.flatten(3))
+    cost = costs.flatten(2).expand(u.shape[0], -1, -1, -1).gather(3, tap.flatten(3))
     return value.view(u.shape) - cost.view(u.shape)
 
 
 def _winners(padded: Tensor, costs: Tensor) -> Tensor:
     """The winning tap at each point. Of taps that tie, the cheapest wins, then the centre, then the first."""
-    stencil = costs.shape[2:]
-    orientations, height, width = (padded.shape[2 + axis] - stencil[axis] + 1 for axis in range(3))
-    taps = list(itertools.product(*map(range, stencil)))
+    channels, orientations, depth, rows, columns = costs.shape
+    taps, height, width = depth * rows * columns, padded.shape[3] - rows + 1, padded.shape[4] - columns + 1
+    c, o, k = _grid(costs.device, channels, orientations, taps)
+    centre_first = torch.where(k == 0, taps // 2, k - (k <= taps // 2).long())
+    ranked, place = costs.flatten(2)[:, :, centre_first].sort(stable=True)
+    order = torch.where(ranked == math.inf, taps // 2, centre_first[place])  # a tap of cost ∞ is not in the stencil
+    cost = costs.flatten(2).gather(2, order)[..., None, None]
 
-    def attempt(tap: int) -> tuple[Tensor, Tensor]:
-        a, i, j = taps[tap]
-        cost = costs[:, :, a, i, j, None, None]
-        return padded[:, :, a : a + orientations, i : i + height, j : j + width] - cost, cost
-
-    best, best_cost = attempt(len(taps) // 2)
-    winner = torch.full_like(best, len(taps) // 2, dtype=torch.long)
-    for tap in range(len(taps)):
-        value, cost = attempt(tap)
-        wins = ((value > best) | ((value == best) & (cost < best_cost)) | value.isnan()) & (cost != math.inf)
-        best, best_cost = torch.where(wins, value, best), torch.where(wins, cost, best_cost)
-        winner = winner.masked_fill(wins, tap)
-    return winner
+    # All taps at once, for as many rows as memory allows: on a GPU, the number of operators is what takes time.
+    windows = padded.unfold(3, height, 1).unfold(4, width, 1)  # [B, C, O + depth − 1, rows, columns, H, W]
+    a, i, j = o + order // (rows * columns), order // columns % rows, order % columns
+    most = _CANDIDATES_ON_CPU if padded.device.type == "cpu" else _CANDIDATES
+    bands = windows.split(max(1, most // max(1, padded.shape[0] * order.numel() * width)), 5)
+    first_best = torch.cat([band[:, c, a, i, j].sub_(cost).max(3).indices for band in bands], 3)
+    return order.expand(padded.shape[0], -1, -1, -1).gather(3, first_best.flatten(3)).view(first_best.shape)
 
 
 def correlate(u: Tensor, table: Tensor, padding: tuple[int, int]) -> Tensor:
     """One 2D convolution over channels × orientations, whose weights are zero outside the stencil's band."""
     orientations, out_channels, fan_in, depth = table.shape[:4]
-    o, a, source = _grid(u.device, orientations, depth, orientations)
-    band = ((o + a - depth // 2) % orientations == source)[:, None, None, :, :, None, None]
-    dense = (table.unsqueeze(4) * band).sum(3).transpose(0, 1).flatten(2, 3).flatten(0, 1)
+    if (orientations, depth) != (1, 1):
+        table = (table.unsqueeze(4) * _band(orientations, depth, like=table)).sum(3)
+    dense = table.transpose(0, 1).flatten(2, 3).flatten(0, 1)
     out = functional.conv2d(u.flatten(1, 2), dense, padding=padding, groups=u.shape[1] // fan_in)
     return out.unflatten(1, (out_channels, orientations))
+
+
+@constant
+def _band(orientations: int, depth: int) -> Tensor:
+    """Whether tap a of orientation o reads each source orientation."""
+    o, a, source = _grid(torch.device("cpu"), orientations, depth, orientations)
+    return ((o + a - depth // 2) % orientations == source)[:, None, None, :, :, None, None]
 
 
 def _grid(device: torch.device, *sizes: int) -> list[Tensor]:

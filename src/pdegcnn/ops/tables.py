@@ -9,6 +9,8 @@ from torch import Tensor
 
 from pdegcnn.geometry import kernels, se2, stencils
 from pdegcnn.geometry.constants import constant
+from pdegcnn.ops.backends import backend_for
+from pdegcnn.ops.native.library import native
 
 KernelSize = int | Sequence[int]
 
@@ -25,11 +27,26 @@ class Shift(NamedTuple):
     weights: Tensor  # [C, O, 2, 2, 2]
 
 
+class Sorted(NamedTuple):
+    """Costs, with their taps in the order that the CUDA kernels try them."""
+
+    costs: Tensor
+    taps: Tensor
+
+
 def shift(u: Tensor, velocity: Tensor, t: float) -> Shift:
     orientations, dimension = _domain(u)
     _check_time(t)
-    c = -t * _parameter(u, velocity, "velocity", [(dimension,)])
-    c = c if dimension == 3 else torch.nn.functional.pad(c, (0, 1))
+    velocity = _parameter(u, velocity, "velocity", [(dimension,)])
+    velocity = velocity if dimension == 3 else torch.nn.functional.pad(velocity, (0, 1))
+    if backend_for(u) == "cuda":
+        return Shift(*native.shift_table(velocity, orientations, t))
+    return follow(velocity, orientations, t)
+
+
+def follow(velocity: Tensor, orientations: int, t: float) -> Shift:
+    """Interpolation at p·exp(−t·velocity)."""
+    c = -t * velocity
     dx, dy, theta = se2.exp(c[:, None], _angles(orientations, like=c))
     position = torch.stack(((theta * (orientations / (2 * math.pi))).expand_as(dx), dy, dx), -1)
 
@@ -45,6 +62,11 @@ def costs(u: Tensor, metric: Tensor, kernel_size: KernelSize, alpha: float | Ten
     """The morphological kernel at each tap: [C, O, *stencil]."""
     layout = _layout(u, metric, kernel_size, alpha, t)
     return stencils.tabulate(lambda distance2: kernels.morphological(distance2, alpha, t), *layout)
+
+
+def sort(costs: Tensor) -> Tensor | Sorted:
+    """Sort ahead where that saves a launch each time the costs are used."""
+    return Sorted(costs, native.sort_taps(costs.detach())) if backend_for(costs) == "cuda" else costs
 
 
 def heat(u: Tensor, metric: Tensor, kernel_size: KernelSize, alpha: float | Tensor, t: float) -> Tensor:

@@ -2,6 +2,7 @@
 //
 // Each thread of a block is a fibre that runs until it must wait, so a warp runs as far ahead of the others as the
 // barriers let it, and a missing barrier shows. Shared memory starts as NaN and ends at a page that faults.
+// There is no call that waits, copies or allocates, so code that a CUDA graph could not capture does not compile.
 #pragma once
 
 #include <cstddef>
@@ -22,6 +23,8 @@ struct dim3 {
   dim3(unsigned x = 1) : x(x) {}
 };
 extern dim3 threadIdx, blockIdx, gridDim;
+
+extern "C" int shim_mutant;  // which of the tests' faults is switched on
 
 using cudaStream_t = void*;
 enum cudaError_t { cudaSuccess, cudaErrorInvalidConfiguration };
@@ -58,9 +61,7 @@ inline const char* cudaGetErrorString(cudaError_t) { return "invalid configurati
 // One processor keeps the grid small, so that blocks stride through their jobs.
 inline cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr, int) { return *value = 1, cudaSuccess; }
 
-inline cudaError_t cudaMemsetAsync(void* memory, int value, size_t bytes, cudaStream_t) {
-  return std::memset(memory, value, bytes), cudaSuccess;
-}
+cudaError_t cudaGetLastError();
 
 void __syncthreads();
 

@@ -9,11 +9,20 @@
 #include <cstdio>
 #include <cstdlib>
 #include <unordered_set>
+#include <utility>
 #include <vector>
 
 #include "cuda_runtime.h"
 
 dim3 threadIdx, blockIdx, gridDim;
+
+// For the tests, through ctypes.
+extern "C" {
+int shim_launches, shim_refuses_launches, shim_last_error;
+int shim_mutant = std::getenv("SHIM_MUTANT") ? std::atoi(std::getenv("SHIM_MUTANT")) : -1;
+}
+
+cudaError_t cudaGetLastError() { return cudaError_t(std::exchange(shim_last_error, cudaSuccess)); }
 
 namespace pdegcnn::cuda {
 double (*shared_pointer)[];
@@ -104,8 +113,10 @@ char* end_of_shared_memory() {
 }  // namespace
 
 cudaError_t run(const cudaLaunchConfig_t& config, const std::function<void()>& kernel) {
-  if (config.gridDim.x == 0 || config.blockDim.x > 1024 || config.blockDim.x % 32 || config.dynamicSmemBytes > kShared)
-    return cudaErrorInvalidConfiguration;
+  if (config.gridDim.x == 0 || config.blockDim.x > 1024 || config.blockDim.x % 32 ||
+      config.dynamicSmemBytes > kShared || shim_refuses_launches)
+    return cudaError_t(shim_last_error = cudaErrorInvalidConfiguration);
+  ++shim_launches;
   static char* const end = end_of_shared_memory();
   char* start = end - config.dynamicSmemBytes;
   pdegcnn::cuda::shared_pointer = reinterpret_cast<double (*)[]>(start);

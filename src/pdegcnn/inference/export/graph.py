@@ -18,7 +18,7 @@ from torch.utils._python_dispatch import _disable_current_modes
 from torch.utils._pytree import tree_leaves
 
 from pdegcnn.inference.export import operators
-from pdegcnn.ops import dispatch
+from pdegcnn.ops import backends
 from pdegcnn.ops.native.library import native
 
 INPUT, OUTPUT = "images", "logits"
@@ -29,7 +29,7 @@ def to_onnx(network: nn.Module, images: Tensor) -> onnx.ModelProto:
     """The batch and the image size stay free, unless the network fixes them."""
     free = ({0: Dim.AUTO, 2: Dim.AUTO, 3: Dim.AUTO},)
     with _quiet(), torch.no_grad():
-        with dispatch.portable():
+        with backends.assuming("portable"):
             traced = torch.export.export(_Frozen(network), (images,), dynamic_shapes=free, strict=False)
         program = torch.onnx.export(
             traced,

@@ -10,12 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_TABLES = "Tensor? turns, Tensor? offsets, Tensor? weights, Tensor? dilation, Tensor? erosion"
+TABLES = "Tensor? turns, Tensor? offsets, Tensor? weights, Tensor? dilation, Tensor? erosion"
 
 _library = torch.library.Library("pdegcnn", "DEF")
 for _schema in (
-    f"evolve(Tensor u, {_TABLES}, bool record) -> (Tensor, Tensor, Tensor)",
-    f"evolve_backward(Tensor grad, Tensor? u, {_TABLES}, Tensor dilation_winners, Tensor erosion_winners)"
+    f"evolve(Tensor u, {TABLES}, bool record) -> (Tensor, Tensor, Tensor)",
+    f"evolve_backward(Tensor grad, Tensor? u, {TABLES}, Tensor dilation_winners, Tensor erosion_winners)"
     " -> (Tensor, Tensor, Tensor, Tensor)",
     "correlate(Tensor u, Tensor table, int pad_y, int pad_x) -> Tensor",
     "correlate_table_gradient(Tensor grad, Tensor u, Tensor table, int pad_y, int pad_x) -> Tensor",
@@ -32,7 +32,9 @@ def _like(table: Tensor | None, u: Tensor) -> Tensor:
 
 
 @torch.library.register_fake("pdegcnn::evolve", lib=_library)
-def _(u: Tensor, turns: Any, offsets: Any, weights: Any, dilation: Any, erosion: Any, record: bool) -> Tensors:
+def evolve_shapes(
+    u: Tensor, turns: Any, offsets: Any, weights: Any, dilation: Any, erosion: Any, record: bool
+) -> Tensors:
     wide = any(costs is not None and math.prod(costs.shape[2:]) > 256 for costs in (dilation, erosion))
     return u.new_empty(u.shape), *(
         u.new_empty(u.shape if record and costs is not None else 0, dtype=torch.int32 if wide else torch.uint8)
@@ -56,13 +58,13 @@ def _(grad: Tensor, u: Tensor, table: Tensor, pad_y: int, pad_x: int) -> Tensor:
     return _like(table, u)
 
 
-def _save_evolve(ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
-    u, turns, offsets, weights, dilation, erosion, _ = inputs
+def save_evolve(ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
+    u, turns, offsets, weights, dilation, erosion = inputs[:6]
     ctx.set_materialize_grads(False)  # or autograd would make zeros as large as the winners
     ctx.save_for_backward(None if weights is None else u, turns, offsets, weights, dilation, erosion, *output[1:])
 
 
-def _evolve_backward(ctx: Any, grad: Tensor | None, *_: Any) -> Gradients:
+def evolve_backward(ctx: Any, grad: Tensor | None, *_: Any) -> Gradients:
     if grad is None:
         return (None,) * 7
     saved = ctx.saved_tensors
@@ -98,7 +100,7 @@ def refuse(ctx: Any, *_: Any) -> Gradients:
     raise NotImplementedError("The native kernels have no second derivatives. Set PDEGCNN_BACKEND=reference for those.")
 
 
-torch.library.register_autograd("pdegcnn::evolve", _evolve_backward, setup_context=_save_evolve, lib=_library)
+torch.library.register_autograd("pdegcnn::evolve", evolve_backward, setup_context=save_evolve, lib=_library)
 torch.library.register_autograd("pdegcnn::correlate", _correlate_backward, setup_context=_save_correlate, lib=_library)
 for _name in ("evolve_backward", "correlate_table_gradient"):
     torch.library.register_autograd(f"pdegcnn::{_name}", refuse, lib=_library)

@@ -5,149 +5,148 @@ finished library is moved into the cache. The lock here just saves duplicate wor
 """
 
 import hashlib
-import importlib
-import io
-import logging
-import os
+import json
 import platform
 import shutil
 import sys
 import tempfile
-import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr, suppress
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
-from unittest.mock import patch
+from typing import NamedTuple
 
 import torch
 from filelock import FileLock, Timeout
 
 from pdegcnn._console import notice
-from pdegcnn._files import atomic, write_text
+from pdegcnn._files import atomic, write_json, write_text
 from pdegcnn._resources import SOURCES, cache_folder
 from pdegcnn.errors import RunError
+from pdegcnn.ops.native.compiling import BuildError, Toolchain, compile_library, source_files
 
-_PATIENCE = 300  # seconds to wait for another process's build before starting one's own
+RETRY = "`pdegcnn doctor --build` tries again."
+_PATIENCE = 900  # seconds to wait for another process's build before starting one's own
 
 
 @dataclass(frozen=True)
 class Extension:
     device: str
-    target: str
-    compiler: str
     folder: Path
     flags: tuple[str, ...]
-    environment: dict[str, str] = field(default_factory=dict)
+    toolchain: Callable[[], Toolchain]  # raises a RunError if this machine has none
+    fit: Callable[[str], int]  # how well a build for that target suits this machine; 0 if it does not run here
+    any_target: bool = False  # whether one that runs is as good as this machine's own
 
     def key(self) -> str:
-        """A digest of everything that decides what the library does and where it can run."""
-        facts = (self.target, self.compiler, self.flags, self.environment, torch.__version__, torch.version.git_version)
+        """A digest of what decides how the library behaves and where it loads, apart from its toolchain."""
+        versions = (torch.__version__, torch.version.git_version, torch.version.cuda, torch.compiled_with_cxx11_abi())
         system = (sys.platform, platform.machine(), platform.libc_ver(), platform.mac_ver()[0], sys.version_info[:2])
-        digest = hashlib.sha256(repr((facts, system, torch.version.cuda, torch.compiled_with_cxx11_abi())).encode())
-        for folder in (self.folder, SOURCES / "ops_common"):
-            for path in _files(folder, ".cpp", ".cu", ".h", ".cuh"):
-                digest.update(path.name.encode() + path.read_bytes())
-        return f"{self.device}-{digest.hexdigest()[:20]}"
+        digest = hashlib.sha256(repr((self.flags, versions, system)).encode())
+        for path in (*source_files(self.folder), *source_files(SOURCES / "ops_common")):
+            digest.update(path.name.encode() + path.read_bytes())
+        return f"{self.device}-{digest.hexdigest()[:16]}"
 
 
-def load(extension: Extension) -> Path:
-    """Load the extension into this process, and return the path of its library."""
-    library = cache_folder() / extension.key() / f"pdegcnn_{extension.device}.so"
-    if _load_cached(library):
-        return library
+class Build(NamedTuple):
+    library: Path
+    target: str
+    compiler: str
+
+    def __str__(self) -> str:
+        return f"{self.target}, built by {self.compiler}, at {self.library}"
+
+
+def load(extension: Extension, retry: bool = False) -> Build:
+    """Load the extension into this process. A build that failed before is repeated only with `retry`.
+
+    Where nothing can be built, as on a cluster's node without a compiler, any cached build that runs there will do.
+    """
+    usable = [build for build in _finished(extension) if extension.fit(build.target)]
+    usable.sort(key=lambda build: -extension.fit(build.target))
     try:
-        library.parent.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=library.parent).close()
+        toolchain = extension.toolchain()
+        equal = [build for build in usable if extension.any_target and build.compiler == toolchain.compiler]
+        return (not retry and next(filter(_load_cached, equal), None)) or _own_build(extension, toolchain, retry)
+    except RunError:
+        if retry or not (found := next(filter(_load_cached, usable), None)):
+            raise
+        return found
+
+
+@contextmanager
+def turn(folder: Path, work: str) -> Iterator[bool]:
+    """Wait for any other process that works in the folder, and say whether it is now this one's alone."""
+    lock = FileLock(folder / "lock", fallback_to_soft=False)
+    with suppress(OSError, NotImplementedError):  # a timeout, or a network file system without locks
+        try:
+            lock.acquire(timeout=1)
+        except Timeout:
+            notice(f"pdegcnn: waiting for another process to {work}.")
+            lock.acquire(timeout=_PATIENCE)
+    try:
+        yield lock.is_locked
+    finally:
+        lock.release()
+
+
+def _own_build(extension: Extension, toolchain: Toolchain, retry: bool) -> Build:
+    folder = cache_folder() / f"{extension.key()}-{toolchain.key()}"
+    build = Build(folder / f"pdegcnn_{extension.device}.so", toolchain.target, toolchain.compiler)
+    if _load_cached(build):
+        return build
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
-        raise RunError(f"cannot write to {library.parent} ({error.strerror}). Set PDEGCNN_CACHE to a folder.") from None
-    with _turn(library.parent):
-        if not _load_cached(library):
-            _build(extension, library)
-    return library
+        raise RunError(f"cannot write to {folder} ({error.strerror}). Set PDEGCNN_CACHE to a folder.") from None
+    with turn(folder, "compile the kernels") as alone:
+        if _load_cached(build):
+            return build
+        if (folder / "failure").exists() and not retry:
+            raise RunError((folder / "failure").read_text())
+        for abandoned in folder.glob("build-*") if alone else ():
+            shutil.rmtree(abandoned, ignore_errors=True)
+        _compile(extension, toolchain, build.library)
+    return build
 
 
-def _files(folder: Path, *suffixes: str) -> list[Path]:
-    return sorted(path for path in folder.iterdir() if path.suffix in suffixes and not path.name.startswith("."))
+def _compile(extension: Extension, toolchain: Toolchain, library: Path) -> None:
+    notice(f"pdegcnn: compiling the {extension.device.upper()} kernels ({toolchain.target}). This happens once.")
+    log, failure = library.with_name("build.log"), library.with_name("failure")
+    with tempfile.TemporaryDirectory(prefix="build-", dir=library.parent, ignore_cleanup_errors=True) as folder:
+        try:
+            built = compile_library(library.stem, extension.folder, extension.flags, toolchain, Path(folder))
+        except BuildError as error:
+            write_text(log, error.output)
+            message = f"{error} Its output is in {log}."
+            if error.lasting:
+                write_text(failure, message := f"{message} {RETRY}")
+            raise RunError(message) from None
+        with atomic(library) as temporary:
+            shutil.copy(built, temporary)
+        facts = {"target": toolchain.target, "compiler": toolchain.compiler, "sha256": _checksum(built)}
+        write_json(library.with_name("build.json"), facts)
+    failure.unlink(missing_ok=True)
+
+
+def _finished(extension: Extension) -> Iterator[Build]:
+    for path in sorted(cache_folder().glob(f"{extension.key()}-*/build.json")):
+        with suppress(OSError, ValueError, KeyError):
+            facts = json.loads(path.read_bytes())
+            yield Build(path.with_name(f"pdegcnn_{extension.device}.so"), facts["target"], facts["compiler"])
 
 
 def _checksum(library: Path) -> str:
     return hashlib.sha256(library.read_bytes()).hexdigest()
 
 
-def _load_cached(library: Path) -> bool:
+def _load_cached(build: Build) -> bool:
     try:
         # Loading a library that was cut short would kill the process.
-        if library.with_suffix(".sha256").read_bytes() != _checksum(library).encode():
+        if json.loads(build.library.with_name("build.json").read_bytes())["sha256"] != _checksum(build.library):
             return False
-        torch.ops.load_library(str(library))
-    except OSError:
+        torch.ops.load_library(str(build.library))
+    except (OSError, ValueError, KeyError):
         return False
     return True
-
-
-@contextmanager
-def _turn(folder: Path) -> Iterator[None]:
-    lock = FileLock(folder / "lock")
-    with suppress(Timeout, NotImplementedError):  # some network file systems have no locks
-        try:
-            lock.acquire(timeout=1)
-        except Timeout:
-            notice("pdegcnn: waiting for another process to compile the kernels.")
-            lock.acquire(timeout=_PATIENCE)
-        for abandoned in folder.glob("build-*"):
-            shutil.rmtree(abandoned, ignore_errors=True)
-    try:
-        yield
-    finally:
-        lock.release()
-
-
-@contextmanager
-def _builder(extension: Extension) -> Iterator[Any]:
-    """torch.utils.cpp_extension, in the surroundings that this build needs."""
-    import ninja
-
-    # torch looks for ninja on PATH, which lacks this environment's programs unless it was activated.
-    path = os.pathsep.join(filter(None, [ninja.BIN_DIR, os.environ.get("PATH", os.defpath)]))
-    name = "torch.utils.cpp_extension"
-    # It warns about compilers that work, and about a GPU that a CPU build does not need.
-    with (
-        patch.dict(os.environ, extension.environment, PATH=path),
-        patch.object(logging.getLogger(name), "disabled", True),
-    ):
-        with redirect_stderr(io.StringIO()):
-            builder = importlib.import_module(name)
-        with patch.object(builder, "CUDA_HOME", extension.environment.get("CUDA_HOME")):  # which it reads on import
-            yield builder
-
-
-def _build(extension: Extension, library: Path) -> None:
-    notice(f"pdegcnn: compiling the {extension.device.upper()} kernels ({extension.target}). This happens once.")
-    with (
-        tempfile.TemporaryDirectory(prefix="build-", dir=library.parent, ignore_cleanup_errors=True) as folder,
-        _builder(extension) as builder,
-    ):
-        # Built from a copy with one flat folder, since torch does not quote include paths in every release.
-        for source in (extension.folder, SOURCES / "ops_common"):
-            shutil.copytree(source, folder, dirs_exist_ok=True, copy_function=shutil.copyfile)
-            Path(folder).chmod(0o700)
-        try:
-            builder.load(
-                library.stem,
-                [str(path) for path in _files(Path(folder), ".cpp", ".cu")],
-                extra_cflags=list(extension.flags),
-                extra_ldflags=list(extension.flags),
-                extra_cuda_cflags=["-O3"],
-                build_directory=folder,
-                is_python_module=False,
-            )
-        except Exception as error:  # torch reports a broken toolchain with many types
-            log = library.with_name("build.log")
-            write_text(log, "".join(traceback.format_exception(error)))
-            raise RunError(f"the build with {extension.compiler} failed. Its output is in {log}.") from None
-        built = next(Path(folder).glob("*.so"))
-        with atomic(library) as temporary:
-            shutil.copy(built, temporary)
-        write_text(library.with_suffix(".sha256"), _checksum(built))

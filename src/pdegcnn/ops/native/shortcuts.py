@@ -1,4 +1,4 @@
-"""The operators that only the CPU backend has: schemas, shapes and gradients.
+"""The CPU backend's further operators: schemas, shapes and gradients. CUDA has those for batch normalisation too.
 
 They save arithmetic or trips to memory, and other devices use torch's own operators. What they compute is stated in
 src/ops_cpu/kernels.h and src/ops_cpu/channels.h.
@@ -43,12 +43,12 @@ def _(grad: Tensor, images: Tensor, table: Tensor) -> Tensor:
 def _(u: Tensor, weight: Tensor | None, gain: Tensor, bias: Tensor, eps: float) -> Tensors:
     channels = gain.shape[0]
     statistics = u.new_empty(u.shape[1] + channels + (gain if weight is None else weight).numel(), dtype=torch.float64)
-    return u.new_empty(u.shape[0], channels, *u.shape[2:]), u.new_empty(2, channels), statistics
+    return u.new_empty(u.shape[0], channels, *u.shape[2:]), gain.new_empty(2, channels), statistics
 
 
 @torch.library.register_fake("pdegcnn::normalize_backward", lib=_library)
 def _(grad: Tensor, u: Tensor, weight: Tensor | None, gain: Tensor, statistics: Tensor) -> Tensors:
-    return tuple(u.new_empty(0 if like is None else like.shape) for like in (u, weight, gain, gain))
+    return u.new_empty(u.shape), *(gain.new_empty(0 if like is None else like.shape) for like in (weight, gain, gain))
 
 
 @torch.library.register_fake("pdegcnn::channel_affine", lib=_library)
@@ -91,10 +91,13 @@ def _lift_backward(ctx: Any, grad: Tensor) -> Gradients:
 
 def _save_normalize(ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
     ctx.mark_non_differentiable(*output[1:])
+    ctx.set_materialize_grads(False)
     ctx.save_for_backward(*inputs[:3], output[2])
 
 
-def _normalize_backward(ctx: Any, grad: Tensor, *_: Any) -> Gradients:
+def _normalize_backward(ctx: Any, grad: Tensor | None, *_: Any) -> Gradients:
+    if grad is None:
+        return (None,) * 5
     u, weight, gain, statistics = ctx.saved_tensors
     grad_u, grad_weight, grad_gain, grad_bias = native.normalize_backward(grad, u, weight, gain, statistics)
     return grad_u, None if weight is None else grad_weight, grad_gain, grad_bias, None

@@ -1,0 +1,95 @@
+"""One run of torch's extension builder, and what its failure means."""
+
+import hashlib
+import importlib
+import io
+import logging
+import os
+import re
+import shutil
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stderr
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import torch
+
+from pdegcnn._resources import SOURCES
+
+_TOO_OLD = r"or later compatible compiler|too old version|(unrecognized command.line option|invalid value) .*c\+\+\d\d"
+_UNKNOWN_TO_NVCC = r"unsupported (GNU|clang) version"
+_PASSING = r"interrupted by user|Killed|Terminated|No space left|quota exceeded|memory exhausted|Cannot allocate"
+
+
+@dataclass(frozen=True)
+class Toolchain:
+    target: str
+    compiler: str
+    flags: tuple[str, ...] = ()
+    environment: dict[str, str] = field(default_factory=dict)
+    links: dict[str, Path] = field(default_factory=dict)  # libraries, by the name that the linker looks for
+
+    def key(self) -> str:
+        return hashlib.sha256(repr((self.target, self.compiler, self.flags)).encode()).hexdigest()[:8]
+
+
+class BuildError(Exception):
+    def __init__(self, toolchain: Toolchain, output: str) -> None:
+        cause = ""
+        if re.search(_TOO_OLD, output):
+            cause = f": that C++ compiler is too old for torch {torch.__version__}. Set CXX to GCC 11 or later"
+        elif re.search(_UNKNOWN_TO_NVCC, output):
+            cause = ": nvcc does not support that C++ compiler. Set CXX to an older one"
+        super().__init__(f"the build with {toolchain.compiler} failed{cause}.")
+        self.output = output
+        self.lasting = not re.search(_PASSING, output)  # whether the next attempt would fail alike
+
+
+def source_files(folder: Path) -> list[Path]:
+    suffixes = (".cpp", ".cu", ".h", ".cuh")
+    return sorted(path for path in folder.iterdir() if path.suffix in suffixes and not path.name.startswith("."))
+
+
+def compile_library(name: str, sources: Path, flags: tuple[str, ...], toolchain: Toolchain, folder: Path) -> Path:
+    """Build in the empty `folder`, and load the result."""
+    # Built from a copy with one flat folder, since torch does not quote include paths in every release.
+    for path in (*source_files(sources), *source_files(SOURCES / "ops_common")):
+        shutil.copyfile(path, folder / path.name)
+    for link, library in toolchain.links.items():
+        shutil.copyfile(library, folder / link)  # not every file system has links
+    with _builder(toolchain) as builder:
+        try:
+            builder.load(
+                name,
+                [str(path) for path in source_files(folder) if path.suffix in (".cpp", ".cu")],
+                extra_cflags=[*toolchain.flags, *flags],
+                extra_ldflags=[*toolchain.flags, *flags, "-L."],
+                extra_cuda_cflags=["-O3"],
+                build_directory=str(folder),
+                is_python_module=False,
+            )
+        except Exception as error:  # torch reports a broken toolchain with many types
+            raise BuildError(toolchain, "".join(traceback.format_exception(error))) from None
+    return next(folder.glob(f"{name}*.so"))
+
+
+@contextmanager
+def _builder(toolchain: Toolchain) -> Iterator[Any]:
+    """torch.utils.cpp_extension, in the surroundings that this build needs."""
+    import ninja
+
+    # torch looks for ninja on PATH, which lacks this environment's programs unless it was activated.
+    path = os.pathsep.join(filter(None, [ninja.BIN_DIR, os.environ.get("PATH", os.defpath)]))
+    name = "torch.utils.cpp_extension"
+    # It warns about compilers that work, and about a GPU that a CPU build does not need.
+    with (
+        patch.dict(os.environ, toolchain.environment, PATH=path, LANGUAGE="en"),
+        patch.object(logging.getLogger(name), "disabled", True),
+    ):
+        with redirect_stderr(io.StringIO()):
+            builder = importlib.import_module(name)
+        with patch.object(builder, "CUDA_HOME", toolchain.environment.get("CUDA_HOME")):  # which it reads on import
+            yield builder
