@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +13,7 @@ from pdegcnn.errors import InputError
 from pdegcnn.geometry.images import resize
 from pdegcnn.models.networks import Network
 
-TILE = 704  # the paper's network holds two feature maps of about 250 MB on a tile of this side
+TILE = 512  # a feature map of the paper's network is 134 MB on a tile of this side
 _LONGEST_REACH = 256
 
 
@@ -44,20 +45,46 @@ class Segmenter:
         if self._reach is None:
             self._reach = reach(self.network, image)
         logits = image.new_empty(len(image), self._outputs, height, width)
-        for rows, columns in itertools.product(self._spans(height), self._spans(width)):
+        down, across = _cuts(height, width, self._reach, self.tile)
+        for rows, columns in itertools.product(down.spans(), across.spans()):
             (read_y, keep_y, write_y), (read_x, keep_x, write_x) = rows, columns
             logits[..., write_y, write_x] = self.network(image[..., read_y, read_x])[..., keep_y, keep_x]
         return logits
 
-    def _spans(self, extent: int) -> Iterator[tuple[slice, slice, slice]]:
-        """Along one axis: what a tile reads, which part of its result is right, and where that goes."""
-        margin = self._reach or 0
-        count = 1 if extent <= self.tile else math.ceil(extent / max(self.tile - 2 * margin, margin, 1))
-        step = math.ceil(extent / count)
-        size = min(extent, step + 2 * margin)  # the same for every tile, so that their memory is reused
-        for start in range(0, extent, step):
-            first, stop = min(max(start - margin, 0), extent - size), min(start + step, extent)
-            yield slice(first, first + size), slice(start - first, stop - first), slice(start, stop)
+
+class _Cut(NamedTuple):
+    """An axis in overlapping pieces. They have one size, so that their memory is reused."""
+
+    extent: int
+    margin: int
+    pieces: int
+
+    @property
+    def size(self) -> int:
+        return math.ceil((self.extent + 2 * self.margin * (self.pieces - 1)) / self.pieces)
+
+    def spans(self) -> Iterator[tuple[slice, slice, slice]]:
+        """What each piece reads, which part of its result is right, and where that goes."""
+        start = 0
+        while start < self.extent:
+            first = min(max(start - self.margin, 0), self.extent - self.size)
+            stop = self.extent if first + self.size == self.extent else first + self.size - self.margin
+            yield slice(first, first + self.size), slice(start - first, stop - first), slice(start, stop)
+            start = stop
+
+
+def _cuts(height: int, width: int, margin: int, tile: int) -> tuple[_Cut, _Cut]:
+    """The least work in tiles of at most tile² pixels, or else the smallest tiles that are not mostly margin."""
+
+    def options(extent: int) -> list[_Cut]:
+        most = max(1, (extent - 2 * margin) // max(margin, tile // 8, 1))
+        return [_Cut(extent, margin, pieces) for pieces in range(1, most + 1)]
+
+    def cost(cuts: tuple[_Cut, _Cut]) -> tuple[int, int]:
+        area = cuts[0].size * cuts[1].size
+        return max(area, tile**2), area * cuts[0].pieces * cuts[1].pieces
+
+    return min(itertools.product(options(height), options(width)), key=cost)
 
 
 def reach(network: nn.Module, like: Tensor) -> int:

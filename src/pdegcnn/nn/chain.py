@@ -1,7 +1,7 @@
 """Applies modules one after another, with the shortcuts that come from knowing what follows.
 
 - The tables of all the PDE terms are computed at once.
-- In inference, a mix overwrites the result of the PDE before it, and a lift takes in the normalisation after it.
+- In inference, a PDE and its mix overwrite their input, and a lift takes in the normalisation after it.
 - Each feature map is freed as soon as the next exists, which a call to a nested nn.Sequential would prevent.
 
 They reach into every nn.Sequential that has no `forward` of its own, and are left out where a hook could tell.
@@ -22,6 +22,8 @@ from pdegcnn.nn.residual import Residual
 from pdegcnn.nn.splitting import STAGES, Splitting, Tabulated, tabulate
 
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+_FRESH = (BatchNorm, MixNorm, nn.BatchNorm2d)  # return new memory
+_POINTWISE = (nn.ReLU, nn.Dropout2d, nn.Dropout3d)  # return that, or their input
 _FORK, _JOIN = object(), object()  # where a skip leaves, and where it is added again
 
 
@@ -35,22 +37,25 @@ def chain(u: Tensor, *modules: nn.Module) -> Tensor:
     steps: deque[Any] = deque(_unnested(modules))
     tabulated: Tabulated | None = None
     skipped: list[Tensor] = []
+    owned = False  # whether nothing but this loop holds u
     while steps:
-        step = steps.popleft()
+        step, was_owned, owned = steps.popleft(), owned, False
         if step is _FORK:
             skipped.append(u)
         elif step is _JOIN:
-            u = Residual.add(skipped.pop(), u)
+            u, owned = Residual.add(skipped.pop(), u), True
         elif type(step) is Splitting:
             if tabulated is None:
                 tabulated = tabulate([step, *(later for later in steps if type(later) is Splitting)], u)
-            u = step(u, _tabulated=tabulated)
-            if steps and _can_overwrite(step, steps[0]):
-                u = steps.popleft()(u, inplace=True)
+            overwrite = bool(steps) and _can_overwrite(step, steps[0])
+            u = step(u, _tabulated=tabulated, _overwrite=overwrite and was_owned)
+            if overwrite:
+                u, owned = steps.popleft()(u, inplace=True), True
         elif steps and _can_fold(step, steps[0]):
-            u = step._affine(u, *frozen_affine(steps.popleft().norm))
+            u, owned = step._affine(u, *frozen_affine(steps.popleft().norm)), True
         else:
             u = step(u)
+            owned = (type(step) in _FRESH or (was_owned and type(step) in _POINTWISE)) and _private_inference(step)
     return u
 
 

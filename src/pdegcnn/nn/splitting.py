@@ -37,7 +37,7 @@ class Splitting(nn.Module):
         self.terms = nn.ModuleList(terms)
         self.time, self.iterations = time, iterations
 
-    def forward(self, u: Tensor, *, _tabulated: Tabulated | None = None) -> Tensor:
+    def forward(self, u: Tensor, *, _tabulated: Tabulated | None = None, _overwrite: bool = False) -> Tensor:
         t = self.time / self.iterations
         passes: list[Any] = []  # each a term, or the tables of several
         previous: Any = None
@@ -50,9 +50,10 @@ class Splitting(nn.Module):
             else:
                 passes.append(term)
             previous = term
+        evolve = dispatch.evolve_in_place if _overwrite else dispatch.evolve
         for _ in range(self.iterations):
             for step in passes:
-                u = dispatch.evolve(u, **step) if isinstance(step, dict) else step(u, t)
+                u = evolve(u, **step) if isinstance(step, dict) else step(u, t)
         return u
 
 

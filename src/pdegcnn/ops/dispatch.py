@@ -1,6 +1,7 @@
 """Applies tables on whichever backend the device has. ℝ² is handed over as M₂ with one orientation."""
 
 from contextlib import nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,6 +10,8 @@ from pdegcnn.ops import reference
 from pdegcnn.ops.backends import backend_for
 from pdegcnn.ops.native.library import native
 from pdegcnn.ops.tables import Shift, Sorted
+
+_LARGE_BYTES = 2**26
 
 
 def as_volume(u: Tensor) -> Tensor:
@@ -40,6 +43,20 @@ def evolve(
         else:
             out = native.evolve(*arguments)[0]
     return (out if u.dim() == 5 else out.squeeze(2)).to(u.dtype)
+
+
+def evolve_in_place(u: Tensor, **tables: Any) -> Tensor:
+    """As `evolve` without a gradient, but it may overwrite u: a large one is done a channel at a time."""
+    if u.nbytes < _LARGE_BYTES or u.device.type != "cpu":
+        return evolve(u, **tables)
+    for index in range(u.shape[1]):
+        one = slice(index, index + 1)
+        own: dict[str, Any] = {
+            stage: table[one] if isinstance(table, Tensor) else type(table)(*(part[one] for part in table))
+            for stage, table in tables.items()
+        }
+        u[:, one] = evolve(u[:, one], **own)
+    return u
 
 
 def _unpack(costs: Tensor | Sorted | None) -> tuple[Tensor | None, Tensor | None]:

@@ -1,0 +1,62 @@
+"""What keeps inference small: tiles, and results that overwrite their input."""
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from support import stir
+
+from pdegcnn import build_model, nn
+from pdegcnn.models import tiling
+from pdegcnn.nn.chain import chain
+from pdegcnn.nn.residual import Residual
+from pdegcnn.ops import dispatch
+
+
+@given(st.integers(1, 3000), st.integers(1, 3000), st.integers(0, 300))
+def test_tiles_cover_the_image_once_and_keep_their_margins(height, width, margin):
+    cuts = tiling._cuts(height, width, margin, 512)
+    for cut in cuts:
+        spans = list(cut.spans())
+        assert [point for *_, write in spans for point in range(write.start, write.stop)] == list(range(cut.extent))
+        for read, keep, write in spans:
+            assert (read.start + keep.start, read.start + keep.stop) == (write.start, write.stop)
+            assert 0 <= read.start <= max(write.start - margin, 0)
+            assert min(write.stop + margin, cut.extent) <= read.stop <= cut.extent
+    assert cuts[0].size * cuts[1].size <= 512**2 or margin > 128
+
+
+def test_an_image_a_little_too_large_is_only_halved():
+    assert [(cut.pieces, cut.size) for cut in tiling._cuts(584, 565, 40, 512)] == [(2, 332), (1, 565)]
+
+
+@pytest.fixture
+def overwritten(monkeypatch):
+    calls, evolve = [], dispatch.evolve_in_place
+    monkeypatch.setattr(dispatch, "_LARGE_BYTES", 0)
+    monkeypatch.setattr(dispatch, "evolve_in_place", lambda u, **tables: calls.append(u) or evolve(u, **tables))
+    return calls
+
+
+def test_a_network_holds_one_feature_map_and_changes_no_bit(overwritten, monkeypatch):
+    network, images = stir(build_model("drive/cde6")).eval(), torch.rand(2, 3, 12, 15)
+    with torch.no_grad():
+        found = network(images)
+        assert [u.data_ptr() for u in overwritten] == [overwritten[0].data_ptr()] * 4
+        monkeypatch.setattr(dispatch, "_LARGE_BYTES", 2**40)
+        assert torch.equal(found, network(images))
+
+
+def test_what_a_caller_a_skip_or_a_hook_holds_is_not_overwritten(overwritten):
+    def block():
+        return torch.nn.Sequential(nn.Splitting(nn.Dilation(2)), nn.MixNorm(2, 2))
+
+    hooked, kept = torch.nn.ReLU(), []
+    hooked.register_forward_hook(lambda *call: kept.append((call[2], call[2].clone())))
+    modules = torch.nn.Sequential(torch.nn.Dropout3d(), block(), Residual(block()), block(), hooked, block()).eval()
+    u = 9 * torch.randn(1, 2, 4, 5, 6)
+    kept.append((u, u.clone()))
+    with torch.no_grad():
+        assert torch.equal(chain(u, modules), modules(u))
+    assert len(overwritten) == 1
+    assert all(torch.equal(*pair) for pair in kept)
