@@ -1,4 +1,5 @@
-// Registers the CPU kernels for the operators that pdegcnn/ops/native/library.py defines, and lends them torch's threads.
+// Registers the CPU kernels for the operators that pdegcnn/ops/native/library.py defines, and lends them torch's
+// threads.
 #include <ATen/Dispatch.h>
 #include <ATen/Parallel.h>
 #include <ATen/TensorIterator.h>
@@ -165,6 +166,29 @@ void channel_affine_in_place_op(const Tensor& u, const MaybeTensor& weight, cons
   affine_into(u, arguments, bias);
 }
 
+Tensor checked_divisor(const Tensor& divisor, const Tensor& u) {
+  Volume one = volume_of(u);
+  one.batch = 1;
+  return checked(divisor, "divisor", shape_of(one), u.scalar_type(), u);
+}
+
+Tensor divide_op(const Tensor& u_, const Tensor& divisor_) {
+  const Tensor u = u_.contiguous(), divisor = checked_divisor(divisor_, u), out = allocate(u.sizes(), u.scalar_type());
+  PDEGCNN_DISPATCH(u, "divide",
+                   divide(u.size(0), divisor.numel(), pointer<T>(u), pointer<T>(divisor), pointer<T>(out)));
+  return out;
+}
+
+std::tuple<Tensor, Tensor> divide_backward_op(const Tensor& grad_, const Tensor& u_, const Tensor& divisor_) {
+  const Tensor u = u_.contiguous(), divisor = checked_divisor(divisor_, u);
+  const Tensor grad = checked(grad_, "grad", u.sizes(), u.scalar_type(), u);
+  const Tensor grad_u = allocate(u.sizes(), u.scalar_type()), grad_divisor = allocate(divisor.sizes(), u.scalar_type());
+  PDEGCNN_DISPATCH(u, "divide_backward",
+                   divide_backward(u.size(0), divisor.numel(), pointer<T>(grad), pointer<T>(u), pointer<T>(divisor),
+                                   pointer<T>(grad_u), pointer<T>(grad_divisor)));
+  return {grad_u, grad_divisor};
+}
+
 Tensor project_op(const Tensor& u_) {
   const Volume volume = volume_of(u_);
   const Tensor u = u_.contiguous();
@@ -227,6 +251,8 @@ TORCH_LIBRARY_IMPL(pdegcnn, CPU, m) {
   m.impl("normalize_backward", normalize_backward_op);
   m.impl("channel_affine", channel_affine_op);
   m.impl("channel_affine_", channel_affine_in_place_op);
+  m.impl("divide", divide_op);
+  m.impl("divide_backward", divide_backward_op);
   m.impl("project", project_op);
   m.impl("project_backward", project_backward_op);
   m.impl("resample", resample_op);

@@ -6,7 +6,7 @@
 #include <vector>
 
 #include "kernels.h"
-#include "products.h"
+#include "sliding.h"
 
 namespace pdegcnn::cpu {
 namespace {
@@ -21,13 +21,14 @@ class Tile {
  public:
   static Tiling tiling(const Correlation& problem) {
     const int pitch = std::min(problem.out.width, kTileColumns) + problem.stencil.width - 1;
-    return Tiling(image_of(problem.out), ceil_div(kTilePoints, pitch), kTileColumns);
+    const int rows = ceil_div(kTilePoints, pitch);
+    return Tiling(image_of(problem.out), problem.fan_out() == 1 ? round_up(rows, 4 * kSlide) : rows, kTileColumns);
   }
 
   Tile(const Correlation& problem, const Tiling& tiles)
       : pitch(tiles.columns() + problem.stencil.width - 1),
         span(round_up(tiles.rows() * pitch, kSlack<T>) + kLanes<T>),
-        staged(kChannelsAtOnce * span),
+        staged(std::min(kChannelsAtOnce, problem.fan_out()) * span),
         problem_(problem),
         depth_(problem.fan_in() * problem.stencil.taps()),
         stride_((tiles.rows() + problem.stencil.height - 1) * pitch),
@@ -63,7 +64,7 @@ class Tile {
   }
 
   const int pitch, span;
-  Scratch<T> staged;  // [kChannelsAtOnce, span], in rows of `pitch`
+  Scratch<T> staged;  // [channels at once, span], in rows of `pitch`
 
  private:
   const Correlation problem_;
@@ -86,6 +87,8 @@ void correlate(const Correlation& problem, const T* u, const T* table, T* out) {
       const int64_t rest = task / tiles.count();
       tile.visit(u, out, rest / problem.groups, rest % problem.groups, rect,
                  [&](Rows<T> rows, int length, int channels, int64_t position, Planes<T> results) {
+                   if (problem.fan_out() == 1 && can_slide<T>(rect))
+                     return slide(problem.stencil, table + position, rows, tile.pitch, rect, results);
                    combine<T>(table + position, nullptr, channels, rows, length, staged, tile.span);
                    for (int m = 0; m < channels; ++m)
                      copy_rows(staged + m * tile.span, tile.pitch, results.at(m), results.pitch, rect.rows,
@@ -103,6 +106,7 @@ void correlate_table_gradient(const Correlation& problem, const T* grad, const T
   parallel(count * problem.groups, [&](Tasks& tasks) {
     Tile<T> tile(problem, tiles);
     T* staged = tile.staged.data();
+    Scratch<T> lanes(problem.fan_out() == 1 ? problem.fan_in() * problem.stencil.taps() * kLanes<T> : 0);
     Rect written{};  // `staged` is zero everywhere else
     for (int64_t task; tasks.take(task);) {
       const int64_t part = task / problem.groups;
@@ -112,10 +116,12 @@ void correlate_table_gradient(const Correlation& problem, const T* grad, const T
         written = size;
         tile.visit(u, grad, item / tiles.count(), task % problem.groups, rect,
                    [&](Rows<T> rows, int length, int channels, int64_t position, Planes<const T> grads) {
+                     T* sums = &parts[part * problem.table_size() + position];
+                     if (problem.fan_out() == 1 && can_slide<T>(rect))
+                       return slide_gradient(problem.stencil, grads, rows, tile.pitch, rect, lanes.data(), sums);
                      for (int m = 0; m < channels; ++m)
                        copy_rows(grads.at(m), grads.pitch, staged + m * tile.span, tile.pitch, rect.rows, rect.columns);
-                     inner_products(staged, tile.span, channels, rows, length,
-                                    &parts[part * problem.table_size() + position]);
+                     inner_products(staged, tile.span, channels, rows, length, sums);
                    });
       }
     }

@@ -53,6 +53,14 @@ void lift(const Lifting& problem, const T* images, const T* table, const T* bias
 template <class T>
 void lift_table_gradient(const Lifting& problem, const T* grad, const T* images, T* grad_table);
 
+// out[image, point] = u[image, point] / divisor[point].
+template <class T>
+void divide(int64_t batch, int64_t points, const T* u, const T* divisor, T* out);
+
+template <class T>
+void divide_backward(int64_t batch, int64_t points, const T* grad, const T* u, const T* divisor, T* grad_u,
+                     T* grad_divisor);
+
 // The maximum over orientations, which is NaN if any of them is.
 template <class T>
 void project(const Volume& volume, const T* u, T* maxima);

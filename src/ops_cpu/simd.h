@@ -89,6 +89,15 @@ PDEGCNN_INLINE V broadcast(T value) {
   return value - V{};
 }
 
+// Keeps a loaded value in its register. The compiler would rather read it from memory again for each use.
+template <class V>
+PDEGCNN_INLINE V held(V value) {
+#if defined(__SSE2__)
+  if constexpr (sizeof value <= __BIGGEST_ALIGNMENT__) asm("" : "+v"(value));
+#endif
+  return value;
+}
+
 // `b` wherever the two are equal or unordered.
 template <class V>
 PDEGCNN_INLINE V maximum(V a, V b) {

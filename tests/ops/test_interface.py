@@ -99,6 +99,7 @@ def test_opcheck(device):
             (native.normalize, (u, None, leaf(3), leaf(3), 1e-5)),
             (native.normalize_backward, (plain, plain, None, torch.rand(3), torch.rand(9).double())),
             (native.channel_affine, (plain, torch.rand(2, 3), torch.rand(2), torch.rand(2))),
+            (native.divide, (u, leaf(1, 3, 4, 5, 9))),
             (native.project, (u,)),
             (native.project_backward, (plain[:, :, 0], plain, plain.amax(2))),
             (native.resample, (u, 3, 4)),

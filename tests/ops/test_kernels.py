@@ -143,6 +143,13 @@ def test_correlation_across_tiles(device):
     assert torch.equal(transposed(transposed(table, 3), 2), table)
 
 
+@pytest.mark.parametrize("stencil", [(3, 5, 5), (1, 1, 7), (3, 3, 1), (1, 13, 3)], ids=str)
+@pytest.mark.parametrize("size", [(8, 16), (35, 21), (9, 75)], ids=str)
+def test_diffusion_in_blocks_that_overlap_at_the_edges(device, stencil, size):
+    u = torch.randn(2, 1, 2, *size, dtype=torch.float64, device=device)
+    assert_matches_reference(lambda u, m: ops.diffusion(u, m, stencil), u, metric_for(u, 0.1))
+
+
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_half_precision_is_rounded_only_once(device, dtype):
     u = torch.randn(1, 2, 4, 9, 19, device=device).to(dtype)

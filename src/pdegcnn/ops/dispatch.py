@@ -90,6 +90,11 @@ def _on_cpu_kernels(u: Tensor) -> bool:
     return u.dtype in (torch.float32, torch.float64) and backend_for(u) == "cpu"
 
 
+def divide(u: Tensor, divisor: Tensor) -> Tensor:
+    """Every image of u by the one image of `divisor`."""
+    return native.divide(as_volume(u), as_volume(divisor)).view(u.shape) if _on_cpu_kernels(u) else u / divisor
+
+
 def asinh(x: Tensor) -> Tensor:
     if backend_for(x) == "cuda":
         return x.asinh()

@@ -27,7 +27,7 @@ def diffusion(
     table = tables.heat(u, metric, kernel_size, alpha, t)
     padding = (table.shape[-2] // 2, table.shape[-1] // 2)
     total = dispatch.correlate(table.new_ones(1, *u.shape[1:]), table, padding)
-    return (dispatch.correlate(u.to(table.dtype), table, padding) / total).to(u.dtype)
+    return dispatch.divide(dispatch.correlate(u.to(table.dtype), table, padding), total).to(u.dtype)
 
 
 def dilation(

@@ -20,6 +20,8 @@ for _schema in (
     " -> (Tensor, Tensor, Tensor, Tensor)",
     "channel_affine(Tensor u, Tensor? weight, Tensor gain, Tensor bias) -> Tensor",
     "channel_affine_(Tensor(a!) u, Tensor? weight, Tensor gain, Tensor bias) -> ()",
+    "divide(Tensor u, Tensor divisor) -> Tensor",
+    "divide_backward(Tensor grad, Tensor u, Tensor divisor) -> (Tensor, Tensor)",
     "project(Tensor u) -> Tensor",
     "project_backward(Tensor grad, Tensor u, Tensor maxima) -> Tensor",
     "resample(Tensor u, SymInt height, SymInt width) -> Tensor",
@@ -54,6 +56,16 @@ def _(grad: Tensor, u: Tensor, weight: Tensor | None, gain: Tensor, statistics: 
 @torch.library.register_fake("pdegcnn::channel_affine", lib=_library)
 def _(u: Tensor, weight: Tensor | None, gain: Tensor, bias: Tensor) -> Tensor:
     return u.new_empty(u.shape[0], gain.shape[0], *u.shape[2:])
+
+
+@torch.library.register_fake("pdegcnn::divide", lib=_library)
+def _(u: Tensor, divisor: Tensor) -> Tensor:
+    return u.new_empty(u.shape)
+
+
+@torch.library.register_fake("pdegcnn::divide_backward", lib=_library)
+def _(grad: Tensor, u: Tensor, divisor: Tensor) -> Tensors:
+    return u.new_empty(u.shape), u.new_empty(divisor.shape)
 
 
 @torch.library.register_fake("pdegcnn::project", lib=_library)
@@ -103,6 +115,14 @@ def _normalize_backward(ctx: Any, grad: Tensor | None, *_: Any) -> Gradients:
     return grad_u, None if weight is None else grad_weight, grad_gain, grad_bias, None
 
 
+def _save_divide(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    ctx.save_for_backward(*inputs)
+
+
+def _divide_backward(ctx: Any, grad: Tensor) -> Gradients:
+    return native.divide_backward(grad, *ctx.saved_tensors)
+
+
 def _save_project(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     ctx.save_for_backward(inputs[0], output)
 
@@ -122,9 +142,17 @@ def _resample_backward(ctx: Any, grad: Tensor) -> Gradients:
 for _name, _backward, _save in (
     ("lift", _lift_backward, _save_lift),
     ("normalize", _normalize_backward, _save_normalize),
+    ("divide", _divide_backward, _save_divide),
     ("project", _project_backward, _save_project),
     ("resample", _resample_backward, _save_resample),
 ):
     torch.library.register_autograd(f"pdegcnn::{_name}", _backward, setup_context=_save, lib=_library)
-for _name in ("lift_table_gradient", "normalize_backward", "channel_affine", "project_backward", "resample_backward"):
+for _name in (
+    "lift_table_gradient",
+    "normalize_backward",
+    "channel_affine",
+    "divide_backward",
+    "project_backward",
+    "resample_backward",
+):
     torch.library.register_autograd(f"pdegcnn::{_name}", refuse, lib=_library)
