@@ -1,10 +1,10 @@
 # pdegcnn train rite/cnn6 data.root=RITE
-# CNN 6 on RITE: arteries against veins, with crossings and uncertain vessels left out.
-base: drive/cnn6
-data:
-  kind: masks
-  images: images
-  labels: av
-  label_values: [black, red, blue]
-  class_names: [background, artery, vein]
-  void: [green, white]
+# CNN 6 for arteries against veins.
+base: base/rite
+model:
+  layer: cnn
+  width: 24
+  stem_relu: true
+  pointwise: [-1]
+optim:
+  lr: 0.01

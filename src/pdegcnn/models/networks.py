@@ -149,7 +149,7 @@ def _skipped(block: nn.Module) -> Residual:
     """The block's last normalisation starts at half its gain, so that a deep sum stays near its first term."""
     norms = [module for module in block.modules() if isinstance(module, nn.BatchNorm2d | nn.BatchNorm3d)]
     if norms and norms[-1].affine:
-        norms[-1].weight *= 0.5
+        norms[-1].weight.mul_(0.5)
     return Residual(block)
 
 
