@@ -77,3 +77,11 @@ def test_a_run_on_a_folder_reads_and_splits_it_as_it_did(name, write):
     for split in ("validation", "test"):
         scores = json.loads(succeed("evaluate", name, "--json", "--split", split).out)["scores"]
         assert {key: scores[key] for key in result(name)[split]} == pytest.approx(result(name)[split], abs=1e-3)
+
+
+@pytest.mark.parametrize(("folder", "warned"), [("test", False), ("test_data", True)])
+def test_a_run_that_pooled_a_users_test_images_says_so(folder, warned):
+    write_masks_folder("images/train", 4), write_masks_folder(f"images/{folder}", 2, size=24)
+    config = Path("masks/config.yaml")
+    config.write_text(config.read_text().replace("/data/images/masks", str(Path("images").resolve())))
+    assert ("did not recognise the set's test split" in succeed("evaluate", "masks").err) == warned

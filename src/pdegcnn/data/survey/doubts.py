@@ -1,5 +1,6 @@
 """What may spoil a run on a set that is otherwise read well."""
 
+import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -9,6 +10,7 @@ from pdegcnn.data.notes import WARNING, some
 from pdegcnn.data.survey.survey import Survey
 
 _UNEVEN = 3  # times as many images in the largest class as in the smallest
+_RELEASED_SPLITS = re.compile(r"(^|/)(val|valid|validation|test|testing)([\W_]+(images?|imgs?))?/", re.I)
 
 
 def warnings_on(survey: Survey) -> Iterator[str]:
@@ -50,3 +52,17 @@ def _copies(survey: Survey) -> Iterator[str]:
     if copies := [entry.image for entry, digest in varied.items() if digest in seen and entry not in trained]:
         names = some(relative(path, survey.layout.root) for path in copies)
         yield f"{WARNING}the same pixels as a training image are scored in {names}."
+
+
+def once_pooled(survey: Survey) -> list[str]:
+    """The first release knew a split only by a few names of folders, and otherwise trained on its images too."""
+    layout = survey.layout
+    if "train" not in layout.splits or survey.own:
+        return []
+    return [
+        f"{WARNING}this run is from a release that did not recognise the set's {split} split. If it was trained on "
+        "this set, it has seen those images, and their scores are too high."
+        for split, entries in layout.splits.items()
+        if split != "train" and split not in layout.drawn
+        if not _RELEASED_SPLITS.search(relative(entries[0].image, layout.root))
+    ]

@@ -11,7 +11,7 @@ from pdegcnn.data.layouts.memory import Memory, recall
 from pdegcnn.data.reading.channels import convertible, mismatch, parse_channels
 from pdegcnn.data.reading.reader import decide_reader
 from pdegcnn.data.spec import DataSpec
-from pdegcnn.data.survey.doubts import warnings_on
+from pdegcnn.data.survey.doubts import once_pooled, warnings_on
 from pdegcnn.data.survey.masks import settle_masks
 from pdegcnn.data.survey.orientation import guess_exif, mismatches
 from pdegcnn.data.survey.scan import Measure, scan
@@ -43,6 +43,8 @@ def take_survey(
         if counts := {entry.label: file.census for entry, file in scanned.files.items() if entry.label and file.census}:
             survey.masks = settle_masks(counts, scanned.paints, spec, known.labels, survey.notes, known.released)
         _decide_splits(survey, spec, known.memory)
+        if known.released:
+            survey.notes += once_pooled(survey)
         if known.reader is None and "train" in layout.splits and not any(survey.problems.values()):
             survey.notes += warnings_on(survey)
     except InputError as error:
