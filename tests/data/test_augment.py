@@ -7,7 +7,8 @@ from support import save, write_class_folders
 
 from pdegcnn import InputError
 from pdegcnn.data import ClassFolders, MaskFolder
-from pdegcnn.data.augment import AUGMENTATIONS, Pipeline
+from pdegcnn.data.augment.pipeline import Pipeline
+from pdegcnn.data.augment.transforms import AUGMENTATIONS
 
 GEOMETRIC = ["flip", "quarter_turn", "turn", "scale"]
 

@@ -10,7 +10,7 @@ from torch import nn
 
 from pdegcnn._parts import bind, call, function_or_instance, offer
 from pdegcnn.config.spec import Config
-from pdegcnn.data.augment import Pipeline
+from pdegcnn.data.augment.pipeline import Pipeline
 from pdegcnn.data.spec import DataSpec
 from pdegcnn.errors import InputError
 from pdegcnn.tasks import optimizers

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset, DistributedSampler
 
-from pdegcnn.data.augment import Pipeline
+from pdegcnn.data.augment.pipeline import Pipeline
 
 Batch = dict[str, Tensor]  # "image" and "target"; perhaps "fov"; and, for scoring, whether each sample "counts"
 

@@ -1,13 +1,9 @@
-"""Augmentations: callables from a sample to a sample.
-
-A sample is a dict with an `image` [C, H, W] in [0, 1], a `target` and perhaps a `fov`. Whatever has the image's two
-last axes moves with it. Random numbers come from the global generators, which are seeded for each sample.
-"""
+"""The augmentations that ship, and their short names."""
 
 import io
 import math
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,13 +12,9 @@ from PIL import Image
 from torch import Tensor
 from torch.nn import functional
 
-from pdegcnn._parts import function_or_instance
-from pdegcnn._randomness import borrowed, seed_all
 from pdegcnn._schema import check_values, setting
-from pdegcnn.errors import InputError
 
 Tensors = dict[str, Tensor]
-Augmentation = Callable[[Tensors], Tensors]
 
 
 @dataclass
@@ -50,7 +42,7 @@ class Flip(_Sometimes):
 
     def apply(self, sample: Tensors) -> Tensors:
         axes = [axis for axis in ((-1, -2) if self.vertical else (-1,)) if random.random() < 0.5]
-        return _move(sample, lambda planes: planes.flip(axes))
+        return move(sample, lambda planes: planes.flip(axes))
 
 
 @dataclass
@@ -59,7 +51,7 @@ class QuarterTurn(_Sometimes):
 
     def apply(self, sample: Tensors) -> Tensors:
         turns = random.randrange(4)
-        return _move(sample, lambda planes: planes.rot90(turns, (-2, -1)))
+        return move(sample, lambda planes: planes.rot90(turns, (-2, -1)))
 
 
 @dataclass
@@ -159,9 +151,9 @@ AUGMENTATIONS = {
 }
 
 
-def _move(sample: Tensors, move: Callable[[Tensor], Tensor]) -> Tensors:
+def move(sample: Tensors, how: Callable[[Tensor], Tensor]) -> Tensors:
     size = sample["image"].shape[-2:]
-    return {key: move(value) if value.shape[-2:] == size else value for key, value in sample.items()}
+    return {key: how(value) if value.shape[-2:] == size else value for key, value in sample.items()}
 
 
 def _warp(sample: Tensors, angle: float, factor: float) -> Tensors:
@@ -176,34 +168,4 @@ def _warp(sample: Tensors, angle: float, factor: float) -> Tensors:
         values = planes.unique()  # each class is interpolated, since nearest neighbours would fray thin lines
         return values[interpolate((planes == values[:, None, None]).float()).max(0, keepdim=True).indices]
 
-    return _move(sample, interpolate)
-
-
-class Pipeline:
-    """Augmentations in turn. One with a `context` gets a patch that many times as wide, to be cropped afterwards."""
-
-    def __init__(self, steps: object) -> None:
-        listed = steps if isinstance(steps, list | tuple) else [] if steps is None else [steps]
-        self.steps: list[Augmentation] = [
-            step if callable(step) else function_or_instance(step, "data.augment", AUGMENTATIONS) for step in listed
-        ]
-        self.context = math.prod(getattr(step, "context", 1.0) for step in self.steps)
-
-    def __call__(self, batch: Tensors, seeds: Sequence[tuple[int, ...]], margin: int) -> Tensors:
-        samples = []
-        with borrowed():
-            for index, seed in enumerate(seeds):
-                seed_all(*seed)
-                sample = {key: value[index] for key, value in batch.items()}
-                for step in self.steps:
-                    sample = _checked(step(sample), step)
-                samples.append(_move(sample, lambda x: x[..., margin:-margin, margin:-margin]) if margin else sample)
-        return {key: torch.stack([sample[key] for sample in samples]) for key in samples[0]}
-
-
-def _checked(sample: Tensors, step: Augmentation) -> Tensors:
-    if not isinstance(sample, dict) or not all(isinstance(sample.get(key), Tensor) for key in ("image", "target")):
-        raise InputError(f"data.augment: {step} must return a dict with the tensors 'image' and 'target'.")
-    if sample["target"].dim() == 3 and sample["target"].shape[1:] != sample["image"].shape[1:]:
-        raise InputError(f"data.augment: {step} gave the image and the target different sizes.")
-    return sample
+    return move(sample, interpolate)
