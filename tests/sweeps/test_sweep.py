@@ -66,6 +66,8 @@ def test_the_shipped_experiments():
         "paper": 90,
         "alpha": 24,
         "depth": 36,
+        "fast": 3,
+        "rite": 9,
     }
     assert {point.config.epochs for point in points("drive_short")} == {10, 13}
     assert not any(point.config.test for point in points("alpha") + points("depth"))

@@ -13,7 +13,7 @@ from pdegcnn.errors import InputError
 from pdegcnn.geometry.images import resize
 from pdegcnn.models.networks import Network
 
-TILE = 512  # a feature map of the paper's network is 134 MB on a tile of this side
+TILE = 704  # a feature map of the paper's network is 254 MB on a tile of this side
 _LONGEST_REACH = 256
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from pdegcnn.data.labels.masks import Mask, distinct
 from pdegcnn.data.labels.values import NO_DATA, unpack
@@ -77,12 +77,12 @@ def _is_smeared(values: np.ndarray, places: np.ndarray, pixels: np.ndarray, alik
 
 
 def _pieces(places: np.ndarray, ground: int, count: int) -> tuple[float, bool]:
-    boxes = ndimage.find_objects(places + 1)
+    boxes = scipy.ndimage.find_objects(places + 1)
     others = [place for place in range(count) if place != ground]
     sampled = others[:: -(-len(others) // _SAMPLED)]
-    whole = float(np.mean([ndimage.label(places[boxes[place]] == place, _EIGHT)[1] == 1 for place in sampled]))
+    whole = float(np.mean([scipy.ndimage.label(places[boxes[place]] == place, _EIGHT)[1] == 1 for place in sampled]))
     tops = [boxes[place][0].start for place in others]
-    return whole, whole == 1 and tops == sorted(tops) and ndimage.label(places != ground)[1] >= len(others)
+    return whole, whole == 1 and tops == sorted(tops) and scipy.ndimage.label(places != ground)[1] >= len(others)
 
 
 def totals(masks: Iterable[Census]) -> Counter[int]:

@@ -3,7 +3,7 @@
 from collections import Counter
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from pdegcnn.data.labels.masks import distinct
 from pdegcnn.data.labels.values import pack, unpack
@@ -33,7 +33,7 @@ class Paints:
         even = (squares.max((1, 3)) - squares.min((1, 3))).max(2) <= _SAME // 2
         _tally(self._plateaus, squares.mean((1, 3))[even], step=1 + lossy)
         contrast = np.abs(colours - colours[np.bincount(places.ravel()).argmax()]).max(1).astype(np.int16)[places]
-        peaks = (contrast >= 0.9 * ndimage.maximum_filter(contrast, 3)) & (contrast > 0.4 * contrast.max())
+        peaks = (contrast >= 0.9 * scipy.ndimage.maximum_filter(contrast, 3)) & (contrast > 0.4 * contrast.max())
         _tally(self._ridges, pixels[peaks & (contrast > _SAME / 2)], step=8)
 
     def colours(self) -> list[int]:
