@@ -23,6 +23,8 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from support import TINY, write_class_folders, write_masks_folder
 
 SYNTHETIC = ["synthetic/cde6", *TINY, "data.validation=0.1", "wandb.mode=disabled"]
+# In double precision and without dropout, so that any processor and any build of torch take the same path.
+LONGER = [*SYNTHETIC, "trainer.max_epochs=6", "trainer.precision=64-true", "model.dropout=0"]
 
 
 def command(*arguments):
@@ -44,8 +46,9 @@ def interrupt(*arguments, out):
 def record(scratch, fixtures):
     scratch.mkdir()
     os.chdir(scratch)
-    run("train", *SYNTHETIC, "trainer.max_epochs=6", "out=finished")
-    interrupt("train", *SYNTHETIC, "trainer.max_epochs=6", out="interrupted")
+    run("train", *LONGER, "out=finished")
+    run("train", *LONGER, "model.layer=cnn", "out=cnn")
+    interrupt("train", *LONGER, out="interrupted")
     run("sweep", *SYNTHETIC, "model.layer=cde,cnn", "out=sweep")
     for name, config, root in (
         ("masks", "folder/cde6", write_masks_folder("images/masks", 10)),

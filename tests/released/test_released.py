@@ -14,6 +14,8 @@ from pdegcnn import load_model
 
 HERE = Path(__file__).parent
 SYNTHETIC = ["synthetic/cde6", *TINY, "data.validation=0.1", "wandb.mode=disabled"]
+# In double precision and without dropout, so that any processor and any build of torch take the same path.
+LONGER = [*SYNTHETIC, "trainer.max_epochs=6", "trainer.precision=64-true", "model.dropout=0"]
 
 
 @pytest.fixture(autouse=True)
@@ -39,7 +41,7 @@ def test_weights_give_the_logits_that_they_gave(name):
 
 def test_a_finished_run_is_recognised_scored_and_left_alone():
     before = contents("finished")
-    assert "already finished" in succeed("train", *SYNTHETIC, "trainer.max_epochs=6", "out=finished").err
+    assert "already finished" in succeed("train", *LONGER, "out=finished").err
     scores = json.loads(succeed("evaluate", "finished", "--json").out)["scores"]
     assert {name: scores[name] for name in result("finished")["test"]} == pytest.approx(
         result("finished")["test"], abs=1e-3
@@ -47,18 +49,23 @@ def test_a_finished_run_is_recognised_scored_and_left_alone():
     assert contents("finished") == before
 
 
-@pytest.mark.parametrize("how", ["resumed", "repeated"])
-def test_a_run_ends_where_the_release_ended_it(how):
-    if how == "resumed":
-        assert "Resuming" in succeed("train", *SYNTHETIC, "trainer.max_epochs=6", "out=interrupted").err
-    else:
-        succeed("train", "finished/config.yaml", "out=repeated")
-    folder = {"resumed": "interrupted"}.get(how, how)
-    found, expected = (safetensors.torch.load_file(f"{name}/weights.safetensors") for name in (folder, "finished"))
-    torch.testing.assert_close(found, expected, rtol=0, atol=2e-3)  # instruction sets round differently
+def assert_same_run(folder, stored):
+    found, expected = (safetensors.torch.load_file(f"{name}/weights.safetensors") for name in (folder, stored))
+    torch.testing.assert_close(found, expected, rtol=0, atol=1e-6)
     for key in ("epoch", "step", "lr", "loss"):
-        rows, wanted = ([row[key] for row in result(name)["history"]] for name in (folder, "finished"))
-        assert rows == pytest.approx(wanted, rel=1e-3)
+        rows, wanted = ([row[key] for row in result(name)["history"]] for name in (folder, stored))
+        assert rows == pytest.approx(wanted, rel=1e-6)
+
+
+def test_an_interrupted_run_ends_where_the_release_ended_it():
+    assert "Resuming" in succeed("train", *LONGER, "out=interrupted").err
+    assert_same_run("interrupted", "finished")
+
+
+def test_a_stored_config_repeats_its_run():
+    """A CNN's, since a PDE network starts on a kink, where the processor's rounding picks the first step."""
+    succeed("train", "cnn/config.yaml", "out=repeated")
+    assert_same_run("repeated", "cnn")
 
 
 def test_a_sweep_is_recognised_extended_and_reported():

@@ -30,7 +30,7 @@ model:
   pointwise: []
   dropout_after:
   - 1
-  dropout: 0.1
+  dropout: 0.0
   resample_after: []
   resample_size: 14
   tail: grid
@@ -58,6 +58,7 @@ trainer:
   max_epochs: 6
   accelerator: cpu
   enable_progress_bar: false
+  precision: 64-true
 wandb:
   mode: disabled
   project: pdegcnn
