@@ -121,7 +121,7 @@ def test_a_checkpoint_holds_no_code_and_says_what_it_lacks():
 
 def test_classifiers_on_folders_and_digits():
     data = ClassFolders(write_class_folders("data", (10, 5)), image_size=8, batch_size=4)
-    task = Classification(nn.Sequential(nn.Flatten(), nn.Linear(192, 2)), loss="balanced", lr=0.05)
+    task = Classification(nn.Sequential(nn.Flatten(), nn.Linear(64, 2)), loss="balanced", lr=0.05)
     (fitted := trainer(max_epochs=10, logger=False, enable_checkpointing=False)).fit(task, data)
     assert task.loss.weight.tolist() == [12 / 2 / 8, 12 / 2 / 4]
     assert fitted.test(task, data, verbose=False)[0]["test/balanced_accuracy"] == 1

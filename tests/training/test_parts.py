@@ -1,5 +1,6 @@
 """Every part of a run, named in its config."""
 
+import csv
 import json
 import math
 import re
@@ -82,12 +83,18 @@ trainer:
     - {{_target_: {LIGHTNING}.EarlyStopping, monitor: train/loss, patience: 1}}
     - {{_target_: {LIGHTNING}.LearningRateMonitor, logging_interval: epoch}}
     - {{_target_: {LIGHTNING}.ModelCheckpoint, monitor: validation/dice, mode: max, save_last: true}}
-  logger: [{{_target_: lightning.pytorch.loggers.TensorBoardLogger, save_dir: boards}}]
+  logger:
+    - {{_target_: lightning.pytorch.loggers.TensorBoardLogger, save_dir: boards}}
+    - lightning.pytorch.loggers.CSVLogger
 """)
     succeed("train", "mine.yaml", *command[2:])
     assert history("loss") == [0.25, 0.25]
     assert history("lr") == pytest.approx([0.5, 0.475]) == history("lr-SGD")
-    assert any(b"validation/dice" in path.read_bytes() for path in Path("boards/run").rglob("events*"))
+    logged = Path("run/lightning/run/version_0/metrics.csv").read_text().splitlines()
+    curve = [float(row["validation/dice"]) for row in csv.DictReader(logged) if row["validation/dice"]]
+    assert curve[:2] == pytest.approx(history("validation/dice"))
+    # tensorboardX names a file by the second, so only the last stage of so short a run is sure to be there.
+    assert any(b"test/dice" in path.read_bytes() for path in Path("boards/run").rglob("events*"))
     assert Path("run/lightning/checkpoints/last.ckpt").exists()
     assert "loss=constant(value=0.25); optim.optimizer=SGD(momentum=0.9)" in (report := succeed("report", "run").out)
     assert "stopped early (epoch 2)" in " ".join(report.split())

@@ -123,6 +123,9 @@ def _first_batch(data: Data | OutsideData) -> Batch:
 
 def _rehearse(config: Config, task: Task, batch: Batch) -> set[str]:
     """One training step. Returns what its schedule monitors."""
+    # A sweep rehearses in its own process, so a plugin's training code waits for the run's. An outside network has
+    # to show here that it takes the patches, which eval mode would pad.
+    task.train(config.model.network is not None)
     with _blaming(f"The network fails on a training batch of shape {list(batch['image'].shape)}."):
         logits = task(batch["image"])
         if logits.shape[1] != config.model.outputs:
