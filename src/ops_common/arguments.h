@@ -6,6 +6,7 @@
 
 #include <optional>
 #include <tuple>
+#include <vector>
 
 #include "problems.h"
 
@@ -27,18 +28,26 @@ inline Tensor checked(const Tensor& tensor, const char* name, at::IntArrayRef sh
   return tensor.contiguous();
 }
 
-inline Volume volume_of(const Tensor& u) {
-  TORCH_CHECK_VALUE(u.dim() == 5, "u must have 5 dimensions, not shape ", u.sizes());
-  const int64_t points = u.size(2) * u.size(3) * u.size(4);
+// Only operators that take `sources` have a depth, and it is `deep` if they are given.
+inline Volume volume_of(const Tensor& u, bool deep = false) {
+  TORCH_CHECK_VALUE(u.dim() == 5 + deep, "u must have ", 5 + deep, " dimensions, not shape ", u.sizes());
+  const int64_t depth = deep ? u.size(3) : 1, points = u.size(2) * depth * u.size(-2) * u.size(-1);
   TORCH_CHECK_VALUE(points > 0 && points < (1 << 30), "a channel of u must hold 1 to 2^30 points, not ", points);
-  return {u.size(0), u.size(1), int(u.size(2)), int(u.size(3)), int(u.size(4))};
+  return {u.size(0), u.size(1), int(u.size(2)), int(u.size(-2)), int(u.size(-1)), int(depth)};
 }
 
-inline Stencil stencil_of(at::IntArrayRef shape, size_t dimensions, const char* name) {
+inline std::vector<int64_t> shape_of(const Volume& v, bool deep = false) {
+  if (deep) return {v.batch, v.channels, v.orientations, v.depth, v.height, v.width};
+  return {v.batch, v.channels, v.orientations, v.height, v.width};
+}
+
+// The stencil follows the table's `leading` dimensions.
+inline Stencil stencil_of(at::IntArrayRef shape, size_t leading, bool deep, const char* name) {
+  const size_t dimensions = leading + 3 + deep;
   TORCH_CHECK_VALUE(shape.size() == dimensions, name, " must have ", dimensions, " dimensions, not shape ", shape);
-  const auto size = shape.slice(dimensions - 3);
-  TORCH_CHECK_VALUE(size[0] % 2 && size[1] % 2 && size[2] % 2, name, " must have an odd stencil, not ", size);
-  return {int(size[0]), int(size[1]), int(size[2])};
+  const auto size = shape.slice(leading);
+  for (int64_t extent : size) TORCH_CHECK_VALUE(extent % 2, name, " must have an odd stencil, not ", size);
+  return {int(size[0]), int(size[1 + deep]), int(size[2 + deep]), deep ? int(size[1]) : 1};
 }
 
 template <class T>
@@ -46,32 +55,40 @@ T* pointer(const Tensor& tensor) {
   return tensor.defined() && tensor.numel() ? static_cast<T*>(tensor.data_ptr()) : nullptr;
 }
 
+inline const int32_t* checked_sources(const MaybeTensor& sources, const Stencil& stencil, const Tensor& u) {
+  if (!sources) return nullptr;
+  TORCH_CHECK_VALUE(sources->is_contiguous(), "sources must be contiguous");
+  return pointer<int32_t>(checked(*sources, "sources", {u.size(2), stencil.orientations}, at::kInt, u));
+}
+
 // The tables of pdegcnn::evolve, checked against the features and contiguous. Absent ones are undefined.
 struct EvolveArguments {
+  bool deep;
   Volume volume;
   Stencil stencil{1, 1, 1};
-  Tensor turns, offsets, weights, dilation, erosion;
+  Tensor steps, offsets, weights, dilation, erosion;
 
-  EvolveArguments(const Tensor& u, const MaybeTensor& turns_, const MaybeTensor& offsets_, const MaybeTensor& weights_,
-                  const MaybeTensor& dilation_, const MaybeTensor& erosion_)
-      : volume(volume_of(u)) {
-    const int64_t c = volume.channels, o = volume.orientations;
+  EvolveArguments(const Tensor& u, const MaybeTensor& steps_, const MaybeTensor& offsets_, const MaybeTensor& weights_,
+                  const MaybeTensor& dilation_, const MaybeTensor& erosion_, const MaybeTensor& sources)
+      : deep(sources.has_value()), volume(volume_of(u, deep)) {
+    const int64_t c = volume.channels, o = volume.orientations, planes[] = {c, o};
     TORCH_CHECK_VALUE(weights_ || dilation_ || erosion_, "evolve needs at least one table");
     if (weights_) {
-      TORCH_CHECK_VALUE(turns_ && offsets_, "weights need turns and offsets");
-      turns = checked(*turns_, "turns", {c}, at::kInt, u);
+      TORCH_CHECK_VALUE(steps_ && offsets_, "weights need steps and offsets");
+      steps = checked(*steps_, "steps", at::IntArrayRef(planes, 1 + deep), at::kInt, u);
       offsets = checked(*offsets_, "offsets", {c, o, 2}, at::kInt, u);
       weights = checked(*weights_, "weights", {c, o, 2, 2, 2}, table_type(u), u);
     }
-    if (dilation_ || erosion_) stencil = stencil_of((dilation_ ? *dilation_ : *erosion_).sizes(), 5, "a cost table");
-    const int64_t costs[] = {c, o, stencil.orientations, stencil.height, stencil.width};
+    if (dilation_ || erosion_) stencil = stencil_of((dilation_ ? *dilation_ : *erosion_).sizes(), 2, deep, "costs");
+    stencil.sources = checked_sources(sources, stencil, u);
+    const auto costs = shape_of({c, o, stencil.orientations, stencil.height, stencil.width, stencil.depth}, deep);
     if (dilation_) dilation = checked(*dilation_, "dilation", costs, table_type(u), u);
     if (erosion_) erosion = checked(*erosion_, "erosion", costs, table_type(u), u);
   }
 
   template <class T>
   Evolution<T> problem() const {
-    const Shift<T> shift{pointer<int32_t>(turns), pointer<int32_t>(offsets), pointer<T>(weights)};
+    const Shift<T> shift{pointer<int32_t>(steps), pointer<int32_t>(offsets), pointer<T>(weights), deep};
     return {volume, stencil, shift, pointer<T>(dilation), pointer<T>(erosion)};
   }
 
@@ -113,18 +130,26 @@ struct EvolveBackwardArguments {
 };
 
 // `table` is the shape [orientations, out channels, in channels of a group, *stencil].
-inline Correlation correlation_of(const Tensor& u, at::IntArrayRef table, int64_t pad_y, int64_t pad_x) {
-  const Volume in = volume_of(u);
-  const Stencil stencil = stencil_of(table, 6, "table");
+inline Correlation correlation_of(const Tensor& u, at::IntArrayRef table, int64_t pad_y, int64_t pad_x,
+                                  int64_t pad_z = 0, const MaybeTensor& sources = {}) {
+  const Volume in = volume_of(u, sources.has_value());
+  Stencil stencil = stencil_of(table, 3, sources.has_value(), "table");
+  stencil.sources = checked_sources(sources, stencil, u);
   const int64_t groups = table[2] > 0 ? in.channels / table[2] : 0;
   TORCH_CHECK_VALUE(table[0] == in.orientations && groups > 0 && groups * table[2] == in.channels && table[1] > 0 &&
                         table[1] % groups == 0,
                     "a table of shape ", table, " does not fit u of shape ", u.sizes());
-  TORCH_CHECK_VALUE(pad_y >= 0 && pad_y < stencil.height && pad_x >= 0 && pad_x < stencil.width,
-                    "padding must be less than the stencil, not (", pad_y, ", ", pad_x, ")");
-  const int height = in.height + 2 * pad_y - stencil.height + 1, width = in.width + 2 * pad_x - stencil.width + 1;
-  TORCH_CHECK_VALUE(height > 0 && width > 0, "u of shape ", u.sizes(), " is smaller than the stencil");
-  return {in, {in.batch, table[1], in.orientations, height, width}, stencil, int(groups), int(pad_y), int(pad_x)};
+  const auto result = [&](int extent, int64_t padding, int taps) {
+    TORCH_CHECK_VALUE(padding >= 0 && padding < taps, "padding must be less than the stencil, not ", padding);
+    TORCH_CHECK_VALUE(extent + 2 * padding >= taps, "u of shape ", u.sizes(), " is smaller than the stencil");
+    return int(extent + 2 * padding - taps + 1);
+  };
+  Volume out = in;
+  out.channels = table[1];
+  out.depth = result(in.depth, pad_z, stencil.depth);
+  out.height = result(in.height, pad_y, stencil.height);
+  out.width = result(in.width, pad_x, stencil.width);
+  return {in, out, stencil, int(groups), int(pad_z), int(pad_y), int(pad_x)};
 }
 
 // Features, a number for each channel of the result, and a matrix if the channels are mixed: checked and contiguous.
@@ -152,9 +177,5 @@ struct MixArguments {
     TORCH_CHECK_VALUE(out.batch * out.channel() > 1, "batch normalisation needs more than one point");
   }
 };
-
-inline std::array<int64_t, 5> shape_of(const Volume& v) {
-  return {v.batch, v.channels, v.orientations, v.height, v.width};
-}
 
 }  // namespace pdegcnn

@@ -30,9 +30,9 @@ namespace {
     __VA_ARGS__;                                                 \
   })
 
-Tensors3 evolve_op(const Tensor& u, const MaybeTensor& turns, const MaybeTensor& offsets, const MaybeTensor& weights,
-                   const MaybeTensor& dilation, const MaybeTensor& erosion, bool record) {
-  const EvolveArguments arguments(u, turns, offsets, weights, dilation, erosion);
+Tensors3 evolve_op(const Tensor& u, const MaybeTensor& steps, const MaybeTensor& offsets, const MaybeTensor& weights,
+                   const MaybeTensor& dilation, const MaybeTensor& erosion, bool record, const MaybeTensor& sources) {
+  const EvolveArguments arguments(u, steps, offsets, weights, dilation, erosion, sources);
   const auto winners = [&](bool used) {
     return allocate(record && used ? u.sizes() : at::IntArrayRef{0}, arguments.winner_type());
   };
@@ -44,10 +44,11 @@ Tensors3 evolve_op(const Tensor& u, const MaybeTensor& turns, const MaybeTensor&
   return {out, dilated, eroded};
 }
 
-Tensors4 evolve_backward_op(const Tensor& grad, const MaybeTensor& u, const MaybeTensor& turns,
+Tensors4 evolve_backward_op(const Tensor& grad, const MaybeTensor& u, const MaybeTensor& steps,
                             const MaybeTensor& offsets, const MaybeTensor& weights, const MaybeTensor& dilation,
-                            const MaybeTensor& erosion, const Tensor& dilation_winners, const Tensor& erosion_winners) {
-  const EvolveArguments arguments(grad, turns, offsets, weights, dilation, erosion);
+                            const MaybeTensor& erosion, const Tensor& dilation_winners, const Tensor& erosion_winners,
+                            const MaybeTensor& sources) {
+  const EvolveArguments arguments(grad, steps, offsets, weights, dilation, erosion, sources);
   const EvolveBackwardArguments more(arguments, grad, u, dilation_winners, erosion_winners);
   for (const Tensor& gradient : {more.grad_weights, more.grad_dilation, more.grad_erosion}) gradient.zero_();
   const Tensor grad_u = allocate(grad.sizes(), grad.scalar_type());
@@ -57,18 +58,20 @@ Tensors4 evolve_backward_op(const Tensor& grad, const MaybeTensor& u, const Mayb
   return {grad_u, more.grad_weights, more.grad_dilation, more.grad_erosion};
 }
 
-Tensor correlate_op(const Tensor& u, const Tensor& table, int64_t pad_y, int64_t pad_x) {
-  const Correlation problem = correlation_of(u, table.sizes(), pad_y, pad_x);
+Tensor correlate_op(const Tensor& u, const Tensor& table, int64_t pad_y, int64_t pad_x, int64_t pad_z,
+                    const MaybeTensor& sources) {
+  const Correlation problem = correlation_of(u, table.sizes(), pad_y, pad_x, pad_z, sources);
   const Tensor input = u.contiguous(), weights = checked(table, "table", table.sizes(), table_type(u), u);
-  const Tensor out = allocate(shape_of(problem.out), u.scalar_type());
+  const Tensor out = allocate(shape_of(problem.out, sources.has_value()), u.scalar_type());
   PDEGCNN_DISPATCH(u, "correlate", correlate(problem, pointer<T>(input), pointer<T>(weights), pointer<T>(out)));
   return out;
 }
 
 Tensor correlate_table_gradient_op(const Tensor& grad, const Tensor& u, const Tensor& table, int64_t pad_y,
-                                   int64_t pad_x) {
-  const Correlation problem = correlation_of(u, table.sizes(), pad_y, pad_x);
-  const Tensor input = u.contiguous(), upstream = checked(grad, "grad", shape_of(problem.out), u.scalar_type(), u);
+                                   int64_t pad_x, int64_t pad_z, const MaybeTensor& sources) {
+  const Correlation problem = correlation_of(u, table.sizes(), pad_y, pad_x, pad_z, sources);
+  const Tensor input = u.contiguous(),
+               upstream = checked(grad, "grad", shape_of(problem.out, sources.has_value()), u.scalar_type(), u);
   const Tensor out = at::empty(table.sizes(), u.options());
   PDEGCNN_DISPATCH(u, "correlate_table_gradient",
                    correlate_table_gradient(problem, pointer<T>(upstream), pointer<T>(input), pointer<T>(out)));

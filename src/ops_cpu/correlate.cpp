@@ -1,8 +1,9 @@
 // Linear convolution with a table for each orientation: diffusion, the lift and the group convolution.
 //
-// A tile of every input channel of a group is copied with its zero padding. Seen as one long row, each tap is then a
-// fixed offset, and the convolution is a matrix product that also computes the few columns between two rows. Only the
-// orientations inside the stencil are multiplied, which a dense 2D convolution over channels × orientations cannot do.
+// A tile of every plane that one depth of a group reads is copied with its zero padding. Seen as one long row, each tap
+// is then a fixed offset, and the convolution is a matrix product that also computes the few columns between two rows.
+// Only the orientations inside the stencil are multiplied, which a dense 2D convolution over channels × orientations
+// cannot do.
 #include <vector>
 
 #include "kernels.h"
@@ -30,35 +31,47 @@ class Tile {
         span(round_up(tiles.rows() * pitch, kSlack<T>) + kLanes<T>),
         staged(std::min(kChannelsAtOnce, problem.fan_out()) * span),
         problem_(problem),
-        depth_(problem.fan_in() * problem.stencil.taps()),
+        terms_(problem.fan_in() * problem.stencil.taps()),
         stride_((tiles.rows() + problem.stencil.height - 1) * pitch),
-        input_(problem.fan_in() * problem.in.orientations * stride_ + kSlack<T>) {
+        input_(problem.fan_in() * problem.in.orientations * problem.stencil.depth * stride_ + kSlack<T>) {
     const Stencil& stencil = problem.stencil;
     const int orientations = problem.in.orientations;
     for (int o = 0; o < orientations; ++o)
       for (int k = 0; k < problem.fan_in(); ++k)
-        for (int tap = 0; tap < stencil.taps(); ++tap)
-          offsets_.push_back((k * orientations + wrap(o + stencil.turn(tap), orientations)) * stride_ +
-                             stencil.row(tap) * pitch + stencil.column(tap));
+        for (int tap = 0; tap < stencil.taps(); ++tap) {
+          const int source = k * orientations + stencil.source(o, stencil.layer(tap), orientations);
+          offsets_.push_back((source * stencil.depth + stencil.slice(tap)) * stride_ + stencil.row(tap) * pitch +
+                             stencil.column(tap));
+        }
   }
 
-  // Loads what `rect` of the output reads, then calls body(rows, length, channels, position in the table, planes of the
-  // output) for each orientation and each few channels.
+  // Loads what `rect` of the output reads in a `slice`, counted through the batch, then calls body(rows, length,
+  // channels, position in the table, planes of the output) for each orientation and each few channels.
   template <class Out, class Body>
-  void visit(const T* u, Out* out, int64_t image, int group, const Rect& rect, Body&& body) {
+  void visit(const T* u, Out* out, int64_t slice, int group, const Rect& rect, Body&& body) {
     const Correlation& p = problem_;
+    const int64_t image = slice / p.out.depth;
+    const int z = slice % p.out.depth;
     const Planes<const T> planes = channel_of(u, p.in, image * p.in.channels + group * p.fan_in());
     const Rect read{rect.y - p.pad_y, rect.x - p.pad_x, rect.rows + p.stencil.height - 1,
                     rect.columns + p.stencil.width - 1};
-    for (int plane = 0; plane < p.fan_in() * p.in.orientations; ++plane)
-      copy_padded(planes.at(plane), planes.pitch, image_of(p.in), read, input_.data() + plane * stride_, pitch);
+    for (int plane = 0; plane < p.fan_in() * p.in.orientations * p.stencil.depth; ++plane) {
+      const Plane source{plane / p.stencil.depth, z - p.pad_z + plane % p.stencil.depth};
+      T* to = input_.data() + plane * stride_;
+      if (p.in.has(source)) {
+        copy_padded(planes.deeper(source.z).at(source.o), planes.pitch, image_of(p.in), read, to, pitch);
+      } else {
+        std::fill_n(to, stride_, T{});
+      }
+    }
     for (int o = 0; o < p.in.orientations; ++o) {
       for (int m = 0; m < p.fan_out(); m += kChannelsAtOnce) {
         const int64_t channel = group * p.fan_out() + m;
-        Planes<Out> results = channel_of(out, p.out, image * p.out.channels + channel).from(o, rect.y, rect.x);
+        Planes<Out> results =
+            channel_of(out, p.out, image * p.out.channels + channel).deeper(z).from(o, rect.y, rect.x);
         results.stride = p.out.channel();
-        body(Rows<T>{input_.data(), &offsets_[o * depth_], depth_}, (rect.rows - 1) * pitch + rect.columns,
-             std::min(kChannelsAtOnce, p.fan_out() - m), (o * p.out.channels + channel) * depth_, results);
+        body(Rows<T>{input_.data(), &offsets_[o * terms_], terms_}, (rect.rows - 1) * pitch + rect.columns,
+             std::min(kChannelsAtOnce, p.fan_out() - m), (o * p.out.channels + channel) * terms_, results);
       }
     }
   }
@@ -68,7 +81,7 @@ class Tile {
 
  private:
   const Correlation problem_;
-  const int depth_;
+  const int terms_;
   const ptrdiff_t stride_;
   Scratch<T> input_;
   std::vector<ptrdiff_t> offsets_;
@@ -79,7 +92,7 @@ class Tile {
 template <class T>
 void correlate(const Correlation& problem, const T* u, const T* table, T* out) {
   const Tiling tiles = Tile<T>::tiling(problem);
-  parallel(problem.in.batch * problem.groups * tiles.count(), [&](Tasks& tasks) {
+  parallel(problem.in.batch * problem.out.depth * problem.groups * tiles.count(), [&](Tasks& tasks) {
     Tile<T> tile(problem, tiles);
     T* staged = tile.staged.data();
     for (int64_t task; tasks.take(task);) {
@@ -101,7 +114,7 @@ void correlate(const Correlation& problem, const T* u, const T* table, T* out) {
 template <class T>
 void correlate_table_gradient(const Correlation& problem, const T* grad, const T* u, T* grad_table) {
   const Tiling tiles = Tile<T>::tiling(problem);
-  const int64_t items = problem.in.batch * tiles.count(), count = std::min(items, kMostParts);
+  const int64_t items = problem.in.batch * problem.out.depth * tiles.count(), count = std::min(items, kMostParts);
   std::vector<T> parts(count * problem.table_size());
   parallel(count * problem.groups, [&](Tasks& tasks) {
     Tile<T> tile(problem, tiles);

@@ -1,9 +1,9 @@
 // Dilation of one tile of a channel. Erosion is the same on negated values.
 //
-// The tile lies in a PaddedLayout with −∞ outside the image. Loop order is strip of rows, orientation, vector, tap; a
-// block of kRows vectors stays in registers while its taps are tried from the cheapest up. `ceiling` bounds every value
-// that a point's stencil can see, so once ceiling − cost beats the best so far in no lane, no later tap can either.
-// Rounding is monotonic, which makes that exit exact.
+// The tile lies in a PaddedLayout with −∞ outside the image. Loop order is depth, strip of rows, orientation, vector,
+// tap; a block of kRows vectors stays in registers while its taps are tried from the cheapest up. `ceiling` bounds
+// every value that a point's stencil can see, so once ceiling − cost beats the best so far in no lane, no later tap can
+// either. Rounding is monotonic, which makes that exit exact.
 #pragma once
 
 #include <cmath>
@@ -89,6 +89,8 @@ struct DilationOutput {
   T sign;  // −1 to hand over to or from an erosion
   Planes<std::conditional_t<std::is_void_v<Index>, char, Index>> winners;
   Planes<const T> upcoming;  // features of about the same extent that are used next, to prefetch during the search
+
+  DilationOutput deeper(int z) const { return {values.deeper(z), sign, winners.deeper(z), upcoming.deeper(z)}; }
 };
 
 template <class Indices, class Index>
@@ -128,9 +130,17 @@ class Dilator {
 
   template <class Index>
   void run(int64_t channel, bool has_nan, const DilationOutput<T, Index>& out) {
-    if (has_nan || rows_ < kRows) return search_all(channel, out);
-    if (columns_ < kLanes<T>) return search_pruned<true>(channel, ceiling(), out);
-    search_pruned<false>(channel, ceiling(), out);
+    const T* ceilings = has_nan || rows_ < kRows ? nullptr : ceiling();
+    for (int z = 0; z < layout_.depth; ++z) {
+      const T* tile = layout_.planes(tile_.data()).deeper(z).origin;
+      if (!ceilings) {
+        search_all(channel, tile, out.deeper(z));
+      } else if (columns_ < kLanes<T>) {
+        search_pruned<true>(channel, tile, ceilings + z * layout_.slice, out.deeper(z));
+      } else {
+        search_pruned<false>(channel, tile, ceilings + z * layout_.slice, out.deeper(z));
+      }
+    }
   }
 
  private:
@@ -151,13 +161,17 @@ class Dilator {
     }
   }
 
-  // The maximum over the stencil's rows and columns and over all orientations: one plane that serves them all.
+  // The maximum over the stencil's extent and over all orientations: one grid that serves them all.
   const T* ceiling() {
     const Stencil& stencil = layout_.stencil;
-    const ptrdiff_t pitch = layout_.pitch, span = rows_ * pitch;
+    const ptrdiff_t pitch = layout_.pitch, slice = layout_.slice, span = (layout_.depth - 1) * slice + rows_ * pitch;
+    const ptrdiff_t with_rows = span + (stencil.height - 1) * pitch + layout_.gap;
     T *first = ceilings_.data(), *second = first + layout_.stride;
-    running_maximum(tile_.data(), layout_.stride, layout_.orientations,
-                    span + (stencil.height - 1) * pitch + layout_.gap, first);
+    running_maximum(tile_.data(), layout_.stride, layout_.orientations, with_rows + (stencil.depth - 1) * slice, first);
+    if (stencil.depth > 1) {
+      running_maximum(first, slice, stencil.depth, with_rows, second);
+      std::swap(first, second);
+    }
     running_maximum(first, pitch, stencil.height, span + layout_.gap, second);
     running_maximum(second + layout_.gap - stencil.width / 2, 1, stencil.width, span - layout_.gap, first);
     return first;
@@ -165,12 +179,11 @@ class Dilator {
 
   // A Narrow tile's rows are shorter than a vector, whose spare lanes search the margin and are ignored.
   template <bool Narrow, class Index>
-  __attribute__((noinline)) void search_pruned(int64_t channel, const T* ceilings,
+  __attribute__((noinline)) void search_pruned(int64_t channel, const T* tile, const T* ceilings,
                                                const DilationOutput<T, Index> out) const {
     using V = Vec<T>;
     using Indices = Vec<IntLike<T>>;
     const ptrdiff_t pitch = layout_.pitch;
-    const T* tile = tile_.data() + layout_.lead();
     const int rows = rows_, columns = columns_, orientations = layout_.orientations;
     PDEGCNN_FOR_BLOCKS (y, rows, kRows) {
       for (int o = 0; o < orientations; ++o) {
@@ -225,15 +238,15 @@ class Dilator {
 
   // For tiles with a NaN, which must spread, and for those lower than a block.
   template <class Index>
-  void search_all(int64_t channel, const DilationOutput<T, Index>& out) const {
-    const Planes<T> tile = layout_.planes(tile_.data());
+  void search_all(int64_t channel, const T* tile, const DilationOutput<T, Index>& out) const {
     for (int o = 0; o < layout_.orientations; ++o) {
       for (int y = 0; y < rows_; ++y) {
         for (int x = 0; x < columns_; ++x) {
+          const T* here = tile + y * layout_.pitch + x;
           const Tap<T>* winner = taps_.of(channel, o);
-          T best = tile.at(0, y, x)[winner->offset] - winner->cost;
+          T best = here[winner->offset] - winner->cost;
           for (const Tap<T>* tap = winner + 1; tap->cost != kInfinity<T>; ++tap) {
-            const T candidate = tile.at(0, y, x)[tap->offset] - tap->cost;
+            const T candidate = here[tap->offset] - tap->cost;
             if (candidate > best || std::isnan(candidate)) best = candidate, winner = tap;
           }
           *out.values.at(o, y, x) = best * out.sign;

@@ -1,7 +1,7 @@
 // Convection, dilation and erosion of one tile of one channel, while it is in cache.
 //
-// A task is a (tile, image, channel). Each stage writes straight into the padded tile of the next, and covers the next
-// one's reach beyond the tile, so the features are read once and written once.
+// A task is a (tile, image, channel), and a tile has the whole depth. Each stage writes straight into the padded tile
+// of the next, and covers the next one's reach beyond the tile, so the features are read once and written once.
 #include "dilate.h"
 #include "shift.h"
 
@@ -13,12 +13,13 @@ constexpr int kTileRows = 28, kTileColumns = 196;
 
 // Writes sign · u to `out`, and says whether it holds a NaN.
 template <class T>
-bool copy_signed(Planes<const T> u, int orientations, const Rect& rect, T sign, Planes<T> out) {
+bool copy_signed(Planes<const T> u, const Volume& volume, const Rect& rect, T sign, Planes<T> out) {
   int nans = 0;
-  for (int o = 0; o < orientations; ++o) {
+  for (int plane = 0; plane < volume.orientations * volume.depth; ++plane) {
+    const int o = plane / volume.depth, z = plane % volume.depth;
     for (int y = 0; y < rect.rows; ++y) {
-      const T* from = u.at(o, rect.y + y, rect.x);
-      T* to = out.at(o, y);
+      const T* from = u.deeper(z).at(o, rect.y + y, rect.x);
+      T* to = out.deeper(z).at(o, y);
       for (int x = 0; x < rect.columns; ++x) {
         to[x] = sign * from[x];
         nans |= from[x] != from[x];
@@ -40,7 +41,7 @@ void evolve_tiles(const Evolution<T>& problem, const T* u, T* out, Winners winne
   const bool whole = !std::is_void_v<Index> || volume.plane() <= kTileRows * kTileColumns;
   const Tiling tiles(image, whole ? image.rows : kTileRows, whole ? image.columns : kTileColumns);
   const Rect largest = Rect{0, 0, tiles.rows(), tiles.columns()}.grown(whole ? 0 : reach_y, whole ? 0 : reach_x);
-  const PaddedLayout<T> layout(problem.stencil, volume.orientations, largest.rows, largest.columns);
+  const PaddedLayout<T> layout(problem.stencil, volume, largest.rows, largest.columns);
   const SortedTaps<T> dilation_taps(problem.dilation, volume.channels, layout);
   const SortedTaps<T> erosion_taps(problem.erosion, volume.channels, layout);
 
@@ -62,7 +63,7 @@ void evolve_tiles(const Evolution<T>& problem, const T* u, T* out, Winners winne
       const T into_erosion = problem.erosion ? -1 : 1, first_sign = problem.dilation ? 1 : into_erosion;
       const Planes<const T> source = channel_of(u, volume, index);
       bool has_nan = problem.shift.weights ? shifter.forward(channel, source, shifted, first_sign, after_shift)
-                                           : copy_signed(source, volume.orientations, shifted, first_sign, after_shift);
+                                           : copy_signed(source, volume, shifted, first_sign, after_shift);
       const auto record = [&](void* all) { return channel_of(static_cast<Winner*>(all), volume, index); };
       if (problem.dilation) {
         has_nan |= dilation_taps.irregular(channel);

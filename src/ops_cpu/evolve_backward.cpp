@@ -36,16 +36,23 @@ class Scatterer {
     const int taps = layout_.stencil.taps(), band = ceil_div<int64_t>(kPointsPerTask, volume_.width);
     for (int o = 0; o < volume_.orientations; ++o) {
       T* sums = sums_.data() + o * slots_ * kCopies;
-      for (int top = 0; top < volume_.height; top += band) {
-        const int rows = std::min(band, volume_.height - top);
-        scatter(grad.from(o, top), winners.at(o, top), &offsets_[o * slots_], rows, tile.from(0, top), sums,
-                upcoming + o * volume_.plane() + top * volume_.width);
-        if (!last) continue;  // only small images share a task, and summing for each would cost as much as scattering
+      const auto collect = [&] {
         for (int tap = 0; tap < taps; ++tap) {
           grad_costs[o * taps + tap] += sign * sum_lanes(load<Vec<T, kCopies>>(sums + tap * kCopies));
           store(sums + tap * kCopies, Vec<T, kCopies>{});
         }
+      };
+      int64_t points = 0;
+      for (int z = 0; z < volume_.depth; ++z) {
+        for (int top = 0; top < volume_.height; top += band) {
+          const int rows = std::min(band, volume_.height - top);
+          scatter(grad.deeper(z).from(o, top), winners.deeper(z).at(o, top), &offsets_[o * slots_], rows,
+                  tile.deeper(z).from(0, top), sums,
+                  upcoming + o * volume_.grid() + z * volume_.plane() + top * volume_.width);
+          if ((points += rows * volume_.width) >= kPointsPerTask) collect(), points = 0;
+        }
       }
+      if (last && points) collect();  // only small images share a task, and this would cost each as much as scattering
     }
     return tile;
   }
@@ -98,8 +105,8 @@ template <class T, class Index>
 void backward(const Evolution<T>& problem, const T* grad, const T* u, Winners winners, T* grad_u,
               TableGradients<T> tables) {
   const Volume& volume = problem.volume;
-  const PaddedLayout<T> layout(problem.stencil, volume.orientations, volume.height, volume.width);
-  const int64_t images = ceil_div(kPointsPerTask, volume.plane()), groups = ceil_div(volume.batch, images);
+  const PaddedLayout<T> layout(problem.stencil, volume, volume.height, volume.width);
+  const int64_t images = ceil_div(kPointsPerTask, volume.grid()), groups = ceil_div(volume.batch, images);
   const int64_t costs = int64_t{volume.orientations} * problem.stencil.taps();
   Parts<T> weights(groups, volume.channels, problem.shift.weights ? 8 * volume.orientations : 0);
   Parts<T> dilation(groups, volume.channels, problem.dilation ? costs : 0);
@@ -124,7 +131,8 @@ void backward(const Evolution<T>& problem, const T* grad, const T* u, Winners wi
           shifter.backward(channel, g, source, result, weights.of(task));
         } else {
           for (int o = 0; o < volume.orientations; ++o)
-            copy_rows(g.at(o), g.pitch, result.at(o), result.pitch, volume.height, volume.width);
+            for (int z = 0; z < volume.depth; ++z)
+              copy_rows(g.deeper(z).at(o), g.pitch, result.deeper(z).at(o), result.pitch, volume.height, volume.width);
         }
       }
     }

@@ -1,4 +1,4 @@
-// All orientations of one tile of a channel, with a margin as wide as a stencil's reach.
+// All orientations and depths of one tile of a channel, with a margin as wide as a stencil's reach.
 #pragma once
 
 #include <vector>
@@ -11,23 +11,25 @@ namespace pdegcnn::cpu {
 template <class T>
 struct PaddedLayout {
   Stencil stencil;
-  int orientations, gap;
-  ptrdiff_t pitch, stride;
+  int orientations, depth, gap;
+  ptrdiff_t pitch, slice, stride;
 
-  PaddedLayout(const Stencil& stencil, int orientations, int rows, int columns)
+  PaddedLayout(const Stencil& stencil, const Volume& volume, int rows, int columns)
       : stencil(stencil),
-        orientations(orientations),
+        orientations(volume.orientations),
+        depth(volume.depth),
         gap(round_up(stencil.width - 1, kLanes<T>)),
         pitch(gap + round_up(columns, kLanes<T>)),
-        stride((rows + stencil.height - 1) * pitch + gap) {
-    // Planes a multiple of 1 KiB apart would compete for the same few cache sets.
-    if (stride * sizeof(T) % 1024 == 0) stride += 64 / sizeof(T);
-  }
+        slice(apart((rows + stencil.height - 1) * pitch + gap)),
+        stride(apart((depth + stencil.depth - 1) * slice)) {}
+
+  // Planes a multiple of 1 KiB apart would compete for the same few cache sets.
+  static ptrdiff_t apart(ptrdiff_t size) { return size * sizeof(T) % 1024 ? size : size + 64 / sizeof(T); }
 
   size_t size() const { return orientations * stride; }
-  // From the start of a plane to the tile's first point.
-  ptrdiff_t lead() const { return stencil.height / 2 * pitch + gap; }
-  Planes<T> planes(T* memory) const { return {memory + lead(), pitch, stride}; }
+  // From the start of an orientation to the tile's first point.
+  ptrdiff_t lead() const { return stencil.depth / 2 * slice + stencil.height / 2 * pitch + gap; }
+  Planes<T> planes(T* memory) const { return {memory + lead(), pitch, stride, slice}; }
 
   // From a point of plane 0 to what each tap reads when the output is that point at each orientation, as
   // [orientations, slots]. Spare slots lead to the centre.
@@ -36,10 +38,12 @@ struct PaddedLayout {
     for (int o = 0; o < orientations; ++o) {
       ptrdiff_t* entry = &table[o * slots];
       std::fill_n(entry, slots, o * stride);
-      for (int turn = -(stencil.orientations / 2); turn <= stencil.orientations / 2; ++turn) {
-        const ptrdiff_t plane = wrap(o + turn, orientations) * stride;
-        for (int dy = -(stencil.height / 2); dy <= stencil.height / 2; ++dy)
-          for (int dx = -(stencil.width / 2); dx <= stencil.width / 2; ++dx) *entry++ = plane + dy * pitch + dx;
+      for (int layer = 0; layer < stencil.orientations; ++layer) {
+        const ptrdiff_t source = stencil.source(o, layer, orientations) * stride;
+        for (int dz = -(stencil.depth / 2); dz <= stencil.depth / 2; ++dz)
+          for (int dy = -(stencil.height / 2); dy <= stencil.height / 2; ++dy)
+            for (int dx = -(stencil.width / 2); dx <= stencil.width / 2; ++dx)
+              *entry++ = source + dz * slice + dy * pitch + dx;
       }
     }
     return table;

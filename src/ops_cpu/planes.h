@@ -46,21 +46,22 @@ struct Tiling {
   }
 };
 
-// A stack of planes, seen from one point of the first.
+// The planes of each orientation and depth, seen from one point of the first.
 template <class T>
 struct Planes {
   T* origin;
-  ptrdiff_t pitch, stride;  // from row to row, and from plane to plane
+  ptrdiff_t pitch, stride, slice = 0;  // to the next row, the next orientation, and the next depth
 
-  T* at(int64_t plane, int y = 0, int x = 0) const { return origin + (plane * stride + y * pitch + x); }
-  Planes from(int64_t plane, int y = 0, int x = 0) const { return {at(plane, y, x), pitch, stride}; }
-  operator Planes<const T>() const { return {origin, pitch, stride}; }
+  T* at(int64_t o, int y = 0, int x = 0) const { return origin + (o * stride + y * pitch + x); }
+  Planes from(int64_t o, int y = 0, int x = 0) const { return {at(o, y, x), pitch, stride, slice}; }
+  Planes deeper(int z) const { return {origin ? origin + z * slice : nullptr, pitch, stride, slice}; }
+  operator Planes<const T>() const { return {origin, pitch, stride, slice}; }
 };
 
 // The planes of one (image, channel) pair, counted through the batch.
 template <class T>
 Planes<T> channel_of(T* features, const Volume& volume, int64_t index) {
-  return {features ? features + index * volume.channel() : nullptr, volume.width, volume.plane()};
+  return {features ? features + index * volume.channel() : nullptr, volume.width, volume.grid(), volume.plane()};
 }
 
 // Zeroed memory that starts on a cache line.

@@ -1,7 +1,7 @@
 // Convection of one channel: the same eight weights over a whole plane.
 //
-// Loop order is orientation, row, vector. A window that sticks out of the image is first copied with its zeros, so the
-// inner loops have no edge cases.
+// Loop order is orientation, depth, row, vector. A window that sticks out of the image is first copied with its zeros,
+// so the inner loops have no edge cases.
 #pragma once
 
 #include <array>
@@ -24,15 +24,15 @@ class Shifter {
   // Writes `rect` of the shifted channel, times `sign`, to `out`, and says whether it holds a NaN.
   bool forward(int64_t channel, Planes<const T> u, const Rect& rect, T sign, Planes<T> out) {
     bool has_nan = false;
-    for (int o = 0; o < volume_.orientations; ++o) {
+    for (int plane = 0; plane < volume_.orientations * volume_.depth; ++plane) {
+      const int o = plane / volume_.depth, z = plane % volume_.depth;
       const int64_t entry = channel * volume_.orientations + o;
       const Rect read = {rect.y + dy(entry), rect.x + dx(entry), rect.rows + 1, rect.columns + 1};
       std::array<Planes<const T>, 2> sources;
-      for (int a = 0; a < 2; ++a)
-        sources[a] = window(u, wrap(int64_t{shift_.turns[channel]} + o + a, volume_.orientations), read, a);
+      for (int a = 0; a < 2; ++a) sources[a] = window(u, shift_.step(volume_, channel, {o, z}, a), read, a);
       with_lanes<T>(rect.columns, [&](auto lanes) {
         has_nan |= (rect.rows >= 4 ? interpolate<lanes, 4> : interpolate<lanes, 1>)(sources, shift_.weights + 8 * entry,
-                                                                                    sign, rect, out.from(o));
+                                                                                    sign, rect, out.deeper(z).from(o));
       });
     }
     return has_nan;
@@ -40,21 +40,23 @@ class Shifter {
 
   // Writes the channel's gradient to `grad_u`, and adds to `grad_weights` [orientations, 8].
   //
-  // Source plane s was read by outputs s − turn − a, for a in {0, 1}. One set of loads from their gradients serves both
-  // results.
+  // A plane was read by two of the output. One set of loads from their gradients serves both results.
   void backward(int64_t channel, Planes<const T> grad, Planes<const T> u, Planes<T> grad_u, T* grad_weights) {
-    for (int s = 0; s < volume_.orientations; ++s) {
+    for (int plane = 0; plane < volume_.orientations * volume_.depth; ++plane) {
+      const int o = plane / volume_.depth, z = plane % volume_.depth;
       Planes<const T> grads[2];
       T weights[8], sums[8];
-      int outputs[2];
+      Plane outputs[2];
       for (int a = 0; a < 2; ++a) {
-        outputs[a] = wrap(s - int64_t{shift_.turns[channel]} - a, volume_.orientations);
-        const int64_t entry = channel * volume_.orientations + outputs[a];
+        outputs[a] = shift_.step(volume_, channel, {o, z}, a, -1);
+        const int64_t entry = channel * volume_.orientations + outputs[a].o;
         grads[a] = window(grad, outputs[a], {-dy(entry) - 1, -dx(entry) - 1, volume_.height + 1, volume_.width + 1}, a);
         std::reverse_copy(shift_.weights + 8 * entry + 4 * a, shift_.weights + 8 * entry + 4 * a + 4, weights + 4 * a);
       }
-      with_lanes<T>(volume_.width, [&](auto lanes) { transpose<lanes>(grads, weights, u.at(s), grad_u.at(s), sums); });
-      for (int k = 0; k < 8; ++k) grad_weights[8 * outputs[k / 4] + (k ^ 3)] += sums[k];
+      with_lanes<T>(volume_.width, [&](auto lanes) {
+        transpose<lanes>(grads, weights, u.deeper(z).at(o), grad_u.deeper(z).at(o), sums);
+      });
+      for (int k = 0; k < 8; ++k) grad_weights[8 * outputs[k / 4].o + (k ^ 3)] += sums[k];
     }
   }
 
@@ -62,10 +64,12 @@ class Shifter {
   int dy(int64_t entry) const { return clamp_offset(shift_.offsets[2 * entry], volume_.height); }
   int dx(int64_t entry) const { return clamp_offset(shift_.offsets[2 * entry + 1], volume_.width); }
 
-  Planes<const T> window(Planes<const T> planes, int plane, const Rect& wanted, int slot) {
-    if (wanted.within(image_of(volume_)) == wanted) return planes.from(plane, wanted.y, wanted.x);
+  Planes<const T> window(Planes<const T> planes, Plane plane, const Rect& wanted, int slot) {
+    const Rect image = volume_.has(plane) ? image_of(volume_) : Rect{};
+    planes = planes.deeper(volume_.has(plane) ? plane.z : 0).from(plane.o);
+    if (wanted.within(image) == wanted) return planes.from(0, wanted.y, wanted.x);
     T* copy = windows_.data() + slot * stride_;
-    copy_padded(planes.at(plane), planes.pitch, image_of(volume_), wanted, copy, pitch_);
+    copy_padded(planes.origin, planes.pitch, image, wanted, copy, pitch_);
     return {copy, pitch_, stride_};
   }
 

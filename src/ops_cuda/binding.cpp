@@ -89,14 +89,16 @@ Tensor shift_table_backward_op(const Tensor& grad_, const Tensor& velocity_, dou
 }
 
 // Bytes that hold a Tap for each cost.
-std::array<int64_t, 6> shape_of_taps(const Tensor& costs) {
+std::vector<int64_t> shape_of_taps(const Tensor& costs) {
   static_assert(sizeof(Tap<float>) == 16 && sizeof(Tap<double>) == 16);
-  return {costs.size(0), costs.size(1), costs.size(2), costs.size(3), costs.size(4), 16};
+  std::vector<int64_t> shape = costs.sizes().vec();
+  shape.push_back(16);
+  return shape;
 }
 
 Tensor sort_taps_op(const Tensor& costs_) {
   Call call(costs_);
-  const Stencil stencil = stencil_of(costs_.sizes(), 5, "a cost table");
+  const Stencil stencil = stencil_of(costs_.sizes(), 2, costs_.dim() == 6, "costs");
   const Tensor costs = checked(costs_, "costs", costs_.sizes(), table_type(costs_), costs_);
   const Tensor sorted = at::empty(shape_of_taps(costs), costs.options().dtype(at::kByte));
   PDEGCNN_DISPATCH(costs, sort_taps(costs.size(0), int(costs.size(1)), stencil, pointer<T>(costs),
@@ -104,11 +106,12 @@ Tensor sort_taps_op(const Tensor& costs_) {
   return sorted;
 }
 
-Tensors3 evolve_sorted_op(const Tensor& u, const MaybeTensor& turns, const MaybeTensor& offsets,
+Tensors3 evolve_sorted_op(const Tensor& u, const MaybeTensor& steps, const MaybeTensor& offsets,
                           const MaybeTensor& weights, const MaybeTensor& dilation, const MaybeTensor& erosion,
-                          bool record, const MaybeTensor& dilation_taps, const MaybeTensor& erosion_taps) {
+                          bool record, const MaybeTensor& dilation_taps, const MaybeTensor& erosion_taps,
+                          const MaybeTensor& sources) {
   Call call(u);
-  const EvolveArguments arguments(u, turns, offsets, weights, dilation, erosion);
+  const EvolveArguments arguments(u, steps, offsets, weights, dilation, erosion, sources);
   const auto sorted = [&](const Tensor& costs, const MaybeTensor& taps) {
     if (!costs.defined()) return Tensor();
     return taps ? checked(*taps, "taps", shape_of_taps(costs), at::kByte, u) : sort_taps_op(costs);
@@ -125,17 +128,18 @@ Tensors3 evolve_sorted_op(const Tensor& u, const MaybeTensor& turns, const Maybe
   return {out, dilated, eroded};
 }
 
-Tensors3 evolve_op(const Tensor& u, const MaybeTensor& turns, const MaybeTensor& offsets, const MaybeTensor& weights,
-                   const MaybeTensor& dilation, const MaybeTensor& erosion, bool record) {
-  return evolve_sorted_op(u, turns, offsets, weights, dilation, erosion, record, {}, {});
+Tensors3 evolve_op(const Tensor& u, const MaybeTensor& steps, const MaybeTensor& offsets, const MaybeTensor& weights,
+                   const MaybeTensor& dilation, const MaybeTensor& erosion, bool record, const MaybeTensor& sources) {
+  return evolve_sorted_op(u, steps, offsets, weights, dilation, erosion, record, {}, {}, sources);
 }
 
 // The stages are launches of their own. What passes between them stays in the precision of the arithmetic.
-Tensors4 evolve_backward_op(const Tensor& grad, const MaybeTensor& u, const MaybeTensor& turns,
+Tensors4 evolve_backward_op(const Tensor& grad, const MaybeTensor& u, const MaybeTensor& steps,
                             const MaybeTensor& offsets, const MaybeTensor& weights, const MaybeTensor& dilation,
-                            const MaybeTensor& erosion, const Tensor& dilation_winners, const Tensor& erosion_winners) {
+                            const MaybeTensor& erosion, const Tensor& dilation_winners, const Tensor& erosion_winners,
+                            const MaybeTensor& sources) {
   Call call(grad);
-  const EvolveArguments arguments(grad, turns, offsets, weights, dilation, erosion);
+  const EvolveArguments arguments(grad, steps, offsets, weights, dilation, erosion, sources);
   const EvolveBackwardArguments more(arguments, grad, u, dilation_winners, erosion_winners);
   Tensor before_erosion = empty_gradient(erosion ? grad : Tensor(), grad), current = more.grad;
   Tensor before_dilation = empty_gradient(dilation ? grad : Tensor(), grad);
@@ -163,20 +167,22 @@ Tensors4 evolve_backward_op(const Tensor& grad, const MaybeTensor& u, const Mayb
   return {current.to(grad.scalar_type()), more.grad_weights, more.grad_dilation, more.grad_erosion};
 }
 
-Tensor correlate_op(const Tensor& u, const Tensor& table, int64_t pad_y, int64_t pad_x) {
+Tensor correlate_op(const Tensor& u, const Tensor& table, int64_t pad_y, int64_t pad_x, int64_t pad_z,
+                    const MaybeTensor& sources) {
   Call call(u);
-  const Correlation problem = correlation_of(u, table.sizes(), pad_y, pad_x);
+  const Correlation problem = correlation_of(u, table.sizes(), pad_y, pad_x, pad_z, sources);
   const Tensor input = u.contiguous(), weights = checked(table, "table", table.sizes(), table_type(u), u);
-  const Tensor out = at::empty(shape_of(problem.out), u.options());
+  const Tensor out = at::empty(shape_of(problem.out, sources.has_value()), u.options());
   PDEGCNN_DISPATCH(u, correlate(problem, features<T>(input), pointer<T>(weights), features<T>(out), call.context))
   return out;
 }
 
 Tensor correlate_table_gradient_op(const Tensor& grad, const Tensor& u, const Tensor& table, int64_t pad_y,
-                                   int64_t pad_x) {
+                                   int64_t pad_x, int64_t pad_z, const MaybeTensor& sources) {
   Call call(u);
-  const Correlation problem = correlation_of(u, table.sizes(), pad_y, pad_x);
-  const Tensor input = u.contiguous(), upstream = checked(grad, "grad", shape_of(problem.out), u.scalar_type(), u);
+  const Correlation problem = correlation_of(u, table.sizes(), pad_y, pad_x, pad_z, sources);
+  const Tensor input = u.contiguous(),
+               upstream = checked(grad, "grad", shape_of(problem.out, sources.has_value()), u.scalar_type(), u);
   const Tensor out = zero_gradient(table, u);
   PDEGCNN_DISPATCH(
       u, correlate_table_gradient(problem, features<T>(upstream), features<T>(input), pointer<T>(out), call.context))

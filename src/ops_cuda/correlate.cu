@@ -8,8 +8,8 @@ namespace pdegcnn::cuda {
 namespace {
 
 struct Piece {
-  int channel, turn, row, column, rows, columns;  // of the input within the group, and the taps that it covers
-  int start;                                      // of its first tap, in the table of one output plane
+  int channel, layer, slice, row, column, rows, columns;  // of the input within the group, and the taps that it covers
+  int start;                                              // of its first tap, in the table of one output plane
 };
 
 struct Pieces {
@@ -22,15 +22,16 @@ struct Pieces {
         rows(std::min(stencil.height, kWarp / columns)),
         across(ceil_div(stencil.width, columns)),
         down(ceil_div(stencil.height, rows)),
-        count(problem.fan_in() * stencil.orientations * down * across) {}
+        count(problem.fan_in() * stencil.orientations * stencil.depth * down * across) {}
 
   PDEGCNN_ANYWHERE int pitch() const { return kWarp + columns - 1; }
   PDEGCNN_ANYWHERE int cells() const { return (kWarps + rows - 1) * pitch(); }
 
   __device__ Piece operator[](int index) const {
     const int plane = index / (across * down), row = index / across % down * rows, column = index % across * columns;
-    return {plane / stencil.orientations,
-            plane % stencil.orientations - stencil.orientations / 2,
+    return {plane / stencil.depth / stencil.orientations,
+            plane / stencil.depth % stencil.orientations,
+            plane % stencil.depth,
             row,
             column,
             stencil.height - row < rows ? stencil.height - row : rows,
@@ -39,17 +40,20 @@ struct Pieces {
   }
 };
 
-// Loads what `piece` reads for the tile at (top, left) of output channel m and orientation o.
+// Loads what `piece` reads for the tile at (top, left) of a plane of the output.
 template <class T>
 __device__ inline void load_tile(const Correlation& problem, const Pieces& pieces, const Piece& piece, Features<T> u,
-                                 int64_t image, int m, int o, int top, int left) {
-  const Volume& in = problem.in;
-  const int64_t channel = image * in.channels + m / problem.fan_out() * problem.fan_in() + piece.channel;
-  const int64_t plane = channel * in.orientations + turned(o + piece.turn, in.orientations);
+                                 const Place& place, int top, int left) {
+  const Volume &in = problem.in, &out = problem.out;
+  const int64_t image = place.first / (out.channels * out.orientations * out.depth);
+  const int64_t channel = image * in.channels + place.channel / problem.fan_out() * problem.fan_in() + piece.channel;
+  const Plane source{problem.stencil.source(place.plane.o, piece.layer, in.orientations),
+                     place.plane.z + piece.slice - problem.pad_z};
   for (int cell = threadIdx.x; cell < pieces.cells(); cell += kThreads) {
     const int y = top + piece.row - problem.pad_y + cell / pieces.pitch();
     const int x = left + piece.column - problem.pad_x + cell % pieces.pitch();
-    shared<T>()[cell] = inside(in, y, x) ? read(u, at(in, plane, y, x)) : T{0};
+    const int64_t index = find(in, channel * in.orientations * in.depth, source, y, x);
+    shared<T>()[cell] = index < 0 ? T{0} : read(u, index);
   }
 }
 
@@ -59,14 +63,15 @@ __global__ void PDEGCNN_BOUNDS correlate_kernel(int64_t jobs, Correlation proble
                                                 Features<T> u, const T* table, Features<T> out) {
   const Volume& volume = problem.out;
   for (int64_t job = blockIdx.x; job < jobs; job += gridDim.x) {
-    const int64_t plane = job / tiles.count, image = plane / (volume.channels * volume.orientations);
-    const int o = int(plane % volume.orientations), m = int(plane / volume.orientations % volume.channels);
+    const int64_t plane = job / tiles.count;
+    const Place place = place_of(volume, plane);
     const int top = tiles.top(int(job % tiles.count)), left = tiles.left(int(job % tiles.count));
-    const T* weights = table + (o * volume.channels + m) * problem.fan_in() * problem.stencil.taps();
+    const T* weights =
+        table + (place.plane.o * volume.channels + place.channel) * problem.fan_in() * problem.stencil.taps();
     T sum = 0;
     for (int index = 0; index < pieces.count; ++index) {
       const Piece piece = pieces[index];
-      load_tile(problem, pieces, piece, u, image, m, o, top, left);
+      load_tile(problem, pieces, piece, u, place, top, left);
       __syncthreads();  // the tile is loaded
       const T* corner = shared<T>() + warp() * pieces.pitch() + lane();
       for (int row = 0; row < piece.rows; ++row)
@@ -90,11 +95,11 @@ __global__ void PDEGCNN_BOUNDS table_gradient_kernel(int64_t jobs, Correlation p
     const Piece piece = pieces[int(job / slabs % pieces.count)];
     const int row = lane() / piece.columns, column = lane() % piece.columns;
     T sum = 0;
-    for (int64_t item = job % slabs; item < volume.batch * tiles.count; item += slabs) {
-      const int64_t image = item / tiles.count, plane = (image * volume.channels + m) * volume.orientations + o;
+    for (int64_t item = job % slabs; item < volume.batch * volume.depth * tiles.count; item += slabs) {
+      const int64_t plane = plane_of(volume, item / tiles.count, m * volume.orientations + o);
       const int top = tiles.top(int(item % tiles.count)), left = tiles.left(int(item % tiles.count));
       const int y = top + warp(), x = left + lane();
-      load_tile(problem, pieces, piece, u, image, m, o, top, left);
+      load_tile(problem, pieces, piece, u, place_of(volume, plane), top, left);
       per_thread[threadIdx.x] = inside(volume, y, x) ? read(grad, at(volume, plane, y, x)) : T{0};
       __syncthreads();  // both tiles are loaded
       if (row < piece.rows)
@@ -118,7 +123,7 @@ template <class T>
 void correlate(const Correlation& problem, Features<T> u, const T* table, Features<T> out, const Context& context) {
   const Pieces pieces(problem);
   const Tiles tiles(problem.out);
-  const int64_t jobs = problem.out.batch * problem.out.channels * problem.out.orientations * tiles.count;
+  const int64_t jobs = problem.out.planes() * tiles.count;
   launch("correlate", correlate_kernel<T>, jobs, pieces.cells() * sizeof(T), context, problem, pieces, tiles, u, table,
          out);
 }
@@ -129,7 +134,7 @@ void correlate_table_gradient(const Correlation& problem, Features<T> grad, Feat
   const Pieces pieces(problem);
   const Tiles tiles(problem.out);
   const int64_t owners = problem.out.orientations * problem.out.channels * pieces.count;
-  const int slabs = slabs_for(owners, problem.out.batch * tiles.count, context);
+  const int slabs = slabs_for(owners, problem.out.batch * problem.out.depth * tiles.count, context);
   launch("correlate_table_gradient", table_gradient_kernel<T>, owners * slabs, (pieces.cells() + kThreads) * sizeof(T),
          context, problem, pieces, tiles, slabs, grad, u, grad_table);
 }

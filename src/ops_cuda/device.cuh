@@ -59,10 +59,35 @@ __device__ inline int64_t at(const Volume& volume, int64_t plane, int y, int x) 
   return plane * volume.plane() + (y * volume.width + x);
 }
 
-// As wrap, without its 64-bit division.
-__device__ inline int turned(int o, int orientations) {
-  const int rest = o % orientations;
-  return rest < 0 ? rest + orientations : rest;
+// A plane that is counted through the whole batch, in its parts.
+struct Place {
+  int64_t first;  // of its channel's planes
+  int channel;
+  Plane plane;
+};
+
+__device__ inline Place place_of(const Volume& volume, int64_t plane) {
+  const int count = volume.orientations * volume.depth, own = int(plane % count);
+  return {plane - own, int(plane / count % volume.channels), {own / volume.depth, own % volume.depth}};
+}
+
+// The index of a point in the channel whose planes start at `first`, or −1 outside the volume.
+__device__ inline int64_t find(const Volume& volume, int64_t first, Plane plane, int y, int x) {
+  return volume.has(plane) && inside(volume, y, x) ? at(volume, first + plane.o * volume.depth + plane.z, y, x) : -1;
+}
+
+// The same for the point that a tap reads.
+__device__ inline int64_t find(const Volume& volume, const Stencil& stencil, int tap, const Place& place, int y,
+                               int x) {
+  const Plane source{stencil.source(place.plane.o, stencil.layer(tap), volume.orientations),
+                     place.plane.z + stencil.slice(tap) - stencil.depth / 2};
+  return find(volume, place.first, source, y + stencil.row(tap) - stencil.height / 2,
+              x + stencil.column(tap) - stencil.width / 2);
+}
+
+// Which plane, counted through the whole batch, is that `slice` of the batch in one (channel, orientation).
+__device__ inline int64_t plane_of(const Volume& volume, int64_t slice, int64_t entry) {
+  return (slice / volume.depth * volume.channels * volume.orientations + entry) * volume.depth + slice % volume.depth;
 }
 
 // Every lane gets the total, summed in a fixed order.

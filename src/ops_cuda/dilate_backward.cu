@@ -17,20 +17,18 @@ __global__ void PDEGCNN_BOUNDS scatter_kernel(int64_t jobs, Volume volume, Stenc
   T* sums = shared<T>();
   for (int64_t job = blockIdx.x; job < jobs; job += gridDim.x) {
     const int64_t entry = job / slabs;
-    const int o = int(entry % volume.orientations);
     for (int i = threadIdx.x; i < kWarps * count; i += kThreads) sums[i] = 0;
     __syncthreads();  // the tables are cleared
 
-    for (int64_t item = job % slabs; item < volume.batch * tiles.count; item += slabs) {
-      const int64_t plane = item / tiles.count * volume.channels * volume.orientations + entry;
+    for (int64_t item = job % slabs; item < volume.batch * volume.depth * tiles.count; item += slabs) {
+      const int64_t plane = plane_of(volume, item / tiles.count, entry);
       const int y = tiles.top(int(item % tiles.count)) + warp(), x = tiles.left(int(item % tiles.count)) + lane();
       const int tap = inside(volume, y, x) ? winners.get(at(volume, plane, y, x)) : -1;
       const bool mine = tap >= first_tap && tap < first_tap + count;
       const T g = mine ? read(grad, at(volume, plane, y, x)) : T{0};
       if (mine && grad_u) {
-        const int row = y + stencil.row(tap) - stencil.height / 2, column = x + stencil.column(tap) - stencil.width / 2;
-        const int64_t source = plane - o + turned(o + stencil.turn(tap), volume.orientations);
-        if (inside(volume, row, column)) atomicAdd(grad_u + at(volume, source, row, column), g);
+        const int64_t source = find(volume, stencil, tap, place_of(volume, plane), y, x);
+        if (source >= 0) atomicAdd(grad_u + source, g);
       }
       for (unsigned left = __ballot_sync(kAllLanes, mine); left;) {
         const int common = __shfl_sync(kAllLanes, tap, __ffs(left) - 1);
@@ -52,16 +50,20 @@ __global__ void PDEGCNN_BOUNDS gather_kernel(int64_t jobs, Volume volume, Stenci
                                              Features<T> grad, WinnerMap winners, T* grad_u) {
   for (int64_t job = blockIdx.x; job < jobs; job += gridDim.x) {
     const int64_t plane = job / tiles.count;
-    const int s = int(plane % volume.orientations);
+    const Place place = place_of(volume, plane);
     const int y = tiles.top(int(job % tiles.count)) + warp(), x = tiles.left(int(job % tiles.count)) + lane();
     if (!inside(volume, y, x)) continue;
     T sum = 0;
-    for (int turn = -(stencil.orientations / 2), tap = 0; turn <= stencil.orientations / 2; ++turn) {
-      const int64_t reader = plane - s + turned(s - turn, volume.orientations);
-      for (int row = y + stencil.height / 2; row >= y - stencil.height / 2; --row)
-        for (int column = x + stencil.width / 2; column >= x - stencil.width / 2; --column, ++tap)
-          if (inside(volume, row, column) && winners.get(at(volume, reader, row, column)) == tap)
-            sum += read(grad, at(volume, reader, row, column));
+    const int per_layer = stencil.taps() / stencil.orientations;
+    for (int pair = 0; pair < volume.orientations * stencil.orientations; ++pair) {
+      const int o = pair / stencil.orientations, layer = pair % stencil.orientations;
+      if (stencil.source(o, layer, volume.orientations) != place.plane.o) continue;
+      for (int tap = layer * per_layer; tap < (layer + 1) * per_layer; ++tap) {
+        const int64_t reader =
+            find(volume, place.first, {o, place.plane.z + stencil.depth / 2 - stencil.slice(tap)},
+                 y + stencil.height / 2 - stencil.row(tap), x + stencil.width / 2 - stencil.column(tap));
+        if (reader >= 0 && winners.get(reader) == tap) sum += read(grad, reader);
+      }
     }
     grad_u[at(volume, plane, y, x)] = sum;
   }
@@ -94,9 +96,9 @@ void dilate_backward(const Volume& volume, const Stencil& stencil, T sign, Featu
   const WinnerMap map(winners, stencil);
   const int64_t entries = volume.channels * volume.orientations;
   if (context.deterministic)
-    launch("gather", gather_kernel<T>, volume.batch * entries * tiles.count, 0, context, volume, stencil, tiles, grad,
-           map, grad_u);
-  const int slabs = slabs_for(entries, volume.batch * tiles.count, context);
+    launch("gather", gather_kernel<T>, volume.planes() * tiles.count, 0, context, volume, stencil, tiles, grad, map,
+           grad_u);
+  const int slabs = slabs_for(entries, volume.batch * volume.depth * tiles.count, context);
   for (int first = 0; first < stencil.taps(); first += kTapsAtOnce) {
     const int count = std::min(kTapsAtOnce, stencil.taps() - first);
     launch("scatter", scatter_kernel<T>, entries * slabs, kWarps * count * sizeof(T), context, volume, stencil, tiles,

@@ -62,8 +62,8 @@ __global__ void PDEGCNN_BOUNDS sort_kernel(int64_t jobs, int orientations, Stenc
       int place = 0;
       for (int other = 0; other < taps; ++other)
         place += key(other) < own || (key(other) == own && tap != centre && (other == centre || other < tap));
-      const int depth = stencil.turn(tap) + stencil.orientations / 2;
-      const int plane = layout.group ? (int(job % orientations) % layout.group + depth) % layout.planes : 0;
+      const int plane =
+          layout.group ? (int(job % orientations) % layout.group + stencil.layer(tap)) % layout.planes : 0;
       sorted[job * taps + place] = {cost[tap], tap, uint16_t(plane), uint8_t(stencil.row(tap)),
                                     uint8_t(stencil.column(tap))};
     }
@@ -113,19 +113,19 @@ __global__ void PDEGCNN_BOUNDS evolve_kernel(int64_t jobs, Volume volume, Stenci
   T *loaded = shared<T>(), *searched = before.taps ? loaded + outer.size() : loaded;
   for (int64_t job = blockIdx.x; job < jobs; job += gridDim.x) {
     const int64_t rest = job / tiles.count, first_plane = rest / groups * orientations;
-    const int first_entry = int(rest / groups % volume.channels) * orientations;
+    const int channel = int(rest / groups % volume.channels), first_entry = channel * orientations;
     const int top = tiles.top(int(job % tiles.count)), left = tiles.left(int(job % tiles.count));
     const int first = int(rest % groups) * inner.group;
 
     for (int cell = threadIdx.x; cell < outer.stride(); cell += kThreads) {
       const int y = top - (outer.rows - kWarps) / 2 + cell / outer.pitch;
       const int x = left - (outer.pitch - kWarp) / 2 + cell % outer.pitch;
-      int o = turned(first - stencil.orientations / 2, orientations);
+      int o = wrap(first - stencil.orientations / 2, orientations);
       T highest = -INFINITY;
       for (int plane = 0; plane < outer.planes; ++plane, o = o + 1 == orientations ? 0 : o + 1) {
         T value = -INFINITY;
         if (inside(volume, y, x)) {
-          value = shift.weights ? shifted(volume, shift, u, first_plane + o, first_entry + o, o, y, x)
+          value = shift.weights ? shifted(volume, shift, u, {first_plane, channel, {o, 0}}, y, x)
                                 : read(u, at(volume, first_plane + o, y, x));
           value *= before.taps ? before.sign : last.sign;
         }
@@ -171,22 +171,20 @@ __global__ void PDEGCNN_BOUNDS evolve_kernel(int64_t jobs, Volume volume, Stenci
   }
 }
 
-// For a stencil too large for shared memory: every tap, straight from the features.
+// For volumes, and for a stencil too large for shared memory: every tap, straight from the features.
 template <class T>
 __global__ void PDEGCNN_BOUNDS untiled_kernel(int64_t jobs, Volume volume, Stencil stencil, Tiles tiles, Search<T> only,
                                               Features<T> u, Features<T> out) {
   for (int64_t job = blockIdx.x; job < jobs; job += gridDim.x) {
     const int64_t plane = job / tiles.count;
-    const int o = int(plane % volume.orientations);
+    const Place place = place_of(volume, plane);
     const int y = tiles.top(int(job % tiles.count)) + warp(), x = tiles.left(int(job % tiles.count)) + lane();
     const auto fetch = [&](const Tap<T>& tap) {
-      const int row = y + stencil.row(tap.index) - stencil.height / 2;
-      const int column = x + stencil.column(tap.index) - stencil.width / 2;
-      const int64_t source = plane - o + turned(o + stencil.turn(tap.index), volume.orientations);
-      return inside(volume, row, column) ? only.sign * read(u, at(volume, source, row, column)) : T(-INFINITY);
+      const int64_t index = find(volume, stencil, tap.index, place, y, x);
+      return index < 0 ? T(-INFINITY) : only.sign * read(u, index);
     };
     int winner;
-    const Tap<T>* taps = only.taps + plane % (volume.channels * volume.orientations) * stencil.taps();
+    const Tap<T>* taps = only.taps + (int64_t{place.channel} * volume.orientations + place.plane.o) * stencil.taps();
     const T best = search(taps, stencil.taps(), T(NAN), inside(volume, y, x), fetch, winner);
     if (!inside(volume, y, x)) continue;
     write(out, at(volume, plane, y, x), only.sign * best);
@@ -211,7 +209,8 @@ void evolve(const Evolution<T>& problem, const Tap<T>* dilation, const Tap<T>* e
   if (!dilation && !erosion) return shift(volume, problem.shift, u, out, context);
 
   const Tiles tiles(volume);
-  const Layout inner = layout_for<T>(volume.orientations, stencil), outer = inner.with_halo(stencil);
+  const Layout inner = stencil.sources ? Layout{} : layout_for<T>(volume.orientations, stencil);
+  const Layout outer = inner.with_halo(stencil);
   const int64_t images = volume.batch * volume.channels * tiles.count;
   const Search<T> dilating{dilation, 1, {winners.dilation, stencil}}, eroding{erosion, -1, {winners.erosion, stencil}};
   if (const size_t bytes = (inner.size() + outer.size()) * sizeof(T);
@@ -228,7 +227,7 @@ void evolve(const Evolution<T>& problem, const Tap<T>* dilation, const Tap<T>* e
                     Search<T>{nullptr, 0, {nullptr, stencil}}, only, from, to);
     const Features<T> moved = tables.weights ? between() : from;
     if (tables.weights) shift(volume, tables, from, moved, context);
-    launch("untiled", untiled_kernel<T>, images * volume.orientations, 0, context, volume, stencil, tiles, only, moved,
+    launch("untiled", untiled_kernel<T>, volume.planes() * tiles.count, 0, context, volume, stencil, tiles, only, moved,
            to);
   };
   if (!dilation || !erosion) return stage(problem.shift, dilation ? dilating : eroding, u, out);

@@ -13,41 +13,42 @@ __global__ void PDEGCNN_BOUNDS shift_kernel(int64_t jobs, Volume volume, int run
     const int64_t plane = job / runs;
     const int point = int(job % runs) * kThreads + threadIdx.x;
     if (point >= volume.plane()) continue;
-    const int entry = int(plane % (volume.channels * volume.orientations)), o = entry % volume.orientations;
     write(out, plane * volume.plane() + point,
-          shifted(volume, tables, u, plane, entry, o, point / volume.width, point % volume.width));
+          shifted(volume, tables, u, place_of(volume, plane), point / volume.width, point % volume.width));
   }
 }
 
-// A gather: source plane s was read by outputs s − turn − a, for a in {0, 1}. A job is a slab of the batch for one
-// (channel, s), and the only one to add to those eight weights' gradients unless there are several slabs.
+// A gather: a plane was read by two of the output. A job is a slab of the batch for one (channel, orientation), and the
+// only one to add to those eight weights' gradients unless there are several slabs.
 template <class T>
 __global__ void PDEGCNN_BOUNDS shift_backward_kernel(int64_t jobs, Volume volume, int runs, int slabs, Shift<T> tables,
                                                      Features<T> grad, Features<T> u, Features<T> grad_u,
                                                      T* grad_weights) {
   const int orientations = volume.orientations;
   for (int64_t job = blockIdx.x; job < jobs; job += gridDim.x) {
-    const int owner = int(job / slabs), s = owner % orientations;
-    const int turn = tables.turns[owner / orientations] % orientations;
+    const int owner = int(job / slabs), channel = owner / orientations, o = owner % orientations;
+    Plane readers[2];  // of the plane at depth 0
     int entries[2], dy[2], dx[2];
 #pragma unroll
     for (int a = 0; a < 2; ++a) {
-      entries[a] = owner - s + turned(s - turn - a, orientations);
+      readers[a] = tables.step(volume, channel, {o, 0}, a, -1);
+      entries[a] = owner - o + readers[a].o;
       dy[a] = clamp_offset(tables.offsets[2 * entries[a]], volume.height);
       dx[a] = clamp_offset(tables.offsets[2 * entries[a] + 1], volume.width);
     }
     T totals[8] = {};
-    for (int64_t item = job % slabs; item < volume.batch * runs; item += slabs) {
-      const int64_t first_plane = item / runs * volume.channels * orientations;
-      const int point = int(item % runs) * kThreads + threadIdx.x;
+    for (int64_t item = job % slabs; item < volume.batch * volume.depth * runs; item += slabs) {
+      const int64_t plane = plane_of(volume, item / runs, owner);
+      const int z = int(plane % volume.depth), point = int(item % runs) * kThreads + threadIdx.x;
       if (point >= volume.plane()) continue;
-      const int64_t index = (first_plane + owner) * volume.plane() + point;
+      const int64_t index = plane * volume.plane() + point, first = plane - o * volume.depth - z;
       const T value = read(u, index);
       T sum = 0;
 #pragma unroll
       for (int k = 0; k < 8; ++k) {
         const int y = point / volume.width - dy[k / 4] - k / 2 % 2, x = point % volume.width - dx[k / 4] - k % 2;
-        const T g = inside(volume, y, x) ? read(grad, at(volume, first_plane + entries[k / 4], y, x)) : T{0};
+        const int64_t reader = find(volume, first, {readers[k / 4].o, readers[k / 4].z + z}, y, x);
+        const T g = reader < 0 ? T{0} : read(grad, reader);
         sum += tables.weights[8 * entries[k / 4] + k] * g;
         totals[k] += value * g;
       }
@@ -72,15 +73,14 @@ int runs_of(const Volume& volume) { return int(ceil_div<int64_t>(volume.plane(),
 template <class T>
 void shift(const Volume& volume, const Shift<T>& tables, Features<T> u, Features<T> out, const Context& context) {
   const int runs = runs_of(volume);
-  launch("shift", shift_kernel<T>, volume.batch * volume.channels * volume.orientations * runs, 0, context, volume,
-         runs, tables, u, out);
+  launch("shift", shift_kernel<T>, volume.planes() * runs, 0, context, volume, runs, tables, u, out);
 }
 
 template <class T>
 void shift_backward(const Volume& volume, const Shift<T>& tables, Features<T> grad, Features<T> u, Features<T> grad_u,
                     T* grad_weights, const Context& context) {
   const int64_t owners = volume.channels * volume.orientations;
-  const int runs = runs_of(volume), slabs = slabs_for(owners, volume.batch * runs, context);
+  const int runs = runs_of(volume), slabs = slabs_for(owners, volume.batch * volume.depth * runs, context);
   launch("shift_backward", shift_backward_kernel<T>, owners * slabs, kWarps * 8 * sizeof(T), context, volume, runs,
          slabs, tables, grad, u, grad_u, grad_weights);
 }

@@ -15,6 +15,8 @@ from pdegcnn.errors import InputError, suggest, summarize
 
 Names = Mapping[str, Callable[..., Any]]
 
+PLUGIN_FILES: dict[str, Any] = {}  # the modules of the latest config's or command's plugins, by their files' stems
+
 
 def is_part(value: Any) -> bool:
     return isinstance(value, Mapping) and isinstance(value.get("_target_"), str)
@@ -84,7 +86,7 @@ def find(name: str, key: str, names: Names) -> Callable[..., Any]:
         raise InputError(f"{key}: there is no '{name}'.{short} {'g' if names else 'G'}ive a class as MODULE.NAME.")
     sys.path.append(here := str(Path.cwd()))
     try:
-        found = reduce(getattr, rest, plugin) if (plugin := plugin_module(first)) else pkgutil.resolve_name(name)
+        found = reduce(getattr, rest, plugin) if (plugin := PLUGIN_FILES.get(first)) else pkgutil.resolve_name(name)
     except AttributeError as error:
         near = suggest(error.name, [n for n in dir(error.obj) if n[0] != "_"]) if error.name in rest else ""
         raise InputError(f"{key}: there is no {name}. {near[:300] or summarize(error)}") from error
@@ -95,12 +97,6 @@ def find(name: str, key: str, names: Names) -> Callable[..., Any]:
     if not callable(found):
         raise InputError(f"{key}: {name} is neither a class nor a function.")
     return found
-
-
-def plugin_module(stem: str) -> Any:
-    """The latest plugin file of that name to have been loaded, or None."""
-    plugins = [module for name, module in list(sys.modules.items()) if name.startswith("pdegcnn_plugin_")]
-    return next((module for module in reversed(plugins) if Path(module.__plugin_file__).stem == stem), None)
 
 
 def parameters(function: Callable[..., Any]) -> tuple[dict[str, inspect.Parameter], bool]:

@@ -38,22 +38,22 @@ def predict(
 
     Args:
         source: a run folder, a weights file or the name of bundled weights.
-        image: a file, an array [H, W] or [H, W, C], or a tensor [C, H, W].
+        image: a file, an array [H, W] or [H, W, C], or a tensor [C, H, W]. A volume's start [D, H, W].
         overrides: keys on how to read it, such as "data.white_level=4095". By default it is read as in training.
         probabilities: whether to return those, with any axis of classes last.
         scale, device, plugins: as the command's options.
 
     Returns:
         A mask [H, W], of bool for two classes and else of class indices; or, from a classifier, the class's name.
+        A NIfTI file's mask has its axes as nibabel gives that file's.
     """
     import warnings
 
     with warnings.catch_warnings():  # importing adds filters
         from pdegcnn._machine import pick_device
-        from pdegcnn.inference.inputs import reading_keys
         from pdegcnn.inference.predict import predict_one
         from pdegcnn.models.weights import load_trained
 
         trained = load_trained(source, plugins)
         trained.network.to(pick_device(device))
-        return predict_one(trained, image, str(scale), probabilities, reading_keys(overrides))
+        return predict_one(trained, image, str(scale), probabilities, overrides)

@@ -1,48 +1,63 @@
 """Checks for a layer of your own."""
 
 import copy
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from pdegcnn.geometry import se3, sphere
+from pdegcnn.geometry.spaces import SPACES, Space
 from pdegcnn.layers.plugins import find_layer
+from pdegcnn.layers.registry import Layer
 
 __all__ = ["check_layer"]
 
-_ORIENTATIONS = 8
+_ORIENTATIONS = {2: 8, 3: sphere.USUAL_COUNT}
+_SIZES = {2: (11, 14), 3: (5, 6, 7)}
 
 
 def check_layer(name: str, *, equivariant: bool | None = None, **options: Any) -> None:
     """Raise an AssertionError that says what is wrong with the registered layer `name`, built with `options`.
 
     It checks the output's shape, the gradients of the input and of every parameter, that saved weights restore it, and
-    that it commutes with quarter turns. That last check is left out for a layer on ℝ², unless `equivariant` is set.
+    that it commutes with quarter turns, in each space that it declares. That last check is left out on ℝ² and ℝ³,
+    unless `equivariant` is set.
     """
     layer = find_layer(name)
+    for space in layer.spaces:
+        _check_on(space, layer, equivariant, options)
+
+
+def _check_on(space: Space, layer: Layer, equivariant: bool | None, options: dict[str, Any]) -> None:
+    domain = SPACES[space]
+    name = f"'{layer.name}'" + f" on {domain.symbol}" * (len(layer.spaces) > 1)
 
     def build(seed: int) -> nn.Module:
         torch.manual_seed(seed)
-        return layer.build(3, 4, {"orientations": _ORIENTATIONS}, options)
+        return layer.build(space, 3, 4, {"orientations": _ORIENTATIONS[domain.axes]}, options)
 
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
         module = build(0)
         with torch.no_grad():  # parameters that start at zero would hide mistakes
             for parameter in module.parameters():
                 parameter.add_(0.2 * torch.randn_like(parameter))
-        u = torch.randn(2, 3, *([_ORIENTATIONS] if layer.space == "m2" else []), 11, 14)
+        u = torch.randn(2, 3, *[_ORIENTATIONS[domain.axes]] * domain.oriented, *_SIZES[domain.axes])
         _check_training_step(name, module, u)
         _check_saving(name, module.eval(), build(1).eval(), u)
         precise = copy.deepcopy(module).double()
         _check_gradients(name, precise, u.double())
-        if layer.space == "m2" if equivariant is None else equivariant:
-            _check_equivariance(name, precise, u.double())
+        if domain.oriented if equivariant is None else equivariant:
+            for turn in _quarter_turns(space):
+                _check_equivariance(name, precise, u.double(), turn)
 
 
 def _require(holds: Any, name: str, problem: str) -> None:
     if not holds:
-        raise AssertionError(f"Layer '{name}' {problem}")
+        raise AssertionError(f"Layer {name} {problem}")
 
 
 def _check_training_step(name: str, module: nn.Module, u: Tensor) -> None:
@@ -95,12 +110,18 @@ def _check_gradients(name: str, module: nn.Module, u: Tensor) -> None:
         _require(error <= 1e-3 * scale + 1e-12, name, f"gives {key} a gradient that disagrees with finite differences.")
 
 
-@torch.no_grad()
-def _check_equivariance(name: str, module: nn.Module, u: Tensor) -> None:
-    def turn(features: Tensor) -> Tensor:
-        turned = features.rot90(-1, (-2, -1))
-        return turned.roll(_ORIENTATIONS // 4, 2) if features.dim() == 5 else turned
+def _quarter_turns(space: Space) -> list[Callable[[Tensor], Tensor]]:
+    """Those that all others are made of."""
+    if space == "r2":
+        return [lambda u: u.rot90(-1, (-2, -1))]
+    if space == "m2":
+        return [lambda u: u.rot90(-1, (-2, -1)).roll(u.shape[2] // 4, 2)]
+    about_z_and_x = torch.tensor([[[0, -1, 0], [1, 0, 0], [0, 0, 1]], [[1, 0, 0], [0, 0, -1], [0, 1, 0]]]).double()
+    return [partial(se3.turn, matrix=matrix, oriented=space == "m3") for matrix in about_z_and_x]
 
+
+@torch.no_grad()
+def _check_equivariance(name: str, module: nn.Module, u: Tensor, turn: Callable[[Tensor], Tensor]) -> None:
     expected = turn(module(u))
     error = float((module(turn(u)) - expected).norm() / expected.norm().clamp(min=1e-300))
     _require(error < 1e-9, name, f"is not equivariant: a quarter turn changes its output by {error:.1e} of its norm.")

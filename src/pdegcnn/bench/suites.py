@@ -18,6 +18,7 @@ from pdegcnn.ops.native.library import native
 from pdegcnn.reports.paper import PAPER
 from pdegcnn.reports.tables import Table
 
+NETWORKS = [*PAPER, "drive/tuned", "volume/cnn6", "volume/gcnn6", "volume/cde6"]
 _TAPS = 125
 
 
@@ -31,7 +32,8 @@ def _ratio(seconds: float | None, other: float | None) -> str | None:
 
 
 def baseline_of(name: str) -> str:
-    return "rotnist/lenet5" if name.startswith("rotnist") else "drive/cnn12" if name.endswith("12") else "drive/cnn6"
+    others = {"rotnist": "rotnist/lenet5", "volume": "volume/cnn6"}
+    return others.get(name.partition("/")[0], "drive/cnn12" if name.endswith("12") else "drive/cnn6")
 
 
 @dataclass
@@ -46,7 +48,7 @@ class Bench:
         return medians(works, self.repeats, self.workloads.device)
 
     def _with_baselines(self) -> list[str]:
-        return [name for name in PAPER if name in self.names or name in map(baseline_of, self.names)]
+        return [name for name in NETWORKS if name in self.names or name in map(baseline_of, self.names)]
 
     def _check(self, check: Callable[[torch.nn.Module, Tensor], float], name: str) -> float:
         return check(self.workloads.network(name), self.workloads.batch(name))
@@ -130,8 +132,8 @@ class Bench:
     def networks(self) -> list[Table]:
         names, tables = self._with_baselines(), []
         for kind, title in (
-            ("step", "Training step: 8×3×64×64, or 256 digits"),
-            ("inference", "Inference: one 584×565 image, or 256 digits"),
+            ("step", "Training step: 8×3×64×64, 256 digits, or two volumes of 32³"),
+            ("inference", "Inference: one 584×565 image, 256 digits, or two volumes of 32³"),
         ):
             works = {(name, "ours"): getattr(self.workloads, kind)(name) for name in names}
             if self.reference and kind == "step":  # on a whole image, the reference takes minutes

@@ -41,7 +41,7 @@ class Workloads:
         found = list_files(self.photograph) if self.photograph.is_dir() else [self.photograph]
         if not found:
             raise InputError(f"There are no images in {self.photograph}.")
-        pixels, _ = read_alone(found[0], Reader(3), DataSpec(), [])
+        pixels = read_alone(found[0], Reader(3), DataSpec(), []).pixels
         return resize(to_tensor(pixels)[None], *IMAGE).to(self.device)
 
     @cached_property
@@ -55,7 +55,8 @@ class Workloads:
         if self.digits_root:
             from pdegcnn.data.mnist import read_mnist
 
-            return to_tensor(np.resize(read_mnist(self.digits_root)["train"][0], (256, 28, 28, 1))).to(self.device)
+            digits = np.resize(read_mnist(self.digits_root)["train"][0], (256, 28, 28, 1))
+            return to_tensor(digits).transpose(0, 1).to(self.device)
         from pdegcnn.data.synthetic import draw_vessels
 
         strokes = torch.from_numpy(
@@ -63,8 +64,17 @@ class Workloads:
         )
         return nn.functional.avg_pool2d(nn.functional.pad(strokes[:, None].float(), (4, 5, 4, 5)), 2, 1).to(self.device)
 
+    @cached_property
+    def volumes(self) -> Tensor:
+        """[2, 1, 32, 32, 32]: synthetic tubes."""
+        from pdegcnn.data.synthetic import draw_tubes
+
+        return torch.stack([to_tensor(draw_tubes(np.random.default_rng(seed)).image) for seed in range(2)]).to(
+            self.device
+        )
+
     def batch(self, name: str) -> Tensor:
-        return self.digits if name.startswith("rotnist") else self.patches
+        return getattr(self, {"rotnist": "digits", "volume": "volumes"}.get(name.partition("/")[0], "patches"))
 
     def network(self, name: str) -> nn.Module:
         """A fresh one gets the statistics of a batch, without which its features would shrink from layer to layer."""
@@ -82,6 +92,6 @@ class Workloads:
 
     def inference(self, name: str, images: Tensor | None = None) -> Work:
         if images is None:
-            images = self.digits if name.startswith("rotnist") else self.image
+            images = self.image if name.startswith("drive") else self.batch(name)
         network = self.network(name).eval()
         return torch.no_grad()(lambda: network(images))

@@ -20,7 +20,7 @@ class Suite(StrEnum):
 def bench(
     suites: Annotated[list[Suite] | None, typer.Argument(help="What to measure; by default, everything.")] = None,
     network: Annotated[
-        list[str] | None, typer.Option(help="One of the paper's networks; by default, all nine.")
+        list[str] | None, typer.Option(help="A config, such as volume/cde6; by default, the paper's nine.")
     ] = None,
     weights: Annotated[list[str] | None, typer.Option(help="NETWORK=SOURCE, to time it with trained weights.")] = None,
     image: Annotated[Path | None, typer.Option(help="A photograph to use in place of synthetic vessels.")] = None,
@@ -36,7 +36,7 @@ def bench(
     """Check, count and time the operators and the paper's networks. Run it on an otherwise idle machine."""
     from pdegcnn import _machine, ops
     from pdegcnn.bench.checks import FAILED
-    from pdegcnn.bench.suites import Bench
+    from pdegcnn.bench.suites import NETWORKS, Bench
     from pdegcnn.bench.timing import precision
     from pdegcnn.bench.workloads import Workloads
     from pdegcnn.reports.formats import print_tables, to_markdown
@@ -44,8 +44,8 @@ def bench(
 
     trained = {name: source or name for name, _, source in (entry.partition("=") for entry in weights or [])}
     for name in (*(network or []), *trained):
-        if name not in PAPER:
-            raise InputError(f"'{name}' is not one of the paper's networks. {suggest(name, PAPER)}")
+        if name not in NETWORKS:
+            raise InputError(f"'{name}' is not one of the networks that bench times. {suggest(name, NETWORKS)}")
     workloads = Workloads(_machine.pick_device(device), image, digits, trained)
     runner = Bench(workloads, repeats, network or list(PAPER), reference, memory)
     heading = (

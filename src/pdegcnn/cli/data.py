@@ -9,10 +9,10 @@ from pdegcnn.errors import InputError
 
 
 def data(
-    folder: Annotated[Path, typer.Argument(help="A data set's folder, or a CSV of image, label and split.")],
+    folder: Annotated[Path, typer.Argument(help="A data set's folder, a CSV of image, label and split, or an npz.")],
     overrides: Overrides = None,
     config: Annotated[
-        str | None, typer.Option(help="The config to read it for; by default folder/cde6 or folder/cde4.")
+        str | None, typer.Option(help="The config to read it for; by default cde6 or cde4 of folder/ or volume/.")
     ] = None,
     out: Annotated[Path, typer.Option(help="The PNG file for the contact sheet.")] = Path(SHEET),
 ) -> None:
@@ -22,7 +22,7 @@ def data(
     """
     from pdegcnn.config.loading import load_config, parse_overrides
     from pdegcnn.data.files.png import is_ours, save_png
-    from pdegcnn.data.layouts.find import guess_kind
+    from pdegcnn.data.layouts.find import guess_dimensions, guess_kind
     from pdegcnn.data.reading.channels import preference
     from pdegcnn.data.survey.sheet import contact_sheet
     from pdegcnn.data.survey.summary import summary
@@ -35,13 +35,15 @@ def data(
         raise InputError(f"--out {out} lies in the data set, where it would be taken for one of its images.")
     changes = parse_overrides(overrides or []) | {"data.root": str(folder)}
     if config is None:
-        kind = changes.get("data.kind") or guess_kind(load_config("folder/cde6", changes).data)
-        config = "folder/cde4" if kind == "classes" else "folder/cde6"
+        dimensions = changes.get("model.dimensions") or guess_dimensions(load_config("folder/cde6", changes).data)
+        family = "volume" if dimensions == 3 else "folder"
+        kind = changes.get("data.kind") or guess_kind(load_config(f"{family}/cde6", changes).data)
+        config = f"{family}/cde4" if kind == "classes" else f"{family}/cde6"
     loaded = load_config(config, changes)
     if loaded.data.kind not in ("drive", "masks", "classes"):
         raise InputError(f"data.kind={loaded.data.kind} is not read from image files, so there is nothing to show.")
 
-    survey = take_survey(loaded.data, preferred=preference(loaded.model.in_channels))
+    survey = take_survey(loaded.data, preferred=preference(loaded.model.in_channels, loaded.model.dimensions))
     print(f"{folder}, as {config} reads it for {loaded.model.task}\n\n{summary(survey)}", flush=True)
     if survey.readable:
         save_png(contact_sheet(survey), out)

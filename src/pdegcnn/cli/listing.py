@@ -15,10 +15,10 @@ def list_all(plugins: Plugins = None) -> None:
     print("Layers (model.layer=NAME model.options.OPTION=VALUE)")
     for layer in all_layers().values():
         origin = "" if layer.origin.startswith("pdegcnn.") else f" From {layer.origin}."
-        print(f"  {layer.name:24}{layer.space}  {layer.summary}{origin}")
+        print(f"  {layer.name:24}{' '.join(layer.spaces):7}{layer.summary}{origin}")
         options = [name if p.default is p.empty else f"{name}={show(p.default)}" for name, p in layer.options.items()]
         for line in textwrap.wrap(" ".join(options), 88):
-            print(" " * 30 + line)
+            print(" " * 33 + line)
     print("\nConfigs (pdegcnn train NAME)")
     for name in config_names():
         print(f"  {name:24}{describe_config(name)}")

@@ -24,13 +24,12 @@ def predict(
     device: Device = "auto",
     plugins: Plugins = None,
 ) -> None:
-    """Write a mask, NAME.png, for each image; or, for a classifier, predictions.csv."""
+    """Write a mask for each input, as NAME.png or in a volume's own format; or, for a classifier, predictions.csv."""
     from rich.console import Console
     from rich.progress import track
 
     from pdegcnn._machine import pick_device
-    from pdegcnn.data.images import to_tensor
-    from pdegcnn.data.reading.lone import reader_for
+    from pdegcnn.data.reading.lone import read, reader_for
     from pdegcnn.data.reading.reader import decode_channels
     from pdegcnn.inference.inputs import gather, reading_keys, trained_reader
     from pdegcnn.inference.outputs import MaskWriter
@@ -42,11 +41,11 @@ def predict(
     if out.exists() and not out.is_dir():
         raise InputError(f"--out {out} is a file, not a folder.")
     overrides = [given for given in inputs if re.match(r"data\.\w+=", str(given)) and not given.exists()]
-    keys = reading_keys(map(str, overrides))
     trained = load_trained(source, plugins or ())
+    keys = reading_keys(trained, map(str, overrides))
     trained.network.to(pick_device(device))
     predictor = Predictor(trained, scale)
-    images, problems = gather([given for given in inputs if given not in overrides], out, trained.facts)
+    images, problems = gather([given for given in inputs if given not in overrides], out, trained)
     if not images:
         refuse_all("There is nothing to predict", problems or ["No image was given."])
     notes: list[str] = []
@@ -58,14 +57,13 @@ def predict(
     done: list[list[Any]] = []
     for name, paths in track(images.items(), "Predicting", console=Console(stderr=True)):
         try:
-            pixels, missing = reader.pixels(decode_channels(paths), name)
+            image = read(decode_channels(paths, keys.dimensions), reader, name)
             if writer:
-                writer.check(name)
-                image = to_tensor(pixels)
-                writer.write(name, image, *predictor.segment(image, missing, name))
+                writer.check(name, image)
+                writer.write(name, image, *predictor.segment(image, name))
                 done.append([name])
             else:
-                likeliest, found = predictor.classify(pixels)
+                likeliest, found = predictor.classify(image)
                 done.append([str(name), likeliest, *(round(p, 6) for p in found.tolist())])
         except InputError as error:
             problems.append(str(error))

@@ -70,6 +70,7 @@ def load_config(source: str | Path, overrides: Mapping[str, Any] | None = None) 
         _check(config)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
+    config.data.dimensions = config.model.dimensions
     config.plugins = [_absolute(path) for path in config.plugins]
     config.data = config.data.anchored()
     config.out = config.out and _absolute(config.out)
@@ -114,6 +115,10 @@ def _check(config: Config) -> None:
             f"data.kind={config.data.kind} is for {TASKS[config.data.kind]}, "
             f"but model.architecture={config.model.architecture} is for {config.model.task}."
         )
+    if config.data.dimensions > config.model.dimensions:
+        raise InputError("data.dimensions follows model.dimensions, which is 2. For volumes, start from volume/cde6.")
+    if config.model.dimensions == 3 and config.data.module is None and config.data.kind not in ("masks", "classes"):
+        raise InputError(f"data.kind={config.data.kind} has images, but model.dimensions is 3.")
     if config.model.input_contrast and not config.model.input_highpass:
         raise InputError("model.input_contrast needs model.input_highpass above 0. Set both to 0 for plain pixels.")
     epochs = config.trainer["max_epochs"]

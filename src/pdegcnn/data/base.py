@@ -1,7 +1,8 @@
 """What all DataModules share: their settings, the seeded split, and their loaders."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, ClassVar, TypeVar
 
@@ -15,6 +16,7 @@ from pdegcnn.data.known import Known
 from pdegcnn.data.layouts.holdout import hold_out
 from pdegcnn.data.loaders import Draws, Samples, Split
 from pdegcnn.data.spec import DataSpec
+from pdegcnn.data.turned import Turned
 from pdegcnn.errors import InputError
 
 T = TypeVar("T")
@@ -65,6 +67,15 @@ class Data(LightningDataModule):
     def scored(self) -> dict[str, Split]:
         """The splits as they are scored: whole images, where training takes patches."""
         return {name: getattr(split, "whole", split) for name, split in self.splits.items()}
+
+    @contextmanager
+    def turning_the_test(self) -> Iterator[None]:
+        upright = self.splits["test"]
+        self.splits["test"] = Turned(upright, self.spec.seed)
+        try:
+            yield
+        finally:
+            self.splits["test"] = upright
 
     def root(self, directions: str) -> Path:
         if self.spec.root is None:

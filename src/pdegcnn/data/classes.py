@@ -32,7 +32,7 @@ class _Labelled:
 
 
 def _read(survey: Survey, size: int, entry: Entry) -> tuple[Tensor]:
-    return (to_square(survey.image(entry), size),)
+    return (to_square(survey.image(entry), size, survey.cubic(entry)),)
 
 
 class ClassFolders(Folders):

@@ -9,14 +9,22 @@ from pdegcnn.geometry.images import resize
 
 
 def to_tensor(pixels: np.ndarray) -> Tensor:
-    """[..., H, W, C] as a Reader gives it → float32 [..., C, H, W] in [0, 1]."""
+    """[..., C] as a Reader gives it → float32 [C, ...] in [0, 1]."""
     white = 1 if pixels.dtype.kind == "f" else np.iinfo(pixels.dtype).max
-    return torch.from_numpy(np.moveaxis(pixels, -1, -3).astype(np.float32, order="C")).div_(white)
+    return torch.from_numpy(np.moveaxis(pixels, -1, 0).astype(np.float32, order="C")).div_(white)
 
 
-def to_square(pixels: np.ndarray, size: int) -> Tensor:
-    """[H, W, C] → [C, size, size], as a classifier gets it."""
-    return resize(to_tensor(pixels)[None], size, size)[0]
+def to_square(pixels: np.ndarray, size: int, cubic: tuple[int, ...] | None = None) -> Tensor:
+    """[H, W, C] → [C, size, size], as a classifier gets it.
+
+    A volume keeps the proportions that it has in `cubic` voxels, and is padded to a cube with black.
+    """
+    if pixels.ndim == 3:
+        return resize(to_tensor(pixels)[None], size, size)[0]
+    shape = cubic or pixels.shape[:3]
+    margins = [min(round(size * (1 - extent / max(shape)) / 2), (size - 1) // 2) for extent in shape]
+    inner = resize(to_tensor(pixels)[None], *(size - 2 * margin for margin in margins))[0]
+    return torch.nn.functional.pad(inner, [margin for margin in reversed(margins) for _ in "ab"])
 
 
 def to_picture(image: Tensor) -> Image.Image:

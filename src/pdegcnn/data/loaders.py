@@ -11,7 +11,9 @@ from torch.utils.data import Dataset, DistributedSampler
 
 from pdegcnn.data.augment.pipeline import Pipeline
 
-Batch = dict[str, Tensor]  # "image" and "target"; perhaps "fov"; and, for scoring, whether each sample "counts"
+Batch = dict[
+    str, Tensor
+]  # "image" and "target"; perhaps "fov" and "original"; and, for scoring, whether each sample "counts"
 
 
 class Split(Protocol):

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from pdegcnn.data.images import to_tensor
+from pdegcnn.data.labels.scheme import VOID
 from pdegcnn.data.loaders import Batch
 
 _ATTEMPTS = 50  # to find a patch with foreground, after which one is placed on it
@@ -18,14 +19,15 @@ _AIMED = 0.5  # the share of patches that are placed on a class, if there are se
 
 
 class Sample(NamedTuple):
-    image: np.ndarray  # [H, W, C]
-    label: np.ndarray  # [H, W] of bool, or of int16 with 0 the background and −1 void
+    image: np.ndarray  # [H, W, C], or [D, H, W, C]
+    label: np.ndarray  # [H, W] or [D, H, W], of bool, or of int16 with 0 the background and −1 void
     fov: np.ndarray | None = None
+    original: np.ndarray | None = None  # the label of a resampled volume on its own grid, which `fov` is on too
 
 
 @dataclass
 class Patches:
-    """Square patches that contain foreground. Patch i of an epoch depends on the seed, the epoch and i alone.
+    """Squares or cubes that contain foreground. Patch i of an epoch depends on the seed, the epoch and i alone.
 
     Each run of patches comes from a `pool` of that many images, so a set larger than memory is not read per patch.
     With `holders`, half of the patches are placed on a pixel of one class, and each class has as many turns.
@@ -39,6 +41,7 @@ class Patches:
     overhang: float = 0.0  # the share of a patch that may be drawn past the edge, before it is moved back inside
     context: float = 1.0  # augmentation needs a window this many times as wide, which is mirrored at the image's edge
     holders: dict[int, list[int]] = field(default_factory=dict)  # class → the samples that show it, in order
+    anywhere: float = 0.0  # the share of patches that need no foreground
 
     @property
     def margin(self) -> int:
@@ -59,14 +62,26 @@ class Patches:
         random = np.random.default_rng([self.seed, epoch, index, 1])
         pool = self._pool(epoch, index // _PATCHES_PER_POOL)
         choice, aim = pool[int(random.integers(self.pool))], None
-        if self.holders and random.random() < _AIMED:
+        free = bool(self.anywhere) and random.random() < self.anywhere
+        if self.holders and not free and random.random() < _AIMED:
             choice, aim = self._aim(random, pool) or (choice, None)
-        image, label, fov = self.samples[choice]
-        y, x = self._anywhere(random, label) if aim is None else self._around(random, label == aim)
-        window: Any = np.s_[y : y + self.size, x : x + self.size]
-        if self.margin:
-            window = np.ix_(self._widened(y, label.shape[0]), self._widened(x, label.shape[1]))
+        image, label, fov = self._large_enough(self.samples[choice])
+        corner = self._drawn(random, label, free) if aim is None else self._around(random, label == aim)
+        window: Any = np.ix_(*map(self._widened, corner, label.shape)) if self.margin else self._box(corner)
         return Sample(image[window], label[window], None if fov is None else fov[window])
+
+    def _large_enough(self, sample: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """A volume that is thinner than a patch goes on as void."""
+        image, label, fov, _ = sample
+        lacking = [max(0, self.size - extent) for extent in label.shape]
+        if any(lacking):
+            sides = [(amount // 2, amount - amount // 2) for amount in lacking]
+            image = np.pad(image, [*sides, (0, 0)], "edge")
+            label = np.pad(label.astype(np.int16), sides, constant_values=VOID)
+        return image, label, fov if label.ndim == 2 else None
+
+    def _box(self, corner: Sequence[int]) -> tuple[slice, ...]:
+        return tuple(slice(start, start + self.size) for start in corner)
 
     def _pool(self, epoch: int, number: int) -> Sequence[int]:
         if self.pool == len(self.samples):
@@ -91,19 +106,19 @@ class Patches:
         holders = self.holders[aim]
         return [index for index in pool if holders[bisect(holders, index) - 1] == index]
 
-    def _anywhere(self, random: np.random.Generator, label: np.ndarray) -> tuple[int, int]:
+    def _drawn(self, random: np.random.Generator, label: np.ndarray, free: bool) -> list[int]:
         for _attempt in range(_ATTEMPTS):
-            y, x = (self._start(random, extent - self.size) for extent in label.shape)
-            if label[y : y + self.size, x : x + self.size].max() > 0:
-                return y, x
-        return self._around(random, label > 0) if label.max() > 0 else (y, x)
+            corner = [self._start(random, extent - self.size) for extent in label.shape]
+            if free or label[self._box(corner)].max() > 0:
+                return corner
+        return self._around(random, label > 0) if label.max() > 0 else corner
 
-    def _around(self, random: np.random.Generator, wanted: np.ndarray) -> tuple[int, int]:
+    def _around(self, random: np.random.Generator, wanted: np.ndarray) -> list[int]:
         """The corner of a patch that has one of the `wanted` pixels anywhere in it."""
         places = np.flatnonzero(wanted)
         pixel = np.unravel_index(random.choice(places) if len(places) else 0, wanted.shape)
-        y, x = np.clip(pixel - random.integers(self.size, size=2), 0, np.subtract(wanted.shape, self.size)).tolist()
-        return y, x
+        corner = pixel - random.integers(self.size, size=wanted.ndim)
+        return np.clip(corner, 0, np.subtract(wanted.shape, self.size)).tolist()
 
     def _widened(self, start: int, extent: int) -> np.ndarray:
         return np.pad(np.arange(extent), self.margin, "reflect")[start : start + self.size + 2 * self.margin]
@@ -128,5 +143,7 @@ class WholeImages:
 
 
 def _tensors(sample: Sample) -> Batch:
-    tensors = {"image": to_tensor(sample.image), "target": torch.from_numpy(sample.label)[None]}
-    return tensors if sample.fov is None else tensors | {"fov": torch.from_numpy(sample.fov)[None]}
+    masks = {"target": sample.label, "fov": sample.fov, "original": sample.original}
+    return {"image": to_tensor(sample.image)} | {
+        k: torch.from_numpy(v)[None] for k, v in masks.items() if v is not None
+    }

@@ -9,9 +9,11 @@ import torch
 
 from pdegcnn.data.cache import Cached
 from pdegcnn.data.folders import Folders
+from pdegcnn.data.images import to_tensor
 from pdegcnn.data.layouts.entries import Entry
 from pdegcnn.data.patches import Patches, Sample, WholeImages
 from pdegcnn.data.survey.survey import Survey
+from pdegcnn.geometry.images import move_labels, resize
 from pdegcnn.models.scale import field_of_view_diameter
 
 _LARGEST_POOL = 32
@@ -25,17 +27,21 @@ def _diameter(pixels: np.ndarray) -> float | None:
 
 
 def _read(survey: Survey, entry: Entry) -> Sample:
-    return Sample(*survey.sample(entry))
+    image, label, fov = survey.sample(entry)
+    if label.ndim == 2 or (size := survey.cubic(entry)) == label.shape:
+        return Sample(image, label, fov)
+    cubic = move_labels(torch.from_numpy(label)[None, None], lambda shares: resize(shares, *size))[0, 0]
+    return Sample(resize(to_tensor(image)[None], *size)[0].movedim(0, -1).numpy(), cubic.numpy(), fov, label)
 
 
 class MaskFolder(Folders):
     """Images, labels and optional field-of-view masks. docs/data.md shows the layouts, and how they are read."""
 
     kind = "masks"
-    measure = staticmethod(_diameter)
 
     def _open(self) -> None:
         self.scoring_batch_size, self.shuffle = 1, False
+        self.measure = _diameter if self.spec.dimensions == 2 else None
         super()._open()
         if entries := self.survey.layout.splits.get("train"):
             self.splits["train"] = self._patches(entries)
@@ -50,14 +56,18 @@ class MaskFolder(Folders):
 
     def _patches(self, entries: list[Entry]) -> Patches:
         spec, capacity = self.spec, self.cache.capacity
-        size = min(spec.patch_size, *(min(self.survey.files[entry].header.size) for entry in entries))
+        pick, which = (min, "smallest training image") if spec.dimensions == 2 else (max, "largest training volume")
+        size = min(spec.patch_size, pick(pick(self.survey.cubic(entry)) for entry in entries))
         if size < spec.patch_size:
-            self.notes.append(f"Patches are {size}×{size}, the most that the smallest training image allows.")
+            self.notes.append(
+                f"Patches are {'×'.join([str(size)] * spec.dimensions)}, the most that the {which} allows."
+            )
         sizes = list(map(self.survey.bytes_of, entries))
         pool = len(sizes) if sum(sizes) <= capacity else min(max(1, capacity // max(sizes)), _LARGEST_POOL)
         holders = self.survey.holders(entries) if len(self.facts["classes"]) > 2 else {}
         samples, count = Cached(self.cache, entries), spec.patches_per_epoch
-        return Patches(samples, size, count, self.seed, pool, spec.patch_overhang, self.augment.context, holders)
+        placing = spec.patch_overhang, self.augment.context, holders, spec.patch_anywhere
+        return Patches(samples, size, count, self.seed, pool, *placing)
 
 
 class Drive(MaskFolder):

@@ -23,6 +23,7 @@ class DataSpec:
     """docs/configuration.md explains each key. Stored configs rely on the defaults, so those never change."""
 
     kind: str = setting("drive", choices=tuple(TASKS))
+    dimensions: int = setting(2, 2, 3)
     root: str | None = None
     batch_size: int = setting(8, 1)
     validation: float = setting(0.0, 0, below=1)
@@ -32,9 +33,11 @@ class DataSpec:
     cache_mb: int = setting(1024, 0)
     augment: Any = None
     module: Any = None
+    turned: bool = False
 
     patch_size: int = setting(64, 8, 4096)
     patch_overhang: float = setting(0.0, 0, 1)
+    patch_anywhere: float = setting(0.0, 0, 1)
     patches_per_epoch: int = setting(1440, 1, 10**8)
 
     image_size: int = setting(28, 8, 4096)
@@ -58,6 +61,12 @@ class DataSpec:
     white_level: float | None = None
     levels: str | None = setting(None, choices=("set", "image"))
     exif: str | None = setting(None, choices=("apply", "ignore"))
+    spacing: float | None = setting(None, above=0)
+
+    @property
+    def family(self) -> str:
+        """Of the shipped configs for such files."""
+        return "folder" if self.dimensions == 2 else "volume"
 
     def anchored(self) -> "DataSpec":
         """With an absolute root. Folders that are named without one get the folder that holds them all."""

@@ -33,6 +33,17 @@ def draw_vessels(random: np.random.Generator, size: int = _SIZE, channels: int =
     return Sample((np.clip(grey[..., None] * tint, 0, 1) * 255).round().astype(np.uint8), label)
 
 
+def draw_tubes(random: np.random.Generator, shape: tuple[int, ...] = (32, 32, 32)) -> Sample:
+    """Bright straight tubes in a noisy volume."""
+    points, distance = np.moveaxis(np.indices(shape), 0, -1), np.full(shape, np.inf)
+    for _ in range(max(2, max(shape) // 8)):
+        offsets, heading = points - random.uniform(0.2, 0.8, 3) * shape, random.normal(size=3)
+        away = np.linalg.norm(np.cross(offsets, heading), axis=-1) / np.linalg.norm(heading)
+        distance = np.minimum(distance, away / random.uniform(1.2, 2.5))
+    grey = 0.3 + 0.4 * np.exp(-(distance**2) / 1.5) + random.normal(0, 0.04, shape)
+    return Sample((np.clip(grey[..., None], 0, 1) * 255).round().astype(np.uint8), distance < 1)
+
+
 class SyntheticVessels(Data):
     kind = "synthetic"
 
@@ -44,6 +55,7 @@ class SyntheticVessels(Data):
         train, validation = self.hold_out(train, "validation", spec.validation)
         size, context = min(spec.patch_size, _SIZE), self.augment.context
         patches = Patches(train, size, spec.patches_per_epoch, self.seed, len(train), spec.patch_overhang, context)
+        patches.anywhere = spec.patch_anywhere
         self.splits = {"train": patches, "test": WholeImages(test)}
         if validation:
             self.splits["validation"] = WholeImages(validation)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from pdegcnn.geometry import se2, stencils
+from pdegcnn.geometry import se2, sphere, stencils
 from pdegcnn.geometry.constants import constant
 
 
@@ -22,6 +22,36 @@ def spline_sampling(orientations: int, size: stencils.Size) -> Tensor:
     forward, sideways = se2.rotate(x, y, -se2.angles(orientations)[:, None])
     across_turns = bspline(turn[:, None] - turn) if size[0] > 1 else 1.0
     return bspline(forward[..., None] - x) * bspline(sideways[..., None] - y) * across_turns
+
+
+def axial_knots(size: stencils.Size) -> tuple[int, int]:
+    """How many B-spline coefficients a filter of (depth, height, width) has along its direction, and away from it."""
+    return max(size), max(size) // 2 + 1
+
+
+def _axial_splines(along: Tensor, away: Tensor, size: stencils.Size) -> Tensor:
+    """[..., coefficients]. Each spline is joined to its mirror image, so that a filter is smooth on its axis."""
+    lengthwise, outward = axial_knots(size)
+    radii = torch.arange(outward)
+    rings = bspline(away[..., None] - radii) + (radii > 0) * bspline(away[..., None] + radii)
+    return (bspline(along[..., None] - stencils.offsets(lengthwise))[..., None] * rings[..., None, :]).flatten(-2)
+
+
+@constant
+def axial_sampling(orientations: int, size: stencils.Size) -> Tensor:
+    """The matrix [O, taps, coefficients] to filters in (r·n, |r×n|), which are symmetric about their direction n."""
+    r, n = stencils.displacements(size).flatten(0, 2)[None], sphere.directions(orientations)[:, None]
+    return _axial_splines((r * n).sum(-1), torch.linalg.cross(r, n).norm(dim=-1), size)
+
+
+@constant
+def invariant_sampling(orientations: int, size: stencils.Size) -> Tensor:
+    """The same for a kernel on M₃ in (v·m, |v×m|, θ). It is linear in θ, between two sets of coefficients."""
+    along, away, theta = stencils.coordinates(orientations, size)
+    turned = theta / math.radians(sphere.USUAL_ANGLE)
+    splines = torch.stack((1 - turned, turned), -1)[..., None] * _axial_splines(along, away, size[1:])[..., None, :]
+    weights = stencils.shares_in_depth(orientations, size[0], sphere.USUAL_ANGLE, like=theta)
+    return (splines.flatten(-2) * weights[..., None]).flatten(1, 4)
 
 
 @constant

@@ -1,4 +1,6 @@
-"""Images rotated and resized about their centres."""
+"""Images and volumes, rotated and resized about their centres."""
+
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -15,7 +17,31 @@ def rotate(images: Tensor, degrees: Tensor) -> Tensor:
     return functional.grid_sample(images, torch.stack((2 * x / width, 2 * y / height), -1), align_corners=False)
 
 
-def resize(images: Tensor, height: int, width: int) -> Tensor:
-    if images.shape[-2:] == (height, width):
+def warp(images: Tensor, matrix: Tensor, size: Sequence[int] | None = None, outside: str = "zeros") -> Tensor:
+    """out(p) = images(matrix · p) on a grid of `size`, for points p = (x, y[, z]) counted from the centre."""
+    size = list(size or images.shape[2:])
+    extents, into = (torch.tensor(shape[::-1], dtype=torch.float64) for shape in (list(images.shape[2:]), size))
+    affine = functional.pad(matrix.double() * into / extents[:, None], (0, 1)).to(images)
+    grid = functional.affine_grid(affine.expand(len(images), -1, -1), [len(images), 1, *size], align_corners=False)
+    return functional.grid_sample(images, grid, padding_mode=outside, align_corners=False)
+
+
+def resize(images: Tensor, *size: int) -> Tensor:
+    """Linearly, and without aliasing: [B, C, H, W] to a height and width, or [B, C, D, H, W] with a depth."""
+    if images.shape[2:] == size:
         return images
-    return functional.interpolate(images, (height, width), mode="bilinear", antialias=True)
+    if len(size) == 2:
+        return functional.interpolate(images, size, mode="bilinear", antialias=True)
+    rows = resize(images.flatten(1, 2), *size[1:]).unflatten(1, images.shape[1:3]).flatten(3)
+    return resize(rows, size[0], rows.shape[3]).unflatten(3, size[1:])
+
+
+def move_labels(labels: Tensor, how: Callable[[Tensor], Tensor]) -> Tensor:
+    """Labels [1, ...] under an interpolation. Each class is interpolated: nearest neighbours would fray thin lines."""
+    first, *others = labels.unique()
+    best = how((labels == first).float())
+    moved = first.expand(best.shape)
+    for value in others:
+        share = how((labels == value).float())
+        moved, best = torch.where(share > best, value, moved), torch.maximum(share, best)
+    return moved.contiguous()

@@ -6,10 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from pdegcnn.geometry import se2
+from pdegcnn.geometry import se2, se3, sphere
 from pdegcnn.geometry.constants import constant
 
-Size = tuple[int, int, int]  # orientations, height, width
+Size = tuple[int, ...]  # orientations, height, width; in a volume: orientations, depth, height, width
 
 
 def fit(size: Size, orientations: int) -> Size:
@@ -23,12 +23,28 @@ def offsets(extent: int) -> Tensor:
 
 def coordinates(orientations: int, size: Size) -> Tensor:
     """c = log(q⁻¹p) for an output point p at each orientation and its input point q at each tap: [3, O, *size]."""
+    if len(size) == 4:
+        return _coordinates_in_depth(orientations, size)
     step = 2 * math.pi / orientations
     theta, turn, dy, dx = torch.meshgrid(
         se2.angles(orientations), offsets(size[0]) * step, offsets(size[1]), offsets(size[2]), indexing="ij"
     )
     x, y = se2.rotate(-dx, -dy, -(theta + turn))
     return se2.log(torch.stack((x, y, -turn), -1)).movedim(-1, 0)
+
+
+def displacements(size: Size) -> Tensor:
+    """From the centre to each tap of a stencil of (depth, height, width), as (x, y, z): [*size, 3]."""
+    return torch.stack(torch.meshgrid(*map(offsets, size), indexing="ij")[::-1], -1)
+
+
+def _coordinates_in_depth(orientations: int, size: Size) -> Tensor:
+    d = -displacements(size[1:])
+    if orientations == 1:
+        return d.movedim(-1, 0)[:, None, None]
+    n = sphere.directions(orientations)
+    m = n[torch.tensor(sphere.neighbours(orientations, size[0]))]
+    return se3.log(d, m[:, :, None, None, None], n[:, None, None, None, None]).movedim(-1, 0)
 
 
 def _monomials(orientations: int, size: Size, dimension: int, full: bool) -> Tensor:
@@ -62,3 +78,13 @@ def tabulate(kernel: Callable[[Tensor], Tensor], metric: Tensor, orientations: i
 def shares(orientations: int, extent: int) -> Tensor:
     """What each orientation tap counts for in a sum, [extent, 1, 1]. Those at +π and −π are one point, so half each."""
     return (1 - (2 * offsets(extent).abs() == orientations).double() / 2)[:, None, None]
+
+
+@constant
+def shares_in_depth(orientations: int, layers: int, max_angle: float) -> Tensor:
+    """The same in a volume, [O, layers, 1, 1, 1]. It is 0 outside the stencil, and about 1 within."""
+    weights = sphere.reached(orientations, layers, max_angle).double()
+    if orientations > 1:
+        each = orientations * sphere.shares(orientations, like=weights)
+        weights = weights * each[torch.tensor(sphere.neighbours(orientations, layers))]
+    return weights[..., None, None, None]

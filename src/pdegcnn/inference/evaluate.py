@@ -11,6 +11,7 @@ from pdegcnn.data.base import Data
 from pdegcnn.data.folders import Folders
 from pdegcnn.data.notes import some
 from pdegcnn.errors import InputError
+from pdegcnn.inference.scoring import score_test
 from pdegcnn.inference.sources import open_scored
 from pdegcnn.models.scale import parse_scale, scale_factor
 from pdegcnn.models.weights import Trained
@@ -42,8 +43,9 @@ def evaluate(
     chosen = _choose(data, split, own, moved="root" in changes["data"])
     for note in data.notes:
         notice(note)
-    make_trainer(changes["trainer"], []).test(task, datamodule=data, verbose=False)
-    return {"split": chosen, "images": len(data.splits["test"]), "scores": task.scores}
+    trainer = make_trainer(changes["trainer"], [])
+    scores = score_test(lambda: trainer.test(task, datamodule=data, verbose=False), task, data)
+    return {"split": chosen, "images": len(data.splits["test"]), "scores": scores}
 
 
 def _choose(data: Data, split: str | None, own: bool, moved: bool) -> str:

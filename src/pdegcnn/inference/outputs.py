@@ -12,11 +12,14 @@ from torch import Tensor
 
 from pdegcnn._console import notice
 from pdegcnn.data.files.listing import fold, stem
-from pdegcnn.data.files.png import is_ours, save_png
-from pdegcnn.data.images import to_picture
+from pdegcnn.data.files.png import save_png
+from pdegcnn.data.files.volumes import is_ours, save_volume, suffix_for
+from pdegcnn.data.images import to_picture, to_tensor
 from pdegcnn.data.known import Known
-from pdegcnn.data.labels.painting import overlay, to_mask
+from pdegcnn.data.labels.painting import overlay, to_mask, to_values
 from pdegcnn.data.labels.scheme import Labels
+from pdegcnn.data.reading.lone import Read
+from pdegcnn.data.slices import middle_of, three_slices
 from pdegcnn.errors import InputError
 from pdegcnn.inference.inputs import Images
 from pdegcnn.models.weights import Trained
@@ -46,33 +49,42 @@ def output_names(files: list[Path], extras: Sequence[str] = EXTRAS) -> list[str]
 
 class MaskWriter:
     def __init__(self, trained: Trained, out: Path, images: Images, probabilities: bool, overlays: bool) -> None:
-        self.out, self.labels = out, _labels(trained)
+        self.out, self.labels, self.images = out, _labels(trained), images
         maps = _probability_names(self.labels.names)
         self.maps, self.overlays = maps * probabilities, ["_overlay"] * overlays
         self.names = dict(zip(images, output_names(list(images), [*maps, "_overlay"]), strict=True))
         self.inputs = {_identity(path) for paths in images.values() for path in paths}
 
-    def check(self, name: Path) -> None:
-        for target in (self._target(name, extra) for extra in ("", *self.maps, *self.overlays)):
+    def check(self, name: Path, read: Read) -> None:
+        for target in (self._target(name, read, extra) for extra in ("", *self.maps, *self.overlays)):
             if target.exists() and (_identity(target) in self.inputs or not is_ours(target)):
                 raise InputError(
                     f"{name} is skipped: its result would overwrite {target}, which is an input or not an earlier "
                     "result. Choose another --out."
                 )
         if self.names[name] != stem(name):
-            notice(f"{name} shares its name with another input, so its mask is {self._target(name, '')}.")
+            notice(f"{name} shares its name with another input, so its mask is {self._target(name, read, '')}.")
 
-    def write(self, name: Path, image: Tensor, classes: np.ndarray, probabilities: Tensor) -> None:
-        """`image` is [C, H, W], `classes` [H, W], and `probabilities` [1 or K, H, W]."""
-        classes = classes.astype(np.int16)
-        save_png(to_mask(classes, self.labels), self._target(name, ""))
-        for extra, plane in zip(self.maps, probabilities, strict=False):
-            save_png(Image.fromarray((plane * 65535).round().numpy().astype(np.uint16)), self._target(name, extra))
+    def write(self, name: Path, read: Read, classes: np.ndarray, probabilities: Tensor) -> None:
+        """`probabilities` are [1 or K, ...]. A volume's overlay is three slices through what was found."""
+        classes, pixels = classes.astype(np.int16), read.pixels
+        maps = dict(zip(self.maps, probabilities, strict=False))
+        if read.grid:
+            for extra, voxels in ({"": to_values(classes, self.labels)} | maps).items():
+                save_volume(np.asarray(voxels), read.grid, self.images[name][0], self._target(name, read, extra))
+            through = middle_of(classes)
+            pixels, classes = (three_slices(each, through, read.size) for each in (pixels, classes))
+        else:
+            save_png(to_mask(classes, self.labels), self._target(name, read, ""))
+            for extra, plane in maps.items():
+                picture = Image.fromarray((plane * 65535).round().numpy().astype(np.uint16))
+                save_png(picture, self._target(name, read, extra))
         for extra in self.overlays:
-            save_png(overlay(to_picture(image), classes, self.labels), self._target(name, extra))
+            save_png(overlay(to_picture(to_tensor(pixels)), classes, self.labels), self._target(name, read, extra))
 
-    def _target(self, name: Path, extra: str) -> Path:
-        return self.out / f"{self.names[name]}{extra}.png"
+    def _target(self, name: Path, read: Read, extra: str) -> Path:
+        suffix = suffix_for(name, read.grid) if read.grid and extra not in self.overlays else ".png"
+        return self.out / f"{self.names[name]}{extra}{suffix}"
 
 
 def _labels(trained: Trained) -> Labels:

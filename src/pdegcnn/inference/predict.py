@@ -1,5 +1,6 @@
 """A trained network, applied to images."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,9 @@ import torch
 from torch import Tensor
 
 from pdegcnn._console import notice
+from pdegcnn.data.files.nifti import as_stored
 from pdegcnn.data.images import to_square, to_tensor
-from pdegcnn.data.spec import DataSpec
+from pdegcnn.data.reading.lone import Read
 from pdegcnn.errors import InputError, summarize
 from pdegcnn.inference.inputs import read_one
 from pdegcnn.models.scale import parse_scale, scale_factor
@@ -24,12 +26,13 @@ class Predictor:
         self.scale = parse_scale(scale, self.facts) if self.segmenting else 1.0
         self._segment = Segmenter(self.network)
 
-    def segment(self, image: Tensor, missing: np.ndarray | None, name: object) -> tuple[np.ndarray, Tensor]:
-        """The mask [H, W], and the probabilities [1 or K, H, W]. Where the image has no data, it is background."""
+    def segment(self, read: Read, name: object) -> tuple[np.ndarray, Tensor]:
+        """The mask, and the probabilities [1 or K, ...], on the image's own grid. No data is background."""
+        image, missing = to_tensor(read.pixels), read.missing
         if (factor := scale_factor(image, self.scale, self.facts)) is None:
             notice(f"{name} shows no round field of view, so it is not rescaled. --scale sets a factor.")
         try:
-            logits = self._segment(image[None].to(self.device), factor or 1.0)[0].cpu()
+            logits = self._segment(image[None].to(self.device), factor or 1.0, read.size)[0].cpu()
         except (ValueError, RuntimeError) as error:
             raise InputError(f"{name} cannot be segmented. {summarize(error)}") from None
         single = len(logits) == 1
@@ -40,17 +43,19 @@ class Predictor:
         return logits.max(0).indices.numpy(), logits.softmax(0)
 
     @torch.no_grad()
-    def classify(self, pixels: np.ndarray) -> tuple[str, Tensor]:
+    def classify(self, read: Read) -> tuple[str, Tensor]:
         """The likeliest class, and the probability of each."""
-        found = self.network(to_square(pixels, self.facts["image_size"])[None].to(self.device))[0].softmax(0).cpu()
+        image = to_square(read.pixels, self.facts["image_size"], read.size)
+        found = self.network(image[None].to(self.device))[0].softmax(0).cpu()
         return self.facts["classes"][int(found.argmax())], found
 
 
-def predict_one(trained: Trained, given: Any, scale: str, probabilities: bool, keys: DataSpec | None = None) -> Any:
+def predict_one(trained: Trained, given: Any, scale: str, probabilities: bool, overrides: Iterable[str] = ()) -> Any:
     """What `pdegcnn.predict` returns."""
-    predictor, (pixels, missing) = Predictor(trained, scale), read_one(trained, given, keys)
+    predictor, read = Predictor(trained, scale), read_one(trained, given, overrides)
     if not predictor.segmenting:
-        name, found = predictor.classify(pixels)
+        name, found = predictor.classify(read)
         return found.numpy() if probabilities else name
-    mask, found = predictor.segment(to_tensor(pixels), missing, "The image")
-    return found.movedim(0, -1).squeeze(-1).numpy() if probabilities else mask
+    mask, found = predictor.segment(read, "The image")
+    result = found.movedim(0, -1).squeeze(-1).numpy() if probabilities else mask
+    return np.ascontiguousarray(as_stored(result, read.grid)) if read.grid else result

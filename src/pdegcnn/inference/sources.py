@@ -84,4 +84,5 @@ def _spec(trained: Trained, keys: dict[str, Any]) -> DataSpec:
     spec, task = parse(DataSpec, keys, "data."), trained.network.spec.task
     if TASKS[spec.kind] != task:
         raise InputError(f"data.kind={spec.kind} is for {TASKS[spec.kind]}, but the weights are for {task}.")
-    return dataclasses.replace(spec, image_size=trained.facts.get("image_size", spec.image_size))
+    size = trained.facts.get("image_size", spec.image_size)
+    return dataclasses.replace(spec, image_size=size, dimensions=trained.network.spec.dimensions)

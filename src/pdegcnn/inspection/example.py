@@ -7,28 +7,31 @@ import torch
 from torch import Tensor
 
 from pdegcnn.data.images import to_square, to_tensor
-from pdegcnn.data.synthetic import draw_vessels
+from pdegcnn.data.synthetic import draw_tubes, draw_vessels
 from pdegcnn.geometry.images import resize
 from pdegcnn.inference.inputs import read_one
 from pdegcnn.models.scale import parse_scale, scale_factor
 from pdegcnn.models.weights import Trained
 
-_CROP = 192
+_CROPS = {2: 192, 3: 48}
 
 
 def example_image(trained: Trained, path: Path | None, scale: str) -> Tensor:
-    """[1, C, H, W]: the middle of the file as the network would get it, or else a synthetic image."""
-    channels, random = trained.network.spec.in_channels, np.random.default_rng(0)
-    if trained.network.spec.task == "classification":
-        size = trained.facts["image_size"]
-        if path:
-            return to_square(read_one(trained, path)[0], size)[None]
+    """A batch of one: the middle of the file as the network would get it, or else a synthetic image or volume."""
+    spec, random = trained.network.spec, np.random.default_rng(0)
+    size = trained.facts["image_size"] if spec.task == "classification" else None
+    if path is None and spec.dimensions == 3:
+        return to_tensor(draw_tubes(random, (size or 32,) * 3).image).expand(1, spec.in_channels, -1, -1, -1)
+    if path is None and size:
         strokes = torch.nn.functional.pad(torch.from_numpy(draw_vessels(random, 20).label).float(), (4, 4, 4, 4))
-        return resize(strokes.expand(1, channels, -1, -1), size, size)
+        return resize(strokes.expand(1, spec.in_channels, -1, -1), size, size)
     if path is None:
-        return to_tensor(draw_vessels(random, channels=channels).image)[None]
-    image = to_tensor(read_one(trained, path)[0])
+        return to_tensor(draw_vessels(random, channels=spec.in_channels).image)[None]
+    read = read_one(trained, path)
+    if size:
+        return to_square(read.pixels, size, read.size)[None]
+    image, crop = to_tensor(read.pixels), _CROPS[spec.dimensions]
     factor = scale_factor(image, parse_scale(scale, trained.facts), trained.facts) or 1.0
-    image = resize(image[None], *(max(1, round(extent * factor)) for extent in image.shape[1:]))
-    top, left = (max(0, (extent - _CROP) // 2) for extent in image.shape[2:])
-    return image[..., top : top + _CROP, left : left + _CROP]
+    image = resize(image[None], *(max(1, round(extent * factor)) for extent in read.size or image.shape[1:]))
+    starts = (max(0, (extent - crop) // 2) for extent in image.shape[2:])
+    return image[..., *(slice(start, start + crop) for start in starts)]

@@ -1,6 +1,6 @@
 """A network's parameters as geometry. Each function gives None for a network that has nothing of its kind."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -12,6 +12,9 @@ from matplotlib.ticker import FormatStrFormatter, NullFormatter
 from torch import nn
 
 from pdegcnn.geometry.filters import cake_wavelets
+from pdegcnn.geometry.spaces import SPACES
+from pdegcnn.geometry.sphere import directions
+from pdegcnn.models.body import named_blocks
 from pdegcnn.models.networks import Network
 from pdegcnn.nn import CakeLift, Convection, Lift
 from pdegcnn.nn.pde import MetricTerm
@@ -24,9 +27,18 @@ def _find(network: Network, kind: type[M]) -> list[tuple[str, M]]:
     """Each module of that kind, with the name of its block."""
     return [
         (name, module)
-        for name, block in network.blocks.named_children()
+        for name, block in named_blocks(network.blocks).items()
         for module in block.modules()
         if isinstance(module, kind)
+    ]
+
+
+def orientation_names(count: int, dimensions: int) -> list[str]:
+    if dimensions == 2 or count == 1:
+        return [f"{360 * o / count:.0f}°" for o in range(count)]
+    return [
+        " ".join("−+"[part > 0] + axis for axis, part in zip("xyz", direction, strict=True) if part)
+        for direction in directions(count).tolist()
     ]
 
 
@@ -48,7 +60,9 @@ def draw_convection(network: Network) -> Figure | None:
     if not (terms := _find(network, Convection)):
         return None
     velocities = [term.velocity.detach().numpy() for _, term in terms]
-    planar = velocities[0].shape[1] == 2
+    if (space := terms[0][1].space) == "m3":
+        return _draw_speeds({name: c[:, 0] for (name, _), c in zip(terms, velocities, strict=True)})
+    planar = space != "m2"
     figure, panels = _panels(len(terms), _PER_ROW, "Convection: one arrow a channel", planar)
     reach = 1.1 * max(0.1, *(np.abs(c[:, :2]).max() for c in velocities))
     turn = max(1.0, *(np.degrees(np.abs(c[:, 2:])).max(initial=0) for c in velocities))
@@ -76,24 +90,34 @@ def draw_convection(network: Network) -> Figure | None:
     return figure
 
 
+def _draw_speeds(speeds: dict[str, np.ndarray]) -> Figure:
+    figure = Figure((7, 0.5 * len(speeds) + 1.4), layout="constrained")
+    panel = figure.subplots()
+    for name, values in speeds.items():
+        panel.plot(values, [name] * len(values), "o", color="tab:blue", alpha=0.5)
+    panel.set(title="Convection: one dot a channel", xlabel="forward (voxels)", ylim=(len(speeds) - 0.5, -0.5))
+    panel.grid(alpha=0.25)
+    return figure
+
+
 @torch.no_grad()
 def draw_kernels(network: Network) -> Figure | None:
     """Every kernel is a function of ρ, so the ball ρ ≤ 1 is its shape."""
     if not (terms := _find(network, MetricTerm)):
         return None
-    planar = terms[0][1].metric.shape[1] == 2
+    planar = not SPACES[terms[0][1].space].oriented
     per_block = max(1, len(terms) // len(dict(terms)))
     title = "Kernel shapes: ρ = 1 for each channel" + " at its own orientation" * (not planar) + ". Dots are the taps."
     figure, panels = _panels(len(terms), per_block * max(1, 4 // per_block), title, planar)
     colours = ScalarMappable(LogNorm(15, 180, clip=True), colormaps["viridis"])
     angles = np.linspace(0, 2 * np.pi, 181)
-    directions = np.stack((np.cos(angles), np.sin(angles)))
+    circle = np.stack((np.cos(angles), np.sin(angles)))
     for panel, (name, term) in zip(panels, terms, strict=True):
         metrics = term.metric if term.metric.dim() == 3 else term.metric.diag_embed()
         for metric in metrics.numpy() + 1e-12:
-            radius = np.einsum("in,ij,jn->n", directions, metric[:2, :2], directions).clip(1e-12) ** -0.5
+            radius = np.einsum("in,ij,jn->n", circle, metric[:2, :2], circle).clip(1e-12) ** -0.5
             shade = "tab:blue" if planar else colours.to_rgba(np.degrees(metric[2, 2] ** -0.5))
-            panel.plot(*(radius * directions), color=shade, linewidth=1)
+            panel.plot(*(radius * circle), color=shade, linewidth=1)
         height, width = (extent // 2 for extent in term.kernel_size[-2:])
         panel.plot(*(axis.ravel() for axis in np.mgrid[-width : width + 1, -height : height + 1]), "k.", markersize=3)
         reach = max(height, width) + 1
@@ -109,15 +133,16 @@ def draw_kernels(network: Network) -> Figure | None:
 
 @torch.no_grad()
 def draw_lift(network: Network) -> Figure | None:
-    """The first layer's filters, each on its own scale, with zero as grey."""
-    first = next((module for module in network.stem.modules() if isinstance(module, Lift | CakeLift | nn.Conv2d)), None)
+    """The first layer's filters, each on its own scale, with zero as grey. Of a volume's, the middle slice."""
+    kinds = Lift, CakeLift, nn.Conv2d, nn.Conv3d
+    first: Any = next((module for module in network.stem.modules() if isinstance(module, kinds)), None)
     if first is None:
         return None
     if isinstance(first, CakeLift):
         filters = cake_wavelets(first.orientations, first.kernel_size, like=torch.empty(0))[None, :, None]
     else:
         filters = first.filters() if isinstance(first, Lift) else first.weight[:, None]
-    filters = filters[:_MOST_FILTERS]
+    filters = filters[:_MOST_FILTERS, :, :, filters.shape[3] // 2] if filters.dim() == 6 else filters[:_MOST_FILTERS]
     filters = filters if filters.shape[2] == 3 else filters.mean(2, keepdim=True).expand(-1, -1, 3, -1, -1)
     filters = 0.5 + filters / (2 * filters.abs().amax((1, 2, 3, 4), keepdim=True).clamp(min=1e-12))
     channels, orientations, _, size, _ = filters.shape
@@ -129,10 +154,10 @@ def draw_lift(network: Network) -> Figure | None:
     panel.set_xticks(np.arange(channels) * (size + 1) + size // 2, map(str, range(channels)))
     panel.set_yticks(
         np.arange(orientations) * (size + 1) + size // 2,
-        [f"{360 * o / orientations:.0f}°" for o in range(orientations)],
+        orientation_names(orientations, network.spec.dimensions),
     )
     panel.set(
-        title="First-layer filters" if isinstance(first, nn.Conv2d) else "Lifting filters",
+        title="Lifting filters" if isinstance(first, Lift | CakeLift) else "First-layer filters",
         xlabel="channel",
         frame_on=False,
     )

@@ -1,12 +1,15 @@
 """What a network makes of an image."""
 
+from contextlib import ExitStack
+
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
 from pdegcnn.data.images import to_picture
+from pdegcnn.inspection.parameters import orientation_names
+from pdegcnn.models.body import named_blocks
 from pdegcnn.models.equivariance import equivariance_error
-from pdegcnn.models.inputs import normalize
 from pdegcnn.models.networks import Network
 
 _COLUMNS = 8
@@ -15,27 +18,39 @@ ANGLES = range(0, 181, 5)
 
 @torch.no_grad()
 def draw_scores(network: Network, image: Tensor) -> Figure:
-    """A row for each layer: on M₂, the channel that varies most with orientation; on ℝ², the first channels."""
-    features = {"stem": (u := network.stem(normalize(image, network.spec)))}
-    for name, block in network.blocks.named_children():
-        u = block(u)
-        if name.startswith("block"):
-            features[name] = u
+    """A row for each layer: the channel that varies most with orientation, or the first channels if there is none.
+
+    A volume is shown by its middle slice.
+    """
+    dimensions, outputs = network.spec.dimensions, {}
+    layers = {"stem": network.stem} | named_blocks(network.blocks)
+
+    def flat(u: Tensor) -> Tensor:
+        return (u[..., u.shape[-3] // 2, :, :] if dimensions == 3 else u).clone()
+
+    with ExitStack() as hooks:
+        for layer in layers.values():
+            hooks.enter_context(layer.register_forward_hook(lambda layer, _, u: outputs.update({layer: flat(u)})))
+        logits = network(image)
+    features = {name: outputs[layer] for name, layer in layers.items()}
 
     figure = Figure((1.45 * _COLUMNS + 0.6, 1.55 * (len(features) + 1) + 0.4), layout="constrained")
     rows = figure.subplots(len(features) + 1, _COLUMNS)
     for panel in rows.flat:
         panel.set(xticks=[], yticks=[], frame_on=False)
-    rows[0, 0].imshow(to_picture(image[0]).convert("RGB"))
+    rows[0, 0].imshow(to_picture(flat(image)[0]).convert("RGB"))
     rows[0, 0].set_title("image", fontsize="small")
     if network.spec.task == "segmentation":
-        rows[0, 1].imshow(network.head(u)[0, 0].sigmoid(), cmap="gray", vmin=0, vmax=1)
+        logits = flat(logits)[0]
+        foreground = logits[0].sigmoid() if len(logits) == 1 else 1 - logits.softmax(0)[0]
+        rows[0, 1].imshow(foreground, cmap="gray", vmin=0, vmax=1)
         rows[0, 1].set_title("prediction", fontsize="small")
 
     for panels, (name, (u,)) in zip(rows[1:], features.items(), strict=True):
         if u.dim() == 4:
             channel, count = int(u.var(1, correction=0).mean((1, 2)).argmax()), u.shape[1]
-            planes = {f"{360 * o / count:.0f}°": u[channel, o] for o in range(0, count, -(-count // _COLUMNS))}
+            names = orientation_names(count, dimensions)
+            planes = {names[o]: u[channel, o] for o in range(0, count, -(-count // _COLUMNS))}
             panels[0].set_ylabel(f"{name}\nchannel {channel}")
         else:
             planes = {f"channel {c}": plane for c, plane in enumerate(u[:_COLUMNS])}

@@ -2,57 +2,65 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 from torch import nn
 
 from pdegcnn.errors import suggest
+from pdegcnn.geometry.spaces import Space, traits
 from pdegcnn.layers.registry import register_layer
 from pdegcnn.nn import BatchNorm, Convection, Diffusion, Dilation, Erosion, GroupConv, MixNorm, Splitting
 from pdegcnn.nn.convolution import Padding, check_padding
-from pdegcnn.nn.pde import Space
 from pdegcnn.ops.tables import KernelSize, stencil_size
 
 TERMS = {"convection": Convection, "diffusion": Diffusion, "dilation": Dilation, "erosion": Erosion}
 CDE = ("convection", "dilation", "erosion")
 
 
-@register_layer("cnn", space="r2")
+@register_layer("cnn", space=("r2", "r3"))
 class ConvBlock(nn.Sequential):
     """Convolution, batch normalisation and ReLU."""
 
     def __init__(
-        self, in_channels: int, out_channels: int, kernel_size: KernelSize = 5, padding: Padding = "same"
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: KernelSize = 5,
+        padding: Padding = "same",
+        space: Space = "r2",
     ) -> None:
-        super().__init__(
-            plain_convolution(in_channels, out_channels, kernel_size, padding),
-            nn.BatchNorm2d(out_channels),
-            nn.ReLU(inplace=True),
-        )
+        modules = plain_convolution(in_channels, out_channels, kernel_size, padding, traits(space).axes)
+        super().__init__(*modules, nn.ReLU(inplace=True))
 
 
-def plain_convolution(in_channels: int, out_channels: int, kernel_size: KernelSize, padding: Padding) -> nn.Conv2d:
-    _, height, width = stencil_size(kernel_size, 2)
-    margin = (height // 2, width // 2) if check_padding(padding) == "same" else (0, 0)
-    return nn.Conv2d(
-        in_channels,
-        out_channels,
-        (height, width),
-        padding=margin,
-        padding_mode="replicate" if any(margin) else "zeros",
-        bias=False,
-    )
+def plain_convolution(
+    in_channels: int, out_channels: int, kernel_size: KernelSize, padding: Padding, axes: int
+) -> list[nn.Module]:
+    """With its batch normalisation."""
+    size: Any = stencil_size(kernel_size, axes)[-axes:]
+    margin: Any = tuple(extent // 2 * (check_padding(padding) == "same") for extent in size)
+    mode: Any = "replicate" if any(margin) else "zeros"
+    convolution, norm = (nn.Conv2d, nn.BatchNorm2d) if axes == 2 else (nn.Conv3d, nn.BatchNorm3d)
+    return [
+        convolution(in_channels, out_channels, size, padding=margin, padding_mode=mode, bias=False),
+        norm(out_channels),
+    ]
 
 
-@register_layer("gcnn", space="m2")
+@register_layer("gcnn", space=("m2", "m3"))
 class GroupConvBlock(nn.Sequential):
-    """SE(2) group convolution, batch normalisation and ReLU."""
+    """Group convolution, batch normalisation and ReLU."""
 
     def __init__(
-        self, in_channels: int, out_channels: int, kernel_size: KernelSize = 5, padding: Padding = "same"
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: KernelSize = 5,
+        padding: Padding = "same",
+        space: Space = "m2",
     ) -> None:
-        super().__init__(
-            GroupConv(in_channels, out_channels, kernel_size, padding), BatchNorm(out_channels), nn.ReLU(inplace=True)
-        )
+        convolution = GroupConv(in_channels, out_channels, kernel_size, padding, space=space)
+        super().__init__(convolution, BatchNorm(out_channels), nn.ReLU(inplace=space == "m2"))
 
 
 class PDEBlock(nn.Sequential):
@@ -60,10 +68,10 @@ class PDEBlock(nn.Sequential):
 
     def __init__(
         self,
-        space: Space,
         in_channels: int,
         out_channels: int,
         *,
+        space: Space = "m2",
         terms: Sequence[str],
         kernel_size: KernelSize = 5,
         alpha: float = 0.65,
@@ -95,7 +103,7 @@ class PDEBlock(nn.Sequential):
         )
 
 
-register_layer("cde", space="m2")(partial(PDEBlock, "m2", terms=CDE))
-register_layer("cdde", space="m2")(partial(PDEBlock, "m2", terms=tuple(TERMS)))
-register_layer("cde_r2", space="r2")(partial(PDEBlock, "r2", terms=CDE))
-register_layer("cdde_r2", space="r2")(partial(PDEBlock, "r2", terms=tuple(TERMS)))
+for _name, _terms in (("cde", CDE), ("cdde", tuple(TERMS))):
+    register_layer(_name, space=("m2", "m3"))(partial(PDEBlock, terms=_terms))
+    register_layer(f"{_name}_r2", space="r2")(partial(PDEBlock, space="r2", terms=_terms))
+    register_layer(f"{_name}_r3", space="r3")(partial(PDEBlock, space="r3", terms=_terms))

@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from pdegcnn._parts import PLUGIN_FILES
 from pdegcnn.errors import InputError, suggest, summarize
 from pdegcnn.layers.registry import LAYERS, Layer
 
@@ -44,11 +45,13 @@ def load_installed() -> dict[str, str]:
 
 
 def load_files(files: Iterable[str | Path]) -> None:
-    """Run each Python file, once in this process."""
+    """Run each Python file, once in this process. From now on, a config's names refer to these and to no others."""
+    PLUGIN_FILES.clear()
     for file in files:
         path = Path(file).expanduser().resolve()
         name = f"pdegcnn_plugin_{hashlib.sha256(bytes(path)).hexdigest()[:12]}"
         if name in sys.modules:
+            PLUGIN_FILES[path.stem] = sys.modules[name]
             continue
         spec = importlib.util.spec_from_file_location(name, path)
         if not path.is_file() or spec is None or spec.loader is None:
@@ -63,6 +66,7 @@ def load_files(files: Iterable[str | Path]) -> None:
             lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
             where = f" at line {lines[-1]}" if lines else ""
             raise InputError(f"The plugin {file} failed{where}. {summarize(error)}") from error
+        PLUGIN_FILES[path.stem] = module
 
 
 def all_layers() -> dict[str, Layer]:

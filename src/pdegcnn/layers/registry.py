@@ -2,14 +2,14 @@
 
 import inspect
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from torch import nn
 
 from pdegcnn.errors import InputError, suggest, summarize
-from pdegcnn.nn.pde import Space
+from pdegcnn.geometry.spaces import SPACES, Space
 
 Factory = TypeVar("Factory", bound=Callable[..., nn.Module])
 
@@ -20,8 +20,16 @@ _COMMON = ("kernel_size", "alpha")
 @dataclass(frozen=True)
 class Layer:
     name: str
-    space: Space
+    spaces: tuple[Space, ...]  # one for images, one for volumes, or both
     factory: Callable[..., nn.Module]
+
+    def space(self, dimensions: int) -> Space:
+        for space in self.spaces:
+            if SPACES[space].axes == dimensions:
+                return space
+        raise InputError(
+            f"Layer '{self.name}' is on {SPACES[self.spaces[0]].symbol} only, but model.dimensions is {dimensions}."
+        )
 
     @property
     def _definition(self) -> Any:
@@ -42,10 +50,13 @@ class Layer:
     @property
     def options(self) -> dict[str, inspect.Parameter]:
         """What it takes after the two channel counts."""
-        return {p.name: p for p in self._parameters()[2:] if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
+        named = {p.name: p for p in self._parameters()[2:] if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
+        if len(self.spaces) > 1 or "space" in getattr(self.factory, "keywords", {}):
+            named.pop("space", None)
+        return named
 
     def build(
-        self, in_channels: int, out_channels: int, settings: Mapping[str, Any], options: Mapping[str, Any]
+        self, space: Space, in_channels: int, out_channels: int, settings: Mapping[str, Any], options: Mapping[str, Any]
     ) -> nn.Module:
         """A block with all of `options`, and with those of the network's `settings` that it has a use for."""
         open_ended = any(p.kind is p.VAR_KEYWORD for p in self._parameters())
@@ -57,6 +68,7 @@ class Layer:
                     f"model.options.{key} is not an option of layer '{self.name}'. {suggest(key, self.options)}"
                 )
         wanted = {k: v for k, v in settings.items() if k in self.options or (open_ended and k in _COMMON)}
+        wanted |= {"space": space} if len(self.spaces) > 1 else {}
         try:
             return self.factory(in_channels, out_channels, **{**wanted, **options})
         except Exception as error:  # a plugin may raise anything
@@ -75,23 +87,28 @@ def _check_type(key: str, value: Any, parameter: inspect.Parameter) -> None:
 LAYERS: dict[str, Layer] = {}
 
 
-def register_layer(name: str, space: Space = "m2") -> Callable[[Factory], Factory]:
+def register_layer(name: str, space: Space | Sequence[Space] = "m2") -> Callable[[Factory], Factory]:
     """Make a module usable as `model.layer=NAME`.
 
     It is built as `Module(in_channels, out_channels, **options)` and maps [B, in, O, H, W] to [B, out, O, H, W] if
     `space` is "m2", or [B, in, H, W] to [B, out, H, W] if it is "r2". The network adds a lift and a projection to suit.
+    "m3" and "r3" are the same for volumes. A layer for both, as with `space=("m2", "m3")`, is also given `space`.
     """
     if not isinstance(name, str) or not re.fullmatch(r"\w[\w.-]*", name):
         raise InputError(
             f"A layer's name must be letters, digits, '_', '.' or '-', as in @register_layer('mine'), not {name!r}."
         )
-    if space not in ("m2", "r2"):
-        raise InputError(f"The space of layer '{name}' must be 'm2' or 'r2', not {space!r}.")
+    spaces: Any = tuple(space) if isinstance(space, list | tuple) else (space,)
+    axes = {SPACES[each].axes for each in spaces if isinstance(each, str) and each in SPACES}
+    if not axes or len(axes) != len(spaces):
+        raise InputError(
+            f"The space of layer '{name}' must be 'm2' or 'r2', 'm3' or 'r3', or one of each pair, not {space!r}."
+        )
 
     def register(factory: Factory) -> Factory:
         if name in LAYERS:
             raise InputError(f"The layer name '{name}' is already taken by {LAYERS[name].origin}.")
-        LAYERS[name] = Layer(name, space, factory)
+        LAYERS[name] = Layer(name, spaces, factory)
         return factory
 
     return register

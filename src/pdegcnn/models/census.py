@@ -32,6 +32,6 @@ TYPES: dict[str, tuple[type, ...]] = {
 
 def parameter_type(model: nn.Module, name: str) -> str:
     module = model.get_submodule(name.rpartition(".")[0])
-    if isinstance(module, nn.Conv2d) and module.kernel_size == (1, 1):
+    if isinstance(module, nn.Conv2d | nn.Conv3d) and set(module.kernel_size) == {1}:
         return "linear"
     return next((name for name, classes in TYPES.items() if isinstance(module, classes)), "other")

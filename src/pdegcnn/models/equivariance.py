@@ -12,18 +12,22 @@ from pdegcnn.geometry.images import rotate
 def equivariance_error(model: nn.Module, images: Tensor, angle: float) -> float:
     """‖model(R·images) − R·model(images)‖ / ‖model(images)‖ for the rotation R by `angle` degrees, from +x toward +y.
 
+    A volume is turned about its depth axis.
+
     Outputs [B, C, H, W] are turned along; outputs [B, classes] are expected to stay the same. Quarter turns permute the
     pixels and are measured everywhere. Other angles interpolate, and are measured within the central disc that spans
     three quarters of the image, away from the corners that they lose. The model is run in eval mode.
     """
-    if images.dim() != 4:
-        raise ValueError(f"images must be [B, C, H, W], not {list(images.shape)}")
+    if images.dim() not in (4, 5):
+        raise ValueError(f"images must be [B, C, H, W] or [B, C, D, H, W], not {list(images.shape)}")
     if not math.isfinite(angle):
         raise ValueError(f"angle must be finite, not {angle}")
     exact = angle % 90 == 0
 
     def turn(planes: Tensor) -> Tensor:
-        return planes.rot90(-int(angle // 90), (2, 3)) if exact else rotate(planes, torch.full((len(planes),), angle))
+        if exact:
+            return planes.rot90(-int(angle // 90), (-2, -1))
+        return rotate(planes.flatten(1, -3), torch.full((len(planes),), angle)).view(planes.shape)
 
     modes = {module: module.training for module in model.modules()}
     try:
@@ -31,12 +35,12 @@ def equivariance_error(model: nn.Module, images: Tensor, angle: float) -> float:
     finally:
         for module, training in modes.items():
             module.training = training
-    if expected.dim() not in (2, 4):
+    if expected.dim() not in (2, images.dim()):
         raise ValueError(f"the model must give [B, C, H, W] or [B, classes], not {list(expected.shape)}")
-    if expected.dim() == 4:
+    if expected.dim() > 2:
         expected = turn(expected)
         if not exact:
-            y, x = (torch.arange(extent).to(expected) - (extent - 1) / 2 for extent in expected.shape[2:])
-            disc = torch.hypot(y[:, None], x) <= 0.375 * min(expected.shape[2:])
+            y, x = (torch.arange(extent).to(expected) - (extent - 1) / 2 for extent in expected.shape[-2:])
+            disc = torch.hypot(y[:, None], x) <= 0.375 * min(expected.shape[-2:])
             expected, found = expected * disc, found * disc
     return float((found - expected).double().norm() / expected.double().norm().clamp(min=1e-300))

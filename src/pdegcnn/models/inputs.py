@@ -3,12 +3,23 @@
 import math
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from pdegcnn.geometry import stencils
 from pdegcnn.geometry.constants import constant
 from pdegcnn.models.spec import ModelSpec
 from pdegcnn.ops import dispatch
+
+
+class InputStage(nn.Module):
+    """`normalize` as a module."""
+
+    def __init__(self, spec: ModelSpec) -> None:
+        super().__init__()
+        self.spec, self.reach = spec, _radius(spec.input_highpass)
+
+    def forward(self, images: Tensor) -> Tensor:
+        return normalize(images, self.spec)
 
 
 def normalize(images: Tensor, spec: ModelSpec) -> Tensor:
@@ -23,17 +34,23 @@ def normalize(images: Tensor, spec: ModelSpec) -> Tensor:
         background = _blur(images, spec.input_highpass) / inside
         images = images - background
         if c := spec.input_contrast:
-            images = dispatch.asinh(images / (c * (background.abs() + c)))
+            images = dispatch.asinh(images / (c * (background.abs() + (spec.input_floor or c))))
         images = images.to(dtype)  # only now, since the contrast stage amplifies any rounding
     return images
 
 
+def _radius(sigma: float) -> int:
+    return math.ceil(3 * sigma)
+
+
 @constant
 def _gaussian(sigma: float) -> Tensor:
-    return (-((stencils.offsets(2 * math.ceil(3 * sigma) + 1) / sigma) ** 2) / 2).softmax(0)
+    return (-((stencils.offsets(2 * _radius(sigma) + 1) / sigma) ** 2) / 2).softmax(0)
 
 
 def _blur(images: Tensor, sigma: float) -> Tensor:
-    taps = _gaussian(sigma, like=images)
-    table, radius = taps.expand(1, images.shape[1], 1, 1, 1, -1), len(taps) // 2
-    return dispatch.correlate(dispatch.correlate(images, table, (0, radius)), table.transpose(4, 5), (radius, 0))
+    taps = _gaussian(sigma, like=images).expand(1, images.shape[1], *[1] * (images.dim() - 1), -1)
+    for axis in range(-1, 1 - images.dim(), -1):
+        table = taps.transpose(axis, -1)
+        images = dispatch.correlate(images, table, tuple(extent // 2 for extent in table.shape[4:]))
+    return images

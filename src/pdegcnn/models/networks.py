@@ -7,36 +7,38 @@ from torch import Tensor, nn
 
 from pdegcnn._schema import show
 from pdegcnn.errors import InputError, RunError, summarize
+from pdegcnn.geometry.spaces import SPACES, Space
 from pdegcnn.layers.blocks import plain_convolution
 from pdegcnn.layers.plugins import find_layer
-from pdegcnn.layers.registry import Layer
+from pdegcnn.models.body import build_body
 from pdegcnn.models.inputs import normalize
 from pdegcnn.models.outside import Outside
 from pdegcnn.models.spec import ModelSpec
-from pdegcnn.nn import BatchNorm, CakeLift, Convection, Lift, MixNorm, Projection
+from pdegcnn.nn import BatchNorm, CakeLift, Lift, MixNorm, Projection
 from pdegcnn.nn.chain import chain
 from pdegcnn.nn.convolution import Padding
 from pdegcnn.nn.pooling import Resample, RingMeans
-from pdegcnn.nn.residual import Residual
 
 _TAIL_SIZE = 5  # the side of the grid, or the number of rings, that a classifier reads
-_ACTIVATIONS = {"relu": nn.ReLU, "gelu": nn.GELU, "silu": nn.SiLU}
-_RADIANS_PER_PIXEL = 0.3
 
 
 class Network(nn.Module):
-    """Images [B, C, H, W] in [0, 1] → logits: [B, outputs, H, W] for segmentation, [B, classes] for classification."""
+    """Images [B, C, H, W] or volumes [B, C, D, H, W] in [0, 1] → logits, for each point or [B, classes]."""
 
     def __init__(self, spec: ModelSpec, stem: nn.Module, blocks: nn.Sequential, head: nn.Module) -> None:
         super().__init__()
         self.spec, self.stem, self.blocks, self.head = spec, stem, blocks, head
 
     def forward(self, images: Tensor) -> Tensor:
-        if images.dim() != 4 or images.shape[1] != self.spec.in_channels:
-            raise ValueError(f"images must be [B, {self.spec.in_channels}, H, W], not {list(images.shape)}")
+        self.check(images)
+        return chain(normalize(images, self.spec), self.stem, self.blocks, self.head)
+
+    def check(self, images: Tensor) -> None:
+        if images.dim() != 2 + self.spec.dimensions or images.shape[1] != self.spec.in_channels:
+            axes = ", ".join("DHW"[-self.spec.dimensions :])
+            raise ValueError(f"images must be [B, {self.spec.in_channels}, {axes}], not {list(images.shape)}")
         if not images.is_floating_point():
             raise TypeError(f"images must be floating point, in [0, 1], not {images.dtype}")
-        return chain(normalize(images, self.spec), self.stem, self.blocks, self.head)
 
 
 def assemble(spec: ModelSpec) -> Network:
@@ -48,20 +50,20 @@ def assemble(spec: ModelSpec) -> Network:
 
 
 def check_runs(network: Network, size: int) -> None:
-    """Refuse a network that cannot map size × size images to logits, before any time is spent on it."""
-    spec = network.spec
-    expected = (2, spec.outputs, size, size) if spec.task == "segmentation" else (2, spec.classes)
+    """Refuse a network that cannot map images with sides of `size` to logits, before any time is spent on it."""
+    spec, sides = network.spec, [size] * network.spec.dimensions
+    expected = (2, spec.outputs, *sides) if spec.task == "segmentation" else (2, spec.classes)
     described = f"The {spec.architecture} with model.layer={spec.layer} and model.depth={spec.depth}"
     if spec.network is not None:
         described = f"model.network={show(spec.network)}"
     training = network.training
     try:
         with torch.no_grad():
-            shape = tuple(network.eval()(torch.zeros(2, spec.in_channels, size, size)).shape)
+            shape = tuple(network.eval()(torch.zeros(2, spec.in_channels, *sides)).shape)
     except RunError:  # the backend's, and no fault of the network
         raise
     except Exception as error:  # a plugin may raise anything
-        raise InputError(f"{described} fails on images of {size}×{size}. {summarize(error)}") from error
+        raise InputError(f"{described} fails on images of {'×'.join(map(str, sides))}. {summarize(error)}") from error
     finally:
         network.train(training)
     if shape != expected:
@@ -69,20 +71,21 @@ def check_runs(network: Network, size: int) -> None:
 
 
 def _segmenter(spec: ModelSpec) -> Network:
-    layer = find_layer(spec.layer)
-    stem, blocks = _stem(spec, layer, "same"), _blocks(spec, layer, "same")
-    head = nn.Sequential(_projection(spec, layer), nn.Conv2d(spec.final_width, spec.outputs, 1, bias=spec.head_bias))
-    return Network(spec, stem, blocks, head)
+    space = find_layer(spec.layer).space(spec.dimensions)
+    stem, (blocks, width) = _stem(spec, space, "same"), build_body(spec, "same")
+    linear = (nn.Conv2d if spec.dimensions == 2 else nn.Conv3d)(width, spec.outputs, 1, bias=spec.head_bias)
+    return Network(spec, stem, blocks, nn.Sequential(_projection(spec, space), linear))
 
 
 def _classifier(spec: ModelSpec) -> Network:
-    layer = find_layer(spec.layer)
-    stem, blocks = _stem(spec, layer, "valid"), _blocks(spec, layer, "valid")
+    space = find_layer(spec.layer).space(spec.dimensions)
+    # Unpadded convolutions would leave nothing of a grid that is also halved.
+    stem, (blocks, width) = _stem(spec, space, "valid"), build_body(spec, "same" if spec.pooling else "valid")
     if spec.tail == "grid":
-        pooling, points = [Resample(_TAIL_SIZE), _projection(spec, layer)], _TAIL_SIZE**2
+        pooling = [Resample(_TAIL_SIZE, axes=spec.dimensions), _projection(spec, space)]
     else:
-        pooling, points = [_projection(spec, layer), RingMeans(_TAIL_SIZE)], _TAIL_SIZE
-    linear = nn.Linear(spec.final_width * points, spec.classes)
+        pooling = [_projection(spec, space), RingMeans(_TAIL_SIZE)]
+    linear = nn.Linear(width * _TAIL_SIZE ** (spec.dimensions if spec.tail == "grid" else 1), spec.classes)
     return Network(spec, stem, blocks, nn.Sequential(*pooling, nn.Flatten(), nn.Dropout(spec.dropout), linear))
 
 
@@ -97,61 +100,24 @@ def _lenet5(spec: ModelSpec) -> Network:
     return Network(spec, stem, blocks, nn.Sequential(nn.Flatten(), *hidden, nn.Linear(84, spec.classes)))
 
 
-def _stem(spec: ModelSpec, layer: Layer, padding: Padding) -> nn.Sequential:
-    width = spec.stem_width or spec.width
-    modules: list[nn.Module]
-    if layer.space == "r2":
-        if spec.lift != "learned":
-            raise InputError(f"model.lift={spec.lift} needs a layer on M₂, but '{layer.name}' is on ℝ².")
-        modules = [plain_convolution(spec.stem_channels, width, spec.stem_size, padding), nn.BatchNorm2d(width)]
+def _stem(spec: ModelSpec, space: Space, padding: Padding) -> nn.Sequential:
+    channels, width = spec.stem_channels, spec.stem_width or spec.width
+    if spec.lift != "learned" and space != "m2":
+        raise InputError(
+            f"model.lift={spec.lift} needs a layer on M₂, but '{spec.layer}' is on {SPACES[space].symbol}."
+        )
+    if not SPACES[space].oriented:
+        modules = plain_convolution(channels, width, spec.stem_size, padding, spec.dimensions)
     elif spec.lift == "cake":
-        modules = [CakeLift(spec.stem_size, spec.orientations, padding), MixNorm(spec.stem_channels, width)]
+        modules = [CakeLift(spec.stem_size, spec.orientations, padding), MixNorm(channels, width)]
     else:
-        modules = [Lift(spec.stem_channels, width, spec.stem_size, spec.orientations, padding), BatchNorm(width)]
-    modules += [nn.ReLU(inplace=True)] if spec.stem_relu else []
+        try:
+            modules = [Lift(channels, width, spec.stem_size, spec.orientations, padding, space=space), BatchNorm(width)]
+        except ValueError as error:
+            raise InputError(f"model.orientations: {error}.") from None
+    modules += [nn.ReLU(inplace=space != "m3")] if spec.stem_relu else []  # there it would be on a view, which is slow
     return nn.Sequential(*modules)
 
 
-def _blocks(spec: ModelSpec, layer: Layer, padding: Padding) -> nn.Sequential:
-    count = spec.depth - 2
-    widths = [spec.stem_width or spec.width, *[spec.width] * (count - 1), spec.final_width]
-    modules: OrderedDict[str, nn.Module] = OrderedDict()
-    for number in range(1, count + 1):
-        names = {number, number - count - 1}
-        settings = {
-            "kernel_size": 1 if names & set(spec.pointwise) else spec.kernel_size,
-            "alpha": spec.alpha,
-            "orientations": spec.orientations,
-            "padding": padding,
-        }
-        block = layer.build(widths[number - 1], widths[number], settings, spec.options)
-        _stir(block, spec.initial_velocity)
-        modules[f"block{number}"] = _skipped(block) if spec.skips and widths[number - 1] == widths[number] else block
-        if spec.activation != "none":
-            modules[f"activation{number}"] = _ACTIVATIONS[spec.activation]()
-        if names & set(spec.resample_after):
-            modules[f"resample{number}"] = Resample(spec.resample_size, centred=spec.tail == "rings")
-        if names & set(spec.dropout_after):
-            modules[f"dropout{number}"] = (nn.Dropout3d if layer.space == "m2" else nn.Dropout2d)(spec.dropout)
-    return nn.Sequential(modules)
-
-
-@torch.no_grad()
-def _stir(block: nn.Module, pixels: float) -> None:
-    """Channels that start by moving apart see their neighbours from the first step on."""
-    for term in block.modules():
-        if isinstance(term, Convection) and pixels:
-            term.velocity.uniform_(-pixels, pixels)[:, 2:] *= _RADIANS_PER_PIXEL
-
-
-@torch.no_grad()
-def _skipped(block: nn.Module) -> Residual:
-    """The block's last normalisation starts at half its gain, so that a deep sum stays near its first term."""
-    norms = [module for module in block.modules() if isinstance(module, nn.BatchNorm2d | nn.BatchNorm3d)]
-    if norms and norms[-1].affine:
-        norms[-1].weight.mul_(0.5)
-    return Residual(block)
-
-
-def _projection(spec: ModelSpec, layer: Layer) -> nn.Module:
-    return Projection("mean" if spec.projection == "mean" else "max") if layer.space == "m2" else nn.Identity()
+def _projection(spec: ModelSpec, space: Space) -> nn.Module:
+    return Projection("mean" if spec.projection == "mean" else "max") if SPACES[space].oriented else nn.Identity()

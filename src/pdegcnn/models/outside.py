@@ -6,7 +6,7 @@ from pathlib import Path
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pdegcnn._parts import bind, call, offer, plugin_module, targets
+from pdegcnn._parts import PLUGIN_FILES, bind, call, offer, targets
 from pdegcnn.errors import InputError
 from pdegcnn.models.spec import ModelSpec
 
@@ -24,11 +24,11 @@ class Outside(nn.Module):
     def forward(self, images: Tensor) -> Tensor:
         if self.training or self.multiple == 1:
             return self.network(images)
-        height, width = images.shape[2:]
-        bottom, right = (self.multiple - 1 - (extent - 1) % self.multiple for extent in (height, width))
-        padded = functional.pad(images, (0, right, 0, bottom), "replicate")
+        size = images.shape[2:]
+        sides = [side for extent in reversed(size) for side in (0, self.multiple - 1 - (extent - 1) % self.multiple)]
+        padded = functional.pad(images, sides, "replicate")
         logits = self.network(padded)
-        return logits[..., :height, :width] if logits.shape[2:] == padded.shape[2:] else logits
+        return logits[..., *map(slice, size)] if logits.shape[2:] == padded.shape[2:] else logits
 
 
 def foreign_names(spec: ModelSpec) -> list[str]:
@@ -40,7 +40,7 @@ def check_vouched(spec: ModelSpec, plugins: Iterable[str | Path]) -> None:
     named = list(map(str, plugins))
     for name in foreign_names(spec):
         stem, _, member = name.partition(".")
-        module = plugin_module(stem) if any(Path(plugin).name == f"{stem}.py" for plugin in named) else None
+        module = PLUGIN_FILES.get(stem) if any(Path(plugin).name == f"{stem}.py" for plugin in named) else None
         defined = module and getattr(getattr(module, member, None), "__module__", None) == module.__name__
         if name not in named and not defined:
             raise InputError(

@@ -13,6 +13,7 @@ class ModelSpec:
     architecture: str = setting("segmenter", choices=("segmenter", "classifier", "lenet5"))
     layer: str = "cde"
     options: dict[str, Any] = setting({})
+    dimensions: int = setting(2, 2, 3)
     in_channels: int = setting(3, 1, 4096)
     classes: int = setting(10, 2, 100_000)
     mask_classes: int = setting(2, 2, 32_767)
@@ -21,6 +22,7 @@ class ModelSpec:
     input_std: float = setting(1.0, above=0)
     input_highpass: float = setting(0.0, 0, 64)
     input_contrast: float = setting(0.0, 0, 1e6)
+    input_floor: float | None = setting(None, above=0)
 
     depth: int = setting(6, 3, 256)
     width: int = setting(16, 1, 4096)
@@ -39,6 +41,7 @@ class ModelSpec:
     skips: bool = False
     initial_velocity: float = setting(0.0, 0, 64)
     head_bias: bool = False
+    pooling: list[int] = setting([], 0, 8)  # how often each block's grid is halved
 
     # Blocks are counted from 1, or from −1 backward. A number beyond the last block is ignored.
     pointwise: list[int] = setting([], -256, 256)

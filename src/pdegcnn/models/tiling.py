@@ -1,107 +1,142 @@
-"""Runs a segmentation network on an image of any size, in bounded memory."""
+"""Runs a segmentation network on an image or a volume of any size, in tiles that equal the whole."""
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from pdegcnn._console import notice
 from pdegcnn.errors import InputError
 from pdegcnn.geometry.images import resize
+from pdegcnn.models.inputs import InputStage
 from pdegcnn.models.networks import Network
+from pdegcnn.models.reach import reach
+from pdegcnn.nn.chain import chain
+from pdegcnn.nn.pyramid import Coarse
 
-TILE = 704  # a feature map of the paper's network is 254 MB on a tile of this side
-_LONGEST_REACH = 256
+TILES = {2: 512, 3: 64}  # their sides, at which a map of 16 oriented channels is 134 and 235 MB
+Box = tuple[slice, ...]
 
 
 class Segmenter:
-    """Images [B, C, H, W] → logits [B, outputs, H, W], equal to the whole-image result, for a network in eval mode.
+    """Images [B, C, ...] → logits [B, outputs, ...], equal to the whole-image result, for a network in eval mode.
 
-    Only our own networks are tiled. Another's may pool, or normalise over the image, and then tiles would differ.
+    Only our own networks are tiled. Another's may normalise over the image, and then tiles would differ.
     """
 
-    def __init__(self, network: nn.Module, tile: int = TILE) -> None:
+    def __init__(self, network: nn.Module, tile: int | None = None) -> None:
         self.network, self.tile = network, tile
-        self._reach: int | None = None
-        self._outputs = network.spec.outputs if isinstance(network, Network) and not network.spec.network else None
+        self._margins: dict[tuple[type | nn.Module, ...], int] = {}
 
     @torch.no_grad()
-    def __call__(self, image: Tensor, factor: float = 1.0) -> Tensor:
-        """With a `factor`, the network sees the image resized by it, and the logits are resized back."""
-        height, width = image.shape[2:]
-        scaled = resize(image, max(1, round(height * factor)), max(1, round(width * factor)))
+    def __call__(self, image: Tensor, factor: float = 1.0, size: Sequence[int] | None = None) -> Tensor:
+        """The network sees the image at `factor` times `size`, or times its own, and the logits are resized back."""
+        scaled = resize(image, *(max(1, round(extent * factor)) for extent in size or image.shape[2:]))
         logits = self._tiled(scaled).float()
-        if logits.dim() != 4 or logits.shape[2:] != scaled.shape[2:]:
+        if logits.shape[2:] != scaled.shape[2:]:
             raise InputError(f"The network maps {list(scaled.shape)} to {list(logits.shape)}, and not to a mask.")
-        return resize(logits, height, width)
+        return resize(logits, *image.shape[2:])
 
     def _tiled(self, image: Tensor) -> Tensor:
-        height, width = image.shape[2:]
-        if self._outputs is None or height * width <= self.tile**2:
-            return self.network(image)
-        if self._reach is None:
-            self._reach = reach(self.network, image)
-        logits = image.new_empty(len(image), self._outputs, height, width)
-        down, across = _cuts(height, width, self._reach, self.tile)
-        for rows, columns in itertools.product(down.spans(), across.spans()):
-            (read_y, keep_y, write_y), (read_x, keep_x, write_x) = rows, columns
-            logits[..., write_y, write_x] = self.network(image[..., read_y, read_x])[..., keep_y, keep_x]
-        return logits
+        network, axes = self.network, image.dim() - 2
+        if not isinstance(network, Network) or network.spec.network or self._fits(image, axes):
+            return network(image)
+        network.check(image)
+        return self._run([InputStage(network.spec), network.stem, *network.blocks, network.head], image, axes)
+
+    def _fits(self, u: Tensor, axes: int) -> bool:
+        return math.prod(u.shape[-axes:]) <= (self.tile or TILES.get(axes, math.inf)) ** axes
+
+    def _run(self, modules: list[nn.Module], u: Tensor, axes: int) -> Tensor:
+        """A coarser grid is computed whole, between two passes over the finer one.
+
+        Tiles of the entire network would be mostly margin, since pooling multiplies its reach.
+        """
+        if self._fits(u, axes):
+            return chain(u, *modules)
+        side, margin = self.tile or TILES[axes], self._margin
+        coarse = next((module for module in modules if isinstance(module, Coarse)), None)
+        if coarse is None:
+            cuts = _cuts(u.shape[-axes:], margin(modules, u, axes), side)
+            return _stitched(lambda box: chain(u[..., *box], *modules), cuts)
+
+        before, after = modules[: modules.index(coarse)], modules[modules.index(coarse) + 1 :]
+        halve, *inner = coarse.block.children()
+        first = margin(before, u, axes) + 2
+        cuts = _cuts(u.shape[-axes:], first, side, step=2)
+        change = self._run(inner, _stitched(lambda box: chain(u[..., *box], *before, halve), cuts, _halved), axes)
+
+        def join(box: Box) -> Tensor:
+            return chain(coarse.add(chain(u[..., *box], *before), change[..., *_halved(box)]), *after)
+
+        return _stitched(join, _cuts(u.shape[-axes:], first + margin(after, change, axes), side, step=2))
+
+    def _margin(self, modules: list[nn.Module], like: Tensor, axes: int) -> int:
+        key = tuple(InputStage if isinstance(module, InputStage) else module for module in modules)
+        if key not in self._margins:
+            self._margins[key] = reach(modules, like, axes)
+        return self._margins[key]
 
 
 class _Cut(NamedTuple):
-    """An axis in overlapping pieces. They have one size, so that their memory is reused."""
+    """An axis in overlapping pieces. They have one size, so that their memory is reused.
+
+    With a `step` of 2, each starts at an even point and is as odd as the axis, so it is halved as the axis is.
+    """
 
     extent: int
-    margin: int
+    margin: int  # a multiple of the step
     pieces: int
+    step: int = 1
 
     @property
     def size(self) -> int:
-        return math.ceil((self.extent + 2 * self.margin * (self.pieces - 1)) / self.pieces)
+        stride = (self.extent - 2 * self.margin) / self.pieces
+        least = min(2 * self.margin + math.ceil(stride / self.step) * self.step, self.extent)
+        return least + (self.extent - least) % self.step
 
     def spans(self) -> Iterator[tuple[slice, slice, slice]]:
         """What each piece reads, which part of its result is right, and where that goes."""
-        start = 0
+        start, size = 0, self.size
         while start < self.extent:
-            first = min(max(start - self.margin, 0), self.extent - self.size)
-            stop = self.extent if first + self.size == self.extent else first + self.size - self.margin
-            yield slice(first, first + self.size), slice(start - first, stop - first), slice(start, stop)
+            first = min(max(start - self.margin, 0), self.extent - size)
+            stop = self.extent if first + size == self.extent else first + size - size % self.step - self.margin
+            yield slice(first, first + size), slice(start - first, stop - first), slice(start, stop)
             start = stop
 
 
-def _cuts(height: int, width: int, margin: int, tile: int) -> tuple[_Cut, _Cut]:
-    """The least work in tiles of at most tile² pixels, or else the smallest tiles that are not mostly margin."""
+def _cuts(shape: Sequence[int], margin: int, side: int, step: int = 1) -> tuple[_Cut, ...]:
+    """The least work in tiles no larger than a square or cube of that side, or else the smallest that are worth it."""
+    margin += margin % step
+    shortest = max(margin * (2 * len(shape) - 3), side // (8 if len(shape) == 2 else 2), step)
 
     def options(extent: int) -> list[_Cut]:
-        most = max(1, (extent - 2 * margin) // max(margin, tile // 8, 1))
-        return [_Cut(extent, margin, pieces) for pieces in range(1, most + 1)]
+        most = max(1, (extent - 2 * margin) // shortest)
+        return [_Cut(extent, margin, pieces, step) for pieces in range(1, most + 1)]
 
-    def cost(cuts: tuple[_Cut, _Cut]) -> tuple[int, int]:
-        area = cuts[0].size * cuts[1].size
-        return max(area, tile**2), area * cuts[0].pieces * cuts[1].pieces
+    def cost(cuts: tuple[_Cut, ...]) -> tuple[int, int]:
+        points = math.prod(cut.size for cut in cuts)
+        return max(points, side ** len(shape)), points * math.prod(cut.pieces for cut in cuts)
 
-    return min(itertools.product(options(height), options(width)), key=cost)
+    return min(itertools.product(*map(options, shape)), key=cost)
 
 
-def reach(network: nn.Module, like: Tensor) -> int:
-    """How many pixels away an input can still change an output.
+def _halved(box: Box) -> Box:
+    return tuple(slice(span.start // 2, (span.stop + 1) // 2) for span in box)
 
-    It is measured by how far a line of NaN spreads, which holds for a plugin's layers and for learned convection too.
-    """
-    length = 64
-    while True:
-        probe = like.new_zeros(1, like.shape[1], length, 2 * length + 1)
-        probe[..., length] = math.nan
-        across, down = network(probe), network(probe.transpose(2, 3)).transpose(2, 3)
-        spread = (across.isnan() | down.isnan()).any(2).any(1).flatten().nonzero()
-        distance = int((spread - length).abs().max()) if len(spread) else length
-        if distance < length // 2 + 16:  # further than that, part of the spread may have left the probe
-            return distance
-        if length >= _LONGEST_REACH:
-            notice(f"The network may see further than {distance} pixels, so tiles may differ from the whole image.")
-            return distance
-        length *= 2
+
+def _stitched(compute: Callable[[Box], Tensor], cuts: tuple[_Cut, ...], to: Callable[[Box], Box] = tuple) -> Tensor:
+    """The whole result, from its part for each box of the input. `to` maps a box of the input to the result's grid."""
+    whole = None
+    for spans in itertools.product(*(cut.spans() for cut in cuts)):
+        read, keep, write = zip(*spans, strict=True)
+        part = compute(read)[..., *to(keep)]
+        if whole is None:
+            shape = [span.stop for span in to(tuple(slice(0, cut.extent) for cut in cuts))]
+            whole = part.new_empty(*part.shape[: -len(cuts)], *shape)
+        whole[..., *to(write)] = part
+        del part  # before the next is made
+    assert whole is not None
+    return whole

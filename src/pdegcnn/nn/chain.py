@@ -9,7 +9,7 @@ They reach into every nn.Sequential that has no `forward` of its own, and are le
 
 from collections import deque
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -24,7 +24,13 @@ from pdegcnn.nn.splitting import STAGES, Splitting, Tabulated, tabulate
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 _FRESH = (BatchNorm, MixNorm, nn.BatchNorm2d)  # return new memory
 _POINTWISE = (nn.ReLU, nn.Dropout2d, nn.Dropout3d)  # return that, or their input
-_FORK, _JOIN = object(), object()  # where a skip leaves, and where it is added again
+_FORK = object()  # where a skip leaves
+
+
+class _Join(NamedTuple):
+    """Where it is added again."""
+
+    residual: Residual
 
 
 def chain(u: Tensor, *modules: nn.Module) -> Tensor:
@@ -42,8 +48,8 @@ def chain(u: Tensor, *modules: nn.Module) -> Tensor:
         step, was_owned, owned = steps.popleft(), owned, False
         if step is _FORK:
             skipped.append(u)
-        elif step is _JOIN:
-            u, owned = Residual.add(skipped.pop(), u), True
+        elif type(step) is _Join:
+            u, owned = step.residual.add(skipped.pop(), u), True
         elif type(step) is Splitting:
             if tabulated is None:
                 tabulated = tabulate([step, *(later for later in steps if type(later) is Splitting)], u)
@@ -65,7 +71,7 @@ def _unnested(modules: Iterable[nn.Module]) -> Iterator[object]:
         if isinstance(module, nn.Sequential) and forward is nn.Sequential.forward:
             yield from _unnested(module)
         elif isinstance(module, Residual) and forward is Residual.forward:
-            yield from (_FORK, *_unnested([module.block]), _JOIN)
+            yield from (_FORK, *_unnested([module.block]), _Join(module))
         else:
             yield module
 

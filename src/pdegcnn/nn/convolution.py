@@ -1,13 +1,14 @@
-"""Linear maps onto M₂: the lifts and the group convolution."""
+"""Linear maps onto M₂ and M₃: the lifts and the group convolution."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Literal
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pdegcnn.geometry import filters
+from pdegcnn.geometry import filters, sphere
+from pdegcnn.geometry.spaces import Space, traits
 from pdegcnn.ops import dispatch
 from pdegcnn.ops.tables import KernelSize, stencil_size
 
@@ -20,18 +21,26 @@ def check_padding(padding: Padding) -> Padding:
     return padding
 
 
+def _is_deep(space: Space) -> bool:
+    if not traits(space).oriented:
+        raise ValueError(f"space must be 'm2' or 'm3', not {space!r}")
+    return space == "m3"
+
+
 def _pad(u: Tensor, size: Sequence[int], padding: Padding) -> Tensor:
-    """Reflect u at its edges if it is to keep its size under a kernel of that `size`."""
-    rows, columns = size[-2] // 2, size[-1] // 2
-    least = (rows + 1, columns + 1) if padding == "same" else size[-2:]
-    if u.shape[-2] < least[0] or u.shape[-1] < least[1]:
-        raise ValueError(f"the kernel needs at least {least[0]}×{least[1]} pixels, not {u.shape[-2]}×{u.shape[-1]}")
-    if padding == "valid" or not (rows or columns):
+    """Reflect u at its edges if it is to keep its size under a kernel of that spatial `size`."""
+    axes, margins = len(size), [extent // 2 for extent in size]
+    least = [margin + 1 for margin in margins] if padding == "same" else size
+    if any(extent < needed for extent, needed in zip(u.shape[-axes:], least, strict=True)):
+        needed, found = ("×".join(map(str, shape)) for shape in (least, u.shape[-axes:]))
+        raise ValueError(f"the kernel needs at least {needed} pixels, not {found}")
+    if padding == "valid" or not any(margins):
         return u
-    return functional.pad(u.flatten(1, -3), (columns, columns, rows, rows), "reflect").unflatten(1, u.shape[1:-2])
+    sides = [margin for margin in reversed(margins) for _ in "ab"]
+    return functional.pad(u.flatten(1, -axes - 1), sides, "reflect").unflatten(1, u.shape[1:-axes])
 
 
-def _check_input(u: Tensor, channels: int, axes: str) -> None:
+def _check_input(u: Tensor, channels: int, axes: Sequence[str]) -> None:
     if u.dim() != len(axes) + 2 or u.shape[1] != channels:
         raise ValueError(f"the input must be [B, {channels}, {', '.join(axes)}], not {list(u.shape)}")
 
@@ -40,40 +49,56 @@ def _spline_coefficients(*shape: int) -> nn.Parameter:
     return nn.Parameter(nn.init.xavier_uniform_(torch.empty(shape), gain=nn.init.calculate_gain("relu")))
 
 
-def _sample(coefficients: Tensor, orientations: int) -> Tensor:
-    """[out, in, *stencil] → [O, out, in, *stencil]."""
-    size = tuple(coefficients.shape[2:])
-    sampling = filters.spline_sampling(orientations, size, like=coefficients)
-    return torch.einsum("otc,mkc->omkt", sampling, coefficients.flatten(2)).unflatten(3, size)
+def _sample(coefficients: Tensor, sampling: Callable[..., Tensor], orientations: int, size: tuple[int, ...]) -> Tensor:
+    """[out, in, ...] → [O, out, in, *size]."""
+    matrix = sampling(orientations, size, like=coefficients)
+    return torch.einsum("otc,mkc->omkt", matrix, coefficients.flatten(2)).unflatten(3, size)
 
 
 class Lift(nn.Module):
-    """Images [B, in, H, W] → orientation scores [B, out, O, H, W], by turned copies of trainable B-spline filters."""
+    """Images [B, in, H, W] → orientation scores [B, out, O, H, W], by turned copies of trainable B-spline filters.
+
+    With `space="m3"` it lifts volumes [B, in, D, H, W], by filters that are symmetric about their direction. There are
+    8 orientations on M₂ and 14 on M₃, unless they are given.
+    """
 
     def __init__(
         self,
         in_channels: int,
         out_channels: int,
         kernel_size: int = 7,
-        orientations: int = 8,
+        orientations: int | None = None,
         padding: Padding = "same",
+        *,
+        space: Space = "m2",
     ) -> None:
         super().__init__()
-        self.orientations, self.padding = orientations, check_padding(padding)
-        self.weight = _spline_coefficients(out_channels, in_channels, *stencil_size(kernel_size, 2)[1:])
+        self.space, self.padding = space, check_padding(padding)
+        if _is_deep(space):
+            self.orientations = len(sphere.directions(sphere.USUAL_COUNT if orientations is None else orientations))
+            self._size = stencil_size(kernel_size, 3)
+        else:
+            self.orientations = 8 if orientations is None else orientations
+            self._size = stencil_size(kernel_size, 2)[1:]
+        self.kernel_size = max(self._size)
+        knots = filters.axial_knots(self._size) if space == "m3" else self._size
+        self.weight = _spline_coefficients(out_channels, in_channels, *knots)
 
     def filters(self) -> Tensor:
-        """[out, O, in, k, k]"""
-        return _sample(self.weight.unsqueeze(2), self.orientations).squeeze(3).transpose(0, 1)
+        """[out, O, in, k, k], or with three sides"""
+        if self.space == "m3":
+            return _sample(self.weight, filters.axial_sampling, self.orientations, self._size).transpose(0, 1)
+        turned = _sample(self.weight, filters.spline_sampling, self.orientations, (1, *self._size))
+        return turned.squeeze(3).transpose(0, 1)
 
     def forward(self, images: Tensor) -> Tensor:
         return self._affine(images)
 
     def _affine(self, images: Tensor, gain: Tensor | None = None, bias: Tensor | None = None) -> Tensor:
         """The lift, with a gain and a bias for each channel."""
-        _check_input(images, self.weight.shape[1], "HW")
-        filters = self.filters() if gain is None else self.filters() * gain[:, None, None, None, None]
-        return dispatch.lift(_pad(images, self.weight.shape, self.padding), filters, bias)
+        _check_input(images, self.weight.shape[1], traits(self.space).layout[1:])
+        filters = self.filters() if gain is None else self.filters() * gain.view(-1, *[1] * images.dim())
+        return dispatch.lift(_pad(images, self._size, self.padding), filters, bias)
 
 
 class CakeLift(nn.Module):
@@ -92,19 +117,34 @@ class CakeLift(nn.Module):
             raise ValueError(f"the input must be [B, C, H, W], not {list(images.shape)}")
         wavelets = filters.cake_wavelets(self.orientations, self.kernel_size, like=images)
         table = wavelets.repeat(images.shape[1], 1, 1)[None, :, None, None]
-        return dispatch.correlate(_pad(images, table.shape, self.padding), table).unflatten(1, (-1, self.orientations))
+        scores = dispatch.correlate(_pad(images, table.shape[-2:], self.padding), table)
+        return scores.unflatten(1, (-1, self.orientations))
 
 
 class GroupConv(nn.Module):
-    """The SE(2) convolution [B, in, O, H, W] → [B, out, O, H, W], with B-spline kernels and no bias."""
+    """The SE(2) convolution [B, in, O, H, W] → [B, out, O, H, W], with B-spline kernels and no bias.
+
+    With `space="m3"` it is the SE(3) convolution on [B, in, O, D, H, W]. Its kernel then depends only on the invariants
+    of two points, and reaches the orientations within 55°.
+    """
 
     def __init__(
-        self, in_channels: int, out_channels: int, kernel_size: KernelSize = 5, padding: Padding = "same"
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: KernelSize = 5,
+        padding: Padding = "same",
+        *,
+        space: Space = "m2",
     ) -> None:
         super().__init__()
-        self.padding = check_padding(padding)
-        self.weight = _spline_coefficients(out_channels, in_channels, *stencil_size(kernel_size, 3))
+        self.space, self.padding, self.kernel_size = space, check_padding(padding), stencil_size(kernel_size, 3)
+        knots = (2, *filters.axial_knots(self.kernel_size)) if _is_deep(space) else self.kernel_size
+        self.weight = _spline_coefficients(out_channels, in_channels, *knots)
 
     def forward(self, u: Tensor) -> Tensor:
-        _check_input(u, self.weight.shape[1], "OHW")
-        return dispatch.correlate(_pad(u, self.weight.shape, self.padding), _sample(self.weight, u.shape[2]))
+        _check_input(u, self.weight.shape[1], traits(self.space).layout)
+        orientations, size, sampling = u.shape[2], self.kernel_size, filters.spline_sampling
+        if self.space == "m3":
+            size, sampling = (sphere.layers_within(orientations, sphere.USUAL_ANGLE), *size), filters.invariant_sampling
+        return dispatch.correlate(_pad(u, size[1:], self.padding), _sample(self.weight, sampling, orientations, size))

@@ -14,7 +14,7 @@ _WIDEST_ON_CUDA = 64  # one block does the algebra of a mix, which grows as the 
 
 
 class BatchNorm(nn.Module):
-    """Normalises each channel of [B, C, O, H, W] or [B, C, H, W] over all its points, which keeps equivariance."""
+    """Normalises each channel of features on any of the spaces over all its points, which keeps equivariance."""
 
     def __init__(self, channels: int) -> None:
         super().__init__()
@@ -40,9 +40,9 @@ class MixNorm(nn.Module):
 
 def _mix_and_normalize(u: Tensor, weight: Tensor | None, norm: nn.BatchNorm3d, inplace: bool = False) -> Tensor:
     channels = norm.num_features if weight is None else weight.shape[1]
-    if u.dim() not in (4, 5) or u.shape[1] != channels:
-        raise ValueError(f"the input must be [B, {channels}, O, H, W] or [B, {channels}, H, W], not {list(u.shape)}")
-    volume = dispatch.as_volume(u)
+    if u.dim() not in (4, 5, 6) or u.shape[1] != channels:
+        raise ValueError(f"the input must be [B, {channels}, O, H, W], or on another space, not {list(u.shape)}")
+    volume = dispatch.as_planes(u)
     if _can_fuse(volume, weight, norm):
         on_cpu = backend_for(u) == "cpu"  # whose kernels take no half precision, but can work in place
         volume = volume.to(norm.weight.dtype) if on_cpu else volume
@@ -51,7 +51,7 @@ def _mix_and_normalize(u: Tensor, weight: Tensor | None, norm: nn.BatchNorm3d, i
         if weight is not None:
             volume = (weight.expand(u.shape[0], -1, -1) @ volume.flatten(2)).unflatten(2, volume.shape[2:])
         out = norm(volume)
-    return out if u.dim() == 5 else out.squeeze(2)
+    return out if u.dim() == 5 else out.squeeze(2) if u.dim() == 4 else out.unflatten(2, u.shape[2:4])
 
 
 def is_ordinary(norm: nn.Module) -> bool:

@@ -4,16 +4,15 @@
 """
 
 import math
-from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
 from pdegcnn import ops
+from pdegcnn.geometry.spaces import Space, traits
+from pdegcnn.geometry.sphere import USUAL_ANGLE
 from pdegcnn.ops import tables
 from pdegcnn.ops.tables import KernelSize
-
-Space = Literal["m2", "r2"]
 
 # A trainable α stays clear of ½, where the kernel has no gradient, and of 1, where the stable density has none.
 _ALPHA_RANGE = (0.51, 0.999)
@@ -21,21 +20,16 @@ _INITIAL_METRIC = (0.28, 3.5)
 _LEAST_EIGENVALUE = 1e-4
 
 
-def _dimension(space: Space) -> int:
-    if space not in ("m2", "r2"):
-        raise ValueError(f"space must be 'm2' or 'r2', not {space!r}")
-    return 3 if space == "m2" else 2
-
-
 class Convection(nn.Module):
     """Moves each channel along a velocity of its own, which starts at 0. See `pdegcnn.ops.convection`."""
 
     def __init__(self, channels: int, space: Space = "m2") -> None:
         super().__init__()
-        self.velocity = nn.Parameter(torch.zeros(channels, _dimension(space)))
+        self.space = space
+        self.velocity = nn.Parameter(torch.zeros(channels, traits(space).velocities))
 
     def forward(self, u: Tensor, t: float = 1.0) -> Tensor:
-        return ops.convection(u, self.velocity, t)
+        return ops.convection(u, self.velocity, t, space=self.space)
 
 
 class MetricTerm(nn.Module):
@@ -55,9 +49,13 @@ class MetricTerm(nn.Module):
         alpha: float | None = None,
         full_metric: bool = False,
         train_alpha: bool = False,
+        max_angle: float = USUAL_ANGLE,
     ) -> None:
         super().__init__()
-        self._dimension = dimension = _dimension(space)
+        if full_metric and space == "m3":
+            raise ValueError("full_metric cannot be set on M₃, where only a diagonal metric is invariant")
+        self.space, self.max_angle = space, max_angle
+        self._dimension = dimension = traits(space).metrics
         self._alpha = self._DEFAULT_ALPHA if alpha is None else alpha
         tables.check_alpha(self._alpha)
         self.kernel_size = tables.stencil_size(kernel_size, dimension)[-dimension:]
@@ -97,18 +95,20 @@ class Diffusion(MetricTerm):
     _DEFAULT_ALPHA = 1.0
 
     def forward(self, u: Tensor, t: float = 1.0) -> Tensor:
-        return ops.diffusion(u, self.metric, self.kernel_size, self.alpha, t)
+        return ops.diffusion(
+            u, self.metric, self.kernel_size, self.alpha, t, space=self.space, max_angle=self.max_angle
+        )
 
 
 class Dilation(MetricTerm):
     """Soft max pooling of each channel; α is 0.65 unless given. See `pdegcnn.ops.dilation`."""
 
     def forward(self, u: Tensor, t: float = 1.0) -> Tensor:
-        return ops.dilation(u, self.metric, self.kernel_size, self.alpha, t)
+        return ops.dilation(u, self.metric, self.kernel_size, self.alpha, t, space=self.space, max_angle=self.max_angle)
 
 
 class Erosion(MetricTerm):
     """Soft min pooling of each channel; α is 0.65 unless given. See `pdegcnn.ops.erosion`."""
 
     def forward(self, u: Tensor, t: float = 1.0) -> Tensor:
-        return ops.erosion(u, self.metric, self.kernel_size, self.alpha, t)
+        return ops.erosion(u, self.metric, self.kernel_size, self.alpha, t, space=self.space, max_angle=self.max_angle)

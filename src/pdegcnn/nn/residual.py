@@ -13,10 +13,8 @@ class Residual(nn.Module):
     def forward(self, u: Tensor) -> Tensor:
         return self.add(u, self.block(u))
 
-    @staticmethod
-    def add(u: Tensor, change: Tensor) -> Tensor:
-        height, width = change.shape[-2:]
-        if u.shape[-2:] != (height, width):
-            top, left = (u.shape[-2] - height) // 2, (u.shape[-1] - width) // 2
-            u = u[..., top : top + height, left : left + width]
+    def add(self, u: Tensor, change: Tensor) -> Tensor:
+        for axis in range(2, u.dim()):
+            if u.shape[axis] != change.shape[axis]:
+                u = u.narrow(axis, (u.shape[axis] - change.shape[axis]) // 2, change.shape[axis])
         return u + change

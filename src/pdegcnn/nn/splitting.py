@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from pdegcnn.geometry.spaces import traits
 from pdegcnn.nn.pde import Convection, Dilation, Erosion
 from pdegcnn.ops import dispatch, tables
 
@@ -83,8 +84,8 @@ def tabulate(splittings: Iterable[Splitting], u: Tensor) -> Tabulated:
     return found
 
 
-def _key(term: nn.Module, u: Tensor, t: float) -> Hashable:
-    return term, t, u.shape[2:-2], u.dtype, u.device
+def _key(term: Any, u: Tensor, t: float) -> Hashable:
+    return term, t, u.dim(), traits(term.space).oriented and u.shape[2], u.dtype, u.device
 
 
 def _parameter(term: Any) -> Tensor:
@@ -92,16 +93,17 @@ def _parameter(term: Any) -> Tensor:
 
 
 def _settings(term: Any) -> tuple[Any, ...]:
-    return () if type(term) is Convection else (term.kernel_size, term.alpha)
+    return (term.space,) if type(term) is Convection else (term.space, term.kernel_size, term.max_angle, term.alpha)
 
 
 def _table(term: Any, u: Tensor, parameter: Tensor, t: float) -> Table:
     if type(term) is Convection:
-        return tables.shift(u, parameter, t)
-    return tables.sort(tables.costs(u, term._metric_of(parameter), term.kernel_size, term.alpha, t))
+        return tables.shift(u, parameter, t, term.space)
+    metric = term._metric_of(parameter)
+    return tables.sort(tables.costs(u, metric, term.kernel_size, term.alpha, t, term.space, term.max_angle))
 
 
 def _fuse(first: nn.Module | None, second: nn.Module) -> bool:
     if type(first) is Convection:
         return type(second) is not Convection
-    return type(first) is Dilation and type(second) is Erosion and first.kernel_size == second.kernel_size
+    return type(first) is Dilation and type(second) is Erosion and _settings(first)[:3] == _settings(second)[:3]

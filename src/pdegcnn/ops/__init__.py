@@ -1,6 +1,11 @@
-"""Solvers for the terms of the PDE, on features [B, C, O, H, W] (M₂) or [B, C, H, W] (ℝ²)."""
+"""Solvers for the terms of the PDE.
 
+Features are [B, C, O, H, W] on M₂, [B, C, H, W] on ℝ², and [B, C, O, D, H, W] on M₃. On ℝ³ they are [B, C, D, H, W],
+which looks like M₂, so that needs `space="r3"`.
+"""
+
+from pdegcnn.geometry.sphere import directions
 from pdegcnn.ops.backends import backend
 from pdegcnn.ops.functional import convection, diffusion, dilation, erosion
 
-__all__ = ["backend", "convection", "diffusion", "dilation", "erosion"]
+__all__ = ["backend", "convection", "diffusion", "dilation", "directions", "erosion"]

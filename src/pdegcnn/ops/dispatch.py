@@ -1,4 +1,4 @@
-"""Applies tables on whichever backend the device has. ℝ² is handed over as M₂ with one orientation."""
+"""Applies tables on whichever backend the device has. ℝ² and ℝ³ are handed over with one orientation."""
 
 from contextlib import nullcontext
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pdegcnn.geometry import sphere
 from pdegcnn.ops import reference
 from pdegcnn.ops.backends import backend_for
 from pdegcnn.ops.native.library import native
@@ -14,8 +15,13 @@ from pdegcnn.ops.tables import Shift, Sorted
 _LARGE_BYTES = 2**26
 
 
-def as_volume(u: Tensor) -> Tensor:
-    return u if u.dim() == 5 else u.unsqueeze(2)
+def _oriented(u: Tensor, deep: bool) -> Tensor:
+    return u if u.dim() == 5 + deep else u.unsqueeze(2)
+
+
+def as_planes(u: Tensor) -> Tensor:
+    """[B, C, planes, H, W], for what treats all points of a channel alike."""
+    return u.unsqueeze(2) if u.dim() == 4 else u.flatten(2, -3)
 
 
 def needs_gradient(*tensors: Tensor | None) -> bool:
@@ -31,18 +37,21 @@ def evolve(
     """A shift, then a dilation, then an erosion, in one pass over the features. Any of them may be left out."""
     chosen = backend_for(u)
     (dilation, dilation_taps), (erosion, erosion_taps) = _unpack(dilation), _unpack(erosion)
-    volume = as_volume(u if chosen == "cuda" else u.to(torch.promote_types(u.dtype, torch.float32)))
+    costs = erosion if dilation is None else dilation
+    deep = costs.dim() == 6 if costs is not None else shift is not None and shift.steps.dim() == 2
+    features = _oriented(u if chosen == "cuda" else u.to(torch.promote_types(u.dtype, torch.float32)), deep)
+    sources = sphere.sources(features.shape[2], 1 if costs is None else costs.shape[2], like=u) if deep else None
     if chosen == "reference":
-        out = reference.evolve(volume, shift, dilation, erosion)
+        out = reference.evolve(features, shift, dilation, erosion, sources)
     else:
-        turns, offsets, weights = (None, None, None) if shift is None else shift
+        steps, offsets, weights = (None, None, None) if shift is None else shift
         record = needs_gradient(u, weights, dilation, erosion) or torch.jit.is_tracing()  # a trace serves both modes
-        arguments = volume, turns, offsets, weights, dilation, erosion, record
+        arguments = features, steps, offsets, weights, dilation, erosion, record
         if chosen == "cuda":
-            out = native.evolve_sorted(*arguments, dilation_taps, erosion_taps)[0]
+            out = native.evolve_sorted(*arguments, dilation_taps, erosion_taps, sources)[0]
         else:
-            out = native.evolve(*arguments)[0]
-    return (out if u.dim() == 5 else out.squeeze(2)).to(u.dtype)
+            out = native.evolve(*arguments, sources)[0]
+    return (out if u.dim() == out.dim() else out.squeeze(2)).to(u.dtype)
 
 
 def evolve_in_place(u: Tensor, **tables: Any) -> Tensor:
@@ -63,23 +72,25 @@ def _unpack(costs: Tensor | Sorted | None) -> tuple[Tensor | None, Tensor | None
     return (costs.costs, costs.taps) if isinstance(costs, Sorted) else (costs, None)
 
 
-def correlate(u: Tensor, table: Tensor, padding: tuple[int, int] = (0, 0)) -> Tensor:
-    """Correlate with `table` [O, out channels, in channels of a group, *stencil], periodically in orientation."""
-    chosen = backend_for(u)
+def correlate(u: Tensor, table: Tensor, padding: tuple[int, ...] | None = None) -> Tensor:
+    """Correlate with `table` [O, out channels, in channels of a group, *stencil], padding each axis with zeros."""
+    chosen, deep = backend_for(u), table.dim() == 7
+    features, padding = _oriented(u, deep), padding or (0,) * (2 + deep)
+    sources = sphere.sources(table.shape[0], table.shape[3], like=u) if deep else None
     depthwise = table.shape[2] == 1 and table.shape[1] == u.shape[1]
     precision = torch.promote_types(u.dtype, torch.float32)
     if chosen in ("reference", "portable") and depthwise:
         # A blur is subtracted from its input, so it is as exact as the kernels': no autocast, and no TF32 in cuDNN.
         precision = torch.float64 if u.is_cuda and table.shape[0] == 1 else precision
         with torch.autocast(u.device.type, enabled=False) if _autocasting(u) else nullcontext():
-            out = reference.correlate(as_volume(u).to(precision), table.to(precision), padding).to(u.dtype)
+            out = reference.correlate(features.to(precision), table.to(precision), padding, sources).to(u.dtype)
     elif chosen != "cpu" and not depthwise:
         # On a GPU, channels are mixed faster by cuDNN's tensor cores, zeros outside the band and all.
-        out = reference.correlate(as_volume(u), table.to(u.dtype), padding)
+        out = reference.correlate(features, table.to(u.dtype), padding, sources)
     else:
-        volume = as_volume(u if chosen == "cuda" else u.to(precision))
-        out = native.correlate(volume, table.to(precision), *padding).to(u.dtype)
-    return out if u.dim() == 5 else out.squeeze(2)
+        features, pad_z = features if chosen == "cuda" else features.to(precision), padding[0] if deep else 0
+        out = native.correlate(features, table.to(precision), *padding[-2:], pad_z, sources).to(u.dtype)
+    return out if u.dim() == out.dim() else out.squeeze(2)
 
 
 def _autocasting(u: Tensor) -> bool:
@@ -92,7 +103,7 @@ def _on_cpu_kernels(u: Tensor) -> bool:
 
 def divide(u: Tensor, divisor: Tensor) -> Tensor:
     """Every image of u by the one image of `divisor`."""
-    return native.divide(as_volume(u), as_volume(divisor)).view(u.shape) if _on_cpu_kernels(u) else u / divisor
+    return native.divide(as_planes(u), as_planes(divisor)).view(u.shape) if _on_cpu_kernels(u) else u / divisor
 
 
 def asinh(x: Tensor) -> Tensor:
@@ -117,14 +128,16 @@ def resample(u: Tensor, size: int) -> Tensor:
 
 def project(u: Tensor) -> Tensor:
     """The maximum over orientations."""
-    return native.project(u) if _on_cpu_kernels(u) else u.amax(2)
+    if not _on_cpu_kernels(u):
+        return u.amax(2)
+    return native.project(u) if u.dim() == 5 else native.project(u.flatten(3, 4)).unflatten(2, u.shape[3:5])
 
 
 def lift(images: Tensor, filters: Tensor, bias: Tensor | None = None) -> Tensor:
-    """Correlate images with `filters` [out, O, in, height, width], each of which turns with the orientation."""
+    """Correlate images with `filters` [out, O, in, *size], each of which turns with the orientation."""
     orientations = filters.shape[1]
-    if orientations % 2 == 0 and _on_cpu_kernels(images):
+    if images.dim() == 4 and orientations % 2 == 0 and _on_cpu_kernels(images):
         half = filters[:, : orientations // 2].to(images.dtype)
         return native.lift(images, half, None if bias is None else bias.to(images.dtype))
     out = correlate(images, filters.flatten(0, 1)[None, :, :, None]).unflatten(1, (-1, orientations))
-    return out if bias is None else out + bias[:, None, None, None].to(out.dtype)
+    return out if bias is None else out + bias.view(-1, *[1] * (out.dim() - 2)).to(out.dtype)

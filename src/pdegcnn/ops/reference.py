@@ -1,6 +1,7 @@
 """What the native kernels compute, in plain torch: for any device, and for checking them.
 
-Features are [B, C, O, H, W]. Memory stays a small multiple of theirs, beside a search's candidates.
+Features are [B, C, O, H, W], or [B, C, O, D, H, W] with `sources`, which says what orientation each layer of a stencil
+reads. Memory stays a small multiple of theirs, beside a search's candidates.
 """
 
 import math
@@ -15,46 +16,55 @@ from pdegcnn.ops.tables import Shift
 _CANDIDATES, _CANDIDATES_ON_CPU = 2**26, 2**22  # the most that a search holds at once, unless one row has more
 
 
-def evolve(u: Tensor, shift: Shift | None, dilation: Tensor | None, erosion: Tensor | None) -> Tensor:
+def evolve(
+    u: Tensor, shift: Shift | None, dilation: Tensor | None, erosion: Tensor | None, sources: Tensor | None = None
+) -> Tensor:
     if shift is not None:
         u = convect(u, shift)
     if dilation is not None:
-        u = dilate(u, dilation)
+        u = dilate(u, dilation, sources)
     if erosion is not None:
-        u = -dilate(-u, erosion)
+        u = -dilate(-u, erosion, sources)
     return u
 
 
 def convect(u: Tensor, shift: Shift) -> Tensor:
-    _, channels, orientations, height, width = u.shape
-    c, o, y, x = _grid(u.device, channels, orientations, height + 1, width + 1)
-    dy, dx = shift.offsets[..., None, None].unbind(2)
-    padded = functional.pad(u, (1, 1, 1, 1))  # every point outside the image is read from this ring of zeros
+    deep, volume = u.dim() == 6, u if u.dim() == 6 else u.unsqueeze(3)
+    _, channels, orientations, depth, height, width = volume.shape
+    c, o, z, y, x = _grid(u.device, channels, orientations, depth, height + 1, width + 1)
+    dy, dx = shift.offsets[..., None, None, None].unbind(2)
+    padded = functional.pad(volume, (1,) * (4 + 2 * deep))  # every point outside is read from this ring of zeros
     rows, columns = (y + dy + 1).clamp(0, height + 1), (x + dx + 1).clamp(0, width + 1)
-    out = torch.zeros_like(u)
+    out = torch.zeros_like(volume)
     for a, weights in enumerate(shift.weights.unbind(2)):
-        moved = padded[:, c, (o + shift.turns[c] + a) % orientations, rows, columns]
-        corners = moved.unfold(3, height, 1).unfold(4, width, 1)  # [B, C, O, 2, 2, H, W]
-        out = out + (weights[..., None, None] * corners).sum((3, 4))
-    return out
+        if deep:
+            moved = padded[:, c, o, (z + shift.steps[c, o] + a + 1).clamp(0, depth + 1), rows, columns]
+        else:
+            moved = padded[:, c, (o + shift.steps[c] + a) % orientations, z, rows, columns]
+        corners = moved.unfold(4, height, 1).unfold(5, width, 1)  # [B, C, O, D, 2, 2, H, W]
+        out = out + (weights[:, :, None, :, :, None, None] * corners).sum((4, 5))
+    return out.view(u.shape)
 
 
-def dilate(u: Tensor, costs: Tensor) -> Tensor:
+def dilate(u: Tensor, costs: Tensor, sources: Tensor | None = None) -> Tensor:
     """The maximum of u − cost over the taps. The search needs no gradient: only the winner is differentiated."""
-    orientations, height, width = u.shape[2:]
-    depth, rows, columns = costs.shape[2:]
-    wrapped = u[:, :, (torch.arange(orientations + depth - 1, device=u.device) - depth // 2) % orientations]
-    padded = functional.pad(wrapped, (columns // 2, columns // 2, rows // 2, rows // 2), value=-math.inf)
-    tap = _winners(padded.detach(), costs.detach())
+    if sources is None:
+        return dilate(u.unsqueeze(3), costs.unsqueeze(3), _round_the_circle(*costs.shape[1:3], like=u)).squeeze(3)
+    slices, rows, columns = costs.shape[3:]
+    padded = functional.pad(u, [extent // 2 for extent in (columns, rows, slices) for _ in "ab"], value=-math.inf)
+    # The plane that each (layer, slice) of the stencil reads at depth 0.
+    planes = (sources[..., None] * padded.shape[3] + torch.arange(slices, device=u.device)).flatten(1)
+    padded, costs = padded.flatten(2, 3), costs.flatten(2, 3)
+    tap = torch.stack([_winners(padded.detach(), planes + z, costs.detach()) for z in range(u.shape[3])], 3)
 
-    o, y, x = _grid(u.device, orientations, height, width)
-    source = ((o + tap // (rows * columns)) * padded.shape[3] + y + tap // columns % rows) * padded.shape[4]
+    o, z, y, x = _grid(u.device, *u.shape[2:])
+    source = ((planes[o, tap // (rows * columns)] + z) * padded.shape[3] + y + tap // columns % rows) * padded.shape[4]
     value = padded.flatten(2).gather(2, (source + x + tap % columns).flatten(2))
     cost = costs.flatten(2).expand(u.shape[0], -1, -1, -1).gather(3, tap.flatten(3))
     return value.view(u.shape) - cost.view(u.shape)
 
 
-def _winners(padded: Tensor, costs: Tensor) -> Tensor:
+def _winners(padded: Tensor, planes: Tensor, costs: Tensor) -> Tensor:
     """The winning tap at each point. Of taps that tie, the cheapest wins, then the centre, then the first."""
     channels, orientations, depth, rows, columns = costs.shape
     taps, height, width = depth * rows * columns, padded.shape[3] - rows + 1, padded.shape[4] - columns + 1
@@ -65,29 +75,32 @@ def _winners(padded: Tensor, costs: Tensor) -> Tensor:
     cost = costs.flatten(2).gather(2, order)[..., None, None]
 
     # All taps at once, for as many rows as memory allows: on a GPU, the number of operators is what takes time.
-    windows = padded.unfold(3, height, 1).unfold(4, width, 1)  # [B, C, O + depth − 1, rows, columns, H, W]
-    a, i, j = o + order // (rows * columns), order // columns % rows, order % columns
+    windows = padded.unfold(3, height, 1).unfold(4, width, 1)  # [B, C, planes, rows, columns, H, W]
+    a, i, j = planes[o, order // (rows * columns)], order // columns % rows, order % columns
     most = _CANDIDATES_ON_CPU if padded.device.type == "cpu" else _CANDIDATES
     bands = windows.split(max(1, most // max(1, padded.shape[0] * order.numel() * width)), 5)
     first_best = torch.cat([band[:, c, a, i, j].sub_(cost).max(3).indices for band in bands], 3)
     return order.expand(padded.shape[0], -1, -1, -1).gather(3, first_best.flatten(3)).view(first_best.shape)
 
 
-def correlate(u: Tensor, table: Tensor, padding: tuple[int, int]) -> Tensor:
-    """One 2D convolution over channels × orientations, whose weights are zero outside the stencil's band."""
-    orientations, out_channels, fan_in, depth = table.shape[:4]
-    if (orientations, depth) != (1, 1):
-        table = (table.unsqueeze(4) * _band(orientations, depth, like=table)).sum(3)
+def correlate(u: Tensor, table: Tensor, padding: tuple[int, ...], sources: Tensor | None = None) -> Tensor:
+    """One ordinary convolution over channels × orientations, whose weights are zero outside the stencil's band."""
+    orientations, out_channels, fan_in, layers = table.shape[:4]
+    if (orientations, layers) != (1, 1):
+        read = _round_the_circle(orientations, layers, like=u) if sources is None else sources
+        band = read[:, None, None, :, None] == torch.arange(orientations, device=u.device)
+        table = (table.unsqueeze(4) * band.view(*band.shape, *[1] * len(padding))).sum(3)
     dense = table.transpose(0, 1).flatten(2, 3).flatten(0, 1)
-    out = functional.conv2d(u.flatten(1, 2), dense, padding=padding, groups=u.shape[1] // fan_in)
+    convolve = functional.conv2d if sources is None else functional.conv3d
+    out = convolve(u.flatten(1, 2), dense, padding=padding, groups=u.shape[1] // fan_in)
     return out.unflatten(1, (out_channels, orientations))
 
 
 @constant
-def _band(orientations: int, depth: int) -> Tensor:
-    """Whether tap a of orientation o reads each source orientation."""
-    o, a, source = _grid(torch.device("cpu"), orientations, depth, orientations)
-    return ((o + a - depth // 2) % orientations == source)[:, None, None, :, :, None, None]
+def _round_the_circle(orientations: int, layers: int) -> Tensor:
+    """The sources on M₂."""
+    o, layer = _grid(torch.device("cpu"), orientations, layers)
+    return (o + layer - layers // 2) % orientations
 
 
 def _grid(device: torch.device, *sizes: int) -> list[Tensor]:

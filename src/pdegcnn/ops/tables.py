@@ -7,8 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pdegcnn.geometry import kernels, se2, stencils
+from pdegcnn.geometry import kernels, se2, sphere, stencils
 from pdegcnn.geometry.constants import constant
+from pdegcnn.geometry.spaces import SPACES, Space, Traits, traits
 from pdegcnn.ops.backends import backend_for
 from pdegcnn.ops.native.library import native
 
@@ -16,13 +17,17 @@ KernelSize = int | Sequence[int]
 
 _DTYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 _FAR = 2**24  # beyond any image, and exact in float32
-_angles = constant(se2.angles)
+_BY_AXES = {4: "r2", 5: "m2", 6: "m3"}
+_angles, _directions = constant(se2.angles), constant(sphere.directions)
 
 
 class Shift(NamedTuple):
-    """out[o, y, x] = Σ weights[o, a, b, c] · u[o + turn + a, y + dy + b, x + dx + c], for each channel."""
+    """out[o, y, x] = Σ weights[o, a, b, c] · u[o + step + a, y + dy + b, x + dx + c], for each channel.
 
-    turns: Tensor  # [C], int32
+    In a volume, step + a is added to z, and not to o.
+    """
+
+    steps: Tensor  # [C], or [C, O] in a volume; int32
     offsets: Tensor  # [C, O, 2] = (dy, dx), int32
     weights: Tensor  # [C, O, 2, 2, 2]
 
@@ -34,11 +39,14 @@ class Sorted(NamedTuple):
     taps: Tensor
 
 
-def shift(u: Tensor, velocity: Tensor, t: float) -> Shift:
-    orientations, dimension = _domain(u)
+def shift(u: Tensor, velocity: Tensor, t: float, space: Space | None = None) -> Shift:
+    orientations, domain = _domain(u, space)
     _check_time(t)
-    velocity = _parameter(u, velocity, "velocity", [(dimension,)])
-    velocity = velocity if dimension == 3 else torch.nn.functional.pad(velocity, (0, 1))
+    velocity = _parameter(u, velocity, "velocity", [(domain.velocities,)])
+    if domain.axes == 3:
+        heading = _directions(orientations, like=velocity) if domain.oriented else 1
+        return _interpolation((-t * velocity[:, None] * heading).flip(-1))
+    velocity = velocity if domain.oriented else torch.nn.functional.pad(velocity, (0, 1))
     if backend_for(u) == "cuda":
         return Shift(*native.shift_table(velocity, orientations, t))
     return follow(velocity, orientations, t)
@@ -48,20 +56,34 @@ def follow(velocity: Tensor, orientations: int, t: float) -> Shift:
     """Interpolation at p·exp(−t·velocity)."""
     c = -t * velocity
     dx, dy, theta = se2.exp(c[:, None], _angles(orientations, like=c))
-    position = torch.stack(((theta * (orientations / (2 * math.pi))).expand_as(dx), dy, dx), -1)
+    tables = _interpolation(torch.stack(((theta * (orientations / (2 * math.pi))).expand_as(dx), dy, dx), -1))
+    return Shift(tables.steps[:, 0], tables.offsets, tables.weights)
 
+
+def _interpolation(position: Tensor) -> Shift:
     corner = position.detach().floor()
     fraction = position - corner
     a, b, c = torch.stack((1 - fraction, fraction), -1).unbind(-2)
     weights = a[..., :, None, None] * b[..., None, :, None] * c[..., None, None, :]
     corner = corner.nan_to_num().clamp(-_FAR, _FAR).int()
-    return Shift(corner[:, 0, 0], corner[..., 1:], weights)
+    return Shift(corner[..., 0], corner[..., 1:], weights)
 
 
-def costs(u: Tensor, metric: Tensor, kernel_size: KernelSize, alpha: float | Tensor, t: float) -> Tensor:
+def costs(
+    u: Tensor,
+    metric: Tensor,
+    kernel_size: KernelSize,
+    alpha: float | Tensor,
+    t: float,
+    space: Space | None = None,
+    max_angle: float = sphere.USUAL_ANGLE,
+) -> Tensor:
     """The morphological kernel at each tap: [C, O, *stencil]."""
-    layout = _layout(u, metric, kernel_size, alpha, t)
-    return stencils.tabulate(lambda distance2: kernels.morphological(distance2, alpha, t), *layout)
+    domain, metric, orientations, size = _layout(u, metric, kernel_size, alpha, t, space, max_angle)
+    table = stencils.tabulate(lambda distance2: kernels.morphological(distance2, alpha, t), metric, orientations, size)
+    if domain.axes == 2:
+        return table
+    return table.masked_fill(stencils.shares_in_depth(orientations, size[0], max_angle, like=table) == 0, math.inf)
 
 
 def sort(costs: Tensor) -> Tensor | Sorted:
@@ -69,13 +91,25 @@ def sort(costs: Tensor) -> Tensor | Sorted:
     return Sorted(costs, native.sort_taps(costs.detach())) if backend_for(costs) == "cuda" else costs
 
 
-def heat(u: Tensor, metric: Tensor, kernel_size: KernelSize, alpha: float | Tensor, t: float) -> Tensor:
+def heat(
+    u: Tensor,
+    metric: Tensor,
+    kernel_size: KernelSize,
+    alpha: float | Tensor,
+    t: float,
+    space: Space | None = None,
+    max_angle: float = sphere.USUAL_ANGLE,
+) -> Tensor:
     """The diffusion kernel at each tap, not normalised: [O, C, 1, *stencil]."""
-    metric, orientations, size = _layout(u, metric, kernel_size, alpha, t)
+    domain, metric, orientations, size = _layout(u, metric, kernel_size, alpha, t, space, max_angle)
     table = stencils.tabulate(
-        lambda distance2: kernels.heat(distance2, alpha, t, metric.shape[1]), metric, orientations, size
+        lambda distance2: kernels.heat(distance2, alpha, t, domain.dimension), metric, orientations, size
     )
-    return (table * stencils.shares(orientations, size[0], like=table)).transpose(0, 1).unsqueeze(2)
+    if domain.axes == 2:
+        shares = stencils.shares(orientations, size[0], like=table)
+    else:
+        shares = stencils.shares_in_depth(orientations, size[0], max_angle, like=table)
+    return (table * shares).transpose(0, 1).unsqueeze(2)
 
 
 def stencil_size(kernel_size: KernelSize, dimension: int) -> stencils.Size:
@@ -99,21 +133,39 @@ def _check_time(t: float) -> None:
 
 
 def _layout(
-    u: Tensor, metric: Tensor, kernel_size: KernelSize, alpha: float | Tensor, t: float
-) -> tuple[Tensor, int, stencils.Size]:
-    orientations, dimension = _domain(u)
+    u: Tensor,
+    metric: Tensor,
+    kernel_size: KernelSize,
+    alpha: float | Tensor,
+    t: float,
+    space: Space | None,
+    max_angle: float,
+) -> tuple[Traits, Tensor, int, stencils.Size]:
+    orientations, domain = _domain(u, space)
     check_alpha(alpha)
     _check_time(t)
-    metric = _parameter(u, metric, "metric", [(dimension,), (dimension, dimension)])
-    return metric, orientations, stencils.fit(stencil_size(kernel_size, dimension), orientations)
+    d = domain.metrics
+    metric = _parameter(u, metric, "metric", [(d,)] if domain == SPACES["m3"] else [(d,), (d, d)])
+    size = stencil_size(kernel_size, d)
+    if domain.axes == 2:
+        return domain, metric, orientations, stencils.fit(size, orientations)
+    return domain, metric, orientations, (sphere.layers_within(orientations, max_angle), *size)
 
 
-def _domain(u: Tensor) -> tuple[int, int]:
-    """The number of orientations, and the dimension of the space."""
+def _domain(u: Tensor, space: Space | None) -> tuple[int, Traits]:
+    """The number of orientations, and the space."""
     _check_floating(u, "u")
-    if u.dim() not in (4, 5) or 0 in u.shape[1:]:
-        raise ValueError(f"u must be [B, C, O, H, W] or [B, C, H, W] with no empty axis but B, not {list(u.shape)}")
-    return (u.shape[2], 3) if u.dim() == 5 else (1, 2)
+    if u.dim() not in _BY_AXES or 0 in u.shape[1:]:
+        raise ValueError(
+            "u must be [B, C, O, H, W], [B, C, H, W] or [B, C, O, D, H, W] with no empty axis but B, "
+            f"not {list(u.shape)}"
+        )
+    domain = traits(space or _BY_AXES[u.dim()])
+    if u.dim() != 2 + len(domain.layout):
+        raise ValueError(f"u must be [B, C, {', '.join(domain.layout)}] on {domain.symbol}, not {list(u.shape)}")
+    if domain == SPACES["m3"]:
+        _directions(u.shape[2], like=u)  # which refuses a number that the cube does not have
+    return u.shape[2] if domain.oriented else 1, domain
 
 
 def _check_floating(tensor: Tensor, name: str) -> None:

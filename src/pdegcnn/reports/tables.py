@@ -19,6 +19,9 @@ _SCORE_TITLES = {
     "dice_fov": "Dice in FOV",
     "balanced_accuracy": "balanced accuracy",
     "auc": "AUC",
+    "turned/dice": "Dice, turned",
+    "turned/error": "error, turned",
+    "turned/auc": "AUC, turned",
 }
 _PARTS = ("model.network", "weights", "loss", "optim.optimizer", "optim.scheduler", "data.augment", "trainer.callbacks")
 
@@ -35,7 +38,7 @@ class Table:
 
 
 def format_score(name: str, mean: float, deviation: float | None = None) -> str:
-    scale, digits, unit = (100, 2, " %") if name == "error" else (1, 4, "")
+    scale, digits, unit = (100, 2, " %") if name.endswith("error") else (1, 4, "")
     return " ± ".join(f"{value * scale:.{digits}f}" for value in (mean, deviation) if value is not None) + unit
 
 

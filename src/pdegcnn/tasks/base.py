@@ -69,6 +69,7 @@ class Task(LightningModule):
 
         self.pace = 1.0  # how many of the schedule's steps one of the run's is worth
         self.scores: dict[str, float] = {}  # of the last validation or test, in double precision
+        self.prefix = ""  # of their names
         self.seconds = 0.0  # that the network took for it
         self.metric: Metric | None = None
 
@@ -154,14 +155,16 @@ class Task(LightningModule):
         counts, start = batch["counts"] if "counts" in batch else self._counts(len(batch["image"])), self._now()
         logits = _widened(self.infer(batch["image"]))
         self._clock.update((self._now() - start) * counts.float().mean())
-        logits, counted = logits[counts], {key: batch[key][counts] for key in ("target", "fov") if key in batch}
+        counted = {key: batch[key][counts] for key in ("target", "fov", "original") if key in batch}
+        logits = logits[counts]
         self.score(logits, counted)
         if self.trainer.state.fn != "test":
             self._mean_loss.update(self.criterion(logits, counted["target"]) if len(logits) else 0, len(logits))
 
     def on_validation_epoch_end(self) -> None:
         split = "test" if self.trainer.testing else "validation"
-        self.scores, self.seconds = self.summarize(), float(self._clock.compute())
+        self.scores = {self.prefix + name: value for name, value in self.summarize().items()}
+        self.seconds = float(self._clock.compute())
         logged = self.scores if split == "test" else self.scores | {"loss": float(self._mean_loss.compute())}
         for name, value in logged.items():  # the metrics have already gathered every rank's samples
             self.log(f"{split}/{name}", value, prog_bar=name == self.headline, sync_dist=True, reduce_fx="max")

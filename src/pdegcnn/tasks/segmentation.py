@@ -7,6 +7,7 @@ from torch import Tensor
 
 from pdegcnn.data.loaders import Batch
 from pdegcnn.errors import InputError
+from pdegcnn.geometry.images import resize
 from pdegcnn.models.tiling import Segmenter
 from pdegcnn.tasks import losses
 from pdegcnn.tasks.base import Task
@@ -14,8 +15,9 @@ from pdegcnn.tasks.metrics import ClassOverlaps, SegmentationScores
 
 
 class Segmentation(Task):
-    """Targets are [B, 1, H, W] or [B, H, W]: 0 is the background, and −1 is void, which neither loss nor score sees.
+    """Targets are [B, 1, H, W] or [B, H, W], or with a depth: 0 is the background, and −1 is void.
 
+    Neither loss nor score sees the void. A resampled volume is scored on its own grid, against the batch's `original`.
     The loss is by default the paper's soft Dice for one logit, and cross-entropy with Dice for several.
     """
 
@@ -48,7 +50,8 @@ class Segmentation(Task):
         return self._segment(images, self.rescale(images[0]) if self.rescale else 1.0)
 
     def score(self, logits: Tensor, batch: Batch) -> None:
-        target, count = _checked(batch["target"], logits), logits.shape[1]
+        logits = resize(logits, *batch["original"].shape[2:]) if "original" in batch else logits
+        target, count = _checked(batch.get("original", batch["target"]), logits), logits.shape[1]
         target = (target.round() if target.is_floating_point() else target).long()
         if self.metric is None:
             self.metric = (ClassOverlaps(count) if count > 2 else SegmentationScores()).to(self.device)
@@ -65,9 +68,9 @@ class Segmentation(Task):
 
 
 def _checked(target: Tensor, logits: Tensor) -> Tensor:
-    """As [B, 1, H, W]."""
-    shaped = target[:, None] if target.dim() == 3 else target
-    if logits.dim() != 4 or shaped.shape != (len(logits), 1, *logits.shape[2:]):
+    """With an axis of one channel."""
+    shaped = target[:, None] if target.dim() < logits.dim() else target
+    if logits.dim() not in (4, 5) or shaped.shape != (len(logits), 1, *logits.shape[2:]):
         raise InputError(f"Logits of shape {list(logits.shape)} do not fit a target of shape {list(target.shape)}.")
     if shaped.dtype != torch.bool and shaped.numel():
         low, high = map(float, shaped.aminmax())

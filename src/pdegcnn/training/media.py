@@ -5,10 +5,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from pdegcnn.data.base import Data
 from pdegcnn.data.images import to_picture
 from pdegcnn.data.outside import OutsideData
+from pdegcnn.data.slices import middle_of, three_slices
 from pdegcnn.models.tiling import Segmenter
 from pdegcnn.tasks.base import Task
 from pdegcnn.tasks.classification import Classification
@@ -59,6 +61,10 @@ def _overlays(task: Task, data: Data | OutsideData, split: str) -> list[Any]:
             "prediction": logits[0] > 0 if len(logits) == 1 else logits.argmax(0),
             "label": target.view(logits[0].shape),
         }
+        if image.dim() == 4:
+            through = middle_of(masks["label"].numpy())
+            image = torch.from_numpy(three_slices(image.movedim(0, -1).numpy(), through)).movedim(-1, 0)
+            masks = {name: torch.from_numpy(three_slices(mask.numpy(), through)) for name, mask in masks.items()}
         names = task.classes or ["background", *map(str, range(1, max(2, len(logits))))]
         labels = dict(enumerate(names)) | {_VOID: "void"}
         layers = {

@@ -97,10 +97,11 @@ def _asked_channels(config: Config) -> int | None:
     """Grey images keep the stem of colour weights, and an outside network keeps the channels that it was made for."""
     if config.data.kind in ("synthetic", "rotnist") or config.model.network is not None:
         return config.model.in_channels
-    if config.weights and preference(config.model.in_channels) is None:
+    preferred = preference(config.model.in_channels, config.model.dimensions)
+    if config.weights and preferred is None:
         with suppress(InputError):  # which starting from them reports
             return 3 if read_weights(config.weights).spec.in_channels == 3 else None
-    return preference(config.model.in_channels)
+    return preferred
 
 
 def _adopt_classes(config: Config, data: Data | OutsideData) -> None:

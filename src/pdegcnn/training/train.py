@@ -19,6 +19,7 @@ from pdegcnn.config.cluster import must_start_ranks
 from pdegcnn.config.spec import Config
 from pdegcnn.config.trainers import make_trainer
 from pdegcnn.data.base import Data
+from pdegcnn.inference.scoring import score_test
 from pdegcnn.models.census import count_parameters
 from pdegcnn.models.transfer import start_from
 from pdegcnn.models.weights import save_weights
@@ -153,8 +154,8 @@ class _Training:
             self._call(self.trainer.validate, verbose=False)
             scores["validation"] = task.scores
         if self.config.test and "test" in splits:
-            self._call(self.trainer.test, verbose=False)
-            scores |= {"test": task.scores, "inference_seconds": round(task.seconds, 3)}
+            scores["test"] = score_test(lambda: self._call(self.trainer.test, verbose=False), task, self.parts.data)
+            scores["inference_seconds"] = round(task.seconds, 3)
         return scores
 
 

@@ -25,20 +25,20 @@ class Pipeline:
         self.context = math.prod(getattr(step, "context", 1.0) for step in self.steps)
 
     def __call__(self, batch: Tensors, seeds: Sequence[tuple[int, ...]], margin: int) -> Tensors:
-        samples = []
+        samples, inner = [], [slice(margin, -margin)] * (batch["image"].dim() - 2)
         with borrowed():
             for index, seed in enumerate(seeds):
                 seed_all(*seed)
                 sample = {key: value[index] for key, value in batch.items()}
                 for step in self.steps:
                     sample = _checked(step(sample), step)
-                samples.append(move(sample, lambda x: x[..., margin:-margin, margin:-margin]) if margin else sample)
+                samples.append(move(sample, lambda x: x[..., *inner]) if margin else sample)
         return {key: torch.stack([sample[key] for sample in samples]) for key in samples[0]}
 
 
 def _checked(sample: Tensors, step: Augmentation) -> Tensors:
     if not isinstance(sample, dict) or not all(isinstance(sample.get(key), Tensor) for key in ("image", "target")):
         raise InputError(f"data.augment: {step} must return a dict with the tensors 'image' and 'target'.")
-    if sample["target"].dim() == 3 and sample["target"].shape[1:] != sample["image"].shape[1:]:
+    if sample["target"].dim() > 2 and sample["target"].shape[1:] != sample["image"].shape[1:]:
         raise InputError(f"data.augment: {step} gave the image and the target different sizes.")
     return sample

@@ -5,6 +5,7 @@ import math
 import random
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -13,6 +14,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from pdegcnn._schema import check_values, setting
+from pdegcnn.errors import InputError
+from pdegcnn.geometry import se3
+from pdegcnn.geometry.images import move_labels, warp
 
 Tensors = dict[str, Tensor]
 
@@ -36,12 +40,12 @@ class _Sometimes:
 
 @dataclass
 class Flip(_Sometimes):
-    """Mirrors left and right half the time, and top and bottom likewise."""
+    """Mirrors left and right half the time, and each other axis likewise."""
 
     vertical: bool = True
 
     def apply(self, sample: Tensors) -> Tensors:
-        axes = [axis for axis in ((-1, -2) if self.vertical else (-1,)) if random.random() < 0.5]
+        axes = [axis for axis in range(-1, -1 - (_axes(sample) if self.vertical else 1), -1) if random.random() < 0.5]
         return move(sample, lambda planes: planes.flip(axes))
 
 
@@ -50,19 +54,25 @@ class QuarterTurn(_Sometimes):
     """Turns by a multiple of 90°, which blurs nothing."""
 
     def apply(self, sample: Tensors) -> Tensors:
+        if _axes(sample) == 3:
+            return move(sample, partial(se3.turn, matrix=se3.cube_turns()[random.randrange(24)]))
         turns = random.randrange(4)
         return move(sample, lambda planes: planes.rot90(turns, (-2, -1)))
 
 
 @dataclass
 class Turn(_Sometimes):
-    """Turns by up to ± `degrees`."""
+    """Turns by up to ± `degrees`, a volume about any axis."""
 
     degrees: float = setting(180.0, 0, 180)
     context = math.sqrt(2)
 
     def apply(self, sample: Tensors) -> Tensors:
-        return _warp(sample, math.radians(random.uniform(-self.degrees, self.degrees)), 1.0)
+        if _axes(sample) == 3:
+            return _warp(sample, se3.random_turn(self.degrees))
+        angle = math.radians(random.uniform(-self.degrees, self.degrees))
+        cos, sin = math.cos(angle), math.sin(angle)
+        return _warp(sample, torch.tensor([[cos, sin], [-sin, cos]], dtype=torch.float64))
 
 
 @dataclass
@@ -77,7 +87,8 @@ class Scale(_Sometimes):
         return 1 / min(self.low, self.high, 1)
 
     def apply(self, sample: Tensors) -> Tensors:
-        return _warp(sample, 0.0, math.exp(random.uniform(math.log(self.low), math.log(self.high))))
+        factor = math.exp(random.uniform(math.log(self.low), math.log(self.high)))
+        return _warp(sample, torch.eye(_axes(sample), dtype=torch.float64) / factor)
 
 
 @dataclass
@@ -90,9 +101,9 @@ class Colour(_Sometimes):
 
     def change(self, image: Tensor) -> Tensor:
         def factor(extent: float, count: int = 1) -> Tensor:
-            return torch.empty(count, 1, 1).uniform_(-extent, extent).exp()
+            return torch.empty(count, *[1] * (image.dim() - 1)).uniform_(-extent, extent).exp()
 
-        mean = image.mean((1, 2), keepdim=True)
+        mean = image.mean(list(range(1, image.dim())), keepdim=True)
         gains = factor(self.brightness) * factor(self.channels, len(image))
         return (mean + (image - mean) * factor(self.contrast)) * gains
 
@@ -118,8 +129,10 @@ class Blur(_Sometimes):
         sigma = self.sigma * (1 - random.random())
         radius = math.ceil(3 * sigma)
         taps = (-((torch.arange(-radius, radius + 1) / sigma) ** 2) / 2).softmax(0)
-        padded = functional.pad(image, [radius] * 4, "replicate")
-        return (padded.unfold(2, len(taps), 1) @ taps).unfold(1, len(taps), 1) @ taps
+        image = functional.pad(image, [radius] * 2 * (image.dim() - 1), "replicate")
+        for axis in range(image.dim() - 1, 0, -1):
+            image = image.unfold(axis, len(taps), 1) @ taps
+        return image
 
 
 @dataclass
@@ -131,6 +144,8 @@ class Jpeg(_Sometimes):
     high: int = setting(95, 1, 100)
 
     def change(self, image: Tensor) -> Tensor:
+        if image.dim() > 3:
+            raise InputError("jpeg is for images, and not for volumes.")
         quality, pixels = round(random.uniform(self.low, self.high)), (image.clamp(0, 1) * 255).round().byte().numpy()
         decoded = []
         for picture in [np.moveaxis(pixels, 0, -1)] if len(image) == 3 else pixels:
@@ -152,20 +167,18 @@ AUGMENTATIONS = {
 
 
 def move(sample: Tensors, how: Callable[[Tensor], Tensor]) -> Tensors:
-    size = sample["image"].shape[-2:]
-    return {key: how(value) if value.shape[-2:] == size else value for key, value in sample.items()}
+    size = sample["image"].shape[1:]
+    return {key: how(value) if value.shape[-len(size) :] == size else value for key, value in sample.items()}
 
 
-def _warp(sample: Tensors, angle: float, factor: float) -> Tensors:
-    height, width = sample["image"].shape[-2:]
-    cos, sin = math.cos(angle) / factor, math.sin(angle) / factor
-    matrix = torch.tensor([[[cos, sin * height / width, 0], [-sin * width / height, cos, 0]]])
-    grid = functional.affine_grid(matrix, [1, 1, height, width], align_corners=False)
+def _axes(sample: Tensors) -> int:
+    return sample["image"].dim() - 1
 
+
+def _warp(sample: Tensors, matrix: Tensor) -> Tensors:
     def interpolate(planes: Tensor) -> Tensor:
         if planes.is_floating_point():
-            return functional.grid_sample(planes[None], grid, padding_mode="border", align_corners=False)[0]
-        values = planes.unique()  # each class is interpolated, since nearest neighbours would fray thin lines
-        return values[interpolate((planes == values[:, None, None]).float()).max(0, keepdim=True).indices]
+            return warp(planes[None], matrix, outside="border")[0]
+        return move_labels(planes, interpolate)
 
     return move(sample, interpolate)

@@ -1,4 +1,4 @@
-"""Decodes image files as people have them."""
+"""Decodes images and volumes as people have them."""
 
 import gzip
 import re
@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 from PIL import Image, UnidentifiedImageError
 
-from pdegcnn.data.files import tiff
+from pdegcnn.data.files import archives, nifti, stacks, tiff
 from pdegcnn.data.files.listing import looks_like_web_page
 from pdegcnn.data.files.raster import MAX_PIXELS, ORIENTATION, Raster, as_stored, check_size
 from pdegcnn.errors import InputError, summarize
@@ -21,11 +21,15 @@ _COMPRESSION = 259  # the TIFF tag
 _PPM_HEADER = re.compile(rb"P([36])(?:(?:\s|#[^\r\n]*[\r\n])+(\d+)){3}\s")  # the last number is the white level
 
 
-def decode(path: Path) -> Raster:
+def decode(path: Path, dimensions: int = 2) -> Raster:
+    """The pages of a TIFF are channels in 2 dimensions, and slices in 3."""
     try:
-        with _open(path) as file, warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            raster = _decode(file)
+        if len(path.parents) > 1 and archives.is_archive(path.parents[1]):
+            raster = archives.decode_member(path)
+        else:
+            with opened(path) as file, warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                raster = _decode(file) if dimensions == 2 else _decode_volume(file)
         if raster.pixels.dtype.kind not in "uif":
             raise InputError(f"holds {raster.pixels.dtype.name} values, which are not intensities.")
         return raster
@@ -41,12 +45,12 @@ def decode(path: Path) -> Raster:
 
 def jpeg_brightness(path: Path) -> np.ndarray | None:
     """[H, W] as a JPEG stores it, before colours that lie out of range are clipped. None for other formats."""
-    with _open(path) as file, Image.open(file, formats=_FORMATS) as image:
+    with opened(path) as file, Image.open(file, formats=_FORMATS) as image:
         return np.asarray(image) if image.format == "JPEG" and image.draft("L", None) and image.mode == "L" else None
 
 
 @contextmanager
-def _open(path: Path) -> Iterator[Any]:
+def opened(path: Path) -> Iterator[Any]:
     with path.open("rb") as file:
         start = file.read(256)
         file.seek(0)
@@ -58,9 +62,21 @@ def _open(path: Path) -> Iterator[Any]:
         yield gzip.GzipFile(fileobj=file) if start.startswith(b"\x1f\x8b") else file
 
 
+def _decode_volume(file: IO[bytes]) -> Raster:
+    start = file.read(4)
+    file.seek(0)
+    if start.startswith(tiff.SIGNATURES):
+        return stacks.decode_stack(file)
+    if not nifti.version_of(start):
+        raise InputError("is not a volume in a known format (NIfTI, TIFF stack), or is cut short.")
+    return nifti.decode_nifti(file)
+
+
 def _decode(file: IO[bytes]) -> Raster:
     start = file.read(4096)
     file.seek(0)
+    if nifti.version_of(start):
+        raise InputError("is a volume, but the network is for images. The volume/ configs are for volumes.")
     if start.startswith(tiff.SIGNATURES) and (raster := tiff.decode_tiff(file)):
         return raster
     file.seek(0)

@@ -6,6 +6,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 SUFFIXES = {".tif", ".tiff", ".png", ".jpg", ".jpeg", ".gif", ".ppm", ".pgm", ".pbm", ".pnm", ".bmp", ".webp"}
+SUFFIXES_FOR = {2: SUFFIXES, 3: {".tif", ".tiff", ".nii"}}  # by the number of dimensions
 SHEET = "contact_sheet.png"  # which `pdegcnn data .` leaves among the images
 
 
@@ -47,6 +48,14 @@ def list_files(folder: Path, suffixes: Collection[str] = SUFFIXES) -> list[Path]
             if not is_clutter(name) and Path(name.lower().removesuffix(".gz")).suffix in suffixes:
                 found.append(Path(parent, name))
     return sorted(found)
+
+
+def nothing_in(folder: Path, dimensions: int) -> str:
+    """What to say of a folder that has no file of that kind."""
+    wanted, other, configs = ("images", "volumes", "volume") if dimensions == 2 else ("volumes", "images", "folder")
+    others = list_files(folder, SUFFIXES_FOR[5 - dimensions])
+    advice = f" It has {other}, which {configs}/cde6 segments and {configs}/cde4 classifies." * bool(others)
+    return f"There are no {wanted} in {folder} (data.root).{advice}"
 
 
 def looks_like_web_page(start: bytes) -> bool:

@@ -1,12 +1,13 @@
-"""The PNGs that we write. They are marked, so that a later command can tell them from the user's own files."""
+"""The PNGs that we write, and their mark."""
 
 from pathlib import Path
 
 from PIL import Image, PngImagePlugin
 
 from pdegcnn._files import atomic
+from pdegcnn.data.files.raster import MARK
 
-_MARK = ("Software", "pdegcnn")
+_MARK = ("Software", MARK)
 
 
 def save_png(picture: Image.Image, path: Path) -> None:

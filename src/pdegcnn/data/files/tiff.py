@@ -23,7 +23,7 @@ def decode_tiff(file: IO[bytes]) -> Raster | None:
     with tifffile.TiffFile(file, name="image.tif") as tiff:
         if not tiff.series:
             raise InputError("is damaged or cut short: it holds no whole image.")
-        stacks = _full_size(tiff.series)
+        stacks = full_size(tiff.series)
         page = stacks[0].keyframe
         plain = page.photometric in (_MIN_IS_WHITE, _MIN_IS_BLACK, _RGB) and page.compression not in LOSSY
         bits = int(np.max(page.bitspersample))
@@ -41,7 +41,7 @@ def decode_tiff(file: IO[bytes]) -> Raster | None:
         return Raster(np.concatenate(colours, 2), alphas[0], orientation, page.compression in LOSSY)
 
 
-def _full_size(series: list[Any]) -> list[Any]:
+def full_size(series: list[Any]) -> list[Any]:
     """A file that was written page by page has a series for each. Smaller ones are thumbnails."""
     sizes = [(stack.keyframe.imagelength, stack.keyframe.imagewidth) for stack in series]
     height, width = largest = max(sizes, key=np.prod)
@@ -69,10 +69,14 @@ def _channels(stack: Any) -> tuple[np.ndarray, np.ndarray | None]:
     if "S" in stack.axes and page.extrasamples and page.extrasamples[-1] in _ALPHAS:
         pixels = np.moveaxis(pixels, 2 + stack.axes.replace("Y", "").replace("X", "").index("S"), -1)
         pixels, alpha = pixels[..., :-1], pixels[..., -1].reshape(*pixels.shape[:2], -1)[..., 0]
-    pixels = pixels.reshape(*pixels.shape[:2], -1)
-    if page.photometric == _MIN_IS_WHITE and not _from_booleans(stack):
-        pixels = _inverted(pixels, page.bitspersample)
-    return (pixels * np.uint8(255) if pixels.dtype == bool else pixels), alpha
+    return as_shown(pixels.reshape(*pixels.shape[:2], -1), stack), alpha
+
+
+def as_shown(pixels: np.ndarray, stack: Any) -> np.ndarray:
+    """With white the highest value."""
+    if stack.keyframe.photometric == _MIN_IS_WHITE and not _from_booleans(stack):
+        pixels = _inverted(pixels, stack.keyframe.bitspersample)
+    return pixels * np.uint8(255) if pixels.dtype == bool else pixels
 
 
 def _inverted(pixels: np.ndarray, bits: int) -> np.ndarray:

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from pdegcnn.data.files.grid import Grid
+from pdegcnn.data.files.raster import unstacked
 from pdegcnn.data.labels.masks import Mask, distinct
 from pdegcnn.data.labels.values import NO_DATA, unpack
 
 _AROUND = [(y, x) for y in range(3) for x in range(3) if (y, x) != (1, 1)]
-_EIGHT = np.ones((3, 3), bool)
 _SAMPLED = 64  # values of a mask whose pieces are counted
 
 
@@ -39,14 +40,14 @@ class Census:
 
 
 def take_census(name: str, mask: Mask) -> Census:
-    census = count_values(name, mask.codes, mask.lossy)
+    census = count_values(name, mask.codes, mask.lossy, mask.grid)
     if mask.indices is not None:
         used, first = np.unique(mask.indices, return_index=True)
         census.palette = dict(zip(used.tolist(), mask.codes.ravel()[first].tolist(), strict=True))
     return census
 
 
-def count_values(name: str, codes: np.ndarray, lossy: bool = False) -> Census:
+def count_values(name: str, codes: np.ndarray, lossy: bool = False, grid: Grid | None = None) -> Census:
     values, places, runs = distinct(codes)
     if lossy and len(values) > 2:
         return Census(name, smeared=True)
@@ -56,7 +57,7 @@ def count_values(name: str, codes: np.ndarray, lossy: bool = False) -> Census:
     solid = np.bincount(places[alike == 8], minlength=len(values)) > 0
     census = Census(name)
     if len(values) > 1:
-        census.whole, census.numbered = _pieces(places, int(pixels.argmax()), len(values))
+        census.whole, census.numbered = _pieces(unstacked(places, grid), int(pixels.argmax()), len(values))
     counted = census.whole > 0.9 and values[-1] - values[0] == len(values) - 1  # objects of a pixel or two
     if len(values) > 4 and not counted and _is_smeared(values, places, pixels, np.asarray(alike)):
         return Census(name, smeared=True)
@@ -77,10 +78,10 @@ def _is_smeared(values: np.ndarray, places: np.ndarray, pixels: np.ndarray, alik
 
 
 def _pieces(places: np.ndarray, ground: int, count: int) -> tuple[float, bool]:
-    boxes = scipy.ndimage.find_objects(places + 1)
+    boxes, around = scipy.ndimage.find_objects(places + 1), np.ones([3] * places.ndim, bool)
     others = [place for place in range(count) if place != ground]
     sampled = others[:: -(-len(others) // _SAMPLED)]
-    whole = float(np.mean([scipy.ndimage.label(places[boxes[place]] == place, _EIGHT)[1] == 1 for place in sampled]))
+    whole = float(np.mean([scipy.ndimage.label(places[boxes[place]] == place, around)[1] == 1 for place in sampled]))
     tops = [boxes[place][0].start for place in others]
     return whole, whole == 1 and tops == sorted(tops) and scipy.ndimage.label(places != ground)[1] >= len(others)
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from pdegcnn.data.files.decode import decode, jpeg_brightness
+from pdegcnn.data.files.grid import Grid
 from pdegcnn.data.files.raster import Raster
 from pdegcnn.data.labels.values import NO_DATA, pack, unpack
 from pdegcnn.errors import InputError
@@ -17,10 +18,11 @@ class Mask:
     indices: np.ndarray | None  # [H, W], if the file has a palette
     orientation: int
     lossy: bool
+    grid: Grid | None = None  # of a volume, whose slices lie below one another
 
 
-def read_mask(path: Path) -> Mask:
-    raster = decode(path)
+def read_mask(path: Path, dimensions: int = 2) -> Mask:
+    raster = decode(path, dimensions)
     pixels = _without_alpha(raster)
     if all(np.array_equal(pixels[..., 0], pixels[..., channel]) for channel in range(1, pixels.shape[2])):
         pixels = pixels[..., :1]
@@ -32,6 +34,8 @@ def read_mask(path: Path) -> Mask:
     if pixels.dtype.kind == "f":
         missing = ~np.isfinite(pixels).all(2)
         pixels = np.where(missing[..., None], 0, pixels)
+        if raster.grid and pixels.max() > 0.5 and abs(pixels - pixels.round()).max() < 0.02:
+            pixels = pixels.round()  # whole numbers that a header's scaling has missed by a little
         soft = pixels.min() >= 0 and pixels.max() <= 1 and (pixels % 1).any()
         pixels = np.rint(pixels * 255 if soft else pixels).clip(-(2**32), 2**32)
     if pixels.shape[2] == 1:
@@ -40,7 +44,7 @@ def read_mask(path: Path) -> Mask:
         codes = pack(pixels // 256 if pixels.max() > 255 else pixels)
     if missing is not None:
         codes[missing] = NO_DATA
-    return Mask(codes, raster.indices, raster.orientation, raster.lossy)
+    return Mask(codes, raster.indices, raster.orientation, raster.lossy, raster.grid)
 
 
 def inside(mask: Mask) -> np.ndarray:

@@ -41,6 +41,13 @@ def to_mask(classes: np.ndarray, labels: Labels) -> Image.Image:
     return picture
 
 
+def to_values(classes: np.ndarray, labels: Labels) -> np.ndarray:
+    """Class indices as the set's own values, for a format without colours."""
+    codes = _codes(labels)
+    codes = codes if min(codes) >= 0 and max(codes) <= 65535 else list(range(len(codes)))
+    return np.array(codes, np.uint8 if max(codes) < 256 else np.uint16)[classes]
+
+
 def overlay_colours(labels: Labels) -> list[Colour]:
     """One foreground is cyan whatever its masks are, since red would not show on a retina."""
     return colours(labels) if len(labels.classes) > 2 else [(0, 0, 0), _CYAN]

@@ -5,7 +5,7 @@ import unicodedata
 from collections import defaultdict
 from pathlib import Path
 
-from pdegcnn.data.files.listing import fold, list_files, shared_start
+from pdegcnn.data.files.listing import SUFFIXES_FOR, fold, list_files, nothing_in, shared_start
 from pdegcnn.data.layouts.entries import Entry, Layout
 from pdegcnn.data.layouts.lists import apply_lists, find_lists
 from pdegcnn.data.layouts.roles import role_named
@@ -21,9 +21,10 @@ _NO_CLASS = "unlabell?ed|predict|predictions?|inference"
 
 def find_classes(root: Path, spec: DataSpec, names: SplitNames) -> Layout:
     """From [split/]class/file or class/split/file. Folders that all files share are passed over."""
-    files = {path: path.relative_to(root).parts[:-1] for path in list_files(root / (spec.images or ""))}
+    home = root / (spec.images or "")
+    files = {path: path.relative_to(root).parts[:-1] for path in list_files(home, SUFFIXES_FOR[spec.dimensions])}
     if not files:
-        raise InputError(f"There are no images in {root / (spec.images or '')} (data.root).")
+        raise InputError(nothing_in(home, spec.dimensions))
     folders = set(files.values())
     shared = shared_start(folders)[: max(0, min(map(len, folders)) - 1)]
     start = next((depth for depth, name in enumerate(shared) if names(name) and is_plain(name)), len(shared))

@@ -4,12 +4,15 @@ from collections import Counter, defaultdict
 from contextlib import suppress
 from pathlib import Path
 
-from pdegcnn.data.files.listing import list_files, relative, shared_start, stem
+from pdegcnn.data.files.archives import arrays_of, dimensions_of, is_archive
+from pdegcnn.data.files.decode import decode
+from pdegcnn.data.files.listing import SUFFIXES_FOR, list_files, relative, shared_start, stem
 from pdegcnn.data.files.text import decodings
 from pdegcnn.data.layouts.classes import find_classes
 from pdegcnn.data.layouts.content import look_like_masks
 from pdegcnn.data.layouts.entries import Layout
 from pdegcnn.data.layouts.manifest import read_manifest
+from pdegcnn.data.layouts.medmnist import read_archive
 from pdegcnn.data.layouts.pairs import find_pairs
 from pdegcnn.data.layouts.roles import role_named
 from pdegcnn.data.layouts.splits import SplitNames, is_plain, split_by_file_name
@@ -18,6 +21,8 @@ from pdegcnn.data.notes import WARNING, some
 from pdegcnn.data.spec import TASKS, DataSpec
 from pdegcnn.errors import InputError
 
+_FEWEST_SLICES = 8
+_TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xls")
 _DRIVE = (
     "DRIVE is free for research after registration at https://drive.grand-challenge.org. Unpack it so that "
     "FOLDER/training/images exists, and pass data.root=FOLDER. `pdegcnn demo` needs no data."
@@ -32,11 +37,13 @@ _DIRECTIONS = {
 def find_layout(spec: DataSpec) -> Layout:
     spec = spec if spec.root else spec.anchored()
     root, names = _root(spec), SplitNames(spec.splits)
-    if root.is_file():
+    if is_archive(root):
+        layout = read_archive(root, spec)
+    elif root.is_file():
         layout = read_manifest(root, spec, names)
         masks = TASKS[spec.kind] == "segmentation"
         if any(entry.category if masks else entry.label for entry in layout.entries):
-            held, config = ("class names", "folder/cde4") if masks else ("files", "folder/cde6")
+            held, config = ("class names", f"{spec.family}/cde4") if masks else ("files", f"{spec.family}/cde6")
             raise InputError(f"The labels in {root} are {held}. Use {config}, or choose with data.columns.label.")
     else:
         layout = (find_classes if spec.kind == "classes" else find_pairs)(root, spec, names)
@@ -46,9 +53,34 @@ def find_layout(spec: DataSpec) -> Layout:
     return layout
 
 
+def guess_dimensions(spec: DataSpec) -> int:
+    """Whether data.root holds images or volumes. TIFFs are volumes only if none of a few has the pages of an image."""
+    root = _root(spec)
+    if is_archive(root):
+        return 3 if any(dimensions_of(a) == 3 for key, a in arrays_of(root).items() if key.endswith("_images")) else 2
+    if root.is_file():
+        files = [
+            path
+            for e in read_manifest(root, spec, SplitNames(spec.splits)).entries
+            for path in (e.image, e.label)
+            if path
+        ]
+    else:
+        files = list_files(root, SUFFIXES_FOR[2] | SUFFIXES_FOR[3])
+    if any(".nii" in path.name.lower() for path in files):
+        return 3
+    try:
+        grids = [decode(path, 3).grid for path in (*files[:2], *files[-2:])]
+    except InputError:
+        return 2
+    return 3 if grids and all(grid and grid.shape[0] >= _FEWEST_SLICES for grid in grids) else 2
+
+
 def guess_kind(spec: DataSpec) -> str:
     """Whether data.root holds masks or classes."""
     root, names = _root(spec), SplitNames(spec.splits)
+    if is_archive(root):
+        return "classes"
     if root.is_file():
         return "classes" if any(entry.category for entry in read_manifest(root, spec, names).entries) else "masks"
     if spec.labels or any(entry.label for entry in find_pairs(root, spec, names).entries):
@@ -59,7 +91,7 @@ def guess_kind(spec: DataSpec) -> str:
             classes[entry.category].append(entry.image)
     # Folders with the same names in them, of which only some hold masks, are a layout that needs its keys.
     parallel = len({frozenset(map(stem, paths)) for paths in classes.values()}) == 1
-    unclear = parallel and len(set(map(look_like_masks, classes.values()))) > 1
+    unclear = parallel and len({look_like_masks(paths, spec.dimensions) for paths in classes.values()}) > 1
     return "classes" if len(classes) > 1 and "image" not in map(role_named, classes) and not unclear else "masks"
 
 
@@ -68,7 +100,7 @@ def _root(spec: DataSpec) -> Path:
     if spec.root is None:
         raise InputError(f"data.root is not set. {directions}")
     root = Path(spec.root)
-    if root.is_file() and spec.kind != "drive" and root.suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx", ".xls"):
+    if root.is_file() and spec.kind != "drive" and root.suffix.lower() in (*_TABLES, ".npz"):
         return root
     if not root.is_dir():
         moved = "" if root.exists() else " If the data has moved, give its new place."

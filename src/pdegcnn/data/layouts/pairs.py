@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from pdegcnn.data.files.listing import SUFFIXES, is_clutter, list_files, relative
+from pdegcnn.data.files.listing import SUFFIXES_FOR, is_clutter, list_files, nothing_in, relative
 from pdegcnn.data.layouts import nnunet
 from pdegcnn.data.layouts.content import divisions, look_like_masks
 from pdegcnn.data.layouts.entries import Layout
@@ -24,7 +24,7 @@ _KEYS = {"image": "images", "label": "labels", "fov": "fov"}
 def find_pairs(root: Path, spec: DataSpec, names: SplitNames) -> Layout:
     files = [file for file in nnunet.join_channels(_gather(root, spec, names)) if file.split != IGNORE]
     if not files:
-        raise InputError(f"There are no images in {root} (data.root).")
+        raise InputError(nothing_in(root, spec.dimensions))
     lists = [] if any(file.split for file in files) and not spec.lists else find_lists(root, spec, names)
 
     def pair(groups: Groups) -> Layout:
@@ -51,8 +51,11 @@ def find_pairs(root: Path, spec: DataSpec, names: SplitNames) -> Layout:
 def _gather(root: Path, spec: DataSpec, names: SplitNames) -> list[File]:
     """With the roles that keys give. A role that has a key is given to no other file."""
     patterns = {role: pattern for role, key in _KEYS.items() if (pattern := getattr(spec, key))}
-    given = {path: role for role, pattern in patterns.items() for path in _matches(root, pattern, _KEYS[role])}
-    rest = [] if {"image", "label"} <= patterns.keys() else list_files(root)
+    suffixes = SUFFIXES_FOR[spec.dimensions]
+    given = {
+        path: role for role, pattern in patterns.items() for path in _matches(root, pattern, _KEYS[role], suffixes)
+    }
+    rest = [] if {"image", "label"} <= patterns.keys() else list_files(root, suffixes)
     files = describe(sorted({*rest, *given}), root, names)
     taken = {"second", *patterns, *["mask"] * ("label" in patterns)}
     taken |= {"mask"} if spec.fov and any(file.role == "label" for file in files) else set()
@@ -65,15 +68,15 @@ def _gather(root: Path, spec: DataSpec, names: SplitNames) -> list[File]:
     ]
 
 
-def _matches(root: Path, pattern: str, key: str) -> list[Path]:
+def _matches(root: Path, pattern: str, key: str, suffixes: set[str]) -> list[Path]:
     """`pattern` names folders or files, from the root or else from any folder below it."""
     if key == "fov" and pattern == "none":
         return []
     pattern = os.path.expanduser(pattern)  # noqa: PTH111 (Path would rewrite the pattern)
     for tried in (glob.escape(pattern), pattern, f"**/{pattern}"):
         found = [Path(os.path.normpath(root / name)) for name in glob.glob(tried, root_dir=root, recursive=True)]  # noqa: PTH207 (Path.glob takes no absolute pattern)
-        files = [path for path in found if Path(path.name.lower().removesuffix(".gz")).suffix in SUFFIXES]
-        files += [path for folder in found if folder.is_dir() for path in list_files(folder)]
+        files = [path for path in found if Path(path.name.lower().removesuffix(".gz")).suffix in suffixes]
+        files += [path for folder in found if folder.is_dir() for path in list_files(folder, suffixes)]
         if files := [
             path for path in files if path.is_file() and not is_clutter(path.name) and "__MACOSX" not in path.parts
         ]:
@@ -104,7 +107,7 @@ def _assign_roles(files: list[File], spec: DataSpec, pair: Callable[[Groups], La
         if (
             not named
             and not pair({"image": images, "label": extra, "fov": []}).problems
-            and look_like_masks([f.path for f in extra])
+            and look_like_masks([f.path for f in extra], spec.dimensions)
         ):
             raise InputError(
                 f"Both {relative(labels[0].path, layout.root)} and {relative(extra[0].path, layout.root)} look like "
@@ -119,7 +122,7 @@ def _assign_roles(files: list[File], spec: DataSpec, pair: Callable[[Groups], La
     if spec.images and not labels:
         attempts.append(pair({"image": having("image"), "label": having(None), "fov": fov}))
     elif not spec.labels and not spec.images and all(layout.problems for layout in attempts):
-        for images, labels in divisions(having("image", "label", "mask", None)):
+        for images, labels in divisions(having("image", "label", "mask", None), spec.dimensions):
             attempts.append(layout := pair({"image": images, "label": labels, "fov": having("fov")}))
             layout.notes.append(
                 f"By their content, files like {relative(images[0].path, layout.root)} are the images and those like "
@@ -130,6 +133,6 @@ def _assign_roles(files: list[File], spec: DataSpec, pair: Callable[[Groups], La
     best = min(attempts, key=lambda layout: len(layout.problems))
     if best.problems and len(attempts) == 1 and not having("label", "mask"):
         best.problems = [
-            f"{files[0].path} has no label, nor has any other image. For one folder a class, use folder/cde4"
+            f"{files[0].path} has no label, nor has any other image. For one folder a class, use {spec.family}/cde4"
         ]
     return best

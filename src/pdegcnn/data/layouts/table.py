@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from pdegcnn.data.files.listing import SUFFIXES, fold
+from pdegcnn.data.files.listing import SUFFIXES_FOR, fold
 from pdegcnn.data.layouts.splits import split_of_word, words
 from pdegcnn.errors import InputError
 
@@ -21,7 +21,7 @@ _HEADINGS = {
 
 
 def names_image(cell: str) -> bool:
-    return Path(cell.lower().removesuffix(".gz")).suffix in SUFFIXES
+    return Path(cell.lower().removesuffix(".gz")).suffix in SUFFIXES_FOR[2] | SUFFIXES_FOR[3]
 
 
 def read_rows(text: str, path: Path, given: Any) -> dict[int, Row]:

@@ -65,6 +65,6 @@ def guess_channels(found: dict[str, int], notes: list[str]) -> int:
     return max(names)
 
 
-def preference(in_channels: int) -> int | None:
-    """What model.in_channels asks for. At its default it asks for nothing, and the data decides."""
-    return None if in_channels == 3 else in_channels
+def preference(in_channels: int, dimensions: int) -> int | None:
+    """What model.in_channels asks for. At 3, or 1 for volumes, as the shipped configs have it, the data decides."""
+    return None if in_channels in ((3,) if dimensions == 2 else (1, 3)) else in_channels

@@ -47,6 +47,14 @@ def measure(pixels: np.ndarray) -> Extent:
     return Extent(kind, low, high, 0 if missing is None else int(missing.any(2).sum()))
 
 
+def bulk(voxels: np.ndarray) -> tuple[float, float] | None:
+    """The range of all but the brightest and darkest thousandth, which in a scan are mostly artefacts."""
+    missing = missing_in(voxels)
+    values = voxels.ravel() if missing is None else voxels[~missing]
+    low, high = np.percentile(values, (0.1, 99.9)).tolist() if values.size else (0, 0)
+    return (low, high) if low < high else None
+
+
 def rescale(pixels: np.ndarray, black: float, white: float) -> np.ndarray:
     """Unsigned integers that span their type are left as they are. Others become float32 in [0, 1]."""
     if pixels.dtype.kind == "u" and [black, white] == WHOLE.get(pixels.dtype.name):

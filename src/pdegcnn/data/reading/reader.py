@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdegcnn.data.files.decode import decode
-from pdegcnn.data.files.raster import Raster, upright
+from pdegcnn.data.files.grid import Grid, disagreement
+from pdegcnn.data.files.raster import Raster, unstacked, upright
 from pdegcnn.data.notes import WARNING, count, some
 from pdegcnn.data.reading import channels as channel
 from pdegcnn.data.reading.channels import Channels
@@ -16,12 +17,14 @@ from pdegcnn.data.reading.levels import (
     WHOLE,
     Extent,
     Levels,
+    bulk,
     decide_levels,
     measure,
     missing_in,
     report_missing,
     rescale,
 )
+from pdegcnn.data.reading.spacing import check_resampled, cubic_shape, decide_spacing
 from pdegcnn.data.spec import DataSpec
 from pdegcnn.errors import InputError
 
@@ -29,12 +32,13 @@ from pdegcnn.errors import InputError
 class Header(NamedTuple):
     """What is kept of each image to decide on the set."""
 
-    size: tuple[int, int]  # (H, W) as stored
+    size: tuple[int, ...]  # (H, W) as stored, or (D, H, W)
     channels: int
     alpha: bool
     busy_alpha: bool  # whether it has as many levels as a signal would
     orientation: int
     extent: Extent
+    grid: Grid | None
 
     @classmethod
     def of(cls, raster: Raster, picked: Channels | None = None) -> "Header":
@@ -43,16 +47,24 @@ class Header(NamedTuple):
         busy = alpha is not None and len(np.unique(alpha[:: max(1, height // 64)])) > 16
         if picked and channel.convertible(found, alpha is not None, picked):
             pixels = channel.select(pixels, alpha, picked)
-        return cls((height, width), found, alpha is not None, busy, raster.orientation, measure(pixels))
+        size = raster.grid.shape if raster.grid else (height, width)
+        return cls(size, found, alpha is not None, busy, raster.orientation, measure(pixels), raster.grid)
 
 
-def decode_channels(paths: Sequence[Path]) -> Raster:
+def decode_channels(paths: Sequence[Path], dimensions: int = 2) -> Raster:
     """One image, from one file or from a file for each channel."""
-    first, *others = map(decode, paths)
+    first, *others = (decode(path, dimensions) for path in paths)
     for path, other in zip(paths[1:], others, strict=True):
-        if other.pixels.shape[:2] != first.pixels.shape[:2] or other.pixels.dtype != first.pixels.dtype:
-            raise InputError(f"{path} and {paths[0]} are channels of one image, but differ in size or type.")
-    return Raster(np.dstack([r.pixels for r in (first, *others)]), None, first.orientation) if others else first
+        both = f"{path} and {paths[0]} are channels of one image"
+        if other.pixels.shape[:2] != first.pixels.shape[:2] or (
+            first.grid is None and other.pixels.dtype != first.pixels.dtype
+        ):
+            raise InputError(f"{both}, but differ in size or type.")
+        if first.grid and other.grid and (other.grid.shape != first.grid.shape or disagreement(other.grid, first.grid)):
+            raise InputError(f"{both}, but lie on different grids.")
+    if not others:
+        return first
+    return Raster(np.dstack([r.pixels for r in (first, *others)]), None, first.orientation, grid=first.grid)
 
 
 @dataclass
@@ -61,32 +73,54 @@ class Reader:
     levels: Levels = field(default_factory=dict)
     each_image: bool = False  # whether every image is stretched by its own range instead
     exif: str = "apply"
+    dimensions: int = 2
+    spacing: float | None = None  # the side of the cubes that volumes are resampled to, in millimetres
+
+    def cubic(self, grid: Grid | None, name: object) -> tuple[int, ...] | None:
+        """The size at which a network gets a volume."""
+        if grid:
+            check_resampled(grid, self.spacing, name)
+        return cubic_shape(grid, self.spacing) if grid else None
 
     def turn(self, pixels: np.ndarray, orientation: int) -> np.ndarray:
         return upright(pixels, orientation if self.exif == "apply" else 1)
 
     def pixels(self, raster: Raster, name: object) -> tuple[np.ndarray, np.ndarray | None]:
-        """[H, W, C] for `to_tensor`, and [H, W] that is true where the file has no data, if it has such pixels."""
+        """[H, W, C] for `to_tensor`, and [H, W] that is true where the file has no data, if it has such pixels.
+
+        A volume has a depth axis first, and is still on its own grid.
+        """
         found = raster.pixels.shape[2]
         if not channel.convertible(found, raster.alpha is not None, self.channels):
             raise InputError(f"{name} {channel.mismatch(found, self.channels)}")
         pixels = self.turn(channel.select(raster.pixels, raster.alpha, self.channels), raster.orientation)
         missing = missing_in(pixels)
-        if self.each_image:
-            _, black, white, _ = measure(pixels)
-            black, white = (black, white) if black <= white else (0, 1)
+        if not self.each_image:
+            pixels = rescale(pixels, *self.levels["float" if pixels.dtype.kind == "f" else pixels.dtype.name])
+        elif raster.grid:  # whose channels are scans of their own
+            planes = [
+                rescale(plane, *(bulk(plane) or _range_of(plane))) for plane in np.dsplit(pixels, pixels.shape[2])
+            ]
+            pixels = np.dstack([p if p.dtype.kind == "f" else p / np.float32(np.iinfo(p.dtype).max) for p in planes])
         else:
-            black, white = self.levels["float" if pixels.dtype.kind == "f" else pixels.dtype.name]
-        pixels = channel.convert(rescale(pixels, black, white), channel.width(self.channels))
-        return pixels, None if missing is None else np.asarray(missing.any(2))
+            pixels = rescale(pixels, *_range_of(pixels))
+        pixels = unstacked(channel.convert(pixels, channel.width(self.channels)), raster.grid)
+        return pixels, None if missing is None else unstacked(np.asarray(missing.any(2)), raster.grid)
 
     @classmethod
     def from_facts(cls, facts: dict[str, Any], channels: int) -> "Reader":
         """The first release stored no reading, and took each type for its whole range."""
         if stored := facts.get("reading"):
             levels = {kind: [float(black), float(white)] for kind, (black, white) in stored["levels"].items()}
-            return cls(channel.parse_channels(stored["channels"]), levels, bool(stored["each_image"]), stored["exif"])
+            volumes = {key: stored[key] for key in ("dimensions", "spacing") if key in stored}
+            channels_read = channel.parse_channels(stored["channels"])
+            return cls(channels_read, levels, bool(stored["each_image"]), stored["exif"], **volumes)
         return cls(channels, dict(WHOLE) if facts.get("data") in ("masks", "classes") else {"uint8": WHOLE["uint8"]})
+
+
+def _range_of(pixels: np.ndarray) -> tuple[float, float]:
+    _, black, white, _ = measure(pixels)
+    return (black, white) if black <= white else (0, 1)
 
 
 def decide_reader(
@@ -108,10 +142,14 @@ def decide_reader(
         raise InputError(
             "data.levels=image takes each image's own range, so data.white_level and black_level cannot be set."
         )
-    each_image = spec.levels == "image" or (spec.levels is None and not keyed and bool(known and known.each_image))
+    usually = known.each_image if known else spec.dimensions == 3  # a scanner's units differ from scan to scan
+    each_image = spec.levels == "image" or (spec.levels is None and not keyed and usually)
     levels = {} if each_image else decide_levels(extents, spec, known.levels if known else {}, notes)
     report_missing(extents, notes)
-    return Reader(channels, levels, each_image, spec.exif or (known.exif if known else "apply"))
+    grids = {name: header.grid for name, header in headers.items() if header.grid and spec.kind != "classes"}
+    spacing = decide_spacing(grids, spec.spacing or (known.spacing if known else None), notes)
+    exif = spec.exif or (known.exif if known else "apply")
+    return Reader(channels, levels, each_image, exif, spec.dimensions, spacing)
 
 
 def _decide_channels(

@@ -37,7 +37,7 @@ def settle_masks(
         paints = _paints(evidence, [census for census in counts.values() if not census.smeared], spec, known)
         problems: list[str] = []
         for path in progress(sorted(smeared), "Restoring the masks"):
-            counts[path] = _restored(path, counts[path].name, paints, problems)
+            counts[path] = _restored(path, counts[path].name, paints, problems, spec.dimensions)
         refuse_all("These are not masks (data.labels, data.label_values)", problems)
         notes.append(
             f"Lossy compression or soft edges in {count(len(smeared), 'mask')}: each pixel takes the nearest of "
@@ -80,15 +80,15 @@ def _paints(evidence: Paints, exact: list[Census], spec: DataSpec, known: Labels
     )
 
 
-def _restored(path: Path, name: str, paints: list[int], problems: list[str]) -> Census:
-    mask = read_mask(path)
+def _restored(path: Path, name: str, paints: list[int], problems: list[str], dimensions: int) -> Census:
+    mask = read_mask(path, dimensions)
     values, places, _ = distinct(mask.codes)
     chosen, clear = nearest(values, paints, mask.lossy)
     if clear[places].mean() < _CLEAR:
         problems.append(f"{path} has {len(values):,} different values, which no few colours explain")
     elif mask.lossy and values.max() < 16 and len(paints) == 1:
         problems.append(f"{path} holds class numbers in a lossy format, which has mixed them up. Save it as PNG")
-    restored = count_values(name, np.array(paints)[chosen][places])
+    restored = count_values(name, np.array(paints)[chosen][places], grid=mask.grid)
     if restored.smeared:  # speckles of the wrong paint along an edge can look like ringing
         pixels = np.bincount(chosen[places].ravel(), minlength=len(paints)).tolist()
         return Census(name, {paint: Area(number, 1) for paint, number in zip(paints, pixels, strict=True) if number})

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from pdegcnn.data.files.grid import disagreement, spell
 from pdegcnn.data.files.listing import relative
 from pdegcnn.data.layouts.entries import Entry
 from pdegcnn.data.notes import WARNING, some
@@ -28,10 +29,12 @@ def guess_exif(files: dict[Entry, Scanned], root: Path, default: str, notes: lis
 
 
 def mismatches(entry: Entry, file: Scanned, exif: str) -> list[str]:
-    height, width = size = Shape(file.header.size, file.header.orientation).turned(exif)
+    size = Shape(file.header.size, file.header.orientation).turned(exif)
     problems = []
     for path, shape in zip(filter(None, (entry.label, entry.fov)), file.shapes, strict=True):
         if (found := shape.turned(exif)) != size:
-            hint = " One of them is turned: see data.exif." if found == size[::-1] else ""
-            problems.append(f"{path} is {found[1]}×{found[0]}, but {entry.image} is {width}×{height}.{hint}")
+            hint = " One of them is turned: see data.exif." if found == size[::-1] and not shape.grid else ""
+            problems.append(f"{path} is {spell(found)}, but {entry.image} is {spell(size)}.{hint}")
+        elif shape.grid and file.header.grid and (cause := disagreement(shape.grid, file.header.grid)):
+            problems.append(f"{path} does not lie on the grid of {entry.image}: {cause}.")
     return problems

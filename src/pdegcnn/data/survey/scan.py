@@ -10,6 +10,7 @@ import numpy as np
 from rich.console import Console
 from rich.progress import track
 
+from pdegcnn.data.files.grid import Grid
 from pdegcnn.data.files.listing import relative
 from pdegcnn.data.labels.census import Census, take_census
 from pdegcnn.data.labels.masks import read_mask
@@ -24,10 +25,11 @@ Measure = Callable[[np.ndarray], float | None]
 
 
 class Shape(NamedTuple):
-    size: tuple[int, int]  # (H, W) as stored
+    size: tuple[int, ...]  # (H, W) as stored, or (D, H, W)
     orientation: int
+    grid: Grid | None = None
 
-    def turned(self, exif: str) -> tuple[int, int]:
+    def turned(self, exif: str) -> tuple[int, ...]:
         return self.size[::-1] if exif == "apply" and self.orientation in (5, 6, 7, 8) else self.size
 
 
@@ -51,17 +53,17 @@ def progress(items: Sequence[T], description: str) -> Iterable[T]:
     return track(items, description, console=Console(stderr=True), transient=True) if sys.stderr.isatty() else items
 
 
-def scan(layout: Layout, picked: Channels | None, measure: Measure | None) -> Scan:
+def scan(layout: Layout, picked: Channels | None, measure: Measure | None, dimensions: int) -> Scan:
     found = Scan()
     for entry in progress([entry for entry in layout.entries if entry.labelled], "Reading the data"):
         before = len(found.problems)
-        masks = [_attempt(read_mask, path, found.problems) for path in (entry.label, entry.fov) if path]
-        raster = _attempt(decode_channels, entry.images, found.problems)
+        masks = [_attempt(read_mask, path, dimensions, found.problems) for path in (entry.label, entry.fov) if path]
+        raster = _attempt(decode_channels, entry.images, dimensions, found.problems)
         if raster is None or len(found.problems) > before:
             continue
         digest = hashlib.blake2b(np.ascontiguousarray(raster.pixels).data, digest_size=8).hexdigest()
         found.files[entry] = scanned = Scanned(Header.of(raster, picked), digest, measure and measure(raster.pixels))
-        scanned.shapes = [Shape((len(m.codes), m.codes.shape[1]), m.orientation) for m in masks if m]
+        scanned.shapes = [Shape(m.grid.shape if m.grid else m.codes.shape, m.orientation, m.grid) for m in masks if m]
         if entry.label and masks[0]:
             scanned.census = take_census(relative(entry.label, layout.root), masks[0])
             if scanned.census.smeared:
@@ -69,9 +71,9 @@ def scan(layout: Layout, picked: Channels | None, measure: Measure | None) -> Sc
     return found
 
 
-def _attempt(read: Callable[..., T], source: object, problems: list[str]) -> T | None:
+def _attempt(read: Callable[..., T], source: object, dimensions: int, problems: list[str]) -> T | None:
     try:
-        return read(source)
+        return read(source, dimensions)
     except InputError as error:
         problems.append(str(error))
         return None

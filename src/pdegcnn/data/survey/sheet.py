@@ -11,6 +11,7 @@ from pdegcnn.data.files.listing import relative
 from pdegcnn.data.labels.painting import overlay, overlay_colours
 from pdegcnn.data.layouts.entries import Entry
 from pdegcnn.data.layouts.splits import SPLITS
+from pdegcnn.data.slices import middle_of, three_slices
 from pdegcnn.data.survey.survey import Survey
 
 _TILE, _CAPTION, _GAP = 256, 20, 6
@@ -24,7 +25,7 @@ def contact_sheet(survey: Survey) -> Image.Image:
     legend = list(zip(survey.classes, overlay_colours(survey.masks.labels), strict=True))[1:] if survey.masks else []
     legend, columns = legend[:_LONGEST_LEGEND], min(_COLUMNS, len(chosen))
     top = -(-len(legend) // columns) * _CAPTION + _GAP
-    width, height = _TILE + _GAP, _TILE + _CAPTION + _GAP
+    width, height = _TILE + _GAP, _height(survey) + _CAPTION + _GAP
     sheet = Image.new("RGB", (columns * width + _GAP, top + -(-len(chosen) // columns) * height), "white")
     draw = ImageDraw.Draw(sheet)
     for place, (name, colour) in enumerate(legend):
@@ -36,8 +37,13 @@ def contact_sheet(survey: Survey) -> Image.Image:
         sheet.paste(_tile(survey, entry), (x, y))
         start = f"{split}, {entry.category}: " if entry.category else f"{split}: "
         name = _fitted(relative(entry.image, survey.layout.root), font, _TILE - font.getlength(start))
-        draw.text((x, y + _TILE + 2), _fitted(start + name, font, _TILE), "black", font)
+        draw.text((x, y + _height(survey) + 2), _fitted(start + name, font, _TILE), "black", font)
     return sheet
+
+
+def _height(survey: Survey) -> int:
+    """A volume is three slices side by side."""
+    return _TILE if survey.reader.dimensions == 2 else _TILE // 2
 
 
 def _choose(survey: Survey) -> Iterator[tuple[str, Entry]]:
@@ -54,11 +60,15 @@ def _choose(survey: Survey) -> Iterator[tuple[str, Entry]]:
 
 def _tile(survey: Survey, entry: Entry) -> Image.Image:
     pixels, label, _ = survey.sample(entry) if survey.masks else (survey.image(entry), None, None)
+    if pixels.ndim == 4:
+        through = None if label is None else middle_of(label)
+        pixels = three_slices(pixels, through, survey.cubic(entry))
+        label = None if label is None else three_slices(label, through, survey.cubic(entry))
     picture = _picture(pixels)
     if survey.masks and label is not None:
         picture = overlay(picture, label.astype(np.int16), survey.masks.labels)
     method = Image.Resampling.NEAREST if max(picture.size) < _TILE else Image.Resampling.BOX
-    return ImageOps.pad(picture.convert("RGB"), (_TILE, _TILE), method, "white")
+    return ImageOps.pad(picture.convert("RGB"), (_TILE, _height(survey)), method, "white")
 
 
 def _picture(pixels: np.ndarray) -> Image.Image:

@@ -1,8 +1,10 @@
 """A survey in words, for the terminal."""
 
+import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
+from pdegcnn.data.files.grid import spell as spell_size
 from pdegcnn.data.files.listing import relative
 from pdegcnn.data.labels.scheme import VOID
 from pdegcnn.data.labels.shares import class_pixels
@@ -36,10 +38,10 @@ def _findings(survey: Survey) -> Iterator[tuple[str, str]]:
     yield "first image", ", ".join(files)
 
     sizes = Counter(Shape(header.size, header.orientation).turned(reader.exif) for header in headers)
-    smallest, largest = (
-        f"{w}×{h}" for h, w in (pick(sizes, key=lambda size: size[0] * size[1]) for pick in (min, max))
-    )
-    yield "sizes", smallest if len(sizes) == 1 else f"{len(sizes):,} different, from {smallest} to {largest}"
+    yield "sizes", _range_of(sizes)
+    if spacings := {tuple(float(f"{s:.3g}") for s in h.grid.spacing) for h in headers if h.grid and h.grid.spacing}:
+        cubes = f", read as cubes of {reader.spacing:.4g} (data.spacing)" if reader.spacing else ""
+        yield "voxels (mm)", _range_of(spacings) + cubes
     if not survey.readable:
         return
     held = some(sorted({f"{header.channels}{' + alpha' * header.alpha}" for header in headers}))
@@ -54,6 +56,11 @@ def _findings(survey: Survey) -> Iterator[tuple[str, str]]:
             yield "range", f"{span}, black {black:g} and white {white:g} (data.black_level, data.white_level)"
     if tagged := sum(header.orientation > 1 for header in headers):
         yield "orientation", f"an EXIF tag on {count(tagged, 'image')}: data.exif={reader.exif}"
+
+
+def _range_of(sizes: Collection[tuple[float, ...]]) -> str:
+    smallest, largest = (spell_size(pick(sizes, key=math.prod)) for pick in (min, max))
+    return smallest if len(sizes) == 1 else f"{len(sizes):,} different, from {smallest} to {largest}"
 
 
 def _class_table(survey: Survey) -> list[list[str]]:

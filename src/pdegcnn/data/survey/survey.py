@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pdegcnn.data.files.listing import relative
+from pdegcnn.data.files.raster import unstacked
 from pdegcnn.data.labels.masks import inside, read_mask
 from pdegcnn.data.labels.scheme import VOID
 from pdegcnn.data.labels.shares import class_pixels
@@ -77,33 +78,42 @@ class Survey:
                 found[number].append(place)
         return dict(sorted(found.items()))
 
+    def cubic(self, entry: Entry) -> tuple[int, ...]:
+        """The size at which a network gets it."""
+        header = self.files[entry].header
+        return self.reader.cubic(header.grid, entry.image) or header.size
+
     def bytes_of(self, entry: Entry) -> int:
         """What its sample takes in memory."""
         header = self.files[entry].header
         kind, whole = header.extent.kind, self.reader.levels.get(header.extent.kind) == WHOLE.get(header.extent.kind)
         depth = np.dtype(kind).itemsize if whole and kind in ("uint8", "uint16") else 4
-        return math.prod(header.size) * (depth * width(self.reader.channels) + 2 - self._is_binary + bool(entry.fov))
+        depth = 4 if (size := self.cubic(entry)) != header.size else depth
+        return math.prod(size) * (depth * width(self.reader.channels) + 2 - self._is_binary + bool(entry.fov))
 
     def image(self, entry: Entry) -> np.ndarray:
-        return self.reader.pixels(decode_channels(entry.images), entry.image)[0]
+        return self.reader.pixels(decode_channels(entry.images, self.reader.dimensions), entry.image)[0]
 
     def sample(self, entry: Entry) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        """The image [H, W, C]; its label [H, W], of bool if that holds it and else of int16; its field of view."""
+        """The image [H, W, C]; its label [H, W], of bool if that holds it and else of int16; its field of view.
+
+        A volume's have a depth axis first, and are on its own grid.
+        """
         assert self.masks is not None
         assert entry.label is not None
-        image, missing = self.reader.pixels(decode_channels(entry.images), entry.image)
-        mask, labels = read_mask(entry.label), self.masks.labels
+        image, missing = self.reader.pixels(decode_channels(entry.images, self.reader.dimensions), entry.image)
+        mask, labels = read_mask(entry.label, self.reader.dimensions), self.masks.labels
         label = labels.apply(mask, self.masks.paints if entry.label in self.masks.smeared else None)
-        label = self.reader.turn(label, mask.orientation)
-        if label.shape != image.shape[:2]:
+        label = unstacked(self.reader.turn(label, mask.orientation), mask.grid)
+        if label.shape != image.shape[:-1]:
             raise InputError(f"{entry.label} or {entry.image} has changed its size since it was first read.")
         if missing is not None:
             label[missing] = VOID
-        fov = read_mask(entry.fov) if entry.fov else None
+        fov = read_mask(entry.fov, self.reader.dimensions) if entry.fov else None
         return (
             image,
             label > 0 if self._is_binary else label,
-            self.reader.turn(inside(fov), fov.orientation) if fov else None,
+            unstacked(self.reader.turn(inside(fov), fov.orientation), fov.grid) if fov else None,
         )
 
     @cached_property

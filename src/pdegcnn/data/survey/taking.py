@@ -33,7 +33,7 @@ def take_survey(
     if spec.label_values is None and known.labels is None:
         spec = dataclasses.replace(spec, **{k: v for k, v in layout.keys.items() if getattr(spec, k) is None})
     picked = parse_channels(spec.channels) if spec.channels is not None else known.reader and known.reader.channels
-    scanned = scan(layout, picked or preferred, measure)
+    scanned = scan(layout, picked or preferred, measure, spec.dimensions)
     heading = "These images have no class" if spec.kind == "classes" else _UNPAIRED
     problems = {heading if not Path(spec.root or "").is_file() else "These rows cannot be used": layout.problems}
     survey = Survey(layout, scanned.files, layout.notes, problems | {_UNUSABLE: scanned.problems, "": []})
@@ -60,6 +60,10 @@ def _decide_images(survey: Survey, spec: DataSpec, known: Known, preferred: int 
         problems = mismatches(entry, file, reader.exif)
         if not convertible(file.header.channels, file.header.alpha, reader.channels):
             problems.append(f"{entry.image} {mismatch(file.header.channels, reader.channels)}")
+        try:
+            reader.cubic(file.header.grid, entry.image)
+        except InputError as error:
+            problems += [str(error)] * (spec.kind != "classes")
         if problems:
             survey.problems[_UNUSABLE] += problems
             del survey.files[entry]

@@ -16,14 +16,14 @@ _LOWEST = -np.inf
 Features = FLOAT[None, None, None, None, None]
 
 
-def evolve(u, turns, offsets, weights, dilation, erosion, record: bool):
+def evolve(u, turns, offsets, weights, dilation, erosion, record: bool, sources=None):
     u = op.Transpose(u, perm=[1, 2, 0, 3, 4])
     if weights is not None:
         orientations = weights.shape[1]
         pairs = _integers(np.arange(orientations)[:, None] + np.arange(2))
         turns = op.Unsqueeze(op.Cast(turns, to=TensorProto.INT64), _integers([1, 2]))
-        sources = op.Mod(op.Add(turns, pairs), _integers(orientations))
-        u = _shift(u, sources, op.Cast(offsets, to=TensorProto.INT64), weights)
+        planes = op.Mod(op.Add(turns, pairs), _integers(orientations))
+        u = _shift(u, planes, op.Cast(offsets, to=TensorProto.INT64), weights)
     if dilation is not None:
         u = _dilate(u, dilation)
     if erosion is not None:

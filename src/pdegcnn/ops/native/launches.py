@@ -16,8 +16,8 @@ for _schema in (
     "shift_table(Tensor velocity, int orientations, float t) -> (Tensor, Tensor, Tensor)",
     "shift_table_backward(Tensor grad, Tensor velocity, float t) -> Tensor",
     "sort_taps(Tensor costs) -> Tensor",
-    f"evolve_sorted(Tensor u, {library.TABLES}, bool record, Tensor? dilation_taps, Tensor? erosion_taps)"
-    " -> (Tensor, Tensor, Tensor)",
+    f"evolve_sorted(Tensor u, {library.TABLES}, bool record, Tensor? dilation_taps, Tensor? erosion_taps,"
+    f" {library.SOURCES}) -> (Tensor, Tensor, Tensor)",
 ):
     _library.define(_schema, tags=(torch.Tag.pt2_compliant_tag,))
 
@@ -25,8 +25,8 @@ for _schema in (
 @torch.library.register_fake("pdegcnn::shift_table", lib=_library)
 def _(velocity: Tensor, orientations: int, t: float) -> Tensors:
     channels = velocity.shape[0]
-    turns, offsets = (velocity.new_empty(shape, dtype=torch.int32) for shape in (channels, (channels, orientations, 2)))
-    return turns, offsets, velocity.new_empty(channels, orientations, 2, 2, 2)
+    steps, offsets = (velocity.new_empty(shape, dtype=torch.int32) for shape in (channels, (channels, orientations, 2)))
+    return steps, offsets, velocity.new_empty(channels, orientations, 2, 2, 2)
 
 
 @torch.library.register_fake("pdegcnn::shift_table_backward", lib=_library)
@@ -50,7 +50,7 @@ def _save_shift_table(ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> Non
     ctx.save_for_backward(velocity)
 
 
-def _shift_table_backward(ctx: Any, _turns: None, _offsets: None, grad: Tensor | None) -> Gradients:
+def _shift_table_backward(ctx: Any, _steps: None, _offsets: None, grad: Tensor | None) -> Gradients:
     return None if grad is None else native.shift_table_backward(grad, *ctx.saved_tensors, ctx.t), None, None
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from pdegcnn.errors import RunError, summarize
+from pdegcnn.geometry import sphere
 from pdegcnn.ops import reference, tables
 from pdegcnn.ops.native.library import native
 
@@ -83,6 +84,20 @@ def _cases() -> Iterator[Case]:
         lambda u, table: native.correlate(u, table, 2, 2),
         lambda u, table: reference.correlate(u, table, (2, 2)),
         [eighths(-2, 2, *tiled), eighths(-1, 1, 4, 2, 1, 3, 5, 5)],
+    )
+    sources = torch.tensor(sphere.neighbours(6, 5), dtype=torch.int32)
+    moves = eighths(-2, 1, 1, 6).int(), eighths(-1, 1, 1, 6, 2).int()
+    yield Case(
+        "convection, dilation and erosion in a volume",
+        lambda u, *rest: native.evolve(u, *(x.to(u.device) for x in moves), *rest, True, sources.to(u.device))[0],
+        lambda u, weights, *costs: reference.evolve(u, tables.Shift(*moves, weights), *costs, sources),
+        [eighths(-2, 2, 2, 1, 6, 3, 2, 4), eighths(0, 1, 1, 6, 2, 2, 2), *eighths(0, 3, 2, 1, 6, 5, 3, 1, 3)],
+    )
+    yield Case(
+        "diffusion in a volume",
+        lambda u, table: native.correlate(u, table, 0, 1, 1, sources.to(u.device)),
+        lambda u, table: reference.correlate(u, table, (1, 0, 1), sources),
+        [eighths(-2, 2, 1, 1, 6, 2, 2, 4), eighths(-1, 1, 6, 1, 1, 5, 3, 1, 3)],
     )
     yield Case(
         "convection's table",

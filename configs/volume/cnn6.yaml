@@ -1,0 +1,10 @@
+# pdegcnn train volume/cnn6 data.root=FOLDER
+# The 3D CNN beside volume/cde6.
+base: base/volume
+model:
+  layer: cnn
+  width: 24
+  stem_width: 24
+  activation: none
+optim:
+  lr: 0.01

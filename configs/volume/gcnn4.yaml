@@ -1,0 +1,9 @@
+# pdegcnn train volume/gcnn4 data.root=FOLDER
+# The G-CNN on M₃ beside volume/cde4.
+base: base/volume_classes
+model:
+  layer: gcnn
+  width: 10
+  activation: none
+optim:
+  lr: 0.01

@@ -1,0 +1,9 @@
+# pdegcnn train volume/gcnn6 data.root=FOLDER
+# The G-CNN on M₃ beside volume/cde6.
+base: base/volume
+model:
+  layer: gcnn
+  width: 10
+  activation: none
+optim:
+  lr: 0.01

@@ -1,0 +1,45 @@
+"""Where a volume's voxels lie."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pdegcnn.errors import InputError
+
+MAX_VOXELS = 2**28  # 512×512×1024
+_SLACK = 0.1  # of a voxel, by which the corners of an image and its label may differ
+
+
+class Grid(NamedTuple):
+    shape: tuple[int, ...]  # (D, H, W)
+    spacing: tuple[float, ...] | None = None  # of those axes, in millimetres
+    affine: Any = None  # from (z, y, x, 1) to the scanner's millimetres, [3, 4]
+    order: Any = None  # how the file's own axes were turned into these, as nibabel writes it
+
+
+def spell(sides: tuple[float, ...]) -> str:
+    """Width first, as people give sizes."""
+    return "×".join(f"{side:.4g}" if isinstance(side, float) else str(side) for side in reversed(sides))
+
+
+def check_volume(shape: tuple[int, ...], channels: int = 1) -> None:
+    voxels = np.prod(shape, dtype=float)
+    if voxels > MAX_VOXELS or voxels * channels > 2 * MAX_VOXELS:
+        raise InputError(
+            f"is {spell(shape)}{f' with {channels} channels' * (channels > 1)}, above the limit of {MAX_VOXELS:,} "
+            f"voxels, or {2 * MAX_VOXELS:,} values."
+        )
+    if min(shape) < 2:
+        raise InputError(f"is {spell(shape)}, a single slice and not a volume.")
+
+
+def disagreement(own: Grid, other: Grid) -> str | None:
+    """Why two grids of one shape do not overlay. A file that says nothing of its grid agrees with any."""
+    if own.spacing and other.spacing and not np.allclose(own.spacing, other.spacing, rtol=1e-3, atol=0):
+        return f"its voxels are {spell(own.spacing)} mm, and not {spell(other.spacing)}"
+    if own.affine is None or other.affine is None or not own.spacing:
+        return None
+    corners = np.array([(*corner, 1) for corner in itertools.product(*((0, side - 1) for side in own.shape))])
+    gap = np.linalg.norm(corners @ (own.affine - other.affine).T, axis=1).max()
+    return f"its affine puts it up to {gap:.3g} mm away" if gap > _SLACK * min(own.spacing) else None

@@ -1,0 +1,47 @@
+"""Images or volumes under random rotations, which show how much of a score depends on their being upright."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pdegcnn.data.labels.scheme import VOID
+from pdegcnn.data.loaders import Batch, Split
+from pdegcnn.geometry import se3
+from pdegcnn.geometry.images import move_labels, warp
+
+
+@dataclass
+class Turned:
+    """Each sample's rotation is uniform among all, and depends on the seed and its index alone.
+
+    A segmentation's grid grows to hold the turned image, and the corners that this adds are void.
+    """
+
+    split: Split
+    seed: int
+
+    def __len__(self) -> int:
+        return len(self.split)
+
+    def batch(self, indices: Sequence[int], epoch: int) -> Batch:
+        batch = self.split.batch(indices, epoch)
+        images, target = batch["image"], batch["target"]
+        matrices = [self._rotation(index, images.dim() - 2) for index in indices]
+        if target.dim() == 1:
+            turned = [warp(image[None], matrix) for image, matrix in zip(images, matrices, strict=True)]
+            return {"image": torch.cat(turned), "target": target}
+        (matrix,) = matrices
+        size = (matrix.abs().T @ torch.tensor(images.shape[:1:-1]).double()).ceil().long().tolist()[::-1]
+        moved = partial(warp, matrix=matrix, size=size, outside="border")
+        outside = warp(torch.ones(target.shape), matrix, size) < 0.5
+        return {"image": moved(images), "target": move_labels(target.short(), moved).masked_fill(outside, VOID)}
+
+    def _rotation(self, index: int, axes: int) -> Tensor:
+        random = np.random.default_rng([self.seed, index, 4])
+        if axes == 3:
+            return se3.random_turn(generator=torch.Generator().manual_seed(int(random.integers(2**62))))
+        return torch.linalg.matrix_exp(random.uniform(-np.pi, np.pi) * torch.tensor([[0, -1], [1, 0]]).double())

@@ -1,0 +1,33 @@
+"""The four spaces that features live on: positions, with or without orientations, in images and in volumes."""
+
+from typing import Literal, NamedTuple
+
+Space = Literal["r2", "m2", "r3", "m3"]
+
+
+class Traits(NamedTuple):
+    symbol: str
+    axes: int  # of position
+    oriented: bool
+    dimension: int
+    velocities: int  # the invariant ways to move
+    metrics: int  # the entries of a diagonal invariant metric
+
+    @property
+    def layout(self) -> list[str]:
+        """The axes of its features, after the batch and the channels."""
+        return ["O"] * self.oriented + list("DHW"[-self.axes :])
+
+
+SPACES: dict[str, Traits] = {
+    "r2": Traits("ℝ²", 2, False, 2, 2, 2),
+    "m2": Traits("M₂", 2, True, 3, 3, 3),
+    "r3": Traits("ℝ³", 3, False, 3, 3, 3),
+    "m3": Traits("M₃", 3, True, 5, 1, 3),
+}
+
+
+def traits(space: object) -> Traits:
+    if not isinstance(space, str) or space not in SPACES:
+        raise ValueError(f"space must be 'm2' or 'r2', or for volumes 'm3' or 'r3', not {space!r}")
+    return SPACES[space]
