@@ -189,7 +189,7 @@ def vessels(seed=0, size=32):
     """A synthetic image, and its label as 0 and 255."""
     from pdegcnn.data.synthetic import draw_vessels
 
-    image, label, _ = draw_vessels(np.random.default_rng(seed), size)
+    image, label, *_ = draw_vessels(np.random.default_rng(seed), size)
     return image, label.astype(np.uint8) * 255
 
 
@@ -198,6 +198,29 @@ def write_masks_folder(root, count=6, size=32):
         image, label = vessels(index, size)
         save(Path(root, "images", f"{index}.png"), image)
         save(Path(root, "masks", f"{index}.png"), label)
+    return Path(root).resolve()
+
+
+def tubes(seed=0, shape=(9, 12, 10)):
+    """A synthetic volume [D, H, W], and its label as 0 and 1."""
+    from pdegcnn.data.synthetic import draw_tubes
+
+    image, label, *_ = draw_tubes(np.random.default_rng(seed), shape)
+    return image[..., 0], label.astype(np.uint8)
+
+
+def save_nifti(path, voxels, affine=None):
+    import nibabel
+
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    nibabel.Nifti1Image(voxels, np.eye(4) if affine is None else affine).to_filename(path)
+    return path
+
+
+def write_volumes_folder(root, count=3, shape=(9, 12, 10)):
+    for index in range(count):
+        for folder, volume in zip(("images", "labels"), tubes(index, shape), strict=True):
+            save_nifti(Path(root, folder, f"{index}.nii.gz"), volume.T)
     return Path(root).resolve()
 
 

@@ -1,5 +1,5 @@
 # pdegcnn train synthetic/cde6
-# drive/cde6 on synthetic vessels, as pdegcnn demo trains it.
+# drive/cde6 on synthetic vessels, which need no download.
 base: drive/cde6
 data:
   kind: synthetic

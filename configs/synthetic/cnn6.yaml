@@ -1,5 +1,5 @@
 # pdegcnn train synthetic/cnn6
-# drive/cnn6 on synthetic vessels, as pdegcnn demo trains it.
+# drive/cnn6 on synthetic vessels, which need no download.
 base: drive/cnn6
 data:
   kind: synthetic

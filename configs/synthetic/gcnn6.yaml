@@ -1,5 +1,5 @@
 # pdegcnn train synthetic/gcnn6
-# drive/gcnn6 on synthetic vessels, as pdegcnn demo trains it.
+# drive/gcnn6 on synthetic vessels, which need no download.
 base: drive/gcnn6
 data:
   kind: synthetic

@@ -3,7 +3,7 @@
 base: base/volume
 model:
   layer: gcnn
-  width: 10
+  width: 8
   activation: none
 optim:
   lr: 0.01

@@ -3,6 +3,7 @@
 #include <ATen/Dispatch.h>
 #include <ATen/Parallel.h>
 #include <ATen/TensorIterator.h>
+#include <c10/util/accumulate.h>
 #include <torch/library.h>
 
 #include "allocate.h"
@@ -241,6 +242,26 @@ Tensor resample_backward_op(const Tensor& grad_, int64_t height, int64_t width) 
   return out;
 }
 
+Tensor regrid_op(const Tensor& u_, const MaybeTensor& depth, const Tensor& height, const Tensor& width) {
+  std::vector<Tensor> tables = depth ? std::vector{*depth, height, width} : std::vector{height, width};
+  const int64_t leading = u_.dim() - int64_t(tables.size());
+  TORCH_CHECK_VALUE(leading >= 0, "u of shape ", u_.sizes(), " has too few axes");
+  std::vector<int64_t> shape = u_.sizes().vec();
+  for (size_t i = 0; i < tables.size(); ++i) {
+    tables[i] = checked(tables[i], "a matrix", {tables[i].size(0), shape[leading + i]}, u_.scalar_type(), u_);
+    shape[leading + i] = tables[i].size(0);
+  }
+  const Tensor u = u_.contiguous(), out = allocate(shape, u.scalar_type());
+  const int64_t grids = c10::multiply_integers(u.sizes().slice(0, leading));
+  TORCH_CHECK_VALUE(std::max(u.numel(), out.numel()) <= grids << 30, "a grid must hold at most 2^30 points");
+  PDEGCNN_DISPATCH(u, "regrid", {
+    std::vector<Matrix<T>> matrices;
+    for (const Tensor& table : tables) matrices.push_back({pointer<T>(table), int(table.size(0)), int(table.size(1))});
+    regrid(grids, matrices, pointer<T>(u), pointer<T>(out));
+  });
+  return out;
+}
+
 }  // namespace
 
 TORCH_LIBRARY_IMPL(pdegcnn, CPU, m) {
@@ -258,6 +279,7 @@ TORCH_LIBRARY_IMPL(pdegcnn, CPU, m) {
   m.impl("divide_backward", divide_backward_op);
   m.impl("project", project_op);
   m.impl("project_backward", project_backward_op);
+  m.impl("regrid", regrid_op);
   m.impl("resample", resample_op);
   m.impl("resample_backward", resample_backward_op);
 }

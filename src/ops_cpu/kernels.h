@@ -6,6 +6,7 @@
 
 #include <atomic>
 #include <functional>
+#include <vector>
 
 #include "problems.h"
 
@@ -75,6 +76,16 @@ void pick(const Volume& volume, const int32_t* points, int64_t count, const T* u
 
 template <class T>
 void pick_backward(const Volume& volume, const int32_t* points, int64_t count, const T* grad, T* grad_u);
+
+template <class T>
+struct Matrix {
+  const T* data;
+  int rows, columns;
+};
+
+// Multiplies each of a grid's axes by its matrix, which is mostly zeros.
+template <class T>
+void regrid(int64_t grids, const std::vector<Matrix<T>>& matrices, const T* u, T* out);
 
 // Subtracts and takes maxima as fast as the machine can, and returns how many of each it did.
 int64_t add_max_burst(int64_t threads, int64_t rounds);

@@ -16,7 +16,7 @@ from pdegcnn.reports.formats import print_tables
 from pdegcnn.reports.tables import Table
 from pdegcnn.training.train import train
 
-NETWORKS = {"CNN": "synthetic/cnn6", "G-CNN": "synthetic/gcnn6", "PDE network": "synthetic/cde6"}
+NETWORKS = {"CNN": "demo/cnn6", "G-CNN": "demo/gcnn6", "PDE network": "demo/cde6"}
 _SHOWN = 3
 
 

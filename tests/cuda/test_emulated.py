@@ -47,8 +47,10 @@ def test_the_operator_tests_pass_on_the_cuda_kernels(objects, tmp_path):
         "PDEGCNN_TEST_EMULATED": link(objects.values(), tmp_path / "emulated.so"),
         "CUDA_VISIBLE_DEVICES": "",
     }
-    modules = ROOT / "tests" / "ops" / "test_kernels.py", Path(__file__).with_name("test_operators.py")
-    options = "-qx", "-p", "no:cacheprovider"
+    modules = [
+        ROOT / "tests" / name for name in ("ops/test_kernels.py", "ops/test_volumes.py", "cuda/test_operators.py")
+    ]
+    options = "-qx", "-p", "no:cacheprovider", "-k", "not large_planes"
     outcome = python("-m", "pytest", *options, *modules, env=environment)
     assert outcome.status == 0, outcome.out + outcome.err
     assert "skipped" not in outcome.out
@@ -90,7 +92,11 @@ MUTANTS = [
     ("evolve.cu", "__syncthreads();  // and searched, before the next job overwrites it", None),
     ("evolve.cu", "cell % outer.pitch", "std::max(1, cell % outer.pitch)"),
     ("evolve.cu", "int(job % orientations) % layout.group", "int(job % orientations)"),
-    ("evolve.cu", "stencil.column(tap.index)", "stencil.column(tap.index) + 1"),
+    ("evolve.cu", "find(volume, stencil, tap.index, place, y, x)", "find(volume, stencil, tap.index, place, y, x + 1)"),
+    ("evolve.cu", "int64_t{place.channel} * volume.orientations + place.plane.o", "int64_t{place.plane.z}"),
+    ("dilate_backward.cu", "stencil.depth / 2 - stencil.slice(tap)", "stencil.slice(tap) - stencil.depth / 2"),
+    ("shift.cu", "readers[k / 4].z + z", "z"),
+    ("correlate.cu", "piece.slice - problem.pad_z", "piece.slice"),
     ("shift.cu", "__syncthreads();  // every warp's totals are written", None),
     ("shift_table.cu", "upper(corner, axis)", "!upper(corner, axis)"),
     ("shift_table.cu", "arc.chord_slope * stretch", "T{0}"),

@@ -55,6 +55,7 @@ def test_the_launches_of_the_papers_network(backend, most):
         ["drive/cdde6_r2"],
         ["drive/gcnn6"],
         ["rotnist/cde4"],
+        ["volume/cde6", "model.layer=cdde", "model.pooling=[1]"],
         ["rotnist/cde4_invariant", "model.alpha=0.5"],
     ],
     ids=lambda config: config[0],
@@ -62,7 +63,8 @@ def test_the_launches_of_the_papers_network(backend, most):
 def test_a_step_neither_reads_a_value_nor_copies_from_the_host(config, backend):
     """Either would break a CUDA graph. A tensor without values raises an error if it is read."""
     network = pdegcnn.build_model(*config, "model.depth=3")
-    assert watch(network, (2, network.spec.in_channels, 28, 28), backend).from_the_host == []
+    size = (28, 28) if network.spec.dimensions == 2 else (4, 4, 4)
+    assert watch(network, (2, network.spec.in_channels, *size), backend).from_the_host == []
 
 
 def test_the_fallback_holds_a_bounded_number_of_candidates():
@@ -103,7 +105,7 @@ def test_timing_waits_for_its_own_gpu_keeps_three_digits_and_names_tf32(monkeypa
 
 
 def test_a_failed_check_is_in_the_report_and_fails_the_command(monkeypatch):
-    monkeypatch.setattr(reference, "dilate", lambda u, costs: u + 0 * costs.sum())
+    monkeypatch.setattr(reference, "dilate", lambda u, costs, sources: u + 0 * costs.sum())
     outcome = cli("bench", "checks", "--network", "rotnist/cde4", "--device", "cpu", "--out", "report.md")
     assert outcome.status == 1
     assert f"rotnist/cde4 against the reference | {checks.FAILED}: off by" in Path("report.md").read_text()

@@ -54,6 +54,23 @@ def test_patches_have_foreground_match_their_labels_and_change_with_the_epoch():
     assert "Patches are 24×24" in data("masks", "root", test=0, patch_size=64).notes[0]
 
 
+def test_a_share_of_the_patches_needs_no_foreground():
+    label = np.zeros((200, 200), np.uint8)
+    label[:9, :9] = 255
+    save("root/images/a.png", label), save("root/masks/a.png", label)
+    batch = data("masks", "root", test=0, patch_size=16, patch_anywhere=0.3).splits["train"].batch(range(400), 0)
+    assert float(batch["target"].flatten(1).any(1).float().mean()) == pytest.approx(0.7, abs=0.06)
+
+
+@pytest.mark.parametrize("count", [5, 45])
+def test_epochs_of_a_fixed_length_use_every_image_equally(count):
+    module = data("classes", write_class_folders("root"), test=0, images_per_epoch=count)
+    loader = module.train_dataloader()
+    seen = torch.cat([batch["image"][:, 0, 0, 0] for _ in range(90 // count) for batch in loader])
+    assert seen.unique(return_counts=True)[1].tolist() == [5] * 18
+    assert len(module.scored["train"]) == 18
+
+
 @pytest.mark.parametrize("cache_mb", [1024, 1])
 def test_patches_reach_a_rare_class(cache_mb):
     for index in range(10):

@@ -41,17 +41,19 @@ def saved(config, *changes, **facts):
 
 
 def test_a_segmenter_of_every_layer_runs_on_any_batch_and_size():
-    layers = [layer for layer in LAYERS.values() if layer.space in ("m2", "r2")]
+    layers = [layer for layer in LAYERS.values() if layer.spaces[0] in ("m2", "r2")]
 
     @pdegcnn.register_layer("every")
     class Every(torch.nn.Module):
         def __init__(self, in_channels, out_channels):
             super().__init__()
-            self.blocks = torch.nn.ModuleList(layer.build(2, 2, {"kernel_size": 3}, {}) for layer in layers)
+            self.blocks = torch.nn.ModuleList(
+                layer.build(layer.space(2), 2, 2, {"kernel_size": 3}, {}) for layer in layers
+            )
 
         def forward(self, u):
             for layer, block in zip(layers, self.blocks, strict=True):
-                u = u + (block(u) if layer.space == "m2" else block(u.mean(2))[:, :, None])
+                u = u + (block(u) if layer.space(2) == "m2" else block(u.mean(2))[:, :, None])
             return u
 
     network = saved("drive/cde6", "model.layer=every")

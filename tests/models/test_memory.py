@@ -4,7 +4,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import stir
+from support import assert_all_close, stir, train_step
 
 from pdegcnn import build_model, nn
 from pdegcnn.models import tiling
@@ -13,9 +13,9 @@ from pdegcnn.nn.residual import Residual
 from pdegcnn.ops import dispatch
 
 
-@given(st.integers(1, 3000), st.integers(1, 3000), st.integers(0, 300))
-def test_tiles_cover_the_image_once_and_keep_their_margins(height, width, margin):
-    cuts = tiling._cuts(height, width, margin, 512)
+@given(st.integers(1, 3000), st.integers(1, 3000), st.integers(0, 300), st.integers(1, 2))
+def test_tiles_cover_the_image_once_and_keep_their_margins(height, width, margin, step):
+    cuts = tiling._cuts((height, width), margin, 512, step)
     for cut in cuts:
         spans = list(cut.spans())
         assert [point for *_, write in spans for point in range(write.start, write.stop)] == list(range(cut.extent))
@@ -23,11 +23,12 @@ def test_tiles_cover_the_image_once_and_keep_their_margins(height, width, margin
             assert (read.start + keep.start, read.start + keep.stop) == (write.start, write.stop)
             assert 0 <= read.start <= max(write.start - margin, 0)
             assert min(write.stop + margin, cut.extent) <= read.stop <= cut.extent
+            assert read.start % step == write.start % step == (cut.extent - read.stop) % step == 0
     assert cuts[0].size * cuts[1].size <= 512**2 or margin > 128
 
 
 def test_an_image_a_little_too_large_is_only_halved():
-    assert [(cut.pieces, cut.size) for cut in tiling._cuts(584, 565, 40, 512)] == [(2, 332), (1, 565)]
+    assert [(cut.pieces, cut.size) for cut in tiling._cuts((584, 565), 40, 512)] == [(2, 332), (1, 565)]
 
 
 @pytest.fixture
@@ -45,6 +46,14 @@ def test_a_network_holds_one_feature_map_and_changes_no_bit(overwritten, monkeyp
         assert [u.data_ptr() for u in overwritten] == [overwritten[0].data_ptr()] * 4
         monkeypatch.setattr(dispatch, "_LARGE_BYTES", 2**40)
         assert torch.equal(found, network(images))
+
+
+def test_a_skip_and_a_relu_in_place_change_no_gradient():
+    network, images = build_model("drive/tuned", "model.depth=4").double(), torch.rand(2, 3, 9, 9).double()
+    found = train_step(network, images)
+    for module in network.modules():
+        module.register_forward_hook(lambda *_: None)
+    assert_all_close(found, train_step(network, images), 1e-10)
 
 
 def test_what_a_caller_a_skip_or_a_hook_holds_is_not_overwritten(overwritten):

@@ -7,8 +7,9 @@ from pdegcnn.config.loading import config_names
 from pdegcnn.models.census import count_parameters, parameters_by_type
 from pdegcnn.models.inputs import normalize
 from pdegcnn.models.networks import check_runs
+from pdegcnn.models.reach import _measured, reach
 from pdegcnn.models.spec import ModelSpec
-from pdegcnn.models.tiling import Segmenter, reach
+from pdegcnn.models.tiling import Segmenter
 
 PAPER = {"drive/cnn6": 47352, "drive/gcnn6": 39258, "drive/cde6": 4128}
 PAPER |= {"drive/cnn12": 129432, "drive/gcnn12": 114378, "drive/cde12": 3678}
@@ -39,8 +40,9 @@ def test_terms_are_chosen_by_config():
 @pytest.mark.parametrize("name", config_names())
 def test_every_shipped_config_runs_and_trains_every_parameter(name):
     network = build_model(name)
-    check_runs(network, 28)
-    network(torch.rand(2, network.spec.in_channels, 28, 28)).square().sum().backward()
+    size = [28 if network.spec.dimensions == 2 else 8] * network.spec.dimensions
+    check_runs(network, size[0])
+    network(torch.rand(2, network.spec.in_channels, *size)).square().sum().backward()
     assert all(parameter.grad.isfinite().all() for parameter in network.parameters())
 
 
@@ -104,21 +106,20 @@ def test_the_input_contrast_follows_its_formula_and_has_a_gradient_on_flat_image
     images = torch.rand(2, 3, 20, 30, dtype=torch.float64)
     detail = normalize(images, ModelSpec(input_highpass=2))
     torch.testing.assert_close(normalize(images, spec), (detail / (0.05 * (images - detail + 0.05))).asinh())
+    floored = normalize(images, ModelSpec(input_highpass=2, input_contrast=0.05, input_floor=0.2))
+    torch.testing.assert_close(floored, (detail / (0.05 * (images - detail + 0.2))).asinh())
     assert torch.autograd.gradcheck(lambda x: normalize(x, spec), torch.zeros(1, 1, 4, 4).double().requires_grad_())
     with pytest.raises(InputError, match="input_contrast needs model.input_highpass"):
         build_model("drive/cde6", "model.input_highpass=0")
 
 
-def test_the_reach_follows_the_learned_convection():
-    network, like = (
-        build_model("drive/cde6", *SMALL, "model.input_highpass=0", "model.input_contrast=0").eval(),
-        torch.rand(1, 3, 9, 9),
-    )
+def test_the_reach_follows_the_learned_convection_and_bounds_what_is_measured():
+    network = build_model("drive/cde6", "model.width=1", "model.depth=3", "model.orientations=4").eval()
+    arguments = [network.stem, network.blocks, network.head], torch.rand(1, 3, 9, 9), 2
     with torch.no_grad():
-        before = reach(network, like)
-        network.blocks.block1[0].terms[0].velocity[0, 0] = 40
-        assert 3 + 2 * 4 <= before < 16
-        assert reach(network, like) >= before + 38
+        assert reach(*arguments) == 3 + 1 + 2 * 2
+        network.blocks.block1[0].terms[0].velocity[0, 0] = 20
+        assert reach(*arguments) == _measured(*arguments) == 28
 
 
 @pytest.mark.parametrize(

@@ -98,3 +98,16 @@ def test_the_example_installs_and_a_broken_package_disables_only_itself():
         text in outcome.out for text in ("tophat", "From pdegcnn_tophat", "alpha=0.65", "drive/cde6", "digits_short")
     )
     assert "The plugin 'broken' (absent_module) is disabled" in outcome.err
+
+
+def test_a_name_refers_to_the_plugins_of_its_own_config():
+    for folder, width in (("first", 2), ("second", 3)):
+        Path(folder).mkdir()
+        Path(folder, "own.py").write_text(f"import torch\ndef net(): return torch.nn.Conv2d(3, 1, {width})")
+
+    def size(*overrides):
+        return next(build_model("drive/cnn6", "model.network=own.net", *overrides).parameters()).shape[-1]
+
+    assert [size(f"plugins=[{folder}/own.py]") for folder in ("first", "second", "first")] == [2, 3, 2]
+    with pytest.raises(InputError, match="own.net cannot be imported"):
+        size()

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from support import assert_all_close, stir
+from support import assert_all_close, assert_matches_reference, stir
 
 import pdegcnn
 from pdegcnn import InputError, build_model, nn
@@ -54,6 +54,8 @@ def test_a_cde_block_has_seven_pde_parameters_a_channel():
 @pytest.mark.parametrize("size", [(8, 9), (11, 12)])
 def test_a_coarser_grid_keeps_a_ramp_in_place(size):
     ramp = torch.arange(size[0] * size[1]).view(1, 1, *size).float()
+    assert_matches_reference(Coarse(2, {}), torch.rand(2, 3, *size).double())
+    assert_matches_reference(Coarse(3, {}), torch.rand(1, 2, 6, 1, *size).double())
     torch.testing.assert_close(Coarse(2, {})(ramp)[..., 2:-2, 2:-2], 2 * ramp[..., 2:-2, 2:-2])
 
 

@@ -6,6 +6,7 @@ import torch
 from support import shared, using
 
 from pdegcnn import InputError, ops
+from pdegcnn.geometry import sphere
 from pdegcnn.ops import tables
 from pdegcnn.ops.native.library import native
 
@@ -91,6 +92,11 @@ def test_opcheck(device):
         (native.correlate, (u, table, 1, 0)),
         (native.correlate_table_gradient, (plain, plain, table.detach(), 1, 1)),
     ]
+    deep, sources = leaf(1, 2, 6, 3, 2, 4), sphere.sources(6, 5, like=u)
+    cases += [
+        (native.evolve, (deep, None, None, None, leaf(2, 6, 5, 3, 1, 3), None, True, sources)),
+        (native.correlate, (deep, leaf(6, 2, 1, 5, 3, 1, 3), 0, 1, 1, sources)),
+    ]
     if on_cpu:
         cases += [
             (native.lift, (leaf(2, 3, 5, 9), leaf(2, 4, 3, 3, 5), leaf(2))),
@@ -102,6 +108,7 @@ def test_opcheck(device):
             (native.divide, (u, leaf(1, 3, 4, 5, 9))),
             (native.project, (u,)),
             (native.project_backward, (plain[:, :, 0], plain, plain.amax(2))),
+            (native.regrid, (u, None, torch.rand(3, 5), torch.rand(4, 9))),
             (native.resample, (u, 3, 4)),
             (native.resample_backward, (plain, 7, 11)),
         ]

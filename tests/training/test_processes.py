@@ -44,7 +44,7 @@ from pdegcnn.layers.blocks import CDE, PDEBlock
 @pdegcnn.register_layer("pausing")
 class Pausing(PDEBlock):
     def __init__(self, in_channels, out_channels):
-        super().__init__("m2", in_channels, out_channels, terms=CDE)
+        super().__init__(in_channels, out_channels, terms=CDE)
 
     def forward(self, u):
         if self.training and self[1].norm.num_batches_tracked == 5:

@@ -41,6 +41,7 @@ class DataSpec:
     patches_per_epoch: int = setting(1440, 1, 10**8)
 
     image_size: int = setting(28, 8, 4096)
+    images_per_epoch: int | None = setting(None, 1, 10**8)
     rotation: float = setting(0.0, 0, 180)
     test_rotation: float | None = setting(None, 0, 180)
 

@@ -2,6 +2,7 @@
 
 - The tables of all the PDE terms are computed at once.
 - In inference, a PDE and its mix overwrite their input, and a lift takes in the normalisation after it.
+- A skip is added, and a ReLU applied, in the memory of the mix before them.
 - Each feature map is freed as soon as the next exists, which a call to a nested nn.Sequential would prevent.
 
 They reach into every nn.Sequential that has no `forward` of its own, and are left out where a hook could tell.
@@ -44,24 +45,35 @@ def chain(u: Tensor, *modules: nn.Module) -> Tensor:
     tabulated: Tabulated | None = None
     skipped: list[Tensor] = []
     owned = False  # whether nothing but this loop holds u
+    spare = False  # whether autograd does not hold it either
     while steps:
-        step, was_owned, owned = steps.popleft(), owned, False
+        step, was_owned, was_spare, owned, spare = steps.popleft(), owned, spare, False, False
         if step is _FORK:
             skipped.append(u)
         elif type(step) is _Join:
-            u, owned = step.residual.add(skipped.pop(), u), True
+            alike = was_spare and (skipped[-1].shape, skipped[-1].dtype) == (u.shape, u.dtype)
+            u = (
+                u.add_(skipped.pop())
+                if alike and type(step.residual) is Residual
+                else step.residual.add(skipped.pop(), u)
+            )
+            owned = spare = True
+        elif type(step) is nn.ReLU and was_spare and not _observed(step):
+            u, owned = u.relu_(), was_owned and not torch.is_grad_enabled()
         elif type(step) is Splitting:
             if tabulated is None:
                 tabulated = tabulate([step, *(later for later in steps if type(later) is Splitting)], u)
             overwrite = bool(steps) and _can_overwrite(step, steps[0])
             u = step(u, _tabulated=tabulated, _overwrite=overwrite and was_owned)
             if overwrite:
-                u, owned = steps.popleft()(u, inplace=True), True
+                u, owned, spare = steps.popleft()(u, inplace=True), True, True
         elif steps and _can_fold(step, steps[0]):
             u, owned = step._affine(u, *frozen_affine(steps.popleft().norm)), True
         else:
             u = step(u)
             owned = (type(step) in _FRESH or (was_owned and type(step) in _POINTWISE)) and _private_inference(step)
+            # Autograd would copy a view that is written to.
+            spare = type(step) is MixNorm and not u._is_view() and not any(map(_observed, step.modules()))
     return u
 
 

@@ -3,10 +3,31 @@
 Halving keeps a grid's centre in place whether a side is even or odd, so it commutes with quarter turns and mirrors.
 """
 
+from collections import OrderedDict
+
 import torch
 from torch import Tensor, nn
 
+from pdegcnn.geometry.constants import constant
 from pdegcnn.nn.residual import Residual
+from pdegcnn.ops import dispatch
+
+
+@constant
+def _halving(extent: int) -> Tensor:
+    """The matrix [⌈n / 2⌉, n]. A coarse point lies between two fine ones if n is even, and on one if n is odd."""
+    fine = torch.eye(extent, dtype=torch.float64)
+    if extent % 2:
+        fine = (torch.cat((fine[:1], fine)) + torch.cat((fine, fine[-1:]))) / 2
+    return (fine[::2] + fine[1::2]) / 2
+
+
+@constant
+def _doubling(extent: int) -> Tensor:
+    """Linear interpolation back, [n, ⌈n / 2⌉]."""
+    coarse = torch.arange((extent + 1) // 2, dtype=torch.float64)
+    places = (torch.arange(extent) - (1 - extent % 2) / 2).clamp(0, 2 * len(coarse) - 2) / 2
+    return (1 - (places[:, None] - coarse).abs()).clamp(min=0)
 
 
 class Halve(nn.Module):
@@ -17,35 +38,15 @@ class Halve(nn.Module):
         self.axes = axes
 
     def forward(self, u: Tensor) -> Tensor:
-        for axis in range(-self.axes, 0):
-            if u.shape[axis] % 2:  # the n + 1 points halfway between its own
-                before, after = _neighbours(u, axis)
-                u = torch.cat((before + u, 2 * after.narrow(axis, -1, 1)), axis) / 2
-            first, second = u.unflatten(axis, (-1, 2)).unbind(axis)
-            u = first + second
-        return u / 2**self.axes
+        return dispatch.regrid(u, [_halving(extent, like=u) for extent in u.shape[-self.axes :]])
 
 
 class Coarse(Residual):
     """u + `modules` applied on a grid of half the size, and interpolated back. Nested, these make a U-Net."""
 
     def __init__(self, axes: int, modules: dict[str, nn.Module]) -> None:
-        super().__init__(nn.Sequential())
+        super().__init__(nn.Sequential(OrderedDict({"halve": Halve(axes)} | modules)))
         self.axes = axes
-        for name, module in ({"halve": Halve(axes)} | modules).items():
-            self.block.add_module(name, module)
 
     def add(self, u: Tensor, change: Tensor) -> Tensor:
-        for axis in range(-1, -self.axes - 1, -1):
-            odd, (before, after) = u.shape[axis] % 2, _neighbours(change, axis)
-            pairs = change.lerp(before, (1 - odd) / 4), change.lerp(after, (1 + odd) / 4)
-            change = torch.stack(pairs, axis).flatten(axis - 1, axis)
-            change = change.narrow(axis, 0, u.shape[axis]) if odd else change
-        return change.add_(u) if change.is_contiguous() and not change.requires_grad else u + change
-
-
-def _neighbours(u: Tensor, axis: int) -> tuple[Tensor, Tensor]:
-    """Each point's on either side. At an end, that is the point itself."""
-    count = u.shape[axis]
-    padded = torch.cat((u.narrow(axis, 0, 1), u, u.narrow(axis, -1, 1)), axis)
-    return padded.narrow(axis, 0, count), padded.narrow(axis, 2, count)
+        return u + dispatch.regrid(change, [_doubling(extent, like=change) for extent in u.shape[-self.axes :]])

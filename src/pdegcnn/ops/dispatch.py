@@ -126,6 +126,15 @@ def resample(u: Tensor, size: int) -> Tensor:
     return torch.nn.functional.interpolate(u.flatten(1, -3), size).unflatten(1, u.shape[1:-2])
 
 
+def regrid(u: Tensor, matrices: list[Tensor]) -> Tensor:
+    """Multiply each of the last two or three axes by a constant matrix [after, before]."""
+    if _on_cpu_kernels(u):
+        return native.regrid(u, *[None] * (3 - len(matrices)), *matrices)
+    for matrix in reversed(matrices):
+        u = (u @ matrix.T).movedim(-1, -len(matrices))
+    return u
+
+
 def project(u: Tensor) -> Tensor:
     """The maximum over orientations."""
     if not _on_cpu_kernels(u):

@@ -67,8 +67,8 @@ def _strictly() -> Iterator[None]:
         yield
     finally:
         logger.removeHandler(complaints)
-    for message in (record.getMessage() for record in complaints.buffer):
-        if any(words in message for words in ("page offset", "corrupted", "failed to re", "missing")):
+        messages = " ".join(record.getMessage() for record in complaints.buffer)
+        if any(words in messages for words in ("page offset", "corrupted", "failed to re", "missing")):
             raise InputError("is damaged or cut short: some of its slices are missing.")
 
 

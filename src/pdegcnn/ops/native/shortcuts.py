@@ -24,6 +24,7 @@ for _schema in (
     "divide_backward(Tensor grad, Tensor u, Tensor divisor) -> (Tensor, Tensor)",
     "project(Tensor u) -> Tensor",
     "project_backward(Tensor grad, Tensor u, Tensor maxima) -> Tensor",
+    "regrid(Tensor u, Tensor? depth, Tensor height, Tensor width) -> Tensor",
     "resample(Tensor u, SymInt height, SymInt width) -> Tensor",
     "resample_backward(Tensor grad, SymInt height, SymInt width) -> Tensor",
 ):
@@ -84,6 +85,12 @@ def _(u: Tensor, height: int, width: int) -> Tensor:
     return u.new_empty(*u.shape[:3], height, width)
 
 
+@torch.library.register_fake("pdegcnn::regrid", lib=_library)
+def _(u: Tensor, *matrices: Tensor | None) -> Tensor:
+    size = [matrix.shape[0] for matrix in matrices if matrix is not None]
+    return u.new_empty(*u.shape[: -len(size)], *size)
+
+
 def _save_lift(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     ctx.save_for_backward(*inputs[:2])
     ctx.biased = inputs[2] is not None
@@ -131,6 +138,20 @@ def _project_backward(ctx: Any, grad: Tensor) -> Tensor:
     return native.project_backward(grad, *ctx.saved_tensors)
 
 
+def _save_regrid(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    ctx.save_for_backward(*inputs[1:])
+
+
+def _regrid_backward(ctx: Any, grad: Tensor) -> Gradients:
+    """The matrices are constants."""
+    return (
+        native.regrid(grad, *(None if matrix is None else matrix.T for matrix in ctx.saved_tensors)),
+        None,
+        None,
+        None,
+    )
+
+
 def _save_resample(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     ctx.size = inputs[0].shape[3:]
 
@@ -144,6 +165,7 @@ for _name, _backward, _save in (
     ("normalize", _normalize_backward, _save_normalize),
     ("divide", _divide_backward, _save_divide),
     ("project", _project_backward, _save_project),
+    ("regrid", _regrid_backward, _save_regrid),
     ("resample", _resample_backward, _save_resample),
 ):
     torch.library.register_autograd(f"pdegcnn::{_name}", _backward, setup_context=_save, lib=_library)
