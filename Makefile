@@ -28,16 +28,13 @@ test: lint
 	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadgroup
 
 results: env
-	rm -rf runs/results
-	$(BIN)/pdegcnn report experiments/results --planned --out runs/results
-	cp runs/results/report.md docs/results.md
-	find runs/results -name '*.png' -exec cp {} docs ';'
+	$(BIN)/python docs/update_results.py
 
 # The CPU kernels under AddressSanitizer and UBSan, with GCC on Linux.
 sanitize: env
 	PDEGCNN_CXXFLAGS="-O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all" ASAN_OPTIONS=detect_leaks=0 \
 	LD_PRELOAD="$$(c++ -print-file-name=libasan.so) $$(c++ -print-file-name=libstdc++.so)" \
-	$(BIN)/pytest --capture=sys tests/ops/test_kernels.py tests/nn/test_fused.py
+	$(BIN)/pytest --capture=sys tests/ops/test_kernels.py tests/ops/test_volumes.py tests/nn/test_fused.py
 
 # Builds, links and loads the CUDA kernels with nothing but pip's packages. It needs no GPU and no toolkit.
 CUDA_VENV ?= .venv-cuda

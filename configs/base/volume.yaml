@@ -22,4 +22,5 @@ data:
   batch_size: 2
   augment: null
 trainer:
-  max_epochs: 8
+  max_epochs: 12
+  check_val_every_n_epoch: 6

@@ -3,4 +3,4 @@
 base: base/volume_classes
 model:
   layer: cde
-  width: 16
+  width: 24

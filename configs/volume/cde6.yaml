@@ -3,4 +3,5 @@
 base: base/volume
 model:
   layer: cde
-  width: 16
+  width: 24
+  initial_velocity: 2

@@ -3,7 +3,7 @@
 base: base/volume_classes
 model:
   layer: cnn
-  width: 24
+  width: 36
   stem_width: 24
   activation: none
 optim:

@@ -3,7 +3,9 @@
 base: base/volume_classes
 model:
   layer: gcnn
-  width: 8
+  width: 6
+  stem_width: 6
+  final_width: 12
   activation: none
 optim:
   lr: 0.01

@@ -3,7 +3,7 @@
 base: base/volume
 model:
   layer: gcnn
-  width: 8
+  width: 6
   activation: none
 optim:
   lr: 0.01

@@ -96,7 +96,7 @@ def test_bench_fills_its_tables():
     assert "Did you mean 'drive/cde6'" in cli("bench", "--network", "drive/cde").err
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/library.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/library.md", "docs/volumes.md"])
 def test_the_python_examples_run(page):
     examples = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)
     assert examples

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from support import save, shared, vessels, write_masks_folder
+from support import save, shared, vessels, write_class_folders, write_masks_folder
 
 from pdegcnn import InputError
 from pdegcnn.data.catalog import open_data
@@ -69,6 +69,9 @@ def test_epochs_of_a_fixed_length_use_every_image_equally(count):
     seen = torch.cat([batch["image"][:, 0, 0, 0] for _ in range(90 // count) for batch in loader])
     assert seen.unique(return_counts=True)[1].tolist() == [5] * 18
     assert len(module.scored["train"]) == 18
+    uneven = data("classes", write_class_folders("uneven", (2, 10)), test=0, equal_classes=True)
+    assert torch.cat([batch["target"] for batch in uneven.train_dataloader()]).bincount().tolist() == [6, 6]
+    assert uneven.class_counts[0] == uneven.class_counts[1]  # or loss=balanced would weigh them twice
 
 
 @pytest.mark.parametrize("cache_mb", [1024, 1])

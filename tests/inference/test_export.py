@@ -56,7 +56,7 @@ def test_a_segmenter_of_every_layer_runs_on_any_batch_and_size():
                 u = u + (block(u) if layer.space(2) == "m2" else block(u.mean(2))[:, :, None])
             return u
 
-    network = saved("drive/cde6", "model.layer=every")
+    network = saved("drive/cde6", "model.layer=every", "model.pooling=[1]")
     assert "[batch, 3, height, width]" in succeed("export", "w.safetensors", "--out", "new/net.onnx").out
     assert set(domains(onnx.load("new/net.onnx").graph)) == {""}
     assert str(ROOT).encode() not in Path("new/net.onnx").read_bytes()

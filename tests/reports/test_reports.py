@@ -1,6 +1,7 @@
 import csv
 import json
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -146,6 +147,6 @@ def test_a_copied_run_counts_once_and_an_empty_folder_is_explained():
 
 
 def test_the_results_page_is_what_the_committed_records_give():
-    succeed("report", ROOT / "experiments" / "results", "--planned", "--out", ".")
-    assert Path("report.md").read_text() == (ROOT / "docs" / "results.md").read_text(), "run `make results`"
-    assert {path.name for path in Path().glob("*.png")} == {path.name for path in (ROOT / "docs").glob("report_*.png")}
+    page = (ROOT / "docs" / "results.md").read_text()
+    bare = re.sub(r"(?<=-->\n)(\|.*\n)*", "", page)
+    assert bare != page == runpy.run_path(ROOT / "docs" / "update_results.py")["filled"](bare), "run `make results`"

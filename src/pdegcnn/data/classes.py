@@ -1,9 +1,8 @@
 """Images that each belong to one class."""
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import torch
@@ -34,9 +33,10 @@ class _Labelled:
 
 @dataclass
 class _Stream:
-    """Epochs of `count` images, cut from one shuffled pass over the set after another."""
+    """Epochs of `count` images. The `groups` take turns, each giving one shuffled pass after another."""
 
     whole: Split
+    groups: list[list[int]]
     count: int
     seed: int
 
@@ -44,9 +44,16 @@ class _Stream:
         return self.count
 
     def batch(self, indices: Sequence[int], epoch: int) -> Batch:
-        places = [divmod(epoch * self.count + index, len(self.whole)) for index in indices]
-        orders = {n: np.random.default_rng([self.seed, n, 5]).permutation(len(self.whole)) for n in dict(places)}
-        return self.whole.batch([int(orders[number][place]) for number, place in places], epoch)
+        @cache
+        def order(group: int, number: int) -> np.ndarray:
+            return np.random.default_rng([self.seed, group, number, 5]).permutation(self.groups[group])
+
+        def image(place: int) -> int:
+            turn, group = divmod(place, len(self.groups))
+            number, within = divmod(turn, len(self.groups[group]))
+            return int(order(group, number)[within])
+
+        return self.whole.batch([image(epoch * self.count + index) for index in indices], epoch)
 
 
 def _read(survey: Survey, size: int, entry: Entry) -> tuple[Tensor]:
@@ -60,11 +67,18 @@ class ClassFolders(Folders):
 
     def _open(self) -> None:
         super()._open()
-        counts = Counter(entry.category for entry in self.survey.layout.splits.get("train", ()))
-        self.class_counts = [counts[name] for name in self.facts["classes"]]
-        self.facts["image_size"] = self.spec.image_size
-        if self.spec.images_per_epoch and "train" in self.splits:
-            self.splits["train"] = _Stream(self.splits["train"], self.spec.images_per_epoch, self.seed)
+        spec, classes = self.spec, self.facts["classes"]
+        categories = [entry.category for entry in self.survey.layout.splits.get("train", ())]
+        members: dict[str | None, list[int]] = {name: [] for name in classes}
+        for place, category in enumerate(categories):
+            members[category].append(place)
+        groups = list(members.values())
+        self.class_counts = [min(len(group), 1) if spec.equal_classes else len(group) for group in groups]
+        self.facts["image_size"] = spec.image_size
+        if categories and (spec.images_per_epoch or spec.equal_classes):
+            groups = list(filter(None, groups)) if spec.equal_classes else [list(range(len(categories)))]
+            count = spec.images_per_epoch or len(categories)
+            self.splits["train"] = _Stream(self.splits["train"], groups, count, self.seed)
 
     def subset(self, entries: Sequence[Entry]) -> _Labelled:
         numbers = {name: number for number, name in enumerate(self.facts["classes"])}

@@ -42,6 +42,7 @@ class DataSpec:
 
     image_size: int = setting(28, 8, 4096)
     images_per_epoch: int | None = setting(None, 1, 10**8)
+    equal_classes: bool = False
     rotation: float = setting(0.0, 0, 180)
     test_rotation: float | None = setting(None, 0, 180)
 

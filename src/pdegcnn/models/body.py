@@ -70,7 +70,7 @@ def _block(spec: ModelSpec, number: int, width: int, out: int, padding: Padding)
     if spec.activation != "none":
         modules[f"activation{number}"] = _ACTIVATIONS[spec.activation]()
     if names & set(spec.resample_after):
-        modules[f"resample{number}"] = Resample(spec.resample_size, spec.tail == "rings", spec.dimensions)
+        modules[f"resample{number}"] = Resample(spec.resample_size, spec.tail != "grid", spec.dimensions)
     if names & set(spec.dropout_after):
         modules[f"dropout{number}"] = _DROPOUTS[space](spec.dropout)
     return modules

@@ -17,7 +17,7 @@ from pdegcnn.models.spec import ModelSpec
 from pdegcnn.nn import BatchNorm, CakeLift, Lift, MixNorm, Projection
 from pdegcnn.nn.chain import chain
 from pdegcnn.nn.convolution import Padding
-from pdegcnn.nn.pooling import Resample, RingMeans
+from pdegcnn.nn.pooling import MeanAndMax, Resample, RingMeans
 
 _TAIL_SIZE = 5  # the side of the grid, or the number of rings, that a classifier reads
 
@@ -81,11 +81,13 @@ def _classifier(spec: ModelSpec) -> Network:
     space = find_layer(spec.layer).space(spec.dimensions)
     # Unpadded convolutions would leave nothing of a grid that is also halved.
     stem, (blocks, width) = _stem(spec, space, "valid"), build_body(spec, "same" if spec.pooling else "valid")
-    if spec.tail == "grid":
-        pooling = [Resample(_TAIL_SIZE, axes=spec.dimensions), _projection(spec, space)]
-    else:
-        pooling = [_projection(spec, space), RingMeans(_TAIL_SIZE)]
-    linear = nn.Linear(width * _TAIL_SIZE ** (spec.dimensions if spec.tail == "grid" else 1), spec.classes)
+    projection = _projection(spec, space)
+    pooling, points = {
+        "grid": ([Resample(_TAIL_SIZE, axes=spec.dimensions), projection], _TAIL_SIZE**spec.dimensions),
+        "rings": ([projection, RingMeans(_TAIL_SIZE)], _TAIL_SIZE),
+        "pooled": ([projection, MeanAndMax()], 2),
+    }[spec.tail]
+    linear = nn.Linear(width * points, spec.classes)
     return Network(spec, stem, blocks, nn.Sequential(*pooling, nn.Flatten(), nn.Dropout(spec.dropout), linear))
 
 

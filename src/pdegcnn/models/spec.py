@@ -50,7 +50,7 @@ class ModelSpec:
 
     resample_after: list[int] = setting([], -256, 256)
     resample_size: int = setting(14, 1, 4096)
-    tail: str = setting("grid", choices=("grid", "rings"))
+    tail: str = setting("grid", choices=("grid", "rings", "pooled"))
 
     network: Any = None
     size_multiple: int = setting(32, 1, 4096)

@@ -72,3 +72,10 @@ class RingMeans(nn.Module):
 
     def forward(self, u: Tensor) -> Tensor:
         return u.flatten(2) @ _rings(self.rings, *u.shape[2:], like=u)
+
+
+class MeanAndMax(nn.Module):
+    """[B, C, ...] → [B, C, 2]: how much of each channel there is, and whether there is any."""
+
+    def forward(self, u: Tensor) -> Tensor:
+        return torch.stack((u.flatten(2).mean(2), u.flatten(2).amax(2)), 2)

@@ -13,21 +13,23 @@ from pdegcnn.nn.residual import Residual
 from pdegcnn.ops import dispatch
 
 
+def _tents(extent: int, radius: int) -> Tensor:
+    """[⌈n / 2⌉, n], about each coarse point. That lies between two fine ones if n is even, and on one if n is odd."""
+    centres = (4 * torch.arange((extent + 1) // 2) + (1 - extent % 2)).double() / 2
+    return (radius - (torch.arange(extent) - centres[:, None]).abs()).relu()
+
+
 @constant
 def _halving(extent: int) -> Tensor:
-    """The matrix [⌈n / 2⌉, n]. A coarse point lies between two fine ones if n is even, and on one if n is odd."""
-    fine = torch.eye(extent, dtype=torch.float64)
-    if extent % 2:
-        fine = (torch.cat((fine[:1], fine)) + torch.cat((fine, fine[-1:]))) / 2
-    return (fine[::2] + fine[1::2]) / 2
+    weights = _tents(extent, 1 + extent % 2)
+    return weights / weights.sum(1, keepdim=True)
 
 
 @constant
 def _doubling(extent: int) -> Tensor:
-    """Linear interpolation back, [n, ⌈n / 2⌉]."""
-    coarse = torch.arange((extent + 1) // 2, dtype=torch.float64)
-    places = (torch.arange(extent) - (1 - extent % 2) / 2).clamp(0, 2 * len(coarse) - 2) / 2
-    return (1 - (places[:, None] - coarse).abs()).clamp(min=0)
+    """Linear interpolation back."""
+    weights = _tents(extent, 2).T
+    return weights / weights.sum(1, keepdim=True)
 
 
 class Halve(nn.Module):

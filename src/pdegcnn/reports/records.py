@@ -49,9 +49,9 @@ class Row:
     def mean(self, name: str | None = None) -> float:
         return statistics.fmean(self.scores(name))
 
-    def deviation(self) -> float | None:
+    def deviation(self, name: str | None = None) -> float | None:
         """The sample standard deviation, which one seed does not have."""
-        return statistics.stdev(self.scores()) if len(self.scores()) > 1 else None
+        return statistics.stdev(self.scores(name)) if len(self.scores(name)) > 1 else None
 
     @property
     def section(self) -> str:

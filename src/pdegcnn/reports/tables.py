@@ -12,7 +12,7 @@ from pdegcnn.config.spec import essentials
 from pdegcnn.reports.paper import PAPER, SEEDS
 from pdegcnn.reports.records import Results, Row
 
-_SCORE_TITLES = {
+SCORE_TITLES = {
     "dice": "Dice",
     "error": "error",
     "dice_mean": "mean Dice",
@@ -79,13 +79,13 @@ def recipe(row: Row) -> str:
 
 def _scores(title: str, rows: list[Row]) -> Table:
     headline = rows[0].headline
-    others = [name for name in _SCORE_TITLES if name != headline]
+    others = [name for name in SCORE_TITLES if name != headline]
     others += dict.fromkeys(name for row in rows for name in row.first[row.split] if name.startswith("dice/"))
-    titles = (_SCORE_TITLES.get(name) or name.replace("dice/", "Dice of ", 1) for name in others)
-    columns = ["network", "parameters", _SCORE_TITLES[headline], "seeds", *titles]
+    titles = (SCORE_TITLES.get(name) or name.replace("dice/", "Dice of ", 1) for name in others)
+    columns = ["network", "parameters", SCORE_TITLES[headline], "seeds", *titles]
     cells = []
     for row in rows:
-        published = PAPER.get(row.settings["name"])
+        published = PAPER.get(row.settings["name"]) if row.split == "test" else None
         cells.append(
             [
                 row.label,
