@@ -1,6 +1,7 @@
 """Turns nested mappings into dataclasses, through OmegaConf, with errors that name the key."""
 
 import dataclasses
+import functools
 import json
 import math
 from collections.abc import Iterator, Mapping
@@ -12,6 +13,7 @@ from omegaconf.errors import OmegaConfBaseException
 from pdegcnn.errors import InputError, suggest
 
 T = TypeVar("T")
+_structured: Any = functools.cache(OmegaConf.structured)  # which takes half of the time, and a merge leaves as it is
 
 
 def setting(default: Any, low: float | None = None, high: float | None = None, **rules: Any) -> Any:
@@ -25,7 +27,7 @@ def setting(default: Any, low: float | None = None, high: float | None = None, *
 def parse(schema: type[T], values: Mapping[str, Any], prefix: str = "") -> T:
     _check_keys(schema(), values, prefix, list(_all_keys(schema(), prefix)))
     try:
-        parsed = cast(T, OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(schema), dict(values))))
+        parsed = cast(T, OmegaConf.to_object(OmegaConf.merge(_structured(schema), dict(values))))
     except OmegaConfBaseException as error:
         raise InputError(f"{prefix}{error.full_key or 'config'}: {str(error).splitlines()[0]}") from None
     check_values(parsed, prefix)

@@ -1,6 +1,7 @@
 """Images and volumes, rotated and resized about their centres."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,6 +25,12 @@ def warp(images: Tensor, matrix: Tensor, size: Sequence[int] | None = None, outs
     affine = functional.pad(matrix.double() * into / extents[:, None], (0, 1)).to(images)
     grid = functional.affine_grid(affine.expand(len(images), -1, -1), [len(images), 1, *size], align_corners=False)
     return functional.grid_sample(images, grid, padding_mode=outside, align_corners=False)
+
+
+def crop(u: Tensor, box: Iterable[slice]) -> Tensor:
+    """A view, with a slice for each of the last axes."""
+    index: Any = (..., *box)
+    return u[index]
 
 
 def resize(images: Tensor, *size: int) -> Tensor:

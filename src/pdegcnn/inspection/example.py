@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pdegcnn.data.images import to_square, to_tensor
 from pdegcnn.data.synthetic import draw_tubes, draw_vessels
-from pdegcnn.geometry.images import resize
+from pdegcnn.geometry.images import crop, resize
 from pdegcnn.inference.inputs import read_one
 from pdegcnn.models.scale import parse_scale, scale_factor
 from pdegcnn.models.weights import Trained
@@ -30,8 +30,8 @@ def example_image(trained: Trained, path: Path | None, scale: str) -> Tensor:
     read = read_one(trained, path)
     if size:
         return to_square(read.pixels, size, read.size)[None]
-    image, crop = to_tensor(read.pixels), _CROPS[spec.dimensions]
+    image, side = to_tensor(read.pixels), _CROPS[spec.dimensions]
     factor = scale_factor(image, parse_scale(scale, trained.facts), trained.facts) or 1.0
     image = resize(image[None], *(max(1, round(extent * factor)) for extent in read.size or image.shape[1:]))
-    starts = (max(0, (extent - crop) // 2) for extent in image.shape[2:])
-    return image[..., *(slice(start, start + crop) for start in starts)]
+    starts = (max(0, (extent - side) // 2) for extent in image.shape[2:])
+    return crop(image, (slice(start, start + side) for start in starts))

@@ -8,6 +8,7 @@ from torch.nn import functional
 
 from pdegcnn._parts import PLUGIN_FILES, bind, call, offer, targets
 from pdegcnn.errors import InputError
+from pdegcnn.geometry.images import crop
 from pdegcnn.models.spec import ModelSpec
 
 
@@ -28,7 +29,7 @@ class Outside(nn.Module):
         sides = [side for extent in reversed(size) for side in (0, self.multiple - 1 - (extent - 1) % self.multiple)]
         padded = functional.pad(images, sides, "replicate")
         logits = self.network(padded)
-        return logits[..., *map(slice, size)] if logits.shape[2:] == padded.shape[2:] else logits
+        return crop(logits, map(slice, size)) if logits.shape[2:] == padded.shape[2:] else logits
 
 
 def foreign_names(spec: ModelSpec) -> list[str]:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from pdegcnn.errors import InputError
-from pdegcnn.geometry.images import resize
+from pdegcnn.geometry.images import crop, resize
 from pdegcnn.models.inputs import InputStage
 from pdegcnn.models.networks import Network
 from pdegcnn.models.reach import reach
@@ -41,13 +41,15 @@ class Segmenter:
 
     def _tiled(self, image: Tensor) -> Tensor:
         network, axes = self.network, image.dim() - 2
-        if not isinstance(network, Network) or network.spec.network or self._fits(image, axes):
+        if not isinstance(network, Network) or network.spec.network:
             return network(image)
         network.check(image)
+        if self._fits(image, axes):
+            return network(image)
         return self._run([InputStage(network.spec), network.stem, *network.blocks, network.head], image, axes)
 
     def _fits(self, u: Tensor, axes: int) -> bool:
-        return math.prod(u.shape[-axes:]) <= (self.tile or TILES.get(axes, math.inf)) ** axes
+        return math.prod(u.shape[-axes:]) <= (self.tile or TILES[axes]) ** axes
 
     def _run(self, modules: list[nn.Module], u: Tensor, axes: int) -> Tensor:
         """A coarser grid is computed whole, between two passes over the finer one.
@@ -60,16 +62,16 @@ class Segmenter:
         coarse = next((module for module in modules if isinstance(module, Coarse)), None)
         if coarse is None:
             cuts = _cuts(u.shape[-axes:], margin(modules, u, axes), side)
-            return _stitched(lambda box: chain(u[..., *box], *modules), cuts)
+            return _stitched(lambda box: chain(crop(u, box), *modules), cuts)
 
         before, after = modules[: modules.index(coarse)], modules[modules.index(coarse) + 1 :]
         halve, *inner = coarse.block.children()
         first = margin(before, u, axes) + 2
         cuts = _cuts(u.shape[-axes:], first, side, step=2)
-        change = self._run(inner, _stitched(lambda box: chain(u[..., *box], *before, halve), cuts, _halved), axes)
+        change = self._run(inner, _stitched(lambda box: chain(crop(u, box), *before, halve), cuts, _halved), axes)
 
         def join(box: Box) -> Tensor:
-            return chain(coarse.add(chain(u[..., *box], *before), change[..., *_halved(box)]), *after)
+            return chain(coarse.add(chain(crop(u, box), *before), crop(change, _halved(box))), *after)
 
         return _stitched(join, _cuts(u.shape[-axes:], first + margin(after, change, axes), side, step=2))
 
@@ -132,11 +134,11 @@ def _stitched(compute: Callable[[Box], Tensor], cuts: tuple[_Cut, ...], to: Call
     whole = None
     for spans in itertools.product(*(cut.spans() for cut in cuts)):
         read, keep, write = zip(*spans, strict=True)
-        part = compute(read)[..., *to(keep)]
+        part = crop(compute(read), to(keep))
         if whole is None:
             shape = [span.stop for span in to(tuple(slice(0, cut.extent) for cut in cuts))]
             whole = part.new_empty(*part.shape[: -len(cuts)], *shape)
-        whole[..., *to(write)] = part
+        crop(whole, to(write)).copy_(part)
         del part  # before the next is made
     assert whole is not None
     return whole

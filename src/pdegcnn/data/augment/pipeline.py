@@ -10,6 +10,7 @@ from pdegcnn._parts import function_or_instance
 from pdegcnn._randomness import borrowed, seed_all
 from pdegcnn.data.augment.transforms import AUGMENTATIONS, Tensors, move
 from pdegcnn.errors import InputError
+from pdegcnn.geometry.images import crop
 
 Augmentation = Callable[[Tensors], Tensors]
 
@@ -32,7 +33,7 @@ class Pipeline:
                 sample = {key: value[index] for key, value in batch.items()}
                 for step in self.steps:
                     sample = _checked(step(sample), step)
-                samples.append(move(sample, lambda x: x[..., *inner]) if margin else sample)
+                samples.append(move(sample, lambda x: crop(x, inner)) if margin else sample)
         return {key: torch.stack([sample[key] for sample in samples]) for key in samples[0]}
 
 

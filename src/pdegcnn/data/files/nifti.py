@@ -57,7 +57,7 @@ def as_stored(voxels: np.ndarray, grid: Grid) -> np.ndarray:
     if grid.order is None:
         return voxels
     places, signs = grid.order.astype(int).T
-    return np.flip(np.moveaxis(voxels, places, range(3)), np.flatnonzero(signs < 0))
+    return np.flip(np.moveaxis(voxels, places, range(3)), tuple(np.flatnonzero(signs < 0).tolist()))
 
 
 def write_nifti(voxels: np.ndarray, grid: Grid, like: IO[bytes], path: Path, compressed: bool) -> None:

@@ -90,7 +90,9 @@ def _cases() -> Iterator[Case]:
     yield Case(
         "convection, dilation and erosion in a volume",
         lambda u, *rest: native.evolve(u, *(x.to(u.device) for x in moves), *rest, True, sources.to(u.device))[0],
-        lambda u, weights, *costs: reference.evolve(u, tables.Shift(*moves, weights), *costs, sources),
+        lambda u, weights, dilation, erosion: reference.evolve(
+            u, tables.Shift(*moves, weights), dilation, erosion, sources
+        ),
         [eighths(-2, 2, 2, 1, 6, 3, 2, 4), eighths(0, 1, 1, 6, 2, 2, 2), *eighths(0, 3, 2, 1, 6, 5, 3, 1, 3)],
     )
     yield Case(
