@@ -1,6 +1,7 @@
 """Checks for a layer of your own."""
 
 import copy
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -9,6 +10,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from pdegcnn.errors import InputError
 from pdegcnn.geometry import se3, sphere
 from pdegcnn.geometry.spaces import SPACES, Space
 from pdegcnn.layers.plugins import find_layer
@@ -25,11 +27,16 @@ def check_layer(name: str, *, equivariant: bool | None = None, **options: Any) -
 
     It checks the output's shape, the gradients of the input and of every parameter, that saved weights restore it, and
     that it commutes with quarter turns, in each space that it declares. That last check is left out on ℝ² and ℝ³,
-    unless `equivariant` is set.
+    unless `equivariant` is set. Options that suit only its first space get a warning.
     """
     layer = find_layer(name)
     for space in layer.spaces:
-        _check_on(space, layer, equivariant, options)
+        try:
+            _check_on(space, layer, equivariant, options)
+        except InputError as error:
+            if space == layer.spaces[0] or not options:
+                raise
+            warnings.warn(f"Not checked on {SPACES[space].symbol}. {error}", stacklevel=2)
 
 
 def _check_on(space: Space, layer: Layer, equivariant: bool | None, options: dict[str, Any]) -> None:

@@ -93,7 +93,7 @@ def test_a_lone_file_is_read_as_in_training_unless_it_is_of_another_kind():
     def alone(pixels, facts, **keys):
         tifffile.imwrite("lone.tif", pixels)
         notes = []
-        image, _ = read_alone(Path("lone.tif"), Known.of(facts, 1).reader, DataSpec(**keys), notes)
+        image, *_ = read_alone(Path("lone.tif"), Known.of(facts, 1).reader, DataSpec(**keys), notes)
         return pytest.approx(unit(image).max(), abs=2e-3), "\n".join(notes)
 
     write(np.uint16(GREY * 4095))

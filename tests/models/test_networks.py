@@ -40,7 +40,7 @@ def test_terms_are_chosen_by_config():
 @pytest.mark.parametrize("name", config_names())
 def test_every_shipped_config_runs_and_trains_every_parameter(name):
     network = build_model(name)
-    size = [28 if network.spec.dimensions == 2 else 8] * network.spec.dimensions
+    size = [28 if network.spec.dimensions == 2 else 12] * network.spec.dimensions
     check_runs(network, size[0])
     network(torch.rand(2, network.spec.in_channels, *size)).square().sum().backward()
     assert all(parameter.grad.isfinite().all() for parameter in network.parameters())

@@ -18,6 +18,7 @@ def test_every_registered_layer(name):
 
 
 @pytest.mark.parametrize("name", ["cdde", "cdde_r2"])
+@pytest.mark.filterwarnings("ignore:Not checked on M₃.*full_metric")
 def test_the_pde_layers_options(name):
     check_layer(name, full_metric=True, train_alpha=True, iterations=2, time=0.7, kernel_size=3)
 

@@ -177,16 +177,20 @@ def test_doctor_says_what_is_in_use():
 )
 def test_the_kernels_compile_for_each_instruction_set_without_torch(flags):
     sources = [path for path in (ROOT / "src" / "ops_cpu").glob("*.cpp") if path.stem not in ("binding", "allocate")]
-    command = [
-        "c++",
-        "-std=c++17",
-        "-fsyntax-only",
-        "-Wall",
-        "-Werror",
-        "-Wno-psabi",
-        f"-I{ROOT / 'src' / 'ops_common'}",
+    headers = [
+        "algorithm",
+        "cmath",
+        "functional",
+        "memory",
+        "vector",
+        *["immintrin.h"] * (os.uname().machine == "x86_64"),
     ]
-    subprocess.run([*command, *flags, *sources], check=True)
+    command = ["c++", "-std=c++17", "-Wall", "-Werror", "-Wno-psabi", f"-I{ROOT / 'src' / 'ops_common'}", *flags]
+    Path("ahead.h").write_text(
+        "".join(f"#include <{name}>\n" for name in headers)
+    )  # parsing these takes most of the time
+    subprocess.run([*command, "-xc++-header", "ahead.h"], check=True)
+    subprocess.run([*command, "-fsyntax-only", "-include", "ahead.h", *sources], check=True)
 
 
 def test_the_modules_load_nothing_heavier_than_torch():

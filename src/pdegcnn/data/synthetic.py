@@ -1,5 +1,7 @@
 """Synthetic crossing vessels, generated on the spot. They need no download and resemble no patient."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from pdegcnn.data.base import Data
@@ -44,14 +46,20 @@ def draw_tubes(random: np.random.Generator, shape: tuple[int, ...] = (32, 32, 32
     return Sample((np.clip(grey[..., None], 0, 1) * 255).round().astype(np.uint8), distance < 1)
 
 
+@lru_cache(4)
+def _draw_set(seed: int, channels: int) -> list[list[Sample]]:
+    """This takes seconds, and a demo or a sweep asks for it with every run."""
+    random = np.random.default_rng(seed)
+    return [[draw_vessels(random, channels=channels) for _ in range(count)] for count in _COUNTS.values()]
+
+
 class SyntheticVessels(Data):
     kind = "synthetic"
 
     def _open(self) -> None:
         spec, channels = self.spec, self.channels
         self.scoring_batch_size, self.shuffle = 1, False
-        random = np.random.default_rng(spec.seed)
-        train, test = ([draw_vessels(random, channels=channels) for _ in range(n)] for n in _COUNTS.values())
+        train, test = _draw_set(spec.seed, channels)
         train, validation = self.hold_out(train, "validation", spec.validation)
         size, context = min(spec.patch_size, _SIZE), self.augment.context
         patches = Patches(train, size, spec.patches_per_epoch, self.seed, len(train), spec.patch_overhang, context)
