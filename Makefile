@@ -7,11 +7,10 @@ BIN := $(VENV)/bin
 env: $(VENV)/.installed
 
 # torch goes first, so that a build of it that is already at hand satisfies everything else.
-# Python compiles the few modules that are used on their first import, which is faster than pip compiling them all.
 $(VENV)/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt torch==2.13.0
-	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable ".[dev]"
+	$(BIN)/pip install --quiet --constraint constraints.txt torch==2.13.0
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
 	touch $@
 
 demo: env
@@ -24,7 +23,9 @@ lint: env
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
+# The tests start many processes, which must not each compile the package where Python may write no bytecode.
 test: lint
+	$(BIN)/python -m compileall -q src/pdegcnn
 	$(BIN)/pdegcnn doctor
 	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadgroup
 

@@ -8,6 +8,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -186,9 +187,8 @@ def test_the_kernels_compile_for_each_instruction_set_without_torch(flags):
         *["immintrin.h"] * (os.uname().machine == "x86_64"),
     ]
     command = ["c++", "-std=c++17", "-Wall", "-Werror", "-Wno-psabi", f"-I{ROOT / 'src' / 'ops_common'}", *flags]
-    Path("ahead.h").write_text(
-        "".join(f"#include <{name}>\n" for name in headers)
-    )  # parsing these takes most of the time
+    # Parsing these takes most of the time, so it is done once.
+    Path("ahead.h").write_text("".join(f"#include <{name}>\n" for name in headers))
     subprocess.run([*command, "-xc++-header", "ahead.h"], check=True)
     subprocess.run([*command, "-fsyntax-only", "-include", "ahead.h", *sources], check=True)
 
