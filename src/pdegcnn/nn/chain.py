@@ -33,6 +33,10 @@ class _Join(NamedTuple):
 
     residual: Residual
 
+    def add(self, u: Tensor, change: Tensor, overwrite: bool) -> Tensor:
+        plain = type(self.residual) is Residual and (u.shape, u.dtype) == (change.shape, change.dtype)
+        return change.add_(u) if overwrite and plain else self.residual.add(u, change)
+
 
 def chain(u: Tensor, *modules: nn.Module) -> Tensor:
     """The same as `nn.Sequential(*modules)(u)`."""
@@ -51,15 +55,9 @@ def chain(u: Tensor, *modules: nn.Module) -> Tensor:
         if step is _FORK:
             skipped.append(u)
         elif type(step) is _Join:
-            alike = was_spare and (skipped[-1].shape, skipped[-1].dtype) == (u.shape, u.dtype)
-            u = (
-                u.add_(skipped.pop())
-                if alike and type(step.residual) is Residual
-                else step.residual.add(skipped.pop(), u)
-            )
-            owned = spare = True
+            u, owned, spare = step.add(skipped.pop(), u, was_spare), True, True
         elif type(step) is nn.ReLU and was_spare and not _observed(step):
-            u, owned = u.relu_(), was_owned and not torch.is_grad_enabled()
+            u, owned = u.relu_(), was_owned
         elif type(step) is Splitting:
             if tabulated is None:
                 tabulated = tabulate([step, *(later for later in steps if type(later) is Splitting)], u)

@@ -51,4 +51,5 @@ class Coarse(Residual):
         self.axes = axes
 
     def add(self, u: Tensor, change: Tensor) -> Tensor:
-        return u + dispatch.regrid(change, [_doubling(extent, like=change) for extent in u.shape[-self.axes :]])
+        fine = dispatch.regrid(change, [_doubling(extent, like=change) for extent in u.shape[-self.axes :]])
+        return fine.add_(u) if fine.is_contiguous() and fine.dtype == u.dtype else u + fine
