@@ -1,6 +1,6 @@
 # pdegcnn sweep hippocampus data.root=Task04_Hippocampus
 description: The two parts of the hippocampus in MRI, upright and turned, in 1,200 steps each, with three seeds.
-configs: [volume/cde6, volume/cde10, volume/cnn6, volume/gcnn6]
+configs: [volume/cde6, volume/cnn6, volume/gcnn6]
 set:
   data.validation: 0.1
   data.turned: true

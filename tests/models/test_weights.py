@@ -69,7 +69,8 @@ def test_opening_weights_runs_no_code_that_they_name(saved, monkeypatch):
 @pytest.mark.parametrize("name", [name for name in bundled_names() if name.startswith("drive/")])
 def test_the_bundled_weights_find_vessels(name):
     image, label = vessels(size=96)
-    smooth = Image.fromarray(image).filter(ImageFilter.GaussianBlur(1))  # it has far more noise than a photograph
+    # It has far more noise than a photograph, which the paper's recipe is not prepared for.
+    smooth = Image.fromarray(image).filter(ImageFilter.GaussianBlur(0 if name == "drive/robust" else 1))
     found, label = load_model(name)(to_tensor(np.array(smooth))[None])[0, 0].detach().numpy() > 0, label > 0
     assert 2 * (found & label).sum() / (found.sum() + label.sum()) > 0.7
 
@@ -78,6 +79,7 @@ def test_the_bundled_weights_find_vessels(name):
 def test_the_bundled_weights_score_what_their_record_says(name):
     family, network = name.split("/")
     experiment, data, score = {"drive": ("drive", "DRIVE", "dice"), "rotnist": ("digits", "mnist", "error")}[family]
+    experiment = "robust" if network == "robust" else experiment
     record = json.loads((ROOT / f"experiments/results/{experiment}/{network}_seed=0/result.json").read_text())
     scores = evaluate(load_trained(name), name, {"data.root": str(shared(f"data/{data}"))}, "test", "auto")["scores"]
     assert scores[score] == pytest.approx(record["test"][score], abs=1.5e-4)  # one digit may flip on rounding

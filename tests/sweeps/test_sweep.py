@@ -68,7 +68,7 @@ def test_the_shipped_experiments():
         "depth": 36,
         "fast": 3,
         "rite": 9,
-        "hippocampus": 12,
+        "hippocampus": 9,
         "vessels3d": 9,
     }
     assert {point.config.epochs for point in points("drive_short")} == {10, 13}
