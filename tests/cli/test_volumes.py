@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 import tifffile
 from PIL import Image
-from support import cli, result, save_nifti, succeed, tubes
+from support import cli, result, save_nifti, succeed, tubes, write_volumes_folder
 
 import pdegcnn
 from pdegcnn.data.files.decode import decode
+from pdegcnn.training import media
 
 SMALL = ["model.width=2", "model.stem_width=2", "model.final_width=2", "model.orientations=6", "data.validation=0"]
 # Slices of 2 mm that come first in the file, a mirrored axis, and a slight tilt.
@@ -70,3 +71,12 @@ def test_volumes_are_classified():
     np.testing.assert_allclose(upright, turned, atol=1e-5)
     succeed("predict", "run", "set", "--out", "out")
     assert len(Path("out/predictions.csv").read_text().splitlines()) == 9
+
+
+def test_wandb_gets_three_slices_through_the_label(monkeypatch):
+    monkeypatch.setattr("wandb.Image", lambda picture, caption, masks: (picture, masks))
+    data = pdegcnn.data.MaskFolder(write_volumes_folder("set"), dimensions=3)
+    ((picture, masks),) = media._overlays(pdegcnn.tasks.Segmentation(pdegcnn.build_model("volume/cde6")), data, "test")
+    label = masks["label"]["mask_data"]
+    assert picture.size[::-1] == label.shape == masks["prediction"]["mask_data"].shape == (12, 10 + 10 + 12 + 4)
+    assert np.array(picture)[label == 1].min() > np.median(picture)

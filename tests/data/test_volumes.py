@@ -119,6 +119,14 @@ def test_a_label_on_another_grid_is_refused_by_name(change, message):
         survey(root, dimensions=3)
 
 
+def test_a_stack_is_not_laid_over_a_nifti_whose_axes_were_turned():
+    root = write_volumes_folder("set")
+    (root / "labels/1.nii.gz").unlink()
+    tifffile.imwrite(root / "labels/1.tif", tubes(1)[1])
+    with pytest.raises(InputError, match="labels/1.tif .* only one of them has an affine"):
+        survey(root, dimensions=3)
+
+
 def test_a_label_in_another_order_or_as_scaled_floats_is_the_same_label():
     root = write_volumes_folder("set")
     before = survey(root, dimensions=3, test=0)

@@ -35,7 +35,8 @@ def data(
         raise InputError(f"--out {out} lies in the data set, where it would be taken for one of its images.")
     changes = parse_overrides(overrides or []) | {"data.root": str(folder)}
     if config is None:
-        dimensions = changes.get("model.dimensions") or guess_dimensions(load_config("folder/cde6", changes).data)
+        dimensions = changes.get("model.dimensions") or changes.get("data.dimensions")
+        dimensions = dimensions or guess_dimensions(load_config("folder/cde6", changes).data)
         family = "volume" if dimensions == 3 else "folder"
         kind = changes.get("data.kind") or guess_kind(load_config(f"{family}/cde6", changes).data)
         config = f"{family}/cde4" if kind == "classes" else f"{family}/cde6"

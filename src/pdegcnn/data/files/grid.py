@@ -35,10 +35,12 @@ def check_volume(shape: tuple[int, ...], channels: int = 1) -> None:
 
 
 def disagreement(own: Grid, other: Grid) -> str | None:
-    """Why two grids of one shape do not overlay. A file that says nothing of its grid agrees with any."""
+    """Why two grids of one shape do not overlay. A TIFF that gives no voxel size agrees with any TIFF."""
+    if (own.affine is None) != (other.affine is None):
+        return "only one of them has an affine, so their axes cannot be matched. Save both in one format"
     if own.spacing and other.spacing and not np.allclose(own.spacing, other.spacing, rtol=1e-3, atol=0):
         return f"its voxels are {spell(own.spacing)} mm, and not {spell(other.spacing)}"
-    if own.affine is None or other.affine is None or not own.spacing:
+    if own.affine is None or not own.spacing:
         return None
     corners = np.array([(*corner, 1) for corner in itertools.product(*((0, side - 1) for side in own.shape))])
     gap = np.linalg.norm(corners @ (own.affine - other.affine).T, axis=1).max()

@@ -67,7 +67,7 @@ def guess_dimensions(spec: DataSpec) -> int:
         ]
     else:
         files = list_files(root, SUFFIXES_FOR[2] | SUFFIXES_FOR[3])
-    if any(".nii" in path.name.lower() for path in files):
+    if 3 * sum(".nii" in path.name.lower() for path in files) > len(files):  # the rest may be previews
         return 3
     try:
         grids = [decode(path, 3).grid for path in (*files[:2], *files[-2:])]
