@@ -98,6 +98,14 @@ def test_predict_decides_on_levels_for_all_its_files_and_skips_no_data():
     assert np.isfinite(found).all()
 
 
+def test_a_run_on_fewer_images_is_still_scored_on_all_that_are_asked_for():
+    for index in range(6):
+        image, label = vessels(index)
+        save(f"set/images/{index}.png", image), save(f"set/masks/{index}.png", label)
+    succeed(*TRAIN, "data.train_images=2", "out=run")
+    assert [evaluate("run", "--split", split)["images"] for split in ("train", "test", "all")] == [2, 1, 6]
+
+
 def test_a_run_never_scores_its_training_images_after_a_move():
     for index in range(10):
         image, label = vessels(index)

@@ -95,3 +95,7 @@ def test_the_checksums_are_those_of_the_real_mnist():
     root = shared("data/mnist")
     assert all(mnist._intact(root / f"{name}.gz", name) for name in mnist.SHA256)
     assert [len(split) for split in digits(root).splits.values()] == [60000, 10000]
+
+
+def test_a_few_digits_of_each_class():
+    assert digits(write_digits("root"), train_images=1).class_counts == [1] * 10

@@ -329,3 +329,21 @@ def test_a_split_is_remembered_wherever_the_files_go():
     other = survey("root", known, test=0)
     assert stems(other.layout) == {"train": list("0123")}
     assert "Left out: 1 image that the run trained on." in other.notes
+
+
+def test_fewer_training_images_are_nested_and_leave_the_other_splits_alone():
+    write("images/{}.png", "masks/{}.png", "0123456789")
+    one, three, whole = (stems(survey("root", validation=0.25, train_images=count).layout) for count in (1, 3, None))
+    assert [len(split["train"]) for split in (one, three, whole)] == [1, 3, 6]
+    assert set(one.pop("train")) < set(three.pop("train")) < set(whole.pop("train"))
+    assert one == three == whole
+    with pytest.raises(InputError, match="data.train_images=7, but training has only 6"):
+        survey("root", validation=0.25, train_images=7).check()
+
+
+def test_each_class_gives_that_many_training_images():
+    write("cats/{}.png", numbers="012345"), write("dogs/{}.png", numbers="678")
+    chosen = survey("root", kind="classes", test=0, train_images=2).layout.splits["train"]
+    assert sorted(entry.category for entry in chosen) == ["cats", "cats", "dogs", "dogs"]
+    with pytest.raises(InputError, match="only 3 of class dogs"):
+        survey("root", kind="classes", test=0, train_images=4).check()

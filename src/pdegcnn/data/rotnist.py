@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from pdegcnn.data.base import Data
+from pdegcnn.data.layouts.holdout import take_few
 from pdegcnn.data.loaders import Batch
 from pdegcnn.data.mnist import read_mnist
 from pdegcnn.errors import InputError
@@ -50,6 +51,7 @@ class RotNIST(Data):
                 torch.from_numpy(images)[:, None], torch.from_numpy(labels).long(), torch.from_numpy(angles)
             )
         train, validation = self.hold_out(range(len(digits["train"])), "validation", spec.validation)
+        train = take_few(train, spec, digits["train"].labels.tolist().__getitem__)
         self.splits = {"train": digits["train"].subset(train), "test": digits["test"]}
         if validation:
             self.splits["validation"] = digits["train"].subset(validation)

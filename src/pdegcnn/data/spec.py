@@ -28,6 +28,7 @@ class DataSpec:
     batch_size: int = setting(8, 1)
     validation: float = setting(0.0, 0, below=1)
     test: float = setting(0.2, 0, below=1)
+    train_images: int | None = setting(None, 1)
     seed: int = setting(0, 0, 2**32 - 1)
     workers: int = setting(0, 0, 256)
     cache_mb: int = setting(1024, 0)

@@ -5,6 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from pdegcnn.data.base import Data
+from pdegcnn.data.layouts.holdout import take_few
 from pdegcnn.data.patches import Patches, Sample, WholeImages
 
 _SIZE = 128
@@ -61,6 +62,7 @@ class SyntheticVessels(Data):
         self.scoring_batch_size, self.shuffle = 1, False
         train, test = _draw_set(spec.seed, channels)
         train, validation = self.hold_out(train, "validation", spec.validation)
+        train = take_few(train, spec)
         size, context = min(spec.patch_size, _SIZE), self.augment.context
         patches = Patches(train, size, spec.patches_per_epoch, self.seed, len(train), spec.patch_overhang, context)
         patches.anywhere = spec.patch_anywhere

@@ -25,6 +25,8 @@ def open_scored(trained: Trained, source: str, changes: dict[str, Any], everythi
     run = Path(source).expanduser()
     run = run.parent if run.name == FILE_NAME else run
     stored = _stored_keys(trained, run, changes)
+    if everything:
+        stored.pop("train_images", None)
     record = DataRecord.read(run) if stored and not everything else None
     memory = record.splits if record else None
 

@@ -1,7 +1,7 @@
 """The splits that a set does not bring, drawn from its training images."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -21,6 +21,20 @@ def hold_out(items: Sequence[T], key: str, fraction: float, seed: int) -> tuple[
         raise InputError(f"data.{key}={fraction} leaves none of the {len(items)} images for training.")
     held = set(np.random.default_rng([seed, len(key)]).permutation(len(items))[:count].tolist())
     return [x for i, x in enumerate(items) if i not in held], [x for i, x in enumerate(items) if i in held]
+
+
+def take_few(items: Sequence[T], spec: DataSpec, category: Callable[[T], Hashable] = lambda _: None) -> list[T]:
+    """data.train_images of each category. A larger number keeps the images of a smaller one."""
+    if (count := spec.train_images) is None:
+        return list(items)
+    members = defaultdict(list)
+    for place in np.random.default_rng([spec.seed, 0]).permutation(len(items)):
+        members[category(items[place])].append(place)
+    for name, places in members.items():
+        if len(places) < count:
+            of = "" if name is None else f" of class {name}"
+            raise InputError(f"data.train_images={count}, but training has only {len(places)}{of}.")
+    return [items[place] for place in sorted(place for places in members.values() for place in places[:count])]
 
 
 def drop_unlabelled(layout: Layout) -> bool:
@@ -58,4 +72,6 @@ def divide(layout: Layout, spec: DataSpec) -> None:
                 for entries in classes.values()
             ]
             splits["train"], splits[split] = ([entry for part in parts for entry in part[i]] for i in range(2))
+    if "train" in splits:
+        splits["train"] = take_few(splits["train"], spec, lambda entry: entry.category)
     layout.splits = {split: entries for split, entries in splits.items() if entries}
