@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
+from scipy import ndimage
 from support import TINY, cli, save, succeed, vessels, write_masks_folder
 
-from pdegcnn import build_model, load_model
+from pdegcnn import InputError, build_model, load_model
 from pdegcnn.data.images import to_tensor
 from pdegcnn.inference import outputs, predict
-from pdegcnn.models.scale import field_of_view_diameter
+from pdegcnn.models.surround import field_of_view_diameter
+from pdegcnn.models.tiling import Segmenter
 from pdegcnn.models.weights import save_weights
 
 IMAGE = vessels(size=48)[0][:40]
@@ -150,3 +152,30 @@ def test_a_classifier_trains_on_folders_predicts_a_table_and_scores_a_subset_of_
     assert "error 0.0000" in succeed("evaluate", "run", "data.root=more").out
     save("more/blue/0.png", IMAGE)
     assert "but not blue" in cli("evaluate", "run", "data.root=more").err
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+@pytest.mark.parametrize("ground", [0, 6, 40])
+def test_nothing_is_marked_outside_the_field_of_view_and_everything_may_be_inside(classes, ground):
+    network = build_model("drive/robust", "model.depth=3", f"model.mask_classes={classes}").eval()
+    network.head[1].bias.data[-1] = 1000  # it marks all that it sees
+    disc = retina(150, 140, 200)[..., 0] > 100
+    image = np.where(disc[..., None], [200, 90, 40], ground).astype(np.uint8)
+    image[60:80, 25:50] = np.where(disc[60:80, 25:50, None], ground, image[60:80, 25:50])  # a lesion at the rim
+    image[:10, :12], image[130, :] = 255, np.maximum(image[130, :], 90)  # lettering, and a frame's line
+    if not ground:
+        image[:, 155:] //= 12  # a badly lit side
+
+    def marked(pixels):
+        logits = Segmenter(network)(to_tensor(pixels)[None])[0]
+        return (logits[0] > 0 if classes == 2 else logits.argmax(0) > 0).numpy()
+
+    assert not marked(image)[~ndimage.binary_dilation(disc)].any()
+    assert marked(image)[ndimage.binary_erosion(disc, iterations=2)].all()
+    assert marked(IMAGE).all()  # it has no disc
+
+
+@pytest.mark.parametrize("config", ["volume/cde6", "rotnist/cde4"])
+def test_only_photographs_have_a_surround(config):
+    with pytest.raises(InputError, match="model.clear_surround"):
+        build_model(config, "model.clear_surround=true")

@@ -14,7 +14,7 @@ from pdegcnn.data.layouts.entries import Entry
 from pdegcnn.data.patches import Patches, Sample, WholeImages
 from pdegcnn.data.survey.survey import Survey
 from pdegcnn.geometry.images import move_labels, resize
-from pdegcnn.models.scale import field_of_view_diameter
+from pdegcnn.models.surround import field_of_view_diameter
 
 _LARGEST_POOL = 32
 

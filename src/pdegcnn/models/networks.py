@@ -44,6 +44,8 @@ class Network(nn.Module):
 def assemble(spec: ModelSpec) -> Network:
     if spec.input_mix and len(spec.input_mix) != spec.in_channels:
         raise InputError(f"model.input_mix needs a share for each of {spec.in_channels} channels: {spec.input_mix}.")
+    if spec.clear_surround and (spec.dimensions, spec.task) != (2, "segmentation"):
+        raise InputError("model.clear_surround is for segmenting photographs, not for volumes or classifiers.")
     if spec.network is not None:
         return Network(spec, nn.Identity(), nn.Sequential(Outside(spec)), nn.Identity())
     return {"segmenter": _segmenter, "classifier": _classifier, "lenet5": _lenet5}[spec.architecture](spec)

@@ -6,29 +6,10 @@ from typing import Any
 from torch import Tensor
 
 from pdegcnn.errors import InputError
+from pdegcnn.models.surround import field_of_view_diameter
 
 _CLOSE_ENOUGH = 1.1  # resampling blurs, so a smaller difference in scale is left alone
 _FACTORS = (1 / 64, 8)
-
-
-def field_of_view_diameter(image: Tensor) -> float | None:
-    """The width in pixels of the bright disc in an image [C, H, W], or None if there is no disc on a dark ground."""
-    step = max(1, min(image.shape[1:]) // 256)
-    brightness = image[:, ::step, ::step].amax(0)
-    height, width = (max(1, extent // 32) for extent in brightness.shape)
-    corners = [
-        brightness[y, x].median()
-        for y in (slice(height), slice(-height, None))
-        for x in (slice(width), slice(-width, None))
-    ]
-    ground, level = sorted(corners)[2], brightness.flatten().quantile(0.9)  # one corner may hold a label
-    if ground >= 0.35 * level:
-        return None
-    bright = brightness > ground + 0.15 * (level - ground)
-    # The longest chord, since many cameras cut off the top and the bottom.
-    diameter = int(max(bright.sum(0).max(), bright.sum(1).max()))
-    filled = int(bright.sum()) / (diameter * min(diameter, *bright.shape))
-    return float(diameter * step) if filled > 0.6 else None
 
 
 def parse_scale(text: str, facts: dict[str, Any]) -> float | str:

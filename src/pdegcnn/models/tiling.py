@@ -13,6 +13,7 @@ from pdegcnn.geometry.images import crop, resize
 from pdegcnn.models.inputs import InputStage
 from pdegcnn.models.networks import Network
 from pdegcnn.models.reach import reach
+from pdegcnn.models.surround import clear_surround
 from pdegcnn.nn.chain import chain
 from pdegcnn.nn.pyramid import Coarse
 
@@ -37,6 +38,8 @@ class Segmenter:
         logits = self._tiled(scaled).float()
         if logits.shape[2:] != scaled.shape[2:]:
             raise InputError(f"The network maps {list(scaled.shape)} to {list(logits.shape)}, and not to a mask.")
+        if isinstance(self.network, Network) and self.network.spec.clear_surround:
+            clear_surround(logits, scaled)
         return resize(logits, *image.shape[2:])
 
     def _tiled(self, image: Tensor) -> Tensor:
