@@ -1,31 +1,27 @@
-"""What training and scoring look like for any task."""
+"""How any task is put together and trained."""
 
 import dataclasses
-import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, ClassVar
 
 import torch
-from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
-from torch.utils.data import DistributedSampler
-from torchmetrics import MeanMetric, Metric, SumMetric
 
 from pdegcnn._parts import Names, function_or_instance
 from pdegcnn._schema import parse
-from pdegcnn.data.loaders import Batch
 from pdegcnn.data.outside import as_batch
 from pdegcnn.errors import InputError
 from pdegcnn.models.networks import Network, assemble
 from pdegcnn.models.spec import ModelSpec
 from pdegcnn.tasks import optimizers
+from pdegcnn.tasks.scoring import Scoring, widened
 from pdegcnn.tasks.spec import OptimSpec
 
 
-class Task(LightningModule):
+class Task(Scoring):
     """Logs `train/loss`, and `validation/NAME` and `test/NAME` for each score.
 
     Args:
@@ -37,8 +33,7 @@ class Task(LightningModule):
         optim: any other keys of a config's `optim` section, such as `lr`, `interval` or `rates`.
     """
 
-    headline: ClassVar[str]  # the score that the progress bar shows, and that picks the best epoch
-    rising: ClassVar[str]  # the same, as a score that is better when higher
+    rising: ClassVar[str]  # the headline, as a score that is better when higher
     losses: ClassVar[Names]
 
     def __init__(
@@ -68,10 +63,6 @@ class Task(LightningModule):
             parameter.requires_grad &= factor > 0
 
         self.pace = 1.0  # how many of the schedule's steps one of the run's is worth
-        self.scores: dict[str, float] = {}  # of the last validation or test, in double precision
-        self.prefix = ""  # of their names
-        self.seconds = 0.0  # that the network took for it
-        self.metric: Metric | None = None
 
     def _remember(self, parts: dict[str, Any], optim: dict[str, Any]) -> None:
         """A checkpoint holds names and numbers, and never code."""
@@ -87,24 +78,6 @@ class Task(LightningModule):
         if "loss" in self._lost:
             checkpoint["state_dict"] = {k: v for k, v in checkpoint["state_dict"].items() if not k.startswith("loss.")}
 
-    # What a task defines.
-
-    def criterion(self, logits: Tensor, target: Tensor) -> Tensor:
-        """The loss, for a target as the loader gave it."""
-        raise NotImplementedError
-
-    def infer(self, images: Tensor) -> Tensor:
-        return self.network(images)
-
-    def score(self, logits: Tensor, batch: Batch) -> None:
-        """Add these samples to `metric`, which the first batch makes. There may be none."""
-        raise NotImplementedError
-
-    def summarize(self) -> dict[str, float]:
-        raise NotImplementedError
-
-    # Training.
-
     def forward(self, images: Tensor) -> Tensor:
         return self.network(images)
 
@@ -116,7 +89,7 @@ class Task(LightningModule):
 
     def training_step(self, batch: Any) -> Tensor:
         batch = as_batch(batch)
-        loss = self.criterion(_widened(self(batch["image"])), batch["target"])
+        loss = self.criterion(widened(self(batch["image"])), batch["target"])
         if self.optim.l2:
             loss = loss + self.optim.l2 / 2 * torch.cat([p.flatten() for p in self.parameters()]).square().sum()
         self.log("train/loss", loss, prog_bar=True, on_step=False, on_epoch=True, sync_dist=True, batch_size=1)
@@ -144,69 +117,8 @@ class Task(LightningModule):
         for _ in range(round(done * self.pace) - round((done - 1) * self.pace)):
             scheduler.step()
 
-    # Scoring.
-
-    def on_validation_epoch_start(self) -> None:
-        self.metric, self._seen = None, 0
-        self._clock, self._mean_loss = SumMetric().to(self.device), MeanMetric("disable").to(self.device)
-
-    def validation_step(self, batch: Any) -> None:
-        batch = as_batch(batch)
-        counts, start = batch["counts"] if "counts" in batch else self._counts(len(batch["image"])), self._now()
-        logits = _widened(self.infer(batch["image"]))
-        self._clock.update((self._now() - start) * counts.float().mean())
-        counted = {key: batch[key][counts] for key in ("target", "fov", "original") if key in batch}
-        logits = logits[counts]
-        self.score(logits, counted)
-        if self.trainer.state.fn != "test":
-            self._mean_loss.update(self.criterion(logits, counted["target"]) if len(logits) else 0, len(logits))
-
-    def on_validation_epoch_end(self) -> None:
-        split = "test" if self.trainer.testing else "validation"
-        self.scores = {self.prefix + name: value for name, value in self.summarize().items()}
-        self.seconds = float(self._clock.compute())
-        logged = self.scores if split == "test" else self.scores | {"loss": float(self._mean_loss.compute())}
-        for name, value in logged.items():  # the metrics have already gathered every rank's samples
-            self.log(f"{split}/{name}", value, prog_bar=name == self.headline, sync_dist=True, reduce_fx="max")
-
-    def on_test_epoch_start(self) -> None:
-        self.on_validation_epoch_start()
-
-    def test_step(self, batch: Any) -> None:
-        self.validation_step(batch)
-
-    def on_test_epoch_end(self) -> None:
-        self.on_validation_epoch_end()
-
-    def predict_step(self, batch: Any) -> Tensor:
-        """The probability of each class, or of the foreground if there is one logit. The batch needs no target."""
-        images = batch if isinstance(batch, Tensor) else batch["image" if isinstance(batch, Mapping) else 0]
-        logits = _widened(self.infer(images))
-        return logits.sigmoid() if logits.shape[1] == 1 else logits.softmax(1)
-
-    def _counts(self, size: int) -> Tensor:
-        """Which samples of a foreign batch are not the repeats that a DistributedSampler fills the ranks up with."""
-        loaders: Any = self.trainer.test_dataloaders if self.trainer.testing else self.trainer.val_dataloaders
-        sampler = getattr(loaders[0] if isinstance(loaders, list | tuple) else loaders, "sampler", None)
-        places = torch.arange(self._seen, self._seen + size, device=self.device)
-        self._seen += size
-        if isinstance(sampler, DistributedSampler):
-            return places * sampler.num_replicas + sampler.rank < len(sampler.dataset)  # type: ignore[arg-type]
-        return places >= 0
-
     def _of_data(self, name: str, default: Any = None) -> Any:
         return getattr(getattr(self.trainer, "datamodule", None), name, default)
-
-    def _now(self) -> float:
-        if self.device.type == "cuda":
-            torch.cuda.synchronize(self.device)
-        return time.perf_counter()
-
-
-def _widened(logits: Tensor) -> Tensor:
-    if not isinstance(logits, Tensor):
-        raise InputError(f"The network must return a tensor of logits, not a {type(logits).__name__}.")
-    return logits.to(torch.promote_types(logits.dtype, torch.float32))
 
 
 def _ours(name: Any) -> str | None:
