@@ -22,5 +22,5 @@ data:
   batch_size: 2
   augment: null
 trainer:
-  max_epochs: 12
-  check_val_every_n_epoch: 6
+  max_epochs: 30
+  check_val_every_n_epoch: 10
