@@ -1,5 +1,5 @@
 # pdegcnn train drive/tuned data.root=DRIVE
-# Ten layers with skips, in 14,000 steps of the tuned recipe.
+# Ten layers with skips, in 24,000 steps of the tuned recipe.
 base: drive/fast
 loss: {_target_: cross_entropy_dice, weight: [1, 1.4]}
 model:
@@ -9,4 +9,4 @@ model:
 optim:
   lr: 0.025
 trainer:
-  max_epochs: 70
+  max_epochs: 120

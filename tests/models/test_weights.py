@@ -79,7 +79,7 @@ def test_the_bundled_weights_find_vessels(name):
 def test_the_bundled_weights_score_what_their_record_says(name):
     family, network = name.split("/")
     experiment, data, score = {"drive": ("drive", "DRIVE", "dice"), "rotnist": ("digits", "mnist", "error")}[family]
-    experiment = "robust" if network == "robust" else experiment
+    experiment = network if network in ("robust", "tuned") else experiment
     record = json.loads((ROOT / f"experiments/results/{experiment}/{network}_seed=0/result.json").read_text())
     scores = evaluate(load_trained(name), name, {"data.root": str(shared(f"data/{data}"))}, "test", "auto")["scores"]
     assert scores[score] == pytest.approx(record["test"][score], abs=1.5e-4)  # one digit may flip on rounding
