@@ -66,13 +66,18 @@ def test_the_shipped_experiments():
         "paper": 90,
         "alpha": 24,
         "depth": 36,
-        "fast": 3,
+        "fast": 12,
+        "fast_rates": 12,
+        "fast_alpha": 15,
+        "fast_depth": 24,
+        "fast_images": 27,
         "rite": 9,
         "hippocampus": 9,
         "vessels3d": 9,
     }
     assert {point.config.epochs for point in points("drive_short")} == {10, 13}
-    assert not any(point.config.test for point in points("alpha") + points("depth"))
+    choosing = ["alpha", "depth", *(name for name in counts if name.startswith("fast_"))]
+    assert not any(point.config.test for name in choosing for point in points(name))
     assert [point.config.optim.lr for point in points("digits_rotated", "seed=0")] == [0.004, 0.01, 0.05, 0.05]
     assert {point.config.optim.lr for point in points("digits_rotated", "optim.lr=0.1")} == {0.1}
 

@@ -16,7 +16,7 @@ from pdegcnn.reports.formats import cell_text
 from pdegcnn.reports.paper import PAPER
 from pdegcnn.reports.records import Row
 
-_AXES = {"model.alpha": "α", "model.depth": "depth"}
+_AXES = {"model.alpha": "α", "model.depth": "depth", "data.train_images": "training images"}
 
 
 class Plot(NamedTuple):
@@ -114,7 +114,7 @@ def _curves(rows: list[Row]) -> Figure:
 def _against(rows: list[Row], key: str, name: str) -> Figure | None:
     """A line through each set of rows that differ only in `key`."""
     lines = defaultdict(list)
-    for row in rows:
+    for row in (row for row in rows if row.settings.get(key) is not None):
         lines[str(sorted((k, str(v)) for k, v in row.settings.items() if k != key))].append(row)
     swept = [sorted(line, key=lambda row: row.settings[key]) for line in lines.values() if len(line) > 1]
     if not swept:
