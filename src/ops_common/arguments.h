@@ -28,13 +28,16 @@ inline Tensor checked(const Tensor& tensor, const char* name, at::IntArrayRef sh
   return tensor.contiguous();
 }
 
-// Only operators that take `sources` have a depth, and it is `deep` if they are given.
+// An operator with a stencil takes u for `deep` if it is given `sources`.
 inline Volume volume_of(const Tensor& u, bool deep = false) {
   TORCH_CHECK_VALUE(u.dim() == 5 + deep, "u must have ", 5 + deep, " dimensions, not shape ", u.sizes());
   const int64_t depth = deep ? u.size(3) : 1, points = u.size(2) * depth * u.size(-2) * u.size(-1);
   TORCH_CHECK_VALUE(points > 0 && points < (1 << 30), "a channel of u must hold 1 to 2^30 points, not ", points);
   return {u.size(0), u.size(1), int(u.size(2)), int(u.size(-2)), int(u.size(-1)), int(depth)};
 }
+
+// For an operator without one.
+inline Volume any_volume_of(const Tensor& u) { return volume_of(u, u.dim() == 6); }
 
 inline std::vector<int64_t> shape_of(const Volume& v, bool deep = false) {
   if (deep) return {v.batch, v.channels, v.orientations, v.depth, v.height, v.width};
@@ -158,7 +161,7 @@ struct MixArguments {
   Tensor u, weight, gain;
 
   MixArguments(const Tensor& u_, const MaybeTensor& weight_, const Tensor& gain_)
-      : out(volume_of(u_)), u(u_.contiguous()) {
+      : out(any_volume_of(u_)), u(u_.contiguous()) {
     if (weight_) {
       out.channels = gain_.numel();
       weight = checked(*weight_, "weight", {out.channels, u.size(1)}, table_type(u), u);
@@ -166,6 +169,8 @@ struct MixArguments {
     TORCH_CHECK_VALUE(out.channels > 0 && u.size(1) > 0, "u and the result must have channels");
     gain = per_channel(gain_, "gain");
   }
+
+  std::vector<int64_t> shape() const { return shape_of(out, u.dim() == 6); }
 
   Tensor per_channel(const Tensor& values, const char* name) const {
     return checked(values, name, {out.channels}, table_type(u), u);

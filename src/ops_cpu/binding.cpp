@@ -125,7 +125,7 @@ struct Mixing : MixArguments {
 
 Tensors3 normalize_op(const Tensor& u, const MaybeTensor& weight, const Tensor& gain, const Tensor& bias_, double eps) {
   const Mixing arguments(u, weight, gain);
-  const Tensor bias = arguments.per_channel(bias_, "bias"), out = allocate(shape_of(arguments.out), u.scalar_type());
+  const Tensor bias = arguments.per_channel(bias_, "bias"), out = allocate(arguments.shape(), u.scalar_type());
   const Tensor moments = at::empty({2, out.size(1)}, u.options());
   const Tensor statistics = at::empty({arguments.statistics_size()}, at::kDouble);
   PDEGCNN_DISPATCH(
@@ -137,7 +137,7 @@ Tensors3 normalize_op(const Tensor& u, const MaybeTensor& weight, const Tensor& 
 Tensors4 normalize_backward_op(const Tensor& grad_, const Tensor& u, const MaybeTensor& weight, const Tensor& gain,
                                const Tensor& statistics_) {
   const Mixing arguments(u, weight, gain);
-  const Tensor grad = checked(grad_, "grad", shape_of(arguments.out), u.scalar_type(), u);
+  const Tensor grad = checked(grad_, "grad", arguments.shape(), u.scalar_type(), u);
   const Tensor statistics = checked(statistics_, "statistics", {arguments.statistics_size()}, at::kDouble, u);
   const Tensor grad_u = allocate(u.sizes(), u.scalar_type()), grad_weight = zero_gradient(arguments.weight, u);
   const Tensor grad_gain = zero_gradient(gain, u), grad_bias = zero_gradient(gain, u);
@@ -158,7 +158,7 @@ void affine_into(const Tensor& out, const Mixing& arguments, const Tensor& bias_
 
 Tensor channel_affine_op(const Tensor& u, const MaybeTensor& weight, const Tensor& gain, const Tensor& bias) {
   const Mixing arguments(u, weight, gain);
-  const Tensor out = allocate(shape_of(arguments.out), u.scalar_type());
+  const Tensor out = allocate(arguments.shape(), u.scalar_type());
   affine_into(out, arguments, bias);
   return out;
 }
@@ -194,19 +194,17 @@ std::tuple<Tensor, Tensor> divide_backward_op(const Tensor& grad_, const Tensor&
 }
 
 Tensor project_op(const Tensor& u_) {
-  const Volume volume = volume_of(u_);
-  const Tensor u = u_.contiguous();
-  const Tensor out = allocate({volume.batch, volume.channels, volume.height, volume.width}, u.scalar_type());
+  const Volume volume = any_volume_of(u_);
+  const Tensor u = u_.contiguous(), out = allocate(u.select(2, 0).sizes(), u.scalar_type());
   PDEGCNN_DISPATCH(u, "project", project(volume, pointer<T>(u), pointer<T>(out)));
   return out;
 }
 
 Tensor project_backward_op(const Tensor& grad_, const Tensor& u_, const Tensor& maxima_) {
-  const Volume volume = volume_of(u_);
-  const int64_t shape[] = {volume.batch, volume.channels, volume.height, volume.width};
-  const Tensor u = u_.contiguous(), grad = checked(grad_, "grad", shape, u.scalar_type(), u);
-  const Tensor maxima = checked(maxima_, "maxima", shape, u.scalar_type(), u),
-               out = allocate(u.sizes(), u.scalar_type());
+  const Volume volume = any_volume_of(u_);
+  const Tensor u = u_.contiguous(), grad = checked(grad_, "grad", u.select(2, 0).sizes(), u.scalar_type(), u);
+  const Tensor maxima = checked(maxima_, "maxima", grad.sizes(), u.scalar_type(), u);
+  const Tensor out = allocate(u.sizes(), u.scalar_type());
   PDEGCNN_DISPATCH(u, "project_backward",
                    project_backward(volume, pointer<T>(grad), pointer<T>(u), pointer<T>(maxima), pointer<T>(out)));
   return out;

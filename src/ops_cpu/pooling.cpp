@@ -7,15 +7,15 @@ namespace pdegcnn::cpu {
 template <class T>
 void project(const Volume& volume, const T* u, T* maxima) {
   constexpr int64_t kRun = 4096;  // of the maxima, which stay in the first-level cache
-  const int64_t plane = volume.plane(), runs = ceil_div(plane, kRun);
+  const int64_t grid = volume.grid(), runs = ceil_div(grid, kRun);
   parallel(volume.batch * volume.channels * runs, [&](Tasks& tasks) {
     for (int64_t task; tasks.take(task);) {
-      const int64_t index = task / runs, start = task % runs * kRun, length = std::min(kRun, plane - start);
+      const int64_t index = task / runs, start = task % runs * kRun, length = std::min(kRun, grid - start);
       const T* from = u + index * volume.channel() + start;
-      T* top = maxima + index * plane + start;
+      T* top = maxima + index * grid + start;
       std::copy_n(from, length, top);
       for (int o = 1; o < volume.orientations; ++o) {
-        from += plane;
+        from += grid;
         for (int64_t i = 0; i < length; ++i) top[i] = ((from[i] > top[i]) | (from[i] != from[i])) ? from[i] : top[i];
       }
     }
@@ -26,18 +26,18 @@ void project(const Volume& volume, const T* u, T* maxima) {
 template <class T>
 void project_backward(const Volume& volume, const T* grad, const T* u, const T* maxima, T* grad_u) {
   parallel(volume.batch * volume.channels, [&](Tasks& tasks) {
-    const int64_t plane = volume.plane(), orientations = volume.orientations;
-    Scratch<T> shares(plane);
+    const int64_t grid = volume.grid(), orientations = volume.orientations;
+    Scratch<T> shares(grid);
     for (int64_t index; tasks.take(index);) {
-      const T *top = maxima + index * plane, *from = u + index * volume.channel();
+      const T *top = maxima + index * grid, *from = u + index * volume.channel();
       T *to = grad_u + index * volume.channel(), *share = shares.data();
       shares.fill(0);
       for (int o = 0; o < orientations; ++o)
-        for (int64_t i = 0; i < plane; ++i) share[i] += from[o * plane + i] == top[i] ? T{1} : T{0};
-      for (int64_t i = 0; i < plane; ++i) share[i] = grad[index * plane + i] / share[i];
+        for (int64_t i = 0; i < grid; ++i) share[i] += from[o * grid + i] == top[i] ? T{1} : T{0};
+      for (int64_t i = 0; i < grid; ++i) share[i] = grad[index * grid + i] / share[i];
       for (int o = 0; o < orientations; ++o)
-        for (int64_t i = 0; i < plane; ++i)
-          to[o * plane + i] = share[i] * (from[o * plane + i] == top[i] ? T{1} : T{0});
+        for (int64_t i = 0; i < grid; ++i)
+          to[o * grid + i] = share[i] * (from[o * grid + i] == top[i] ? T{1} : T{0});
     }
   });
 }

@@ -1,7 +1,7 @@
-// A sparse matrix along each spatial axis, which halves a grid or interpolates it back.
+// A banded matrix along each spatial axis, which halves a grid or interpolates it back.
 //
-// A task is one grid, whose steps stay in cache. Depth and height move whole rows as vectors. The width goes point by
-// point, so it is done where the grid is smallest.
+// A task is one grid, whose steps stay in cache. Depth and height move whole rows as vectors. The width has to multiply
+// some of the zeros too, so it is done where the grid is smallest.
 #include <array>
 #include <vector>
 
@@ -12,26 +12,35 @@ namespace pdegcnn::cpu {
 namespace {
 
 template <class T>
-class Sparse {
+class Banded {
  public:
-  explicit Sparse(const Matrix<T>& matrix) : rows_(matrix.rows), columns_(matrix.columns) {
+  explicit Banded(const Matrix<T>& matrix)
+      : rows_(matrix.rows),
+        columns_(matrix.columns),
+        transposed_(int64_t{rows_} * columns_),
+        begins_(rows_, columns_),
+        ends_(rows_, 0) {
     for (int row = 0; row < rows_; ++row) {
-      for (int column = 0; column < columns_; ++column)
-        if (const T weight = matrix.data[int64_t{row} * columns_ + column]) entries_.push_back({column, weight});
-      ends_.push_back(entries_.size());
+      for (int column = 0; column < columns_; ++column) {
+        if (const T weight = matrix.data[int64_t{row} * columns_ + column]) {
+          transposed_[int64_t{column} * rows_ + row] = weight;
+          begins_[row] = std::min(begins_[row], column), ends_[row] = column + 1;
+        }
+      }
     }
   }
 
   // [outer, columns, inner] → [outer, rows, inner]
   void apply(const T* from, int64_t outer, int inner, T* to) const {
+    if (inner == 1 && outer >= kLines) return apply_last(from, outer, to);
     with_lanes<T>(inner, [&](auto lanes) {
       using V = Vec<T, lanes>;
       for (int64_t i = 0; i < outer; ++i, from += int64_t{columns_} * inner) {
-        for (int row = 0, begin = 0; row < rows_; begin = ends_[row++], to += inner) {
+        for (int row = 0; row < rows_; ++row, to += inner) {
           PDEGCNN_FOR_BLOCKS (x, inner, lanes) {
             V sum = {};
-            for (int k = begin; k < ends_[row]; ++k)
-              sum += entries_[k].weight * load<V>(from + int64_t{entries_[k].column} * inner + x);
+            for (int64_t k = begins_[row]; k < ends_[row]; ++k)
+              sum += transposed_[k * rows_ + row] * load<V>(from + k * inner + x);
             store(to + x, sum);
           }
         }
@@ -40,13 +49,32 @@ class Sparse {
   }
 
  private:
-  struct Entry {
-    int column;
-    T weight;
-  };
+  static constexpr int kLines = 4;
+
+  // On the last axis, a vector is several of the matrix's rows.
+  void apply_last(const T* from, int outer, T* to) const {
+    with_lanes<T>(rows_, [&](auto lanes) {
+      using V = Vec<T, lanes>;
+      PDEGCNN_FOR_BLOCKS (row, rows_, lanes) {
+        const int begin = *std::min_element(&begins_[row], &begins_[row] + lanes);
+        const int end = *std::max_element(&ends_[row], &ends_[row] + lanes);
+        PDEGCNN_FOR_BLOCKS (line, outer, kLines) {
+          V sums[kLines] = {};
+          for (int64_t k = begin; k < end; ++k) {
+            const V weights = load<V>(&transposed_[k * rows_ + row]);
+            PDEGCNN_UNROLL
+            for (int i = 0; i < kLines; ++i) sums[i] += weights * from[(line + i) * columns_ + k];
+          }
+          PDEGCNN_UNROLL
+          for (int i = 0; i < kLines; ++i) store(to + (line + i) * rows_ + row, sums[i]);
+        }
+      }
+    });
+  }
+
   const int rows_, columns_;
-  std::vector<Entry> entries_;
-  std::vector<int> ends_;
+  std::vector<T> transposed_;
+  std::vector<int> begins_, ends_;  // each row is zero outside these columns
 };
 
 }  // namespace
@@ -54,7 +82,7 @@ class Sparse {
 template <class T>
 void regrid(int64_t grids, const std::vector<Matrix<T>>& matrices, const T* u, T* out) {
   const int axes = matrices.size();
-  const std::vector<Sparse<T>> sparse(matrices.begin(), matrices.end());
+  const std::vector<Banded<T>> banded(matrices.begin(), matrices.end());
   int64_t before = 1, after = 1, most = 1;
   for (const Matrix<T>& m : matrices) before *= m.columns, after *= m.rows, most *= std::max(m.rows, m.columns);
   parallel(grids, [&](Tasks& tasks) {
@@ -68,7 +96,7 @@ void regrid(int64_t grids, const std::vector<Matrix<T>>& matrices, const T* u, T
         for (int i = 0; i < axis; ++i) outer *= shrinks ? matrices[i].rows : matrices[i].columns;
         for (int i = axis + 1; i < axes; ++i) inner *= shrinks ? matrices[i].columns : matrices[i].rows;
         T* to = step + 1 == axes ? out + grid * after : between[step % 2].data();
-        sparse[axis].apply(from, outer, inner, to);
+        banded[axis].apply(from, outer, inner, to);
         from = to;
       }
     }

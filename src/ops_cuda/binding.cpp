@@ -191,7 +191,7 @@ Tensor correlate_table_gradient_op(const Tensor& grad, const Tensor& u, const Te
 
 template <class T>
 Channels<T> channels_of(const Tensor& u) {
-  return {features<T>(u), u.size(0), volume_of(u).channel(), int(u.size(1))};
+  return {features<T>(u), u.size(0), any_volume_of(u).channel(), int(u.size(1))};
 }
 
 template <class T>
@@ -205,7 +205,7 @@ Normalization<T> normalization_of(const MixArguments& mix, const Tensor& statist
 Tensors3 normalize_op(const Tensor& u, const MaybeTensor& weight, const Tensor& gain, const Tensor& bias_, double eps) {
   Call call(u);
   const MixArguments mix(u, weight, gain);
-  const Tensor bias = mix.per_channel(bias_, "bias"), out = at::empty(shape_of(mix.out), u.options());
+  const Tensor bias = mix.per_channel(bias_, "bias"), out = at::empty(mix.shape(), u.options());
   const Tensor moments = at::empty({2, mix.out.channels}, gain.options());
   const Tensor statistics = at::empty({mix.statistics_size()}, u.options().dtype(at::kDouble));
   PDEGCNN_DISPATCH(u, normalize(normalization_of<T>(mix, statistics), pointer<T>(bias), eps, features<T>(out),
@@ -217,7 +217,7 @@ Tensors4 normalize_backward_op(const Tensor& grad_, const Tensor& u, const Maybe
                                const Tensor& statistics_) {
   Call call(u);
   const MixArguments mix(u, weight, gain);
-  const Tensor grad = checked(grad_, "grad", shape_of(mix.out), u.scalar_type(), u);
+  const Tensor grad = checked(grad_, "grad", mix.shape(), u.scalar_type(), u);
   const Tensor statistics = checked(statistics_, "statistics", {mix.statistics_size()}, at::kDouble, u);
   const Tensor grad_u = at::empty(u.sizes(), u.options()), grad_weight = empty_gradient(mix.weight, u);
   const Tensor grad_gain = empty_gradient(gain, u), grad_bias = empty_gradient(gain, u);
@@ -231,7 +231,7 @@ Tensor channel_affine_op(const Tensor& u, const MaybeTensor& weight, const Tenso
   Call call(u);
   const MixArguments mix(u, weight, gain);
   const Tensor matrix = weight ? mix.weight.mul(mix.gain.unsqueeze(1)).contiguous() : mix.gain;
-  const Tensor bias = mix.per_channel(bias_, "bias"), out = at::empty(shape_of(mix.out), u.options());
+  const Tensor bias = mix.per_channel(bias_, "bias"), out = at::empty(mix.shape(), u.options());
   PDEGCNN_DISPATCH(u, channel_affine<T>(channels_of<T>(mix.u), {}, weight.has_value(), pointer<T>(matrix),
                                         pointer<T>(bias), channels_of<T>(out), call.context))
   return out;

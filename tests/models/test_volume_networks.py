@@ -51,7 +51,7 @@ def test_a_cde_block_has_seven_pde_parameters_a_channel():
     assert sum(parameter.numel() for parameter in pde.parameters()) == 7 * 2
 
 
-@pytest.mark.parametrize("size", [(8, 9), (11, 12)])
+@pytest.mark.parametrize("size", [(8, 9), (11, 12), (5, 37), (6, 70)])
 def test_a_coarser_grid_keeps_a_ramp_in_place(size):
     ramp = torch.arange(size[0] * size[1]).view(1, 1, *size).float()
     assert_matches_reference(Coarse(2, {}), torch.rand(2, 3, *size).double())

@@ -60,7 +60,7 @@ class GroupConvBlock(nn.Sequential):
         space: Space = "m2",
     ) -> None:
         convolution = GroupConv(in_channels, out_channels, kernel_size, padding, space=space)
-        super().__init__(convolution, BatchNorm(out_channels), nn.ReLU(inplace=space == "m2"))
+        super().__init__(convolution, BatchNorm(out_channels), nn.ReLU(inplace=True))
 
 
 class PDEBlock(nn.Sequential):

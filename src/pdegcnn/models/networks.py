@@ -119,7 +119,7 @@ def _stem(spec: ModelSpec, space: Space, padding: Padding) -> nn.Sequential:
             modules = [Lift(channels, width, spec.stem_size, spec.orientations, padding, space=space), BatchNorm(width)]
         except ValueError as error:
             raise InputError(f"model.orientations: {error}.") from None
-    modules += [nn.ReLU(inplace=space != "m3")] if spec.stem_relu else []  # there it would be on a view, which is slow
+    modules += [nn.ReLU(inplace=True)] if spec.stem_relu else []
     return nn.Sequential(*modules)
 
 

@@ -42,16 +42,17 @@ def _mix_and_normalize(u: Tensor, weight: Tensor | None, norm: nn.BatchNorm3d, i
     channels = norm.num_features if weight is None else weight.shape[1]
     if u.dim() not in (4, 5, 6) or u.shape[1] != channels:
         raise ValueError(f"the input must be [B, {channels}, O, H, W], or on another space, not {list(u.shape)}")
-    volume = dispatch.as_planes(u)
-    if _can_fuse(volume, weight, norm):
+    if _can_fuse(u, weight, norm):
         on_cpu = backend_for(u) == "cpu"  # whose kernels take no half precision, but can work in place
-        volume = volume.to(norm.weight.dtype) if on_cpu else volume
-        out = _fused(volume.contiguous(), weight, norm, inplace and on_cpu).to(u.dtype)
+        features = u.unsqueeze(2) if u.dim() == 4 else u
+        features = features.to(norm.weight.dtype) if on_cpu else features
+        out = _fused(features.contiguous(), weight, norm, inplace and on_cpu).to(u.dtype)
     else:
+        planes = dispatch.as_planes(u)
         if weight is not None:
-            volume = (weight.expand(u.shape[0], -1, -1) @ volume.flatten(2)).unflatten(2, volume.shape[2:])
-        out = norm(volume)
-    return out if u.dim() == 5 else out.squeeze(2) if u.dim() == 4 else out.unflatten(2, u.shape[2:4])
+            planes = (weight.expand(u.shape[0], -1, -1) @ planes.flatten(2)).unflatten(2, planes.shape[2:])
+        out = norm(planes)
+    return out if u.dim() == out.dim() else out.squeeze(2) if u.dim() == 4 else out.unflatten(2, u.shape[2:4])
 
 
 def is_ordinary(norm: nn.Module) -> bool:

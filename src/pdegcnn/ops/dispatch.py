@@ -137,9 +137,7 @@ def regrid(u: Tensor, matrices: list[Tensor]) -> Tensor:
 
 def project(u: Tensor) -> Tensor:
     """The maximum over orientations."""
-    if not _on_cpu_kernels(u):
-        return u.amax(2)
-    return native.project(u) if u.dim() == 5 else native.project(u.flatten(3, 4)).unflatten(2, u.shape[3:5])
+    return native.project(u) if _on_cpu_kernels(u) else u.amax(2)
 
 
 def lift(images: Tensor, filters: Tensor, bias: Tensor | None = None) -> Tensor:
