@@ -8,5 +8,5 @@ set:
   trainer.check_val_every_n_epoch: 5
   model.skips: true
 grid:
-  model.depth: [4, 6, 8, 12]
+  model.depth: [4, 6, 12]
   seed: [0, 1, 2]

@@ -69,7 +69,7 @@ def test_the_shipped_experiments():
         "fast": 12,
         "fast_rates": 12,
         "fast_alpha": 15,
-        "fast_depth": 24,
+        "fast_depth": 18,
         "fast_images": 27,
         "rite": 9,
         "hippocampus": 9,

@@ -38,7 +38,7 @@ def write_report(results: Results, out: Path) -> None:
             plots[title].append((caption, base64.b64encode(picture).decode()))
             if swept:
                 files[swept] += 1
-                name = f"report_{swept.removeprefix('model.')}_{files[swept]}.png"
+                name = f"report_{swept.partition('.')[2]}_{files[swept]}.png"
                 write_bytes(out / name, picture)
                 markdown.append(f"## {caption}\n\n{formats.markdown_text(title)}.\n\n![{caption}]({name})\n")
     if remarks:
