@@ -137,3 +137,11 @@ def test_jit_trace_passes_its_own_check_and_keeps_sizes_free(config):
     traced = torch.jit.trace(network, torch.rand(2, network.spec.in_channels, 28, 28))
     images = torch.rand(3, network.spec.in_channels, 21, 34)
     assert_all_close([traced(images).detach()], [network(images).detach()], 1e-5)
+
+
+def test_the_exporter_of_torch_takes_a_network_at_one_size():
+    network, images = saved("drive/cde6", "model.layer=cdde"), torch.rand(2, 3, 13, 16)
+    program = torch.onnx.export(network, (images,), input_names=["images"], verbose=False)
+    assert set(domains(program.model_proto.graph)) == {""}
+    other = torch.rand_like(images)
+    torch.testing.assert_close(runner(program.model_proto.SerializeToString())(other), network(other))

@@ -70,7 +70,10 @@ def _winners(padded: Tensor, planes: Tensor, costs: Tensor) -> Tensor:
     taps, height, width = depth * rows * columns, padded.shape[3] - rows + 1, padded.shape[4] - columns + 1
     c, o, k = _grid(costs.device, channels, orientations, taps)
     centre_first = torch.where(k == 0, taps // 2, k - (k <= taps // 2).long())
-    ranked, place = costs.flatten(2)[:, :, centre_first].sort(stable=True)
+    keys = costs.flatten(2)[:, :, centre_first]
+    # ONNX's sort is always stable, and its exporter does not know the argument.
+    for_onnx = torch.compiler.is_compiling() and torch.onnx.is_in_onnx_export()
+    ranked, place = keys.sort() if for_onnx else keys.sort(stable=True)
     order = torch.where(ranked == math.inf, taps // 2, centre_first[place])  # a tap of cost ∞ is not in the stencil
     cost = costs.flatten(2).gather(2, order)[..., None, None]
 

@@ -7,4 +7,4 @@ from pdegcnn.ops.backends import backend
 
 @torch.compiler.assume_constant_result
 def constant_backend(device: torch.device) -> str:
-    return backend(device)
+    return "reference" if torch.onnx.is_in_onnx_export() else backend(device)  # which needs no translation
