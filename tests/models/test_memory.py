@@ -56,7 +56,7 @@ def test_a_skip_and_a_relu_in_place_change_no_gradient():
     assert_all_close(found, train_step(network, images), 1e-10)
 
 
-def test_what_a_caller_a_skip_or_a_hook_holds_is_not_overwritten(overwritten):
+def test_what_a_caller_a_skip_or_a_hook_holds_is_not_overwritten(overwritten, monkeypatch):
     def block():
         return torch.nn.Sequential(nn.Splitting(nn.Dilation(2)), nn.MixNorm(2, 2))
 
@@ -66,6 +66,9 @@ def test_what_a_caller_a_skip_or_a_hook_holds_is_not_overwritten(overwritten):
     u = 9 * torch.randn(1, 2, 4, 5, 6)
     kept.append((u, u.clone()))
     with torch.no_grad():
-        assert torch.equal(chain(u, modules), modules(u))
-    assert len(overwritten) == 1
+        found = chain(u, modules)
+        assert len(overwritten) == 1
+        torch.testing.assert_close(found, modules(u))  # tables that are computed together differ in the last bit
+        monkeypatch.setattr(dispatch, "_LARGE_BYTES", 2**40)
+        assert torch.equal(found, chain(u, modules))
     assert all(torch.equal(*pair) for pair in kept)
