@@ -10,8 +10,12 @@ from pathlib import Path
 from unittest import mock
 
 import pytest
-from support import TINY, python, result, succeed, write_digits, write_masks_folder
+from support import TINY, python, result, save, succeed, vessels, write_digits, write_masks_folder
 from wandb.proto import wandb_internal_pb2
+
+from pdegcnn.config.loading import load_config
+from pdegcnn.training.media import _overlays
+from pdegcnn.training.prepare import prepare
 
 
 @pytest.fixture
@@ -200,3 +204,14 @@ def test_a_deleted_run_goes_on_as_a_new_one_and_a_lost_upload_is_reported(here):
     assert started[0] != started[-1] == Path("run/wandb/id").read_text()
     assert "W&B missed part of this run. TimeoutError" in outcome.err
     assert "`wandb sync " in outcome.err
+
+
+def test_overlays_of_different_sizes_are_padded_with_void():
+    for index in range(8):
+        for folder, picture in zip(("images", "masks"), vessels(index, 24 + index), strict=True):
+            save(Path("eyes", folder, f"{index}.png"), picture)
+    run = prepare(load_config("folder/cde6", {"data.root": "eyes", "data.test": 0.4, "data.patch_size": 16}))
+    with mock.patch("wandb.Image", lambda picture, masks, **_: (picture, masks["label"]["mask_data"])):
+        overlays = _overlays(run.task, run.data, "test")
+    assert len({size for picture, label in overlays for size in (picture.size, label.shape)}) == 1
+    assert sorted(label[-1, -1] == 255 for _, label in overlays) == [False, True, True]

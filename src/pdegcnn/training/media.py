@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch.nn import functional
 
 from pdegcnn.data.base import Data
 from pdegcnn.data.images import to_picture
@@ -54,8 +56,8 @@ def _overlays(task: Task, data: Data | OutsideData, split: str) -> list[Any]:
     else:
         batches = (data.splits[split].batch([index], 0) for index in range(min(_OVERLAYS, len(data.splits[split]))))
         pairs = [(batch["image"][0], batch["target"][0]) for batch in batches]
-    segment, overlays = Segmenter(task.network.eval()), []
-    for number, (image, target) in enumerate(pairs, 1):
+    segment, shown = Segmenter(task.network.eval()), []
+    for image, target in pairs:
         logits = segment(image[None].to(task.device))[0].cpu()
         masks = {
             "prediction": logits[0] > 0 if len(logits) == 1 else logits.argmax(0),
@@ -65,11 +67,20 @@ def _overlays(task: Task, data: Data | OutsideData, split: str) -> list[Any]:
             through = middle_of(masks["label"].numpy())
             image = torch.from_numpy(three_slices(image.movedim(0, -1).numpy(), through)).movedim(-1, 0)
             masks = {name: torch.from_numpy(three_slices(mask.numpy(), through)) for name, mask in masks.items()}
-        names = task.classes or ["background", *map(str, range(1, max(2, len(logits))))]
-        labels = dict(enumerate(names)) | {_VOID: "void"}
+        shown.append((image, masks))
+    names = task.classes or ["background", *map(str, range(1, max(2, len(logits))))]
+    labels = dict(enumerate(names)) | {_VOID: "void"}
+    height, width = (max(image.shape[axis] for image, _ in shown) for axis in (1, 2))
+
+    def padded(picture: Tensor, value: int) -> Tensor:
+        """W&B draws a list of images as if all had the size of the first."""
+        return functional.pad(picture, (0, width - picture.shape[-1], 0, height - picture.shape[-2]), value=value)
+
+    overlays = []
+    for number, (image, masks) in enumerate(shown, 1):
         layers = {
-            name: {"mask_data": mask.long().numpy().astype(np.uint8), "class_labels": labels}
+            name: {"mask_data": padded(mask.long(), _VOID).numpy().astype(np.uint8), "class_labels": labels}
             for name, mask in masks.items()
         }
-        overlays.append(wandb.Image(to_picture(image), caption=f"{split} image {number}", masks=layers))
+        overlays.append(wandb.Image(to_picture(padded(image, 0)), caption=f"{split} image {number}", masks=layers))
     return overlays
