@@ -102,7 +102,9 @@ def test_markdown_has_the_preface_and_the_plots_of_what_was_swept():
 def test_planned_lists_only_configs_without_any_record():
     write_record("rotnist/cde4", 0.01, "seed=3", "data.root=anywhere")
     write_record("rotnist/lenet5", 0.02, "optim.lr=0.001")
+    write_record("rite/cde6", 0.6, "model.mask_classes=4")
     printed = succeed("report", "runs", "--planned").out
+    assert "Experiment rite, not run: rite/cnn6, rite/gcnn6.\n" in printed
     assert "Experiment digits, not run: rotnist/lenet5, rotnist/gcnn4.\n" in printed
     assert "Experiment depth, not run: all of it." in printed  # though it shares a config with alpha
     assert "Experiment paper" not in printed

@@ -7,6 +7,9 @@ from pdegcnn.config.spec import essentials
 from pdegcnn.reports.records import Results
 from pdegcnn.sweeps.grid import expand, experiment_names, read_experiment
 
+# The data sets the last three.
+_UNPLANNED = ("seed", "data.root", "model.in_channels", "model.classes", "model.mask_classes")
+
 
 def not_run(results: Results) -> list[str]:
     """A remark for each experiment that has a config without any record. The tables count the seeds of the others."""
@@ -25,6 +28,4 @@ def not_run(results: Results) -> list[str]:
 
 
 def _identity(settings: dict[str, Any]) -> str:
-    return json.dumps(
-        {key: value for key, value in settings.items() if key not in ("seed", "data.root")}, sort_keys=True
-    )
+    return json.dumps({key: value for key, value in settings.items() if key not in _UNPLANNED}, sort_keys=True)
