@@ -79,6 +79,31 @@ Tensor correlate_table_gradient_op(const Tensor& grad, const Tensor& u, const Te
   return out;
 }
 
+Correlation winograd_of(const Tensor& u, const Tensor& table, int64_t pad_y, int64_t pad_x) {
+  const Correlation problem = correlation_of(u, table.sizes(), pad_y, pad_x);
+  TORCH_CHECK_VALUE(u.scalar_type() == at::kFloat, "u must be float32, not ", u.scalar_type());
+  TORCH_CHECK_VALUE(problem.groups == 1 && problem.stencil.height == 5 && problem.stencil.width == 5,
+                    "the table must be 5×5 and read every channel, not of shape ", table.sizes());
+  return problem;
+}
+
+Tensor winograd_op(const Tensor& u, const Tensor& table, int64_t pad_y, int64_t pad_x) {
+  const Correlation problem = winograd_of(u, table, pad_y, pad_x);
+  const Tensor input = u.contiguous(), weights = checked(table, "table", table.sizes(), at::kFloat, u);
+  const Tensor out = allocate(shape_of(problem.out), at::kFloat);
+  winograd(problem, pointer<float>(input), pointer<float>(weights), pointer<float>(out));
+  return out;
+}
+
+Tensor winograd_table_gradient_op(const Tensor& grad, const Tensor& u, const Tensor& table, int64_t pad_y,
+                                  int64_t pad_x) {
+  const Correlation problem = winograd_of(u, table, pad_y, pad_x);
+  const Tensor input = u.contiguous(), upstream = checked(grad, "grad", shape_of(problem.out), at::kFloat, u);
+  const Tensor out = at::empty(table.sizes(), u.options());
+  winograd_table_gradient(problem, pointer<float>(upstream), pointer<float>(input), pointer<float>(out));
+  return out;
+}
+
 // `table` is the shape [out channels, O / 2, in channels, height, width].
 Lifting lifting_of(const Tensor& images, at::IntArrayRef table) {
   TORCH_CHECK_VALUE(images.dim() == 4 && table.size() == 5 && table[2] == images.size(1), "a table of shape ", table,
@@ -267,6 +292,8 @@ TORCH_LIBRARY_IMPL(pdegcnn, CPU, m) {
   m.impl("evolve_backward", evolve_backward_op);
   m.impl("correlate", correlate_op);
   m.impl("correlate_table_gradient", correlate_table_gradient_op);
+  m.impl("winograd", winograd_op);
+  m.impl("winograd_table_gradient", winograd_table_gradient_op);
   m.impl("lift", lift_op);
   m.impl("lift_table_gradient", lift_table_gradient_op);
   m.impl("normalize", normalize_op);

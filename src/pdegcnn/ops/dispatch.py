@@ -87,10 +87,18 @@ def correlate(u: Tensor, table: Tensor, padding: tuple[int, ...] | None = None) 
     elif chosen != "cpu" and not depthwise:
         # On a GPU, channels are mixed faster by cuDNN's tensor cores, zeros outside the band and all.
         out = reference.correlate(features, table.to(u.dtype), padding, sources)
+    elif precision == torch.float32 and _suits_winograd(u, table):
+        out = native.winograd(features.to(precision), table.to(precision), *padding).to(u.dtype)
     else:
         features, pad_z = features if chosen == "cuda" else features.to(precision), padding[0] if deep else 0
         out = native.correlate(features, table.to(precision), *padding[-2:], pad_z, sources).to(u.dtype)
     return out if u.dim() == out.dim() else out.squeeze(2)
+
+
+def _suits_winograd(u: Tensor, table: Tensor) -> bool:
+    """It pays from four channels on. It rounds more, and unevenly across a patch, so only training takes it."""
+    learning = table.requires_grad and torch.is_grad_enabled()
+    return learning and table.shape[4:] == (5, 5) and table.shape[2] == u.shape[1] and min(table.shape[1:3]) >= 4
 
 
 def _autocasting(u: Tensor) -> bool:

@@ -51,7 +51,7 @@ def _(grad: Tensor, u: Any, steps: Any, offsets: Any, weights: Any, dilation: An
 
 
 @torch.library.register_fake("pdegcnn::correlate", lib=_library)
-def _(u: Tensor, table: Tensor, pad_y: int, pad_x: int, pad_z: int = 0, sources: Any = None) -> Tensor:
+def correlate_shape(u: Tensor, table: Tensor, pad_y: int, pad_x: int, pad_z: int = 0, sources: Any = None) -> Tensor:
     sides = zip(u.shape[3:], (pad_z, pad_y, pad_x)[3 - u.dim() :], table.shape[4:], strict=True)
     return u.new_empty(u.shape[0], table.shape[1], u.shape[2], *(side + 2 * pad - k + 1 for side, pad, k in sides))
 

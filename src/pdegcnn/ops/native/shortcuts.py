@@ -9,10 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pdegcnn.ops.native.library import Gradients, Tensors, native, refuse, transposed
+from pdegcnn.ops.native.library import Gradients, Tensors, correlate_shape, native, refuse, transposed
 
 _library = torch.library.Library("pdegcnn", "FRAGMENT")
 for _schema in (
+    "winograd(Tensor u, Tensor table, int pad_y, int pad_x) -> Tensor",
+    "winograd_table_gradient(Tensor grad, Tensor u, Tensor table, int pad_y, int pad_x) -> Tensor",
     "lift(Tensor images, Tensor table, Tensor? bias) -> Tensor",
     "lift_table_gradient(Tensor grad, Tensor images, Tensor table) -> Tensor",
     "normalize(Tensor u, Tensor? weight, Tensor gain, Tensor bias, float eps) -> (Tensor, Tensor, Tensor)",
@@ -31,15 +33,19 @@ for _schema in (
     _library.define(_schema, tags=(torch.Tag.pt2_compliant_tag,))
 
 
+torch.library.register_fake("pdegcnn::winograd", correlate_shape, lib=_library)
+
+
 @torch.library.register_fake("pdegcnn::lift", lib=_library)
 def _(images: Tensor, table: Tensor, bias: Tensor | None) -> Tensor:
     height, width = images.shape[2] - table.shape[3] + 1, images.shape[3] - table.shape[4] + 1
     return images.new_empty(images.shape[0], table.shape[0], 2 * table.shape[1], height, width)
 
 
+@torch.library.register_fake("pdegcnn::winograd_table_gradient", lib=_library)
 @torch.library.register_fake("pdegcnn::lift_table_gradient", lib=_library)
-def _(grad: Tensor, images: Tensor, table: Tensor) -> Tensor:
-    return images.new_empty(table.shape)
+def _(grad: Tensor, u: Tensor, table: Tensor, *_: Any) -> Tensor:
+    return u.new_empty(table.shape)
 
 
 @torch.library.register_fake("pdegcnn::normalize", lib=_library)
@@ -89,6 +95,21 @@ def _(u: Tensor, height: int, width: int) -> Tensor:
 def _(u: Tensor, *matrices: Tensor | None) -> Tensor:
     size = [matrix.shape[0] for matrix in matrices if matrix is not None]
     return u.new_empty(*u.shape[: -len(size)], *size)
+
+
+def _save_winograd(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    u, table, *ctx.padding = inputs
+    ctx.save_for_backward(u, table)
+
+
+def _winograd_backward(ctx: Any, grad: Tensor) -> Gradients:
+    u, table = ctx.saved_tensors
+    grad_u = grad_table = None
+    if ctx.needs_input_grad[0]:
+        grad_u = native.winograd(grad, transposed(table, u.shape[1]), *(4 - pad for pad in ctx.padding))
+    if ctx.needs_input_grad[1]:
+        grad_table = native.winograd_table_gradient(grad, u, table, *ctx.padding)
+    return grad_u, grad_table, None, None
 
 
 def _save_lift(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -161,6 +182,7 @@ def _resample_backward(ctx: Any, grad: Tensor) -> Gradients:
 
 
 for _name, _backward, _save in (
+    ("winograd", _winograd_backward, _save_winograd),
     ("lift", _lift_backward, _save_lift),
     ("normalize", _normalize_backward, _save_normalize),
     ("divide", _divide_backward, _save_divide),
@@ -170,6 +192,7 @@ for _name, _backward, _save in (
 ):
     torch.library.register_autograd(f"pdegcnn::{_name}", _backward, setup_context=_save, lib=_library)
 for _name in (
+    "winograd_table_gradient",
     "lift_table_gradient",
     "normalize_backward",
     "channel_affine",
