@@ -48,27 +48,38 @@ def _confusion(matrix: list[list[int]], names: list[str]) -> Any:
     )
 
 
+def _examples(data: Data | OutsideData, split: str) -> list[tuple[Tensor, Tensor]]:
+    """The first few images, with their labels."""
+    if isinstance(data, OutsideData):
+        return list(zip(data.splits[split]["image"], data.splits[split]["target"], strict=True))[:_OVERLAYS]
+    batches = (data.splits[split].batch([index], 0) for index in range(min(_OVERLAYS, len(data.splits[split]))))
+    return [(batch["image"][0], batch["target"][0]) for batch in batches]
+
+
+def _with_masks(image: Tensor, target: Tensor, logits: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+    """A volume is shown by three slices through its label."""
+    masks = {
+        "prediction": logits[0] > 0 if len(logits) == 1 else logits.argmax(0),
+        "label": target.view(logits[0].shape),
+    }
+    if image.dim() == 4:
+        through = middle_of(masks["label"].numpy())
+        image = torch.from_numpy(three_slices(image.movedim(0, -1).numpy(), through)).movedim(-1, 0)
+        masks = {name: torch.from_numpy(three_slices(mask.numpy(), through)) for name, mask in masks.items()}
+    return image, masks
+
+
 def _overlays(task: Task, data: Data | OutsideData, split: str) -> list[Any]:
+    segment, shown = Segmenter(task.network.eval()), []
+    for image, target in _examples(data, split):
+        logits = segment(image[None].to(task.device))[0].cpu()
+        shown.append(_with_masks(image, target, logits))
+    return _images(shown, task.classes or ["background", *map(str, range(1, max(2, len(logits))))], split)
+
+
+def _images(shown: list[tuple[Tensor, dict[str, Tensor]]], names: list[str], split: str) -> list[Any]:
     import wandb
 
-    if isinstance(data, OutsideData):
-        pairs = list(zip(data.splits[split]["image"], data.splits[split]["target"], strict=True))[:_OVERLAYS]
-    else:
-        batches = (data.splits[split].batch([index], 0) for index in range(min(_OVERLAYS, len(data.splits[split]))))
-        pairs = [(batch["image"][0], batch["target"][0]) for batch in batches]
-    segment, shown = Segmenter(task.network.eval()), []
-    for image, target in pairs:
-        logits = segment(image[None].to(task.device))[0].cpu()
-        masks = {
-            "prediction": logits[0] > 0 if len(logits) == 1 else logits.argmax(0),
-            "label": target.view(logits[0].shape),
-        }
-        if image.dim() == 4:
-            through = middle_of(masks["label"].numpy())
-            image = torch.from_numpy(three_slices(image.movedim(0, -1).numpy(), through)).movedim(-1, 0)
-            masks = {name: torch.from_numpy(three_slices(mask.numpy(), through)) for name, mask in masks.items()}
-        shown.append((image, masks))
-    names = task.classes or ["background", *map(str, range(1, max(2, len(logits))))]
     labels = dict(enumerate(names)) | {_VOID: "void"}
     height, width = (max(image.shape[axis] for image, _ in shown) for axis in (1, 2))
 

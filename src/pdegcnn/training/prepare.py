@@ -1,7 +1,7 @@
 """Builds everything that a run needs, and refuses whatever would fail later. Nothing is written."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,23 +11,19 @@ from lightning.pytorch.loggers import Logger
 from torch.utils.data import default_collate
 
 from pdegcnn._schema import show
-from pdegcnn.config.building import build_callbacks, build_loggers, build_module, build_task
+from pdegcnn.config.building import build_callbacks, build_loggers, build_task
 from pdegcnn.config.spec import Config
 from pdegcnn.config.trainers import check_settings
 from pdegcnn.data.base import Data
-from pdegcnn.data.catalog import open_data
-from pdegcnn.data.known import Known
 from pdegcnn.data.loaders import Batch, Samples
 from pdegcnn.data.outside import OutsideData
-from pdegcnn.data.reading.channels import preference
 from pdegcnn.errors import InputError, RunError, suggest, summarize
 from pdegcnn.layers.plugins import load_files
 from pdegcnn.models.networks import Network, assemble, check_runs
-from pdegcnn.models.weights import read_weights
 from pdegcnn.tasks.base import Task
 from pdegcnn.tasks.losses import Balanced
-from pdegcnn.training.continuity import earlier_reading
 from pdegcnn.training.folder import RunFolder
+from pdegcnn.training.opening import open_for
 
 
 @dataclass
@@ -50,7 +46,7 @@ def prepare(config: Config, data: Data | OutsideData | None = None, parent: Path
     if config.model.network is None:  # these mistakes are found faster than the data is read
         build_task(config, assemble(config.model), None)
     seed_everything(config.seed, verbose=False)
-    data = _open(config, data, parent)
+    data = open_for(config, data, parent)
 
     batch, (network, task) = _first_batch(data), _build(config, data)
     if isinstance(data, Data):
@@ -68,50 +64,6 @@ def _build(config: Config, data: Data | OutsideData) -> tuple[Network, Task]:
     if isinstance(task.loss, Balanced):
         task.loss.count(data.class_counts)
     return network, task
-
-
-def _open(config: Config, data: Data | OutsideData | None, parent: Path | None) -> Data | OutsideData:
-    if config.data.module is not None:
-        data = data or OutsideData(build_module(config.data), config.model)
-        _adopt_classes(config, data)
-        return data
-
-    def earlier() -> Known | None:
-        return earlier_reading(config, RunFolder.within(parent, config) if parent else RunFolder.of(config))
-
-    # A run that has begun keeps its reading. The classes and the channels are part of its folder's name.
-    if not (known := earlier()):
-        if not isinstance(data, Data) or data.known:
-            data = open_data(config.data, _asked_channels(config), config.seed)
-        _adopt_classes(config, data)
-        if not (known := earlier()):
-            config.model.in_channels = data.channels
-            known = earlier()
-    if not isinstance(data, Data) or (known and known not in (data.known, Known.of(data.facts, data.channels))):
-        data = open_data(config.data, config.model.in_channels, config.seed, known)
-    _adopt_classes(config, data)
-    return data
-
-
-def _asked_channels(config: Config) -> int | None:
-    """Grey images keep the stem of colour weights, and an outside network keeps the channels that it was made for."""
-    if config.data.kind in ("synthetic", "rotnist") or config.model.network is not None:
-        return config.model.in_channels
-    preferred = preference(config.model.in_channels, config.model.dimensions)
-    if config.weights and preferred is None:
-        with suppress(InputError):  # which starting from them reports
-            return 3 if read_weights(config.weights).spec.in_channels == 3 else None
-    return preferred
-
-
-def _adopt_classes(config: Config, data: Data | OutsideData) -> None:
-    source = f"data.module={show(config.data.module)}" if config.data.module else f"data.root={config.data.root}"
-    if "train" not in data.splits:
-        raise InputError(f"{source} has no training images.")
-    if names := data.facts.get("classes"):
-        if len(names) < 2:
-            raise InputError(f"{source} has only the class {names[0]}.")
-        setattr(config.model, "classes" if config.model.task == "classification" else "mask_classes", len(names))
 
 
 def _first_batch(data: Data | OutsideData) -> Batch:
