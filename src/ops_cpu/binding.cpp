@@ -265,6 +265,27 @@ Tensor resample_backward_op(const Tensor& grad_, int64_t height, int64_t width) 
   return out;
 }
 
+Volume reflectable(const Tensor& u, int64_t pad_y, int64_t pad_x) {
+  const Volume volume = volume_of(u);
+  TORCH_CHECK_VALUE(std::min(pad_y, pad_x) >= 0 && pad_y < volume.height && pad_x < volume.width,
+                    "cannot reflect an image of shape ", u.sizes(), " by ", pad_y, " and ", pad_x, " pixels");
+  return volume;
+}
+
+Tensor reflect_op(const Tensor& u_, int64_t pad_y, int64_t pad_x) {
+  const Volume volume = reflectable(u_, pad_y, pad_x);
+  const Tensor u = u_.contiguous(), out = resized(u, volume.height + 2 * pad_y, volume.width + 2 * pad_x);
+  PDEGCNN_DISPATCH(u, "reflect", reflect(volume, pad_y, pad_x, pointer<T>(u), pointer<T>(out)));
+  return out;
+}
+
+Tensor reflect_backward_op(const Tensor& grad_, int64_t pad_y, int64_t pad_x) {
+  const Tensor grad = grad_.contiguous(), out = resized(grad, grad.size(-2) - 2 * pad_y, grad.size(-1) - 2 * pad_x);
+  const Volume volume = reflectable(out, pad_y, pad_x);
+  PDEGCNN_DISPATCH(grad, "reflect_backward", reflect_backward(volume, pad_y, pad_x, pointer<T>(grad), pointer<T>(out)));
+  return out;
+}
+
 Tensor regrid_op(const Tensor& u_, const MaybeTensor& depth, const Tensor& height, const Tensor& width) {
   std::vector<Tensor> tables = depth ? std::vector{*depth, height, width} : std::vector{height, width};
   const int64_t leading = u_.dim() - int64_t(tables.size());
@@ -304,6 +325,8 @@ TORCH_LIBRARY_IMPL(pdegcnn, CPU, m) {
   m.impl("divide_backward", divide_backward_op);
   m.impl("project", project_op);
   m.impl("project_backward", project_backward_op);
+  m.impl("reflect", reflect_op);
+  m.impl("reflect_backward", reflect_backward_op);
   m.impl("regrid", regrid_op);
   m.impl("resample", resample_op);
   m.impl("resample_backward", resample_backward_op);

@@ -58,6 +58,13 @@ void lift(const Lifting& problem, const T* images, const T* table, const T* bias
 template <class T>
 void lift_table_gradient(const Lifting& problem, const T* grad, const T* images, T* grad_table);
 
+// Mirrors each plane about its outermost pixels. `volume` is without the padding, which is less than its extent.
+template <class T>
+void reflect(const Volume& volume, int pad_y, int pad_x, const T* u, T* out);
+
+template <class T>
+void reflect_backward(const Volume& volume, int pad_y, int pad_x, const T* grad, T* grad_u);
+
 // out[image, point] = u[image, point] / divisor[point].
 template <class T>
 void divide(int64_t batch, int64_t points, const T* u, const T* divisor, T* out);

@@ -124,7 +124,11 @@ __attribute__((noinline)) void inner_products_block(const T* left, ptrdiff_t pit
       PDEGCNN_UNROLL
       for (int n = 0; n < N; ++n) values[n] = load<Vec<T>>(right[n] + x);
       PDEGCNN_UNROLL
-      for (int i = 0; i < M * N; ++i) sums[i / N][i % N] += load<Vec<T>>(left + i / N * pitch + x) * values[i % N];
+      for (int m = 0; m < M; ++m) {
+        const Vec<T> factor = held(load<Vec<T>>(left + m * pitch + x));
+        PDEGCNN_UNROLL
+        for (int n = 0; n < N; ++n) sums[m][n] += factor * values[n];
+      }
     }
     PDEGCNN_UNROLL
     for (int i = 0; i < M * N; ++i)

@@ -5,9 +5,10 @@
 // which takes 8 products in place of 20. Along both axes of an image, it is 64 in place of 400.
 #pragma once
 
+#include <algorithm>
 #include <array>
 
-#include "simd.h"
+#include "transpose.h"
 
 namespace pdegcnn::cpu::toom_cook {
 
@@ -48,38 +49,76 @@ inline constexpr Matrix<kSide> kTaps = powers<kSide>(true);
 inline constexpr Matrix<kIn> kSamples = vanishing();
 
 // Σ factor(k) · values[k] for k = first, first + 2 and so on. Once unrolled, the zeros cost nothing.
-template <int Count, class Factor>
-PDEGCNN_INLINE Vec<float> every_other(const Vec<float> (&values)[Count], int first, Factor&& factor) {
-  Vec<float> sum = -Vec<float>{};  // adding to −0 changes nothing, so the compiler drops it
+template <class V, class Factor>
+PDEGCNN_INLINE V every_other(const V* values, int first, int count, Factor&& factor) {
+  V sum = -V{};  // adding to −0 changes nothing, so the compiler drops it
   PDEGCNN_UNROLL
-  for (int k = first; k < Count; k += 2)
+  for (int k = first; k < count; k += 2)
     if (factor(k) != 0) sum += float(factor(k)) * values[k];
   return sum;
 }
 
-// Calls take(i, (M · values)[i]) for each row. The rows of opposite nodes differ only in the sign of their odd columns.
-template <const auto& M, int Count, class Take>
-PDEGCNN_INLINE void multiply(const Vec<float> (&values)[Count], Take&& take) {
+// out = M · values. The rows of opposite nodes differ only in the sign of their odd columns.
+template <const auto& M, class V>
+PDEGCNN_INLINE void evaluate(const V* values, V* out) {
   PDEGCNN_UNROLL
   for (int i = 0; i < kIn; ++i) {
     const bool opposite = i > 0 && i % 2 == 0;
     const auto factor = [&](int k) { return M[i - opposite][k]; };
-    const Vec<float> even = every_other(values, 0, factor), odd = every_other(values, 1, factor);
-    take(i, opposite ? even - odd : even + odd);
+    const V even = every_other(values, 0, M[0].size(), factor), odd = every_other(values, 1, M[0].size(), factor);
+    out[i] = opposite ? even - odd : even + odd;
   }
 }
 
-// Calls take(k, (kResultsᵀ · values)[k]) for each of the four.
-template <class Take>
-PDEGCNN_INLINE void interpolate(const Vec<float> (&values)[kIn], Take&& take) {
+// out = Mᵀ · values, for kResults or kTaps.
+template <const auto& M, class V>
+PDEGCNN_INLINE void interpolate(const V* values, V* out) {
+  constexpr int kCount = M[0].size();
   PDEGCNN_UNROLL
-  for (int k = 0; k < kOut; ++k) {
-    Vec<float> sum = k == 0 ? values[0] : k == kOut - 1 ? values[kIn - 1] : -Vec<float>{};
+  for (int k = 0; k < kCount; ++k) {
+    V sum = k == 0 ? float(M[0][0]) * values[0] : k == kCount - 1 ? values[kIn - 1] : -V{};
     PDEGCNN_UNROLL
     for (int i = 1; i < kIn - 1; i += 2)
-      sum += float(kResults[i][k]) * (k % 2 ? values[i] - values[i + 1] : values[i] + values[i + 1]);
-    take(k, sum);
+      sum += float(M[i][k]) * (k % 2 ? values[i] - values[i + 1] : values[i] + values[i + 1]);
+    out[k] = sum;
   }
 }
+
+// 8×8 numbers, in upright strips that are one vector wide.
+struct Square {
+  static constexpr int kWidth = std::min(kLanes<float>, kIn), kStrips = kIn / kWidth;
+  using Row = Vec<float, kWidth>;
+
+  Row strips[kStrips][kIn];
+
+  // M · square · Mᵀ, transposed. Only the top left corner is read, as far as M has columns.
+  template <const auto& M>
+  PDEGCNN_INLINE Square evaluated() const {
+    return both_ways<evaluate<M, Row>>();
+  }
+
+  // Mᵀ · square · M, transposed, in the top left corner.
+  template <const auto& M>
+  PDEGCNN_INLINE Square interpolated() const {
+    return both_ways<interpolate<M, Row>>();
+  }
+
+  template <void transform(const Row*, Row*)>
+  PDEGCNN_INLINE Square both_ways() const {
+    Square down{}, across{};
+    for (int s = 0; s < kStrips; ++s) transform(strips[s], down.strips[s]);
+    const Square turned = down.transposed();
+    for (int s = 0; s < kStrips; ++s) transform(turned.strips[s], across.strips[s]);
+    return across;
+  }
+
+  PDEGCNN_INLINE Square transposed() const {
+    Square square;
+    PDEGCNN_UNROLL
+    for (int i = 0; i < kStrips * kStrips; ++i)
+      transpose(&strips[i / kStrips][i % kStrips * kWidth], &square.strips[i % kStrips][i / kStrips * kWidth]);
+    return square;
+  }
+};
 
 }  // namespace pdegcnn::cpu::toom_cook

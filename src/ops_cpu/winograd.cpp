@@ -1,10 +1,12 @@
 // The 5×5 group convolution of images with a sixth of the multiplications, by the identity in toom_cook.h.
 //
 // The output is cut into patches of 4×4, each of which reads 8×8 of the input. Transformed, a patch has 64 points, and
-// at each of them the convolution is one matrix product over channels and layers.
+// at each of them the convolution is one matrix product over channels and layers. A vector's lanes hold different
+// points, so pixels are loaded as they lie, and nothing is summed across lanes.
 #include <vector>
 
 #include "kernels.h"
+#include "lanewise.h"
 #include "patches.h"
 
 namespace pdegcnn::cpu {
@@ -12,97 +14,113 @@ namespace {
 
 using namespace toom_cook;
 
-constexpr int kArea = kSide * kSide;
-constexpr int kPatchesAtOnce = 32;
-constexpr int kPatchesInSum = 128;  // of the table's gradient, where every run of them ends in a sum across lanes
-constexpr int64_t kMostParts = 32;
+constexpr int64_t kRunsInPart = 4, kMostParts = 32;  // of the table's gradient
 
-// Where each orientation finds its channels and layers in `input`.
-std::vector<ptrdiff_t> sources_in(const Transformed& input, const Correlation& p) {
-  std::vector<ptrdiff_t> offsets;
-  for (int o = 0; o < p.in.orientations; ++o)
-    for (int k = 0; k < p.in.channels; ++k)
-      for (int layer = 0; layer < p.stencil.orientations; ++layer)
-        offsets.push_back((k * p.in.orientations + p.stencil.source(o, layer, p.in.orientations)) * input.stride);
-  return offsets;
-}
+// The table's 5×5 filters, each transformed as a plane of one patch.
+class Filters {
+ public:
+  explicit Filters(const Correlation& p)
+      : terms(p.in.channels * p.stencil.orientations),
+        rows_(p.out.channels),
+        count_(p.table_size() / kArea),
+        points_(count_, 1) {}
 
-// The table's 5×5 filters side by side, as [taps, filters] or, transformed, as [points, filters].
-struct Filters {
-  Filters(const Correlation& problem, int rows)
-      : count(problem.table_size() / kArea),
-        pitch(round_up(count, kSlack<float>) + kLanes<float>),
-        rows(rows),
-        memory(rows * pitch) {}
+  // [out channels, terms] of one orientation.
+  lanewise::Vectors of(int slice, int o) const { return {points_.at(slice, o * rows_ * terms), terms * kStep}; }
 
-  float* row(int index) const { return memory.data() + index * pitch; }
-
-  // From taps to points by kTaps along both axes, or from points to taps by its transpose.
-  void transform_into(Filters& other) const {
-    std::vector<float> matrix(kPoints * kArea);
-    for (int point = 0; point < kPoints; ++point)
-      for (int tap = 0; tap < kArea; ++tap)
-        matrix[rows == kArea ? point * kArea + tap : tap * kPoints + point] =
-            kTaps[point % kIn][tap / kSide] * kTaps[point / kIn][tap % kSide];
-    std::vector<ptrdiff_t> offsets;
-    for (int index = 0; index < rows; ++index) offsets.push_back(index * pitch);
-    combine<float>(matrix.data(), nullptr, other.rows, {row(0), offsets.data(), rows}, count, other.row(0), pitch);
+  void read(const float* table) {
+    std::vector<float> taps(count_ * kArea + kIn);
+    std::copy_n(table, count_ * kArea, taps.data());
+    for (int64_t i = 0; i < count_; ++i) points_.evaluate<kTaps>(&taps[i * kArea], kSide, i, 0);
   }
 
-  const int count;
-  const ptrdiff_t pitch;
-  const int rows;
-  Scratch<float> memory;
+  void write(float* table) const {
+    std::vector<float> taps(count_ * kArea + kIn);
+    for (int64_t i = 0; i < count_; ++i) points_.interpolate<kTaps>(i, 0, &taps[i * kArea], kSide);
+    std::copy_n(taps.data(), count_ * kArea, table);
+  }
+
+  const int terms;  // an input channel and a layer each
+
+ private:
+  static constexpr int kArea = kSide * kSide;
+
+  const int64_t rows_, count_;
+  Transformed points_;
+};
+
+// Room for one run of the input and of the output, or of its gradient.
+class Workspace {
+ public:
+  Workspace(const Correlation& p, const Runs& runs)
+      : input(p.in.channels * p.in.orientations, runs.longest()),
+        output(p.out.channels * p.out.orientations, runs.longest()),
+        orientations_(p.in.orientations),
+        sources_(orientations_) {
+    for (int o = 0; o < orientations_; ++o)
+      for (int k = 0; k < p.in.channels; ++k)
+        for (int layer = 0; layer < p.stencil.orientations; ++layer)
+          sources_[o].push_back((k * orientations_ + p.stencil.source(o, layer, orientations_)) * input.pitch);
+  }
+
+  // [terms, patches] that one orientation reads.
+  auto samples(int slice, int o) const {
+    return [first = input.at(slice, 0), sources = sources_[o].data()](ptrdiff_t term, ptrdiff_t patch) {
+      return first + patch * kStep + sources[term];
+    };
+  }
+
+  // [out channels, patches] of one orientation.
+  lanewise::Vectors results(int slice, int o) const { return {output.at(slice, o), orientations_ * output.pitch}; }
+
+  Transformed input, output;
+
+ private:
+  const int orientations_;
+  std::vector<std::vector<ptrdiff_t>> sources_;
 };
 
 }  // namespace
 
 void winograd(const Correlation& p, const float* u, const float* table, float* out) {
-  Filters taps(p, kArea), points(p, kPoints);
-  for (int64_t i = 0; i < p.table_size(); ++i) taps.row(i % kArea)[i / kArea] = table[i];
-  taps.transform_into(points);
-
-  const Runs runs{p.out, kPatchesAtOnce};
-  const int orientations = p.in.orientations, terms = p.in.channels * p.stencil.orientations;
+  Filters filters(p);
+  filters.read(table);
+  const Runs runs(p.out);
   parallel(runs.count(), [&](Tasks& tasks) {
-    Transformed input(p.in, runs.length), output(p.out, runs.length);
-    const std::vector<ptrdiff_t> sources = sources_in(input, p);
-    for (int64_t run; tasks.take(run);) {
-      const std::vector<Patch> patches = runs[run];
-      input.read<kSamples>(u, patches, p.pad_y, p.pad_x);
-      for (int point = 0; point < kPoints; ++point)
-        for (int o = 0; o < orientations; ++o)
-          combine<float>(points.row(point) + o * p.out.channels * terms, nullptr, p.out.channels,
-                         {input.at(0, point), &sources[o * terms], terms}, patches.size(), output.at(o, point),
-                         orientations * output.stride);
-      output.write(out, patches);
+    Workspace work(p, runs);
+    for (int64_t index; tasks.take(index);) {
+      const Run run = runs[index];
+      const lanewise::Shape shape{p.fan_out(), filters.terms, run.patches};
+      work.input.read<kSamples>(u, p.in, run, p.pad_y, p.pad_x);
+      for (int slice = 0; slice < kSlices; ++slice)
+        for (int o = 0; o < p.in.orientations; ++o)
+          lanewise::multiply(shape, filters.of(slice, o), work.samples(slice, o), work.results(slice, o));
+      work.output.write(out, p.out, run);
     }
   });
 }
 
 void winograd_table_gradient(const Correlation& p, const float* grad, const float* u, float* grad_table) {
-  const Runs runs{p.out, kPatchesInSum};
-  const int orientations = p.in.orientations, terms = p.in.channels * p.stencil.orientations;
-  const int64_t count = std::min(runs.count(), kMostParts);
+  const Runs runs(p.out);
+  const int64_t count = std::min(ceil_div(runs.count(), kRunsInPart), kMostParts);
   std::vector<float> parts(count * p.table_size());
   parallel(count, [&](Tasks& tasks) {
-    Transformed input(p.in, runs.length), upstream(p.out, runs.length);
-    const std::vector<ptrdiff_t> sources = sources_in(input, p);
-    Filters taps(p, kArea), points(p, kPoints);
+    Workspace work(p, runs);
+    Filters filters(p);
     for (int64_t part; tasks.take(part);) {
-      points.memory.fill(0);
-      for (int64_t run = part * runs.count() / count; run < (part + 1) * runs.count() / count; ++run) {
-        const std::vector<Patch> patches = runs[run];
-        input.read<kSamples>(u, patches, p.pad_y, p.pad_x);
-        upstream.read<kResults>(grad, patches);
-        for (int point = 0; point < kPoints; ++point)
-          for (int o = 0; o < orientations; ++o)
-            inner_products<float>(upstream.at(o, point), orientations * upstream.stride, p.out.channels,
-                                  {input.at(0, point), &sources[o * terms], terms}, patches.size(),
-                                  points.row(point) + o * p.out.channels * terms);
+      const int64_t begin = part * runs.count() / count, end = (part + 1) * runs.count() / count;
+      for (int64_t index = begin; index < end; ++index) {
+        const Run run = runs[index];
+        const lanewise::Shape shape{p.fan_out(), run.patches, filters.terms};
+        work.input.read<kSamples>(u, p.in, run, p.pad_y, p.pad_x);
+        work.output.read<kResults>(grad, p.out, run);
+        for (int slice = 0; slice < kSlices; ++slice)
+          for (int o = 0; o < p.in.orientations; ++o) {
+            const auto transposed = [at = work.samples(slice, o)](auto patch, auto term) { return at(term, patch); };
+            lanewise::multiply(shape, work.results(slice, o), transposed, filters.of(slice, o), index > begin);
+          }
       }
-      points.transform_into(taps);
-      for (int64_t i = 0; i < p.table_size(); ++i) parts[part * p.table_size() + i] = taps.row(i % kArea)[i / kArea];
+      filters.write(&parts[part * p.table_size()]);
     }
   });
   sum_parts(parts.data(), count, p.table_size(), grad_table);

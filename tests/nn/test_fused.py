@@ -11,6 +11,7 @@ from support import assert_all_close, assert_matches_reference, assert_step_matc
 import pdegcnn
 from pdegcnn.nn import BatchNorm, GroupConv, Lift, MixNorm, Projection
 from pdegcnn.nn.pooling import Resample
+from pdegcnn.ops import dispatch
 
 
 @given(
@@ -40,6 +41,14 @@ def test_frozen_statistics_still_give_gradients():
 @pytest.mark.parametrize("module", [Projection(), Resample(5), Resample(14), Resample(30)], ids=repr)
 def test_pooling_with_ties(module):
     assert_matches_reference(module, torch.randn(2, 3, 4, 24, 19, dtype=torch.float64).round())
+
+
+@given(st.data())
+def test_reflection_up_to_the_far_edge(data):
+    size = [data.draw(st.sampled_from([1, 2, 3, 5, 9, 35])) for _ in "yx"]
+    margins = [data.draw(st.integers(0, extent - 1)) for extent in size]
+    u = torch.randn(*size, 2, 3, 2, dtype=torch.float64).movedim((0, 1), (3, 4))
+    assert_matches_reference(lambda u: dispatch.reflect(u, margins), u)
 
 
 @pytest.mark.parametrize("padding", ["same", "valid"])

@@ -27,7 +27,7 @@ def assert_matches(u, table, padding):
 
 @given(st.data())
 def test_awkward_shapes_and_every_padding(data):
-    choices = (1, 3), (1, 2, 5), (1, 2, 4, 7), (1, 3, 8), (1, 3, 5), *[(1, 2, 3, 5, 8, 9, 14, 23)] * 2
+    choices = (1, 3), (1, 2, 5, 27), (1, 2, 4, 7), (1, 3, 8), (1, 3, 5), *[(1, 2, 3, 5, 8, 9, 14, 23)] * 2
     batch, fan_in, fan_out, orientations, layers, *size = (data.draw(st.sampled_from(some)) for some in choices)
     padding = [data.draw(st.integers(max(0, (6 - extent) // 2), 4)) for extent in size]
     torch.manual_seed(0)
@@ -36,13 +36,18 @@ def test_awkward_shapes_and_every_padding(data):
 
 
 def test_more_runs_than_the_gradient_has_parts_and_any_number_of_threads():
-    u, table = torch.randn(5, 2, 2, 118, 131), torch.randn(2, 3, 2, 3, 5, 5)
+    u, table = torch.randn(7, 2, 2, 118, 131), torch.randn(2, 3, 2, 3, 5, 5)
     assert_matches(u, table, (2, 1))
     found = []
     for count in (1, 3):
         with threads(count):
             found.append(differentiate(lambda u, table: native.winograd(u, table, 2, 1), u, table))
     assert all(map(torch.equal, *found))
+
+
+@pytest.mark.parametrize("shape", [(30, 7, 7), (7, 11, 23), (2, 205, 6), (1, 5, 199), (1, 13, 100)])
+def test_runs_of_many_small_images_and_of_thin_ones(shape):
+    assert_matches(torch.randn(shape[0], 2, 2, *shape[1:]), torch.randn(2, 3, 2, 3, 5, 5), (0, 0))
 
 
 def test_a_nan_stays_in_its_image():
@@ -59,12 +64,12 @@ def operators_of(module, u):
 
 
 def test_only_training_in_float32_takes_it():
-    convolution, u = nn.GroupConv(4, 5), torch.randn(2, 4, 8, 11, 13)
+    convolution, u = nn.GroupConv(4, 5, padding="valid"), torch.randn(2, 4, 8, 11, 13)
     assert operators_of(convolution, u) == {"winograd"}
     with torch.no_grad():
         assert operators_of(convolution, u) == {"correlate"}
     for other in (nn.GroupConv(4, 3), nn.GroupConv(4, 5, 3), nn.GroupConv(4, 5, (5, 5, 7))):
-        assert operators_of(other, u) == {"correlate"}
+        assert operators_of(other, u) == {"reflect", "correlate"}
     assert operators_of(convolution.double(), u.double()) == {"correlate"}
 
 

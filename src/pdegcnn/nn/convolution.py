@@ -5,7 +5,6 @@ from typing import Literal
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from pdegcnn.geometry import filters, sphere
 from pdegcnn.geometry.spaces import Space, traits
@@ -34,10 +33,7 @@ def _pad(u: Tensor, size: Sequence[int], padding: Padding) -> Tensor:
     if any(extent < needed for extent, needed in zip(u.shape[-axes:], least, strict=True)):
         needed, found = ("×".join(map(str, shape)) for shape in (least, u.shape[-axes:]))
         raise ValueError(f"the kernel needs at least {needed} pixels, not {found}")
-    if padding == "valid" or not any(margins):
-        return u
-    sides = [margin for margin in reversed(margins) for _ in "ab"]
-    return functional.pad(u.flatten(1, -axes - 1), sides, "reflect").unflatten(1, u.shape[1:-axes])
+    return dispatch.reflect(u, margins) if padding == "same" and any(margins) else u
 
 
 def _check_input(u: Tensor, channels: int, axes: Sequence[str]) -> None:

@@ -122,6 +122,14 @@ def asinh(x: Tensor) -> Tensor:
     return sign * (sign * x + (x * x + 1).sqrt()).log()
 
 
+def reflect(u: Tensor, margins: list[int]) -> Tensor:
+    """Pad the last two or three axes with their mirror images."""
+    if u.dim() == 5 and len(margins) == 2 and _on_cpu_kernels(u):
+        return native.reflect(u, *margins)
+    sides, channels = [margin for margin in reversed(margins) for _ in "ab"], u.shape[1 : -len(margins)]
+    return torch.nn.functional.pad(u.flatten(1, len(channels)), sides, "reflect").unflatten(1, channels)
+
+
 def resample(u: Tensor, size: int) -> Tensor:
     """The nearest neighbours on a grid of size × size."""
     if u.dim() == 5 and _on_cpu_kernels(u):

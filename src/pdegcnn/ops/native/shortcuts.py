@@ -26,6 +26,8 @@ for _schema in (
     "divide_backward(Tensor grad, Tensor u, Tensor divisor) -> (Tensor, Tensor)",
     "project(Tensor u) -> Tensor",
     "project_backward(Tensor grad, Tensor u, Tensor maxima) -> Tensor",
+    "reflect(Tensor u, int pad_y, int pad_x) -> Tensor",
+    "reflect_backward(Tensor grad, int pad_y, int pad_x) -> Tensor",
     "regrid(Tensor u, Tensor? depth, Tensor height, Tensor width) -> Tensor",
     "resample(Tensor u, SymInt height, SymInt width) -> Tensor",
     "resample_backward(Tensor grad, SymInt height, SymInt width) -> Tensor",
@@ -89,6 +91,16 @@ def _(grad: Tensor, u: Tensor, maxima: Tensor) -> Tensor:
 @torch.library.register_fake("pdegcnn::resample_backward", lib=_library)
 def _(u: Tensor, height: int, width: int) -> Tensor:
     return u.new_empty(*u.shape[:3], height, width)
+
+
+@torch.library.register_fake("pdegcnn::reflect", lib=_library)
+def _(u: Tensor, pad_y: int, pad_x: int) -> Tensor:
+    return u.new_empty(*u.shape[:3], u.shape[3] + 2 * pad_y, u.shape[4] + 2 * pad_x)
+
+
+@torch.library.register_fake("pdegcnn::reflect_backward", lib=_library)
+def _(grad: Tensor, pad_y: int, pad_x: int) -> Tensor:
+    return grad.new_empty(*grad.shape[:3], grad.shape[3] - 2 * pad_y, grad.shape[4] - 2 * pad_x)
 
 
 @torch.library.register_fake("pdegcnn::regrid", lib=_library)
@@ -159,6 +171,14 @@ def _project_backward(ctx: Any, grad: Tensor) -> Tensor:
     return native.project_backward(grad, *ctx.saved_tensors)
 
 
+def _save_reflect(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    ctx.padding = inputs[1:]
+
+
+def _reflect_backward(ctx: Any, grad: Tensor) -> Gradients:
+    return native.reflect_backward(grad, *ctx.padding), None, None
+
+
 def _save_regrid(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     ctx.save_for_backward(*inputs[1:])
 
@@ -187,6 +207,7 @@ for _name, _backward, _save in (
     ("normalize", _normalize_backward, _save_normalize),
     ("divide", _divide_backward, _save_divide),
     ("project", _project_backward, _save_project),
+    ("reflect", _reflect_backward, _save_reflect),
     ("regrid", _regrid_backward, _save_regrid),
     ("resample", _resample_backward, _save_resample),
 ):
@@ -198,6 +219,7 @@ for _name in (
     "channel_affine",
     "divide_backward",
     "project_backward",
+    "reflect_backward",
     "resample_backward",
 ):
     torch.library.register_autograd(f"pdegcnn::{_name}", refuse, lib=_library)
