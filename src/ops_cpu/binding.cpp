@@ -95,6 +95,16 @@ Tensor winograd_op(const Tensor& u, const Tensor& table, int64_t pad_y, int64_t 
   return out;
 }
 
+Tensor winograd_input_gradient_op(const Tensor& grad, const Tensor& u, const Tensor& table, int64_t pad_y,
+                                  int64_t pad_x) {
+  const Correlation problem = winograd_of(u, table, pad_y, pad_x);
+  const Tensor weights = checked(table, "table", table.sizes(), at::kFloat, u);
+  const Tensor upstream = checked(grad, "grad", shape_of(problem.out), at::kFloat, u);
+  const Tensor out = allocate(u.sizes(), at::kFloat);
+  winograd_input_gradient(problem, pointer<float>(upstream), pointer<float>(weights), pointer<float>(out));
+  return out;
+}
+
 Tensor winograd_table_gradient_op(const Tensor& grad, const Tensor& u, const Tensor& table, int64_t pad_y,
                                   int64_t pad_x) {
   const Correlation problem = winograd_of(u, table, pad_y, pad_x);
@@ -314,6 +324,7 @@ TORCH_LIBRARY_IMPL(pdegcnn, CPU, m) {
   m.impl("correlate", correlate_op);
   m.impl("correlate_table_gradient", correlate_table_gradient_op);
   m.impl("winograd", winograd_op);
+  m.impl("winograd_input_gradient", winograd_input_gradient_op);
   m.impl("winograd_table_gradient", winograd_table_gradient_op);
   m.impl("lift", lift_op);
   m.impl("lift_table_gradient", lift_table_gradient_op);

@@ -39,8 +39,9 @@ void correlate(const Correlation& problem, const T* u, const T* table, T* out);
 template <class T>
 void correlate_table_gradient(const Correlation& problem, const T* grad, const T* u, T* grad_table);
 
-// The same two, for images, one group and a stencil of 5×5. They take fewer multiplications and round more.
+// The same, for images, one group and a stencil of 5×5. They take fewer multiplications and round more.
 void winograd(const Correlation& problem, const float* u, const float* table, float* out);
+void winograd_input_gradient(const Correlation& problem, const float* grad, const float* table, float* grad_u);
 void winograd_table_gradient(const Correlation& problem, const float* grad, const float* u, float* grad_table);
 
 // out[m, o] = bias[m] + the images correlated with table[m, o], without padding, for the first half of the

@@ -62,7 +62,7 @@ class Transformed {
       : pitch((patches | 1) * kStep),
         planes_(planes),
         stride_((ceil_div<ptrdiff_t>(planes * pitch, kLine) | 1) * kLine),
-        memory_(kSlices * stride_) {}
+        memory_(kSlices * stride_, Uncleared{}) {}
 
   float* at(int slice, int64_t plane, int patch = 0) const {
     return memory_.data() + slice * stride_ + plane * pitch + patch * kStep;

@@ -64,13 +64,14 @@ Planes<T> channel_of(T* features, const Volume& volume, int64_t index) {
   return {features ? features + index * volume.channel() : nullptr, volume.width, volume.grid(), volume.plane()};
 }
 
-// Zeroed memory that starts on a cache line.
+struct Uncleared {};
+
+// Memory that starts on a cache line. It is zeroed, unless its owner writes all that it reads.
 template <class T>
 class Scratch {
  public:
-  explicit Scratch(size_t size) : size_(size), data_(static_cast<T*>(::operator new(size * sizeof(T), kAlignment))) {
-    fill(T{});
-  }
+  Scratch(size_t size, Uncleared) : size_(size), data_(static_cast<T*>(::operator new(size * sizeof(T), kAlignment))) {}
+  explicit Scratch(size_t size) : Scratch(size, Uncleared{}) { fill(T{}); }
   T* data() const { return data_.get(); }
   void fill(T value) { std::fill_n(data(), size_, value); }
 

@@ -14,6 +14,7 @@ namespace {
 
 using namespace toom_cook;
 
+constexpr int kArea = kSide * kSide;
 constexpr int64_t kRunsInPart = 4, kMostParts = 32;  // of the table's gradient
 
 // The table's 5×5 filters, each transformed as a plane of one patch.
@@ -28,23 +29,30 @@ class Filters {
   // [out channels, terms] of one orientation.
   lanewise::Vectors of(int slice, int o) const { return {points_.at(slice, o * rows_ * terms), terms * kStep}; }
 
-  void read(const float* table) {
-    std::vector<float> taps(count_ * kArea + kIn);
-    std::copy_n(table, count_ * kArea, taps.data());
-    for (int64_t i = 0; i < count_; ++i) points_.evaluate<kTaps>(&taps[i * kArea], kSide, i, 0);
+  // copy(o, out channel, in channel, layer, to) gives the taps of one filter.
+  template <class Copy>
+  void read(const Correlation& p, Copy&& copy) {
+    const int layers = p.stencil.orientations, each = rows_ * terms;
+    parallel(p.in.orientations, [&](Tasks& tasks) {
+      std::vector<float> taps(each * kArea + kIn);
+      for (int64_t o; tasks.take(o);) {
+        for (int i = 0; i < each; ++i) copy(o, i / terms, i % terms / layers, i % layers, &taps[i * kArea]);
+        for (int i = 0; i < each; ++i) points_.evaluate<kTaps>(&taps[i * kArea], kSide, o * each + i, 0);
+      }
+    });
   }
 
   void write(float* table) const {
-    std::vector<float> taps(count_ * kArea + kIn);
-    for (int64_t i = 0; i < count_; ++i) points_.interpolate<kTaps>(i, 0, &taps[i * kArea], kSide);
-    std::copy_n(taps.data(), count_ * kArea, table);
+    float taps[kArea + kIn];
+    for (int64_t i = 0; i < count_; ++i) {
+      points_.interpolate<kTaps>(i, 0, taps, kSide);
+      std::copy_n(taps, kArea, table + i * kArea);
+    }
   }
 
   const int terms;  // an input channel and a layer each
 
  private:
-  static constexpr int kArea = kSide * kSide;
-
   const int64_t rows_, count_;
   Transformed points_;
 };
@@ -80,11 +88,14 @@ class Workspace {
   std::vector<std::vector<ptrdiff_t>> sources_;
 };
 
-}  // namespace
+const float* filter_of(const Correlation& p, const float* table, int64_t o, int m, int k, int layer) {
+  return table + ((o * p.out.channels + m) * p.in.channels + k) * p.stencil.taps() + layer * kArea;
+}
 
-void winograd(const Correlation& p, const float* u, const float* table, float* out) {
+template <class Copy>
+void convolve(const Correlation& p, const float* u, float* out, Copy&& copy_filter) {
   Filters filters(p);
-  filters.read(table);
+  filters.read(p, copy_filter);
   const Runs runs(p.out);
   parallel(runs.count(), [&](Tasks& tasks) {
     Workspace work(p, runs);
@@ -100,10 +111,28 @@ void winograd(const Correlation& p, const float* u, const float* table, float* o
   });
 }
 
+}  // namespace
+
+void winograd(const Correlation& p, const float* u, const float* table, float* out) {
+  convolve(p, u, out, [&](int o, int m, int k, int layer, float* to) {
+    std::copy_n(filter_of(p, table, o, m, k, layer), kArea, to);
+  });
+}
+
+// Each output's gradient goes back along the mirrored tap.
+void winograd_input_gradient(const Correlation& p, const float* grad, const float* table, float* grad_u) {
+  const Correlation back{p.out, p.in, p.stencil, 1, 0, kSide - 1 - p.pad_y, kSide - 1 - p.pad_x};
+  convolve(back, grad, grad_u, [&](int o, int k, int m, int layer, float* to) {
+    const int reader = p.stencil.source(o, layer, p.in.orientations);
+    const float* from = filter_of(p, table, reader, m, k, p.stencil.orientations - 1 - layer);
+    std::reverse_copy(from, from + kArea, to);
+  });
+}
+
 void winograd_table_gradient(const Correlation& p, const float* grad, const float* u, float* grad_table) {
   const Runs runs(p.out);
   const int64_t count = std::min(ceil_div(runs.count(), kRunsInPart), kMostParts);
-  std::vector<float> parts(count * p.table_size());
+  const Scratch<float> parts(count * p.table_size(), Uncleared{});
   parallel(count, [&](Tasks& tasks) {
     Workspace work(p, runs);
     Filters filters(p);
@@ -120,7 +149,7 @@ void winograd_table_gradient(const Correlation& p, const float* grad, const floa
             lanewise::multiply(shape, work.results(slice, o), transposed, filters.of(slice, o), index > begin);
           }
       }
-      filters.write(&parts[part * p.table_size()]);
+      filters.write(parts.data() + part * p.table_size());
     }
   });
   sum_parts(parts.data(), count, p.table_size(), grad_table);

@@ -100,6 +100,7 @@ def test_opcheck(device):
     if on_cpu:
         cases += [
             (native.winograd, (u, leaf(4, 2, 3, 3, 5, 5), 1, 0)),
+            (native.winograd_input_gradient, (plain, plain, torch.rand(4, 3, 3, 3, 5, 5), 2, 2)),
             (native.winograd_table_gradient, (plain, plain, torch.rand(4, 3, 3, 3, 5, 5), 2, 2)),
             (native.lift, (leaf(2, 3, 5, 9), leaf(2, 4, 3, 3, 5), leaf(2))),
             (native.lift_table_gradient, (torch.rand(2, 2, 8, 3, 5), plain[:, :, 0], torch.rand(2, 4, 3, 3, 5))),

@@ -88,7 +88,7 @@ def correlate(u: Tensor, table: Tensor, padding: tuple[int, ...] | None = None) 
         # On a GPU, channels are mixed faster by cuDNN's tensor cores, zeros outside the band and all.
         out = reference.correlate(features, table.to(u.dtype), padding, sources)
     elif precision == torch.float32 and _suits_winograd(u, table):
-        out = native.winograd(features.to(precision), table.to(precision), *padding).to(u.dtype)
+        out = native.winograd(features.to(precision), table.to(precision).contiguous(), *padding).to(u.dtype)
     else:
         features, pad_z = features if chosen == "cuda" else features.to(precision), padding[0] if deep else 0
         out = native.correlate(features, table.to(precision), *padding[-2:], pad_z, sources).to(u.dtype)

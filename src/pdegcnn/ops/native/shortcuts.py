@@ -14,6 +14,7 @@ from pdegcnn.ops.native.library import Gradients, Tensors, correlate_shape, nati
 _library = torch.library.Library("pdegcnn", "FRAGMENT")
 for _schema in (
     "winograd(Tensor u, Tensor table, int pad_y, int pad_x) -> Tensor",
+    "winograd_input_gradient(Tensor grad, Tensor u, Tensor table, int pad_y, int pad_x) -> Tensor",
     "winograd_table_gradient(Tensor grad, Tensor u, Tensor table, int pad_y, int pad_x) -> Tensor",
     "lift(Tensor images, Tensor table, Tensor? bias) -> Tensor",
     "lift_table_gradient(Tensor grad, Tensor images, Tensor table) -> Tensor",
@@ -82,8 +83,9 @@ def _(u: Tensor) -> Tensor:
     return u.new_empty(*u.shape[:2], *u.shape[3:])
 
 
+@torch.library.register_fake("pdegcnn::winograd_input_gradient", lib=_library)
 @torch.library.register_fake("pdegcnn::project_backward", lib=_library)
-def _(grad: Tensor, u: Tensor, maxima: Tensor) -> Tensor:
+def _(grad: Tensor, u: Tensor, *_: Any) -> Tensor:
     return u.new_empty(u.shape)
 
 
@@ -118,7 +120,7 @@ def _winograd_backward(ctx: Any, grad: Tensor) -> Gradients:
     u, table = ctx.saved_tensors
     grad_u = grad_table = None
     if ctx.needs_input_grad[0]:
-        grad_u = native.winograd(grad, transposed(table, u.shape[1]), *(4 - pad for pad in ctx.padding))
+        grad_u = native.winograd_input_gradient(grad, u, table, *ctx.padding)
     if ctx.needs_input_grad[1]:
         grad_table = native.winograd_table_gradient(grad, u, table, *ctx.padding)
     return grad_u, grad_table, None, None
@@ -213,6 +215,7 @@ for _name, _backward, _save in (
 ):
     torch.library.register_autograd(f"pdegcnn::{_name}", _backward, setup_context=_save, lib=_library)
 for _name in (
+    "winograd_input_gradient",
     "winograd_table_gradient",
     "lift_table_gradient",
     "normalize_backward",
