@@ -49,18 +49,25 @@ def test_train_does_what_the_command_does_on_any_thread_and_leaves_the_caller_as
     assert (folder, scores["test/dice"]) == (Path("main").resolve(), result("command")["test"]["dice"])
 
 
-def test_ctrl_c_is_a_keyboard_interrupt_and_works_again(arguments):
+@pytest.fixture
+def in_the_foreground():
+    """A shell starts its background jobs with Ctrl-C ignored, and Python leaves it so."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
+def test_ctrl_c_is_a_keyboard_interrupt_and_works_again(arguments, in_the_foreground):
     Path("interrupting.py").write_text(
         "import lightning, signal\n"
         "class CtrlC(lightning.Callback):\n"
         "    def on_train_batch_end(self, *_):\n"
         "        signal.raise_signal(signal.SIGINT)\n"
     )
-    before = signal.getsignal(signal.SIGINT)
     with pytest.raises(KeyboardInterrupt):
         pdegcnn.train(*arguments, "trainer.callbacks=[interrupting.CtrlC]", "out=run")
     assert Path("run/config.yaml").exists()
-    assert signal.getsignal(signal.SIGINT) is before
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
 def test_predict_gives_the_commands_mask_for_a_file_an_array_or_a_tensor():
