@@ -6,7 +6,7 @@ import torch
 from matplotlib.figure import Figure
 
 from pdegcnn import nn, ops
-from pdegcnn._figures import save_figure
+from pdegcnn.common.figures import save_figure
 
 y, x = torch.meshgrid(*[torch.arange(-32.0, 33)] * 2, indexing="ij")
 across, diagonal = torch.exp(-(y**2) / 3) * (x.abs() < 22) * ((x + 13).abs() > 2), torch.exp(-((x - y) ** 2) / 6)

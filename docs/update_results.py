@@ -6,8 +6,8 @@ A table follows a comment such as `<!-- table: drive paper -->`, which names an 
 import re
 from pathlib import Path
 
-from pdegcnn._figures import save_figure
-from pdegcnn._files import write_text
+from pdegcnn.common.figures import save_figure
+from pdegcnn.common.files import write_text
 from pdegcnn.reports.formats import to_markdown
 from pdegcnn.reports.paper import PAPER
 from pdegcnn.reports.plots import make_plots

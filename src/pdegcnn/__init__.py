@@ -6,7 +6,7 @@ Names are imported on first use, so that the command line starts at once and `pd
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from pdegcnn._version import __version__ as __version__
+from pdegcnn.common.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from pdegcnn import data, nn, ops, tasks, testing

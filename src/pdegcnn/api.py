@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pdegcnn._caller import undisturbed
+from pdegcnn.common.caller import undisturbed
 
 
 class Run(NamedTuple):
@@ -50,7 +50,7 @@ def predict(
     import warnings
 
     with warnings.catch_warnings():  # importing adds filters
-        from pdegcnn._machine import pick_device
+        from pdegcnn.common.machine import pick_device
         from pdegcnn.inference.predict import predict_one
         from pdegcnn.models.weights import load_trained
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from matplotlib.figure import Figure
 
-from pdegcnn._figures import save_figure
+from pdegcnn.common.figures import save_figure
 from pdegcnn.config.loading import load_config
 from pdegcnn.config.spec import folder_name
 from pdegcnn.data.catalog import open_data

@@ -29,7 +29,7 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
         assert done.returncode == 0, done.stderr
         return done.stdout
 
-    assert call("python", "-c", "import pdegcnn._resources as r; print(r.SOURCES)").startswith(str(tmp_path))
+    assert call("python", "-c", "import pdegcnn.common.resources as r; print(r.SOURCES)").startswith(str(tmp_path))
     write_masks_folder("data")
     call("pdegcnn", "train", "folder/cde6", *TINY, "data.root=data", "out=run")
     assert '"backend": "cpu"' in Path("run/result.json").read_text()

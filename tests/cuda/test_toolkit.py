@@ -11,7 +11,8 @@ import pytest
 import torch
 from support import ROOT, cli, using
 
-from pdegcnn import _machine, ops
+from pdegcnn import ops
+from pdegcnn.common import machine as this_machine
 from pdegcnn.errors import RunError
 from pdegcnn.ops import backends
 from pdegcnn.ops.native import loader, toolchains, toolkit
@@ -143,9 +144,9 @@ def test_a_login_node_builds_ahead_for_nodes_with_and_without_a_compiler(machine
 def test_a_gpu_that_torch_cannot_use_is_explained(monkeypatch, torch_cuda, status, message):
     monkeypatch.setattr(backends, "status", lambda device: backends.Status(device, "built"))
     driver = SimpleNamespace(cuInit=lambda _: status, cuDriverGetVersion=lambda to: setattr(to._obj, "value", 12040))
-    monkeypatch.setattr(_machine, "ctypes", SimpleNamespace(**vars(ctypes) | {"CDLL": lambda name: driver}))
+    monkeypatch.setattr(this_machine, "ctypes", SimpleNamespace(**vars(ctypes) | {"CDLL": lambda name: driver}))
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     monkeypatch.setattr(torch.version, "cuda", torch_cuda)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0")  # as SLURM sets it
-    assert (_machine.gpu_problem() is None) == (message is None)
+    assert (this_machine.gpu_problem() is None) == (message is None)
     assert (message or "no GPU is visible") in cli("doctor").out

@@ -8,7 +8,7 @@ import submitit
 from support import ROOT, TINY, cli, finish, start, succeed, wait_until, write_masks_folder
 
 from pdegcnn import InputError
-from pdegcnn._locks import exclusive
+from pdegcnn.common.locks import exclusive
 from pdegcnn.sweeps import grid, local, slurm, sweep
 
 # Its behaviour is set by an option: it crashes the process, or waits in the second epoch while a file exists.

@@ -24,7 +24,7 @@ from support import (
 )
 
 import pdegcnn
-from pdegcnn import _locks
+from pdegcnn.common import locks
 
 JOB = {"SLURM_JOB_ID": "77", "SLURM_JOB_NAME": "train.sh", "SLURM_PROCID": "0", "SLURM_LOCALID": "0"}
 
@@ -146,7 +146,7 @@ def test_two_ranks_of_a_classifier_log_once_and_score_as_one(monkeypatch):
 
 
 def test_a_rank_that_is_refused_ends_the_others_with_its_message(command):
-    with _locks.exclusive(Path("run")):
+    with locks.exclusive(Path("run")):
         outcome = cli(*command, "out=run", "trainer.devices=2")
     assert outcome.status == 2
     assert "in use by another process" in outcome.err
@@ -162,13 +162,13 @@ def test_an_srun_that_does_not_match_the_devices_is_explained(command, monkeypat
 
 HOLDING = """
 import fcntl, pathlib, sys, time
-from pdegcnn import _locks
+from pdegcnn.common import locks
 
 def flock(*_):
     raise OSError(int(sys.argv[1]), "no locks")
 
-fcntl.flock, _locks._LEASE_SECONDS = flock, 2
-with _locks.exclusive(pathlib.Path("run")):
+fcntl.flock, locks._LEASE_SECONDS = flock, 2
+with locks.exclusive(pathlib.Path("run")):
     print("held", flush=True)
     time.sleep(float(sys.argv[2]))
 """

@@ -9,8 +9,8 @@ from typing import Any
 import typer
 
 from pdegcnn import __version__
-from pdegcnn._console import notice
 from pdegcnn.cli import bench, data, demo, doctor, evaluate, export, inspection, listing, predict, report, sweep, train
+from pdegcnn.common.console import notice
 from pdegcnn.errors import InputError, RunError, summarize
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)

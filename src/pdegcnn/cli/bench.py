@@ -4,8 +4,8 @@ from typing import Annotated
 
 import typer
 
-from pdegcnn._files import write_text
 from pdegcnn.cli.common import Device
+from pdegcnn.common.files import write_text
 from pdegcnn.errors import InputError, RunError, suggest
 
 
@@ -34,11 +34,12 @@ def bench(
     out: Annotated[Path | None, typer.Option(help="A Markdown file for the tables.")] = None,
 ) -> None:
     """Check, count and time the operators and the paper's networks. Run it on an otherwise idle machine."""
-    from pdegcnn import _machine, ops
+    from pdegcnn import ops
     from pdegcnn.bench.checks import FAILED
     from pdegcnn.bench.suites import NETWORKS, Bench
     from pdegcnn.bench.timing import precision
     from pdegcnn.bench.workloads import Workloads
+    from pdegcnn.common import machine
     from pdegcnn.reports.formats import print_tables, to_markdown
     from pdegcnn.reports.paper import PAPER
 
@@ -46,11 +47,11 @@ def bench(
     for name in (*(network or []), *trained):
         if name not in NETWORKS:
             raise InputError(f"'{name}' is not one of the networks that bench times. {suggest(name, NETWORKS)}")
-    workloads = Workloads(_machine.pick_device(device), image, digits, trained)
+    workloads = Workloads(machine.pick_device(device), image, digits, trained)
     runner = Bench(workloads, repeats, network or list(PAPER), reference, memory)
     heading = (
-        f"pdegcnn {_machine.versions()['pdegcnn']}; {_machine.describe(_machine.hardware(workloads.device))}; "
-        f"torch {_machine.versions()['torch']}; "
+        f"pdegcnn {machine.versions()['pdegcnn']}; {machine.describe(machine.hardware(workloads.device))}; "
+        f"torch {machine.versions()['torch']}; "
         f"{ops.backend(workloads.device)} backend; {precision(workloads.device)}; medians of {repeats}; "
         f"{image.name if image else 'synthetic vessels'} and {'MNIST' if digits else 'synthetic strokes'}."
     )

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from pdegcnn._console import notice
+from pdegcnn.common.console import notice
 
 Source = Annotated[str, typer.Argument(help="A run folder, a weights file, or the name of bundled weights.")]
 Overrides = Annotated[list[str] | None, typer.Argument(help="Config keys to change, as key=value.", show_default=False)]

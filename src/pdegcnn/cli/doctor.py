@@ -13,8 +13,8 @@ def doctor(build: Annotated[bool, typer.Option("--build", help=_BUILD_HELP)] = F
     """Say which kernels are in use, and why. This compiles them if need be."""
     import torch
 
-    from pdegcnn import _machine
-    from pdegcnn._resources import cache_folder
+    from pdegcnn.common import machine
+    from pdegcnn.common.resources import cache_folder
     from pdegcnn.layers.plugins import all_layers, load_installed
     from pdegcnn.ops import backends
 
@@ -24,7 +24,7 @@ def doctor(build: Annotated[bool, typer.Option("--build", help=_BUILD_HELP)] = F
     def kernels(device: str) -> str:
         if device == "cuda" and not torch.cuda.is_available():
             absent = "no GPU is visible." if torch.version.cuda else "this torch is not a CUDA build."
-            absent = _machine.gpu_problem() or absent
+            absent = machine.gpu_problem() or absent
             if not (build and torch.version.cuda):
                 return absent
             return f"{absent} Built ahead, to be checked at first use: {backends.load(device, retry=True)}"
@@ -33,8 +33,8 @@ def doctor(build: Annotated[bool, typer.Option("--build", help=_BUILD_HELP)] = F
         found = backends.status(device)
         return f"{'native' if found.backend == device else found.backend} kernels: {found.reason}"
 
-    show("versions", ", ".join(f"{name} {version}" for name, version in _machine.versions().items()))
-    show("machine", _machine.describe(_machine.hardware(torch.device("cpu"))))
+    show("versions", ", ".join(f"{name} {version}" for name, version in machine.versions().items()))
+    show("machine", machine.describe(machine.hardware(torch.device("cpu"))))
     show("cache", cache_folder())
     show("mode", f"PDEGCNN_BACKEND={os.environ.get('PDEGCNN_BACKEND') or 'auto'}")
     refused = False

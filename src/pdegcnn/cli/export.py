@@ -4,8 +4,8 @@ from typing import Annotated
 
 import typer
 
-from pdegcnn._resources import install_command
 from pdegcnn.cli.common import Plugins, Source
+from pdegcnn.common.resources import install_command
 from pdegcnn.errors import InputError, RunError
 
 

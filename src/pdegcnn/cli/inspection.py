@@ -14,7 +14,7 @@ def inspect(
     plugins: Plugins = None,
 ) -> None:
     """Draw what a network has learned: convection, kernels, lifting filters, orientation scores and equivariance."""
-    from pdegcnn._figures import save_figure
+    from pdegcnn.common.figures import save_figure
     from pdegcnn.inspection import parameters, responses
     from pdegcnn.inspection.example import example_image
     from pdegcnn.models.census import count_parameters, parameters_by_type

@@ -5,7 +5,7 @@ def list_all(plugins: Plugins = None) -> None:
     """Show the layers with their options, and the shipped configs, experiments and weights."""
     import textwrap
 
-    from pdegcnn._schema import show
+    from pdegcnn.common.schema import show
     from pdegcnn.config.loading import config_names, describe_config
     from pdegcnn.layers.plugins import all_layers, load_files
     from pdegcnn.models.weights import bundled_names

@@ -4,9 +4,9 @@ from typing import Annotated, Any
 
 import typer
 
-from pdegcnn._console import notice
-from pdegcnn._files import write_text
 from pdegcnn.cli.common import Device, Plugins, Scale, Source
+from pdegcnn.common.console import notice
+from pdegcnn.common.files import write_text
 from pdegcnn.errors import InputError, RunError, refuse_all
 
 
@@ -28,7 +28,7 @@ def predict(
     from rich.console import Console
     from rich.progress import track
 
-    from pdegcnn._machine import pick_device
+    from pdegcnn.common.machine import pick_device
     from pdegcnn.data.reading.lone import read, reader_for
     from pdegcnn.data.reading.reader import decode_channels
     from pdegcnn.inference.inputs import gather, reading_keys, trained_reader

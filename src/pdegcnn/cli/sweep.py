@@ -3,8 +3,8 @@ from typing import Annotated
 
 import typer
 
-from pdegcnn._console import notice
 from pdegcnn.cli.common import Overrides, resumable
+from pdegcnn.common.console import notice
 from pdegcnn.errors import RunError
 
 

@@ -8,7 +8,7 @@ from lightning.pytorch import Callback, LightningDataModule
 from lightning.pytorch.loggers import Logger
 from torch import nn
 
-from pdegcnn._parts import bind, call, function_or_instance, offer
+from pdegcnn.common.parts import bind, call, function_or_instance, offer
 from pdegcnn.config.spec import Config
 from pdegcnn.data.augment.pipeline import Pipeline
 from pdegcnn.data.spec import DataSpec

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from lightning.pytorch.plugins import TorchCheckpointIO
 
-from pdegcnn._files import check_version, write_bytes
+from pdegcnn.common.files import check_version, write_bytes
 from pdegcnn.errors import InputError, RunError
 
 CHECKPOINT_VERSION = 2  # which adds the task's hyperparameters to version 1

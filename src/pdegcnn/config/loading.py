@@ -7,9 +7,9 @@ from typing import Any
 
 from torch import nn
 
-from pdegcnn._files import check_version
-from pdegcnn._resources import CONFIGS, shipped_names
-from pdegcnn._schema import parse
+from pdegcnn.common.files import check_version
+from pdegcnn.common.resources import CONFIGS, shipped_names
+from pdegcnn.common.schema import parse
 from pdegcnn.config.merging import overlay
 from pdegcnn.config.spec import FORMAT_VERSION, Config
 from pdegcnn.config.yaml_files import parse_yaml, read_yaml

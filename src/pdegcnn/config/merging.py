@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from pdegcnn._parts import is_part
+from pdegcnn.common.parts import is_part
 
 # The keys that name one part. A short name there is the same as {_target_: NAME}.
 _PARTS = ("loss", "optim.optimizer", "optim.scheduler", "model.network", "data.module")

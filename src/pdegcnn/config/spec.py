@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from pdegcnn._schema import flatten, setting
+from pdegcnn.common.schema import flatten, setting
 from pdegcnn.data.spec import DataSpec
 from pdegcnn.models.spec import ModelSpec
 from pdegcnn.tasks.spec import OptimSpec

@@ -10,7 +10,7 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader
 
-from pdegcnn._schema import parse
+from pdegcnn.common.schema import parse
 from pdegcnn.data.augment.pipeline import Pipeline
 from pdegcnn.data.known import Known
 from pdegcnn.data.layouts.holdout import hold_out

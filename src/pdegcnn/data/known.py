@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pdegcnn._files import read_json, write_json
+from pdegcnn.common.files import read_json, write_json
 from pdegcnn.data.labels.scheme import Labels
 from pdegcnn.data.layouts.memory import Memory
 from pdegcnn.data.layouts.splits import SPLITS

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from pdegcnn._console import notice
-from pdegcnn._files import atomic
-from pdegcnn._resources import cache_folder
+from pdegcnn.common.console import notice
+from pdegcnn.common.files import atomic
+from pdegcnn.common.resources import cache_folder
 from pdegcnn.data.files.listing import is_clutter, looks_like_web_page
 from pdegcnn.errors import InputError, summarize
 

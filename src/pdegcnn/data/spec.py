@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from pdegcnn._schema import setting
+from pdegcnn.common.schema import setting
 
 TASKS = {
     "drive": "segmentation",

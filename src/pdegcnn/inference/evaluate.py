@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from pdegcnn._caller import undisturbed
-from pdegcnn._console import notice
+from pdegcnn.common.caller import undisturbed
+from pdegcnn.common.console import notice
 from pdegcnn.config.merging import merge
 from pdegcnn.config.trainers import check_settings, make_trainer
 from pdegcnn.data.base import Data

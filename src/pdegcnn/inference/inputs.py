@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from pdegcnn._console import notice
-from pdegcnn._schema import parse
+from pdegcnn.common.console import notice
+from pdegcnn.common.schema import parse
 from pdegcnn.config.loading import parse_overrides
 from pdegcnn.data.files.grid import Grid
 from pdegcnn.data.files.listing import SUFFIXES_FOR, list_files, stem

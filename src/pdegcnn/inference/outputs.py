@@ -10,7 +10,7 @@ import numpy as np
 from PIL import Image
 from torch import Tensor
 
-from pdegcnn._console import notice
+from pdegcnn.common.console import notice
 from pdegcnn.data.files.listing import fold, stem
 from pdegcnn.data.files.png import save_png
 from pdegcnn.data.files.volumes import is_ours, save_volume, suffix_for

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pdegcnn._console import notice
+from pdegcnn.common.console import notice
 from pdegcnn.data.files.nifti import as_stored
 from pdegcnn.data.images import to_square, to_tensor
 from pdegcnn.data.reading.lone import Read

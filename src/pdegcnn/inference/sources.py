@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from pdegcnn._schema import parse
+from pdegcnn.common.schema import parse
 from pdegcnn.config.yaml_files import read_yaml
 from pdegcnn.data.base import Data
 from pdegcnn.data.catalog import open_data

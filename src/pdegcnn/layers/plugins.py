@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from pdegcnn._parts import PLUGIN_FILES
+from pdegcnn.common.parts import PLUGIN_FILES
 from pdegcnn.errors import InputError, suggest, summarize
 from pdegcnn.layers.registry import LAYERS, Layer
 

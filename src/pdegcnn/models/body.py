@@ -6,7 +6,7 @@ from collections import OrderedDict
 import torch
 from torch import nn
 
-from pdegcnn._schema import show
+from pdegcnn.common.schema import show
 from pdegcnn.errors import InputError
 from pdegcnn.layers.plugins import find_layer
 from pdegcnn.models.spec import ModelSpec

@@ -5,7 +5,7 @@ from collections import OrderedDict
 import torch
 from torch import Tensor, nn
 
-from pdegcnn._schema import show
+from pdegcnn.common.schema import show
 from pdegcnn.errors import InputError, RunError, summarize
 from pdegcnn.geometry.spaces import SPACES, Space
 from pdegcnn.layers.blocks import plain_convolution

@@ -6,7 +6,7 @@ from pathlib import Path
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pdegcnn._parts import PLUGIN_FILES, bind, call, offer, targets
+from pdegcnn.common.parts import PLUGIN_FILES, bind, call, offer, targets
 from pdegcnn.errors import InputError
 from pdegcnn.geometry.images import crop
 from pdegcnn.models.spec import ModelSpec

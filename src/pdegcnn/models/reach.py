@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from torch import Tensor, nn
 
 from pdegcnn import nn as ours
-from pdegcnn._console import notice
+from pdegcnn.common.console import notice
 from pdegcnn.models.inputs import InputStage
 from pdegcnn.nn.chain import chain
 from pdegcnn.nn.pooling import ChannelDropout

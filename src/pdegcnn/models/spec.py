@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from pdegcnn._schema import setting
+from pdegcnn.common.schema import setting
 
 
 @dataclass

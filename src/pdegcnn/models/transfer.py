@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 from typing import Any
 
-from pdegcnn._schema import flatten, show
+from pdegcnn.common.schema import flatten, show
 from pdegcnn.errors import InputError
 from pdegcnn.models.networks import Network
 from pdegcnn.models.weights import read_weights

@@ -10,9 +10,9 @@ import safetensors
 import safetensors.torch
 import torch
 
-from pdegcnn._files import check_version, write_bytes
-from pdegcnn._resources import WEIGHTS, shipped_names
-from pdegcnn._schema import parse
+from pdegcnn.common.files import check_version, write_bytes
+from pdegcnn.common.resources import WEIGHTS, shipped_names
+from pdegcnn.common.schema import parse
 from pdegcnn.errors import InputError, suggest, summarize
 from pdegcnn.layers.plugins import load_files
 from pdegcnn.models.networks import Network, assemble

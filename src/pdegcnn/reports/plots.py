@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from pdegcnn._schema import show
+from pdegcnn.common.schema import show
 from pdegcnn.reports.formats import cell_text
 from pdegcnn.reports.paper import PAPER
 from pdegcnn.reports.records import Row

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from pdegcnn._files import read_json
-from pdegcnn._schema import show
+from pdegcnn.common.files import read_json
+from pdegcnn.common.schema import show
 from pdegcnn.config.spec import essentials
 from pdegcnn.errors import InputError, summarize
 from pdegcnn.reports.paper import PAPER

@@ -5,8 +5,8 @@ import statistics
 from dataclasses import dataclass
 from typing import Any
 
-from pdegcnn import _machine
-from pdegcnn._schema import show
+from pdegcnn.common import machine
+from pdegcnn.common.schema import show
 from pdegcnn.config.loading import load_config
 from pdegcnn.config.spec import essentials
 from pdegcnn.reports.paper import PAPER, SEEDS
@@ -113,7 +113,7 @@ def _costs(title: str, rows: list[Row]) -> Table:
             seconds(row, "seconds"),
             seconds(row, "inference_seconds"),
             PAPER[name].inference_seconds if (name := row.settings["name"]) in PAPER and row.split == "test" else None,
-            "; ".join(sorted({_machine.describe(record["hardware"]) for record in row.records})),
+            "; ".join(sorted({machine.describe(record["hardware"]) for record in row.records})),
         ]
         for row in rows
     ]

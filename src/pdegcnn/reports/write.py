@@ -6,8 +6,8 @@ from pathlib import Path
 
 import jinja2
 
-from pdegcnn._figures import png_bytes
-from pdegcnn._files import write_bytes, write_text
+from pdegcnn.common.figures import png_bytes
+from pdegcnn.common.files import write_bytes, write_text
 from pdegcnn.reports import formats
 from pdegcnn.reports.plots import make_plots
 from pdegcnn.reports.records import Results

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from pdegcnn._files import check_version
-from pdegcnn._resources import EXPERIMENTS, shipped_names
-from pdegcnn._schema import flatten, show
+from pdegcnn.common.files import check_version
+from pdegcnn.common.resources import EXPERIMENTS, shipped_names
+from pdegcnn.common.schema import flatten, show
 from pdegcnn.config.loading import config_names, load_config, parse_overrides, parse_value, split_override
 from pdegcnn.config.spec import Config
 from pdegcnn.config.yaml_files import read_yaml

@@ -9,8 +9,8 @@ import torch
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
-from pdegcnn._children import stop
-from pdegcnn._machine import cores
+from pdegcnn.common.children import stop
+from pdegcnn.common.machine import cores
 from pdegcnn.sweeps.worker import GRACE_SECONDS, Job
 
 

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from pdegcnn._console import notice
+from pdegcnn.common.console import notice
 from pdegcnn.errors import InputError, RunError, summarize
 from pdegcnn.sweeps.worker import Job
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pdegcnn._caller import undisturbed
-from pdegcnn._console import notice
-from pdegcnn._files import write_json
-from pdegcnn._locks import exclusive
+from pdegcnn.common.caller import undisturbed
+from pdegcnn.common.console import notice
+from pdegcnn.common.files import write_json
+from pdegcnn.common.locks import exclusive
 from pdegcnn.config.spec import Config
 from pdegcnn.data.base import Data
 from pdegcnn.data.outside import OutsideData

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from pdegcnn import _children
+from pdegcnn.common import children
 
 GRACE_SECONDS = 20
 
@@ -22,13 +22,13 @@ class Job:
     def start(self, environment: Mapping[str, str]) -> subprocess.Popen:
         arguments = ["train", str(self.config), f"out={self.folder}", "trainer.enable_progress_bar=false"]
         with self.log.open("ab") as log:
-            return _children.start(__name__, arguments, environment, stdout=log, stderr=log)
+            return children.start(__name__, arguments, environment, stdout=log, stderr=log)
 
     def error(self, status: int) -> str | None:
         if status == 0:
             return None
         lines = self.log.read_text(errors="replace").strip().splitlines()
-        return lines[-1].removeprefix("Error: ") if lines and status > 0 else _children.describe_end(status)
+        return lines[-1].removeprefix("Error: ") if lines and status > 0 else children.describe_end(status)
 
     def epochs_done(self) -> int:
         metrics = self.folder / "metrics.csv"
@@ -36,5 +36,5 @@ class Job:
 
 
 if __name__ == "__main__":
-    _children.end_with_parent(GRACE_SECONDS)
+    children.end_with_parent(GRACE_SECONDS)
     runpy.run_module("pdegcnn", run_name="__main__")

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from pdegcnn._parts import Names, function_or_instance
-from pdegcnn._schema import parse
+from pdegcnn.common.parts import Names, function_or_instance
+from pdegcnn.common.schema import parse
 from pdegcnn.data.outside import as_batch
 from pdegcnn.errors import InputError
 from pdegcnn.models.networks import Network, assemble

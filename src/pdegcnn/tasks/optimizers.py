@@ -10,8 +10,8 @@ from typing import Any
 from torch import nn, optim
 from torch.optim import Optimizer, lr_scheduler
 
-from pdegcnn._parts import bind, call, offer, parameters
-from pdegcnn._schema import flatten
+from pdegcnn.common.parts import bind, call, offer, parameters
+from pdegcnn.common.schema import flatten
 from pdegcnn.errors import InputError, suggest
 from pdegcnn.models.census import TYPES, parameter_type
 from pdegcnn.tasks.spec import OptimSpec

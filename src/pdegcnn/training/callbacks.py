@@ -7,7 +7,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Timer, TQDMProgressBar
 from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
 
-from pdegcnn._randomness import seed_all
+from pdegcnn.common.randomness import seed_all
 from pdegcnn.training.journal import Journal
 
 

@@ -1,6 +1,6 @@
 """A run that has begun goes on reading and splitting its files as it did."""
 
-from pdegcnn._console import notice
+from pdegcnn.common.console import notice
 from pdegcnn.config.spec import Config, differences
 from pdegcnn.config.yaml_files import read_yaml
 from pdegcnn.data.folders import Folders

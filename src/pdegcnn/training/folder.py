@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pdegcnn._files import read_json, write_text
-from pdegcnn._schema import show
+from pdegcnn.common.files import read_json, write_text
+from pdegcnn.common.schema import show
 from pdegcnn.config.spec import Config, differences, folder_name
 from pdegcnn.config.yaml_files import dump_yaml, read_yaml
 from pdegcnn.errors import InputError

@@ -12,7 +12,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers import Logger
 
-from pdegcnn._files import write_text
+from pdegcnn.common.files import write_text
 from pdegcnn.errors import RunError
 from pdegcnn.training.folder import RunFolder
 

@@ -3,7 +3,7 @@
 from contextlib import suppress
 from pathlib import Path
 
-from pdegcnn._schema import show
+from pdegcnn.common.schema import show
 from pdegcnn.config.building import build_module
 from pdegcnn.config.spec import Config
 from pdegcnn.data.base import Data

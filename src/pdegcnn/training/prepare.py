@@ -10,7 +10,7 @@ from lightning.pytorch import Callback, seed_everything
 from lightning.pytorch.loggers import Logger
 from torch.utils.data import default_collate
 
-from pdegcnn._schema import show
+from pdegcnn.common.schema import show
 from pdegcnn.config.building import build_callbacks, build_loggers, build_task
 from pdegcnn.config.spec import Config
 from pdegcnn.config.trainers import check_settings

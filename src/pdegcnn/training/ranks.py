@@ -15,8 +15,8 @@ from typing import Any
 
 from lightning.fabric.plugins.environments.lightning import find_free_network_port
 
-from pdegcnn import _children
-from pdegcnn._files import write_json
+from pdegcnn.common import children
+from pdegcnn.common.files import write_json
 from pdegcnn.config.cluster import local_processes
 from pdegcnn.config.spec import Config
 from pdegcnn.errors import InputError, RunError, summarize
@@ -36,11 +36,11 @@ def run_ranks(config: Config, out: Path) -> None:
         ranks = []
         try:
             for rank in range(count):
-                ranks.append(_children.start(__name__, [scratch, out], shared | {"LOCAL_RANK": str(rank)}))
+                ranks.append(children.start(__name__, [scratch, out], shared | {"LOCAL_RANK": str(rank)}))
             while not any(statuses := [process.poll() for process in ranks]) and None in statuses:
                 time.sleep(0.1)
         finally:
-            _children.stop(ranks, _GRACE_SECONDS)
+            children.stop(ranks, _GRACE_SECONDS)
         if any(statuses):
             _raise_first_error(Path(scratch), statuses)
 
@@ -50,7 +50,7 @@ def _raise_first_error(scratch: Path, statuses: list[Any]) -> None:
         bad_input, message = json.loads(path.read_bytes())
         raise (InputError if bad_input else RunError)(message)
     rank = min(range(len(statuses)), key=lambda rank: (not statuses[rank], statuses[rank] or 0))
-    raise RunError(f"Rank {rank} failed. {_children.describe_end(statuses[rank])}")
+    raise RunError(f"Rank {rank} failed. {children.describe_end(statuses[rank])}")
 
 
 def _be_a_rank(scratch: Path, out: str) -> int:
@@ -73,7 +73,7 @@ def _main() -> None:
         if len(stopped) == 1:
             raise KeyboardInterrupt
 
-    _children.end_with_parent(_GRACE_SECONDS)
+    children.end_with_parent(_GRACE_SECONDS)
     signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # which is for the watching process
     signal.signal(signal.SIGTERM, stop)
     try:

@@ -5,7 +5,8 @@ from typing import Any
 
 from lightning.pytorch import Trainer
 
-from pdegcnn import _machine, ops
+from pdegcnn import ops
+from pdegcnn.common import machine
 from pdegcnn.config.spec import Config
 from pdegcnn.models.census import count_parameters, parameters_by_type
 from pdegcnn.models.weights import FILE_NAME
@@ -30,8 +31,8 @@ def describe(config: Config, run: Prepared, trainer: Trainer, journal: Journal) 
         "epochs": len(journal.rows),
         "stopped_early": trainer.should_stop and len(journal.rows) < config.epochs,
         "seconds": round(sum(row["seconds"] for row in journal.rows), 1),
-        "versions": _machine.versions(),
-        "hardware": _machine.hardware(device) | {"processes": trainer.world_size},
+        "versions": machine.versions(),
+        "hardware": machine.hardware(device) | {"processes": trainer.world_size},
         "backend": ops.backend(device),
         "notes": run.data.notes + _without_paths(origin.get("notes", [])),
         "config": shared,

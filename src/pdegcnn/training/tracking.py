@@ -7,8 +7,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from pdegcnn._console import notice
-from pdegcnn._files import write_text
+from pdegcnn.common.console import notice
+from pdegcnn.common.files import write_text
 from pdegcnn.config.spec import WandbSpec
 from pdegcnn.errors import summarize
 

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 from lightning.pytorch import Callback, LightningDataModule, Trainer, seed_everything
 from lightning.pytorch.callbacks import ProgressBar as AnyProgressBar
 
-from pdegcnn import _machine, ops
-from pdegcnn._caller import undisturbed
-from pdegcnn._console import notice
-from pdegcnn._files import write_json
-from pdegcnn._locks import exclusive
-from pdegcnn._schema import flatten
+from pdegcnn import ops
+from pdegcnn.common import machine
+from pdegcnn.common.caller import undisturbed
+from pdegcnn.common.console import notice
+from pdegcnn.common.files import write_json
+from pdegcnn.common.locks import exclusive
+from pdegcnn.common.schema import flatten
 from pdegcnn.config.building import build_module
 from pdegcnn.config.cluster import must_start_ranks
 from pdegcnn.config.spec import Config
@@ -126,13 +127,13 @@ class _Training:
 
     def _announce(self, resuming: bool) -> None:
         device, processes = self.trainer.strategy.root_device, self.trainer.world_size
-        where = _machine.hardware(device)["gpu"] or "the CPU"
+        where = machine.hardware(device)["gpu"] or "the CPU"
         notice(
             f"{'Resuming' if resuming else 'Training'} {self.config.name} "
             f"({count_parameters(self.parts.network):,} parameters) on {where}"
             f"{f', as {processes} processes,' * (processes > 1)} in {self.folder.path}"
         )
-        if device.type == "cpu" and "accelerator" not in self.config.trainer and (problem := _machine.gpu_problem()):
+        if device.type == "cpu" and "accelerator" not in self.config.trainer and (problem := machine.gpu_problem()):
             notice(problem)
         for note in (*self.parts.data.notes, *(self.journal.origin or {}).get("notes", ())):
             notice(note)

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from pdegcnn._parts import function_or_instance
-from pdegcnn._randomness import borrowed, seed_all
+from pdegcnn.common.parts import function_or_instance
+from pdegcnn.common.randomness import borrowed, seed_all
 from pdegcnn.data.augment.transforms import AUGMENTATIONS, Tensors, move
 from pdegcnn.errors import InputError
 from pdegcnn.geometry.images import crop

@@ -13,7 +13,7 @@ from PIL import Image
 from torch import Tensor
 from torch.nn import functional
 
-from pdegcnn._schema import check_values, setting
+from pdegcnn.common.schema import check_values, setting
 from pdegcnn.errors import InputError
 from pdegcnn.geometry import se3
 from pdegcnn.geometry.images import move_labels, warp

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from PIL import Image, PngImagePlugin
 
-from pdegcnn._files import atomic
+from pdegcnn.common.files import atomic
 from pdegcnn.data.files.raster import MARK
 
 _MARK = ("Software", MARK)

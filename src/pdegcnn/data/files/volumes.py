@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pdegcnn._files import atomic
+from pdegcnn.common.files import atomic
 from pdegcnn.data.files import nifti, png, stacks
 from pdegcnn.data.files.decode import opened
 from pdegcnn.data.files.grid import Grid

@@ -9,8 +9,8 @@ import onnxruntime
 import torch
 from torch import Tensor, nn
 
-from pdegcnn._files import write_bytes
-from pdegcnn._version import __version__
+from pdegcnn.common.files import write_bytes
+from pdegcnn.common.version import __version__
 from pdegcnn.errors import InputError, RunError, summarize
 from pdegcnn.geometry.images import resize
 from pdegcnn.inference.export.graph import INPUT, to_onnx

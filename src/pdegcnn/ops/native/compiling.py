@@ -17,7 +17,7 @@ from unittest.mock import patch
 
 import torch
 
-from pdegcnn._resources import SOURCES
+from pdegcnn.common.resources import SOURCES
 
 _TOO_OLD = r"or later compatible compiler|too old version|(unrecognized command.line option|invalid value) .*c\+\+\d\d"
 _UNKNOWN_TO_NVCC = r"unsupported (GNU|clang) version"

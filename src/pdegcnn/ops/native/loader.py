@@ -19,9 +19,9 @@ from typing import NamedTuple
 import torch
 from filelock import FileLock, Timeout
 
-from pdegcnn._console import notice
-from pdegcnn._files import atomic, write_json, write_text
-from pdegcnn._resources import SOURCES, cache_folder
+from pdegcnn.common.console import notice
+from pdegcnn.common.files import atomic, write_json, write_text
+from pdegcnn.common.resources import SOURCES, cache_folder
 from pdegcnn.errors import RunError
 from pdegcnn.ops.native.compiling import BuildError, Toolchain, compile_library, source_files
 

@@ -8,7 +8,7 @@ import sys
 
 import torch
 
-from pdegcnn._resources import SOURCES
+from pdegcnn.common.resources import SOURCES
 from pdegcnn.errors import RunError
 from pdegcnn.ops.native import toolkit
 from pdegcnn.ops.native.compiling import Toolchain

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import torch
 
-from pdegcnn._resources import install_command
+from pdegcnn.common.resources import install_command
 from pdegcnn.errors import RunError
 
 Capability = tuple[int, int]

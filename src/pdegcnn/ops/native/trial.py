@@ -14,8 +14,8 @@ from pathlib import Path
 
 import torch
 
-from pdegcnn._console import notice
-from pdegcnn._files import write_text
+from pdegcnn.common.console import notice
+from pdegcnn.common.files import write_text
 from pdegcnn.errors import RunError
 from pdegcnn.ops.native import loader, selfcheck
 

@@ -51,7 +51,7 @@ def _quiet() -> Iterator[None]:
 def _torch_kept() -> Iterator[None]:
     import torch
 
-    from pdegcnn._randomness import borrowed
+    from pdegcnn.common.randomness import borrowed
 
     benchmark, deterministic = torch.backends.cudnn.benchmark, torch.are_deterministic_algorithms_enabled()
     warn_only = torch.is_deterministic_algorithms_warn_only_enabled()

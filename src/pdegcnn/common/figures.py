@@ -6,7 +6,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from pdegcnn._files import write_bytes
+from pdegcnn.common.files import write_bytes
 
 
 def png_bytes(figure: Figure, dpi: int = 130) -> bytes:

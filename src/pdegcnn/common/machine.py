@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from pdegcnn._version import __version__
+from pdegcnn.common.version import __version__
 from pdegcnn.errors import InputError, summarize
 
 _NO_GPU = (34, 100)  # cuInit's answers from a stub library, and with no device or only hidden ones
