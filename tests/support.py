@@ -257,8 +257,8 @@ def paletted(indices, colours):
 
 
 def survey(root, known=None, preferred=None, kind="masks", **keys):
-    from pdegcnn.data.spec import DataSpec
-    from pdegcnn.data.survey.taking import take_survey
+    from pdegcnn.sets.spec import DataSpec
+    from pdegcnn.sets.survey.taking import take_survey
 
     return take_survey(DataSpec(kind=kind, root=str(root), **keys), known, preferred).check()
 

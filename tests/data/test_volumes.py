@@ -13,11 +13,11 @@ from support import cli, save_nifti, succeed, survey, tubes, write_volumes_folde
 
 from pdegcnn import InputError
 from pdegcnn.data import ClassFolders, MaskFolder
-from pdegcnn.data.files import grid
-from pdegcnn.data.files.decode import decode
-from pdegcnn.data.files.nifti import as_stored
-from pdegcnn.data.files.raster import unstacked
 from pdegcnn.data.turned import Turned
+from pdegcnn.sets.files import grid
+from pdegcnn.sets.files.decode import decode
+from pdegcnn.sets.files.nifti import as_stored
+from pdegcnn.sets.files.raster import unstacked
 
 STORED = np.arange(4 * 5 * 6, dtype=np.int16).reshape(4, 5, 6)
 

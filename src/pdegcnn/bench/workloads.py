@@ -10,14 +10,14 @@ from torch import Tensor, nn
 
 from pdegcnn.bench.launches import training_step
 from pdegcnn.bench.timing import Work
-from pdegcnn.data.files.listing import list_files
 from pdegcnn.data.images import to_tensor
-from pdegcnn.data.reading.lone import read_alone
-from pdegcnn.data.reading.reader import Reader
-from pdegcnn.data.spec import DataSpec
 from pdegcnn.errors import InputError
 from pdegcnn.geometry.images import resize
 from pdegcnn.models.weights import load_model
+from pdegcnn.sets.files.listing import list_files
+from pdegcnn.sets.reading.lone import read_alone
+from pdegcnn.sets.reading.reader import Reader
+from pdegcnn.sets.spec import DataSpec
 
 IMAGE = (584, 565)
 

@@ -4,8 +4,8 @@ from typing import Annotated
 import typer
 
 from pdegcnn.cli.common import Overrides
-from pdegcnn.data.files.listing import SHEET
 from pdegcnn.errors import InputError
+from pdegcnn.sets.files.listing import SHEET
 
 
 def data(
@@ -21,12 +21,12 @@ def data(
     Example: pdegcnn data FOLDER data.void=255
     """
     from pdegcnn.config.loading import load_config, parse_overrides
-    from pdegcnn.data.files.png import is_ours, save_png
-    from pdegcnn.data.layouts.find import guess_dimensions, guess_kind
-    from pdegcnn.data.reading.channels import preference
-    from pdegcnn.data.survey.sheet import contact_sheet
-    from pdegcnn.data.survey.summary import summary
-    from pdegcnn.data.survey.taking import take_survey
+    from pdegcnn.sets.files.png import is_ours, save_png
+    from pdegcnn.sets.layouts.find import guess_dimensions, guess_kind
+    from pdegcnn.sets.reading.channels import preference
+    from pdegcnn.sets.survey.sheet import contact_sheet
+    from pdegcnn.sets.survey.summary import summary
+    from pdegcnn.sets.survey.taking import take_survey
 
     out = out / SHEET if out.is_dir() or not out.suffix else out
     if out.suffix.lower() != ".png" or (out.exists() and not is_ours(out)):

@@ -11,8 +11,8 @@ from torch import nn
 from pdegcnn.common.parts import bind, call, function_or_instance, offer
 from pdegcnn.config.spec import Config
 from pdegcnn.data.augment.pipeline import Pipeline
-from pdegcnn.data.spec import DataSpec
 from pdegcnn.errors import InputError
+from pdegcnn.sets.spec import DataSpec
 from pdegcnn.tasks import optimizers
 from pdegcnn.tasks.base import Task
 from pdegcnn.tasks.classification import Classification

@@ -13,10 +13,10 @@ from pdegcnn.common.schema import parse
 from pdegcnn.config.merging import overlay
 from pdegcnn.config.spec import FORMAT_VERSION, Config
 from pdegcnn.config.yaml_files import parse_yaml, read_yaml
-from pdegcnn.data.spec import TASKS
 from pdegcnn.errors import InputError, suggest
 from pdegcnn.layers.plugins import load_files
 from pdegcnn.models.networks import assemble
+from pdegcnn.sets.spec import TASKS
 
 MAX_BASES, MAX_INTERPOLATIONS = 16, 16
 # Taken as typed, since a path may hold brackets, '#' or only digits.

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pdegcnn.common.schema import flatten, setting
-from pdegcnn.data.spec import DataSpec
 from pdegcnn.models.spec import ModelSpec
+from pdegcnn.sets.spec import DataSpec
 from pdegcnn.tasks.spec import OptimSpec
 
 FORMAT_VERSION = 2  # which only adds keys to version 1

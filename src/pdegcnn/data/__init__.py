@@ -1,6 +1,6 @@
-"""LightningDataModules; below them, file readers, layouts, labels and augmentation.
+"""LightningDataModules, with their patches, loaders and augmentation.
 
-The DataModules are imported on first use, so that reading files needs no Lightning.
+The DataModules are imported on first use, so that augmentation and `to_tensor` need no Lightning.
 """
 
 from importlib import import_module

@@ -12,12 +12,12 @@ from torch.utils.data import DataLoader
 
 from pdegcnn.common.schema import parse
 from pdegcnn.data.augment.pipeline import Pipeline
-from pdegcnn.data.known import Known
-from pdegcnn.data.layouts.holdout import hold_out
 from pdegcnn.data.loaders import Draws, Samples, Split
-from pdegcnn.data.spec import DataSpec
 from pdegcnn.data.turned import Turned
 from pdegcnn.errors import InputError
+from pdegcnn.sets.known import Known
+from pdegcnn.sets.layouts.holdout import hold_out
+from pdegcnn.sets.spec import DataSpec
 
 T = TypeVar("T")
 

@@ -4,11 +4,11 @@ import dataclasses
 
 from pdegcnn.data.base import Data
 from pdegcnn.data.classes import ClassFolders
-from pdegcnn.data.known import Known
 from pdegcnn.data.rotnist import RotNIST
 from pdegcnn.data.segmentation import Drive, MaskFolder
-from pdegcnn.data.spec import DataSpec
 from pdegcnn.data.synthetic import SyntheticVessels
+from pdegcnn.sets.known import Known
+from pdegcnn.sets.spec import DataSpec
 
 _KINDS = {module.kind: module for module in (Drive, MaskFolder, SyntheticVessels, RotNIST, ClassFolders)}
 

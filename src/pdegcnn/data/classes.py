@@ -11,9 +11,9 @@ from torch import Tensor
 from pdegcnn.data.cache import Cached
 from pdegcnn.data.folders import Folders
 from pdegcnn.data.images import to_square
-from pdegcnn.data.layouts.entries import Entry
 from pdegcnn.data.loaders import Batch, Split
-from pdegcnn.data.survey.survey import Survey
+from pdegcnn.sets.layouts.entries import Entry
+from pdegcnn.sets.survey.survey import Survey
 
 
 @dataclass

@@ -4,11 +4,11 @@ from collections.abc import Callable, Sequence
 
 from pdegcnn.data.base import Data
 from pdegcnn.data.cache import Cache
-from pdegcnn.data.layouts.entries import Entry
 from pdegcnn.data.loaders import Split
-from pdegcnn.data.reading.channels import width
-from pdegcnn.data.survey.scan import Measure
-from pdegcnn.data.survey.taking import take_survey
+from pdegcnn.sets.layouts.entries import Entry
+from pdegcnn.sets.reading.channels import width
+from pdegcnn.sets.survey.scan import Measure
+from pdegcnn.sets.survey.taking import take_survey
 
 
 class Folders(Data):

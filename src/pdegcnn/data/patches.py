@@ -10,8 +10,8 @@ import numpy as np
 import torch
 
 from pdegcnn.data.images import to_tensor
-from pdegcnn.data.labels.scheme import VOID
 from pdegcnn.data.loaders import Batch
+from pdegcnn.sets.labels.scheme import VOID
 
 _ATTEMPTS = 50  # to find a patch with foreground, after which one is placed on it
 _PATCHES_PER_POOL = 256

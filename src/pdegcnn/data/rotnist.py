@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from pdegcnn.data.base import Data
-from pdegcnn.data.layouts.holdout import take_few
 from pdegcnn.data.loaders import Batch
 from pdegcnn.data.mnist import read_mnist
 from pdegcnn.errors import InputError
 from pdegcnn.geometry.images import rotate
+from pdegcnn.sets.layouts.holdout import take_few
 
 
 @dataclass

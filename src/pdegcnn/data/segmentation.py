@@ -10,11 +10,11 @@ import torch
 from pdegcnn.data.cache import Cached
 from pdegcnn.data.folders import Folders
 from pdegcnn.data.images import to_tensor
-from pdegcnn.data.layouts.entries import Entry
 from pdegcnn.data.patches import Patches, Sample, WholeImages
-from pdegcnn.data.survey.survey import Survey
 from pdegcnn.geometry.images import move_labels, resize
 from pdegcnn.models.surround import field_of_view_diameter
+from pdegcnn.sets.layouts.entries import Entry
+from pdegcnn.sets.survey.survey import Survey
 
 _LARGEST_POOL = 32
 

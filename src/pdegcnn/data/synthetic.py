@@ -5,8 +5,8 @@ from functools import lru_cache
 import numpy as np
 
 from pdegcnn.data.base import Data
-from pdegcnn.data.layouts.holdout import take_few
 from pdegcnn.data.patches import Patches, Sample, WholeImages
+from pdegcnn.sets.layouts.holdout import take_few
 
 _SIZE = 128
 _COUNTS = {"train": 32, "test": 8}

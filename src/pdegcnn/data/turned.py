@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pdegcnn.data.labels.scheme import VOID
 from pdegcnn.data.loaders import Batch, Split
 from pdegcnn.geometry import se3
 from pdegcnn.geometry.images import move_labels, warp
+from pdegcnn.sets.labels.scheme import VOID
 
 
 @dataclass

@@ -9,12 +9,12 @@ from pdegcnn.config.merging import merge
 from pdegcnn.config.trainers import check_settings, make_trainer
 from pdegcnn.data.base import Data
 from pdegcnn.data.folders import Folders
-from pdegcnn.data.notes import some
 from pdegcnn.errors import InputError
 from pdegcnn.inference.scoring import score_test
 from pdegcnn.inference.sources import open_scored
 from pdegcnn.models.scale import parse_scale, scale_factor
 from pdegcnn.models.weights import Trained
+from pdegcnn.sets.notes import some
 from pdegcnn.tasks.base import Task
 from pdegcnn.tasks.classification import Classification
 from pdegcnn.tasks.segmentation import Segmentation

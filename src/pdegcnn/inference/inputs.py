@@ -13,17 +13,17 @@ from torch import Tensor
 from pdegcnn.common.console import notice
 from pdegcnn.common.schema import parse
 from pdegcnn.config.loading import parse_overrides
-from pdegcnn.data.files.grid import Grid
-from pdegcnn.data.files.listing import SUFFIXES_FOR, list_files, stem
-from pdegcnn.data.files.raster import Raster
-from pdegcnn.data.files.volumes import is_ours
-from pdegcnn.data.known import Known
-from pdegcnn.data.reading import lone
-from pdegcnn.data.reading.channels import width
-from pdegcnn.data.reading.reader import Reader
-from pdegcnn.data.spec import DataSpec
 from pdegcnn.errors import InputError
 from pdegcnn.models.weights import Trained
+from pdegcnn.sets.files.grid import Grid
+from pdegcnn.sets.files.listing import SUFFIXES_FOR, list_files, stem
+from pdegcnn.sets.files.raster import Raster
+from pdegcnn.sets.files.volumes import is_ours
+from pdegcnn.sets.known import Known
+from pdegcnn.sets.reading import lone
+from pdegcnn.sets.reading.channels import width
+from pdegcnn.sets.reading.reader import Reader
+from pdegcnn.sets.spec import DataSpec
 
 Images = dict[Path, list[Path]]  # what an image is called → its file, or its file for each channel
 

@@ -11,18 +11,18 @@ from PIL import Image
 from torch import Tensor
 
 from pdegcnn.common.console import notice
-from pdegcnn.data.files.listing import fold, stem
-from pdegcnn.data.files.png import save_png
-from pdegcnn.data.files.volumes import is_ours, save_volume, suffix_for
 from pdegcnn.data.images import to_picture, to_tensor
-from pdegcnn.data.known import Known
-from pdegcnn.data.labels.painting import overlay, to_mask, to_values
-from pdegcnn.data.labels.scheme import Labels
-from pdegcnn.data.reading.lone import Read
-from pdegcnn.data.slices import middle_of, three_slices
 from pdegcnn.errors import InputError
 from pdegcnn.inference.inputs import Images
 from pdegcnn.models.weights import Trained
+from pdegcnn.sets.files.listing import fold, stem
+from pdegcnn.sets.files.png import save_png
+from pdegcnn.sets.files.volumes import is_ours, save_volume, suffix_for
+from pdegcnn.sets.known import Known
+from pdegcnn.sets.labels.painting import overlay, to_mask, to_values
+from pdegcnn.sets.labels.scheme import Labels
+from pdegcnn.sets.reading.lone import Read
+from pdegcnn.sets.slices import middle_of, three_slices
 
 EXTRAS = ("_probability", "_overlay")
 

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from pdegcnn.common.console import notice
-from pdegcnn.data.files.nifti import as_stored
 from pdegcnn.data.images import to_square, to_tensor
-from pdegcnn.data.reading.lone import Read
 from pdegcnn.errors import InputError, summarize
 from pdegcnn.inference.inputs import read_one
 from pdegcnn.models.scale import parse_scale, scale_factor
 from pdegcnn.models.tiling import Segmenter
 from pdegcnn.models.weights import Trained
+from pdegcnn.sets.files.nifti import as_stored
+from pdegcnn.sets.reading.lone import Read
 
 
 class Predictor:

@@ -10,12 +10,12 @@ from pdegcnn.config.yaml_files import read_yaml
 from pdegcnn.data.base import Data
 from pdegcnn.data.catalog import open_data
 from pdegcnn.data.folders import Folders
-from pdegcnn.data.known import DataRecord, Known
-from pdegcnn.data.layouts.memory import Memory
-from pdegcnn.data.notes import WARNING
-from pdegcnn.data.spec import TASKS, DataSpec
 from pdegcnn.errors import InputError
 from pdegcnn.models.weights import FILE_NAME, Trained
+from pdegcnn.sets.known import DataRecord, Known
+from pdegcnn.sets.layouts.memory import Memory
+from pdegcnn.sets.notes import WARNING
+from pdegcnn.sets.spec import TASKS, DataSpec
 
 _LAYOUT_KEYS = ("images", "labels", "fov", "lists", "splits", "columns", "encoding")
 

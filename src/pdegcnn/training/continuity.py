@@ -4,9 +4,9 @@ from pdegcnn.common.console import notice
 from pdegcnn.config.spec import Config, differences
 from pdegcnn.config.yaml_files import read_yaml
 from pdegcnn.data.folders import Folders
-from pdegcnn.data.known import DataRecord, Known
-from pdegcnn.data.notes import WARNING, some
 from pdegcnn.errors import InputError
+from pdegcnn.sets.known import DataRecord, Known
+from pdegcnn.sets.notes import WARNING, some
 from pdegcnn.training.folder import RunFolder
 
 

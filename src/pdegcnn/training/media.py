@@ -12,8 +12,8 @@ from torch.nn import functional
 from pdegcnn.data.base import Data
 from pdegcnn.data.images import to_picture
 from pdegcnn.data.outside import OutsideData
-from pdegcnn.data.slices import middle_of, three_slices
 from pdegcnn.models.tiling import Segmenter
+from pdegcnn.sets.slices import middle_of, three_slices
 from pdegcnn.tasks.base import Task
 from pdegcnn.tasks.classification import Classification
 from pdegcnn.training.record import flat_scores

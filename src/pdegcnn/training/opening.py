@@ -8,11 +8,11 @@ from pdegcnn.config.building import build_module
 from pdegcnn.config.spec import Config
 from pdegcnn.data.base import Data
 from pdegcnn.data.catalog import open_data
-from pdegcnn.data.known import Known
 from pdegcnn.data.outside import OutsideData
-from pdegcnn.data.reading.channels import preference
 from pdegcnn.errors import InputError
 from pdegcnn.models.weights import read_weights
+from pdegcnn.sets.known import Known
+from pdegcnn.sets.reading.channels import preference
 from pdegcnn.training.continuity import earlier_reading
 from pdegcnn.training.folder import RunFolder
 

@@ -1,0 +1,1 @@
+"""From files on disk to a table of cases, and what was decided about them. Nothing here imports Lightning."""

@@ -1,0 +1,76 @@
+"""NIfTI volumes, with their axes in one order however the file has them."""
+
+import gzip
+import logging
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from pdegcnn.errors import InputError
+from pdegcnn.sets.files.grid import Grid, check_volume
+from pdegcnn.sets.files.raster import MARK, Raster
+
+_AXES = "IPL"  # z, y and x run to inferior, posterior and left, so a slice shows as a radiologist expects
+_MILLIMETRES = {1: 1000.0, 3: 0.001}  # by the header's code for its unit
+_VERSIONS = {348: "Nifti1Image", 540: "Nifti2Image"}  # by the size of the header, which is its first field
+
+
+def version_of(start: bytes) -> str | None:
+    return _VERSIONS.get(int.from_bytes(start[:4], "little")) or _VERSIONS.get(int.from_bytes(start[:4], "big"))
+
+
+def _load(file: IO[bytes]) -> Any:
+    import nibabel
+
+    nibabel.imageglobals.logger.setLevel(logging.CRITICAL + 1)  # it logs what it then mends or raises
+    version = version_of(file.read(4))
+    file.seek(0)
+    return getattr(nibabel, str(version)).from_stream(file)
+
+
+def decode_nifti(file: IO[bytes]) -> Raster:
+    """Any axes after the third are channels."""
+    from nibabel import orientations
+
+    image = _load(file)
+    stored = (*image.shape, 1, 1)[:3]
+    check_volume(stored[::-1], int(np.prod(image.shape[3:], dtype=float)))
+    if not np.isfinite(image.affine).all() or np.linalg.matrix_rank(image.affine[:3, :3]) < 3:
+        raise InputError("has an affine that gives its voxels no volume.")
+    voxels = np.asanyarray(image.dataobj)  # with the header's scaling
+    file.read(1)  # gzip checks its sum at the end
+    if voxels.dtype.names:
+        voxels = np.stack([voxels[name] for name in voxels.dtype.names[:3]], -1)
+    kind = np.float32 if voxels.dtype != image.get_data_dtype() and voxels.dtype.kind == "f" else voxels.dtype.type
+
+    order = orientations.ornt_transform(orientations.io_orientation(image.affine), orientations.axcodes2ornt(_AXES))
+    affine = (image.affine @ orientations.inv_ornt_aff(order, stored))[:3]
+    affine *= _MILLIMETRES.get(int(image.header["xyzt_units"]) % 8, 1.0)
+    voxels = orientations.apply_orientation(voxels.reshape(*stored, -1), order).astype(kind, order="C")
+    spacing = tuple(np.linalg.norm(affine[:, :3], axis=0).tolist())
+    return Raster.of_volume(voxels, Grid(voxels.shape[:3], spacing, affine, order))
+
+
+def as_stored(voxels: np.ndarray, grid: Grid) -> np.ndarray:
+    """[D, H, W, ...] with its first three axes as the file has them."""
+    if grid.order is None:
+        return voxels
+    places, signs = grid.order.astype(int).T
+    return np.flip(np.moveaxis(voxels, places, range(3)), tuple(np.flatnonzero(signs < 0).tolist()))
+
+
+def write_nifti(voxels: np.ndarray, grid: Grid, like: IO[bytes], path: Path, compressed: bool) -> None:
+    """With the header of the file `like`, and so its affines, their codes and its units."""
+    source = _load(like)
+    header = source.header.copy()
+    header.extensions.clear()
+    header.set_data_dtype(voxels.dtype)
+    header.set_intent("none")
+    header["descrip"], header["cal_min"], header["cal_max"] = MARK, 0, 0
+    content = type(source)(as_stored(voxels, grid), None, header).to_bytes()
+    path.write_bytes(gzip.compress(content, 3, mtime=0) if compressed else content)
+
+
+def has_mark(file: IO[bytes]) -> bool:
+    return _load(file).header["descrip"] == MARK.encode()

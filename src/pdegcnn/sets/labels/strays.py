@@ -1,0 +1,60 @@
+"""Values that are no class of their own: a few stray pixels, and the same paint as another program saved it."""
+
+from collections import Counter, defaultdict
+
+from pdegcnn.sets.labels.census import Census, totals
+from pdegcnn.sets.labels.values import COLOUR, NO_DATA, gap
+
+_FEW = 32  # pixels in a whole set, or else
+_RARE = 0.002  # a share of the largest class
+_SHADES = 0.01  # the same, for shades between the only two paints
+_NEAR, _FAR = 8, 64
+
+
+def find_strays(masks: list[Census]) -> set[int]:
+    pixels = totals(masks)
+    if len(pixels) < 3:
+        return set()
+    files = Counter(code for mask in masks for code in mask.areas)
+    solid = {code for mask in masks for code, area in mask.areas.items() if area.solid}
+    (ground, _), (main, largest) = pixels.most_common(2)
+    few = min(max(_FEW, _RARE * largest), 0.05 * largest)
+
+    visible = gap(ground, main) > 2 * _FAR
+    two_toned = pixels.most_common(3)[2][1] <= _SHADES * largest
+
+    def is_stray(code: int, number: int) -> bool:
+        if visible and number <= few and min(gap(code, ground), gap(code, main)) <= _NEAR:
+            return True
+        if (
+            visible
+            and two_toned
+            and max(code, main) < COLOUR
+            and gap(ground, code) + gap(code, main) == gap(ground, main)
+        ):
+            return number <= few or code not in solid  # a shade between the two, as a soft brush leaves
+        next_in_line = 0 < code < _FAR and pixels[code - 1] > few and files[code] > 1
+        return number <= few and code not in solid and not next_in_line
+
+    return {code for code, number in pixels.items() if code not in (ground, main, NO_DATA) and is_stray(code, number)}
+
+
+def find_twins(masks: list[Census], codes: list[int]) -> dict[int, int]:
+    """code → the commoner code that it stands for, such as a GIF's 252/254/252 for white. `codes` are by frequency."""
+    if len(codes) > 256:
+        return {}
+    wanted = set(codes)
+    company: dict[int, set[int]] = defaultdict(set)
+    for held in {frozenset(wanted.intersection(mask.areas)) for mask in masks}:
+        for code in held:
+            company[code] |= held - {code}
+    # Class numbers lie as close as twins do, but they share their masks with other small numbers.
+    lone = [code for code in codes if all(gap(code, other) > _FAR for other in company[code])]
+    twins = {65535: 255} if {255, 65535} <= set(lone) and 255 not in company[65535] else {}
+    for place, code in enumerate(lone):
+        for first in lone[:place]:
+            paint = max(code, first) >= COLOUR or min(code, first) == 0 or max(code, first) == 255
+            if paint and first not in twins and (company[first] or company[code]) and gap(code, first) <= _NEAR:
+                twins[code] = first
+                break
+    return twins

@@ -1,0 +1,138 @@
+"""Finds a segmentation set's images and labels: by the config's keys, by their names, or by their content."""
+
+import dataclasses
+import glob
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+from pdegcnn.errors import InputError
+from pdegcnn.sets.files.listing import SUFFIXES_FOR, is_clutter, list_files, nothing_in, relative
+from pdegcnn.sets.layouts import nnunet
+from pdegcnn.sets.layouts.content import divisions, look_like_masks
+from pdegcnn.sets.layouts.entries import Layout
+from pdegcnn.sets.layouts.lists import apply_lists, find_lists
+from pdegcnn.sets.layouts.matching import Groups, match
+from pdegcnn.sets.layouts.roles import File, describe
+from pdegcnn.sets.layouts.splits import IGNORE, SplitNames
+from pdegcnn.sets.notes import WARNING, count, some
+from pdegcnn.sets.spec import DataSpec
+
+_KEYS = {"image": "images", "label": "labels", "fov": "fov"}
+
+
+def find_pairs(root: Path, spec: DataSpec, names: SplitNames) -> Layout:
+    files = [file for file in nnunet.join_channels(_gather(root, spec, names)) if file.split != IGNORE]
+    if not files:
+        raise InputError(nothing_in(root, spec.dimensions))
+    lists = [] if any(file.split for file in files) and not spec.lists else find_lists(root, spec, names)
+
+    def pair(groups: Groups) -> Layout:
+        images = groups["image"]
+        if listed := apply_lists(lists, [file.path for file in images], root, spec, names):
+            groups = {role: [dataclasses.replace(file, split=None) for file in some] for role, some in groups.items()}
+            groups["image"] = [dataclasses.replace(file, split=listed.splits[file.path]) for file in images]
+        elif groups["label"] and all(file.path.parent.name == "JPEGImages" for file in images):
+            labelled = {file.name for file in groups["label"]}  # VOC has masks for only some of its images
+            groups["image"] = [file for file in images if file.name in labelled or file.split == "test"]
+        layout = match(groups, root)
+        layout.complete = bool(listed) or any("img_dir" in file.path.parts for file in images)
+        if listed:
+            layout.notes.append(listed.note)
+        elif dropped := len(images) - len(groups["image"]):
+            layout.notes.append(f"JPEGImages has {count(dropped, 'image')} without a label, left out.")
+        return layout
+
+    layout = _assign_roles(files, spec, pair)
+    nnunet.read_description(layout, folds=spec.lists != "none")
+    return layout
+
+
+def _gather(root: Path, spec: DataSpec, names: SplitNames) -> list[File]:
+    """With the roles that keys give. A role that has a key is given to no other file."""
+    patterns = {role: pattern for role, key in _KEYS.items() if (pattern := getattr(spec, key))}
+    suffixes = SUFFIXES_FOR[spec.dimensions]
+    given = {
+        path: role for role, pattern in patterns.items() for path in _matches(root, pattern, _KEYS[role], suffixes)
+    }
+    rest = [] if {"image", "label"} <= patterns.keys() else list_files(root, suffixes)
+    files = describe(sorted({*rest, *given}), root, names)
+    taken = {"second", *patterns, *["mask"] * ("label" in patterns)}
+    taken |= {"mask"} if spec.fov and any(file.role == "label" for file in files) else set()
+    voc = any(file.path.parent.name == "SegmentationClass" for file in files)
+    return [
+        dataclasses.replace(file, role=given.get(file.path, file.role))
+        for file in files
+        if file.path in given
+        or (file.role not in taken and not (voc and file.path.parent.name == "SegmentationObject"))
+    ]
+
+
+def _matches(root: Path, pattern: str, key: str, suffixes: set[str]) -> list[Path]:
+    """`pattern` names folders or files, from the root or else from any folder below it."""
+    if key == "fov" and pattern == "none":
+        return []
+    pattern = os.path.expanduser(pattern)  # noqa: PTH111 (Path would rewrite the pattern)
+    for tried in (glob.escape(pattern), pattern, f"**/{pattern}"):
+        found = [Path(os.path.normpath(root / name)) for name in glob.glob(tried, root_dir=root, recursive=True)]  # noqa: PTH207 (Path.glob takes no absolute pattern)
+        files = [path for path in found if Path(path.name.lower().removesuffix(".gz")).suffix in suffixes]
+        files += [path for folder in found if folder.is_dir() for path in list_files(folder, suffixes)]
+        if files := [
+            path for path in files if path.is_file() and not is_clutter(path.name) and "__MACOSX" not in path.parts
+        ]:
+            return files
+    raise InputError(f"data.{key} is {pattern}, which names no images in {root}.")
+
+
+def _assign_roles(files: list[File], spec: DataSpec, pair: Callable[[Groups], Layout]) -> Layout:
+    def having(*roles: str | None) -> list[File]:
+        return [file for file in files if file.role in roles]
+
+    named = bool(having("label"))
+    labels, fov = having("label" if named else "mask"), having("fov", *["mask"] * named)
+    attempts = [pair({"image": having("image", *[None] * (not spec.images)), "label": labels, "fov": fov})]
+    if not attempts[0].problems:
+        if spec.images and not labels:
+            attempts.pop()
+        else:
+            return attempts[0]
+
+    # Previews and the like, beside a folder that says that it holds the images.
+    spoken = {file.split for file in having("image")}
+    extra = [file for file in having(None) if file.split in spoken or not file.split]
+    if labels and spoken and extra:
+        images = having("image") + [file for file in having(None) if file.split and file.split not in spoken]
+        layout = pair({"image": images, "label": labels, "fov": fov})
+        folders = some(sorted({relative(file.path.parent, layout.root) + "/" for file in extra}))
+        if (
+            not named
+            and not pair({"image": images, "label": extra, "fov": []}).problems
+            and look_like_masks([f.path for f in extra], spec.dimensions)
+        ):
+            raise InputError(
+                f"Both {relative(labels[0].path, layout.root)} and {relative(extra[0].path, layout.root)} look like "
+                "labels. Name their folder with data.labels, and that of any field-of-view masks with data.fov."
+            )
+        layout.notes.append(
+            f"{WARNING * (not spec.labels)}{count(len(extra), 'file')} in {folders} passed over, as neither images nor "
+            "labels (data.images, data.labels)."
+        )
+        attempts.append(layout)
+
+    if spec.images and not labels:
+        attempts.append(pair({"image": having("image"), "label": having(None), "fov": fov}))
+    elif not spec.labels and not spec.images and all(layout.problems for layout in attempts):
+        for images, labels in divisions(having("image", "label", "mask", None), spec.dimensions):
+            attempts.append(layout := pair({"image": images, "label": labels, "fov": having("fov")}))
+            layout.notes.append(
+                f"By their content, files like {relative(images[0].path, layout.root)} are the images and those like "
+                f"{relative(labels[0].path, layout.root)} the labels (data.images, data.labels)."
+            )
+            if not layout.problems:
+                break
+    best = min(attempts, key=lambda layout: len(layout.problems))
+    if best.problems and len(attempts) == 1 and not having("label", "mask"):
+        best.problems = [
+            f"{files[0].path} has no label, nor has any other image. For one folder a class, use {spec.family}/cde4"
+        ]
+    return best

@@ -1,0 +1,40 @@
+"""Whether masks were drawn on photographs as a viewer turns them, or as they are stored."""
+
+from pathlib import Path
+
+from pdegcnn.sets.files.grid import disagreement, spell
+from pdegcnn.sets.files.listing import relative
+from pdegcnn.sets.layouts.entries import Entry
+from pdegcnn.sets.notes import WARNING, some
+from pdegcnn.sets.survey.scan import Scanned, Shape
+
+
+def guess_exif(files: dict[Entry, Scanned], root: Path, default: str, notes: list[str]) -> str:
+    """Only a quarter turn of an image that is not square gives the answer away."""
+    odd = {
+        relative(entry.image, root): (Shape(file.header.size, file.header.orientation), file.shapes[0])
+        for entry, file in files.items()
+        if file.shapes and max(1, file.header.orientation) != max(1, file.shapes[0].orientation)
+    }
+    fitting = [way for way in ("apply", "ignore") if all(a.turned(way) == b.turned(way) for a, b in odd.values())]
+    if fitting == ["ignore"]:
+        notes.append(f"The masks fit {some(odd)} only as stored, so EXIF orientations are ignored (data.exif).")
+    elif odd and len(fitting) == 2 and default == "apply":
+        turned = "image" if next(iter(odd.values()))[0].orientation > 1 else "mask"
+        notes.append(
+            f"{WARNING}an EXIF tag turns only the {turned} of {some(odd)}. If the masks were drawn on the pixels as "
+            "stored, set data.exif=ignore; if as a viewer shows them, data.exif=apply. `pdegcnn data` shows it."
+        )
+    return fitting[0] if len(fitting) == 1 else default
+
+
+def mismatches(entry: Entry, file: Scanned, exif: str) -> list[str]:
+    size = Shape(file.header.size, file.header.orientation).turned(exif)
+    problems = []
+    for path, shape in zip(filter(None, (entry.label, entry.fov)), file.shapes, strict=True):
+        if (found := shape.turned(exif)) != size:
+            hint = " One of them is turned: see data.exif." if found == size[::-1] and not shape.grid else ""
+            problems.append(f"{path} is {spell(found)}, but {entry.image} is {spell(size)}.{hint}")
+        elif shape.grid and file.header.grid and (cause := disagreement(shape.grid, file.header.grid)):
+            problems.append(f"{path} does not lie on the grid of {entry.image}: {cause}.")
+    return problems

@@ -1,0 +1,86 @@
+"""The order in which a set is found, read, decided on and split."""
+
+import dataclasses
+from pathlib import Path
+
+from pdegcnn.errors import InputError
+from pdegcnn.sets.files.listing import relative
+from pdegcnn.sets.known import Known
+from pdegcnn.sets.layouts.find import find_layout
+from pdegcnn.sets.layouts.holdout import divide, drop_unlabelled
+from pdegcnn.sets.layouts.memory import Memory, recall
+from pdegcnn.sets.reading.channels import convertible, mismatch, parse_channels
+from pdegcnn.sets.reading.reader import decide_reader
+from pdegcnn.sets.spec import DataSpec
+from pdegcnn.sets.survey.doubts import once_pooled, warnings_on
+from pdegcnn.sets.survey.masks import settle_masks
+from pdegcnn.sets.survey.orientation import guess_exif, mismatches
+from pdegcnn.sets.survey.scan import Measure, scan
+from pdegcnn.sets.survey.survey import Survey
+
+_UNUSABLE = "These files cannot be used"
+_UNPAIRED = (
+    "Files cannot be paired by name, as in images/a.png and masks/a.png or a_mask.png. data.images and data.labels "
+    "name their folders, and data.root can be a CSV of image, label and split"
+)
+
+
+def take_survey(
+    spec: DataSpec, known: Known | None = None, preferred: int | None = None, measure: Measure | None = None
+) -> Survey:
+    """`preferred` is the number of channels to convert to if that can be, and `measure` is applied to each image."""
+    known, layout = known or Known(), find_layout(spec)
+    if spec.label_values is None and known.labels is None:
+        spec = dataclasses.replace(spec, **{k: v for k, v in layout.keys.items() if getattr(spec, k) is None})
+    picked = parse_channels(spec.channels) if spec.channels is not None else known.reader and known.reader.channels
+    scanned = scan(layout, picked or preferred, measure, spec.dimensions)
+    heading = "These images have no class" if spec.kind == "classes" else _UNPAIRED
+    problems = {heading if not Path(spec.root or "").is_file() else "These rows cannot be used": layout.problems}
+    survey = Survey(layout, scanned.files, layout.notes, problems | {_UNUSABLE: scanned.problems, "": []})
+    try:
+        if scanned.files:
+            _decide_images(survey, spec, known, preferred)
+        if counts := {entry.label: file.census for entry, file in scanned.files.items() if entry.label and file.census}:
+            survey.masks = settle_masks(counts, scanned.paints, spec, known.labels, survey.notes, known.released)
+        _decide_splits(survey, spec, known.memory)
+        if known.released:
+            survey.notes += once_pooled(survey)
+        if known.reader is None and "train" in layout.splits and not any(survey.problems.values()):
+            survey.notes += warnings_on(survey)
+    except InputError as error:
+        survey.problems[""].append(str(error))
+    return survey
+
+
+def _decide_images(survey: Survey, spec: DataSpec, known: Known, preferred: int | None) -> None:
+    headers = {relative(entry.image, survey.layout.root): file.header for entry, file in survey.files.items()}
+    reader = survey.reader = decide_reader(headers, spec, known.reader, preferred, survey.notes)
+    reader.exif = spec.exif or guess_exif(survey.files, survey.layout.root, reader.exif, survey.notes)
+    for entry, file in list(survey.files.items()):
+        problems = mismatches(entry, file, reader.exif)
+        if not convertible(file.header.channels, file.header.alpha, reader.channels):
+            problems.append(f"{entry.image} {mismatch(file.header.channels, reader.channels)}")
+        try:
+            reader.cubic(file.header.grid, entry.image)
+        except InputError as error:
+            problems += [str(error)] * (spec.kind != "classes")
+        if problems:
+            survey.problems[_UNUSABLE] += problems
+            del survey.files[entry]
+
+
+def _decide_splits(survey: Survey, spec: DataSpec, memory: Memory | None) -> None:
+    layout = survey.layout
+    if any(survey.problems.values()):
+        drop_unlabelled(layout)
+        return
+    if not survey.files:
+        raise InputError(f"The images in {spec.root} (data.root) have no labels.")
+    if memory is not None:
+        if drop_unlabelled(layout):
+            layout.notes.append("The test images have no labels, so they are left out.")
+        survey.own = recall(layout, memory, {entry: file.digest for entry, file in survey.files.items()})
+        if not layout.splits:
+            raise InputError(f"The run was trained on all the images in {spec.root}. --split all scores them even so.")
+    if not survey.own:
+        divide(layout, spec)
