@@ -4,7 +4,7 @@ import pytest
 import torch
 from support import stir
 
-from pdegcnn import nn
+from pdegcnn import build_model, nn, ops
 from pdegcnn.geometry import stencils
 
 
@@ -86,3 +86,10 @@ def test_projections():
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_clamped_metric_is_zero_where_its_weight_is_negative():
+    block = build_model("drive/cde6", "model.options.clamp_metric=true").blocks.block1[0]
+    dilation, u = nn.Splitting(block.terms[1]), torch.randn(1, 16, 8, 6, 7)
+    dilation.terms[0].weight.data.neg_()
+    assert torch.equal(dilation(u), ops.dilation(u, torch.zeros(16, 3)))

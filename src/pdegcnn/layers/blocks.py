@@ -80,6 +80,7 @@ class PDEBlock(nn.Sequential):
         iterations: int = 1,
         full_metric: bool = False,
         train_alpha: bool = False,
+        clamp_metric: bool = False,
     ) -> None:
         if isinstance(terms, str):
             raise ValueError(f"terms must be a list, such as [{terms}]")
@@ -96,6 +97,7 @@ class PDEBlock(nn.Sequential):
                 alpha=diffusion_alpha if term == "diffusion" and diffusion_alpha is not None else alpha,
                 full_metric=full_metric,
                 train_alpha=train_alpha,
+                clamp_metric=clamp_metric,
             )
 
         super().__init__(
@@ -107,3 +109,11 @@ for _name, _terms in (("cde", CDE), ("cdde", tuple(TERMS))):
     register_layer(_name, space=("m2", "m3"))(partial(PDEBlock, terms=_terms))
     register_layer(f"{_name}_r2", space="r2")(partial(PDEBlock, space="r2", terms=_terms))
     register_layer(f"{_name}_r3", space="r3")(partial(PDEBlock, space="r3", terms=_terms))
+
+
+@register_layer("convection", space=("m2", "m3"))
+class ConvectionBlock(nn.Sequential):
+    """Convection alone, then a channel mix and batch normalisation. It is linear, so set model.activation."""
+
+    def __init__(self, in_channels: int, out_channels: int, *, space: Space = "m2", time: float = 1.0) -> None:
+        super().__init__(Splitting(Convection(in_channels, space), time=time), MixNorm(in_channels, out_channels))

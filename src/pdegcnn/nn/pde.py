@@ -35,6 +35,7 @@ class Convection(nn.Module):
 class MetricTerm(nn.Module):
     """A term with a metric for each channel: diagonal, or with `full_metric` any positive definite matrix.
 
+    A diagonal one is abs(weight), or relu(weight) with `clamp_metric`, as the paper's authors have it.
     With `train_alpha`, the term's α starts near `alpha` and is learned within [0.51, 0.999].
     """
 
@@ -50,11 +51,14 @@ class MetricTerm(nn.Module):
         full_metric: bool = False,
         train_alpha: bool = False,
         max_angle: float = USUAL_ANGLE,
+        clamp_metric: bool = False,
     ) -> None:
         super().__init__()
         if full_metric and space == "m3":
             raise ValueError("full_metric cannot be set on M₃, where only a diagonal metric is invariant")
-        self.space, self.max_angle = space, max_angle
+        if full_metric and clamp_metric:
+            raise ValueError("clamp_metric is for a diagonal metric, and cannot be set with full_metric")
+        self.space, self.max_angle, self.clamp_metric = space, max_angle, clamp_metric
         self._dimension = dimension = traits(space).metrics
         self._alpha = self._DEFAULT_ALPHA if alpha is None else alpha
         tables.check_alpha(self._alpha)
@@ -74,7 +78,7 @@ class MetricTerm(nn.Module):
     def _metric_of(self, weight: Tensor) -> Tensor:
         d = self._dimension
         if weight.shape[1] == d:
-            return weight.abs()
+            return weight.relu() if self.clamp_metric else weight.abs()
         factor = torch.diag_embed(weight[:, :d])
         rows, columns = torch.tril_indices(d, d, -1, device=factor.device)
         factor[:, rows, columns] = weight[:, d:]

@@ -93,7 +93,9 @@ def _parameter(term: Any) -> Tensor:
 
 
 def _settings(term: Any) -> tuple[Any, ...]:
-    return (term.space,) if type(term) is Convection else (term.space, term.kernel_size, term.max_angle, term.alpha)
+    if type(term) is Convection:
+        return (term.space,)
+    return term.space, term.kernel_size, term.max_angle, term.alpha, term.clamp_metric
 
 
 def _table(term: Any, u: Tensor, parameter: Tensor, t: float) -> Table:
