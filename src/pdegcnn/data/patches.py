@@ -1,5 +1,6 @@
 """Segmentation data as a network gets it: random patches for training, and whole images for scoring."""
 
+import itertools
 import math
 from bisect import bisect
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ import torch
 
 from pdegcnn.data.images import to_tensor
 from pdegcnn.data.loaders import Batch
+from pdegcnn.errors import InputError
 from pdegcnn.sets.labels.scheme import VOID
 
 _ATTEMPTS = 50  # to find a patch with foreground, after which one is placed on it
@@ -51,6 +53,9 @@ class Patches:
     def whole(self) -> "WholeImages":
         return WholeImages(self.samples)
 
+    def on_grid(self, overlap: int | None) -> "Patches":
+        return self if overlap is None else GridPatches(self, overlap)
+
     def __len__(self) -> int:
         return self.count
 
@@ -67,6 +72,9 @@ class Patches:
             choice, aim = self._aim(random, pool) or (choice, None)
         image, label, fov = self._large_enough(self.samples[choice])
         corner = self._drawn(random, label, free) if aim is None else self._around(random, label == aim)
+        return self._cut(image, label, fov, corner)
+
+    def _cut(self, image: np.ndarray, label: np.ndarray, fov: np.ndarray | None, corner: Sequence[int]) -> Sample:
         window: Any = np.ix_(*map(self._widened, corner, label.shape)) if self.margin else self._box(corner)
         return Sample(image[window], label[window], None if fov is None else fov[window])
 
@@ -126,6 +134,36 @@ class Patches:
     def _start(self, random: np.random.Generator, last: int) -> int:
         beyond = round(self.overhang * self.size)
         return min(max(int(random.integers(-beyond, last + beyond + 1)), 0), last)
+
+
+class GridPatches(Patches):
+    """An epoch is every patch with foreground of a grid whose last row and column end at the edge, in a new order."""
+
+    def __init__(self, like: Patches, overlap: int) -> None:
+        super().__init__(**vars(like))
+        if overlap >= self.size:
+            raise InputError(f"data.patch_overlap is {overlap}, but must be below the patches' size, {self.size}.")
+        self.corners = [self._corners(self._large_enough(sample)[1], self.size - overlap) for sample in self.samples]
+        self.count = sum(map(len, self.corners))
+        self._orders: dict[int, list[tuple[int, Sequence[int]]]] = {}  # of the latest epoch
+
+    def _corners(self, label: np.ndarray, stride: int) -> list[Sequence[int]]:
+        starts = [[*range(0, extent - self.size, stride), extent - self.size] for extent in label.shape]
+        return [corner for corner in itertools.product(*starts) if label[self._box(corner)].max() > 0]
+
+    def _patch(self, index: int, epoch: int) -> Sample:
+        if epoch not in self._orders:
+            self._orders = {epoch: self._order(epoch)}
+        choice, corner = self._orders[epoch][index]
+        return self._cut(*self._large_enough(self.samples[choice]), corner)
+
+    def _order(self, epoch: int) -> list[tuple[int, Sequence[int]]]:
+        random = np.random.default_rng([self.seed, epoch, 6])
+        choices, order = random.permutation(len(self.samples)).tolist(), []
+        for start in range(0, len(choices), self.pool):
+            pool = [(one, corner) for one in choices[start : start + self.pool] for corner in self.corners[one]]
+            order += [pool[place] for place in random.permutation(len(pool))]
+        return order
 
 
 @dataclass

@@ -67,7 +67,7 @@ class MaskFolder(Folders):
         holders = self.survey.holders(entries) if len(self.facts["classes"]) > 2 else {}
         samples, count = Cached(self.cache, entries), spec.patches_per_epoch
         placing = spec.patch_overhang, self.augment.context, holders, spec.patch_anywhere
-        return Patches(samples, size, count, self.seed, pool, *placing)
+        return Patches(samples, size, count, self.seed, pool, *placing).on_grid(spec.patch_overlap)
 
 
 class Drive(MaskFolder):

@@ -66,6 +66,6 @@ class SyntheticVessels(Data):
         size, context = min(spec.patch_size, _SIZE), self.augment.context
         patches = Patches(train, size, spec.patches_per_epoch, self.seed, len(train), spec.patch_overhang, context)
         patches.anywhere = spec.patch_anywhere
-        self.splits = {"train": patches, "test": WholeImages(test)}
+        self.splits = {"train": patches.on_grid(spec.patch_overlap), "test": WholeImages(test)}
         if validation:
             self.splits["validation"] = WholeImages(validation)

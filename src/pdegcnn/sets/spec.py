@@ -39,6 +39,7 @@ class DataSpec:
     patch_size: int = setting(64, 8, 4096)
     patch_overhang: float = setting(0.0, 0, 1)
     patch_anywhere: float = setting(0.0, 0, 1)
+    patch_overlap: int | None = setting(None, 0, 4095)
     patches_per_epoch: int = setting(1440, 1, 10**8)
 
     image_size: int = setting(28, 8, 4096)
