@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 
 from pdegcnn.errors import InputError, RunError, summarize
-from pdegcnn.ops.native import launches, loader, shortcuts, toolchains  # noqa: F401 (kernels need their operators)
+from pdegcnn.ops.native import launches, loader, shortcuts, toolchains, trial  # noqa: F401 (they define operators)
 
 _MODES = ("auto", "native", "reference")
 
@@ -40,9 +40,9 @@ def backend_for(u: torch.Tensor) -> str:
     if _assumed:
         return _assumed
     if torch.compiler.is_compiling():
-        from pdegcnn.ops.traced import constant_backend
+        from pdegcnn.ops.traced import constant_backend  # late, as it imports the compiler
 
-        return constant_backend(u.device)
+        return constant_backend(backend, u.device)
     chosen = backend(u.device)
     return "portable" if torch.jit.is_tracing() and chosen != "reference" else chosen
 
@@ -84,9 +84,7 @@ def load(device: torch.device | str, retry: bool = False) -> loader.Build:
     if kind not in _builds:  # a second library for the same operators would abort the process
         _builds[kind] = loader.load(toolchains.cpu() if kind == "cpu" else toolchains.cuda(), retry)
     if kind == "cuda" and torch.cuda.is_available():
-        from pdegcnn.ops.native.trial import verify_once
-
-        verify_once(_builds[kind].library, torch.device(device), retry)
+        trial.verify_once(_builds[kind].library, torch.device(device), retry)
     return _builds[kind]
 
 

@@ -10,7 +10,8 @@ from pdegcnn.geometry import sphere
 from pdegcnn.ops import reference
 from pdegcnn.ops.backends import backend_for
 from pdegcnn.ops.native.library import native
-from pdegcnn.ops.tables import Shift, Sorted
+from pdegcnn.ops.shifts import Shift
+from pdegcnn.ops.tables import Sorted
 
 _LARGE_BYTES = 2**26
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from pdegcnn.geometry.constants import constant
-from pdegcnn.ops.tables import Shift
+from pdegcnn.ops.shifts import Shift
 
 _CANDIDATES, _CANDIDATES_ON_CPU = 2**26, 2**22  # the most that a search holds at once, unless one row has more
 

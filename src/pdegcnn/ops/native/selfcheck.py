@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pdegcnn.errors import RunError, summarize
 from pdegcnn.geometry import sphere
-from pdegcnn.ops import reference, tables
+from pdegcnn.ops import reference, shifts
 from pdegcnn.ops.native.library import native
 
 # Precision, determinism, and a limit on the grid. Three blocks must loop over their jobs and reuse their shared memory.
@@ -65,7 +65,7 @@ def _cases() -> Iterator[Case]:
         return Case(
             f"convection, dilation and erosion {name}",
             lambda u, *rest: native.evolve(u, *(move.to(u.device) for move in moves), *rest, True)[0],
-            lambda u, weights, *costs: reference.evolve(u, tables.Shift(*moves, weights), *costs),
+            lambda u, weights, *costs: reference.evolve(u, shifts.Shift(*moves, weights), *costs),
             [eighths(-2, 2, *shape), eighths(0, 1, *planes, 2, 2, 2), *eighths(0, 6, 2, *planes, *stencil)],
         )
 
@@ -91,7 +91,7 @@ def _cases() -> Iterator[Case]:
         "convection, dilation and erosion in a volume",
         lambda u, *rest: native.evolve(u, *(x.to(u.device) for x in moves), *rest, True, sources.to(u.device))[0],
         lambda u, weights, dilation, erosion: reference.evolve(
-            u, tables.Shift(*moves, weights), dilation, erosion, sources
+            u, shifts.Shift(*moves, weights), dilation, erosion, sources
         ),
         [eighths(-2, 2, 2, 1, 6, 3, 2, 4), eighths(0, 1, 1, 6, 2, 2, 2), *eighths(0, 3, 2, 1, 6, 5, 3, 1, 3)],
     )
@@ -104,7 +104,7 @@ def _cases() -> Iterator[Case]:
     yield Case(
         "convection's table",
         lambda velocity: _flat(*native.shift_table(velocity, 3, 0.7)),
-        lambda velocity: _flat(*tables.follow(velocity, 3, 0.7)),
+        lambda velocity: _flat(*shifts.follow(velocity, 3, 0.7)),
         [torch.randn(800, 3, generator=generator)],
         exact=False,
         halves=False,

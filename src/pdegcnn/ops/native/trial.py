@@ -1,7 +1,7 @@
 """Runs the self-check once for each build and model of GPU.
 
 It runs in a process of its own, because after one illegal address a process can never use the GPU again, not even for
-the reference. That process is this module: python -m pdegcnn.ops.native.trial LIBRARY DEVICE.
+the reference. That process runs `main`.
 """
 
 import hashlib
@@ -21,6 +21,7 @@ from pdegcnn.ops.native import loader, selfcheck
 
 _WRONG, _NO_DEVICE = 3, 4  # exit statuses
 _TIMEOUT = 600  # seconds
+_PROGRAM = f"import sys, {__name__} as trial; sys.exit(trial.main(*sys.argv[1:]))"
 
 
 def verify_once(library: Path, device: torch.device, retry: bool = False) -> None:
@@ -48,7 +49,7 @@ def _problem(library: Path, device: torch.device) -> str | None:
     """What is wrong with the kernels. Whatever says nothing about them is raised, and so not remembered."""
     if device.type == "cuda" and device.index is None:
         device = torch.device("cuda", torch.cuda.current_device())
-    command = [sys.executable, "-m", __name__, str(library), str(device)]
+    command = [sys.executable, "-c", _PROGRAM, str(library), str(device)]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     try:
         done = subprocess.run(
@@ -86,7 +87,3 @@ def main(library: str, device: str) -> int:
         print(error)
         return _WRONG
     return 0
-
-
-if __name__ == "__main__":
-    sys.exit(main(*sys.argv[1:]))
