@@ -80,7 +80,6 @@ def test_tiles_equal_the_whole(changes, size, tile):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ("volume/cde6 model.depth=8", "needs a number for each of the 6 blocks"),
         ("volume/cde6 model.pooling=[1,0,1,0]", "must rise from 0 in steps of 1, and then fall back"),
         ("volume/cde6 model.pooling=[0,1,2,2]", "must rise from 0"),
         ("volume/cde4 model.pooling=[1,0]", "must rise from 0"),

@@ -43,7 +43,7 @@ def test_a_file_or_a_run_folder_restores_the_network_in_eval_mode(saved):
         (lambda path: path.write_text("<!DOCTYPE html><html>Sign in</html>"), "not a .safetensors file"),
         (lambda path: torch.save({}, path), "not a .safetensors file"),
         (lambda path: safetensors.torch.save_file({"a": torch.ones(1)}, path), "not written by pdegcnn"),
-        (lambda path: rewrite(path, lambda h: h.update(format_version=3)), "version 3.* Upgrade pdegcnn"),
+        (lambda path: rewrite(path, lambda h: h.update(format_version=4)), "version 4.* Upgrade pdegcnn"),
         (lambda path: rewrite(path, lambda h: h["model"].update(width=4)), "does not fit"),
         (lambda path: rewrite(path, lambda h: h["model"].update(depth=10**9)), "model.depth must be"),
         (lambda path: rewrite(path, lambda h: h["model"].update(layer="${oc.env:HOME}")), "is damaged"),

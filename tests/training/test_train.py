@@ -37,7 +37,7 @@ def test_a_run_folder_holds_what_is_promised_and_repeats(command, tmp_path):
     last = f"Epoch 4/4: loss {record['history'][-1]['loss']:.4f}  validation/dice {record['validation']['dice']:.4f}"
     assert outcome.out.splitlines()[3] == last
     assert f"test: dice {record['test']['dice']:.4f}" in outcome.out
-    assert (record["format_version"], record["backend"], record["seed"], record["epochs"]) == (2, "cpu", 3, 4)
+    assert (record["format_version"], record["backend"], record["seed"], record["epochs"]) == (3, "cpu", 3, 4)
     assert record["parameters"] == sum(p.numel() for p in load_model("run").parameters())
     assert record["versions"]["torch"] == torch.__version__
     assert str(tmp_path) not in json.dumps(record)

@@ -15,6 +15,7 @@ from pdegcnn.config.spec import FORMAT_VERSION, Config
 from pdegcnn.config.yaml_files import parse_yaml, read_yaml
 from pdegcnn.errors import InputError, suggest
 from pdegcnn.layers.plugins import load_files
+from pdegcnn.models.body import leaves_nothing
 from pdegcnn.models.networks import assemble
 from pdegcnn.sets.spec import TASKS
 
@@ -71,6 +72,7 @@ def load_config(source: str | Path, overrides: Mapping[str, Any] | None = None) 
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     config.data.dimensions = config.model.dimensions
+    config.model.padded |= config.data.module is None and leaves_nothing(config.model, config.data.image_size)
     config.plugins = [_absolute(path) for path in config.plugins]
     config.data = config.data.anchored()
     config.out = config.out and _absolute(config.out)

@@ -13,7 +13,7 @@ from pdegcnn.models.spec import ModelSpec
 from pdegcnn.sets.spec import DataSpec
 from pdegcnn.tasks.spec import OptimSpec
 
-FORMAT_VERSION = 2  # which only adds keys to version 1
+FORMAT_VERSION = 3  # each version only adds keys to the one before
 
 # These say where and how comfortably a run goes, and not what it computes.
 _INCIDENTAL = ("format_version", "out", "wandb.", "data.workers", "trainer.enable_progress_bar", "trainer.logger")
@@ -43,6 +43,7 @@ class Config:
     weights: str | None = None
     keep: str = setting("last", choices=("last", "best"))
     loss: Any = None
+    scores: Any = None
     model: ModelSpec = field(default_factory=ModelSpec)
     data: DataSpec = field(default_factory=DataSpec)
     optim: OptimSpec = field(default_factory=OptimSpec)

@@ -43,16 +43,41 @@ def build_body(spec: ModelSpec, padding: Padding) -> tuple[nn.Sequential, int]:
 
 def _levels(spec: ModelSpec) -> list[int]:
     """How often the grid is halved for the stem, for each block, and for the head."""
-    count, shown = spec.depth - 2, f"model.pooling={show(spec.pooling)}"
-    inner = spec.pooling or [0] * count
-    if len(inner) != count:
-        raise InputError(f"{shown} needs a number for each of the {count} blocks that model.depth={spec.depth} has.")
-    levels = [0, *inner, 0 if spec.task == "segmentation" else inner[-1]]
-    steps = [after - before for before, after in itertools.pairwise(levels) if after != before]
-    if steps != sorted(steps, reverse=True) or not set(steps) <= ({1, -1} if spec.task == "segmentation" else {1}):
-        way = "and then fall back, as in [1,2,2,1]" if spec.task == "segmentation" else "as in [1,2]"
-        raise InputError(f"{shown} must rise from 0 in steps of 1, {way}.")
-    return levels
+    shape, returns = spec.pooling or [0], spec.task == "segmentation"
+    steps = [after - before for before, after in itertools.pairwise([0, *shape, *[0] * returns]) if after != before]
+    if steps != sorted(steps, reverse=True) or not set(steps) <= ({1, -1} if returns else {1}):
+        way = "and then fall back, as in [1,2,2,1]" if returns else "as in [1,2]"
+        raise InputError(f"model.pooling={show(spec.pooling)} must rise from 0 in steps of 1, {way}.")
+    inner = _fitted(shape, spec.depth - 2)
+    return [0, *inner, 0 if returns else inner[-1]]
+
+
+def _fitted(shape: list[int], count: int) -> list[int]:
+    """The same rise and fall over `count` blocks.
+
+    More blocks are spread evenly. With fewer, those go first that repeat a grid, from the finest on, so the network
+    keeps its reach for as long as it can.
+    """
+    levels = list(shape)
+    while len(levels) > count:
+        before = [0, *levels]
+        spare = [place for place, level in enumerate(levels) if level in (0, before[place])]
+        del levels[min(spare, key=levels.__getitem__) if spare else levels.index(max(levels))]
+    return [levels[(2 * place + 1) * len(levels) // (2 * count)] for place in range(count)]
+
+
+def leaves_nothing(spec: ModelSpec, size: int) -> bool:
+    """Whether a classifier's unpadded convolutions would use up an image with sides of `size`."""
+    if spec.architecture != "classifier" or spec.layer not in ("cnn", "gcnn") or spec.pooling or spec.network:
+        return False
+    size -= spec.stem_size - 1
+    for number in range(1, spec.depth - 1):
+        names = {number, number - spec.depth + 1}
+        size -= 0 if names & set(spec.pointwise) else spec.kernel_size - 1
+        if size < 1:
+            return True
+        size = spec.resample_size if names & set(spec.resample_after) else size
+    return False
 
 
 def _block(spec: ModelSpec, number: int, width: int, out: int, padding: Padding) -> dict[str, nn.Module]:

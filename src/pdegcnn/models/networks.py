@@ -31,6 +31,8 @@ class Network(nn.Module):
 
     def forward(self, images: Tensor) -> Tensor:
         self.check(images)
+        if self.spec.statistics == "image" and not self.training and len(images) > 1:
+            return torch.cat([self.forward(image[None]) for image in images])
         return chain(normalize(images, self.spec), self.stem, self.blocks, self.head)
 
     def check(self, images: Tensor) -> None:
@@ -47,8 +49,12 @@ def assemble(spec: ModelSpec) -> Network:
     if spec.clear_surround and (spec.dimensions, spec.task) != (2, "segmentation"):
         raise InputError("model.clear_surround is for segmenting photographs, not for volumes or classifiers.")
     if spec.network is not None:
-        return Network(spec, nn.Identity(), nn.Sequential(Outside(spec)), nn.Identity())
-    return {"segmenter": _segmenter, "classifier": _classifier, "lenet5": _lenet5}[spec.architecture](spec)
+        network = Network(spec, nn.Identity(), nn.Sequential(Outside(spec)), nn.Identity())
+    else:
+        network = {"segmenter": _segmenter, "classifier": _classifier, "lenet5": _lenet5}[spec.architecture](spec)
+    if spec.statistics == "image":
+        torch.func.replace_all_batch_norm_modules_(network)  # which drops their running statistics
+    return network
 
 
 def check_runs(network: Network, size: int) -> None:
@@ -82,7 +88,8 @@ def _segmenter(spec: ModelSpec) -> Network:
 def _classifier(spec: ModelSpec) -> Network:
     space = find_layer(spec.layer).space(spec.dimensions)
     # Unpadded convolutions would leave nothing of a grid that is also halved.
-    stem, (blocks, width) = _stem(spec, space, "valid"), build_body(spec, "same" if spec.pooling else "valid")
+    padding: Padding = "same" if spec.pooling or spec.padded else "valid"
+    stem, (blocks, width) = _stem(spec, space, "valid"), build_body(spec, padding)
     projection = _projection(spec, space)
     pooling, points = {
         "grid": ([Resample(_TAIL_SIZE, axes=spec.dimensions), projection], _TAIL_SIZE**spec.dimensions),

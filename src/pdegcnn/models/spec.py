@@ -42,6 +42,8 @@ class ModelSpec:
     initial_velocity: float = setting(0.0, 0, 64)
     head_bias: bool = False
     clear_surround: bool = False
+    statistics: str = setting("running", choices=("running", "image"))
+    padded: bool = False
     pooling: list[int] = setting([], 0, 8)  # how often each block's grid is halved
 
     # Blocks are counted from 1, or from −1 backward. A number beyond the last block is ignored.

@@ -18,6 +18,7 @@ from pdegcnn.nn.chain import chain
 from pdegcnn.nn.pyramid import Coarse
 
 TILES = {2: 512, 3: 64}  # their sides, at which a map of 16 oriented channels is 134 and 235 MB
+_MOST_WHOLE = 8  # tiles' worth of points
 Box = tuple[slice, ...]
 
 
@@ -47,7 +48,9 @@ class Segmenter:
         if not isinstance(network, Network) or network.spec.network:
             return network(image)
         network.check(image)
-        if self._fits(image, axes):
+        if network.spec.statistics == "image":
+            _check_whole(image)
+        if self._fits(image, axes) or network.spec.statistics == "image":
             return network(image)
         return self._run([InputStage(network.spec), network.stem, *network.blocks, network.head], image, axes)
 
@@ -83,6 +86,16 @@ class Segmenter:
         if key not in self._margins:
             self._margins[key] = reach(modules, like, axes)
         return self._margins[key]
+
+
+def _check_whole(image: Tensor) -> None:
+    """Each tile would have statistics of its own, so such a network needs the memory for the whole image."""
+    shape = image.shape[2:]
+    if math.prod(shape) > (most := _MOST_WHOLE * TILES[len(shape)] ** len(shape)):
+        raise InputError(
+            f"A network with model.statistics=image cannot be tiled, and takes at most {most:,} points at once, "
+            f"not {'×'.join(map(str, shape))}. Use a smaller --scale, or weights with running statistics."
+        )
 
 
 class _Cut(NamedTuple):

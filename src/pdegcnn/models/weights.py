@@ -19,7 +19,7 @@ from pdegcnn.models.networks import Network, assemble
 from pdegcnn.models.outside import check_vouched, foreign_names
 from pdegcnn.models.spec import ModelSpec
 
-FORMAT_VERSION = 2  # which only adds keys to version 1
+FORMAT_VERSION = 3  # each version only adds keys to the one before
 FILE_NAME = "weights.safetensors"
 
 

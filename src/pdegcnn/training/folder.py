@@ -11,7 +11,7 @@ from pdegcnn.config.yaml_files import dump_yaml, read_yaml
 from pdegcnn.errors import InputError
 from pdegcnn.models import weights
 
-RESULT_VERSION = 2  # which only adds keys to version 1
+RESULT_VERSION = 3  # each version only adds keys to the one before
 _HEADER = "# pdegcnn train config.yaml out=NEW_FOLDER repeats this run.\n"
 
 
