@@ -134,6 +134,7 @@ def test_classifiers_on_folders_and_digits():
 UNDER_DDP = """
 import json, torch, lightning
 from torch.utils.data import DataLoader, TensorDataset
+from torchmetrics.classification import BinaryRecall
 from pdegcnn.data import MaskFolder
 from pdegcnn.tasks import Classification, Segmentation
 
@@ -144,16 +145,20 @@ class Watching(lightning.Callback):
 
 torch.manual_seed(0)
 data = MaskFolder("data", test=0.5, patch_size=16, patches_per_epoch=8, batch_size=2)
-task, other = Segmentation(torch.nn.Conv2d(3, 1, 1)), Classification(torch.nn.Linear(4, 2))
+task = Segmentation(torch.nn.Conv2d(3, 1, 1), scores=["hd95", BinaryRecall()])
+other = Classification(torch.nn.Linear(4, 2), classes=["0", "1"])
 pairs = DataLoader(TensorDataset(torch.randn(5, 4), torch.arange(5) % 2), batch_size=2)
 options = dict(accelerator="cpu", max_epochs=1, logger=False, enable_checkpointing=False)
 trainer = lightning.Trainer(devices=2, strategy="ddp", callbacks=[Watching()], **options)
 trainer.fit(task, data)
 found = {"seen": trainer.strategy.all_gather(torch.tensor(Watching.seen)).flatten().tolist()}
-found["together"] = trainer.test(task, data) + trainer.test(other, pairs)
+found["together"] = trainer.test(task, data) + trainer.test(other, pairs) + [task.cases, other.cases]
+trainer.test(other, DataLoader(pairs.dataset, sampler=torch.utils.data.DistributedSampler(pairs.dataset)))
+found["shuffled"] = other.cases
 torch.distributed.destroy_process_group()
 if trainer.is_global_zero:
     found["alone"] = lightning.Trainer(**options).test(task, data) + lightning.Trainer(**options).test(other, pairs)
+    found["alone"] += [task.cases, other.cases]
     found["all"] = data.splits["train"].batch(range(8), 0)["image"].sum((1, 2, 3)).tolist()
     json.dump(found, open("found.json", "w"))
 """
@@ -167,3 +172,5 @@ def test_under_ddp_every_sample_is_seen_once_and_counts_once():
     found = json.loads(Path("found.json").read_text())
     assert sorted(found["seen"]) == pytest.approx(sorted(found["all"]))
     assert found["together"] == found["alone"]
+    assert found["shuffled"] == found["alone"][-1]
+    assert [case["label"] for case in found["shuffled"]] == list("01010")

@@ -46,13 +46,14 @@ def test_overlaps_of_each_class_leave_out_the_background_the_void_and_absent_cla
     metric = ClassOverlaps(4)
     metric.update(torch.tensor([[0, 1, 1, 2, 2, 3, 0]]), torch.tensor([[0, 1, 2, 2, 2, -1, 2]]))
     expected = {"dice/a": 2 / 3, "dice/b": 4 / 6, "iou/a": 1 / 2, "iou/b": 2 / 4, "dice": 2 / 3, "iou": 1 / 2}
-    assert metric.scores(["background", "a", "b", "c"]) == pytest.approx(expected)
+    expected |= {"dice/whole": 8 / 9, "iou/whole": 4 / 5}
+    assert metric.scores(["background", "a", "b", "c"], {"whole": [1, 2]}) == pytest.approx(expected)
 
 
 def test_an_uneven_set_is_not_flattered_and_saturated_logits_keep_their_order():
     metric = ClassificationScores()
     margins = torch.tensor([-40.0, -35, -30, -20, -25])  # always the common class, but not equally sure
     metric.update(torch.stack((0 * margins, margins), 1), torch.tensor([0, 0, 0, 0, 1]))
-    scores = {name: value.tolist() for name, value in metric.compute().items()}
+    scores = {name: value.tolist() for name, value in metric.compute().items() if name != "samples"}
     assert scores.pop("confusion") == [[4, 0], [1, 0]]
     assert scores == pytest.approx({"error": 0.2, "accuracy": 0.8, "balanced_accuracy": 0.5, "auc": 0.75})

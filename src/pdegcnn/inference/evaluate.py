@@ -83,6 +83,6 @@ def _classification(trained: Trained, data: Data) -> Task:
     known = trained.facts["classes"]
     if unknown := [name for name in data.facts["classes"] if name not in known]:
         raise InputError(f"The weights know the classes {', '.join(known)}, but not {', '.join(unknown)}.")
-    task = Classification(trained.network)
+    task = Classification(trained.network, classes=known)
     task.outputs = [known.index(name) for name in data.facts["classes"]]
     return task

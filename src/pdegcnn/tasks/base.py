@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, ClassVar
 
@@ -16,6 +16,8 @@ from pdegcnn.data.outside import as_batch
 from pdegcnn.errors import InputError
 from pdegcnn.models.networks import Network, assemble
 from pdegcnn.models.spec import ModelSpec
+from pdegcnn.scores.naming import named_scores
+from pdegcnn.scores.registry import Score
 from pdegcnn.tasks import optimizers
 from pdegcnn.tasks.scoring import Scoring, widened
 from pdegcnn.tasks.spec import OptimSpec
@@ -30,6 +32,7 @@ class Task(Scoring):
         optimizer: a callable of the parameters, such as `partial(torch.optim.SGD, lr=0.1)`, or a name.
         scheduler: a callable of the optimiser, or a name.
         classes: their names. By default those of the DataModule, or else numbers.
+        scores: to add to the final validation and test: our short names, functions or torchmetrics metrics.
         optim: any other keys of a config's `optim` section, such as `lr`, `interval` or `rates`.
     """
 
@@ -43,14 +46,18 @@ class Task(Scoring):
         optimizer: Callable[..., torch.optim.Optimizer] | str | None = None,
         scheduler: Callable[..., Any] | str | None = None,
         classes: Sequence[str] | None = None,
+        scores: Sequence[Any] = (),
         **optim: Any,
     ) -> None:
-        super().__init__()
+        if isinstance(scores, str | Mapping) or not isinstance(scores, Iterable):
+            raise InputError(f"scores must be a list, not {scores!r}.")
+        super().__init__(named_scores(s if callable(s) or isinstance(s, Score) else _ours(s) for s in scores))
         self.network = network if isinstance(network, nn.Module) else _rebuild(network)
         parts = {"loss": loss, "optimizer": optimizer, "scheduler": scheduler}
         self._lost = [key for key in optim.pop("unsaved", ()) if parts[key] is None]
         self.optim, self.classes = parse(OptimSpec, optim, "optim."), list(classes) if classes else None
-        self._remember(parts, optim)
+        names = [score for score in scores if isinstance(score, str)]
+        self._remember(parts, optim | ({"scores": names} if names else {}))
 
         self.loss = loss if loss is None or callable(loss) else function_or_instance(_ours(loss), "loss", self.losses)
         if callable(optimizer):
@@ -117,6 +124,9 @@ class Task(Scoring):
         for _ in range(round(done * self.pace) - round((done - 1) * self.pace)):
             scheduler.step()
 
+    def _names(self, count: int) -> list[str]:
+        return self.classes if self.classes and len(self.classes) == count else list(map(str, range(count)))
+
     def _of_data(self, name: str, default: Any = None) -> Any:
         return getattr(getattr(self.trainer, "datamodule", None), name, default)
 
@@ -124,7 +134,9 @@ class Task(Scoring):
 def _ours(name: Any) -> str | None:
     """What comes from a checkpoint must not name other code."""
     if name is not None and (not isinstance(name, str) or "." in name):
-        raise InputError(f"A loss, optimizer or scheduler must be a callable or one of our short names, not {name!r}.")
+        raise InputError(
+            f"A loss, optimizer, scheduler or score must be a callable or one of our short names, not {name!r}."
+        )
     return name
 
 

@@ -1,11 +1,12 @@
-"""The scores. Those of segmentation take constant memory."""
+"""The scores that are pooled over a split. Those of segmentation take constant memory."""
 
 import statistics
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 from torchmetrics import Metric
-from torchmetrics.classification import MulticlassStatScores
 from torchmetrics.functional.classification import binary_auroc
 from torchmetrics.utilities import dim_zero_cat
 
@@ -73,27 +74,43 @@ def _auc(counts: Tensor) -> float | None:
     return float((positives * (negatives.cumsum(0) - negatives / 2)).sum()) / pairs if pairs else None
 
 
-class ClassOverlaps(MulticlassStatScores):
-    """Dice and IoU of each class, pooled over all pixels, and their means over the classes but the background.
+class ClassOverlaps(Metric):
+    """Dice and IoU of each class and region, pooled over all pixels, and their means over the foreground's classes.
 
-    A class that is neither labelled nor predicted anywhere has no score.
+    One that is neither labelled nor predicted anywhere has no score. torchmetrics' own count would make a table of
+    pixels × classes² under deterministic algorithms.
     """
 
+    full_state_update = False
+    confusion: Tensor  # [label, prediction]
+
     def __init__(self, classes: int) -> None:
-        super().__init__(classes, average=None, ignore_index=-1, validate_args=False)
+        super().__init__()
+        self.add_state("confusion", torch.zeros(classes, classes, dtype=torch.long), dist_reduce_fx="sum")
 
-    def update(self, preds: Tensor, target: Tensor) -> None:
-        super().update(preds.reshape(1, -1), target.reshape(1, -1))  # which a batch of no images allows too
+    def update(self, predicted: Tensor, target: Tensor) -> None:
+        cells = (target * len(self.confusion) + predicted)[target >= 0]
+        self.confusion += cells.bincount(minlength=self.confusion.numel()).view_as(self.confusion)
 
-    def scores(self, names: list[str] | None) -> dict[str, float]:
-        dice, iou = {}, {}
-        for index, (hits, false, _, missed, _) in enumerate(self.compute().tolist()):
-            if index and hits + false + missed:
-                name = names[index] if names and len(names) == self.num_classes else str(index)
-                dice[f"dice/{name}"] = 2 * hits / (2 * hits + false + missed)
-                iou[f"iou/{name}"] = hits / (hits + false + missed)
-        means = {"dice": statistics.fmean(dice.values() or [1]), "iou": statistics.fmean(iou.values() or [1])}
-        return means | dice | iou
+    def compute(self) -> Tensor:
+        return self.confusion.cpu()
+
+    def scores(self, names: Sequence[str], regions: Mapping[str, Sequence[int]]) -> dict[str, float]:
+        confusion = self.compute()
+
+        def overlaps(unions: Mapping[str, Sequence[int]]) -> dict[str, dict[str, float]]:
+            dice, iou = {}, {}
+            for name, members in unions.items():
+                labelled, predicted = confusion[list(members)], confusion[:, list(members)]
+                hits, total = int(labelled[:, list(members)].sum()), int(labelled.sum() + predicted.sum())
+                if total:
+                    dice[name], iou[name] = 2 * hits / total, hits / (total - hits)
+            return {"dice": dice, "iou": iou}
+
+        classes = {name: [index] for index, name in enumerate(names) if index}
+        means = {score: statistics.fmean(found.values() or [1]) for score, found in overlaps(classes).items()}
+        each = overlaps({**classes, **regions})
+        return means | {f"{score}/{name}": value for score, found in each.items() for name, value in found.items()}
 
 
 class ClassificationScores(Metric):
@@ -107,14 +124,15 @@ class ClassificationScores(Metric):
         self.add_state("rows", [], dist_reduce_fx="cat")
 
     def update(self, logits: Tensor, target: Tensor) -> None:
-        self.rows.append(torch.cat((target[:, None], logits.double()), 1))
+        self.rows.append(torch.cat((target[:, None].float(), logits), 1))
 
-    def compute(self) -> dict[str, Tensor]:
-        rows = dim_zero_cat(self.rows).cpu()
+    def compute(self) -> dict[str, Any]:
+        rows = dim_zero_cat(self.rows).cpu().double()  # in this order, since Apple's GPU has no float64
         target, logits, classes = rows[:, 0].long(), rows[:, 1:], rows.shape[1] - 1
         confusion = (target * classes + logits.argmax(1)).bincount(minlength=classes**2).view(classes, classes)
         right, totals, present = confusion.diagonal().double(), confusion.sum(1), target.unique()
         scores = {
+            "samples": (logits, target),
             "confusion": confusion,
             "error": (len(target) - right.sum()) / len(target),
             "accuracy": right.sum() / len(target),

@@ -1,6 +1,7 @@
 """Segmentation: one logit a pixel for two classes, or one for each class."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,6 +10,8 @@ from pdegcnn.data.loaders import Batch
 from pdegcnn.errors import InputError
 from pdegcnn.geometry.images import resize
 from pdegcnn.models.tiling import Segmenter
+from pdegcnn.scores.applying import Segmented, score_masks, score_metric
+from pdegcnn.scores.registry import SCORES
 from pdegcnn.tasks import losses
 from pdegcnn.tasks.base import Task
 from pdegcnn.tasks.metrics import ClassOverlaps, SegmentationScores
@@ -21,6 +24,7 @@ class Segmentation(Task):
     The loss is by default the paper's soft Dice for one logit, and cross-entropy with Dice for several.
     """
 
+    kind = "segmentation"
     headline = rising = "dice"
     losses = {  # noqa: RUF012
         "dice": losses.dice,
@@ -28,7 +32,12 @@ class Segmentation(Task):
         "cross_entropy_dice": losses.cross_entropy_dice,
     }
     rescale: Callable[[Tensor], float] | None = None  # what to resize an image [C, H, W] by for scoring
+    regions: Mapping[str, Sequence[int]] | None = None  # unions of classes to score, by default the DataModule's
     _segment: Segmenter | None = None
+
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        self.regions = self.regions or self._of_data("facts", {}).get("regions")
 
     def criterion(self, logits: Tensor, target: Tensor) -> Tensor:
         target, single = _checked(target, logits), logits.shape[1] == 1
@@ -50,9 +59,7 @@ class Segmentation(Task):
         return self._segment(images, self.rescale(images[0]) if self.rescale else 1.0)
 
     def score(self, logits: Tensor, batch: Batch) -> None:
-        logits = resize(logits, *batch["original"].shape[2:]) if "original" in batch else logits
-        target, count = _checked(batch.get("original", batch["target"]), logits), logits.shape[1]
-        target = (target.round() if target.is_floating_point() else target).long()
+        (logits, target), count = _on_own_grid(logits, batch), logits.shape[1]
         if self.metric is None:
             self.metric = (ClassOverlaps(count) if count > 2 else SegmentationScores()).to(self.device)
         if count > 2:
@@ -60,11 +67,43 @@ class Segmentation(Task):
         else:
             self.metric.update(logits.diff(dim=1) if count == 2 else logits, target, batch.get("fov"))
 
+    def score_cases(self, logits: Tensor, batch: Batch) -> list[dict[str, Any]]:
+        logits, target = _on_own_grid(logits, batch)
+        if logits.shape[1] == 1:
+            logits = torch.cat((torch.zeros_like(logits), logits), 1)
+        spacings = batch["spacing"].tolist() if "spacing" in batch else [[1.0] * (logits.dim() - 2)] * len(logits)
+        functions = [*([] if "dice" in self.directions else [SCORES["dice"]]), *self.functions]
+        names, rows = self._names(logits.shape[1]), []
+        for found, label, spacing in zip(logits, target.cpu(), spacings, strict=True):
+            predicted = (found[1] > found[0] if len(found) == 2 else found.max(0).indices).cpu().numpy()
+            row = score_masks(
+                functions, Segmented(predicted, label[0].numpy(), tuple(spacing), names, self.regions or {})
+            )
+            for score in self.metrics if label.max() >= 0 else ():
+                row |= score_metric(score, found[None].softmax(1).cpu(), label)
+            rows.append(row)
+        return rows
+
+    def try_scores(self, shape: Sequence[int]) -> None:
+        """On a case with every class, and on one with nothing to find."""
+        shape, generator = (2, shape[1], *[8] * (len(shape) - 2)), torch.Generator().manual_seed(0)
+        logits = torch.randn(shape, generator=generator)
+        target = torch.randint(max(2, shape[1]), (2, 1, *shape[2:]), generator=generator)
+        logits[1, 0], target[1] = -9 if shape[1] == 1 else 9, 0
+        self.score_cases(logits, {"target": target})
+
     def summarize(self) -> dict[str, float]:
         assert self.metric is not None
         if isinstance(self.metric, ClassOverlaps):
-            return self.metric.scores(self.classes)
+            return self.metric.scores(self._names(len(self.metric.confusion)), self.regions or {})
         return {name: float(value) for name, value in self.metric.compute().items()}
+
+
+def _on_own_grid(logits: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+    """The logits and the class indices [B, 1, ...], on the grid that the label was drawn on."""
+    logits = resize(logits, *batch["original"].shape[2:]) if "original" in batch else logits
+    target = _checked(batch.get("original", batch["target"]), logits)
+    return logits, (target.round() if target.is_floating_point() else target).long()
 
 
 def _checked(target: Tensor, logits: Tensor) -> Tensor:

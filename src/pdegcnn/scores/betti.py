@@ -1,0 +1,19 @@
+import numpy as np
+import scipy
+import skimage
+
+from pdegcnn.scores.registry import register_score
+
+
+@register_score("betti", higher_is_better=False, columns=("betti0", "betti1"))
+def betti(predicted: np.ndarray, label: np.ndarray) -> tuple[int, int]:
+    """The absolute errors in the number of pieces, and in the number of loops."""
+    found, true = betti_numbers(predicted), betti_numbers(label)
+    return abs(found[0] - true[0]), abs(found[1] - true[1])
+
+
+def betti_numbers(mask: np.ndarray) -> tuple[int, int]:
+    """Foreground that meets at a corner is joined, and background only across a side. χ = β₀ − β₁ + β₂."""
+    pieces = scipy.ndimage.label(mask, np.ones((3,) * mask.ndim))[1]
+    cavities = scipy.ndimage.label(~np.pad(mask, 1))[1] - 1 if mask.ndim == 3 else 0
+    return pieces, pieces + cavities - int(skimage.measure.euler_number(mask, connectivity=mask.ndim))

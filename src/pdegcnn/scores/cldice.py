@@ -1,0 +1,21 @@
+import statistics
+
+import numpy as np
+import skimage
+
+from pdegcnn.scores.registry import register_score
+
+
+@register_score("cldice", higher_is_better=True)
+def cldice(predicted: np.ndarray, label: np.ndarray) -> float:
+    """The harmonic mean of the share of each mask's skeleton that lies in the other mask (Shit et al., CVPR 2021)."""
+    if not (predicted.any() and label.any()):
+        return float(predicted.any() == label.any())
+    shares = float(label[_skeleton(predicted)].mean()), float(predicted[_skeleton(label)].mean())
+    return float(statistics.harmonic_mean(shares))
+
+
+def _skeleton(mask: np.ndarray) -> np.ndarray:
+    """Thinning in 3D can erase a body of even width altogether, which then stands for itself."""
+    skeleton = skimage.morphology.skeletonize(mask)
+    return skeleton if skeleton.any() else mask

@@ -1,0 +1,45 @@
+"""From what a config or a caller names to scores that can be applied."""
+
+import dataclasses
+import inspect
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from pdegcnn.common.parts import bind, call
+from pdegcnn.common.schema import show
+from pdegcnn.errors import InputError
+from pdegcnn.layers.plugins import load_installed
+from pdegcnn.scores.registry import SCORES, Score
+
+
+def named_scores(parts: Iterable[Any]) -> list[Score]:
+    """Each is a short name, MODULE.NAME or a part, whose code this runs; or a function, a metric or a Score.
+
+    A part's arguments go into its columns' names, as in `nsd(tolerance=2)`, since it is then another score.
+    """
+    load_installed()
+    scores = [part if isinstance(part, Score) else _of(part) if callable(part) else _named(part) for part in parts]
+    columns = [column for score in scores for column in score.columns]
+    if twice := [column for column in columns if columns.count(column) > 1]:
+        raise InputError(f"scores has {twice[0]} twice.")
+    return scores
+
+
+def _of(function: Any) -> Score:
+    """As it was registered, or else under its own name."""
+    definition = getattr(function, "func", function)  # through a functools.partial
+    for score in SCORES.values():
+        if score.function is definition:
+            return dataclasses.replace(score, function=function)
+    name = getattr(definition, "__name__", type(definition).__name__)
+    return Score((name,), function, getattr(definition, "higher_is_better", None))
+
+
+def _named(part: Any) -> Score:
+    bound = bind(part, "scores", {name: score.function for name, score in SCORES.items()})
+    function = call(bound, "scores") if inspect.isclass(bound.func) else bound
+    if not callable(function):
+        raise InputError(f"scores: a {type(function).__name__} cannot be called.")
+    score, arguments = _of(bound), show({**part, "_target_": ""}) if isinstance(part, Mapping) else ""
+    higher = score.higher if score.task else _of(function).higher  # torchmetrics' Accuracy builds another class
+    return Score(tuple(column + arguments for column in score.columns), function, higher, score.task)

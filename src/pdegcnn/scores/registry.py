@@ -1,0 +1,74 @@
+"""Scores by name, and which way each is better."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from pdegcnn.errors import InputError
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_TASKS = ("segmentation", "classification")
+# What the tasks themselves report, and whether higher is better.
+_OF_TASKS = {"accuracy": True, "balanced_accuracy": True, "auc": True, "error": False, "loss": False}
+_RESERVED = (*_OF_TASKS, "dice_mean", "iou_mean", "dice_fov", "auc_fov", "split", "case", "group", "label", "predicted")
+
+
+@dataclass(frozen=True)
+class Score:
+    columns: tuple[str, ...]  # one for each number that the function gives
+    function: Callable[..., Any]  # or a torchmetrics Metric
+    higher: bool | None  # whether higher is better, if that is known
+    task: str | None = None  # None if it has not said
+
+
+SCORES: dict[str, Score] = {}
+
+
+def register_score(
+    name: str, *, higher_is_better: bool, task: str = "segmentation", columns: Sequence[str] = ()
+) -> Callable[[Function], Function]:
+    """Make a function usable as `scores=[NAME]`. It gives a number, NaN for none, or one for each of `columns`.
+
+    For segmentation it is called as `function(predicted, label)` on one class of one case: two arrays of bool, [H, W]
+    or [D, H, W], both false in the void. If it names them it also gets `spacing`, a voxel's sides, and the mask `void`.
+    For classification it is called as `function(probabilities, label)`, with an array [classes] and an index.
+    """
+    for word in (name, *columns):
+        if not isinstance(word, str) or not re.fullmatch(r"\w[\w-]*", word):
+            raise InputError(f"A score's name must be letters, digits, '_' or '-', not {word!r}.")
+    if task not in _TASKS:
+        raise InputError(f"The task of score '{name}' must be {' or '.join(_TASKS)}, not {task!r}.")
+
+    def register(function: Function) -> Function:
+        # The same definition may run again, in a notebook or in a plugin that failed further down.
+        others = {
+            key: score for key, score in SCORES.items() if (key, _origin(score.function)) != (name, _origin(function))
+        }
+        taken = {*_RESERVED, *others, *(column for score in others.values() for column in score.columns)}
+        if clashes := taken & {name, *columns}:
+            raise InputError(f"The score name '{min(clashes)}' is already taken.")
+        SCORES[name] = Score(tuple(columns) or (name,), function, higher_is_better, task)
+        return function
+
+    return register
+
+
+def higher_is_better(column: str, stored: Mapping[str, bool | None] | None = None) -> bool | None:
+    """For a name such as `hd95`, `test/dice_mean` or `nsd(tolerance=2)/liver`. None if that is not known.
+
+    `stored` is a run's `task.directions`, which knows the scores of plugins that are not loaded.
+    """
+    known = _OF_TASKS | {name: score.higher for score in SCORES.values() for name in score.columns}
+    known |= {_stem(name): higher for name, higher in (stored or {}).items()}
+    stem = _stem(re.sub(r"^((train|validation|test|turned)/)+", "", column))
+    return known.get(stem, known.get(re.sub(r"_(mean|fov)$", "", stem)))
+
+
+def _stem(column: str) -> str:
+    return re.split(r"[/(]", column)[0]
+
+
+def _origin(function: Callable[..., Any]) -> tuple[str | None, str | None]:
+    return getattr(function, "__module__", None), getattr(function, "__qualname__", None)
