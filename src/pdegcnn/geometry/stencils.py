@@ -2,14 +2,41 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from pdegcnn.geometry import se2, se3, sphere
 from pdegcnn.geometry.constants import constant
+from pdegcnn.geometry.spaces import Traits
 
 Size = tuple[int, ...]  # orientations, height, width; in a volume: orientations, depth, height, width
+
+
+class Stencil(NamedTuple):
+    """The taps around each point of a space. ℝ² and ℝ³ have one orientation here."""
+
+    domain: Traits
+    orientations: int
+    size: Size
+    max_angle: float
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one channel's table as users see it, which has no axes of orientation where the features have none."""
+        return (self.orientations, *self.size) if self.domain.oriented else self.size[1:]
+
+    def coordinates(self, like: Tensor) -> Tensor:
+        """[d, *shape], in new memory."""
+        c = tidy_coordinates(self.orientations, self.size, like=like)
+        return c[: self.domain.metrics].reshape(-1, *self.shape).clone()
+
+    def shares(self, like: Tensor) -> Tensor:
+        """What each tap counts for in a sum. It broadcasts to [O, *size]."""
+        if self.domain.axes == 2:
+            return shares(self.orientations, self.size[0], like=like)
+        return shares_in_depth(self.orientations, self.size[0], self.max_angle, like=like)
 
 
 def fit(size: Size, orientations: int) -> Size:
@@ -31,6 +58,12 @@ def coordinates(orientations: int, size: Size) -> Tensor:
     )
     x, y = se2.rotate(-dx, -dy, -(theta + turn))
     return se2.log(torch.stack((x, y, -turn), -1)).movedim(-1, 0)
+
+
+@constant
+def tidy_coordinates(orientations: int, size: Size) -> Tensor:
+    """Without rounding noise or −0, so that even a function with a jump, such as c[0] > 0, turns exactly."""
+    return (coordinates(orientations, size) * 1e13).round() / 1e13 + 0.0
 
 
 def displacements(size: Size) -> Tensor:

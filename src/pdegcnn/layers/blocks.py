@@ -11,7 +11,7 @@ from pdegcnn.geometry.spaces import Space, traits
 from pdegcnn.layers.registry import register_layer
 from pdegcnn.nn import BatchNorm, Convection, Diffusion, Dilation, Erosion, GroupConv, MixNorm, Splitting
 from pdegcnn.nn.convolution import Padding, check_padding
-from pdegcnn.ops.tables import KernelSize, stencil_size
+from pdegcnn.ops.tables import Distance, KernelSize, stencil_size
 
 TERMS = {"convection": Convection, "diffusion": Diffusion, "dilation": Dilation, "erosion": Erosion}
 CDE = ("convection", "dilation", "erosion")
@@ -81,6 +81,7 @@ class PDEBlock(nn.Sequential):
         full_metric: bool = False,
         train_alpha: bool = False,
         clamp_metric: bool = False,
+        distance: Distance = "logarithmic",
     ) -> None:
         if isinstance(terms, str):
             raise ValueError(f"terms must be a list, such as [{terms}]")
@@ -98,6 +99,7 @@ class PDEBlock(nn.Sequential):
                 full_metric=full_metric,
                 train_alpha=train_alpha,
                 clamp_metric=clamp_metric,
+                distance=distance,
             )
 
         super().__init__(

@@ -36,6 +36,8 @@ def _stated(module: nn.Module, t: float) -> float:
             return _total(module)
         case _ if type(module) in _POINTWISE:
             return 0
+        case ours.Term() if _states_its_reach(type(module)):
+            return module.reach(t)
         case _ if not type(module).__module__.startswith(("pdegcnn.", "torch.nn.")):
             return math.nan
         case InputStage():
@@ -44,16 +46,18 @@ def _stated(module: nn.Module, t: float) -> float:
             return _total([module.block])
         case ours.Splitting():
             return module.iterations * _total(module.terms, module.time / module.iterations)
-        case ours.Convection():
-            speeds = module.velocity[:, :2] if module.space == "m2" else module.velocity
-            return float(t * speeds.detach().norm(dim=1).max()) // 1 + 1
-        case ours.Diffusion() | ours.Dilation() | ours.Erosion() | ours.GroupConv():
+        case ours.GroupConv():
             return max(module.kernel_size[-2:] if module.space == "m2" else module.kernel_size) // 2
         case ours.Lift() | ours.CakeLift():
             return module.kernel_size // 2
         case nn.Conv2d() | nn.Conv3d() if set(module.stride) == {1} and module.padding_mode != "circular":
             return max(module.dilation) * (max(module.kernel_size) // 2)
     return math.nan
+
+
+def _states_its_reach(kind: type) -> bool:
+    """A reach that was inherited says nothing about a new `forward`."""
+    return "reach" in next(vars(base) for base in kind.__mro__ if {"reach", "forward"} & vars(base).keys())
 
 
 def _measured(modules: Sequence[nn.Module], like: Tensor, axes: int) -> int:

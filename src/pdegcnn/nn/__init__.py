@@ -5,6 +5,8 @@ from pdegcnn.nn.norm import BatchNorm, MixNorm
 from pdegcnn.nn.pde import Convection, Diffusion, Dilation, Erosion
 from pdegcnn.nn.pooling import Projection
 from pdegcnn.nn.splitting import Splitting
+from pdegcnn.nn.stated import MaxPlus, MinPlus, WeightedSum
+from pdegcnn.nn.tabled import Term
 
 __all__ = [
     "BatchNorm",
@@ -15,7 +17,11 @@ __all__ = [
     "Erosion",
     "GroupConv",
     "Lift",
+    "MaxPlus",
+    "MinPlus",
     "MixNorm",
     "Projection",
     "Splitting",
+    "Term",
+    "WeightedSum",
 ]

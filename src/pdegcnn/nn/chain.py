@@ -18,9 +18,8 @@ from torch.nn.modules import module as registry
 
 from pdegcnn.nn.convolution import Lift
 from pdegcnn.nn.norm import BatchNorm, MixNorm, frozen_affine, is_ordinary
-from pdegcnn.nn.pde import Diffusion
 from pdegcnn.nn.residual import Residual
-from pdegcnn.nn.splitting import STAGES, Splitting, Tabulated, tabulate
+from pdegcnn.nn.splitting import Splitting, Tabulated, is_tabled, tabulate
 
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 _FRESH = (BatchNorm, MixNorm, nn.BatchNorm2d)  # return new memory
@@ -88,7 +87,7 @@ def _unnested(modules: Iterable[nn.Module]) -> Iterator[object]:
 
 def _can_overwrite(pde: Splitting, mix: nn.Module) -> bool:
     """Only our own terms are known to return memory that nothing else holds."""
-    fresh = len(pde.terms) > 0 and all(type(term) in (*STAGES, Diffusion) for term in pde.terms)
+    fresh = len(pde.terms) > 0 and all(map(is_tabled, pde.terms))
     return type(mix) is MixNorm and fresh and _private_inference(pde, mix)
 
 

@@ -4,15 +4,16 @@
 """
 
 import math
+from collections.abc import Hashable, Mapping
 
 import torch
 from torch import Tensor, nn
 
-from pdegcnn import ops
 from pdegcnn.geometry.spaces import Space, traits
 from pdegcnn.geometry.sphere import USUAL_ANGLE
+from pdegcnn.nn.tabled import StencilTerm, Table, TabledTerm
 from pdegcnn.ops import tables
-from pdegcnn.ops.tables import KernelSize
+from pdegcnn.ops.tables import Distance, KernelSize
 
 # A trainable α stays clear of ½, where the kernel has no gradient, and of 1, where the stable density has none.
 _ALPHA_RANGE = (0.51, 0.999)
@@ -20,23 +21,33 @@ _INITIAL_METRIC = (0.28, 3.5)
 _LEAST_EIGENVALUE = 1e-4
 
 
-class Convection(nn.Module):
+class Convection(TabledTerm):
     """Moves each channel along a velocity of its own, which starts at 0. See `pdegcnn.ops.convection`."""
 
+    stage = "shift"
+
     def __init__(self, channels: int, space: Space = "m2") -> None:
-        super().__init__()
-        self.space = space
+        super().__init__(space)
         self.velocity = nn.Parameter(torch.zeros(channels, traits(space).velocities))
 
-    def forward(self, u: Tensor, t: float = 1.0) -> Tensor:
-        return ops.convection(u, self.velocity, t, space=self.space)
+    def reach(self, t: float) -> float:
+        speeds = self.velocity[:, :2] if self.space == "m2" else self.velocity
+        return float(t * speeds.detach().norm(dim=1).max()) // 1 + 1
+
+    def tensors(self) -> dict[str, Tensor]:
+        return {"velocity": self.velocity}
+
+    def table(self, u: Tensor, t: float, tensors: Mapping[str, Tensor]) -> Table:
+        return tables.shift(u, tensors["velocity"], t, self.space)
 
 
-class MetricTerm(nn.Module):
+class MetricTerm(StencilTerm):
     """A term with a metric for each channel: diagonal, or with `full_metric` any positive definite matrix.
 
     A diagonal one is abs(weight), or relu(weight) with `clamp_metric`, as the paper's authors have it.
     With `train_alpha`, the term's α starts near `alpha` and is learned within [0.51, 0.999].
+    `distance` is as in `pdegcnn.ops.dilation`. A function there is called as distance(c, metric, **parameters), where
+    `parameters` are the initial values of more to learn, as in `MaxPlus`.
     """
 
     _DEFAULT_ALPHA = 0.65
@@ -52,23 +63,27 @@ class MetricTerm(nn.Module):
         train_alpha: bool = False,
         max_angle: float = USUAL_ANGLE,
         clamp_metric: bool = False,
+        distance: Distance = "logarithmic",
+        parameters: Mapping[str, Tensor] | None = None,
     ) -> None:
-        super().__init__()
+        super().__init__(space, kernel_size, max_angle, tables.find_distance(distance, traits(space)))
+        if parameters and not callable(distance):
+            raise ValueError(f"parameters are for a distance of your own, not for '{distance}'")
         if full_metric and space == "m3":
             raise ValueError("full_metric cannot be set on M₃, where only a diagonal metric is invariant")
         if full_metric and clamp_metric:
             raise ValueError("clamp_metric is for a diagonal metric, and cannot be set with full_metric")
-        self.space, self.max_angle, self.clamp_metric = space, max_angle, clamp_metric
+        self.clamp_metric = clamp_metric
         self._dimension = dimension = traits(space).metrics
         self._alpha = self._DEFAULT_ALPHA if alpha is None else alpha
         tables.check_alpha(self._alpha)
-        self.kernel_size = tables.stencil_size(kernel_size, dimension)[-dimension:]
         weight = torch.empty(channels, dimension).uniform_(*_INITIAL_METRIC)
         if full_metric:  # the diagonal of a Cholesky factor, then the entries below it
             weight = torch.cat((weight.sqrt(), torch.zeros(channels, math.comb(dimension, 2))), 1)
         self.weight = nn.Parameter(weight)
         # Counted from the initial α, so that weight decay pulls toward that.
         self.alpha_shift = nn.Parameter(torch.zeros(())) if train_alpha else None
+        self._learn(parameters or {}, channels)
 
     @property
     def metric(self) -> Tensor:
@@ -92,27 +107,36 @@ class MetricTerm(nn.Module):
         start = min(max((self._alpha - low) / (high - low), 0.02), 0.98)
         return low + (high - low) * torch.sigmoid(self.alpha_shift + math.log(start / (1 - start)))
 
+    def tensors(self) -> dict[str, Tensor]:
+        # The weights of many terms become metrics in one go, unless a subclass has a metric of its own.
+        ours = type(self).metric is MetricTerm.metric
+        return ({"weight": self.weight} if ours else {"metric": self.metric}) | super().tensors()
+
+    def settings(self) -> Hashable:
+        return super().settings(), self.alpha, self.clamp_metric
+
+    def table(self, u: Tensor, t: float, tensors: Mapping[str, Tensor]) -> Table:
+        own = dict(tensors)
+        metric = own.pop("metric") if "metric" in own else self._metric_of(own.pop("weight"))
+        distance = "logarithmic" if self.formula is None else self.formula
+        arguments = u, metric, self.kernel_size, self.alpha, t, self.space, self.max_angle, distance, own
+        return tables.heat(*arguments) if self.stage == "mean" else tables.sort(tables.costs(*arguments))
+
 
 class Diffusion(MetricTerm):
     """Smooths each channel; α is 1 unless given. See `pdegcnn.ops.diffusion`."""
 
+    stage = "mean"
     _DEFAULT_ALPHA = 1.0
-
-    def forward(self, u: Tensor, t: float = 1.0) -> Tensor:
-        return ops.diffusion(
-            u, self.metric, self.kernel_size, self.alpha, t, space=self.space, max_angle=self.max_angle
-        )
 
 
 class Dilation(MetricTerm):
     """Soft max pooling of each channel; α is 0.65 unless given. See `pdegcnn.ops.dilation`."""
 
-    def forward(self, u: Tensor, t: float = 1.0) -> Tensor:
-        return ops.dilation(u, self.metric, self.kernel_size, self.alpha, t, space=self.space, max_angle=self.max_angle)
+    stage = "dilation"
 
 
 class Erosion(MetricTerm):
     """Soft min pooling of each channel; α is 0.65 unless given. See `pdegcnn.ops.erosion`."""
 
-    def forward(self, u: Tensor, t: float = 1.0) -> Tensor:
-        return ops.erosion(u, self.metric, self.kernel_size, self.alpha, t, space=self.space, max_angle=self.max_angle)
+    stage = "erosion"

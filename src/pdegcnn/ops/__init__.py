@@ -6,6 +6,26 @@ which looks like M₂, so that needs `space="r3"`.
 
 from pdegcnn.geometry.sphere import directions
 from pdegcnn.ops.backends import backend
-from pdegcnn.ops.functional import convection, diffusion, dilation, erosion
+from pdegcnn.ops.functional import (
+    convection,
+    coordinates,
+    diffusion,
+    dilation,
+    erosion,
+    max_plus,
+    min_plus,
+    weighted_sum,
+)
 
-__all__ = ["backend", "convection", "diffusion", "dilation", "directions", "erosion"]
+__all__ = [
+    "backend",
+    "convection",
+    "coordinates",
+    "diffusion",
+    "dilation",
+    "directions",
+    "erosion",
+    "max_plus",
+    "min_plus",
+    "weighted_sum",
+]

@@ -1,11 +1,12 @@
 """The public operators: compute a table, then apply it."""
 
+import torch
 from torch import Tensor
 
-from pdegcnn.geometry.spaces import Space
+from pdegcnn.geometry.spaces import Space, traits
 from pdegcnn.geometry.sphere import USUAL_ANGLE
 from pdegcnn.ops import dispatch, tables
-from pdegcnn.ops.tables import KernelSize
+from pdegcnn.ops.tables import Distance, KernelSize
 
 
 def convection(u: Tensor, velocity: Tensor, t: float = 1.0, *, space: Space | None = None) -> Tensor:
@@ -29,15 +30,13 @@ def diffusion(
     *,
     space: Space | None = None,
     max_angle: float = USUAL_ANGLE,
+    distance: Distance = "logarithmic",
 ) -> Tensor:
     """Solve ∂u/∂t = −(−Δ)^α u: a weighted mean over the taps that lie inside the image.
 
     The arguments are those of `dilation`. A tensor `alpha` must be below 1.
     """
-    table = tables.heat(u, metric, kernel_size, alpha, t, space, max_angle)
-    padding = tuple(extent // 2 for extent in table.shape[4:])
-    total = dispatch.correlate(table.new_ones(1, *u.shape[1:]), table, padding)
-    return dispatch.divide(dispatch.correlate(u.to(table.dtype), table, padding), total).to(u.dtype)
+    return weigh(u, tables.heat(u, metric, kernel_size, alpha, t, space, max_angle, distance), normalize=True)
 
 
 def dilation(
@@ -49,6 +48,7 @@ def dilation(
     *,
     space: Space | None = None,
     max_angle: float = USUAL_ANGLE,
+    distance: Distance = "logarithmic",
 ) -> Tensor:
     """Solve ∂u/∂t = ‖∇u‖^2α: the maximum of u(q) − k(q⁻¹p) over the taps that lie inside the image.
 
@@ -62,8 +62,10 @@ def dilation(
         t: the evolution time.
         space: needed only for "r3".
         max_angle: on M₃, the taps reach the orientations within this many degrees.
+        distance: the estimate ρ. It is "logarithmic", on M₂ also "half_angle" or "combined", or a function
+            (c, metric) → ρ² [C, O, *stencil] of the `coordinates` c.
     """
-    return dispatch.evolve(u, dilation=tables.costs(u, metric, kernel_size, alpha, t, space, max_angle))
+    return dispatch.evolve(u, dilation=tables.costs(u, metric, kernel_size, alpha, t, space, max_angle, distance))
 
 
 def erosion(
@@ -75,6 +77,68 @@ def erosion(
     *,
     space: Space | None = None,
     max_angle: float = USUAL_ANGLE,
+    distance: Distance = "logarithmic",
 ) -> Tensor:
     """Solve ∂u/∂t = −‖∇u‖^2α: the minimum of u(q) + k(q⁻¹p). The arguments are those of `dilation`."""
-    return dispatch.evolve(u, erosion=tables.costs(u, metric, kernel_size, alpha, t, space, max_angle))
+    return dispatch.evolve(u, erosion=tables.costs(u, metric, kernel_size, alpha, t, space, max_angle, distance))
+
+
+def coordinates(
+    orientations: int,
+    kernel_size: KernelSize = 5,
+    *,
+    space: Space = "m2",
+    max_angle: float = USUAL_ANGLE,
+    dtype: torch.dtype | None = None,
+    device: torch.device | str | None = None,
+) -> Tensor:
+    """c = log(q⁻¹p), from the input point q at each tap to the output point p. Functions of c are equivariant.
+
+    - On M₂ it is [3, O, layers, height, width]: forward, sideways, and the turn in radians.
+    - On M₃ it is [3, O, layers, depth, height, width]: forward, and the sizes of the sideways step and of the turn.
+    - On ℝ² and ℝ³ it is [2, height, width] and [3, depth, height, width]: x, y and z, which do not turn.
+
+    A layer is one of the orientations that the stencil reads. ℝ² and ℝ³ make no use of `orientations`.
+    """
+    domain = traits(space)
+    if not isinstance(orientations, int) or orientations < 1:
+        raise ValueError(f"orientations must be a positive integer, not {orientations!r}")
+    like = torch.empty(0, 1, *[orientations] * domain.oriented, *[1] * domain.axes, dtype=dtype, device=device)
+    return tables.stencil_of(like, kernel_size, space, max_angle).coordinates(like)
+
+
+def max_plus(u: Tensor, costs: Tensor, *, space: Space | None = None, max_angle: float = USUAL_ANGLE) -> Tensor:
+    """The maximum of u(q) − cost over the taps that lie inside the image.
+
+    Args:
+        u: features on any of the four spaces.
+        costs: [C, O, *stencil], or [C, *stencil] on ℝ² and ℝ³: for each channel, the shape of one of the `coordinates`.
+            They may be negative. A tap of cost +∞ is left out, which the centre must not be.
+        space: needed only for "r3".
+        max_angle: on M₃, that of the coordinates.
+    """
+    return dispatch.evolve(u, dilation=tables.as_costs(*tables.given(u, costs, "costs", space, max_angle)))
+
+
+def min_plus(u: Tensor, costs: Tensor, *, space: Space | None = None, max_angle: float = USUAL_ANGLE) -> Tensor:
+    """The minimum of u(q) + cost. The arguments are those of `max_plus`."""
+    return dispatch.evolve(u, erosion=tables.as_costs(*tables.given(u, costs, "costs", space, max_angle)))
+
+
+def weighted_sum(
+    u: Tensor, weights: Tensor, *, normalize: bool = False, space: Space | None = None, max_angle: float = USUAL_ANGLE
+) -> Tensor:
+    """The sum of weight · u(q) over the taps inside the image, or with `normalize` their weighted mean.
+
+    The weights are shaped as the costs of `max_plus`. On M₃, each counts by its orientation's share of the sphere.
+    """
+    return weigh(u, tables.as_weights(*tables.given(u, weights, "weights", space, max_angle)), normalize)
+
+
+def weigh(u: Tensor, weights: Tensor, normalize: bool) -> Tensor:
+    """Apply a finished table [C, O, *size]."""
+    table, padding = weights.transpose(0, 1).unsqueeze(2), tuple(extent // 2 for extent in weights.shape[3:])
+    out = dispatch.correlate(u.to(table.dtype), table, padding)
+    if normalize:
+        out = dispatch.divide(out, dispatch.correlate(table.new_ones(1, *u.shape[1:]), table, padding))
+    return out.to(u.dtype)

@@ -1,35 +1,31 @@
 """From a term's parameters to the small table that a kernel applies, with autograd. Arguments are checked here."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from pdegcnn.geometry import kernels, se2, sphere, stencils
+from pdegcnn.errors import suggest
+from pdegcnn.geometry import distances, kernels, sphere, stencils
 from pdegcnn.geometry.constants import constant
 from pdegcnn.geometry.spaces import SPACES, Space, Traits, traits
+from pdegcnn.geometry.stencils import Stencil
 from pdegcnn.ops.backends import backend_for
 from pdegcnn.ops.native.library import native
+from pdegcnn.ops.shifts import Shift, follow, interpolation
 
 KernelSize = int | Sequence[int]
+Formula = Callable[..., Tensor]  # of the taps' coordinates, and of parameters that have the channels first
+Distance = str | Formula
 
+_DISTANCES = {"logarithmic": None, "half_angle": distances.half_angle, "combined": distances.combined}
 _DTYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
-_FAR = 2**24  # beyond any image, and exact in float32
 _BY_AXES = {4: "r2", 5: "m2", 6: "m3"}
-_angles, _directions = constant(se2.angles), constant(sphere.directions)
-
-
-class Shift(NamedTuple):
-    """out[o, y, x] = Σ weights[o, a, b, c] · u[o + step + a, y + dy + b, x + dx + c], for each channel.
-
-    In a volume, step + a is added to z, and not to o.
-    """
-
-    steps: Tensor  # [C], or [C, O] in a volume; int32
-    offsets: Tensor  # [C, O, 2] = (dy, dx), int32
-    weights: Tensor  # [C, O, 2, 2, 2]
+_directions = constant(sphere.directions)
 
 
 class Sorted(NamedTuple):
@@ -45,28 +41,11 @@ def shift(u: Tensor, velocity: Tensor, t: float, space: Space | None = None) -> 
     velocity = _parameter(u, velocity, "velocity", [(domain.velocities,)])
     if domain.axes == 3:
         heading = _directions(orientations, like=velocity) if domain.oriented else 1
-        return _interpolation((-t * velocity[:, None] * heading).flip(-1))
+        return interpolation((-t * velocity[:, None] * heading).flip(-1))
     velocity = velocity if domain.oriented else torch.nn.functional.pad(velocity, (0, 1))
     if backend_for(u) == "cuda":
         return Shift(*native.shift_table(velocity, orientations, t))
     return follow(velocity, orientations, t)
-
-
-def follow(velocity: Tensor, orientations: int, t: float) -> Shift:
-    """Interpolation at p·exp(−t·velocity)."""
-    c = -t * velocity
-    dx, dy, theta = se2.exp(c[:, None], _angles(orientations, like=c))
-    tables = _interpolation(torch.stack(((theta * (orientations / (2 * math.pi))).expand_as(dx), dy, dx), -1))
-    return Shift(tables.steps[:, 0], tables.offsets, tables.weights)
-
-
-def _interpolation(position: Tensor) -> Shift:
-    corner = position.detach().floor()
-    fraction = position - corner
-    a, b, c = torch.stack((1 - fraction, fraction), -1).unbind(-2)
-    weights = a[..., :, None, None] * b[..., None, :, None] * c[..., None, None, :]
-    corner = corner.nan_to_num().clamp(-_FAR, _FAR).int()
-    return Shift(corner[..., 0], corner[..., 1:], weights)
 
 
 def costs(
@@ -77,18 +56,12 @@ def costs(
     t: float,
     space: Space | None = None,
     max_angle: float = sphere.USUAL_ANGLE,
+    distance: Distance = "logarithmic",
+    parameters: Mapping[str, Tensor] | None = None,
 ) -> Tensor:
-    """The morphological kernel at each tap: [C, O, *stencil]."""
-    domain, metric, orientations, size = _layout(u, metric, kernel_size, alpha, t, space, max_angle)
-    table = stencils.tabulate(lambda distance2: kernels.morphological(distance2, alpha, t), metric, orientations, size)
-    if domain.axes == 2:
-        return table
-    return table.masked_fill(stencils.shares_in_depth(orientations, size[0], max_angle, like=table) == 0, math.inf)
-
-
-def sort(costs: Tensor) -> Tensor | Sorted:
-    """Sort ahead where that saves a launch each time the costs are used."""
-    return Sorted(costs, native.sort_taps(costs.detach())) if backend_for(costs) == "cuda" else costs
+    """The morphological kernel at each tap: [C, O, *size]."""
+    stencil = stencil_of(u, kernel_size, space, max_angle)
+    return as_costs(_radial(kernels.morphological, u, stencil, metric, alpha, t, distance, parameters), stencil)
 
 
 def heat(
@@ -99,17 +72,100 @@ def heat(
     t: float,
     space: Space | None = None,
     max_angle: float = sphere.USUAL_ANGLE,
+    distance: Distance = "logarithmic",
+    parameters: Mapping[str, Tensor] | None = None,
 ) -> Tensor:
-    """The diffusion kernel at each tap, not normalised: [O, C, 1, *stencil]."""
-    domain, metric, orientations, size = _layout(u, metric, kernel_size, alpha, t, space, max_angle)
-    table = stencils.tabulate(
-        lambda distance2: kernels.heat(distance2, alpha, t, domain.dimension), metric, orientations, size
-    )
+    """The diffusion kernel at each tap, not normalised: [C, O, *size]."""
+    stencil = stencil_of(u, kernel_size, space, max_angle)
+    kernel = partial(kernels.heat, dimension=stencil.domain.dimension)
+    return as_weights(_radial(kernel, u, stencil, metric, alpha, t, distance, parameters), stencil)
+
+
+def _radial(
+    kernel: Callable[..., Tensor],
+    u: Tensor,
+    stencil: Stencil,
+    metric: Tensor,
+    alpha: float | Tensor,
+    t: float,
+    distance: Distance,
+    parameters: Mapping[str, Tensor] | None,
+) -> Tensor:
+    """kernel(ρ², alpha, t) at each tap."""
+    check_alpha(alpha)
+    _check_time(t)
+    d = stencil.domain.metrics
+    metric = _parameter(u, metric, "metric", [(d,)] if stencil.domain == SPACES["m3"] else [(d,), (d, d)])
+    if (formula := find_distance(distance, stencil.domain)) is None:
+        return stencils.tabulate(lambda rho2: kernel(rho2, alpha, t), metric, stencil.orientations, stencil.size)
+    return kernel(evaluate(formula, u, stencil, metric, parameters or {}), alpha, t)
+
+
+def evaluate(
+    formula: Formula, u: Tensor, stencil: Stencil, argument: Tensor | float, parameters: Mapping[str, Tensor]
+) -> Tensor:
+    """formula(c, argument, **parameters), in the precision of u's tables: [C, O, *size]."""
+    c = stencil.coordinates(u.new_empty(0, dtype=_precision(u)))
+    parameters = {name: _parameter(u, value, name, [value.shape[1:]]) for name, value in parameters.items()}
+    rounding = not u.is_meta and torch.is_autocast_enabled(u.device.type)
+    with torch.autocast(u.device.type, enabled=False) if rounding else nullcontext():
+        values = formula(c, argument, **parameters)
+    if not isinstance(values, Tensor) or values.shape != (u.shape[1], *stencil.shape):
+        found = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
+        raise ValueError(
+            f"{name_of(formula)} must return {[u.shape[1], *stencil.shape]}, a value for each channel and tap, "
+            f"from coordinates of shape {list(c.shape)}, not {found}"
+        )
+    return values.to(c.dtype).reshape(-1, stencil.orientations, *stencil.size)
+
+
+def given(u: Tensor, table: Tensor, name: str, space: Space | None, max_angle: float) -> tuple[Tensor, Stencil]:
+    """A caller's own table as [C, O, *size], and the stencil that its shape implies."""
+    domain = _domain(u, space)[1]
+    _check_floating(table, name)
+    extents = table.shape[-domain.metrics :]
+    if table.dim() != u.dim() - 1 + domain.oriented or not all(extent % 2 for extent in extents):
+        axes = ", ".join(["C", *["O", "layers"] * domain.oriented, *["depth", "height", "width"][-domain.axes :]])
+        raise ValueError(f"{name} must be [{axes}] on {domain.symbol} with an odd stencil, not {list(table.shape)}")
+    stencil = stencil_of(u, extents, space, max_angle)
+    return _parameter(u, table, name, [stencil.shape]).reshape(-1, stencil.orientations, *stencil.size), stencil
+
+
+def as_costs(table: Tensor, stencil: Stencil) -> Tensor:
+    return table if stencil.domain.axes == 2 else table.masked_fill(stencil.shares(table) == 0, math.inf)
+
+
+def as_weights(table: Tensor, stencil: Stencil) -> Tensor:
+    return table * stencil.shares(table)
+
+
+def sort(costs: Tensor) -> Tensor | Sorted:
+    """Sort ahead where that saves a launch each time the costs are used."""
+    return Sorted(costs, native.sort_taps(costs.detach())) if backend_for(costs) == "cuda" else costs
+
+
+def stencil_of(u: Tensor, kernel_size: KernelSize, space: Space | None, max_angle: float) -> Stencil:
+    orientations, domain = _domain(u, space)
+    size = stencil_size(kernel_size, domain.metrics)
     if domain.axes == 2:
-        shares = stencils.shares(orientations, size[0], like=table)
-    else:
-        shares = stencils.shares_in_depth(orientations, size[0], max_angle, like=table)
-    return (table * shares).transpose(0, 1).unsqueeze(2)
+        return Stencil(domain, orientations, stencils.fit(size, orientations), max_angle)
+    return Stencil(domain, orientations, (sphere.layers_within(orientations, max_angle), *size), max_angle)
+
+
+def find_distance(distance: Distance, domain: Traits) -> Formula | None:
+    """None for the logarithmic one, whose symmetries `stencils.tabulate` uses."""
+    if callable(distance):
+        return distance
+    if not isinstance(distance, str) or distance not in _DISTANCES:
+        raise ValueError(f"There is no distance {distance!r}. {suggest(str(distance), _DISTANCES)}")
+    if distance != "logarithmic" and domain != SPACES["m2"]:
+        raise ValueError(f"the distance '{distance}' is defined on M₂ only, not on {domain.symbol}")
+    return _DISTANCES[distance]
+
+
+def name_of(formula: Formula) -> str:
+    formula = getattr(formula, "func", formula)  # through a functools.partial
+    return getattr(formula, "__name__", type(formula).__name__)
 
 
 def stencil_size(kernel_size: KernelSize, dimension: int) -> stencils.Size:
@@ -130,26 +186,6 @@ def check_alpha(alpha: float | Tensor) -> None:
 def _check_time(t: float) -> None:
     if not 0 < t < math.inf:
         raise ValueError(f"t must be positive and finite, not {t}")
-
-
-def _layout(
-    u: Tensor,
-    metric: Tensor,
-    kernel_size: KernelSize,
-    alpha: float | Tensor,
-    t: float,
-    space: Space | None,
-    max_angle: float,
-) -> tuple[Traits, Tensor, int, stencils.Size]:
-    orientations, domain = _domain(u, space)
-    check_alpha(alpha)
-    _check_time(t)
-    d = domain.metrics
-    metric = _parameter(u, metric, "metric", [(d,)] if domain == SPACES["m3"] else [(d,), (d, d)])
-    size = stencil_size(kernel_size, d)
-    if domain.axes == 2:
-        return domain, metric, orientations, stencils.fit(size, orientations)
-    return domain, metric, orientations, (sphere.layers_within(orientations, max_angle), *size)
 
 
 def _domain(u: Tensor, space: Space | None) -> tuple[int, Traits]:
@@ -175,7 +211,6 @@ def _check_floating(tensor: Tensor, name: str) -> None:
 
 
 def _parameter(u: Tensor, parameter: Tensor, name: str, shapes: list[tuple[int, ...]]) -> Tensor:
-    """The parameter in the precision of u's tables, which is float32 for half-precision features."""
     _check_floating(parameter, name)
     allowed = [[u.shape[1], *shape] for shape in shapes]
     if not any(list(parameter.shape) == shape for shape in allowed):
@@ -183,4 +218,9 @@ def _parameter(u: Tensor, parameter: Tensor, name: str, shapes: list[tuple[int, 
         raise ValueError(f"{name} must be {expected} for u of shape {list(u.shape)}, not {list(parameter.shape)}")
     if parameter.device != u.device:
         raise ValueError(f"{name} is on {parameter.device}, but u is on {u.device}")
-    return parameter.to(torch.promote_types(u.dtype, torch.float32))
+    return parameter.to(_precision(u))
+
+
+def _precision(u: Tensor) -> torch.dtype:
+    """Of u's tables. It is float32 for half-precision features."""
+    return torch.promote_types(u.dtype, torch.float32)

@@ -41,7 +41,8 @@ def _dilate(u, costs):
     o, a, row, column = np.indices((orientations, depth, rows, columns)).reshape(4, orientations, -1)
     starts = np.stack(((o + a - depth // 2) % orientations, row, column), -1)
     halo = _integers([0, 0, rows // 2, columns // 2] * 2)
-    return _search(u, op.Reshape(costs, _integers([channels, orientations, -1])), _integers(starts), halo)
+    costs = op.Reshape(costs, _integers([channels, orientations, -1]))
+    return _search(u, costs, _integers(starts), halo, _integers(depth * rows * columns // 2))
 
 
 @script()
@@ -66,11 +67,11 @@ def _shift(u, sources, offsets, weights) -> Features:
 
 
 @script()
-def _search(u, costs, starts, halo) -> Features:
+def _search(u, costs, starts, halo, centre) -> Features:
     """The maximum of u − cost over the taps. `starts` [O, taps, 3] is where each of them reads the padded channel.
 
-    A tap is left out if the channel's largest value, less its cost, does not beat the plane's smallest. Rounding is
-    monotone, so that changes no bit.
+    A tap is left out if the channel's largest value, less its cost, does not beat the least that the centre gives.
+    Rounding is monotone, so that changes no bit.
     """
     outside = op.Constant(value_float=_LOWEST)
     window = op.Concat(op.Constant(value_ints=[1]), op.Shape(u, start=3), axis=0)
@@ -82,7 +83,8 @@ def _search(u, costs, starts, halo) -> Features:
 
         @graph()
         def each_plane(plane, plane_costs, plane_starts):
-            hopeless = ceiling - plane_costs <= op.ReduceMin(plane, keepdims=0)
+            first = plane - op.Gather(plane_costs, centre)
+            hopeless = ceiling - plane_costs <= op.ReduceMin(first, keepdims=0)
             taps = op.Squeeze(op.NonZero(op.Not(hopeless)), [0])
 
             @graph()
@@ -92,9 +94,8 @@ def _search(u, costs, starts, halo) -> Features:
                 values = op.Slice(padded, start, start + window, [0, 2, 3])
                 return op.Identity(going), op.Max(best, values - op.Gather(plane_costs, tap))
 
-            centre = op.Unsqueeze(plane, [0])  # which costs nothing
             # A Scan must know the rank of what it stacks, which a Loop forgets.
-            return op.Reshape(op.Loop(op.Size(taps), True, centre, body=each_tap), op.Shape(plane))
+            return op.Reshape(op.Loop(op.Size(taps), True, op.Unsqueeze(first, [0]), body=each_tap), op.Shape(plane))
 
         return op.Scan(channel, channel_costs, starts, body=each_plane, num_scan_inputs=3)
 

@@ -1,0 +1,90 @@
+"""What a term is: any module of u and t, or one that only states a table and leaves the rest to the kernels."""
+
+import math
+from collections.abc import Hashable, Mapping
+from types import FunctionType
+from typing import Literal
+
+from torch import Tensor, nn
+
+from pdegcnn.geometry.spaces import Space, traits
+from pdegcnn.ops import dispatch, tables
+from pdegcnn.ops.functional import weigh
+from pdegcnn.ops.shifts import Shift
+from pdegcnn.ops.tables import Formula, KernelSize
+
+Table = Tensor | Shift | tables.Sorted  # all with the channels first
+
+# The stages of dispatch.evolve, in its order.
+FUSED = ("shift", "dilation", "erosion")
+
+
+class Term(nn.Module):
+    """A part of a PDE, whose `forward(u, t)` evolves u for a time t. Its parameters learn at `optim.rates.pde`."""
+
+    def reach(self, t: float) -> float:
+        """How many pixels away an input can change an output, which tiles overlap by. NaN has it measured."""
+        return math.nan
+
+
+class TabledTerm(Term):
+    """A term that is one table. Each channel's part of it depends on that channel's `tensors` and on `settings` only.
+
+    So `splitting.tabulate` can compute the tables of like terms as one, and `Splitting` can fuse them.
+    """
+
+    stage: Literal["shift", "dilation", "erosion", "sum", "mean"]  # how the table is applied
+
+    def __init__(self, space: Space) -> None:
+        super().__init__()
+        self.space = space
+
+    def tensors(self) -> dict[str, Tensor]:
+        raise NotImplementedError
+
+    def settings(self) -> Hashable:
+        return self.space
+
+    def table(self, u: Tensor, t: float, tensors: Mapping[str, Tensor]) -> Table:
+        """For features like u, which has as many channels as the tensors."""
+        raise NotImplementedError
+
+    def forward(self, u: Tensor, t: float = 1.0, *, _table: Table | None = None) -> Tensor:
+        table = self.table(u, t, self.tensors()) if _table is None else _table
+        if self.stage in FUSED:
+            return dispatch.evolve(u, **{self.stage: table})  # type: ignore[arg-type]
+        return weigh(u, table, normalize=self.stage == "mean")  # type: ignore[arg-type]
+
+
+class StencilTerm(TabledTerm):
+    """One with a value at each tap of a stencil, which may come from a user's formula."""
+
+    def __init__(self, space: Space, kernel_size: KernelSize, max_angle: float, formula: Formula | None) -> None:
+        super().__init__(space)
+        axes = traits(space).metrics
+        self.kernel_size = tables.stencil_size(kernel_size, axes)[-axes:]
+        self.max_angle, self.formula = max_angle, formula
+
+    def _learn(self, parameters: Mapping[str, Tensor], channels: int | None = None) -> None:
+        """Register the formula's parameters under their own names."""
+        for name, value in parameters.items():
+            if not isinstance(value, Tensor) or not value.is_floating_point() or value.dim() == 0:
+                raise ValueError(f"the parameter '{name}' must be a tensor of floats [C, ...], not {value!r}")
+            if len(value) != (channels := channels or len(value)):
+                raise ValueError(f"the parameter '{name}' must have {channels} channels first, not {list(value.shape)}")
+            if hasattr(self, name):
+                raise ValueError(f"a parameter cannot be called '{name}', which is an attribute of the module")
+            # A copy, so that two terms that start alike do not share their memory.
+            setattr(self, name, value if isinstance(value, nn.Parameter) else nn.Parameter(value.detach().clone()))
+        self._learned = tuple(parameters)
+
+    def reach(self, t: float) -> float:
+        return max(self.kernel_size[-traits(self.space).axes :]) // 2
+
+    def tensors(self) -> dict[str, Tensor]:
+        return {name: getattr(self, name) for name in self._learned}
+
+    def settings(self) -> Hashable:
+        # A closure, a method or a module may hold more for each channel than it is passed, so it is on its own.
+        plain = self.formula is None or (isinstance(self.formula, FunctionType) and not self.formula.__closure__)
+        return self.space, self.kernel_size, self.max_angle, self.stage in FUSED, self.formula if plain else self
