@@ -201,6 +201,14 @@ def write_masks_folder(root, count=6, size=32):
     return Path(root).resolve()
 
 
+def write_patients(root, patients=5, slices=3):
+    """A folder of slices for each patient."""
+    for index in range(patients * slices):
+        for folder, pixels in zip(("images", "masks"), vessels(index), strict=True):
+            save(Path(root, folder, f"patient{index // slices}", f"slice{index % slices}.png"), pixels)
+    return Path(root).resolve()
+
+
 def tubes(seed=0, shape=(9, 12, 10)):
     """A synthetic volume [D, H, W], and its label as 0 and 1."""
     from pdegcnn.data.synthetic import draw_tubes

@@ -1,7 +1,7 @@
 """Writes the fixtures of one format version, with the release that is on the path.
 
     git worktree add OLD COMMIT
-    PYTHONPATH=OLD/src python tests/released/record.py /data tests/released/v1
+    PYTHONPATH=OLD/src python tests/released/record.py /data tests/released/v2
 
 Stored files name the folder that they were made in, so the first argument should say nothing about your machine.
 """
@@ -20,11 +20,12 @@ import torch
 import pdegcnn
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from support import TINY, write_class_folders, write_masks_folder
+from support import TINY, write_class_folders, write_masks_folder, write_patients, write_volumes_folder
 
 SYNTHETIC = ["synthetic/cde6", *TINY, "data.validation=0.1", "wandb.mode=disabled"]
 # In double precision and without dropout, so that any processor and any build of torch take the same path.
 LONGER = [*SYNTHETIC, "trainer.max_epochs=6", "trainer.precision=64-true", "model.dropout=0"]
+SLICES = ["folder/tuned", *LONGER[1:], "model.layer=cnn", "model.pooling=[1]", "data.validation=0.2", "keep=best"]
 
 
 def command(*arguments):
@@ -56,8 +57,16 @@ def record(scratch, fixtures):
     ):
         run("train", config, *TINY, f"data.root={root}", "wandb.mode=disabled", f"out={name}")
 
+    # Version 1 had neither volumes nor parts.
+    slices = [*SLICES, f"data.root={write_patients('images/patients')}"]
+    run("sweep", *slices, "out=slices")
+    interrupt("train", *slices, out="slices_interrupted")
+    volumes = ["model.orientations=6", "model.pooling=[1]", f"data.root={write_volumes_folder('images/volumes', 6)}"]
+    run("train", "volume/cde6", *TINY, *volumes, "data.patch_size=8", "wandb.mode=disabled", "out=volumes")
+
     images = torch.linspace(0, 40, 3 * 32 * 32).sin().abs().view(1, 3, 32, 32)
-    logits = {name: pdegcnn.load_model(name)(images).flatten()[::37].tolist() for name in ("finished", "classes")}
+    networks = {name: pdegcnn.load_model(name) for name in ("finished", "classes")}
+    logits = {name: net(images[:, : net.spec.in_channels]).flatten()[::37].tolist() for name, net in networks.items()}
     Path("logits.json").write_text(json.dumps(logits) + "\n")
     left_out = shutil.ignore_patterns("images", ".lock", "report*")
     shutil.copytree(scratch, fixtures, ignore=left_out, dirs_exist_ok=True)

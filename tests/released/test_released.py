@@ -8,7 +8,16 @@ from pathlib import Path
 import pytest
 import safetensors.torch
 import torch
-from support import TINY, python, result, succeed, write_class_folders, write_masks_folder
+from support import (
+    TINY,
+    python,
+    result,
+    succeed,
+    write_class_folders,
+    write_masks_folder,
+    write_patients,
+    write_volumes_folder,
+)
 
 from pdegcnn import load_model
 
@@ -16,17 +25,26 @@ HERE = Path(__file__).parent
 SYNTHETIC = ["synthetic/cde6", *TINY, "data.validation=0.1", "wandb.mode=disabled"]
 # In double precision and without dropout, so that any processor and any build of torch take the same path.
 LONGER = [*SYNTHETIC, "trainer.max_epochs=6", "trainer.precision=64-true", "model.dropout=0"]
+SLICES = ["folder/tuned", *LONGER[1:], "model.layer=cnn", "model.pooling=[1]", "data.validation=0.2", "keep=best"]
 
 
-@pytest.fixture(autouse=True)
-def _stored(_isolated):
-    shutil.copytree(HERE / "v1", ".", dirs_exist_ok=True)
+def only(version):
+    return pytest.mark.parametrize("_stored", [version], indirect=True)
+
+
+@pytest.fixture(autouse=True, params=["v1", "v2"])
+def _stored(_isolated, request):
+    """With the data's folder where this test will write it."""
+    shutil.copytree(HERE / request.param, ".", dirs_exist_ok=True)
+    for config in Path().rglob("config.yaml"):
+        config.write_text(config.read_text().replace("/data/images", str(Path("images").resolve())))
 
 
 def contents(folder):
     return {path: path.read_bytes() for path in Path(folder).rglob("[!.]*") if path.is_file()}
 
 
+@only("v1")
 def test_a_program_for_the_first_release():
     outcome = python(HERE / "program.py", "finished")
     assert (outcome.status, outcome.out) == (0, "True\n"), outcome.err
@@ -36,7 +54,8 @@ def test_a_program_for_the_first_release():
 def test_weights_give_the_logits_that_they_gave(name):
     images = torch.linspace(0, 40, 3 * 32 * 32).sin().abs().view(1, 3, 32, 32)
     expected = json.loads(Path("logits.json").read_text())[name]
-    assert load_model(name)(images).flatten()[::37].tolist() == pytest.approx(expected, abs=1e-4)
+    network = load_model(name)
+    assert network(images[:, : network.spec.in_channels]).flatten()[::37].tolist() == pytest.approx(expected, abs=1e-4)
 
 
 def test_a_finished_run_is_recognised_scored_and_left_alone():
@@ -76,19 +95,39 @@ def test_a_sweep_is_recognised_extended_and_reported():
     assert sorted(row["seeds"] for row in rows) == ["1", "2"]  # the old and the new seed share a row
 
 
-@pytest.mark.parametrize(("name", "write"), [("masks", write_masks_folder), ("classes", write_class_folders)])
-def test_a_run_on_a_folder_reads_and_splits_it_as_it_did(name, write):
-    root = write("images", 10) if name == "masks" else write("images")
-    config = Path(name, "config.yaml")
-    config.write_text(config.read_text().replace(f"/data/images/{name}", str(root)))
+def assert_scored_as_stored(name):
     for split in ("validation", "test"):
-        scores = json.loads(succeed("evaluate", name, "--json", "--split", split).out)["scores"]
-        assert {key: scores[key] for key in result(name)[split]} == pytest.approx(result(name)[split], abs=1e-3)
+        if stored := result(name)[split]:
+            scores = json.loads(succeed("evaluate", name, "--json", "--split", split).out)["scores"]
+            assert {key: scores[key] for key in stored} == pytest.approx(stored, abs=1e-3)
 
 
+@pytest.mark.parametrize(("name", "config"), [("masks", "folder/cde6"), ("classes", "folder/cde4")])
+def test_a_run_on_a_folder_reads_and_splits_it_as_it_did(name, config):
+    root = write_masks_folder("images/masks", 10) if name == "masks" else write_class_folders("images/classes")
+    assert_scored_as_stored(name)
+    assert "already finished" in succeed("train", config, *TINY, f"data.root={root}", f"out={name}").err
+
+
+@only("v2")
+def test_a_run_on_volumes_reads_and_splits_them_as_it_did():
+    write_volumes_folder("images/volumes", 6)
+    assert_scored_as_stored("volumes")
+
+
+@only("v2")
+def test_a_run_that_divided_its_patients_keeps_its_split_and_says_so():
+    command = [*SLICES, f"data.root={write_patients('images/patients')}"]
+    (stored,) = Path("slices").glob("folder-tuned*")
+    assert_scored_as_stored(stored)
+    assert "1 finished, 0 to go" in succeed("sweep", *command, "out=slices").err
+    outcome = succeed("train", *command, "out=slices_interrupted")
+    assert "Resuming" in outcome.err
+    assert_same_run("slices_interrupted", stored)
+
+
+@only("v1")
 @pytest.mark.parametrize(("folder", "warned"), [("test", False), ("test_data", True)])
 def test_a_run_that_pooled_a_users_test_images_says_so(folder, warned):
-    write_masks_folder("images/train", 4), write_masks_folder(f"images/{folder}", 2, size=24)
-    config = Path("masks/config.yaml")
-    config.write_text(config.read_text().replace("/data/images/masks", str(Path("images").resolve())))
+    write_masks_folder("images/masks/train", 4), write_masks_folder(f"images/masks/{folder}", 2, size=24)
     assert ("did not recognise the set's test split" in succeed("evaluate", "masks").err) == warned
