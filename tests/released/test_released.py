@@ -20,6 +20,7 @@ from support import (
 )
 
 from pdegcnn import load_model
+from pdegcnn.config.loading import load_config
 
 HERE = Path(__file__).parent
 SYNTHETIC = ["synthetic/cde6", *TINY, "data.validation=0.1", "wandb.mode=disabled"]
@@ -119,6 +120,7 @@ def test_a_run_on_volumes_reads_and_splits_them_as_it_did():
 def test_a_run_that_divided_its_patients_keeps_its_split_and_says_so():
     command = [*SLICES, f"data.root={write_patients('images/patients')}"]
     (stored,) = Path("slices").glob("folder-tuned*")
+    stored = stored.rename(f"slices/tuned_seed=0_{load_config(stored).fingerprint()}")  # for the data's new path
     assert_scored_as_stored(stored)
     assert "1 finished, 0 to go" in succeed("sweep", *command, "out=slices").err
     outcome = succeed("train", *command, "out=slices_interrupted")

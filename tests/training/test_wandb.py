@@ -15,7 +15,8 @@ from wandb.proto import wandb_internal_pb2
 
 from pdegcnn.config.loading import load_config
 from pdegcnn.training.media import _overlays
-from pdegcnn.training.prepare import prepare
+from pdegcnn.training.parts import build_parts
+from pdegcnn.training.plan import settle
 
 
 @pytest.fixture
@@ -210,8 +211,8 @@ def test_overlays_of_different_sizes_are_padded_with_void():
     for index in range(8):
         for folder, picture in zip(("images", "masks"), vessels(index, 24 + index), strict=True):
             save(Path("eyes", folder, f"{index}.png"), picture)
-    run = prepare(load_config("folder/cde6", {"data.root": "eyes", "data.test": 0.4, "data.patch_size": 16}))
+    plan = settle(load_config("folder/cde6", {"data.root": "eyes", "data.test": 0.4, "data.patch_size": 16}))
     with mock.patch("wandb.Image", lambda picture, masks, **_: (picture, masks["label"]["mask_data"])):
-        overlays = _overlays(run.task, run.data, "test")
+        overlays = _overlays(build_parts(plan).task, plan.data, "test")
     assert len({size for picture, label in overlays for size in (picture.size, label.shape)}) == 1
     assert sorted(label[-1, -1] == 255 for _, label in overlays) == [False, True, True]

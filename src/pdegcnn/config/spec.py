@@ -19,6 +19,7 @@ FORMAT_VERSION = 3  # each version only adds keys to the one before
 _INCIDENTAL = ("format_version", "out", "wandb.", "data.workers", "trainer.enable_progress_bar", "trainer.logger")
 # Version 1 counted these in a fingerprint, and so in the name of a folder.
 _NOW_INCIDENTAL = ("trainer.max_time", "trainer.profiler")
+FROM_THE_DATA = ("model.in_channels", "model.classes", "model.mask_classes")
 
 
 @dataclass

@@ -3,12 +3,11 @@
 import json
 from typing import Any
 
-from pdegcnn.config.spec import essentials
+from pdegcnn.config.spec import FROM_THE_DATA, essentials
 from pdegcnn.reports.records import Results
 from pdegcnn.sweeps.grid import expand, experiment_names, read_experiment
 
-# The data sets the last three.
-_UNPLANNED = ("seed", "data.root", "model.in_channels", "model.classes", "model.mask_classes")
+_UNPLANNED = ("seed", "data.root", *FROM_THE_DATA)
 
 
 def not_run(results: Results) -> list[str]:

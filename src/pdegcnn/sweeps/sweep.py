@@ -1,8 +1,7 @@
 """Many runs: checked together, run apart, and recorded in one folder."""
 
-import dataclasses
-import json
 import os
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,15 +13,17 @@ from pdegcnn.common.files import write_json
 from pdegcnn.common.locks import exclusive
 from pdegcnn.config.spec import Config
 from pdegcnn.data.base import Data
-from pdegcnn.data.outside import OutsideData
+from pdegcnn.data.catalog import open_data
 from pdegcnn.errors import InputError
-from pdegcnn.models.transfer import start_from
 from pdegcnn.reports.records import MANIFEST, MANIFEST_VERSION, Results
 from pdegcnn.reports.tables import flat_table
+from pdegcnn.sets.known import Known
+from pdegcnn.sets.spec import DataSpec
 from pdegcnn.sweeps.grid import Experiment, Point, expand
 from pdegcnn.sweeps.worker import Job
 from pdegcnn.training.folder import RunFolder, write_config
-from pdegcnn.training.prepare import prepare
+from pdegcnn.training.plan import settle
+from pdegcnn.training.rehearsal import rehearse
 from pdegcnn.training.tracking import Tracker
 
 
@@ -47,23 +48,31 @@ Launcher = Callable[[list[Job]], Iterator[tuple[Job, str | None]]]
 def plan(experiment: Experiment) -> tuple[Path, list[Run]]:
     """Check every run as far as it can be without training, and find its folder. Nothing is written."""
     out = Path(experiment.fixed.pop("out", None) or Path("runs", experiment.name)).expanduser().resolve()
-    opened: dict[str, Data | OutsideData] = {}
-    runs = []
+    opener, runs = _Reopener(), []
     for point in expand(experiment):
-        config = point.config
-        key = json.dumps([dataclasses.asdict(config.data), config.model.in_channels, config.weights])
         try:
-            prepared = prepare(config, opened.get(key), out)
-            folder = RunFolder.within(out, config, *point.details)
-            if config.weights and not (folder.checkpoint.exists() or folder.result.exists()):
-                start_from(prepared.network, config.weights, prepared.data.facts.get("classes"))
+            settled = settle(point.config, out, point.details, opener)
+            rehearse(settled)
         except InputError as error:
             raise InputError(f"{point.label}: {error}") from None
-        opened = {key: prepared.data} | dict(list(opened.items())[:3])  # a few, since each holds its images
+        config = settled.config
         config.wandb.group = config.wandb.group or os.environ.get("WANDB_RUN_GROUP") or experiment.name
-        folder.check_fits(config)
-        runs.append(Run(point, folder))
+        settled.folder.check_fits(config)
+        runs.append(Run(Point(config, point.details), settled.folder))
     return out, runs
+
+
+class _Reopener:
+    """Opens data once for the runs that read it alike. It keeps only a few sets, since each holds its images."""
+
+    def __init__(self) -> None:
+        self._opened: deque[tuple[Any, Data]] = deque(maxlen=4)
+
+    def __call__(self, spec: DataSpec, channels: int | None, seed: int, known: Known | None) -> Data:
+        key = spec, channels, known
+        if (data := next((data for other, data in self._opened if other == key), None)) is None:
+            self._opened.append((key, data := open_data(spec, channels, seed, known)))
+        return data
 
 
 def execute(name: str, out: Path, runs: list[Run], launch: Launcher) -> None:

@@ -1,7 +1,11 @@
 """A run that has begun goes on reading and splitting its files as it did."""
 
+import functools
+from pathlib import Path
+from typing import Any
+
 from pdegcnn.common.console import notice
-from pdegcnn.config.spec import Config, differences
+from pdegcnn.config.spec import FROM_THE_DATA, Config, essentials
 from pdegcnn.config.yaml_files import read_yaml
 from pdegcnn.data.folders import Folders
 from pdegcnn.errors import InputError
@@ -10,14 +14,23 @@ from pdegcnn.sets.notes import WARNING, some
 from pdegcnn.training.folder import RunFolder
 
 
-def earlier_reading(config: Config, folder: RunFolder) -> Known | None:
-    """How the run in `folder` read its files, if it is this config's run."""
-    if config.data.kind not in ("drive", "masks", "classes") or not (folder.begun and folder.config.is_file()):
-        return None
-    if differences(read_yaml(folder.config), config.as_dict()):
-        return None
-    record = DataRecord.read(folder.path)
-    return Known.of(record.facts if record else {"data": config.data.kind}, config.model.in_channels)
+def earlier_readings(asked: Config, parent: Path | None) -> dict[int, Known]:
+    """How the begun runs of this config read their files, by their channels. The data has yet to say which it is."""
+    if asked.data.kind not in ("drive", "masks", "classes"):
+        return {}
+    wanted, found = essentials(asked.as_dict()), {}
+    for folder in RunFolder.candidates(asked, parent):
+        if folder.begun and folder.ours:
+            stored = _stored(folder.config, folder.config.stat().st_mtime_ns)
+            if all(stored.get(key) == wanted.get(key) for key in stored | wanted if key not in FROM_THE_DATA):
+                record, channels = DataRecord.read(folder.path), stored["model.in_channels"]
+                found[channels] = Known.of(record.facts if record else {"data": asked.data.kind}, channels)
+    return found
+
+
+@functools.lru_cache(4096)  # each run of a sweep looks at its neighbours
+def _stored(config: Path, _modified: int) -> dict[str, Any]:
+    return essentials(read_yaml(config))
 
 
 def check_same_files(data: object, folder: RunFolder) -> None:

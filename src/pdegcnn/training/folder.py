@@ -12,6 +12,7 @@ from pdegcnn.errors import InputError
 from pdegcnn.models import weights
 
 RESULT_VERSION = 3  # each version only adds keys to the one before
+_RUNS = Path("runs")
 _HEADER = "# pdegcnn train config.yaml out=NEW_FOLDER repeats this run.\n"
 
 
@@ -20,17 +21,23 @@ class RunFolder:
     path: Path
 
     @classmethod
-    def of(cls, config: Config) -> "RunFolder":
-        """By default the name follows from the config, so the same command finds its run again."""
-        return cls(Path(config.out)) if config.out else cls.within(Path("runs").resolve(), config)
+    def of(cls, config: Config, parent: Path | None = None, *details: str) -> "RunFolder":
+        """By default the name follows from the config, so the same command finds its run again.
+
+        The fingerprint finds it whatever else was in the name.
+        """
+        if config.out and not parent:
+            return cls(Path(config.out))
+        parent = parent or _RUNS.resolve()
+        existing = (path for mark in config.fingerprints() for path in sorted(parent.glob(f"*_{mark}")))
+        return cls(next(filter(Path.is_dir, existing), parent / folder_name(config, *details)))
 
     @classmethod
-    def within(cls, parent: Path, config: Config, *details: str) -> "RunFolder":
-        """The fingerprint finds a run whatever else was in its folder's name."""
-        existing = [
-            path for mark in config.fingerprints() for path in sorted(parent.glob(f"*_{mark}")) if path.is_dir()
-        ]
-        return cls(existing[0] if existing else parent / folder_name(config, *details))
+    def candidates(cls, config: Config, parent: Path | None) -> list["RunFolder"]:
+        """Where the run may be, as long as the data has not completed its config."""
+        if config.out and not parent:
+            return [cls(Path(config.out))]
+        return [*map(cls, sorted((parent or _RUNS.resolve()).glob(f"*_seed={config.seed}_*"))), cls.of(config, parent)]
 
     @property
     def config(self) -> Path:
@@ -57,13 +64,16 @@ class RunFolder:
     def begun(self) -> bool:
         return self.checkpoint.exists() or self.result.exists()
 
+    @property
+    def ours(self) -> bool:
+        return self.config.is_file() and self.config.read_bytes().startswith(_HEADER.encode())
+
     def read_result(self) -> dict[str, Any]:
         return read_json(self.result, RESULT_VERSION)
 
     def check_fits(self, config: Config) -> None:
         """Refuse a folder that holds another run's work, or files that are not a run's."""
-        ours = self.config.is_file() and self.config.read_bytes().startswith(_HEADER.encode())
-        if not ours:
+        if not self.ours:
             if self.path.is_dir() and any(not path.name.startswith(".") for path in self.path.iterdir()):
                 raise InputError(f"{self.path} has files in it and is not a run's folder. Choose another out=.")
         elif self.begun:

@@ -7,16 +7,16 @@ from lightning.pytorch import Trainer
 
 from pdegcnn import ops
 from pdegcnn.common import machine
-from pdegcnn.config.spec import Config
 from pdegcnn.models.census import count_parameters, parameters_by_type
 from pdegcnn.models.weights import FILE_NAME
 from pdegcnn.training.folder import RESULT_VERSION
 from pdegcnn.training.journal import Journal
-from pdegcnn.training.prepare import Prepared
+from pdegcnn.training.parts import Parts
+from pdegcnn.training.plan import Plan
 
 
-def describe(config: Config, run: Prepared, trainer: Trainer, journal: Journal) -> dict[str, Any]:
-    origin, device = journal.origin or {}, trainer.strategy.root_device
+def describe(plan: Plan, parts: Parts, trainer: Trainer, journal: Journal) -> dict[str, Any]:
+    config, origin, device = plan.config, journal.origin or {}, trainer.strategy.root_device
     shared = _without_paths(config.as_dict() | {"out": None})
     if config.weights and Path(config.weights).is_absolute():  # the name alone would pool runs from other weights
         path = Path(config.weights)
@@ -26,15 +26,15 @@ def describe(config: Config, run: Prepared, trainer: Trainer, journal: Journal) 
         "name": config.name,
         "task": config.model.task,
         "seed": config.seed,
-        "parameters": count_parameters(run.network),
-        "parameters_by_type": parameters_by_type(run.network),
+        "parameters": count_parameters(parts.network),
+        "parameters_by_type": parameters_by_type(parts.network),
         "epochs": len(journal.rows),
         "stopped_early": trainer.should_stop and len(journal.rows) < config.epochs,
         "seconds": round(sum(row["seconds"] for row in journal.rows), 1),
         "versions": machine.versions(),
         "hardware": machine.hardware(device) | {"processes": trainer.world_size},
         "backend": ops.backend(device),
-        "notes": run.data.notes + _without_paths(origin.get("notes", [])),
+        "notes": plan.data.notes + _without_paths(origin.get("notes", [])),
         "config": shared,
         "history": journal.rows,
     }

@@ -5,7 +5,7 @@ import sys
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
-from lightning.pytorch import Callback, LightningDataModule, Trainer, seed_everything
+from lightning.pytorch import Callback, Trainer, seed_everything
 from lightning.pytorch.callbacks import ProgressBar as AnyProgressBar
 
 from pdegcnn import ops
@@ -15,11 +15,9 @@ from pdegcnn.common.console import notice
 from pdegcnn.common.files import write_json
 from pdegcnn.common.locks import exclusive
 from pdegcnn.common.schema import flatten
-from pdegcnn.config.building import build_module
 from pdegcnn.config.cluster import must_start_ranks
 from pdegcnn.config.spec import Config
 from pdegcnn.config.trainers import make_trainer
-from pdegcnn.data.base import Data
 from pdegcnn.inference.scoring import score_test
 from pdegcnn.models.census import count_parameters
 from pdegcnn.models.transfer import start_from
@@ -30,8 +28,10 @@ from pdegcnn.training.continuity import check_same_files, record_data
 from pdegcnn.training.folder import RunFolder
 from pdegcnn.training.journal import Journal
 from pdegcnn.training.media import log_outcome
-from pdegcnn.training.prepare import Prepared, prepare
+from pdegcnn.training.parts import build_parts, data_module
+from pdegcnn.training.plan import Plan, settle
 from pdegcnn.training.ranks import run_ranks
+from pdegcnn.training.rehearsal import rehearse
 from pdegcnn.training.tracking import Tracker
 
 
@@ -41,20 +41,21 @@ class Outcome(NamedTuple):
 
 
 @undisturbed()
-def train(config: Config) -> Outcome:
+def train(asked: Config) -> Outcome:
     """A finished run is only read."""
-    run = prepare(config)
-    folder = RunFolder.of(config)
+    plan = settle(asked)
+    config, folder = plan.config, plan.folder
+    rehearse(plan)
     folder.check_fits(config)
-    check_same_files(run.data, folder)
+    check_same_files(plan.data, folder)
     if folder.result.exists():
         return _report_finished(config, folder)
     if must_start_ranks(config.trainer):
-        del run  # each rank has its own
+        del plan  # each rank has its own
         run_ranks(config, folder.path)
         return Outcome(folder, folder.read_result() if folder.result.exists() else None)
 
-    training = _Training(config, run, folder)
+    training = _Training(plan)
     with exclusive(folder.path) if training.trainer.is_global_zero else nullcontext():
         folder.check_fits(config)  # again, now that nobody else can write
         return _report_finished(config, folder) if folder.result.exists() else Outcome(folder, training.run())
@@ -76,10 +77,10 @@ def _report_finished(config: Config, folder: RunFolder) -> Outcome:
 
 
 class _Training:
-    def __init__(self, config: Config, parts: Prepared, folder: RunFolder) -> None:
-        self.config, self.parts, self.folder = config, parts, folder
+    def __init__(self, plan: Plan) -> None:
+        config, folder, parts = plan.config, plan.folder, build_parts(plan)
+        self.plan, self.parts, self.module = plan, parts, data_module(plan)
         self.tracker, self.keeper = Tracker(config.wandb, folder.path), KeepBest()
-        self.module: LightningDataModule = parts.data if isinstance(parts.data, Data) else build_module(config.data)
 
         progress = config.trainer.get("enable_progress_bar") is not False
         callbacks: list[Callback] = [c for c in parts.callbacks if progress or not isinstance(c, AnyProgressBar)]
@@ -94,15 +95,16 @@ class _Training:
         self.trainer = make_trainer(settings, callbacks, [self.journal.logger, *parts.loggers], folder.path)
         ops.backend(self.trainer.strategy.root_device)  # any build fails or ends before the run starts
         if config.weights and not folder.checkpoint.exists():
-            self.journal.origin = start_from(parts.network, config.weights, parts.data.facts.get("classes"))
+            self.journal.origin = start_from(parts.network, config.weights, plan.data.facts.get("classes"))
 
     def run(self) -> dict[str, Any] | None:
-        config, parts, folder, trainer = self.config, self.parts, self.folder, self.trainer
+        config, data, folder = self.plan.config, self.plan.data, self.plan.folder
+        parts, trainer = self.parts, self.trainer
         resume, failed = folder.checkpoint if folder.checkpoint.exists() else None, True
         try:
             if trainer.is_global_zero:
                 folder.write_config(config)
-                record_data(parts.data, folder)
+                record_data(data, folder)
                 self._announce(bool(resume))
                 self.tracker.start(folder.path.name, config.name, "train", flatten(config.as_dict()))
             self._call(trainer.fit, ckpt_path=resume)
@@ -110,12 +112,12 @@ class _Training:
             scores = self._keep() | self._score()
             if not trainer.is_global_zero:
                 return None
-            result = record.describe(config, parts, trainer, self.journal) | scores
+            result = record.describe(self.plan, parts, trainer, self.journal) | scores
             self.journal.write_csv()
-            save_weights(folder.weights, parts.network, {"data": config.data.kind} | parts.data.facts)
+            save_weights(folder.weights, parts.network, {"data": config.data.kind} | data.facts)
             write_json(folder.result, result)
             failed = False
-            self.tracker.use(lambda run: log_outcome(run, result, parts.task, parts.data, folder.weights))
+            self.tracker.use(lambda run: log_outcome(run, result, parts.task, data, folder.weights))
             return result
         except Paused as pause:
             failed = False
@@ -129,17 +131,21 @@ class _Training:
         device, processes = self.trainer.strategy.root_device, self.trainer.world_size
         where = machine.hardware(device)["gpu"] or "the CPU"
         notice(
-            f"{'Resuming' if resuming else 'Training'} {self.config.name} "
+            f"{'Resuming' if resuming else 'Training'} {self.plan.config.name} "
             f"({count_parameters(self.parts.network):,} parameters) on {where}"
-            f"{f', as {processes} processes,' * (processes > 1)} in {self.folder.path}"
+            f"{f', as {processes} processes,' * (processes > 1)} in {self.plan.folder.path}"
         )
-        if device.type == "cpu" and "accelerator" not in self.config.trainer and (problem := machine.gpu_problem()):
+        if (
+            device.type == "cpu"
+            and "accelerator" not in self.plan.config.trainer
+            and (problem := machine.gpu_problem())
+        ):
             notice(problem)
-        for note in (*self.parts.data.notes, *(self.journal.origin or {}).get("notes", ())):
+        for note in (*self.plan.data.notes, *(self.journal.origin or {}).get("notes", ())):
             notice(note)
 
     def _call(self, stage: Any, **options: Any) -> None:
-        seed_everything(self.config.seed, verbose=False)  # a DataModule may draw its split anew in every setup
+        seed_everything(self.plan.config.seed, verbose=False)  # a DataModule may draw its split anew in every setup
         stage(self.parts.task, datamodule=self.module, **options)
 
     def _keep(self) -> dict[str, Any]:
@@ -149,13 +155,13 @@ class _Training:
         return {"kept_epoch": best["epoch"], "kept_by": f"validation/{self.parts.task.headline}"}
 
     def _score(self) -> dict[str, Any]:
-        task, splits = self.parts.task, self.parts.data.splits
+        task, splits = self.parts.task, self.plan.data.splits
         scores: dict[str, Any] = {"validation": None, "test": None, "inference_seconds": None}
         if "validation" in splits:
             self._call(self.trainer.validate, verbose=False)
             scores["validation"] = task.scores
-        if self.config.test and "test" in splits:
-            scores["test"] = score_test(lambda: self._call(self.trainer.test, verbose=False), task, self.parts.data)
+        if self.plan.config.test and "test" in splits:
+            scores["test"] = score_test(lambda: self._call(self.trainer.test, verbose=False), task, self.plan.data)
             scores["inference_seconds"] = round(task.seconds, 3)
         return scores
 

@@ -1,69 +1,34 @@
-"""Builds everything that a run needs, and refuses whatever would fail later. Nothing is written."""
+"""Tries a plan on one batch, and refuses whatever would fail later. Nothing is written."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from pathlib import Path
 
 import torch
-from lightning.pytorch import Callback, seed_everything
-from lightning.pytorch.loggers import Logger
+from lightning.pytorch import Callback
 from torch.utils.data import default_collate
 
 from pdegcnn.common.schema import show
-from pdegcnn.config.building import build_callbacks, build_loggers, build_task
 from pdegcnn.config.spec import Config
-from pdegcnn.config.trainers import check_settings
 from pdegcnn.data.base import Data
 from pdegcnn.data.loaders import Batch, Samples
 from pdegcnn.data.outside import OutsideData
 from pdegcnn.errors import InputError, RunError, suggest, summarize
-from pdegcnn.layers.plugins import load_files
-from pdegcnn.models.networks import Network, assemble, check_runs
+from pdegcnn.models.networks import check_runs
+from pdegcnn.models.transfer import start_from
 from pdegcnn.tasks.base import Task
-from pdegcnn.tasks.losses import Balanced
-from pdegcnn.training.folder import RunFolder
-from pdegcnn.training.opening import open_for
+from pdegcnn.training.parts import build_parts
+from pdegcnn.training.plan import Plan
 
 
-@dataclass
-class Prepared:
-    network: Network
-    task: Task
-    data: Data | OutsideData
-    callbacks: list[Callback]
-    loggers: list[Logger]
-
-
-def prepare(config: Config, data: Data | OutsideData | None = None, parent: Path | None = None) -> Prepared:
-    """The data, which is opened unless it is given, sets the channels and classes in `config`.
-
-    `parent` is the folder of a sweep that the run belongs to.
-    """
-    check_settings(config.trainer)
-    load_files(config.plugins)
-    callbacks = build_callbacks(config)
-    if config.model.network is None:  # these mistakes are found faster than the data is read
-        build_task(config, assemble(config.model), None)
-    seed_everything(config.seed, verbose=False)
-    data = open_for(config, data, parent)
-
-    batch, (network, task) = _first_batch(data), _build(config, data)
+def rehearse(plan: Plan) -> None:
+    """On parts of its own, so that the run's bear no trace of it."""
+    config, data, parts = plan.config, plan.data, build_parts(plan)
+    batch = _first_batch(data)
     if isinstance(data, Data):
-        check_runs(network, batch["image"].shape[-1])
-    _check_monitors(config, callbacks, _rehearse(config, task, batch), "validation" in data.splits)
-
-    network, task = _build(config, data)  # without the rehearsal's traces
-    return Prepared(network, task, data, callbacks, build_loggers(config, RunFolder.of(config).path))
-
-
-def _build(config: Config, data: Data | OutsideData) -> tuple[Network, Task]:
-    seed_everything(config.seed, verbose=False)
-    network = assemble(config.model)
-    task = build_task(config, network, data.facts.get("classes"))
-    if isinstance(task.loss, Balanced):
-        task.loss.count(data.class_counts)
-    return network, task
+        check_runs(parts.network, batch["image"].shape[-1])
+    _check_monitors(config, parts.callbacks, _step(config, parts.task, batch), "validation" in data.splits)
+    if config.weights and not plan.folder.begun:
+        start_from(parts.network, config.weights, data.facts.get("classes"))
 
 
 def _first_batch(data: Data | OutsideData) -> Batch:
@@ -74,7 +39,7 @@ def _first_batch(data: Data | OutsideData) -> Batch:
         return default_collate(samples.__getitems__([0, len(samples) - 1]))
 
 
-def _rehearse(config: Config, task: Task, batch: Batch) -> set[str]:
+def _step(config: Config, task: Task, batch: Batch) -> set[str]:
     """One training step. Returns what its schedule monitors."""
     # A sweep rehearses in its own process, so a plugin's training code waits for the run's. An outside network has
     # to show here that it takes the patches, which eval mode would pad.

@@ -1,0 +1,38 @@
+"""What a plan is built into."""
+
+from dataclasses import dataclass
+
+from lightning.pytorch import Callback, LightningDataModule, seed_everything
+from lightning.pytorch.loggers import Logger
+
+from pdegcnn.config.building import build_callbacks, build_loggers, build_module, build_task
+from pdegcnn.data.base import Data
+from pdegcnn.models.networks import Network, assemble
+from pdegcnn.tasks.base import Task
+from pdegcnn.tasks.losses import Balanced
+from pdegcnn.training.plan import Plan
+
+
+@dataclass(frozen=True)
+class Parts:
+    network: Network
+    task: Task
+    callbacks: list[Callback]
+    loggers: list[Logger]
+
+
+def build_parts(plan: Plan) -> Parts:
+    """New ones on every call, with the same first weights."""
+    config = plan.config
+    callbacks, loggers = build_callbacks(config), build_loggers(config, plan.folder.path)
+    seed_everything(config.seed, verbose=False)
+    network = assemble(config.model)
+    task = build_task(config, network, plan.data.facts.get("classes"))
+    if isinstance(task.loss, Balanced):
+        task.loss.count(plan.data.class_counts)
+    return Parts(network, task, callbacks, loggers)
+
+
+def data_module(plan: Plan) -> LightningDataModule:
+    """Somebody else's is built anew, since planning has run its hooks."""
+    return plan.data if isinstance(plan.data, Data) else build_module(plan.config.data)

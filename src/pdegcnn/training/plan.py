@@ -1,0 +1,101 @@
+"""A run is settled once: its config and its data give a plan, and everything after that only reads the plan."""
+
+import copy
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from lightning.pytorch import seed_everything
+
+from pdegcnn.common.schema import show
+from pdegcnn.config.building import build_module
+from pdegcnn.config.spec import Config
+from pdegcnn.config.trainers import check_settings
+from pdegcnn.data.base import Data
+from pdegcnn.data.catalog import open_data
+from pdegcnn.data.outside import OutsideData
+from pdegcnn.errors import InputError
+from pdegcnn.layers.plugins import find_layer, load_files
+from pdegcnn.models.weights import read_weights
+from pdegcnn.sets.known import Known
+from pdegcnn.sets.reading.channels import preference
+from pdegcnn.sets.spec import DataSpec
+from pdegcnn.training.continuity import earlier_readings
+from pdegcnn.training.folder import RunFolder
+
+Opener = Callable[[DataSpec, int | None, int, Known | None], Data]
+
+
+@dataclass(frozen=True)
+class Plan:
+    config: Config  # with the data's channels and classes
+    data: Data | OutsideData
+    folder: RunFolder
+
+
+def settle(asked: Config, parent: Path | None = None, details: Sequence[str] = (), opener: Opener = open_data) -> Plan:
+    """Nothing is written, and `asked` is left as it is.
+
+    A run of a sweep lies in the folder `parent`, and has `details` in its name.
+    """
+    check_settings(asked.trainer)
+    load_files(asked.plugins)
+    if asked.model.network is None:
+        find_layer(asked.model.layer)  # before the data is read, which may take long
+    seed_everything(asked.seed, verbose=False)
+
+    def plan_on(data: Data | OutsideData) -> Plan:
+        config = _fitted(asked, data)
+        return Plan(config, data, RunFolder.of(config, parent, *details))
+
+    if asked.data.module is not None:
+        return plan_on(OutsideData(build_module(asked.data), asked.model))
+    earlier = earlier_readings(asked, parent)
+    plan = plan_on(_open(asked, earlier, opener))
+    if earlier and not plan.folder.begun:  # the data has other classes by now, so this is another run
+        return plan_on(_open(asked, {}, opener))
+    return plan
+
+
+def _open(config: Config, earlier: dict[int, Known], opener: Opener) -> Data:
+    """A run that has begun keeps its reading. `earlier` has those of such runs, by their channels."""
+    read = partial(opener, config.data)
+    channels = config.model.in_channels
+    if channels not in earlier:
+        try:
+            fresh = read(_asked_channels(config), config.seed, None)
+        except InputError:
+            if len(earlier) != 1:
+                raise
+            (channels,) = earlier  # an earlier release may have taken what this one refuses
+        else:
+            if (channels := fresh.channels) not in earlier:
+                return fresh
+    return read(channels, config.seed, earlier[channels])
+
+
+def _asked_channels(config: Config) -> int | None:
+    """Grey images keep the stem of colour weights, and an outside network keeps the channels that it was made for."""
+    if config.data.kind in ("synthetic", "rotnist") or config.model.network is not None:
+        return config.model.in_channels
+    preferred = preference(config.model.in_channels, config.model.dimensions)
+    if config.weights and preferred is None:
+        with suppress(InputError):  # which starting from them reports
+            return 3 if read_weights(config.weights).spec.in_channels == 3 else None
+    return preferred
+
+
+def _fitted(asked: Config, data: Data | OutsideData) -> Config:
+    config = copy.deepcopy(asked)
+    source = f"data.module={show(config.data.module)}" if config.data.module else f"data.root={config.data.root}"
+    if "train" not in data.splits:
+        raise InputError(f"{source} has no training images.")
+    if names := data.facts.get("classes"):
+        if len(names) < 2:
+            raise InputError(f"{source} has only the class {names[0]}.")
+        setattr(config.model, "classes" if config.model.task == "classification" else "mask_classes", len(names))
+    if isinstance(data, Data):
+        config.model.in_channels = data.channels
+    return config
