@@ -130,7 +130,7 @@ def test_a_stack_is_not_laid_over_a_nifti_whose_axes_were_turned():
 def test_a_label_in_another_order_or_as_scaled_floats_is_the_same_label():
     root = write_volumes_folder("set")
     before = survey(root, dimensions=3, test=0)
-    expected = before.sample(entry := before.layout.entries[1])[1]
+    expected = before.sample(entry := before.layout.cases[1])[1]
     turned = nibabel.load(entry.label).as_reoriented([[2, -1], [0, 1], [1, -1]])
     nibabel.Nifti1Image(turned.get_fdata(), turned.affine, dtype=np.int16).to_filename(entry.label)
     assert np.array_equal(survey(root, dimensions=3, test=0).sample(entry)[1], expected)

@@ -37,7 +37,7 @@ def write(masks, suffix=".png", root="set", **options):
 
 def read(root, known=None, **keys):
     found = survey(root, known, test=0, **keys)
-    return np.stack([found.sample(entry)[1] for entry in found.layout.entries]), "\n".join(found.notes)
+    return np.stack([found.sample(case)[1] for case in found.layout.cases]), "\n".join(found.notes)
 
 
 def disc(y, x, radius):

@@ -66,7 +66,7 @@ def found(kind="masks", root="root", **keys):
 
 
 def stems(layout):
-    return {split: sorted(entry.image.stem for entry in entries) for split, entries in layout.splits.items()}
+    return {split: sorted(case.image.stem for case in cases) for split, cases in layout.splits.items()}
 
 
 @pytest.mark.parametrize("patterns", LAYOUTS.values(), ids=LAYOUTS)
@@ -76,8 +76,8 @@ def test_files_pair_by_what_varies(patterns):
         write(pattern)
     Path("root/._1.png").touch()
     pairs = {
-        tuple(path and path.relative_to("root").as_posix() for path in (entry.image, entry.label, entry.fov))
-        for entry in found().splits["train"]
+        tuple(path and path.relative_to("root").as_posix() for path in (case.image, case.label, case.fov))
+        for case in found().splits["train"]
     }
     assert pairs == {tuple(pattern and pattern.format(n) for pattern in patterns[:3]) for n in NUMBERS}
     assert guess_kind(DataSpec(kind="masks", root="root")) == "masks"
@@ -101,8 +101,8 @@ def test_where_two_folders_could_be_the_labels_a_key_chooses():
     write("images/{}.png", "av/{}.png"), write("images/{}.png", "mask/{}.png")
     with pytest.raises(InputError, match="look like labels.*data.labels"):
         found()
-    entry = found(labels="av", fov="mask").entries[0]
-    assert (entry.label.parent.name, entry.fov.parent.name) == ("av", "mask")
+    case = found(labels="av", fov="mask").cases[0]
+    assert (case.label.parent.name, case.fov.parent.name) == ("av", "mask")
 
 
 def test_explicit_folders_and_patterns():
@@ -110,8 +110,8 @@ def test_explicit_folders_and_patterns():
         write(f"{split}/x [1]/{{}}.png", f"{split}/y/{{}}_a.png"), write(f"{split}/y/{{}}_b.png")
     layout = found(images="*/x*", labels="*_a.png")
     assert stems(layout) == {"train": NUMBERS, "test": NUMBERS}
-    assert all(entry.label.name == f"{entry.image.stem}_a.png" for entry in layout.entries)
-    assert len(found(root="root/train/x [1]", images=".", labels="../y/*_b.png").entries) == 4
+    assert all(case.label.name == f"{case.image.stem}_a.png" for case in layout.cases)
+    assert len(found(root="root/train/x [1]", images=".", labels="../y/*_b.png").cases) == 4
     with pytest.raises(InputError, match="data.labels is z, which names no images"):
         found(labels="z")
 
@@ -141,7 +141,7 @@ def test_a_split_however_it_is_spelt(image, label, names):
     layout = found()
     digits = {split: "".join(c for name in held for c in name if c.isdigit()) for split, held in stems(layout).items()}
     assert digits == {"train": "123", "validation": "45", "test": "67"}
-    assert all(set(entry.image.stem) <= set(entry.label.stem) for entry in layout.entries)
+    assert all(set(case.image.stem) <= set(case.label.stem) for case in layout.cases)
 
 
 def test_a_key_names_a_split_or_undoes_one():
@@ -159,13 +159,14 @@ def test_folders_that_may_be_splits_are_pointed_out():
         write(f"{folder}/images/{folder}{{}}.png", f"{folder}/masks/{folder}{{}}.png")
     assert "data.splits.unseen=test" in found().notes[0]
     assert "data.splits.unseen=test" in found("classes").notes[0]
-    assert {len(entries) for entries in found("classes", splits={"unseen": "test"}).splits.values()} == {8}
+    assert {len(cases) for cases in found("classes", splits={"unseen": "test"}).splits.values()} == {8}
 
 
 def test_a_test_image_that_is_also_trained_on_is_pointed_out():
     write("train/images/{}.png", "train/masks/{}.png", "a"), write("test/images/{}.png", "test/masks/{}.png", "bc")
-    save("root/test/images/c.png", IMAGE[::-1])
-    assert survey("root").notes == ["Warning: the same pixels as a training image are scored in test/images/b.png."]
+    save("root/test/images/c.png", vessels(1, 24)[0])
+    (note,) = survey("root").notes
+    assert note.endswith("scored: test/images/b.png (of train/images/a.png).")
 
 
 def test_voc_with_its_lists():
@@ -206,7 +207,7 @@ def test_nnunet_with_its_channels_classes_and_folds():
     opened = survey("root")
     assert stems(opened.layout) == {"train": ["a_1_0000", "a_3_0000"], "validation": ["a_2_0000"]}
     assert opened.classes == ["background", "artery", "vein"]
-    image, read, _ = opened.sample(opened.layout.entries[0])
+    image, read, _ = opened.sample(opened.layout.cases[0])
     assert np.array_equal(image, IMAGE[..., :2])
     assert np.array_equal(read, np.where(label == 3, -1, label.astype(int)))
     Path("root/Dataset001/dataset.json").write_text("{")
@@ -237,7 +238,7 @@ def test_a_split_is_never_a_class(folders, expected):
     for folder in folders:
         write(folder + "/{}.png", numbers="12")
     layout = found("classes")
-    assert {split: {entry.category for entry in entries} for split, entries in layout.splits.items()} == expected
+    assert {split: {case.category for case in cases} for split, cases in layout.splits.items()} == expected
     assert len(expected["train"]) < 2 or guess_kind(DataSpec(kind="masks", root="root")) == "classes"
 
 
@@ -344,6 +345,6 @@ def test_fewer_training_images_are_nested_and_leave_the_other_splits_alone():
 def test_each_class_gives_that_many_training_images():
     write("cats/{}.png", numbers="012345"), write("dogs/{}.png", numbers="678")
     chosen = survey("root", kind="classes", test=0, train_images=2).layout.splits["train"]
-    assert sorted(entry.category for entry in chosen) == ["cats", "cats", "dogs", "dogs"]
+    assert sorted(case.category for case in chosen) == ["cats", "cats", "dogs", "dogs"]
     with pytest.raises(InputError, match="only 3 of class dogs"):
         survey("root", kind="classes", test=0, train_images=4).check()

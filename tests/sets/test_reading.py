@@ -30,7 +30,7 @@ def unit(pixels):
 
 def read(known=None, preferred=None, **keys):
     found = survey("set", known, preferred, test=0, **keys)
-    return [unit(found.image(entry)).squeeze() for entry in found.layout.entries], "\n".join(found.notes)
+    return [unit(found.image(case)).squeeze() for case in found.layout.cases], "\n".join(found.notes)
 
 
 @pytest.mark.parametrize(
@@ -83,7 +83,7 @@ def test_no_data_is_filled_in_and_void(hole):
     image[4:6, 7] = hole
     write(image)
     found = survey("set", test=0)
-    pixels, label, _ = found.sample(found.layout.entries[0])
+    pixels, label, _ = found.sample(found.layout.cases[0])
     np.testing.assert_allclose(pixels[..., 0], np.where(image == np.float32(GREY), GREY, 0.5), atol=1e-3)
     assert np.array_equal(label, np.where(image == np.float32(GREY), LABEL > 0, -1))
     assert "2 pixels of images/0.tif" in found.notes[0]
@@ -154,7 +154,7 @@ def test_a_mask_stays_on_its_turned_image(orientation, drawn_upright, keys, note
     save("set/images/0.png", LABEL, exif=exif)
     save("set/masks/0.png", np.rot90(LABEL, {3: 2, 6: -1}[orientation]) if drawn_upright else LABEL)
     found = survey("set", test=0, **keys)
-    image, label, _ = found.sample(found.layout.entries[0])
+    image, label, _ = found.sample(found.layout.cases[0])
     assert np.array_equal(image[..., 0] > 0, label)
     assert [note in text for text in found.notes] == [True] * bool(note)
     assert Known.of(found.facts, 1).reader.exif == ("apply" if drawn_upright else "ignore")

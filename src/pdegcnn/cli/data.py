@@ -22,7 +22,7 @@ def data(
     """
     from pdegcnn.config.loading import load_config, parse_overrides
     from pdegcnn.sets.files.png import is_ours, save_png
-    from pdegcnn.sets.layouts.find import guess_dimensions, guess_kind
+    from pdegcnn.sets.overview import recognise
     from pdegcnn.sets.reading.channels import preference
     from pdegcnn.sets.survey.sheet import contact_sheet
     from pdegcnn.sets.survey.summary import summary
@@ -36,10 +36,11 @@ def data(
     changes = parse_overrides(overrides or []) | {"data.root": str(folder)}
     if config is None:
         dimensions = changes.get("model.dimensions") or changes.get("data.dimensions")
-        dimensions = dimensions or guess_dimensions(load_config("folder/cde6", changes).data)
-        family = "volume" if dimensions == 3 else "folder"
-        kind = changes.get("data.kind") or guess_kind(load_config(f"{family}/cde6", changes).data)
-        config = f"{family}/cde4" if kind == "classes" else f"{family}/cde6"
+        given = {key: value for key, value in changes.items() if key.startswith("data.") and key != "data.dimensions"}
+        found = recognise(
+            load_config("folder/cde6", given | {"data.kind": "masks"}).data, changes.get("data.kind"), dimensions
+        )
+        config = f"{found.family}/{'cde4' if found.kind == 'classes' else 'cde6'}"
     loaded = load_config(config, changes)
     if loaded.data.kind not in ("drive", "masks", "classes"):
         raise InputError(f"data.kind={loaded.data.kind} is not read from image files, so there is nothing to show.")

@@ -1,11 +1,13 @@
 """What all DataModules share: their settings, the seeded split, and their loaders."""
 
+import hashlib
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader
@@ -15,11 +17,10 @@ from pdegcnn.data.augment.pipeline import Pipeline
 from pdegcnn.data.loaders import Draws, Samples, Split
 from pdegcnn.data.turned import Turned
 from pdegcnn.errors import InputError
+from pdegcnn.sets.cases import Listed
+from pdegcnn.sets.dividing.holdout import hold_out, take_few
 from pdegcnn.sets.known import Known
-from pdegcnn.sets.layouts.holdout import hold_out
 from pdegcnn.sets.spec import DataSpec
-
-T = TypeVar("T")
 
 
 class Data(LightningDataModule):
@@ -53,6 +54,8 @@ class Data(LightningDataModule):
         self.channels, self.augment = in_channels or self.usual_channels, Pipeline(augment)
         self.seed = int(os.environ.get("PL_GLOBAL_SEED", 0)) if run_seed is None else run_seed
         self.splits: dict[str, Split] = {}  # "train", and those of "validation" and "test" that there are
+        self.cases: dict[str, list[Listed]] = {}  # of each split, in the order of `scored`
+        self.identity = ""  # a digest of the content and its split, which the folds of one cross-validation share
         self.notes: list[str] = []  # what the user should know about how the data was taken
         self.facts: dict[str, Any] = {}  # what the weights must remember about it
         self.class_counts: list[int] | None = None  # of the training images, for classification
@@ -60,7 +63,7 @@ class Data(LightningDataModule):
         self._open()
 
     def _open(self) -> None:
-        """Fill in the splits, the notes and the facts."""
+        """Fill in the splits, their cases, the identity, the notes and the facts."""
         raise NotImplementedError
 
     @property
@@ -84,8 +87,29 @@ class Data(LightningDataModule):
             raise InputError(f"data.root is {self.spec.root}, which is not a folder. {directions}")
         return Path(self.spec.root)
 
-    def hold_out(self, items: Sequence[T], key: str, fraction: float) -> tuple[list[T], list[T]]:
-        return hold_out(items, key, fraction, self.spec.seed)
+    def divide(
+        self, train: int, test: int, content: Iterable[np.ndarray], category: Callable[[int], Hashable] = lambda _: None
+    ) -> dict[str, list[int]]:
+        """For arrays of `train` and `test` samples: each split's places in them. Sets the cases and the identity.
+
+        Validation samples are among the training ones. `content` tells this set from any other.
+        """
+        spec = self.spec
+        if spec.folds or spec.fold or spec.groups not in (None, "none"):
+            raise InputError(
+                f"data.kind={self.kind} has no folds or groups, which are for sets that are read from files."
+            )
+        kept, held = hold_out([[place] for place in range(train)], "validation", spec.validation, spec.seed)
+        places = {"train": take_few(kept, spec, category), "test": list(range(test))}
+        places |= {"validation": held} if held else {}
+        for split, chosen in places.items():
+            names = (f"{'test' if split == 'test' else 'train'}/{place}" for place in chosen)
+            self.cases[split] = [Listed(name, name) for name in names]
+        digest = hashlib.blake2b(f"{self.kind} {train} {held}".encode(), digest_size=6)
+        for array in content:
+            digest.update(np.ascontiguousarray(array).data)
+        self.identity = digest.hexdigest()
+        return places
 
     def train_dataloader(self) -> DataLoader:
         samples = Samples(self._split("train"), self.augment, self.seed)

@@ -4,13 +4,14 @@ import dataclasses
 
 from pdegcnn.data.base import Data
 from pdegcnn.data.classes import ClassFolders
+from pdegcnn.data.lines import BrokenLines
 from pdegcnn.data.rotnist import RotNIST
 from pdegcnn.data.segmentation import Drive, MaskFolder
 from pdegcnn.data.synthetic import SyntheticVessels
 from pdegcnn.sets.known import Known
 from pdegcnn.sets.spec import DataSpec
 
-_KINDS = {module.kind: module for module in (Drive, MaskFolder, SyntheticVessels, RotNIST, ClassFolders)}
+_KINDS = {module.kind: module for module in (Drive, MaskFolder, SyntheticVessels, BrokenLines, RotNIST, ClassFolders)}
 
 
 def open_data(spec: DataSpec, channels: int | None, seed: int = 0, known: Known | None = None) -> Data:

@@ -12,7 +12,7 @@ from pdegcnn.data.cache import Cached
 from pdegcnn.data.folders import Folders
 from pdegcnn.data.images import to_square
 from pdegcnn.data.loaders import Batch, Split
-from pdegcnn.sets.layouts.entries import Entry
+from pdegcnn.sets.cases import Case
 from pdegcnn.sets.survey.survey import Survey
 
 
@@ -56,8 +56,8 @@ class _Stream:
         return self.whole.batch([image(epoch * self.count + index) for index in indices], epoch)
 
 
-def _read(survey: Survey, size: int, entry: Entry) -> tuple[Tensor]:
-    return (to_square(survey.image(entry), size, survey.cubic(entry)),)
+def _read(survey: Survey, size: int, case: Case) -> tuple[Tensor]:
+    return (to_square(survey.image(case), size, survey.cubic(case)),)
 
 
 class ClassFolders(Folders):
@@ -68,7 +68,7 @@ class ClassFolders(Folders):
     def _open(self) -> None:
         super()._open()
         spec, classes = self.spec, self.facts["classes"]
-        categories = [entry.category for entry in self.survey.layout.splits.get("train", ())]
+        categories = [case.category for case in self.survey.layout.splits.get("train", ())]
         members: dict[str | None, list[int]] = {name: [] for name in classes}
         for place, category in enumerate(categories):
             members[category].append(place)
@@ -80,9 +80,9 @@ class ClassFolders(Folders):
             count = spec.images_per_epoch or len(categories)
             self.splits["train"] = _Stream(self.splits["train"], groups, count, self.seed)
 
-    def subset(self, entries: Sequence[Entry]) -> _Labelled:
+    def subset(self, cases: Sequence[Case]) -> _Labelled:
         numbers = {name: number for number, name in enumerate(self.facts["classes"])}
-        return _Labelled(Cached(self.cache, entries), torch.tensor([numbers[entry.category] for entry in entries]))
+        return _Labelled(Cached(self.cache, cases), torch.tensor([numbers[case.category] for case in cases]))
 
-    def _reading(self) -> Callable[[Entry], tuple[Tensor]]:
+    def _reading(self) -> Callable[[Case], tuple[Tensor]]:
         return partial(_read, self.survey, self.spec.image_size)

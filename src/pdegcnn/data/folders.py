@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from pdegcnn.data.base import Data
 from pdegcnn.data.cache import Cache
 from pdegcnn.data.loaders import Split
-from pdegcnn.sets.layouts.entries import Entry
+from pdegcnn.sets.cases import Case
 from pdegcnn.sets.reading.channels import width
 from pdegcnn.sets.survey.scan import Measure
 from pdegcnn.sets.survey.taking import take_survey
@@ -18,13 +18,15 @@ class Folders(Data):
         self.survey = take_survey(self.spec, self.known, self.asked_channels, self.measure).check()
         self.notes, self.facts, self.channels = self.survey.notes, self.survey.facts, width(self.survey.reader.channels)
         self.cache: Cache = Cache(self._reading(), self.spec.cache_mb)
-        self.splits = {name: self.subset(entries) for name, entries in self.survey.layout.splits.items()}
+        self.splits = {name: self.subset(cases) for name, cases in self.survey.layout.splits.items()}
+        self.cases = {name: list(map(self.survey.listed, cases)) for name, cases in self.survey.layout.splits.items()}
+        self.identity = self.survey.identity
 
-    def subset(self, entries: Sequence[Entry]) -> Split:
+    def subset(self, cases: Sequence[Case]) -> Split:
         """These images, as they are scored."""
         raise NotImplementedError
 
-    def _reading(self) -> Callable[[Entry], tuple]:
+    def _reading(self) -> Callable[[Case], tuple]:
         """Not a method, which would take this module and its Trainer along to each worker process."""
         raise NotImplementedError
 

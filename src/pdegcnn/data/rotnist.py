@@ -12,7 +12,6 @@ from pdegcnn.data.loaders import Batch
 from pdegcnn.data.mnist import read_mnist
 from pdegcnn.errors import InputError
 from pdegcnn.geometry.images import rotate
-from pdegcnn.sets.layouts.holdout import take_few
 
 
 @dataclass
@@ -50,13 +49,13 @@ class RotNIST(Data):
             digits[split] = _Digits(
                 torch.from_numpy(images)[:, None], torch.from_numpy(labels).long(), torch.from_numpy(angles)
             )
-        train, validation = self.hold_out(range(len(digits["train"])), "validation", spec.validation)
-        train = take_few(train, spec, digits["train"].labels.tolist().__getitem__)
-        self.splits = {"train": digits["train"].subset(train), "test": digits["test"]}
-        if validation:
-            self.splits["validation"] = digits["train"].subset(validation)
+        content = [tensor.numpy() for split in digits.values() for tensor in vars(split).values()]
+        places = self.divide(
+            len(digits["train"]), len(digits["test"]), content, digits["train"].labels.tolist().__getitem__
+        )
+        self.splits = {s: digits[s] if s == "test" else digits["train"].subset(chosen) for s, chosen in places.items()}
         classes = max(10, *(int(split.labels.max()) + 1 for split in digits.values()))
-        self.class_counts = digits["train"].labels[train].bincount(minlength=classes).tolist()
+        self.class_counts = digits["train"].labels[places["train"]].bincount(minlength=classes).tolist()
         self.facts = {
             "classes": [str(digit) for digit in range(classes)],
             "image_size": digits["train"].images.shape[-1],

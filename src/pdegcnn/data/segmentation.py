@@ -13,7 +13,7 @@ from pdegcnn.data.images import to_tensor
 from pdegcnn.data.patches import Patches, Sample, WholeImages
 from pdegcnn.geometry.images import move_labels, resize
 from pdegcnn.models.surround import field_of_view_diameter
-from pdegcnn.sets.layouts.entries import Entry
+from pdegcnn.sets.cases import Case
 from pdegcnn.sets.survey.survey import Survey
 
 _LARGEST_POOL = 32
@@ -26,9 +26,9 @@ def _diameter(pixels: np.ndarray) -> float | None:
     return diameter and diameter * step
 
 
-def _read(survey: Survey, entry: Entry) -> Sample:
-    image, label, fov = survey.sample(entry)
-    if label.ndim == 2 or (size := survey.cubic(entry)) == label.shape:
+def _read(survey: Survey, case: Case) -> Sample:
+    image, label, fov = survey.sample(case)
+    if label.ndim == 2 or (size := survey.cubic(case)) == label.shape:
         return Sample(image, label, fov)
     cubic = move_labels(torch.from_numpy(label)[None, None], lambda shares: resize(shares, *size))[0, 0]
     return Sample(resize(to_tensor(image)[None], *size)[0].movedim(0, -1).numpy(), cubic.numpy(), fov, label)
@@ -43,29 +43,29 @@ class MaskFolder(Folders):
         self.scoring_batch_size, self.shuffle = 1, False
         self.measure = _diameter if self.spec.dimensions == 2 else None
         super()._open()
-        if entries := self.survey.layout.splits.get("train"):
-            self.splits["train"] = self._patches(entries)
-            if diameters := [found for entry in entries if (found := self.survey.files[entry].measured)]:
+        if cases := self.survey.layout.splits.get("train"):
+            self.splits["train"] = self._patches(cases)
+            if diameters := [found for case in cases if (found := self.survey.files[case].measured)]:
                 self.facts["field_of_view"] = statistics.median(diameters)
 
-    def subset(self, entries: Sequence[Entry]) -> WholeImages:
-        return WholeImages(Cached(self.cache, entries))
+    def subset(self, cases: Sequence[Case]) -> WholeImages:
+        return WholeImages(Cached(self.cache, cases))
 
-    def _reading(self) -> Callable[[Entry], Sample]:
+    def _reading(self) -> Callable[[Case], Sample]:
         return partial(_read, self.survey)
 
-    def _patches(self, entries: list[Entry]) -> Patches:
+    def _patches(self, cases: list[Case]) -> Patches:
         spec, capacity = self.spec, self.cache.capacity
         pick, which = (min, "smallest training image") if spec.dimensions == 2 else (max, "largest training volume")
-        size = min(spec.patch_size, pick(pick(self.survey.cubic(entry)) for entry in entries))
+        size = min(spec.patch_size, pick(pick(self.survey.cubic(case)) for case in cases))
         if size < spec.patch_size:
             self.notes.append(
                 f"Patches are {'×'.join([str(size)] * spec.dimensions)}, the most that the {which} allows."
             )
-        sizes = list(map(self.survey.bytes_of, entries))
+        sizes = list(map(self.survey.bytes_of, cases))
         pool = len(sizes) if sum(sizes) <= capacity else min(max(1, capacity // max(sizes)), _LARGEST_POOL)
-        holders = self.survey.holders(entries) if len(self.facts["classes"]) > 2 else {}
-        samples, count = Cached(self.cache, entries), spec.patches_per_epoch
+        holders = self.survey.holders(cases) if len(self.facts["classes"]) > 2 else {}
+        samples, count = Cached(self.cache, cases), spec.patches_per_epoch
         placing = spec.patch_overhang, self.augment.context, holders, spec.patch_anywhere
         return Patches(samples, size, count, self.seed, pool, *placing).on_grid(spec.patch_overlap)
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from pdegcnn.data.base import Data
 from pdegcnn.data.patches import Patches, Sample, WholeImages
-from pdegcnn.sets.layouts.holdout import take_few
 
 _SIZE = 128
 _COUNTS = {"train": 32, "test": 8}
@@ -56,16 +55,15 @@ def _draw_set(seed: int, channels: int) -> list[list[Sample]]:
 
 class SyntheticVessels(Data):
     kind = "synthetic"
+    draw_set = staticmethod(_draw_set)  # the training and the test samples, for a seed and a number of channels
 
     def _open(self) -> None:
-        spec, channels = self.spec, self.channels
+        spec, (train, test) = self.spec, self.draw_set(self.spec.seed, self.channels)
         self.scoring_batch_size, self.shuffle = 1, False
-        train, test = _draw_set(spec.seed, channels)
-        train, validation = self.hold_out(train, "validation", spec.validation)
-        train = take_few(train, spec)
-        size, context = min(spec.patch_size, _SIZE), self.augment.context
-        patches = Patches(train, size, spec.patches_per_epoch, self.seed, len(train), spec.patch_overhang, context)
-        patches.anywhere = spec.patch_anywhere
-        self.splits = {"train": patches.on_grid(spec.patch_overlap), "test": WholeImages(test)}
-        if validation:
-            self.splits["validation"] = WholeImages(validation)
+        places = self.divide(len(train), len(test), [sample.label for sample in (*train, *test)])
+        samples = {s: [(test if s == "test" else train)[place] for place in chosen] for s, chosen in places.items()}
+        self.splits = {split: WholeImages(some) for split, some in samples.items()}
+        train, size = samples["train"], min(spec.patch_size, len(train[0].label))
+        patches = Patches(train, size, spec.patches_per_epoch, self.seed, len(train), spec.patch_overhang)
+        patches.context, patches.anywhere = self.augment.context, spec.patch_anywhere
+        self.splits["train"] = patches.on_grid(spec.patch_overlap)

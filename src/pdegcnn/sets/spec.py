@@ -13,6 +13,7 @@ TASKS = {
     "drive": "segmentation",
     "masks": "segmentation",
     "synthetic": "segmentation",
+    "lines": "segmentation",
     "rotnist": "classification",
     "classes": "classification",
 }
@@ -28,6 +29,9 @@ class DataSpec:
     batch_size: int = setting(8, 1)
     validation: float = setting(0.0, 0, below=1)
     test: float = setting(0.2, 0, below=1)
+    folds: int | None = setting(None, 2, 1000)
+    fold: int = setting(0, 0)
+    groups: Any = None  # "folder", "none", a CSV's column, a pattern in the name, or the length of a run
     train_images: int | None = setting(None, 1)
     seed: int = setting(0, 0, 2**32 - 1)
     workers: int = setting(0, 0, 256)

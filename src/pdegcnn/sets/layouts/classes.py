@@ -6,8 +6,8 @@ from collections import defaultdict
 from pathlib import Path
 
 from pdegcnn.errors import InputError
+from pdegcnn.sets.cases import Case, Layout
 from pdegcnn.sets.files.listing import SUFFIXES_FOR, fold, list_files, nothing_in, shared_start
-from pdegcnn.sets.layouts.entries import Entry, Layout
 from pdegcnn.sets.layouts.lists import apply_lists, find_lists
 from pdegcnn.sets.layouts.roles import role_named
 from pdegcnn.sets.layouts.splits import IGNORE, SplitNames, is_plain
@@ -43,7 +43,7 @@ def find_classes(root: Path, spec: DataSpec, names: SplitNames) -> Layout:
         if category is None and split != "test":
             layout.problems.append(f"{path} is in no class's folder")
         else:
-            layout.add(split, Entry(path, category=category and unicodedata.normalize("NFC", category)))
+            layout.add(split, Case(path, category=category and unicodedata.normalize("NFC", category)))
     _check_names(layout)
     return layout
 
@@ -104,10 +104,10 @@ def _mend_outsiders(places: Places, below: dict[str, set[Folders]], notes: list[
 
 
 def _check_names(layout: Layout) -> None:
-    found = {split: {entry.category for entry in entries} for split, entries in layout.splits.items()}
+    found = {split: {case.category for case in cases} for split, cases in layout.splits.items()}
     if None in found.get("test", ()) and len(found["test"]) > 1:
         layout.problems += [f"{e.image} is in no class's folder" for e in layout.splits["test"] if not e.labelled]
-        layout.splits["test"] = [entry for entry in layout.splits["test"] if entry.labelled]
+        layout.splits["test"] = [case for case in layout.splits["test"] if case.labelled]
     trained = set(filter(None, found.get("train", ())))
     if trained and (unseen := sorted(set(filter(None, set().union(*found.values()))) - trained)):
         layout.notes.append(f"{WARNING}no training image is of the class {some(unseen)}. Is a folder misspelt?")

@@ -5,13 +5,13 @@ from contextlib import suppress
 from pathlib import Path
 
 from pdegcnn.errors import InputError
+from pdegcnn.sets.cases import Layout
 from pdegcnn.sets.files.archives import arrays_of, dimensions_of, is_archive
 from pdegcnn.sets.files.decode import decode
 from pdegcnn.sets.files.listing import SUFFIXES_FOR, list_files, relative, shared_start, stem
 from pdegcnn.sets.files.text import decodings
 from pdegcnn.sets.layouts.classes import find_classes
 from pdegcnn.sets.layouts.content import look_like_masks
-from pdegcnn.sets.layouts.entries import Layout
 from pdegcnn.sets.layouts.manifest import read_manifest
 from pdegcnn.sets.layouts.medmnist import read_archive
 from pdegcnn.sets.layouts.pairs import find_pairs
@@ -42,7 +42,7 @@ def find_layout(spec: DataSpec) -> Layout:
     elif root.is_file():
         layout = read_manifest(root, spec, names)
         masks = TASKS[spec.kind] == "segmentation"
-        if any(entry.category if masks else entry.label for entry in layout.entries):
+        if any(case.category if masks else case.label for case in layout.cases):
             held, config = ("class names", f"{spec.family}/cde4") if masks else ("files", f"{spec.family}/cde6")
             raise InputError(f"The labels in {root} are {held}. Use {config}, or choose with data.columns.label.")
     else:
@@ -61,7 +61,7 @@ def guess_dimensions(spec: DataSpec) -> int:
     if root.is_file():
         files = [
             path
-            for e in read_manifest(root, spec, SplitNames(spec.splits)).entries
+            for e in read_manifest(root, spec, SplitNames(spec.splits)).cases
             for path in (e.image, e.label)
             if path
         ]
@@ -82,13 +82,13 @@ def guess_kind(spec: DataSpec) -> str:
     if is_archive(root):
         return "classes"
     if root.is_file():
-        return "classes" if any(entry.category for entry in read_manifest(root, spec, names).entries) else "masks"
-    if spec.labels or any(entry.label for entry in find_pairs(root, spec, names).entries):
+        return "classes" if any(case.category for case in read_manifest(root, spec, names).cases) else "masks"
+    if spec.labels or any(case.label for case in find_pairs(root, spec, names).cases):
         return "masks"
     classes: dict[str, list[Path]] = defaultdict(list)
-    for entry in find_classes(root, spec, names).entries:
-        if entry.category:
-            classes[entry.category].append(entry.image)
+    for case in find_classes(root, spec, names).cases:
+        if case.category:
+            classes[case.category].append(case.image)
     # Folders with the same names in them, of which only some hold masks, are a layout that needs its keys.
     parallel = len({frozenset(map(stem, paths)) for paths in classes.values()}) == 1
     unclear = parallel and len({look_like_masks(paths, spec.dimensions) for paths in classes.values()}) > 1
@@ -120,15 +120,15 @@ def _find_drive(root: Path) -> Path:
 
 
 def _note_splits(layout: Layout, names: SplitNames) -> None:
-    folders = {part for entry in layout.entries for part in relative(entry.image, layout.root).split("/")[:-1]}
-    categories = {entry.category for entry in layout.entries}
+    folders = {part for case in layout.cases for part in relative(case.image, layout.root).split("/")[:-1]}
+    categories = {case.category for case in layout.cases}
     loose = [
         name for name in sorted(folders - categories) if names(name) and not is_plain(name) and not names.settled(name)
     ]
     if len(layout.splits) > 1 and loose:
         layout.notes.append(f"The split goes by the folders {some(loose)}. data.splits.{loose[0]}=none undoes one.")
     if list(layout.splits) == ["train"]:
-        parts = Counter(entry.image.parent for entry in layout.entries if entry.label)
+        parts = Counter(case.image.parent for case in layout.cases if case.label)
         if 1 < len(parts) < 4 and min(parts.values()) > 1 and not names.given:
             tails = [path.parts[len(shared_start([path.parts for path in parts])) :] for path in parts]
             pooled = sorted({tail[0] for tail in tails if tail})

@@ -14,7 +14,7 @@ from pdegcnn.sets.spec import DataSpec
 
 
 @dataclass
-class Listed:
+class Lists:
     splits: dict[Path, str]  # for each image; IGNORE if it is to be left out
     note: str
 
@@ -33,7 +33,7 @@ def find_lists(root: Path, spec: DataSpec, names: SplitNames) -> list[Path]:
     return [path for path in found if path.parent.name == "Segmentation"] or found
 
 
-def apply_lists(lists: list[Path], images: list[Path], root: Path, spec: DataSpec, names: SplitNames) -> Listed | None:
+def apply_lists(lists: list[Path], images: list[Path], root: Path, spec: DataSpec, names: SplitNames) -> Lists | None:
     """None if no list is about these images."""
     index = _index(images, root) if lists else {}
     read = {path: _read(path, index, spec.encoding) for path in lists}
@@ -65,7 +65,7 @@ def apply_lists(lists: list[Path], images: list[Path], root: Path, spec: DataSpe
     unlisted = len(images) - len(splits)
     note = f"The split is that of {some(relative(path, root) for path in used)} (data.lists)."
     left_out = f" They leave out {count(unlisted, 'image')}." if unlisted and rest == IGNORE else ""
-    return Listed({image: splits.get(image, rest) for image in images}, note + left_out)
+    return Lists({image: splits.get(image, rest) for image in images}, note + left_out)
 
 
 def _index(images: list[Path], root: Path) -> dict[str, list[Path]]:

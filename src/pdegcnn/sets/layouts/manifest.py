@@ -5,10 +5,10 @@ import unicodedata
 from pathlib import Path
 
 from pdegcnn.errors import InputError
+from pdegcnn.sets.cases import Case, Layout
 from pdegcnn.sets.files.text import decodings
-from pdegcnn.sets.layouts.entries import Entry, Layout
 from pdegcnn.sets.layouts.splits import IGNORE, SplitNames
-from pdegcnn.sets.layouts.table import Row, names_image, read_rows
+from pdegcnn.sets.layouts.table import OTHER, Row, names_image, read_rows
 from pdegcnn.sets.notes import WARNING, some
 from pdegcnn.sets.spec import DataSpec
 
@@ -23,7 +23,7 @@ def read_manifest(path: Path, spec: DataSpec, names: SplitNames) -> Layout:
             break
     encoding = min(layouts, key=lambda name: len(layouts[name].problems))
     layout = layouts[encoding]
-    guessed = sorted({entry.category for entry in layout.entries if entry.category and not entry.category.isascii()})
+    guessed = sorted({case.category for case in layout.cases if case.category and not case.category.isascii()})
     if len(texts) > 1 and guessed:
         layout.notes.append(
             f"{WARNING}{path.name} is not Unicode. As {encoding} it has the classes {some(guessed)} (data.encoding)."
@@ -36,40 +36,42 @@ def _layout(rows: dict[int, Row], path: Path, spec: DataSpec, names: SplitNames)
     remarks = [
         line
         for line, row in rows.items()
-        if sum(map(bool, row.values())) < 2 and not any(map(names_image, row.values()))
+        if not (row["image"] and row["label"]) and not any(map(names_image, row.values()))
     ]
     rows = {line: row for line, row in rows.items() if line not in remarks}
     masks = any(names_image(row["label"]) for row in rows.values())
     divided = any(row.get("split") for row in rows.values())
-    seen: dict[Path, tuple[int, str, Entry]] = {}
+    seen: dict[Path, tuple[int, str, Case]] = {}
     for line, row in rows.items():
         try:
             split = _split(row["split"], names) if divided else "train"
             if split == IGNORE:
                 continue
-            entry = _entry(row, path.parent, spec, masks)
-            if not entry.labelled and split != "test":
+            case = _case(row, path.parent, spec, masks)
+            if not case.labelled and split != "test":
                 raise InputError(f"{row['image']} has no label")
-            earlier, *same = seen.setdefault(entry.image, (line, split, entry))
-            if same != [split, entry]:
+            earlier, *same = seen.setdefault(case.image, (line, split, case))
+            if same != [split, case]:
                 raise InputError(f"{row['image']} has another label or split in line {earlier}")
         except InputError as error:
             layout.problems.append(f"{path}, line {line}: {error}")
             continue
         if earlier == line:
-            layout.add(split, entry)
+            layout.add(split, case)
+            for heading in filter(lambda key: key.startswith(OTHER), row):
+                layout.columns.setdefault(heading.removeprefix(OTHER), {})[case] = row[heading]
         else:
             remarks.append(line)
-    if len({entry.labelled for entry in layout.splits.get("test", [])}) > 1:
-        bare = [entry.image for entry in layout.splits["test"] if not entry.labelled]
+    if len({case.labelled for case in layout.splits.get("test", [])}) > 1:
+        bare = [case.image for case in layout.splits["test"] if not case.labelled]
         layout.problems += [f"{path}, line {seen[image][0]}: {image.name} has no label" for image in bare]
-        layout.splits["test"] = [entry for entry in layout.splits["test"] if entry.labelled]
+        layout.splits["test"] = [case for case in layout.splits["test"] if case.labelled]
     if not divided and any("split" in row for row in rows.values()):
         layout.notes.append(f"The split column of {path.name} is empty, so the split is drawn at random.")
     if remarks:
         layout.notes.append(f"Passed over in {path.name}, as a remark or a repeat: line {some(sorted(remarks))}.")
-    for entries in layout.splits.values():  # so that what is held out does not depend on how the sheet is sorted
-        entries.sort(key=lambda entry: entry.image)
+    for cases in layout.splits.values():  # so that what is held out does not depend on how the sheet is sorted
+        cases.sort(key=lambda case: case.image)
     return layout
 
 
@@ -81,7 +83,7 @@ def _split(cell: str, names: SplitNames) -> str:
     raise InputError(f"'{cell}' is not train, validation or test. Say which it is, as in data.splits.{cell}=test")
 
 
-def _entry(row: Row, folder: Path, spec: DataSpec, masks: bool) -> Entry:
+def _case(row: Row, folder: Path, spec: DataSpec, masks: bool) -> Case:
     def locate(role: str, below: str | None) -> Path | None:
         if not (cell := row.get(role)):
             return None
@@ -94,5 +96,5 @@ def _entry(row: Row, folder: Path, spec: DataSpec, masks: bool) -> Entry:
     if (image := locate("image", spec.images)) is None:
         raise InputError("the image is missing")
     if masks:
-        return Entry(image, locate("label", spec.labels), locate("fov", spec.fov))
-    return Entry(image, category=unicodedata.normalize("NFC", row["label"]) or None)
+        return Case(image, locate("label", spec.labels), locate("fov", spec.fov))
+    return Case(image, category=unicodedata.normalize("NFC", row["label"]) or None)

@@ -5,8 +5,8 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from pdegcnn.sets.cases import Case, Layout
 from pdegcnn.sets.files.listing import shared_start, stem
-from pdegcnn.sets.layouts.entries import Entry, Layout
 from pdegcnn.sets.layouts.roles import File
 from pdegcnn.sets.layouts.splits import IGNORE, split_of_word, words
 
@@ -85,5 +85,5 @@ def _join(groups: Groups, keys: dict[str, list[Key]], root: Path) -> Layout:
             layout.problems += [f"{file.path} has no {' and no '.join(missing)}" for file in first.values()]
         else:
             label, fov = (first[role].path if role in first else None for role in ("label", "fov"))
-            layout.add(split, Entry(first["image"].path, label, fov, first["image"].more))
+            layout.add(split, Case(first["image"].path, label, fov, first["image"].more))
     return layout

@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from pdegcnn.errors import InputError
+from pdegcnn.sets.cases import Case, Layout
 from pdegcnn.sets.files.archives import SPLITS, arrays_of, dimensions_of
-from pdegcnn.sets.layouts.entries import Entry, Layout
 from pdegcnn.sets.spec import DataSpec
 
 _CONFIGS = {2: "folder/cde4", 3: "volume/cde4"}
@@ -27,5 +27,5 @@ def read_archive(path: Path, spec: DataSpec) -> Layout:
     digits = max(len(str(int(arrays[f"{name}_labels"].max(initial=0)))) for name in present)  # so that they sort
     for name in present:
         for index, label in enumerate(arrays[f"{name}_labels"].ravel().tolist()):
-            layout.add(SPLITS[name], Entry(path / name / str(index), category=f"{int(label):0{digits}}"))
+            layout.add(SPLITS[name], Case(path / name / str(index), category=f"{int(label):0{digits}}"))
     return layout

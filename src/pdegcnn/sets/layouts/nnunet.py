@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from pdegcnn.errors import InputError
+from pdegcnn.sets.cases import Layout
 from pdegcnn.sets.files.listing import relative, stem
 from pdegcnn.sets.files.text import decodings
-from pdegcnn.sets.layouts.entries import Layout
 from pdegcnn.sets.layouts.roles import File
 from pdegcnn.sets.notes import some
 
@@ -37,7 +37,7 @@ def join_channels(files: list[File]) -> list[File]:
 
 
 def read_description(layout: Layout, folds: bool) -> None:
-    homes = {entry.image.parent.parent for entry in layout.entries if entry.image.parent.name.startswith("imagesT")}
+    homes = {case.image.parent.parent for case in layout.cases if case.image.parent.name.startswith("imagesT")}
     if len(homes) != 1:
         return
     home = homes.pop()
@@ -71,7 +71,7 @@ def _read_labels(layout: Layout, content: Any, source: str) -> None:
 def _read_first_fold(layout: Layout, content: Any, source: str) -> None:
     held = set(content[0]["val"])
     if "validation" not in layout.splits:
-        for entry in layout.splits.pop("train", []):
-            layout.add("validation" if entry.label and stem(entry.label) in held else "train", entry)
+        for case in layout.splits.pop("train", []):
+            layout.add("validation" if case.label and stem(case.label) in held else "train", case)
         layout.complete = True
         layout.notes.append(f"The validation split is the first fold of {source}. data.lists=none turns that off.")

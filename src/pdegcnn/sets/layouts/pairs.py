@@ -7,10 +7,10 @@ from collections.abc import Callable
 from pathlib import Path
 
 from pdegcnn.errors import InputError
+from pdegcnn.sets.cases import Layout
 from pdegcnn.sets.files.listing import SUFFIXES_FOR, is_clutter, list_files, nothing_in, relative
 from pdegcnn.sets.layouts import nnunet
 from pdegcnn.sets.layouts.content import divisions, look_like_masks
-from pdegcnn.sets.layouts.entries import Layout
 from pdegcnn.sets.layouts.lists import apply_lists, find_lists
 from pdegcnn.sets.layouts.matching import Groups, match
 from pdegcnn.sets.layouts.roles import File, describe

@@ -7,10 +7,9 @@ from functools import lru_cache
 from typing import Any
 
 from pdegcnn.errors import InputError
+from pdegcnn.sets.cases import SPLITS, Layout
 from pdegcnn.sets.files.listing import fold, relative, stem
-from pdegcnn.sets.layouts.entries import Layout
 
-SPLITS = ("train", "validation", "test")
 IGNORE = "ignore"
 _SPELLINGS = {
     "train": "trainval|training|train|trn|entrenamiento|entrainement|entraînement|treino",
@@ -100,14 +99,14 @@ def split_by_file_name(layout: Layout, names: SplitNames) -> None:
     """For a set with no other split, whose files are called train_1.png and test_1.png."""
     if list(layout.splits) != ["train"]:
         return
-    named = [(names(stem(entry.image)), entry) for entry in layout.splits["train"]]
-    held = [entry for split, entry in named if split not in (None, "train")]
+    named = [(names(stem(case.image)), case) for case in layout.splits["train"]]
+    held = [case for split, case in named if split not in (None, "train")]
     told = any(split == "train" for split, _ in named) or 1 < len(held) < len(named)
-    if held and (told or any(names.settled(stem(entry.image)) for entry in held)):
+    if held and (told or any(names.settled(stem(case.image)) for case in held)):
         layout.splits = {}
-        for split, entry in named:
+        for split, case in named:
             if split != IGNORE:
-                layout.add(split or "train", entry)
+                layout.add(split or "train", case)
         word = next(filter(split_of_word, words(stem(held[0].image))), "test")
         layout.notes.append(
             f"The split is taken from file names, such as {relative(held[0].image, layout.root)}. "

@@ -11,7 +11,8 @@ from pdegcnn.errors import InputError
 from pdegcnn.sets.files.listing import SUFFIXES_FOR, fold
 from pdegcnn.sets.layouts.splits import split_of_word, words
 
-Row = dict[str, str]  # by role
+Row = dict[str, str]  # by role, and any other cell by OTHER and its heading
+OTHER = "#"
 _HEADINGS = {
     "fov": "fovs?",
     "split": "splits?|set|subset|partition|phase|usage|fold",
@@ -38,6 +39,7 @@ def read_rows(text: str, path: Path, given: Any) -> dict[int, Row]:
     start = max((line for line, row in rows.items() if row == heading and line < first), default=first - 1)
     body = {line: row for line, row in rows.items() if line > start and row != heading}
     columns = _columns(heading, list(body.values()), given or {}, path)
+    columns |= {OTHER + name: i for i, name in enumerate(heading) if name and i not in columns.values()}
     return {line: {role: "".join(row[i : i + 1]) for role, i in columns.items()} for line, row in body.items()}
 
 

@@ -28,6 +28,8 @@ from pdegcnn.sets.reading.levels import (
 from pdegcnn.sets.reading.spacing import check_resampled, cubic_shape, decide_spacing
 from pdegcnn.sets.spec import DataSpec
 
+_LATER_KEYS = ("dimensions", "spacing", "edition")
+
 
 class Header(NamedTuple):
     """What is kept of each image to decide on the set."""
@@ -75,6 +77,7 @@ class Reader:
     exif: str = "apply"
     dimensions: int = 2
     spacing: float | None = None  # the side of the cubes that volumes are resampled to, in millimetres
+    edition: int = 2  # of the rules. Weights from under the first keep them: docs/reading.md lists what differs
 
     def cubic(self, grid: Grid | None, name: object) -> tuple[int, ...] | None:
         """The size at which a network gets a volume."""
@@ -112,10 +115,11 @@ class Reader:
         """The first release stored no reading, and took each type for its whole range."""
         if stored := facts.get("reading"):
             levels = {kind: [float(black), float(white)] for kind, (black, white) in stored["levels"].items()}
-            volumes = {key: stored[key] for key in ("dimensions", "spacing") if key in stored}
+            later: Any = {"edition": 1} | {key: stored[key] for key in _LATER_KEYS if key in stored}
             channels_read = channel.parse_channels(stored["channels"])
-            return cls(channels_read, levels, bool(stored["each_image"]), stored["exif"], **volumes)
-        return cls(channels, dict(WHOLE) if facts.get("data") in ("masks", "classes") else {"uint8": WHOLE["uint8"]})
+            return cls(channels_read, levels, bool(stored["each_image"]), stored["exif"], **later)
+        levels = dict(WHOLE) if facts.get("data") in ("masks", "classes") else {"uint8": WHOLE["uint8"]}
+        return cls(channels, levels, edition=1)
 
 
 def _range_of(pixels: np.ndarray) -> tuple[float, float]:
@@ -149,7 +153,9 @@ def decide_reader(
     grids = {name: header.grid for name, header in headers.items() if header.grid and spec.kind != "classes"}
     spacing = decide_spacing(grids, spec.spacing or (known.spacing if known else None), notes)
     exif = spec.exif or (known.exif if known else "apply")
-    return Reader(channels, levels, each_image, exif, spec.dimensions, spacing)
+    return Reader(
+        channels, levels, each_image, exif, spec.dimensions, spacing, known.edition if known else Reader.edition
+    )
 
 
 def _decide_channels(

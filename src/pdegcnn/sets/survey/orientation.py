@@ -2,18 +2,18 @@
 
 from pathlib import Path
 
+from pdegcnn.sets.cases import Case
 from pdegcnn.sets.files.grid import disagreement, spell
 from pdegcnn.sets.files.listing import relative
-from pdegcnn.sets.layouts.entries import Entry
 from pdegcnn.sets.notes import WARNING, some
 from pdegcnn.sets.survey.scan import Scanned, Shape
 
 
-def guess_exif(files: dict[Entry, Scanned], root: Path, default: str, notes: list[str]) -> str:
+def guess_exif(files: dict[Case, Scanned], root: Path, default: str, notes: list[str]) -> str:
     """Only a quarter turn of an image that is not square gives the answer away."""
     odd = {
-        relative(entry.image, root): (Shape(file.header.size, file.header.orientation), file.shapes[0])
-        for entry, file in files.items()
+        relative(case.image, root): (Shape(file.header.size, file.header.orientation), file.shapes[0])
+        for case, file in files.items()
         if file.shapes and max(1, file.header.orientation) != max(1, file.shapes[0].orientation)
     }
     fitting = [way for way in ("apply", "ignore") if all(a.turned(way) == b.turned(way) for a, b in odd.values())]
@@ -28,13 +28,13 @@ def guess_exif(files: dict[Entry, Scanned], root: Path, default: str, notes: lis
     return fitting[0] if len(fitting) == 1 else default
 
 
-def mismatches(entry: Entry, file: Scanned, exif: str) -> list[str]:
+def mismatches(case: Case, file: Scanned, exif: str) -> list[str]:
     size = Shape(file.header.size, file.header.orientation).turned(exif)
     problems = []
-    for path, shape in zip(filter(None, (entry.label, entry.fov)), file.shapes, strict=True):
+    for path, shape in zip(filter(None, (case.label, case.fov)), file.shapes, strict=True):
         if (found := shape.turned(exif)) != size:
             hint = " One of them is turned: see data.exif." if found == size[::-1] and not shape.grid else ""
-            problems.append(f"{path} is {spell(found)}, but {entry.image} is {spell(size)}.{hint}")
+            problems.append(f"{path} is {spell(found)}, but {case.image} is {spell(size)}.{hint}")
         elif shape.grid and file.header.grid and (cause := disagreement(shape.grid, file.header.grid)):
-            problems.append(f"{path} does not lie on the grid of {entry.image}: {cause}.")
+            problems.append(f"{path} does not lie on the grid of {case.image}: {cause}.")
     return problems

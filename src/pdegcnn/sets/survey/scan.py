@@ -11,12 +11,14 @@ from rich.console import Console
 from rich.progress import track
 
 from pdegcnn.errors import InputError
+from pdegcnn.sets.cases import Case, Layout
+from pdegcnn.sets.dividing.copies import thumbnail
 from pdegcnn.sets.files.grid import Grid
 from pdegcnn.sets.files.listing import relative
+from pdegcnn.sets.files.raster import unstacked
 from pdegcnn.sets.labels.census import Census, take_census
 from pdegcnn.sets.labels.masks import read_mask
 from pdegcnn.sets.labels.smeared import Paints
-from pdegcnn.sets.layouts.entries import Entry, Layout
 from pdegcnn.sets.reading.channels import Channels
 from pdegcnn.sets.reading.reader import Header, decode_channels
 
@@ -38,13 +40,15 @@ class Scanned:
     header: Header
     digest: str
     measured: float | None
+    thumbnail: np.ndarray | None
+    label_digest: str = ""
     shapes: list[Shape] = field(default_factory=list)  # of its label, and of its field of view
     census: Census | None = None
 
 
 @dataclass
 class Scan:
-    files: dict[Entry, Scanned] = field(default_factory=dict)  # those that could be read
+    files: dict[Case, Scanned] = field(default_factory=dict)  # those that could be read
     paints: Paints = field(default_factory=Paints)
     problems: list[str] = field(default_factory=list)
 
@@ -55,17 +59,18 @@ def progress(items: Sequence[T], description: str) -> Iterable[T]:
 
 def scan(layout: Layout, picked: Channels | None, measure: Measure | None, dimensions: int) -> Scan:
     found = Scan()
-    for entry in progress([entry for entry in layout.entries if entry.labelled], "Reading the data"):
+    for case in progress([case for case in layout.cases if case.labelled], "Reading the data"):
         before = len(found.problems)
-        masks = [_attempt(read_mask, path, dimensions, found.problems) for path in (entry.label, entry.fov) if path]
-        raster = _attempt(decode_channels, entry.images, dimensions, found.problems)
+        masks = [_attempt(read_mask, path, dimensions, found.problems) for path in (case.label, case.fov) if path]
+        raster = _attempt(decode_channels, case.images, dimensions, found.problems)
         if raster is None or len(found.problems) > before:
             continue
-        digest = hashlib.blake2b(np.ascontiguousarray(raster.pixels).data, digest_size=8).hexdigest()
-        found.files[entry] = scanned = Scanned(Header.of(raster, picked), digest, measure and measure(raster.pixels))
+        header, small = Header.of(raster, picked), thumbnail(unstacked(raster.pixels, raster.grid))
+        found.files[case] = scanned = Scanned(header, _digest(raster.pixels), measure and measure(raster.pixels), small)
+        scanned.label_digest = "".join(_digest(mask.codes) for mask in masks if mask)
         scanned.shapes = [Shape(m.grid.shape if m.grid else m.codes.shape, m.orientation, m.grid) for m in masks if m]
-        if entry.label and masks[0]:
-            scanned.census = take_census(relative(entry.label, layout.root), masks[0])
+        if case.label and masks[0]:
+            scanned.census = take_census(relative(case.label, layout.root), masks[0])
             if scanned.census.smeared:
                 found.paints.add(masks[0].codes, masks[0].lossy)
     return found
@@ -77,3 +82,7 @@ def _attempt(read: Callable[..., T], source: object, dimensions: int, problems: 
     except InputError as error:
         problems.append(str(error))
         return None
+
+
+def _digest(pixels: np.ndarray) -> str:
+    return hashlib.blake2b(np.ascontiguousarray(pixels).data, digest_size=8).hexdigest()

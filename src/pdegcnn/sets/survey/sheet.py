@@ -7,10 +7,9 @@ import numpy as np
 from matplotlib import font_manager
 from PIL import Image, ImageDraw, ImageFont, ImageOps
 
+from pdegcnn.sets.cases import SPLITS, Case
 from pdegcnn.sets.files.listing import relative
 from pdegcnn.sets.labels.painting import overlay, overlay_colours
-from pdegcnn.sets.layouts.entries import Entry
-from pdegcnn.sets.layouts.splits import SPLITS
 from pdegcnn.sets.slices import middle_of, three_slices
 from pdegcnn.sets.survey.survey import Survey
 
@@ -32,11 +31,11 @@ def contact_sheet(survey: Survey) -> Image.Image:
         x, y = _GAP + place % columns * width, _GAP + place // columns * _CAPTION
         draw.rectangle((x, y, x + 13, y + 13), colour, "black")
         draw.text((x + 19, y), _fitted(name, font, _TILE - 19), "black", font)
-    for place, (split, entry) in enumerate(chosen):
+    for place, (split, case) in enumerate(chosen):
         x, y = _GAP + place % columns * width, top + place // columns * height
-        sheet.paste(_tile(survey, entry), (x, y))
-        start = f"{split}, {entry.category}: " if entry.category else f"{split}: "
-        name = _fitted(relative(entry.image, survey.layout.root), font, _TILE - font.getlength(start))
+        sheet.paste(_tile(survey, case), (x, y))
+        start = f"{split}, {case.category}: " if case.category else f"{split}: "
+        name = _fitted(relative(case.image, survey.layout.root), font, _TILE - font.getlength(start))
         draw.text((x, y + _height(survey) + 2), _fitted(start + name, font, _TILE), "black", font)
     return sheet
 
@@ -46,24 +45,24 @@ def _height(survey: Survey) -> int:
     return _TILE if survey.reader.dimensions == 2 else _TILE // 2
 
 
-def _choose(survey: Survey) -> Iterator[tuple[str, Entry]]:
+def _choose(survey: Survey) -> Iterator[tuple[str, Case]]:
     """Spread evenly over the splits and classes, and over the files of each."""
-    groups: dict[tuple[str, str | None], list[Entry]] = defaultdict(list)
+    groups: dict[tuple[str, str | None], list[Case]] = defaultdict(list)
     for split in SPLITS:
-        for entry in survey.layout.splits.get(split, []):
-            if entry in survey.files:
-                groups[split, entry.category].append(entry)
-    for (split, _), entries in list(groups.items())[:: max(1, len(groups) // _TILES)]:
-        number = min(len(entries), max(1, _TILES // len(groups)))
-        yield from ((split, entries[place]) for place in np.linspace(0, len(entries) - 1, number).round().astype(int))
+        for case in survey.layout.splits.get(split, []):
+            if case in survey.files:
+                groups[split, case.category].append(case)
+    for (split, _), cases in list(groups.items())[:: max(1, len(groups) // _TILES)]:
+        number = min(len(cases), max(1, _TILES // len(groups)))
+        yield from ((split, cases[place]) for place in np.linspace(0, len(cases) - 1, number).round().astype(int))
 
 
-def _tile(survey: Survey, entry: Entry) -> Image.Image:
-    pixels, label, _ = survey.sample(entry) if survey.masks else (survey.image(entry), None, None)
+def _tile(survey: Survey, case: Case) -> Image.Image:
+    pixels, label, _ = survey.sample(case) if survey.masks else (survey.image(case), None, None)
     if pixels.ndim == 4:
         through = None if label is None else middle_of(label)
-        pixels = three_slices(pixels, through, survey.cubic(entry))
-        label = None if label is None else three_slices(label, through, survey.cubic(entry))
+        pixels = three_slices(pixels, through, survey.cubic(case))
+        label = None if label is None else three_slices(label, through, survey.cubic(case))
     picture = _picture(pixels)
     if survey.masks and label is not None:
         picture = overlay(picture, label.astype(np.int16), survey.masks.labels)

@@ -4,12 +4,12 @@ import math
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 
+from pdegcnn.sets.cases import SPLITS
 from pdegcnn.sets.files.grid import spell as spell_size
 from pdegcnn.sets.files.listing import relative
 from pdegcnn.sets.labels.scheme import VOID
 from pdegcnn.sets.labels.shares import class_pixels
 from pdegcnn.sets.labels.values import spell
-from pdegcnn.sets.layouts.splits import SPLITS
 from pdegcnn.sets.notes import count, some
 from pdegcnn.sets.survey.scan import Shape
 from pdegcnn.sets.survey.survey import Survey
@@ -30,7 +30,7 @@ def _findings(survey: Survey) -> Iterator[tuple[str, str]]:
     layout, reader, headers = survey.layout, survey.reader, [file.header for file in survey.files.values()]
     if not headers:
         return
-    drawn = {split: f" (drawn by data.{split})" * (split in layout.drawn) for split in SPLITS}
+    drawn = {s: f" (drawn by data.{'fold' if layout.folds else s})" * (s in layout.drawn) for s in SPLITS}
     yield "splits", ", ".join(f"{s} {len(layout.splits[s]):,}{drawn[s]}" for s in SPLITS if s in layout.splits)
     first = next(iter(survey.files))
     files = [relative(path, layout.root) for path in first.images]
@@ -67,13 +67,13 @@ def _class_table(survey: Survey) -> list[list[str]]:
     """A heading, and for each class its share of each split's pixels, or its images."""
     splits = {s: [e for e in survey.layout.splits[s] if e in survey.files] for s in SPLITS if s in survey.layout.splits}
     if (masks := survey.masks) is None:
-        images = [Counter(entry.category for entry in entries) for entries in splits.values()]
+        images = [Counter(case.category for case in cases) for cases in splits.values()]
         rows = [
             [name, *(f"{n[name]:,} ({n[name] / max(1, n.total()):.0%})" for n in images)] for name in survey.classes
         ]
         return [["class", *splits], *rows] if rows else []
     labels = masks.labels
-    pixels = [class_pixels(labels, [masks.counts[e.label] for e in entries if e.label]) for entries in splits.values()]
+    pixels = [class_pixels(labels, [masks.counts[e.label] for e in cases if e.label]) for cases in splits.values()]
     named = {number: [name, labels.spelt(number)] for number, name in enumerate(labels.names)}
     if any(found[VOID] for found in pixels):
         named[VOID] = ["(void)", "+".join(map(spell, labels.void))]

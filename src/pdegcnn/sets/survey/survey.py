@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from pdegcnn.errors import InputError, refuse_all
+from pdegcnn.sets.cases import Case, Layout, Listed
 from pdegcnn.sets.files.listing import relative
 from pdegcnn.sets.files.raster import unstacked
 from pdegcnn.sets.labels.masks import inside, read_mask
 from pdegcnn.sets.labels.scheme import VOID
 from pdegcnn.sets.labels.shares import class_pixels
-from pdegcnn.sets.layouts.entries import Entry, Layout
 from pdegcnn.sets.layouts.memory import Memory
 from pdegcnn.sets.reading.channels import width
 from pdegcnn.sets.reading.levels import WHOLE
@@ -27,12 +27,13 @@ from pdegcnn.sets.survey.scan import Scanned
 @dataclass
 class Survey:
     layout: Layout
-    files: dict[Entry, Scanned]
+    files: dict[Case, Scanned]
     notes: list[str]
     problems: dict[str, list[str]]  # by heading
     reader: Reader = field(default_factory=lambda: Reader(0))  # with no channels until it is decided
     masks: Masks | None = None
     own: bool = False  # whether this is the data that the known run was trained on
+    identity: str = ""  # a digest of its images, its labels and how they are split, which all folds share
 
     def check(self) -> "Survey":
         """Raise one error with all the problems, so that they can be mended in one go."""
@@ -54,62 +55,65 @@ class Survey:
     def classes(self) -> list[str]:
         if self.masks:
             return self.masks.labels.names
-        return sorted({entry.category for entry in self.layout.entries if entry.category})
+        return sorted({case.category for case in self.layout.cases if case.category})
 
     @property
     def facts(self) -> dict[str, Any]:
         labels = {"labels": self.masks.labels.as_json()} if self.masks else {}
-        apart = {"channel_files": True} if any(entry.more for entry in self.files) else {}
+        apart = {"channel_files": True} if any(case.more for case in self.files) else {}
         return {"classes": self.classes, "reading": dataclasses.asdict(self.reader), **labels, **apart}
 
     @property
     def memory(self) -> Memory:
-        return {
-            split: {relative(entry.image, self.layout.root): self.files[entry].digest for entry in entries}
-            for split, entries in self.layout.splits.items()
-        }
+        def name(case: Case) -> str:
+            return relative(case.image, self.layout.root) if self.reader.edition == 1 else self.layout.id_of(case)
 
-    def holders(self, entries: list[Entry]) -> dict[int, list[int]]:
-        """For each class of foreground, the places among `entries` of those that show it."""
+        return {s: {name(case): self.files[case].digest for case in cases} for s, cases in self.layout.splits.items()}
+
+    def listed(self, case: Case) -> Listed:
+        return Listed(self.layout.id_of(case), self.layout.group_of(case), self.files[case].digest)
+
+    def holders(self, cases: list[Case]) -> dict[int, list[int]]:
+        """For each class of foreground, the places among `cases` of those that show it."""
         assert self.masks is not None
         found = defaultdict(list)
-        for place, census in enumerate(self.masks.counts[entry.label] for entry in entries if entry.label):
+        for place, census in enumerate(self.masks.counts[case.label] for case in cases if case.label):
             for number in class_pixels(self.masks.labels, [census]).keys() - {0, VOID}:
                 found[number].append(place)
         return dict(sorted(found.items()))
 
-    def cubic(self, entry: Entry) -> tuple[int, ...]:
+    def cubic(self, case: Case) -> tuple[int, ...]:
         """The size at which a network gets it."""
-        header = self.files[entry].header
-        return self.reader.cubic(header.grid, entry.image) or header.size
+        header = self.files[case].header
+        return self.reader.cubic(header.grid, case.image) or header.size
 
-    def bytes_of(self, entry: Entry) -> int:
+    def bytes_of(self, case: Case) -> int:
         """What its sample takes in memory."""
-        header = self.files[entry].header
+        header = self.files[case].header
         kind, whole = header.extent.kind, self.reader.levels.get(header.extent.kind) == WHOLE.get(header.extent.kind)
         depth = np.dtype(kind).itemsize if whole and kind in ("uint8", "uint16") else 4
-        depth = 4 if (size := self.cubic(entry)) != header.size else depth
-        return math.prod(size) * (depth * width(self.reader.channels) + 2 - self._is_binary + bool(entry.fov))
+        depth = 4 if (size := self.cubic(case)) != header.size else depth
+        return math.prod(size) * (depth * width(self.reader.channels) + 2 - self._is_binary + bool(case.fov))
 
-    def image(self, entry: Entry) -> np.ndarray:
-        return self.reader.pixels(decode_channels(entry.images, self.reader.dimensions), entry.image)[0]
+    def image(self, case: Case) -> np.ndarray:
+        return self.reader.pixels(decode_channels(case.images, self.reader.dimensions), case.image)[0]
 
-    def sample(self, entry: Entry) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    def sample(self, case: Case) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """The image [H, W, C]; its label [H, W], of bool if that holds it and else of int16; its field of view.
 
         A volume's have a depth axis first, and are on its own grid.
         """
         assert self.masks is not None
-        assert entry.label is not None
-        image, missing = self.reader.pixels(decode_channels(entry.images, self.reader.dimensions), entry.image)
-        mask, labels = read_mask(entry.label, self.reader.dimensions), self.masks.labels
-        label = labels.apply(mask, self.masks.paints if entry.label in self.masks.smeared else None)
+        assert case.label is not None
+        image, missing = self.reader.pixels(decode_channels(case.images, self.reader.dimensions), case.image)
+        mask, labels = read_mask(case.label, self.reader.dimensions), self.masks.labels
+        label = labels.apply(mask, self.masks.paints if case.label in self.masks.smeared else None)
         label = unstacked(self.reader.turn(label, mask.orientation), mask.grid)
         if label.shape != image.shape[:-1]:
-            raise InputError(f"{entry.label} or {entry.image} has changed its size since it was first read.")
+            raise InputError(f"{case.label} or {case.image} has changed its size since it was first read.")
         if missing is not None:
             label[missing] = VOID
-        fov = read_mask(entry.fov, self.reader.dimensions) if entry.fov else None
+        fov = read_mask(case.fov, self.reader.dimensions) if case.fov else None
         return (
             image,
             label > 0 if self._is_binary else label,

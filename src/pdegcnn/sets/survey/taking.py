@@ -7,15 +7,14 @@ from pdegcnn.errors import InputError
 from pdegcnn.sets.files.listing import relative
 from pdegcnn.sets.known import Known
 from pdegcnn.sets.layouts.find import find_layout
-from pdegcnn.sets.layouts.holdout import divide, drop_unlabelled
-from pdegcnn.sets.layouts.memory import Memory, recall
 from pdegcnn.sets.reading.channels import convertible, mismatch, parse_channels
 from pdegcnn.sets.reading.reader import decide_reader
 from pdegcnn.sets.spec import DataSpec
-from pdegcnn.sets.survey.doubts import once_pooled, warnings_on
+from pdegcnn.sets.survey.doubts import warnings_on
 from pdegcnn.sets.survey.masks import settle_masks
 from pdegcnn.sets.survey.orientation import guess_exif, mismatches
 from pdegcnn.sets.survey.scan import Measure, scan
+from pdegcnn.sets.survey.splitting import settle_splits
 from pdegcnn.sets.survey.survey import Survey
 
 _UNUSABLE = "These files cannot be used"
@@ -40,11 +39,9 @@ def take_survey(
     try:
         if scanned.files:
             _decide_images(survey, spec, known, preferred)
-        if counts := {entry.label: file.census for entry, file in scanned.files.items() if entry.label and file.census}:
+        if counts := {case.label: file.census for case, file in scanned.files.items() if case.label and file.census}:
             survey.masks = settle_masks(counts, scanned.paints, spec, known.labels, survey.notes, known.released)
-        _decide_splits(survey, spec, known.memory)
-        if known.released:
-            survey.notes += once_pooled(survey)
+        settle_splits(survey, spec, known)
         if known.reader is None and "train" in layout.splits and not any(survey.problems.values()):
             survey.notes += warnings_on(survey)
     except InputError as error:
@@ -53,34 +50,17 @@ def take_survey(
 
 
 def _decide_images(survey: Survey, spec: DataSpec, known: Known, preferred: int | None) -> None:
-    headers = {relative(entry.image, survey.layout.root): file.header for entry, file in survey.files.items()}
+    headers = {relative(case.image, survey.layout.root): file.header for case, file in survey.files.items()}
     reader = survey.reader = decide_reader(headers, spec, known.reader, preferred, survey.notes)
     reader.exif = spec.exif or guess_exif(survey.files, survey.layout.root, reader.exif, survey.notes)
-    for entry, file in list(survey.files.items()):
-        problems = mismatches(entry, file, reader.exif)
+    for case, file in list(survey.files.items()):
+        problems = mismatches(case, file, reader.exif)
         if not convertible(file.header.channels, file.header.alpha, reader.channels):
-            problems.append(f"{entry.image} {mismatch(file.header.channels, reader.channels)}")
+            problems.append(f"{case.image} {mismatch(file.header.channels, reader.channels)}")
         try:
-            reader.cubic(file.header.grid, entry.image)
+            reader.cubic(file.header.grid, case.image)
         except InputError as error:
             problems += [str(error)] * (spec.kind != "classes")
         if problems:
             survey.problems[_UNUSABLE] += problems
-            del survey.files[entry]
-
-
-def _decide_splits(survey: Survey, spec: DataSpec, memory: Memory | None) -> None:
-    layout = survey.layout
-    if any(survey.problems.values()):
-        drop_unlabelled(layout)
-        return
-    if not survey.files:
-        raise InputError(f"The images in {spec.root} (data.root) have no labels.")
-    if memory is not None:
-        if drop_unlabelled(layout):
-            layout.notes.append("The test images have no labels, so they are left out.")
-        survey.own = recall(layout, memory, {entry: file.digest for entry, file in survey.files.items()})
-        if not layout.splits:
-            raise InputError(f"The run was trained on all the images in {spec.root}. --split all scores them even so.")
-    if not survey.own:
-        divide(layout, spec)
+            del survey.files[case]

@@ -1,0 +1,1 @@
+"""Which cases belong together, and the splits and folds that keep them so."""

@@ -1,0 +1,88 @@
+"""Finds images that are one picture, though it may be turned, mirrored, resized or compressed anew."""
+
+import itertools
+from functools import cache, lru_cache
+
+import numpy as np
+import scipy
+
+_SIDES = {2: 16, 3: 8}  # of a thumbnail
+_FREQUENCIES = {2: 5, 3: 3}  # on each axis, by which likely copies are looked up
+_NEIGHBOURS = 8
+_NEAR = 0.15  # the distance of those frequencies, in thumbnails of norm 1
+_YARDSTICKS = 16  # images that show how alike this set's images are by nature
+_MOST_UNLIKE = 0.3  # times as unlike as those, for a copy
+_CHUNK = 2**22  # values that are converted to floats at a time
+
+
+def thumbnail(pixels: np.ndarray) -> np.ndarray | None:
+    """[..., C] → the mean brightness in each cell of a small grid, with mean 0 and norm 1. None if that is even."""
+    side, rows = _SIDES[pixels.ndim - 1], pixels.reshape(len(pixels), -1)
+    weights, step = _cells(len(rows), side), max(1, _CHUNK // rows.shape[1])
+    with np.errstate(all="ignore"):
+        bands = [weights[:, at : at + step] @ _finite(rows[at : at + step]) for at in range(0, len(rows), step)]
+        small = np.sum(bands, 0, np.float64).reshape(side, *pixels.shape[1:])
+    small = small @ [0.299, 0.587, 0.114] if small.shape[-1] == 3 else small.mean(-1)
+    for _ in small.shape[1:]:
+        small = np.tensordot(small, _cells(small.shape[1], side), (1, 1))
+    detail = small - small.mean()
+    norm = np.linalg.norm(detail)
+    return (detail / norm).astype(np.float32) if 1e-4 * np.abs(small).max() < norm / side < np.inf else None
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(values) < np.float64(1e30), values, 0) if values.dtype.kind == "f" else values
+
+
+@lru_cache(256)
+def _cells(length: int, side: int) -> np.ndarray:
+    """[side, length]: the share of each cell that each pixel covers."""
+    edges = np.clip(np.arange(side + 1)[:, None] * length / side - np.arange(length), 0, 1)
+    return (np.diff(edges, axis=0) * side / length).astype(np.float32)
+
+
+@cache
+def _turns(shape: tuple[int, ...]) -> np.ndarray:
+    """[8 or 48, cells]: the order of the cells under each turn and mirror."""
+    places, axes = np.arange(np.prod(shape)).reshape(shape), range(len(shape))
+    flips = [chosen for number in range(len(shape) + 1) for chosen in itertools.combinations(axes, number)]
+    return np.array(
+        [np.flip(places.transpose(order), f).ravel() for order in itertools.permutations(axes) for f in flips]
+    )
+
+
+def _texture(thumbnails: np.ndarray) -> np.ndarray:
+    """[N, cells] of norm 1: fine detail, squashed so that an outline which all images share does not outweigh it."""
+    blurred = scipy.ndimage.uniform_filter(thumbnails, (1, *[3] * (thumbnails.ndim - 1)))
+    detail = (thumbnails - blurred).reshape(len(thumbnails), -1)
+    scale = np.quantile(np.abs(detail), 0.3, 1) + 0.1 * np.abs(detail).mean(1) + 1e-12
+    squashed = np.tanh(detail / scale[:, None])
+    return squashed / (np.linalg.norm(squashed, axis=1, keepdims=True) + 1e-12)
+
+
+def find_copies(thumbnails: np.ndarray) -> list[tuple[int, int]]:
+    """Pairs of places that link all copies. Each image is compared with a few others, found by what no turn changes."""
+    axes = tuple(range(1, thumbnails.ndim))
+    low = np.abs(scipy.fft.dctn(thumbnails, axes=axes, norm="ortho"))
+    low = low[(slice(None), *[slice(_FREQUENCIES[len(axes)])] * len(axes))]
+    keys = np.mean([low.transpose(0, *order) for order in itertools.permutations(axes)], 0).reshape(len(low), -1)
+    distances, places = scipy.spatial.KDTree(keys).query(keys, _NEIGHBOURS + 1, eps=1, distance_upper_bound=_NEAR)
+    flat, texture, turns = thumbnails.reshape(len(low), -1), _texture(thumbnails), _turns(thumbnails.shape[1:])
+    yardsticks, pairs = texture[:: -(-len(texture) // _YARDSTICKS)], set()
+    for one in np.flatnonzero(np.isfinite(distances[:, 1])).tolist():
+        others, turned = places[one][np.isfinite(distances[one]) & (places[one] != one)], texture[one][turns].T
+        usual = np.sort((yardsticks @ turned).max(1))[len(yardsticks) * 2 // 3]
+        agreement = texture[others] @ turned
+        worst = np.abs(flat[others] - flat[one][turns[agreement.argmax(1)]]).max(1) / np.ptp(flat[one])
+        alike = np.maximum(1 - agreement.max(1), worst) < _MOST_UNLIKE * max(1 - usual, 0.08)
+        pairs |= {(min(one, other), max(one, other)) for other in others[alike].tolist()}
+    return sorted(pairs)
+
+
+def are_consecutive(thumbnails: np.ndarray) -> bool:
+    """Whether nearly every image is more like the next one than like those far from it, as slices and frames are."""
+    if len(thumbnails) < 12:
+        return False
+    texture = _texture(thumbnails)
+    near, *far = ((texture * np.roll(texture, len(texture) * k // 8 or 1, 0)).sum(1) for k in range(5))
+    return bool((near > np.max(far[1:], 0) + 0.1).mean() > 0.7)
