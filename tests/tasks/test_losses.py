@@ -1,11 +1,12 @@
 import math
+from functools import partial
 
 import pytest
 import torch
 from torch import nn
 from torch.nn import functional
 
-from pdegcnn.tasks import Segmentation, losses
+from pdegcnn.tasks import Classification, Segmentation, losses
 
 
 def test_dice_is_the_papers():
@@ -37,3 +38,25 @@ def test_no_loss_sees_the_void(outputs, loss):
     torch.testing.assert_close(task.criterion(logits, target), expected)
     task.criterion(logits, torch.full_like(target, -1)).backward()
     assert not logits.grad.any()
+
+
+@pytest.mark.parametrize("weight", [None, torch.tensor([1.0, 4.0, 0.5])])
+@pytest.mark.parametrize("shape", [(5, 5), (3, 4, 5)])
+def test_many_classes_avoid_the_reduction_that_cuda_cannot_make_deterministic(shape, weight):
+    logits, target = torch.randn(2, 3, *shape), torch.randint(3, (2, *shape))
+    with torch.profiler.profile(record_shapes=True) as profile:
+        found = losses.cross_entropy(logits, target, weight)
+    assert [event.concrete_inputs[3] for event in profile.events() if event.name == "aten::nll_loss2d_forward"] == [0]
+    torch.testing.assert_close(found, functional.cross_entropy(logits, target, weight))
+
+
+@pytest.mark.parametrize("kind", [Segmentation, Classification])
+def test_a_functions_arguments_follow_the_logits_to_their_device(kind):
+    def devices(logits, target, weights, other):
+        return {weights[0].device.type, weights[1].pos_weight.device.type, other.keywords["weight"].device.type}
+
+    weights = [torch.ones(1), nn.BCEWithLogitsLoss(pos_weight=torch.ones(1))]
+    loss = partial(devices, weights=weights, other=partial(functional.cross_entropy, weight=torch.ones(2)))
+    logits = torch.zeros((2, 1, 4, 4) if kind is Segmentation else (2, 2), device="meta")
+    target = torch.zeros((2, 4, 4) if kind is Segmentation else (2,), dtype=torch.bool, device="meta")
+    assert kind(nn.Identity(), loss).criterion(logits, target) == {"meta"}

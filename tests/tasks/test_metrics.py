@@ -1,5 +1,6 @@
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 from torchmetrics.functional.classification import binary_auroc, binary_f1_score, binary_jaccard_index
 
 from pdegcnn.tasks.metrics import ClassificationScores, ClassOverlaps, SegmentationScores
@@ -57,3 +58,37 @@ def test_an_uneven_set_is_not_flattered_and_saturated_logits_keep_their_order():
     scores = {name: value.tolist() for name, value in metric.compute().items() if name != "samples"}
     assert scores.pop("confusion") == [[4, 0], [1, 0]]
     assert scores == pytest.approx({"error": 0.2, "accuracy": 0.8, "balanced_accuracy": 0.5, "auc": 0.75})
+
+
+class Results(TorchDispatchMode):
+    """Keeps the type and size of every tensor that is computed."""
+
+    def __enter__(self):
+        self.found = []
+        return super().__enter__()
+
+    def __torch_dispatch__(self, operator, types, arguments=(), keywords=None):
+        if isinstance(result := operator(*arguments, **keywords or {}), torch.Tensor):
+            self.found.append((result.dtype, result.numel()))
+        return result
+
+
+@pytest.mark.parametrize(
+    ("metric", "given"),
+    [
+        (ClassOverlaps(14), torch.randint(14, (2, 1, 50, 50, 50))),
+        (SegmentationScores(), (torch.randn(1, 1, 400, 400), torch.randint(2, (1, 1, 400, 400)))),
+        (ClassificationScores(), (torch.randn(8, 3), torch.randint(3, (8,)))),
+    ],
+)
+def test_on_the_device_nothing_is_float64_or_much_larger_than_the_input_even_if_deterministic(metric, given):
+    """Apple's GPU has no float64."""
+    torch.use_deterministic_algorithms(True)
+    try:
+        with Results() as results:
+            metric.update(*given)
+    finally:
+        torch.use_deterministic_algorithms(False)
+    types, sizes = zip(*results.found, strict=True)
+    assert torch.float64 not in types
+    assert max(sizes) <= 2 * given[0].numel()

@@ -29,7 +29,7 @@ class Classification(Task):
             self.loss.count(self._of_data("class_counts"))
 
     def criterion(self, logits: Tensor, target: Tensor) -> Tensor:
-        loss = losses.cross_entropy if self.loss is None else self.loss
+        loss = losses.cross_entropy if self.loss is None else losses.on_device(self.loss, logits.device)
         soft = target.shape == logits.shape and target.is_floating_point() and logits.shape[1] > 1
         return loss(logits, target if soft else _indices(target, logits))
 

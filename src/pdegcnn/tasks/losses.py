@@ -3,11 +3,18 @@
 One logit comes with a float target of its own shape. K logits [B, K, ...] come with class indices [B, ...].
 """
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import torch
+from lightning.fabric.utilities.apply_func import apply_to_collection
 from torch import Tensor, nn
 from torch.nn import functional
 
 from pdegcnn.errors import InputError
+
+Loss = Callable[..., Tensor]
 
 
 def dice(logits: Tensor, target: Tensor, epsilon: float = 1.0) -> Tensor:
@@ -26,6 +33,10 @@ def cross_entropy(logits: Tensor, target: Tensor, weight: Tensor | None = None) 
     if weight is not None and weight.shape != (classes,):
         raise InputError(f"loss.weight must have a number for each of the {classes} classes, not {weight.tolist()}.")
     weight = None if weight is None else weight.to(logits)
+    if logits.shape[1] > 1 and logits.dim() > 2 and not target.is_floating_point():
+        # On CUDA, torch's own mean over pixels adds atomically, which deterministic algorithms refuse.
+        total = functional.cross_entropy(logits, target, weight, reduction="none").sum()
+        return total / (target.numel() if weight is None else weight[target].sum())
     if logits.shape[1] > 1:
         return functional.cross_entropy(logits, target, weight)
     if weight is None:
@@ -38,6 +49,19 @@ def cross_entropy_dice(
     logits: Tensor, target: Tensor, dice_weight: float = 0.3, weight: Tensor | None = None
 ) -> Tensor:
     return cross_entropy(logits, target, weight) + dice_weight * dice(logits, target)
+
+
+def on_device(loss: Loss, device: torch.device) -> Loss:
+    """A module moves with its task, but the tensors and modules among a function's arguments do not."""
+    if not isinstance(loss, partial):
+        return loss
+
+    def moved(value: Any) -> Any:
+        return on_device(value, device) if isinstance(value, partial) else value.to(device)
+
+    kinds = (Tensor, nn.Module, partial)
+    arguments, keywords = apply_to_collection((loss.args, loss.keywords), kinds, moved, allow_frozen=True)
+    return partial(loss.func, *arguments, **keywords)
 
 
 class Balanced(nn.Module):

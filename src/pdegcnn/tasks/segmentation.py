@@ -47,7 +47,7 @@ class Segmentation(Task):
             # As one image of a single column, so that any loss leaves the void out.
             logits, target = (x.movedim(1, 0)[:, labelled][None, :, :, None] for x in (logits, target))
         loss = self.loss if self.loss is not None else losses.dice if single else losses.cross_entropy_dice
-        return loss(logits, target.to(logits.dtype) if single else target[:, 0].long())
+        return losses.on_device(loss, logits.device)(logits, target.to(logits.dtype) if single else target[:, 0].long())
 
     def on_validation_start(self) -> None:
         self._segment = None  # since training moves the network's reach
