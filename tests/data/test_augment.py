@@ -1,4 +1,6 @@
 import random
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from pdegcnn import InputError
 from pdegcnn.data import ClassFolders, MaskFolder
 from pdegcnn.data.augment.pipeline import Pipeline
 from pdegcnn.data.augment.transforms import AUGMENTATIONS
+from pdegcnn.layers.plugins import load_files
 
 GEOMETRIC = ["flip", "quarter_turn", "turn", "scale"]
 
@@ -87,3 +90,21 @@ def test_only_training_images_are_augmented_and_a_class_stays():
 def test_mistakes_are_named(root, augment, message):
     with pytest.raises(InputError, match=f"data.augment.*{message}"):
         epoch(root, augment=augment)
+
+
+def test_a_spawned_worker_finds_code_from_the_working_folder_and_from_a_plugin(root, monkeypatch):
+    """As on macOS, and on Linux from Python 3.14."""
+    monkeypatch.setattr(sys, "path", [entry for entry in sys.path if entry])
+    Path("near.py").write_text("def halve(sample): return sample | {'image': sample['image'] / 2}")
+    Path("plugins").mkdir()
+    Path("plugins/far.py").write_text("class Invert:\n def __call__(self, s): return s | {'image': 1 - s['image']}")
+    load_files(["plugins/far.py"])
+    keys = {"test": 0, "patch_size": 20, "patches_per_epoch": 2, "batch_size": 2}
+    loader = MaskFolder(root, workers=1, augment=["near.halve", "far.Invert"], **keys).train_dataloader()
+    loader.multiprocessing_context = "spawn"
+    (batch,) = loader
+    assert torch.equal(batch["image"], 1 - epoch(root, **keys)["image"] / 2)
+
+    monkeypatch.chdir("plugins")  # only a folder that is in use stays on the path
+    Pipeline("torch.nn.Identity")
+    assert not {str(Path.cwd()), str(Path.cwd().parent)} & set(sys.path)

@@ -16,6 +16,8 @@ from pdegcnn.errors import InputError, suggest, summarize
 Names = Mapping[str, Callable[..., Any]]
 
 PLUGIN_FILES: dict[str, Any] = {}  # the modules of the latest config's or command's plugins, by their files' stems
+_IMPORTABLE = str(Path(__file__).with_name("importable"))
+_KEPT_FOLDERS: set[str] = set()  # the working folder, if it is on sys.path for our sake
 
 
 def is_part(value: Any) -> bool:
@@ -84,19 +86,43 @@ def find(name: str, key: str, names: Names) -> Callable[..., Any]:
     if not rest:
         short = f" {suggest(name, names)} Or" if names else ""
         raise InputError(f"{key}: there is no '{name}'.{short} {'g' if names else 'G'}ive a class as MODULE.NAME.")
-    sys.path.append(here := str(Path.cwd()))
     try:
-        found = reduce(getattr, rest, plugin) if (plugin := PLUGIN_FILES.get(first)) else pkgutil.resolve_name(name)
+        found = reduce(getattr, rest, plugin) if (plugin := PLUGIN_FILES.get(first)) else _imported(name)
     except AttributeError as error:
         near = suggest(error.name, [n for n in dir(error.obj) if n[0] != "_"]) if error.name in rest else ""
         raise InputError(f"{key}: there is no {name}. {near[:300] or summarize(error)}") from error
     except Exception as error:  # importing may raise anything
         raise InputError(f"{key}: {name} cannot be imported. {summarize(error)}") from error
-    finally:
-        del sys.path[len(sys.path) - 1 - sys.path[::-1].index(here)]
     if not callable(found):
         raise InputError(f"{key}: {name} is neither a class nor a function.")
     return found
+
+
+def module_name(plugin: Path) -> str:
+    """A name for a plugin file's module, under which a process that this one spawns can import it."""
+    if _IMPORTABLE not in sys.path:
+        sys.path.append(_IMPORTABLE)
+    return f"pdegcnn_plugin_files.{bytes(plugin).hex()}"
+
+
+def _imported(name: str) -> Any:
+    """If it comes from the working folder, that stays last on sys.path, where spawned workers will look for it."""
+    here = str(Path.cwd())
+    for former in _KEPT_FOLDERS - {here}:  # whose mine.py would hide this folder's
+        _KEPT_FOLDERS.remove(former)
+        sys.path[:] = [entry for entry in sys.path if entry != former]
+    if here in sys.path:
+        return pkgutil.resolve_name(name)
+    sys.path.append(here)
+    try:
+        return pkgutil.resolve_name(name)
+    finally:
+        module = sys.modules.get(name.partition(".")[0])
+        places = getattr(module, "__path__", None) or [getattr(module, "__file__", None) or ""]
+        if any(str(Path(place).parent) == here for place in places):
+            _KEPT_FOLDERS.add(here)
+        else:
+            sys.path.remove(here)
 
 
 def parameters(function: Callable[..., Any]) -> tuple[dict[str, inspect.Parameter], bool]:

@@ -1,7 +1,6 @@
 """Finds layers that others wrote: in installed packages, and in files that the user names."""
 
 import functools
-import hashlib
 import importlib.metadata
 import importlib.util
 import sys
@@ -11,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from pdegcnn.common.parts import PLUGIN_FILES
+from pdegcnn.common.parts import PLUGIN_FILES, module_name
 from pdegcnn.errors import InputError, suggest, summarize
 from pdegcnn.layers.registry import LAYERS, Layer
 
@@ -49,7 +48,7 @@ def load_files(files: Iterable[str | Path]) -> None:
     PLUGIN_FILES.clear()
     for file in files:
         path = Path(file).expanduser().resolve()
-        name = f"pdegcnn_plugin_{hashlib.sha256(bytes(path)).hexdigest()[:12]}"
+        name = module_name(path)
         if name in sys.modules:
             PLUGIN_FILES[path.stem] = sys.modules[name]
             continue
