@@ -1,5 +1,6 @@
 """The ways that compiling on first use goes wrong. A tiny extension stands in for the kernels, to build in a second."""
 
+import ctypes
 import dataclasses
 import errno
 import fcntl
@@ -86,7 +87,7 @@ def test_the_key_tells_apart_source_torch_compiler_and_instruction_set(cache, tm
     keys.append(key())
     monkeypatch.setattr(torch, "__version__", "9.9")
     keys.append(key())
-    monkeypatch.setattr(toolchains, "_version", lambda command: "another c++ 1.0")
+    monkeypatch.setattr(toolchains, "_ask", lambda option: "another c++ 1.0")
     for capability in ("AVX512", "AVX2", "DEFAULT"):
         monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda found=capability: found)
         keys.append(key())
@@ -153,6 +154,30 @@ def test_a_failure_that_would_recur_is_repeated_only_when_asked(
         with pytest.raises(RunError, match=message):
             loader.load(tiny(), retry)
     assert len((tmp_path / "tries").read_text()) == attempts
+
+
+@pytest.mark.skipif(not toolchains._loaded_runtime(), reason="torch does not use libstdc++ here")
+def test_a_compiler_with_a_newer_runtime_than_torch_has_loaded(tiny, tmp_path, monkeypatch):
+    """As conda's. Its libstdc++ has the same name as the loaded one, and a function that that lacks."""
+    (own := tmp_path / "lib").mkdir()
+    (own / "new.cpp").write_text('extern "C" int novelty() { return 43; }')
+    (own / "versions").write_text("CXXABI_9.9 { global: novelty; };")
+    for command in (
+        "c++ -c -fPIC new.cpp",
+        "ar rc libstdc++.a new.o",
+        "cc -shared new.o -Wl,-soname,libstdc++.so.6,--version-script,versions -o libstdc++.so.6.0.99",
+        "ln -s libstdc++.so.6.0.99 libstdc++.so",
+    ):
+        subprocess.run(command.split(), cwd=own, check=True)
+    Path("source/answer.cpp").write_text('extern "C" int novelty();\nextern "C" int answer() { return novelty(); }\n')
+    monkeypatch.setenv("CXX", str(compiler := tmp_path / "newer-c++"))
+    compiler.write_text(f'#!/bin/sh\nexec c++ -B{own} -L{own} "$@"\n')
+    compiler.chmod(0o755)
+    with monkeypatch.context() as unaware:
+        unaware.setattr(toolchains, "_loaded_runtime", lambda: None)
+        with pytest.raises(RunError, match=r"too new for /.*libstdc.*lacks CXXABI_9\.9\. Set CXX"):
+            loader.load(tiny())
+    assert ctypes.CDLL(loader.load(tiny(), retry=True).library).answer() == 43
 
 
 @pytest.mark.parametrize("code", ["ENOLCK", "EOPNOTSUPP", "ENOSYS"])

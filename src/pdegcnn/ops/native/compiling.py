@@ -21,6 +21,7 @@ from pdegcnn.common.resources import SOURCES
 
 _TOO_OLD = r"or later compatible compiler|too old version|(unrecognized command.line option|invalid value) .*c\+\+\d\d"
 _UNKNOWN_TO_NVCC = r"unsupported (GNU|clang) version"
+_TOO_NEW = r"(\S+): version .((?:CXXABI|GLIBCXX|GCC)_[\d.]+). not found"
 _PASSING = r"interrupted by user|Killed|Terminated|No space left|quota exceeded|memory exhausted|Cannot allocate"
 
 
@@ -31,6 +32,8 @@ class Toolchain:
     flags: tuple[str, ...] = ()
     environment: dict[str, str] = field(default_factory=dict)
     links: dict[str, Path] = field(default_factory=dict)  # libraries, by the name that the linker looks for
+
+    link_flags: tuple[str, ...] = ()
 
     def key(self) -> str:
         return hashlib.sha256(repr((self.target, self.compiler, self.flags)).encode()).hexdigest()[:8]
@@ -43,6 +46,11 @@ class BuildError(Exception):
             cause = f": that C++ compiler is too old for torch {torch.__version__}. Set CXX to GCC 11 or later"
         elif re.search(_UNKNOWN_TO_NVCC, output):
             cause = ": nvcc does not support that C++ compiler. Set CXX to an older one"
+        elif missing := re.search(_TOO_NEW, output):
+            cause = (
+                f": that C++ compiler is too new for {missing[1]}, which torch has loaded and which lacks {missing[2]}."
+                " Set CXX to the system's compiler, or LD_PRELOAD to this compiler's version of that library"
+            )
         super().__init__(f"the build with {toolchain.compiler} failed{cause}.")
         self.output = output
         self.lasting = not re.search(_PASSING, output)  # whether the next attempt would fail alike
@@ -66,7 +74,7 @@ def compile_library(name: str, sources: Path, flags: tuple[str, ...], toolchain:
                 name,
                 [str(path) for path in source_files(folder) if path.suffix in (".cpp", ".cu")],
                 extra_cflags=[*toolchain.flags, *flags],
-                extra_ldflags=[*toolchain.flags, *flags, "-L."],
+                extra_ldflags=[*toolchain.flags, *flags, *toolchain.link_flags, "-L."],
                 extra_cuda_cflags=["-O3"],
                 build_directory=str(folder),
                 is_python_module=False,

@@ -1,10 +1,13 @@
 """What to compile for this machine, and with what."""
 
 import os
+import re
 import shlex
 import shutil
 import subprocess
 import sys
+from contextlib import suppress
+from pathlib import Path
 
 import torch
 
@@ -31,7 +34,9 @@ def cpu() -> Extension:
         device="cpu",
         folder=SOURCES / "ops_cpu",
         flags=("-O3", "-ffp-contract=fast", "-fno-trapping-math", "-Wno-psabi", *extra),
-        toolchain=lambda: Toolchain(runnable[0], _host_compiler(), INSTRUCTION_SETS.get(capability, ())),
+        toolchain=lambda: Toolchain(
+            runnable[0], _host_compiler(), INSTRUCTION_SETS.get(capability, ()), link_flags=_runtime_flags()
+        ),
         fit=lambda target: len(runnable) - runnable.index(target) if target in runnable else 0,
     )
 
@@ -55,6 +60,7 @@ def _cuda_toolchain() -> Toolchain:
         environment={"TORCH_CUDA_ARCH_LIST": architectures, "CUDA_HOME": str(found.home), "CC": program},
         # torch links with -lcudart, and pip's toolkit has the library only under its versioned name.
         links={"libcudart.so": runtime} if runtime else {},
+        link_flags=_runtime_flags(),
     )
 
 
@@ -68,15 +74,38 @@ def _host_command() -> list[str]:
 
 
 def _host_compiler() -> str:
-    if not (version := _version(_host_command())):
+    if not (version := _ask("--version")):
         command = shlex.join(_host_command())
         raise RunError(f"the C++ compiler '{command}' was not found or does not run. Install g++ or clang, or set CXX.")
     return version.splitlines()[0]
 
 
-def _version(command: list[str]) -> str:
+def _runtime_flags() -> tuple[str, ...]:
+    """For a compiler whose libstdc++ is newer than the one that torch has loaded, as conda's is.
+
+    A process holds only one. So the library is linked to that, and takes what it lacks from the compiler's archive.
+    """
+    loaded, own = _loaded_runtime(), Path(_ask("-print-file-name=libstdc++.so")).resolve()
+    if loaded and _release(own) > _release(loaded) and Path(_ask("-print-file-name=libstdc++.a")).is_absolute():
+        return shlex.quote(str(loaded)), "-static-libstdc++"
+    return ()
+
+
+def _loaded_runtime() -> Path | None:
+    with suppress(OSError):  # only Linux has this file
+        if found := re.search(rb" (/.*/libstdc\+\+\.so[.\d]*)$", Path("/proc/self/maps").read_bytes(), re.MULTILINE):
+            return Path(os.fsdecode(found[1]))
+    return None
+
+
+def _release(library: Path) -> list[int]:
+    return [int(number) for number in re.findall(r"\d+", library.name)]
+
+
+def _ask(option: str) -> str:
+    """The host compiler's answer, or nothing if it does not run."""
     try:
-        done = subprocess.run([*command, "--version"], capture_output=True, text=True, errors="replace", check=True)
+        done = subprocess.run([*_host_command(), option], capture_output=True, text=True, errors="replace", check=True)
     except (OSError, subprocess.CalledProcessError):
         return ""
     return done.stdout.strip()
