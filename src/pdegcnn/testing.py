@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -15,6 +15,9 @@ from pdegcnn.geometry import se3, sphere
 from pdegcnn.geometry.spaces import SPACES, Space
 from pdegcnn.layers.plugins import find_layer
 from pdegcnn.layers.registry import Layer
+from pdegcnn.nn.splitting import Splitting, is_tabled, tabulate
+from pdegcnn.nn.tabled import TabledTerm
+from pdegcnn.ops.tables import name_of
 
 __all__ = ["check_layer"]
 
@@ -25,9 +28,10 @@ _SIZES = {2: (11, 14), 3: (5, 6, 7)}
 def check_layer(name: str, *, equivariant: bool | None = None, **options: Any) -> None:
     """Raise an AssertionError that says what is wrong with the registered layer `name`, built with `options`.
 
-    It checks the output's shape, the gradients of the input and of every parameter, that saved weights restore it, and
-    that it commutes with quarter turns, in each space that it declares. That last check is left out on ℝ² and ℝ³,
-    unless `equivariant` is set. Options that suit only its first space get a warning.
+    It checks the output's shape, the gradients of the input and of every parameter, that saved weights restore it, that
+    a term's formula keeps its channels apart, and that it commutes with quarter turns, in each space that it declares.
+    That last check is left out on ℝ² and ℝ³, unless `equivariant` is set. Options that suit only its first space get a
+    warning.
     """
     layer = find_layer(name)
     for space in layer.spaces:
@@ -57,6 +61,7 @@ def _check_on(space: Space, layer: Layer, equivariant: bool | None, options: dic
         _check_saving(name, module.eval(), build(1).eval(), u)
         precise = copy.deepcopy(module).double()
         _check_gradients(name, precise, u.double())
+        _check_formulas(name, precise, u.double())
         if domain.oriented if equivariant is None else equivariant:
             for turn in _quarter_turns(space):
                 _check_equivariance(name, precise, u.double(), turn)
@@ -129,6 +134,46 @@ def _quarter_turns(space: Space) -> list[Callable[[Tensor], Tensor]]:
 
 @torch.no_grad()
 def _check_equivariance(name: str, module: nn.Module, u: Tensor, turn: Callable[[Tensor], Tensor]) -> None:
-    expected = turn(module(u))
-    error = float((module(turn(u)) - expected).norm() / expected.norm().clamp(min=1e-300))
-    _require(error < 1e-9, name, f"is not equivariant: a quarter turn changes its output by {error:.1e} of its norm.")
+    def error_of(part: Callable[[Tensor], Tensor], v: Tensor) -> float:
+        expected = turn(part(v))
+        return float((part(turn(v)) - expected).norm() / expected.norm().clamp(min=1e-300))
+
+    if not (error := error_of(module, u)) < 1e-9:
+        broken = [
+            f" Its term {_describe(path, term)} does not turn with the orientation."
+            for path, term, v in _tabled_terms(module, u)
+            if not error_of(term, v) < 1e-9
+        ]
+        problem = f"is not equivariant: a quarter turn changes its output by {error:.1e} of its norm."
+        _require(False, name, problem + "".join(broken))
+
+
+@torch.no_grad()
+def _check_formulas(name: str, module: nn.Module, u: Tensor) -> None:
+    """A network evaluates a formula once for the channels of all its layers."""
+    for path, term, v in _tabled_terms(module, u):
+        if getattr(term, "formula", None) is None:
+            continue
+        other = copy.deepcopy(term)
+        for parameter in other.parameters():
+            parameter.add_(torch.rand_like(parameter))
+        alone = Splitting(term)
+        problem = f"has a term {_describe(path, term)} that must treat each channel on its own, however many there are."
+        try:
+            together = alone(v, _tabulated=tabulate([Splitting(other), alone], v))
+        except (RuntimeError, ValueError) as error:
+            raise AssertionError(f"Layer {name} {problem} {error}") from error
+        _require(torch.allclose(together, alone(v), rtol=1e-9, atol=1e-9), name, problem)
+
+
+def _tabled_terms(module: nn.Module, u: Tensor) -> Iterator[tuple[str, TabledTerm, Tensor]]:
+    """Those on the space of u, each with its path and with features for it."""
+    for path, term in module.named_modules():
+        if is_tabled(term) and u.dim() == 2 + len(SPACES[term.space].layout):
+            channels = len(next(iter(term.tensors().values())))
+            yield path, term, torch.randn(1, channels, *u.shape[2:], dtype=u.dtype)
+
+
+def _describe(path: str, term: TabledTerm) -> str:
+    formula = getattr(term, "formula", None)
+    return f"'{path}' ({type(term).__name__}{'' if formula is None else f' of {name_of(formula)}'})"

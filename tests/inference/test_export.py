@@ -41,14 +41,15 @@ def saved(config, *changes, **facts):
 
 
 def test_a_segmenter_of_every_layer_runs_on_any_batch_and_size():
-    layers = [layer for layer in LAYERS.values() if layer.spaces[0] in ("m2", "r2")]
+    repeats = "shock_r2", "curvature_r2"  # which take long to trace, and have no operator that they lack on M₂
+    layers = [layer for layer in LAYERS.values() if layer.spaces[0] in ("m2", "r2") and layer.name not in repeats]
 
     @pdegcnn.register_layer("every")
     class Every(torch.nn.Module):
         def __init__(self, in_channels, out_channels):
             super().__init__()
             self.blocks = torch.nn.ModuleList(
-                layer.build(layer.space(2), 2, 2, {"kernel_size": 3}, {}) for layer in layers
+                layer.build(layer.space(2), 2, 2, {"kernel_size": 3, "fastest": 0.15}, {}) for layer in layers
             )
 
         def forward(self, u):

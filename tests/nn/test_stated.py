@@ -9,8 +9,10 @@ from support import assert_all_close, assert_matches_reference, train_step
 import pdegcnn
 from pdegcnn import nn, ops
 from pdegcnn.geometry import kernels
+from pdegcnn.layers.curvature import MeanCurvature
 from pdegcnn.models.reach import reach
 from pdegcnn.nn.chain import chain
+from pdegcnn.tasks.optimizers import rate_factors
 
 SHAPES = {"m2": (8, 6, 7), "r2": (6, 7), "m3": (14, 3, 4, 5), "r3": (3, 4, 5)}
 
@@ -31,8 +33,12 @@ def gaussian(c, t, w):
     return torch.exp(-squared(c, w) / (4 * t))
 
 
-def drifting(c, metric, drift):
-    return squared(c, metric) * torch.tensordot(drift, c.sign(), 1).exp()
+def scaled(c, t, w, gain):
+    return gain * morphological(c, t, w)
+
+
+def drifting(c, drift):
+    return c.square().sum(0) * torch.tensordot(drift, c.sign(), 1).exp()
 
 
 @pytest.mark.parametrize("space", SHAPES)
@@ -147,6 +153,33 @@ def test_reach_is_stated_unless_a_subclass_has_its_own_forward():
     like = torch.zeros(1, 1, 4, 1, 1)
     assert reach([nn.MaxPlus(morphological, {"w": torch.ones(1, 3)}, kernel_size=(9, 3, 7))], like, 2) == 3
     assert reach([Twice(1, kernel_size=3)], like, 2) == 2
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        (lambda c, t, w: squared(c, w) * torch.arange(5), r"not equivariant.* term 'terms.1' \(MaxPlus of <lambda>\)"),
+        (lambda c, t, w: squared(c, w / w.sum()), r"'terms.1' \(MaxPlus of <lambda>\) that must treat each channel"),
+        (lambda c, t, w: squared(c, w.view(3, 3)), "must treat each channel on its own"),
+    ],
+)
+def test_check_layer_names_a_faulty_formula(formula, message):
+    class Faulty(nn.Splitting):
+        def __init__(self, in_channels, out_channels):
+            super().__init__(*block(in_channels, formula).terms)
+
+        def forward(self, u):
+            return super().forward(u)[:, [0, 1, 2, 0]]
+
+    pdegcnn.register_layer("faulty")(Faulty)
+    with pytest.raises(AssertionError, match=message):
+        pdegcnn.testing.check_layer("faulty")
+
+
+def test_stated_terms_learn_at_the_rate_of_the_pde():
+    network = pdegcnn.build_model("drive/cde6", "model.layer=free", "model.depth=3")
+    network.blocks.block1[0].terms.append(MeanCurvature(16))
+    assert set(rate_factors(network, {"pde": 3})) == set(network.blocks.block1[0].parameters())
 
 
 U, W = torch.zeros(1, 2, 4, 5, 5), torch.ones(2, 3)

@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch.linalg import cross
 
-from pdegcnn.geometry import se2, se3
+from pdegcnn.geometry import distances, se2, se3
 
 _NODES, _WEIGHTS = (torch.from_numpy(array) for array in np.polynomial.legendre.leggauss(20))
 TIMES, MODES = (_NODES[:, None] + 1) / 2, torch.arange(1, 7, dtype=torch.float64) * math.pi
@@ -41,10 +41,11 @@ def geodesic(offset, heading, metric, planar):
 
 
 def ratios(offset, theta, metric, planar):
-    """ρ / d"""
+    """ρ / d for the logarithmic estimate, and on M₂ also for the half-angle and the combined one."""
     heading = torch.stack((theta.cos(), theta.sin(), 0 * theta), 1)
     c = se2.log(torch.cat((offset[:, :2], theta[:, None]), 1)) if planar else se3.log(offset, AHEAD, heading)
-    return (c.square() @ metric / geodesic(offset, heading, metric, planar)).sqrt()
+    later = [estimate(c.T, metric[None])[0] for estimate in (distances.half_angle, distances.combined) if planar]
+    return (torch.stack((c.square() @ metric, *later)) / geodesic(offset, heading, metric, planar)).sqrt()
 
 
 @pytest.mark.parametrize("planar", [True, False], ids=["m2", "m3"])
@@ -52,18 +53,36 @@ def test_the_estimate_is_never_too_short_and_its_excess_is_of_fourth_order(plana
     offset, metric = torch.randn(8, 3, dtype=torch.float64) / 2, torch.tensor([1, 3, 0.7], dtype=torch.float64)
     offset[:, 2] *= not planar
     theta = 0.2 + 0.6 * torch.rand(8, dtype=torch.float64)
-    far, near = (ratios(scale * offset, scale * theta, metric, planar).square() - 1 for scale in (0.8, 0.2))
+    far, near = (ratios(scale * offset, scale * theta, metric, planar)[0].square() - 1 for scale in (0.8, 0.2))
     assert min(far.min(), near.min()) > -1e-6
     assert far.max() > 0.01
     assert near.max() < far.max() / 10  # (ρ² − d²) / d² falls as d², so by 16
 
 
-@pytest.mark.parametrize(("anisotropy", "m2", "m3"), [(1, 1.09, 1.04), (2, 1.44, 1.38), (4, 2.59, 2.58)])
-def test_the_worst_excess_in_a_stencil_is_as_the_manual_says(anisotropy, m2, m3):
+@pytest.mark.parametrize(
+    ("planar", "anisotropy", "stated"),
+    [
+        (True, 1, [1.09, 1.00, 1.00]),
+        (True, 2, [1.44, 1.31, 1.27]),
+        (True, 4, [2.59, 2.34, 1.28]),
+        (True, 8, [5.04, 4.55, 1.28]),
+        (False, 1, [1.04]),
+        (False, 2, [1.38]),
+        (False, 4, [2.58]),
+    ],
+)
+def test_the_worst_excess_in_a_stencil_is_as_the_manual_says(planar, anisotropy, stated):
     metric = torch.tensor([1, anisotropy**2, 1], dtype=torch.float64)
-    for planar, turns, stated in ((True, (0, 45, 90), m2), (False, (0, 54.7), m3)):
-        sides = [0, 1, 2], [-2, -1, 0, 1, 2], [0] if planar else [0, 2], turns
-        taps = torch.cartesian_prod(*(torch.tensor(side, dtype=torch.float64) for side in sides))
-        taps = taps[taps.abs().sum(1) > 0]
-        worst = float(ratios(taps[:, :3], taps[:, 3].deg2rad(), metric, planar).max())
-        assert worst == pytest.approx(stated, abs=0.02)
+    sides = [0, 1, 2], [-2, -1, 0, 1, 2], [0] if planar else [0, 2], (0, 45, 90) if planar else (0, 54.7)
+    taps = torch.cartesian_prod(*(torch.tensor(side, dtype=torch.float64) for side in sides))
+    taps = taps[taps.abs().sum(1) > 0]
+    found = ratios(taps[:, :3], taps[:, 3].deg2rad(), metric, planar)
+    assert found.amax(1).tolist() == pytest.approx(stated, abs=0.02)
+    assert found.min() > 0.93
+
+
+def test_the_later_estimates_take_a_full_metric_or_have_gradients_at_zero():
+    c, metric = torch.randn(3, 9).index_fill(1, torch.tensor(0), 0), torch.tensor([[0.0, 2, 0], [1, 2, 3]])
+    torch.testing.assert_close(distances.half_angle(c, metric.diag_embed()), distances.half_angle(c, metric))
+    distances.combined(c, metric.requires_grad_()).sum().backward()
+    assert metric.grad.isfinite().all()

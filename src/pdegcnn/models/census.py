@@ -4,7 +4,19 @@ from collections import Counter
 
 from torch import nn
 
-from pdegcnn.nn import Convection, Diffusion, Dilation, Erosion, GroupConv, Lift, MixNorm
+from pdegcnn.nn import (
+    Convection,
+    Diffusion,
+    Dilation,
+    Erosion,
+    GroupConv,
+    Lift,
+    MaxPlus,
+    MinPlus,
+    MixNorm,
+    Term,
+    WeightedSum,
+)
 
 
 def count_parameters(model: nn.Module) -> int:
@@ -21,9 +33,10 @@ def parameters_by_type(model: nn.Module) -> dict[str, int]:
 TYPES: dict[str, tuple[type, ...]] = {
     "lifting": (Lift,),
     "convection": (Convection,),
-    "diffusion": (Diffusion,),
-    "dilation": (Dilation,),
-    "erosion": (Erosion,),
+    "diffusion": (Diffusion, WeightedSum),
+    "dilation": (Dilation, MaxPlus),
+    "erosion": (Erosion, MinPlus),
+    "other terms": (Term,),
     "linear": (MixNorm, nn.Linear),
     "convolution": (GroupConv, nn.Conv2d, nn.Conv3d),
     "batch norm": (nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm),

@@ -46,8 +46,8 @@ class MetricTerm(StencilTerm):
 
     A diagonal one is abs(weight), or relu(weight) with `clamp_metric`, as the paper's authors have it.
     With `train_alpha`, the term's α starts near `alpha` and is learned within [0.51, 0.999].
-    `distance` is as in `pdegcnn.ops.dilation`. A function there is called as distance(c, metric, **parameters), where
-    `parameters` are the initial values of more to learn, as in `MaxPlus`.
+    `distance` is as in `pdegcnn.ops.dilation`. With `parameters`, which are as in `MaxPlus`, it is a function
+    (c, **parameters) → ρ², and the term has no metric.
     """
 
     _DEFAULT_ALPHA = 0.65
@@ -67,8 +67,8 @@ class MetricTerm(StencilTerm):
         parameters: Mapping[str, Tensor] | None = None,
     ) -> None:
         super().__init__(space, kernel_size, max_angle, tables.find_distance(distance, traits(space)))
-        if parameters and not callable(distance):
-            raise ValueError(f"parameters are for a distance of your own, not for '{distance}'")
+        if parameters is not None and (not callable(distance) or full_metric or clamp_metric):
+            raise ValueError("parameters are for a distance of your own, and take the place of the metric")
         if full_metric and space == "m3":
             raise ValueError("full_metric cannot be set on M₃, where only a diagonal metric is invariant")
         if full_metric and clamp_metric:
@@ -77,13 +77,15 @@ class MetricTerm(StencilTerm):
         self._dimension = dimension = traits(space).metrics
         self._alpha = self._DEFAULT_ALPHA if alpha is None else alpha
         tables.check_alpha(self._alpha)
-        weight = torch.empty(channels, dimension).uniform_(*_INITIAL_METRIC)
-        if full_metric:  # the diagonal of a Cholesky factor, then the entries below it
-            weight = torch.cat((weight.sqrt(), torch.zeros(channels, math.comb(dimension, 2))), 1)
-        self.weight = nn.Parameter(weight)
+        if parameters is None:
+            weight = torch.empty(channels, dimension).uniform_(*_INITIAL_METRIC)
+            if full_metric:  # the diagonal of a Cholesky factor, then the entries below it
+                weight = torch.cat((weight.sqrt(), torch.zeros(channels, math.comb(dimension, 2))), 1)
+            self.weight = nn.Parameter(weight)
+        else:
+            self._learn(parameters, channels)
         # Counted from the initial α, so that weight decay pulls toward that.
         self.alpha_shift = nn.Parameter(torch.zeros(())) if train_alpha else None
-        self._learn(parameters or {}, channels)
 
     @property
     def metric(self) -> Tensor:
@@ -108,18 +110,20 @@ class MetricTerm(StencilTerm):
         return low + (high - low) * torch.sigmoid(self.alpha_shift + math.log(start / (1 - start)))
 
     def tensors(self) -> dict[str, Tensor]:
+        if self._learned:
+            return super().tensors()
         # The weights of many terms become metrics in one go, unless a subclass has a metric of its own.
-        ours = type(self).metric is MetricTerm.metric
-        return ({"weight": self.weight} if ours else {"metric": self.metric}) | super().tensors()
+        return {"weight": self.weight} if type(self).metric is MetricTerm.metric else {"metric": self.metric}
 
     def settings(self) -> Hashable:
-        return super().settings(), self.alpha, self.clamp_metric
+        return super().settings(), self.alpha, self.clamp_metric, self._learned
 
     def table(self, u: Tensor, t: float, tensors: Mapping[str, Tensor]) -> Table:
-        own = dict(tensors)
-        metric = own.pop("metric") if "metric" in own else self._metric_of(own.pop("weight"))
+        metric: Tensor | Mapping[str, Tensor] = tensors
+        if not self._learned:
+            metric = tensors["metric"] if "metric" in tensors else self._metric_of(tensors["weight"])
         distance = "logarithmic" if self.formula is None else self.formula
-        arguments = u, metric, self.kernel_size, self.alpha, t, self.space, self.max_angle, distance, own
+        arguments = u, metric, self.kernel_size, self.alpha, t, self.space, self.max_angle, distance
         return tables.heat(*arguments) if self.stage == "mean" else tables.sort(tables.costs(*arguments))
 
 

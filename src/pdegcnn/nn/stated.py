@@ -25,14 +25,12 @@ class StatedTerm(StencilTerm):
     ) -> None:
         if not callable(formula):
             raise ValueError(f"formula must be a function (c, t, **parameters), not {formula!r}")
-        if not isinstance(parameters, Mapping) or not parameters:
-            raise ValueError("parameters must name at least one tensor [C, ...], as in {'width': torch.ones(C)}")
         super().__init__(space, kernel_size, max_angle, formula)
         self._learn(parameters)
 
     def table(self, u: Tensor, t: float, tensors: Mapping[str, Tensor]) -> Table:
         stencil = tables.stencil_of(u, self.kernel_size, self.space, self.max_angle)
-        values = tables.evaluate(self.formula, u, stencil, t, tensors)
+        values = tables.evaluate(self.formula, u, stencil, (t,), tensors)
         if self.stage in FUSED:
             return tables.sort(tables.as_costs(values, stencil))
         return tables.as_weights(values, stencil)

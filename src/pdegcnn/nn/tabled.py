@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Mapping
+from functools import partial
 from types import FunctionType
 from typing import Literal
 
@@ -64,15 +65,18 @@ class StencilTerm(TabledTerm):
         axes = traits(space).metrics
         self.kernel_size = tables.stencil_size(kernel_size, axes)[-axes:]
         self.max_angle, self.formula = max_angle, formula
+        self._learned: tuple[str, ...] = ()
 
     def _learn(self, parameters: Mapping[str, Tensor], channels: int | None = None) -> None:
         """Register the formula's parameters under their own names."""
+        if not isinstance(parameters, Mapping) or not parameters:
+            raise ValueError("parameters must name at least one tensor [C, ...], as in {'width': torch.ones(C)}")
         for name, value in parameters.items():
             if not isinstance(value, Tensor) or not value.is_floating_point() or value.dim() == 0:
                 raise ValueError(f"the parameter '{name}' must be a tensor of floats [C, ...], not {value!r}")
             if len(value) != (channels := channels or len(value)):
                 raise ValueError(f"the parameter '{name}' must have {channels} channels first, not {list(value.shape)}")
-            if hasattr(self, name):
+            if hasattr(self, name) or hasattr(type(self), name):
                 raise ValueError(f"a parameter cannot be called '{name}', which is an attribute of the module")
             # A copy, so that two terms that start alike do not share their memory.
             setattr(self, name, value if isinstance(value, nn.Parameter) else nn.Parameter(value.detach().clone()))
@@ -85,6 +89,14 @@ class StencilTerm(TabledTerm):
         return {name: getattr(self, name) for name in self._learned}
 
     def settings(self) -> Hashable:
-        # A closure, a method or a module may hold more for each channel than it is passed, so it is on its own.
-        plain = self.formula is None or (isinstance(self.formula, FunctionType) and not self.formula.__closure__)
-        return self.space, self.kernel_size, self.max_angle, self.stage in FUSED, self.formula if plain else self
+        formula = _identity(self.formula) or self
+        return self.space, self.kernel_size, self.max_angle, self.stage in FUSED, formula
+
+
+def _identity(formula: Formula | None) -> Hashable:
+    """None for a closure, a method or a module, which may hold more for each channel than it is passed."""
+    if isinstance(formula, partial):
+        bound = *formula.args, *formula.keywords.values()
+        plain = _identity(formula.func) and all(isinstance(value, int | float | str) for value in bound)
+        return (formula.func, bound, *formula.keywords) if plain else None
+    return (formula,) if formula is None or (isinstance(formula, FunctionType) and not formula.__closure__) else None

@@ -6,6 +6,7 @@ which looks like M₂, so that needs `space="r3"`.
 
 from pdegcnn.geometry.sphere import directions
 from pdegcnn.ops.backends import backend
+from pdegcnn.ops.differences import derivatives
 from pdegcnn.ops.functional import (
     convection,
     coordinates,
@@ -16,15 +17,18 @@ from pdegcnn.ops.functional import (
     min_plus,
     weighted_sum,
 )
+from pdegcnn.ops.logarithmic import log_mean_exp
 
 __all__ = [
     "backend",
     "convection",
     "coordinates",
+    "derivatives",
     "diffusion",
     "dilation",
     "directions",
     "erosion",
+    "log_mean_exp",
     "max_plus",
     "min_plus",
     "weighted_sum",

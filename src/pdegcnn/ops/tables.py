@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -36,7 +36,7 @@ class Sorted(NamedTuple):
 
 
 def shift(u: Tensor, velocity: Tensor, t: float, space: Space | None = None) -> Shift:
-    orientations, domain = _domain(u, space)
+    orientations, domain = domain_of(u, space)
     _check_time(t)
     velocity = _parameter(u, velocity, "velocity", [(domain.velocities,)])
     if domain.axes == 3:
@@ -50,66 +50,65 @@ def shift(u: Tensor, velocity: Tensor, t: float, space: Space | None = None) -> 
 
 def costs(
     u: Tensor,
-    metric: Tensor,
+    metric: Tensor | Mapping[str, Tensor],
     kernel_size: KernelSize,
     alpha: float | Tensor,
     t: float,
     space: Space | None = None,
     max_angle: float = sphere.USUAL_ANGLE,
     distance: Distance = "logarithmic",
-    parameters: Mapping[str, Tensor] | None = None,
 ) -> Tensor:
     """The morphological kernel at each tap: [C, O, *size]."""
     stencil = stencil_of(u, kernel_size, space, max_angle)
-    return as_costs(_radial(kernels.morphological, u, stencil, metric, alpha, t, distance, parameters), stencil)
+    return as_costs(_radial(kernels.morphological, u, stencil, metric, alpha, t, distance), stencil)
 
 
 def heat(
     u: Tensor,
-    metric: Tensor,
+    metric: Tensor | Mapping[str, Tensor],
     kernel_size: KernelSize,
     alpha: float | Tensor,
     t: float,
     space: Space | None = None,
     max_angle: float = sphere.USUAL_ANGLE,
     distance: Distance = "logarithmic",
-    parameters: Mapping[str, Tensor] | None = None,
 ) -> Tensor:
     """The diffusion kernel at each tap, not normalised: [C, O, *size]."""
     stencil = stencil_of(u, kernel_size, space, max_angle)
     kernel = partial(kernels.heat, dimension=stencil.domain.dimension)
-    return as_weights(_radial(kernel, u, stencil, metric, alpha, t, distance, parameters), stencil)
+    return as_weights(_radial(kernel, u, stencil, metric, alpha, t, distance), stencil)
 
 
 def _radial(
     kernel: Callable[..., Tensor],
     u: Tensor,
     stencil: Stencil,
-    metric: Tensor,
+    metric: Tensor | Mapping[str, Tensor],
     alpha: float | Tensor,
     t: float,
     distance: Distance,
-    parameters: Mapping[str, Tensor] | None,
 ) -> Tensor:
-    """kernel(ρ², alpha, t) at each tap."""
+    """kernel(ρ², alpha, t) at each tap. A distance of the caller's may have named parameters in place of a metric."""
     check_alpha(alpha)
     _check_time(t)
-    d = stencil.domain.metrics
+    formula, d = find_distance(distance, stencil.domain), stencil.domain.metrics
+    if callable(distance) and isinstance(metric, Mapping):
+        return kernel(evaluate(distance, u, stencil, (), metric), alpha, t)
     metric = _parameter(u, metric, "metric", [(d,)] if stencil.domain == SPACES["m3"] else [(d,), (d, d)])
-    if (formula := find_distance(distance, stencil.domain)) is None:
+    if formula is None:
         return stencils.tabulate(lambda rho2: kernel(rho2, alpha, t), metric, stencil.orientations, stencil.size)
-    return kernel(evaluate(formula, u, stencil, metric, parameters or {}), alpha, t)
+    return kernel(evaluate(formula, u, stencil, (metric,), {}), alpha, t)
 
 
 def evaluate(
-    formula: Formula, u: Tensor, stencil: Stencil, argument: Tensor | float, parameters: Mapping[str, Tensor]
+    formula: Formula, u: Tensor, stencil: Stencil, arguments: Sequence[object], parameters: Mapping[str, Tensor]
 ) -> Tensor:
-    """formula(c, argument, **parameters), in the precision of u's tables: [C, O, *size]."""
-    c = stencil.coordinates(u.new_empty(0, dtype=_precision(u)))
+    """formula(c, *arguments, **parameters), in the precision of u's tables: [C, O, *size]."""
+    c = stencil.coordinates(u.new_empty(0, dtype=precision(u)))
     parameters = {name: _parameter(u, value, name, [value.shape[1:]]) for name, value in parameters.items()}
     rounding = not u.is_meta and torch.is_autocast_enabled(u.device.type)
     with torch.autocast(u.device.type, enabled=False) if rounding else nullcontext():
-        values = formula(c, argument, **parameters)
+        values = formula(c, *arguments, **parameters)
     if not isinstance(values, Tensor) or values.shape != (u.shape[1], *stencil.shape):
         found = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
         raise ValueError(
@@ -121,7 +120,7 @@ def evaluate(
 
 def given(u: Tensor, table: Tensor, name: str, space: Space | None, max_angle: float) -> tuple[Tensor, Stencil]:
     """A caller's own table as [C, O, *size], and the stencil that its shape implies."""
-    domain = _domain(u, space)[1]
+    domain = domain_of(u, space)[1]
     _check_floating(table, name)
     extents = table.shape[-domain.metrics :]
     if table.dim() != u.dim() - 1 + domain.oriented or not all(extent % 2 for extent in extents):
@@ -145,7 +144,7 @@ def sort(costs: Tensor) -> Tensor | Sorted:
 
 
 def stencil_of(u: Tensor, kernel_size: KernelSize, space: Space | None, max_angle: float) -> Stencil:
-    orientations, domain = _domain(u, space)
+    orientations, domain = domain_of(u, space)
     size = stencil_size(kernel_size, domain.metrics)
     if domain.axes == 2:
         return Stencil(domain, orientations, stencils.fit(size, orientations), max_angle)
@@ -188,7 +187,7 @@ def _check_time(t: float) -> None:
         raise ValueError(f"t must be positive and finite, not {t}")
 
 
-def _domain(u: Tensor, space: Space | None) -> tuple[int, Traits]:
+def domain_of(u: Tensor, space: Space | None) -> tuple[int, Traits]:
     """The number of orientations, and the space."""
     _check_floating(u, "u")
     if u.dim() not in _BY_AXES or 0 in u.shape[1:]:
@@ -210,7 +209,7 @@ def _check_floating(tensor: Tensor, name: str) -> None:
         raise TypeError(f"{name} must be a tensor of float32, float64, float16 or bfloat16, not {found}")
 
 
-def _parameter(u: Tensor, parameter: Tensor, name: str, shapes: list[tuple[int, ...]]) -> Tensor:
+def _parameter(u: Tensor, parameter: Any, name: str, shapes: list[tuple[int, ...]]) -> Tensor:
     _check_floating(parameter, name)
     allowed = [[u.shape[1], *shape] for shape in shapes]
     if not any(list(parameter.shape) == shape for shape in allowed):
@@ -218,9 +217,9 @@ def _parameter(u: Tensor, parameter: Tensor, name: str, shapes: list[tuple[int, 
         raise ValueError(f"{name} must be {expected} for u of shape {list(u.shape)}, not {list(parameter.shape)}")
     if parameter.device != u.device:
         raise ValueError(f"{name} is on {parameter.device}, but u is on {u.device}")
-    return parameter.to(_precision(u))
+    return parameter.to(precision(u))
 
 
-def _precision(u: Tensor) -> torch.dtype:
+def precision(u: Tensor) -> torch.dtype:
     """Of u's tables. It is float32 for half-precision features."""
     return torch.promote_types(u.dtype, torch.float32)

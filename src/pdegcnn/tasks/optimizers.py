@@ -16,7 +16,7 @@ from pdegcnn.errors import InputError, suggest
 from pdegcnn.models.census import TYPES, parameter_type
 from pdegcnn.tasks.spec import OptimSpec
 
-_PDE = ("convection", "diffusion", "dilation", "erosion")
+_PDE = ("convection", "diffusion", "dilation", "erosion", "other terms")
 
 
 def cosine(optimizer: Optimizer, total_steps: int, warmup: int = 40) -> lr_scheduler.LRScheduler:
