@@ -1,6 +1,6 @@
 """The commands as functions. Each imports what it needs when called, so that importing them changes nothing."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,22 +26,23 @@ def train(config: str | Path, *overrides: str) -> Run:
 
 
 def predict(
-    source: str | Path,
+    source: str | Path | Sequence[str | Path],
     image: Any,
     *overrides: str,
     probabilities: bool = False,
     scale: str | float = "auto",
+    mirror: bool = False,
     device: str = "auto",
     plugins: Iterable[str | Path] = (),
 ) -> Any:
     """Apply trained weights to one image, as `pdegcnn predict` does.
 
     Args:
-        source: a run folder, a weights file or the name of bundled weights.
+        source: a run folder, a weights file or the name of bundled weights; or several, as a sweep or a list.
         image: a file, an array [H, W] or [H, W, C], or a tensor [C, H, W]. A volume's start [D, H, W].
         overrides: keys on how to read it, such as "data.white_level=4095". By default it is read as in training.
         probabilities: whether to return those, with any axis of classes last.
-        scale, device, plugins: as the command's options.
+        scale, mirror, device, plugins: as the command's options.
 
     Returns:
         A mask [H, W], of bool for two classes and else of class indices; or, from a classifier, the class's name.
@@ -51,9 +52,8 @@ def predict(
 
     with warnings.catch_warnings():  # importing adds filters
         from pdegcnn.common.machine import pick_device
-        from pdegcnn.inference.predict import predict_one
-        from pdegcnn.models.weights import load_trained
+        from pdegcnn.inference.predict import Predictor
+        from pdegcnn.inference.runs import load_runs
 
-        trained = load_trained(source, plugins)
-        trained.network.to(pick_device(device))
-        return predict_one(trained, image, str(scale), probabilities, overrides)
+        predictor = Predictor(load_runs(source, plugins), str(scale), mirror, pick_device(device))
+        return predictor.one(image, probabilities, overrides)

@@ -11,7 +11,7 @@ from support import TINY, cli, save, succeed, vessels, write_masks_folder
 
 from pdegcnn import InputError, build_model, load_model
 from pdegcnn.data.images import to_tensor
-from pdegcnn.inference import outputs, predict
+from pdegcnn.inference import outputs
 from pdegcnn.models.surround import field_of_view_diameter
 from pdegcnn.models.tiling import Segmenter
 from pdegcnn.models.weights import save_weights
@@ -93,10 +93,8 @@ def test_the_field_of_view_is_measured_even_if_cut_off(diameter, height, width):
     [(200, [], 120), (104, [], 240), (200, ["--scale", "off"], 240), (200, ["--scale", "0.25"], 60)],
 )
 def test_photographs_are_rescaled_for_the_network_and_masks_back(weights, monkeypatch, diameter, flags, seen):
-    widths, tiled = [], predict.Segmenter._tiled
-    monkeypatch.setattr(
-        predict.Segmenter, "_tiled", lambda self, image: widths.append(image.shape[3]) or tiled(self, image)
-    )
+    widths, tiled = [], Segmenter._tiled
+    monkeypatch.setattr(Segmenter, "_tiled", lambda self, image: widths.append(image.shape[3]) or tiled(self, image))
     succeed("predict", weights, save("eye.png", retina(diameter, 220, 240)), "--out", "out", *flags)
     assert widths == [pytest.approx(seen, abs=1)]
     assert pixels("out/eye.png").shape == (220, 240)

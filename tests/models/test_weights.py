@@ -11,7 +11,8 @@ from support import ROOT, shared, stir, vessels
 from pdegcnn import InputError, build_model, load_model
 from pdegcnn.data.images import to_tensor
 from pdegcnn.inference.evaluate import evaluate
-from pdegcnn.models.weights import bundled_names, load_trained, save_weights
+from pdegcnn.inference.runs import load_runs
+from pdegcnn.models.weights import bundled_names, save_weights
 
 
 @pytest.fixture
@@ -81,5 +82,5 @@ def test_the_bundled_weights_score_what_their_record_says(name):
     experiment, data, score = {"drive": ("drive", "DRIVE", "dice"), "rotnist": ("digits", "mnist", "error")}[family]
     experiment = network if network in ("robust", "tuned") else experiment
     record = json.loads((ROOT / f"experiments/results/{experiment}/{network}_seed=0/result.json").read_text())
-    scores = evaluate(load_trained(name), name, {"data.root": str(shared(f"data/{data}"))}, "test", "auto")["scores"]
+    scores = evaluate(load_runs(name), {"data.root": str(shared(f"data/{data}"))}, "test", "auto")["scores"]
     assert scores[score] == pytest.approx(record["test"][score], abs=1.5e-4)  # one digit may flip on rounding

@@ -111,7 +111,9 @@ def test_a_name_is_for_one_score_and_one_task_and_a_checkpoint_names_no_code():
 
 
 def test_the_table_keeps_names_as_text_and_every_digit():
-    data = SimpleNamespace(cases={"test": [SimpleNamespace(id=name, group="007") for name in ("1e3", 'é, "b".png')]})
+    data = SimpleNamespace(
+        scored={}, cases={"test": [SimpleNamespace(id=name, group="007") for name in ("1e3", 'é, "b".png')]}
+    )
     rows = case_rows(data, "test", [{"label": "01", "dice": 1 / 3}, {"label": "nan", "dice": math.nan}])
     write_cases(Path("cases.csv"), rows)
     first, second = read_cases(Path("cases.csv"))

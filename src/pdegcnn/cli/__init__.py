@@ -9,7 +9,21 @@ from typing import Any
 import typer
 
 from pdegcnn import __version__
-from pdegcnn.cli import bench, data, demo, doctor, evaluate, export, inspection, listing, predict, report, sweep, train
+from pdegcnn.cli import (
+    bench,
+    data,
+    demo,
+    doctor,
+    evaluate,
+    export,
+    inspection,
+    listing,
+    predict,
+    report,
+    robustness,
+    sweep,
+    train,
+)
 from pdegcnn.common.console import notice
 from pdegcnn.errors import InputError, RunError, summarize
 
@@ -22,6 +36,7 @@ app.command(context_settings=_AGENT_FLAGS)(train.train)
 app.command()(sweep.sweep)
 app.command()(report.report)
 app.command()(evaluate.evaluate)
+app.command()(robustness.robustness)
 app.command()(predict.predict)
 app.command()(export.export)
 app.command()(inspection.inspect)

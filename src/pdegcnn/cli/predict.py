@@ -4,14 +4,23 @@ from typing import Annotated, Any
 
 import typer
 
-from pdegcnn.cli.common import Device, Plugins, Scale, Source
+from pdegcnn.cli.common import Device, Plugins, Scale
 from pdegcnn.common.console import notice
 from pdegcnn.common.files import write_text
 from pdegcnn.errors import InputError, RunError, refuse_all
 
+Runs = Annotated[
+    str,
+    typer.Argument(
+        help="A run folder, a weights file or the name of bundled weights; or a sweep's folder or a quoted pattern of "
+        "runs, which are averaged."
+    ),
+]
+Mirror = Annotated[bool, typer.Option("--mirror", help="Average over each image and its mirror image.")]
+
 
 def predict(
-    source: Source,
+    source: Runs,
     inputs: Annotated[
         list[Path], typer.Argument(help="Images, or folders of them; and any keys such as data.white_level=4095.")
     ],
@@ -21,6 +30,7 @@ def predict(
     ] = False,
     overlay: Annotated[bool, typer.Option("--overlay", help="Also write NAME_overlay.png.")] = False,
     scale: Scale = "auto",
+    mirror: Mirror = False,
     device: Device = "auto",
     plugins: Plugins = None,
 ) -> None:
@@ -32,7 +42,7 @@ def predict(
     from pdegcnn.inference.inputs import gather, reading_keys, trained_reader
     from pdegcnn.inference.outputs import MaskWriter
     from pdegcnn.inference.predict import Predictor
-    from pdegcnn.models.weights import load_trained
+    from pdegcnn.inference.runs import load_runs
     from pdegcnn.reports.formats import to_csv
     from pdegcnn.reports.tables import Table
     from pdegcnn.sets.reading.lone import read, reader_for
@@ -41,14 +51,13 @@ def predict(
     if out.exists() and not out.is_dir():
         raise InputError(f"--out {out} is a file, not a folder.")
     overrides = [given for given in inputs if re.match(r"data\.\w+=", str(given)) and not given.exists()]
-    trained = load_trained(source, plugins or ())
+    runs = load_runs(source, plugins or ())
+    predictor, trained = Predictor(runs, scale, mirror, pick_device(device)), runs[0].trained
     keys = reading_keys(trained, map(str, overrides))
-    trained.network.to(pick_device(device))
-    predictor = Predictor(trained, scale)
     images, problems = gather([given for given in inputs if given not in overrides], out, trained)
     if not images:
         refuse_all("There is nothing to predict", problems or ["No image was given."])
-    notes: list[str] = []
+    notes = [f"Averaging {len(runs)} runs."] * (len(runs) > 1)
     reader = reader_for(images, trained_reader(trained), keys, notes)
     for message in (*problems, *notes):
         notice(message)

@@ -24,6 +24,13 @@ def is_part(value: Any) -> bool:
     return isinstance(value, Mapping) and isinstance(value.get("_target_"), str)
 
 
+def listed(parts: Any) -> list[Any]:
+    """A list; one part; or parts by name, which a later file or override can change or set to null one by one."""
+    if isinstance(parts, dict) and "_target_" not in parts:
+        return [part for part in parts.values() if part is not None]
+    return parts if isinstance(parts, list) else [] if parts is None else [parts]
+
+
 def targets(value: Any) -> Iterator[str]:
     """Every name in a part, those in its arguments included."""
     if is_part(value):

@@ -13,6 +13,8 @@ from pdegcnn.geometry import se3
 from pdegcnn.geometry.images import move_labels, warp
 from pdegcnn.sets.labels.scheme import VOID
 
+_ROUNDING = 1e-6  # which must not add a row to a quarter turn, and so shift it by half a pixel
+
 
 @dataclass
 class Turned:
@@ -23,6 +25,7 @@ class Turned:
 
     split: Split
     seed: int
+    degrees: float | None = None  # if given, only the axis and the sense are random
 
     def __len__(self) -> int:
         return len(self.split)
@@ -33,15 +36,24 @@ class Turned:
         matrices = [self._rotation(index, images.dim() - 2) for index in indices]
         if target.dim() == 1:
             turned = [warp(image[None], matrix) for image, matrix in zip(images, matrices, strict=True)]
-            return {"image": torch.cat(turned), "target": target}
+            return batch | {"image": torch.cat(turned)}
         (matrix,) = matrices
-        size = (matrix.abs().T @ torch.tensor(images.shape[:1:-1]).double()).ceil().long().tolist()[::-1]
+        size = (matrix.abs().T @ torch.tensor(images.shape[:1:-1]).double() - _ROUNDING).ceil().long().tolist()[::-1]
         moved = partial(warp, matrix=matrix, size=size, outside="border")
         outside = warp(torch.ones(target.shape), matrix, size) < 0.5
-        return {"image": moved(images), "target": move_labels(target.short(), moved).masked_fill(outside, VOID)}
+        kept = {key: value for key, value in batch.items() if key not in ("fov", "original")}
+        if "spacing" in batch and "original" in batch:  # a turned volume is scored in cubes
+            kept["spacing"] = (
+                batch["spacing"] * torch.tensor(batch["original"].shape[2:]) / torch.tensor(target.shape[2:])
+            )
+        return kept | {"image": moved(images), "target": move_labels(target.short(), moved).masked_fill(outside, VOID)}
 
     def _rotation(self, index: int, axes: int) -> Tensor:
         random = np.random.default_rng([self.seed, index, 4])
+        if self.degrees is not None:
+            axis = torch.from_numpy(random.normal(size=3) * [axes == 3, axes == 3, 1])
+            generator = torch.linalg.cross(torch.eye(3).double(), axis[None] / axis.norm())
+            return torch.linalg.matrix_exp(np.radians(self.degrees) * generator)[:axes, :axes]
         if axes == 3:
             return se3.random_turn(generator=torch.Generator().manual_seed(int(random.integers(2**62))))
         return torch.linalg.matrix_exp(random.uniform(-np.pi, np.pi) * torch.tensor([[0, -1], [1, 0]]).double())

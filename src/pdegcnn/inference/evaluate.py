@@ -1,19 +1,27 @@
-"""Scores any weights on any labelled data."""
+"""Scores any weights, or the mean of several, on any labelled data."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
+
+from torch import Tensor
 
 from pdegcnn.common.caller import undisturbed
 from pdegcnn.common.console import notice
+from pdegcnn.common.parts import listed, targets
 from pdegcnn.config.merging import merge
 from pdegcnn.config.trainers import check_settings, make_trainer
 from pdegcnn.data.base import Data
-from pdegcnn.data.folders import Folders
+from pdegcnn.data.loaders import Batch, Split
 from pdegcnn.errors import InputError
+from pdegcnn.inference.choosing import choose
+from pdegcnn.inference.ensemble import Ensemble
+from pdegcnn.inference.runs import Run
 from pdegcnn.inference.scoring import score_test
-from pdegcnn.inference.sources import open_scored
-from pdegcnn.models.scale import parse_scale, scale_factor
 from pdegcnn.models.weights import Trained
+from pdegcnn.scores.naming import named_scores
+from pdegcnn.scores.registry import SCORES
+from pdegcnn.scores.table import named_rows, read_cases, write_cases
 from pdegcnn.sets.notes import some
 from pdegcnn.tasks.base import Task
 from pdegcnn.tasks.classification import Classification
@@ -24,48 +32,98 @@ _CODE = (("data", "augment"), ("data", "module"), ("trainer", "callbacks"), ("tr
 
 @undisturbed()
 def evaluate(
-    trained: Trained, source: str, overrides: Mapping[str, Any], split: str | None, scale: str
-) -> dict[str, Any]:
+    runs: Sequence[Run],
+    overrides: Mapping[str, Any],
+    split: str | None = None,
+    scale: str = "auto",
+    mirror: bool = False,
+    cases: Path | None = None,
+) -> dict[str, Any] | None:
+    """None on all ranks but the first. `cases` is a file for each case's scores."""
+    if cases and cases.exists():
+        _check_replaceable(cases)
+    evaluation = Evaluation(runs, overrides, split, scale, mirror)
+    trainer, task, chosen = evaluation.trainer, evaluation.task, evaluation.chosen
+    for note in chosen.data.notes if trainer.is_global_zero else ():
+        notice(note)
+    scores = score_test(evaluation.test, task, chosen.data)
+    if not trainer.is_global_zero:
+        return None
+    if cases:
+        write_cases(cases, named_rows(chosen.name, chosen.cases, task.cases))
+    several = {"runs": len(runs)} if len(runs) > 1 else {}
+    return {"split": chosen.name, "images": len(task.cases), **several, "scores": scores}
+
+
+class Evaluation:
+    """The chosen cases take the place of the data's test split."""
+
+    def __init__(
+        self, runs: Sequence[Run], overrides: Mapping[str, Any], split: str | None, scale: str, mirror: bool = False
+    ) -> None:
+        changes = _checked(overrides)
+        ensemble, trained = Ensemble(runs, scale, mirror), runs[0].trained
+        self.chosen = choose(runs, changes["data"], split)
+        parts = listed(changes["scores"]) if "scores" in changes else _stored_scores(runs[0], self.chosen.data.notes)
+        make = _segmentation if ensemble.segmenting else _classification
+        self.task, spec = make(ensemble, trained, self.chosen.data, named_scores(parts)), trained.network.spec
+        self.task.try_scores([1, spec.outputs, *[1] * spec.dimensions])
+        self.trainer = make_trainer(changes["trainer"], [])
+        self.chosen.data.splits["test"] = self.chosen.split
+
+    def test(self) -> None:
+        self.trainer.test(self.task, datamodule=self.chosen.data, verbose=False)
+
+    def scores_on(self, split: Split) -> dict[str, float]:
+        self.chosen.data.splits["test"] = split
+        self.test()
+        return self.task.scores
+
+
+class _Voting(Task):
+    def infer_batch(self, batch: Batch) -> Tensor:
+        return self.network(batch["image"], voters=batch.get("voters"))
+
+
+class _Segmentation(_Voting, Segmentation):
+    pass
+
+
+class _Classification(_Voting, Classification):
+    pass
+
+
+def _checked(overrides: Mapping[str, Any]) -> dict[str, Any]:
     changes = merge({"data": {}, "trainer": {}}, overrides)
     for key, value in changes.items():
-        if key not in ("data", "trainer") or not isinstance(value, dict):
-            raise InputError(f"evaluate takes data.* and trainer.* keys, such as data.root=FOLDER, not '{key}'.")
+        if key != "scores" and (key not in ("data", "trainer") or not isinstance(value, dict)):
+            raise InputError(
+                f"evaluate takes data.* and trainer.* keys, such as data.root=FOLDER, and scores=[NAME], not '{key}'."
+            )
     for section, key in _CODE:
         if changes[section].get(key):
             raise InputError(f"evaluate builds nothing that a config names, so it takes no {section}.{key}.")
     check_settings(changes["trainer"])
-    data, own = open_scored(trained, source, changes["data"], everything=split == "all")
-    task = (
-        _segmentation(trained, data, scale)
-        if trained.network.spec.task == "segmentation"
-        else _classification(trained, data)
-    )
-    chosen = _choose(data, split, own, moved="root" in changes["data"])
-    for note in data.notes:
-        notice(note)
-    trainer = make_trainer(changes["trainer"], [])
-    scores = score_test(lambda: trainer.test(task, datamodule=data, verbose=False), task, data)
-    return {"split": chosen, "images": len(data.splits["test"]), "scores": scores}
+    return changes
 
 
-def _choose(data: Data, split: str | None, own: bool, moved: bool) -> str:
-    """Put the images that are to be scored in the place of the test split, and name them."""
-    scored = data.scored
-    if split == "all" and isinstance(data, Folders):
-        data.splits["test"] = data.subset(data.survey.layout.entries)
-        return split
-    chosen = split or next(name for name in ("test", "validation", "train") if name in scored)
-    if chosen not in scored:
-        raise InputError(f"The data has no {chosen} split. It has: {', '.join(scored)}.")
-    if own and chosen == "train" and not split:
-        if moved:
-            raise InputError("The run was trained on all these images. --split train scores them even so.")
-        data.notes.append("Warning: the run held no images out, so these are the ones that it was trained on.")
-    data.splits["test"] = scored[chosen]
-    return "all" if list(scored) == ["train"] else chosen  # a folder with no split of its own is scored whole
+def _stored_scores(run: Run, notes: list[str]) -> list[Any]:
+    """Those of the run's config that are registered. Any other would run code that only a stored file has named."""
+    parts = listed(run.config.get("scores"))
+    names = [[part] if isinstance(part, str) else list(targets(part)) for part in parts]
+    if foreign := [name for each in names for name in each if name not in SCORES]:
+        notes.append(f"The run's scores by {some(foreign)} are left out. Name them with scores=[...] or --plugin.")
+    return [part for part, each in zip(parts, names, strict=True) if not set(each) & set(foreign)]
 
 
-def _segmentation(trained: Trained, data: Data, scale: str) -> Task:
+def _check_replaceable(path: Path) -> None:
+    try:
+        read_cases(path)
+    except (InputError, OSError):
+        raise InputError(f"--cases {path} would overwrite something that is not a table of cases.") from None
+
+
+def _segmentation(ensemble: Ensemble, trained: Trained, data: Data, scores: Sequence[Any]) -> Task:
     names, number = data.facts.get("classes"), trained.network.spec.mask_classes
     if names and len(names) != number:
         background = data.facts["labels"]["values"][0]
@@ -73,16 +131,15 @@ def _segmentation(trained: Trained, data: Data, scale: str) -> Task:
             f"data.label_values=[{background},rest] makes one foreground" if number == 2 else "Set data.label_values"
         )
         raise InputError(f"The weights are for {number} classes, but the masks have {some(names, 8)}. {advice}.")
-    rule = parse_scale(scale, trained.facts)
-    task = Segmentation(trained.network, classes=trained.facts.get("classes"))
-    task.rescale = lambda image: scale_factor(image, rule, trained.facts) or 1.0
+    task = _Segmentation(ensemble, classes=trained.facts.get("classes"), scores=scores)
+    task.regions = trained.facts.get("regions")
     return task
 
 
-def _classification(trained: Trained, data: Data) -> Task:
+def _classification(ensemble: Ensemble, trained: Trained, data: Data, scores: Sequence[Any]) -> Task:
     known = trained.facts["classes"]
     if unknown := [name for name in data.facts["classes"] if name not in known]:
         raise InputError(f"The weights know the classes {', '.join(known)}, but not {', '.join(unknown)}.")
-    task = Classification(trained.network, classes=known)
+    task = _Classification(ensemble, classes=known, scores=scores)
     task.outputs = [known.index(name) for name in data.facts["classes"]]
     return task

@@ -1,6 +1,6 @@
-"""A trained network, applied to images."""
+"""Trained networks, applied to images."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,29 +10,25 @@ from torch import Tensor
 from pdegcnn.common.console import notice
 from pdegcnn.data.images import to_square, to_tensor
 from pdegcnn.errors import InputError, summarize
+from pdegcnn.inference.ensemble import Ensemble
 from pdegcnn.inference.inputs import read_one
-from pdegcnn.models.scale import parse_scale, scale_factor
-from pdegcnn.models.tiling import Segmenter
-from pdegcnn.models.weights import Trained
+from pdegcnn.inference.runs import Run
 from pdegcnn.sets.files.nifti import as_stored
 from pdegcnn.sets.reading.lone import Read
 
 
 class Predictor:
-    def __init__(self, trained: Trained, scale: str) -> None:
-        self.network, self.facts = trained
-        self.device = next(self.network.parameters()).device
-        self.segmenting = self.network.spec.task == "segmentation"
-        self.scale = parse_scale(scale, self.facts) if self.segmenting else 1.0
-        self._segment = Segmenter(self.network)
+    def __init__(self, runs: Sequence[Run], scale: str, mirror: bool, device: torch.device) -> None:
+        self.network, self.device = Ensemble(runs, scale, mirror).to(device), device
+        self.trained, self.segmenting = runs[0].trained, self.network.segmenting
 
     def segment(self, read: Read, name: object) -> tuple[np.ndarray, Tensor]:
         """The mask, and the probabilities [1 or K, ...], on the image's own grid. No data is background."""
         image, missing = to_tensor(read.pixels), read.missing
-        if (factor := scale_factor(image, self.scale, self.facts)) is None:
+        if None in self.network.factors(image):
             notice(f"{name} shows no round field of view, so it is not rescaled. --scale sets a factor.")
         try:
-            logits = self._segment(image[None].to(self.device), factor or 1.0, read.size)[0].cpu()
+            logits = self.network(image[None].to(self.device), read.size)[0].cpu()
         except (ValueError, RuntimeError) as error:
             raise InputError(f"{name} cannot be segmented. {summarize(error)}") from None
         single = len(logits) == 1
@@ -42,20 +38,18 @@ class Predictor:
             return (logits[0] > 0).numpy(), logits.sigmoid_()
         return logits.max(0).indices.numpy(), logits.softmax(0)
 
-    @torch.no_grad()
     def classify(self, read: Read) -> tuple[str, Tensor]:
         """The likeliest class, and the probability of each."""
-        image = to_square(read.pixels, self.facts["image_size"], read.size)
+        image = to_square(read.pixels, self.trained.facts["image_size"], read.size)
         found = self.network(image[None].to(self.device))[0].softmax(0).cpu()
-        return self.facts["classes"][int(found.argmax())], found
+        return self.trained.facts["classes"][int(found.argmax())], found
 
-
-def predict_one(trained: Trained, given: Any, scale: str, probabilities: bool, overrides: Iterable[str] = ()) -> Any:
-    """What `pdegcnn.predict` returns."""
-    predictor, read = Predictor(trained, scale), read_one(trained, given, overrides)
-    if not predictor.segmenting:
-        name, found = predictor.classify(read)
-        return found.numpy() if probabilities else name
-    mask, found = predictor.segment(read, "The image")
-    result = found.movedim(0, -1).squeeze(-1).numpy() if probabilities else mask
-    return np.ascontiguousarray(as_stored(result, read.grid)) if read.grid else result
+    def one(self, given: Any, probabilities: bool, overrides: Iterable[str] = ()) -> Any:
+        """What `pdegcnn.predict` returns."""
+        read = read_one(self.trained, given, overrides)
+        if not self.segmenting:
+            name, found = self.classify(read)
+            return found.numpy() if probabilities else name
+        mask, found = self.segment(read, "The image")
+        result = found.movedim(0, -1).squeeze(-1).numpy() if probabilities else mask
+        return np.ascontiguousarray(as_stored(result, read.grid)) if read.grid else result

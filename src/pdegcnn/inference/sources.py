@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from pdegcnn.common.schema import parse
-from pdegcnn.config.yaml_files import read_yaml
 from pdegcnn.data.base import Data
 from pdegcnn.data.catalog import open_data
 from pdegcnn.data.folders import Folders
 from pdegcnn.errors import InputError
-from pdegcnn.models.weights import FILE_NAME, Trained
+from pdegcnn.inference.runs import Run
+from pdegcnn.models.weights import Trained
 from pdegcnn.sets.known import DataRecord, Known
 from pdegcnn.sets.layouts.memory import Memory
 from pdegcnn.sets.notes import WARNING
@@ -20,14 +20,12 @@ from pdegcnn.sets.spec import TASKS, DataSpec
 _LAYOUT_KEYS = ("images", "labels", "fov", "lists", "splits", "columns", "encoding")
 
 
-def open_scored(trained: Trained, source: str, changes: dict[str, Any], everything: bool) -> tuple[Data, bool]:
+def open_scored(run: Run, changes: dict[str, Any], everything: bool) -> tuple[Data, bool]:
     """The data, and whether it is what the weights were trained on. `everything` keeps training images in."""
-    run = Path(source).expanduser()
-    run = run.parent if run.name == FILE_NAME else run
-    stored = _stored_keys(trained, run, changes)
+    trained, stored = run.trained, _stored_keys(run, changes)
     if everything:
         stored.pop("train_images", None)
-    record = DataRecord.read(run) if stored and not everything else None
+    record = DataRecord.read(run.folder) if stored and not everything else None
     memory = record.splits if record else None
 
     def opened(keys: dict[str, Any], memory: Memory | None) -> Data:
@@ -60,17 +58,17 @@ def _is_own(data: Data) -> bool:
     return isinstance(data, Folders) and data.survey.own
 
 
-def _stored_keys(trained: Trained, run: Path, changes: dict[str, Any]) -> dict[str, Any]:
+def _stored_keys(run: Run, changes: dict[str, Any]) -> dict[str, Any]:
     """The run's `data` section, without the code that it names. The paths in `changes` become absolute."""
     if changes.get("root") or (changes.get("images") and changes.get("labels")):
         paths = {key: changes.get(key) for key in ("root", "images", "labels", "fov")}
         anchored = parse(DataSpec, paths, "data.").anchored()
         changes |= {key: value for key in paths if (value := getattr(anchored, key))}
-    if trained.facts.get("data") == "module":
+    if run.trained.facts.get("data") == "module":
         if not changes.get("root"):
             raise InputError("These weights are from a DataModule, which evaluate does not run. Give data.root=FOLDER.")
         return {}
-    stored = read_yaml(run / "config.yaml").get("data", {}) if (run / "config.yaml").is_file() else {}
+    stored = run.config.get("data", {})
     return stored | dict.fromkeys({"augment", "module"} & stored.keys())
 
 

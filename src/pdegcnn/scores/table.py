@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from pdegcnn.common.files import write_text
-from pdegcnn.errors import InputError, RunError
+from pdegcnn.errors import InputError
+from pdegcnn.sets.cases import Listed
 
 FILE_NAME = "cases.csv"
 _KEYS = ("split", "case", "group")
@@ -18,14 +19,16 @@ Row = dict[str, Any]
 
 
 def case_rows(data: Any, split: str, scored: Sequence[Mapping[str, Any]]) -> list[Row]:
-    """`scored` is a task's `cases`. Where the data does not name its cases they are numbered, each its own group."""
-    cases = getattr(data, "cases", None)
-    if not isinstance(cases, Mapping) or split not in cases:
-        names = [(f"{split}/{number}",) * 2 for number in range(len(scored))]
-    elif len(names := [(case.id, case.group or case.id) for case in cases[split]]) < len(scored):
-        raise RunError(f"{len(scored)} cases were scored, but the {split} split has {len(names)}.")
-    # trainer.limit_test_batches scores the first ones only.
-    return [dict(zip(_KEYS, (split, *name), strict=True)) | dict(row) for name, row in zip(names, scored, strict=False)]
+    """`scored` is a task's `cases`. Somebody else's DataModule has numbered cases, each a group of its own."""
+    if isinstance(cases := getattr(data, "cases", None), Mapping) and hasattr(data, "scored"):
+        return named_rows(split, cases[split], scored)
+    return [dict(zip(_KEYS, (split, *[f"{split}/{n}"] * 2), strict=True), **row) for n, row in enumerate(scored)]
+
+
+def named_rows(split: str, cases: Sequence[Listed], scored: Sequence[Mapping[str, Any]]) -> list[Row]:
+    """There may be fewer scores than cases, since trainer.limit_test_batches takes the first ones only."""
+    pairs = zip(cases[: len(scored)], scored, strict=True)
+    return [{"split": split, "case": case.id, "group": case.group, **row} for case, row in pairs]
 
 
 def write_cases(path: Path, rows: Sequence[Row]) -> None:

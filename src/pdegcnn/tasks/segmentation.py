@@ -1,6 +1,6 @@
 """Segmentation: one logit a pixel for two classes, or one for each class."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -31,7 +31,6 @@ class Segmentation(Task):
         "cross_entropy": losses.cross_entropy,
         "cross_entropy_dice": losses.cross_entropy_dice,
     }
-    rescale: Callable[[Tensor], float] | None = None  # what to resize an image [C, H, W] by for scoring
     regions: Mapping[str, Sequence[int]] | None = None  # unions of classes to score, by default the DataModule's
     _segment: Segmenter | None = None
 
@@ -56,7 +55,7 @@ class Segmentation(Task):
 
     def infer(self, images: Tensor) -> Tensor:
         self._segment = self._segment or Segmenter(self.network)
-        return self._segment(images, self.rescale(images[0]) if self.rescale else 1.0)
+        return self._segment(images)
 
     def score(self, logits: Tensor, batch: Batch) -> None:
         (logits, target), count = _on_own_grid(logits, batch), logits.shape[1]

@@ -20,4 +20,4 @@ class _Finder:
         return importlib.util.spec_from_file_location(name, os.fsdecode(bytes.fromhex(spelt)))
 
 
-sys.meta_path.append(_Finder())  # type: ignore[arg-type]
+sys.meta_path.append(_Finder())

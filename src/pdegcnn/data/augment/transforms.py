@@ -115,7 +115,7 @@ class Noise(_Sometimes):
     sigma: float = setting(0.02, 0, 1)
 
     def change(self, image: Tensor) -> Tensor:
-        return image + random.uniform(0, self.sigma) * torch.randn_like(image)
+        return noisy(image, random.uniform(0, self.sigma))
 
 
 @dataclass
@@ -126,13 +126,7 @@ class Blur(_Sometimes):
     sigma: float = setting(1.0, high=32, above=0)
 
     def change(self, image: Tensor) -> Tensor:
-        sigma = self.sigma * (1 - random.random())
-        radius = math.ceil(3 * sigma)
-        taps = (-((torch.arange(-radius, radius + 1) / sigma) ** 2) / 2).softmax(0)
-        image = functional.pad(image, [radius] * 2 * (image.dim() - 1), "replicate")
-        for axis in range(image.dim() - 1, 0, -1):
-            image = image.unfold(axis, len(taps), 1) @ taps
-        return image
+        return blurred(image, self.sigma * (1 - random.random()))
 
 
 @dataclass
@@ -144,14 +138,7 @@ class Jpeg(_Sometimes):
     high: int = setting(95, 1, 100)
 
     def change(self, image: Tensor) -> Tensor:
-        if image.dim() > 3:
-            raise InputError("jpeg is for images, and not for volumes.")
-        quality, pixels = round(random.uniform(self.low, self.high)), (image.clamp(0, 1) * 255).round().byte().numpy()
-        decoded = []
-        for picture in [np.moveaxis(pixels, 0, -1)] if len(image) == 3 else pixels:
-            Image.fromarray(picture).save(file := io.BytesIO(), "JPEG", quality=quality)
-            decoded.append(np.asarray(Image.open(file)))
-        return torch.from_numpy(np.dstack(decoded)).movedim(-1, 0) / 255
+        return compressed(image, random.uniform(self.low, self.high))
 
 
 AUGMENTATIONS = {
@@ -164,6 +151,29 @@ AUGMENTATIONS = {
     "blur": Blur,
     "jpeg": Jpeg,
 }
+
+
+def noisy(image: Tensor, sigma: float) -> Tensor:
+    return image + sigma * torch.randn_like(image)
+
+
+def blurred(image: Tensor, sigma: float) -> Tensor:
+    radius = math.ceil(3 * sigma)
+    taps = (-((torch.arange(-radius, radius + 1) / sigma) ** 2) / 2).softmax(0)
+    image = functional.pad(image, [radius] * 2 * (image.dim() - 1), "replicate")
+    for axis in range(image.dim() - 1, 0, -1):
+        image = image.unfold(axis, len(taps), 1) @ taps
+    return image
+
+
+def compressed(image: Tensor, quality: float) -> Tensor:
+    if image.dim() > 3:
+        raise InputError("jpeg is for images, and not for volumes.")
+    pixels, decoded = (image.clamp(0, 1) * 255).round().byte().numpy(), []
+    for picture in [np.moveaxis(pixels, 0, -1)] if len(image) == 3 else pixels:
+        Image.fromarray(picture).save(file := io.BytesIO(), "JPEG", quality=round(quality))
+        decoded.append(np.asarray(Image.open(file)))
+    return torch.from_numpy(np.dstack(decoded)).movedim(-1, 0) / 255
 
 
 def move(sample: Tensors, how: Callable[[Tensor], Tensor]) -> Tensors:

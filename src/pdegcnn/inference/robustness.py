@@ -1,0 +1,78 @@
+"""Scores runs, each on its own held-out cases, under growing corruptions."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pdegcnn.common.caller import undisturbed
+from pdegcnn.common.console import notice
+from pdegcnn.data.corrupted import CORRUPTIONS
+from pdegcnn.errors import InputError, suggest
+from pdegcnn.inference.evaluate import Evaluation
+from pdegcnn.inference.runs import Run, by_network, find_runs
+from pdegcnn.models.weights import load_trained
+
+CLEAN = "none"
+
+
+class Measured(NamedTuple):
+    network: str
+    run: str
+    split: str
+    corruption: str
+    level: float | None
+    scores: dict[str, float]
+
+
+@undisturbed()
+def measure(
+    source: str,
+    under: Sequence[str],
+    overrides: Mapping[str, Any],
+    split: str | None = None,
+    scale: str = "auto",
+    plugins: Sequence[str | Path] = (),
+) -> list[Measured]:
+    """`under` has names of corruptions, each perhaps with levels, as in `blur=1,2`. Only rank 0 gets any rows."""
+    networks = by_network(find_runs(source))
+    runs = [(label, Run(each, load_trained(each, plugins))) for label, members in networks.items() for each in members]
+    specs = [run.trained.network.spec for _, run in runs]
+    if len({(spec.task, spec.dimensions) for spec in specs}) > 1:
+        raise InputError(
+            f"{source} has runs of different tasks or dimensions. Name some by a pattern: '{source}/NAME*'."
+        )
+    trials = list(dict.fromkeys(_trials(under, volumes=specs[0].dimensions == 3)))
+
+    rows, said = [], set()
+    for number, (label, run) in enumerate(runs, 1):
+        evaluation, name = Evaluation([run], overrides, split, scale), run.folder.name if run.config else run.source
+        chosen, first = evaluation.chosen, evaluation.trainer.is_global_zero
+        heading = f"[{number}/{len(runs)}] {name}: {chosen.name} ({len(chosen.split)} images), {1 + len(trials)} times"
+        for note in (note for note in (*chosen.data.notes, heading) if first and note not in said):
+            notice(note)
+        said.update(chosen.data.notes)
+        rows.append(Measured(label, name, chosen.name, CLEAN, None, evaluation.scores_on(chosen.split)))
+        for kind, level in trials:
+            scores = evaluation.scores_on(CORRUPTIONS[kind].of(chosen.split, level))
+            rows.append(Measured(label, name, chosen.name, kind, level, scores))
+    return rows if first else []
+
+
+def _trials(under: Sequence[str], volumes: bool) -> Iterator[tuple[str, float]]:
+    for text in under or [name for name, corruption in CORRUPTIONS.items() if corruption.volumes or not volumes]:
+        name, _, given = text.partition("=")
+        if name not in CORRUPTIONS:
+            raise InputError(f"--under {text}: there is no such corruption. {suggest(name, CORRUPTIONS)}")
+        corruption = CORRUPTIONS[name]
+        if volumes and not corruption.volumes:
+            raise InputError(f"--under {name} is for images, and not for volumes.")
+        (low, high), usual = corruption.limits, corruption.levels
+        try:
+            levels = [float(level) for level in given.split(",")] if given else usual
+        except ValueError:
+            levels = []
+        if not levels or not all(low <= level <= high for level in levels):
+            raise InputError(
+                f"--under {text}: levels are numbers from {low:g} to {high:g}, as in {name}={usual[0]},{usual[1]}."
+            )
+        yield from ((name, level) for level in sorted(levels, reverse=usual[0] > usual[-1]))
