@@ -173,6 +173,13 @@ def test_robustness_scores_each_run_on_its_own_cases(sweep, source, score):
     assert table("again/robustness.csv")[1] == rows[7]
 
 
+def test_robustness_leaves_a_test_split_unseen_if_the_run_did():
+    keys = [*TINY, "model.layer=cnn", "test=false", "data.validation=0.2", f"data.root={write_masks_folder('data')}"]
+    pdegcnn.train("folder/cde6", *keys, "out=run")
+    succeed("robustness", "run", "--under", "blur=1")
+    assert (evaluated("run")[0]["split"], table("run/robustness.csv")[0]["split"]) == ("test", "validation")
+
+
 def test_robustness_of_volumes_and_its_refusals():
     network = pdegcnn.build_model("volume/cnn6", "model.depth=3", "model.width=2")
     reading = dataclasses.asdict(Reader(1, each_image=True, dimensions=3))

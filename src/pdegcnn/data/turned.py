@@ -43,9 +43,8 @@ class Turned:
         outside = warp(torch.ones(target.shape), matrix, size) < 0.5
         kept = {key: value for key, value in batch.items() if key not in ("fov", "original")}
         if "spacing" in batch and "original" in batch:  # a turned volume is scored in cubes
-            kept["spacing"] = (
-                batch["spacing"] * torch.tensor(batch["original"].shape[2:]) / torch.tensor(target.shape[2:])
-            )
+            own, cubic = (torch.tensor(label.shape[2:]) for label in (batch["original"], target))
+            kept["spacing"] = batch["spacing"] * own / cubic
         return kept | {"image": moved(images), "target": move_labels(target.short(), moved).masked_fill(outside, VOID)}
 
     def _rotation(self, index: int, axes: int) -> Tensor:

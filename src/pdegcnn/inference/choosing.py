@@ -102,13 +102,8 @@ def _unseen(run: Run, data: Data, own: bool, places: Sequence[_Place], notes: li
 def _check_same_data(runs: Sequence[Run], sets: Sequence[Data]) -> None:
     def origin(data: Data) -> tuple[Any, ...]:
         spec, generated = data.spec, not any(case.digest for cases in data.cases.values() for case in cases)
-        return (
-            spec.kind,
-            spec.root,
-            spec.images,
-            spec.labels,
-            generated and (spec.seed, spec.rotation, spec.test_rotation),
-        )
+        drawn = generated and (spec.seed, spec.rotation, spec.test_rotation)
+        return spec.kind, spec.root, spec.images, spec.labels, data.facts.get("classes"), drawn
 
     for run, data in zip(runs, sets, strict=True):
         if origin(data) != origin(sets[0]):
@@ -130,10 +125,11 @@ def _called(sets: Sequence[Data], name: str) -> str:
 
 
 def _places(sets: Sequence[Data], name: str) -> list[_Place]:
-    """Each case once."""
-    found: dict[str, _Place] = {}
+    """A case that several of the sets have is read from the first."""
+    found: list[_Place] = []
     for data in sets:
+        known = {place.case.id for place in found}
         for own_name, split in data.scored.items():
-            for number, case in enumerate(data.cases[own_name] if name in ("all", own_name) else ()):
-                found.setdefault(case.id, _Place(case, split, number))
-    return list(found.values())
+            cases = data.cases[own_name] if name in ("all", own_name) else ()
+            found += [_Place(case, split, number) for number, case in enumerate(cases) if case.id not in known]
+    return found

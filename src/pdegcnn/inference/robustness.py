@@ -45,7 +45,8 @@ def measure(
 
     rows, said = [], set()
     for number, (label, run) in enumerate(runs, 1):
-        evaluation, name = Evaluation([run], overrides, split, scale), run.folder.name if run.config else run.source
+        wanted = split or (None if run.config.get("test", True) else "validation")  # test=false keeps the test unseen
+        evaluation, name = Evaluation([run], overrides, wanted, scale), run.folder.name if run.config else run.source
         chosen, first = evaluation.chosen, evaluation.trainer.is_global_zero
         heading = f"[{number}/{len(runs)}] {name}: {chosen.name} ({len(chosen.split)} images), {1 + len(trials)} times"
         for note in (note for note in (*chosen.data.notes, heading) if first and note not in said):

@@ -3,6 +3,7 @@ import scipy
 import skimage
 
 from pdegcnn.scores.registry import register_score
+from pdegcnn.scores.shapes import cropped
 
 
 @register_score("betti", higher_is_better=False, columns=("betti0", "betti1"))
@@ -14,6 +15,9 @@ def betti(predicted: np.ndarray, label: np.ndarray) -> tuple[int, int]:
 
 def betti_numbers(mask: np.ndarray) -> tuple[int, int]:
     """Foreground that meets at a corner is joined, and background only across a side. χ = β₀ − β₁ + β₂."""
+    if not mask.any():
+        return 0, 0
+    (mask,) = cropped(mask)
     pieces = scipy.ndimage.label(mask, np.ones((3,) * mask.ndim))[1]
     cavities = scipy.ndimage.label(~np.pad(mask, 1))[1] - 1 if mask.ndim == 3 else 0
     return pieces, pieces + cavities - int(skimage.measure.euler_number(mask, connectivity=mask.ndim))

@@ -4,6 +4,7 @@ import numpy as np
 import skimage
 
 from pdegcnn.scores.registry import register_score
+from pdegcnn.scores.shapes import cropped
 
 
 @register_score("cldice", higher_is_better=True)
@@ -11,6 +12,7 @@ def cldice(predicted: np.ndarray, label: np.ndarray) -> float:
     """The harmonic mean of the share of each mask's skeleton that lies in the other mask (Shit et al., CVPR 2021)."""
     if not (predicted.any() and label.any()):
         return float(predicted.any() == label.any())
+    predicted, label = cropped(predicted, label)
     shares = float(label[_skeleton(predicted)].mean()), float(predicted[_skeleton(label)].mean())
     return float(statistics.harmonic_mean(shares))
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pdegcnn.scores.registry import register_score
-from pdegcnn.scores.surfaces import surface_distances
+from pdegcnn.scores.shapes import surface_distances
 
 
 @register_score("hd95", higher_is_better=False)

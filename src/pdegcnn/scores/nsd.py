@@ -4,7 +4,7 @@ import numpy as np
 
 from pdegcnn.errors import InputError
 from pdegcnn.scores.registry import register_score
-from pdegcnn.scores.surfaces import surface_distances
+from pdegcnn.scores.shapes import surface_distances
 
 _ROUNDING = 1e-5  # a header's 1 mm is seldom exactly 1, and a neighbour must not fall outside a tolerance of 1 for that
 
