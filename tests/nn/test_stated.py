@@ -9,6 +9,7 @@ from support import assert_all_close, assert_matches_reference, train_step
 import pdegcnn
 from pdegcnn import nn, ops
 from pdegcnn.geometry import kernels
+from pdegcnn.inspection import parameters
 from pdegcnn.layers.curvature import MeanCurvature
 from pdegcnn.models.reach import reach
 from pdegcnn.nn.chain import chain
@@ -180,6 +181,19 @@ def test_stated_terms_learn_at_the_rate_of_the_pde():
     network = pdegcnn.build_model("drive/cde6", "model.layer=free", "model.depth=3")
     network.blocks.block1[0].terms.append(MeanCurvature(16))
     assert set(rate_factors(network, {"pde": 3})) == set(network.blocks.block1[0].parameters())
+
+
+@pytest.mark.parametrize("config", ["drive/cde6", "volume/cde6"])
+def test_inspect_draws_how_a_formula_spreads_a_point(config):
+    network = pdegcnn.build_model(
+        config, "model.layer=finsler", "model.depth=3", "model.width=1", "model.kernel_size=3"
+    )
+    next(term for term in network.modules() if type(term) is nn.Dilation).weights.data[0] = torch.tensor(
+        [0.0, 99, 99, 99]
+    )
+    mosaic = torch.as_tensor(parameters.draw_tables(network).axes[0].images[0].get_array().filled(0))
+    assert (mosaic[:, :3] > 0.5).nonzero().tolist() == [[len(mosaic) // 2, 1], [len(mosaic) // 2, 2]]
+    assert parameters.draw_kernels(network) is None
 
 
 U, W = torch.zeros(1, 2, 4, 5, 5), torch.ones(2, 3)

@@ -32,6 +32,7 @@ def inspect(
     figures = {
         "convection": parameters.draw_convection(network),
         "kernels": parameters.draw_kernels(network),
+        "tables": parameters.draw_tables(network),
         "lift": parameters.draw_lift(network),
         "scores": responses.draw_scores(network, example) if image else None,
         "equivariance": responses.draw_equivariance(errors, shown.replace("$", r"\$")),

@@ -2,13 +2,14 @@ from pdegcnn.cli.common import Plugins
 
 
 def list_all(plugins: Plugins = None) -> None:
-    """Show the layers with their options, and the shipped configs, experiments and weights."""
+    """Show the layers with their options, the scores, and the shipped configs, experiments and weights."""
     import textwrap
 
     from pdegcnn.common.schema import show
     from pdegcnn.config.loading import config_names, describe_config
     from pdegcnn.layers.plugins import all_layers, load_files
     from pdegcnn.models.weights import bundled_names
+    from pdegcnn.scores.registry import SCORES
     from pdegcnn.sweeps.grid import experiment_names, read_experiment
 
     load_files(plugins or ())
@@ -19,6 +20,9 @@ def list_all(plugins: Plugins = None) -> None:
         options = [name if p.default is p.empty else f"{name}={show(p.default)}" for name, p in layer.options.items()]
         for line in textwrap.wrap(" ".join(options), 88):
             print(" " * 33 + line)
+    print("\nScores (scores=[NAME])")
+    for name, score in SCORES.items():
+        print(f"  {name:24}" + (score.function.__doc__ or "").strip().partition("\n")[0])
     print("\nConfigs (pdegcnn train NAME)")
     for name in config_names():
         print(f"  {name:24}{describe_config(name)}")

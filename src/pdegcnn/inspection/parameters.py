@@ -18,6 +18,8 @@ from pdegcnn.models.body import named_blocks
 from pdegcnn.models.networks import Network
 from pdegcnn.nn import CakeLift, Convection, Lift
 from pdegcnn.nn.pde import MetricTerm
+from pdegcnn.nn.tabled import FUSED, StencilTerm
+from pdegcnn.ops.tables import name_of
 
 M = TypeVar("M", bound=nn.Module)
 _PER_ROW, _MOST_FILTERS = 5, 32
@@ -102,8 +104,8 @@ def _draw_speeds(speeds: dict[str, np.ndarray]) -> Figure:
 
 @torch.no_grad()
 def draw_kernels(network: Network) -> Figure | None:
-    """Every kernel is a function of ρ, so the ball ρ ≤ 1 is its shape."""
-    if not (terms := _find(network, MetricTerm)):
+    """A kernel of the logarithmic distance is a function of ρ, so the ball ρ ≤ 1 is its shape."""
+    if not (terms := [(name, term) for name, term in _find(network, MetricTerm) if term.formula is None]):
         return None
     planar = not SPACES[terms[0][1].space].oriented
     per_block = max(1, len(terms) // len(dict(terms)))
@@ -129,6 +131,39 @@ def draw_kernels(network: Network) -> Figure | None:
         )
         bar.ax.yaxis.set(major_formatter=FormatStrFormatter("%d"), minor_formatter=NullFormatter())
     return figure
+
+
+@torch.no_grad()
+def draw_tables(network: Network) -> Figure | None:
+    """The kernels that come from a formula, as the network applies them at its first orientation."""
+    if not (terms := [(name, term) for name, term in _find(network, StencilTerm) if term.formula is not None]):
+        return None
+    kernels = [_kernels(term, network.spec.orientations)[:_MOST_FILTERS] for _, term in terms]
+    columns, rows = min(2, len(terms)), -(-len(terms) // 2)
+    width, height = (0.35 * max(each.shape[axis] for each in kernels) + 0.8 for axis in (0, 1))
+    figure = Figure((max(columns * width, 7), rows * height + 0.7), layout="constrained")
+    figure.suptitle(
+        "How a point spreads: exp(−cost), or the weight, each on its own scale.\n"
+        "A column is a channel, and a row is an orientation that the stencil reads. Forward, or x, is to the right."
+    )
+    for number, ((name, term), each) in enumerate(zip(terms, kernels, strict=True), 1):
+        mosaic = nn.functional.pad(each, (0, 1, 0, 1), value=torch.nan).permute(1, 2, 0, 3).flatten(2).flatten(0, 1)
+        panel = figure.add_subplot(rows, columns, number)
+        panel.imshow(mosaic[:-1, :-1].numpy(), cmap="coolwarm", vmin=-1, vmax=1, interpolation="nearest")
+        panel.set_title(f"{name} {type(term).__name__} of {name_of(term.formula or type(term))}", fontsize="medium")
+        panel.set_axis_off()
+    return figure
+
+
+def _kernels(term: StencilTerm, orientations: int) -> torch.Tensor:
+    """[C, layers, height, width], within ±1. Of a volume's, the middle slice."""
+    domain, tensors = SPACES[term.space], term.tensors()
+    first = next(iter(tensors.values()))
+    like = first.new_empty(0, len(first), *[orientations] * domain.oriented, *[1] * domain.axes)
+    table: Any = term.table(like, 1.0, tensors)
+    table = table[:, 0] if domain.axes == 2 else table[:, 0, :, table.shape[3] // 2]
+    values = (table.amin((1, 2, 3), keepdim=True) - table).exp() if term.stage in FUSED else table
+    return values.flip(2, 3) / values.abs().amax((1, 2, 3), keepdim=True).clamp(min=1e-12)
 
 
 @torch.no_grad()
