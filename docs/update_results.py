@@ -11,8 +11,10 @@ from pdegcnn.common.files import write_text
 from pdegcnn.reports.formats import to_markdown
 from pdegcnn.reports.paper import PAPER
 from pdegcnn.reports.plots import make_plots
-from pdegcnn.reports.records import Row, read_results
-from pdegcnn.reports.tables import SCORE_TITLES, Table, format_score
+from pdegcnn.reports.results import read_results
+from pdegcnn.reports.rows import Row
+from pdegcnn.reports.tables import Table
+from pdegcnn.reports.titles import SCORE_TITLES, format_score
 
 DOCS = Path(__file__).parent
 PAGE, RECORDS = DOCS / "results.md", DOCS.parent / "experiments" / "results"
@@ -35,7 +37,7 @@ def table(experiments: str, *columns: str) -> str:
         return format_score(column, rows[name].mean(column), rows[name].deviation(column)) if name in rows else None
 
     cells = [
-        [name, *((row.first["parameters"], len(row.records)) if (row := rows.get(name)) else (None, 0))]
+        [name, *((row.first["parameters"], len(row.seeds)) if (row := rows.get(name)) else (None, 0))]
         + [cell(name, column) for column in columns]
         for name in names
     ]

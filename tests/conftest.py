@@ -1,4 +1,5 @@
 import os
+from unittest import mock
 
 # Before anything imports wandb: tests never use the developer's account or the network.
 for name in [name for name in os.environ if name.startswith("WANDB_")]:
@@ -16,6 +17,7 @@ from hypothesis import HealthCheck, settings  # noqa: E402
 
 from pdegcnn.layers.registry import LAYERS  # noqa: E402
 from pdegcnn.ops import backends  # noqa: E402
+from pdegcnn.scores.registry import SCORES  # noqa: E402
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
@@ -30,15 +32,33 @@ if emulated := os.environ.get("PDEGCNN_TEST_EMULATED"):
 
 @pytest.fixture(autouse=True)
 def _isolated(tmp_path, monkeypatch):
-    """Each test has its own working folder and seed, and leaves no layers behind."""
+    """Each test has its own working folder and seed, and leaves no layers or scores behind."""
     monkeypatch.chdir(tmp_path)
     torch.manual_seed(0)
-    layers = dict(LAYERS)
-    yield
-    LAYERS.clear()
-    LAYERS.update(layers)
+    with mock.patch.dict(LAYERS), mock.patch.dict(SCORES):
+        yield
 
 
 @pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
 def device(request):
     return torch.device(request.param)
+
+
+@pytest.fixture
+def jobs_here(monkeypatch):
+    """A sweep's jobs run one after another in this process, and time a network for only a few steps."""
+    from support import cli
+
+    from pdegcnn.sweeps import launchers, stopwatch
+
+    def launch(jobs, slots):
+        for job in jobs:
+            module, *arguments = job.command
+            if module == stopwatch.__name__:
+                yield job, stopwatch._main(*arguments)
+            else:
+                outcome = cli(*arguments)
+                yield job, outcome.err.splitlines()[-1] if outcome.status else None
+
+    monkeypatch.setattr(launchers, "launch_locally", launch)
+    monkeypatch.setattr(stopwatch, "_SECONDS", 0)

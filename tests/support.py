@@ -284,3 +284,30 @@ def epochs(folder):
         {k: v for k, v in row.items() if k != "seconds"}
         for row in csv.DictReader(Path(folder, "metrics.csv").read_text().splitlines())
     ]
+
+
+def write_record(source, score, *overrides, split="test"):
+    from pdegcnn.config.loading import load_config, parse_overrides
+
+    config = load_config(source, parse_overrides(overrides))
+    metric = "dice" if config.model.task == "segmentation" else "error"
+    record = {
+        "format_version": 1,
+        "name": config.name,
+        "task": config.model.task,
+        "seed": config.seed,
+        "parameters": 1000 * config.model.depth,
+        "parameters_by_type": {"lifting": 400, "linear": 1000 * config.model.depth - 400},
+        "epochs": config.epochs,
+        "seconds": 12.0,
+        "inference_seconds": 3.5,
+        "hardware": {"cpu": "Some CPU", "vectors": "AVX2", "threads": 2, "gpu": None},
+        "config": config.as_dict(),
+        "history": [{"epoch": epoch, "loss": 1 / epoch, f"validation/{metric}": score} for epoch in (1, 2)],
+        "validation": None,
+        "test": None,
+    }
+    path = Path("runs", config.fingerprint(), "result.json")
+    path.parent.mkdir(parents=True)
+    path.write_text(json.dumps(record | {split: {metric: score}}))
+    return path

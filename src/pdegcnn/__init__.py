@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from pdegcnn.layers import register_layer
     from pdegcnn.models.equivariance import equivariance_error
     from pdegcnn.models.weights import load_model
+    from pdegcnn.scores import register_score
 
 __all__ = [
     "InputError",
@@ -27,6 +28,7 @@ __all__ = [
     "ops",
     "predict",
     "register_layer",
+    "register_score",
     "tasks",
     "testing",
     "train",
@@ -39,6 +41,7 @@ _HOMES = {
     "load_model": "models.weights",
     "predict": "api",
     "register_layer": "layers",
+    "register_score": "scores",
     "train": "api",
 }
 

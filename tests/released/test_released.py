@@ -125,6 +125,7 @@ def test_a_run_that_divided_its_patients_keeps_its_split_and_says_so():
     assert "1 finished, 0 to go" in succeed("sweep", *command, "out=slices").err
     outcome = succeed("train", *command, "out=slices_interrupted")
     assert "Resuming" in outcome.err
+    assert "Warning" in outcome.err.partition("patient")[0].splitlines()[-1]
     assert_same_run("slices_interrupted", stored)
 
 

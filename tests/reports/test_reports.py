@@ -1,40 +1,13 @@
 import csv
-import json
 import re
 import runpy
 from pathlib import Path
 
 import pytest
-from support import ROOT, cli, succeed
+from support import ROOT, cli, succeed, write_record
 
-from pdegcnn.config.loading import load_config, parse_overrides
 from pdegcnn.reports.plots import make_plots
-from pdegcnn.reports.records import read_results
-
-
-def write_record(source, score, *overrides, split="test"):
-    config = load_config(source, parse_overrides(overrides))
-    metric = "dice" if config.model.task == "segmentation" else "error"
-    record = {
-        "format_version": 1,
-        "name": config.name,
-        "task": config.model.task,
-        "seed": config.seed,
-        "parameters": 1000 * config.model.depth,
-        "parameters_by_type": {"lifting": 400, "linear": 1000 * config.model.depth - 400},
-        "epochs": config.epochs,
-        "seconds": 12.0,
-        "inference_seconds": 3.5,
-        "hardware": {"cpu": "Some CPU", "vectors": "AVX2", "threads": 2, "gpu": None},
-        "config": config.as_dict(),
-        "history": [{"epoch": epoch, "loss": 1 / epoch, f"validation/{metric}": score} for epoch in (1, 2)],
-        "validation": None,
-        "test": None,
-    }
-    path = Path("runs", config.fingerprint(), "result.json")
-    path.parent.mkdir(parents=True)
-    path.write_text(json.dumps(record | {split: {metric: score}}))
-    return path
+from pdegcnn.reports.results import read_results
 
 
 def test_seeds_are_pooled_and_set_beside_the_paper_with_what_differs():
@@ -84,7 +57,7 @@ def test_the_page_is_self_contained_and_plots_what_was_swept():
     page = Path("elsewhere/report.html").read_text()
     assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 5
     (rows,) = read_results(Path("runs")).sections.values()
-    (line,) = [plot.figure.axes[0].lines[0] for plot in make_plots(rows) if plot.swept == "model.alpha"]
+    (line,) = [plot.figure.axes[0].lines[0] for plot in make_plots(rows) if plot.name == "alpha"]
     assert line.get_xydata().tolist() == [[0.55, pytest.approx(0.59)], [0.7, pytest.approx(0.74)]]
 
 

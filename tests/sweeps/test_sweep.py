@@ -2,6 +2,7 @@ import json
 import os
 import signal
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import submitit
@@ -10,6 +11,8 @@ from support import ROOT, TINY, cli, finish, start, succeed, wait_until, write_m
 from pdegcnn import InputError
 from pdegcnn.common.locks import exclusive
 from pdegcnn.sweeps import grid, local, slurm, sweep
+from pdegcnn.sweeps.runs import execute
+from pdegcnn.sweeps.worker import Job
 
 # Its behaviour is set by an option: it crashes the process, or waits in the second epoch while a file exists.
 PLUGIN = """
@@ -55,8 +58,9 @@ def finished():
 
 
 def test_the_shipped_experiments():
-    counts = {name: len(points(name)) for name in grid.experiment_names()}
-    assert counts == {
+    found = {name: points(name) for name in grid.experiment_names()}
+    counts = {
+        "authors": 4,
         "drive": 60,
         "drive_short": 18,
         "digits": 30,
@@ -75,9 +79,10 @@ def test_the_shipped_experiments():
         "hippocampus": 9,
         "vessels3d": 9,
     }
-    assert {point.config.epochs for point in points("drive_short")} == {10, 13}
+    assert {name: len(found[name]) for name in counts} == counts
+    assert {point.config.epochs for point in found["drive_short"]} == {10, 13}
     choosing = ["alpha", "depth", *(name for name in counts if name.startswith("fast_"))]
-    assert not any(point.config.test for name in choosing for point in points(name))
+    assert not any(point.config.test for name in choosing for point in found[name])
     assert [point.config.optim.lr for point in points("digits_rotated", "seed=0")] == [0.004, 0.01, 0.05, 0.05]
     assert {point.config.optim.lr for point in points("digits_rotated", "optim.lr=0.1")} == {0.1}
 
@@ -98,7 +103,7 @@ def test_a_grid_on_the_command_line():
         ("configs: [drive/cde6]\ngird: {}", "no key 'gird'. Did you mean 'grid'"),
         ("configs: drive/cde6", "configs must be of type list"),
         ("configs: [drive/cde6]\ngrid: {seed: 3}", "seed must be a list"),
-        ("configs: [drive/cde6]\nformat_version: 2", "Upgrade pdegcnn"),
+        ("configs: [drive/cde6]\nformat_version: 3", "Upgrade pdegcnn"),
         (
             f"configs: [drive/cde6]\ngrid: {{seed: {list(range(200))}, data.seed: {list(range(200))}}}",
             "limit of 10,000",
@@ -140,9 +145,19 @@ def test_a_sweep_survives_a_crash_skips_what_is_finished_and_notices_a_change(se
 
 def test_jobs_share_out_the_cores_and_the_gpus(monkeypatch):
     monkeypatch.setattr(local, "cores", lambda: 9)
-    monkeypatch.setattr(local.torch.cuda, "device_count", lambda: 3)
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,5,7")
-    assert local._share(1, 4) == {"OMP_NUM_THREADS": "2", "CUDA_VISIBLE_DEVICES": "5,7,4"}
+    monkeypatch.setattr(local.torch.cuda, "device_count", lambda: 4)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,5,7,8")
+    given = []
+
+    def start_job(job, environment, among_many):
+        given.append(environment)
+        return mock.Mock(poll=lambda: 0, wait=lambda *_: 0)
+
+    monkeypatch.setattr(Job, "start", start_job)
+    for devices, slots in ((2, 2), (1, 5)):
+        list(local.launch_locally([Job(str(number), (), Path(), devices) for number in range(slots)], slots))
+    assert given[:2] == [{"OMP_NUM_THREADS": "4", "CUDA_VISIBLE_DEVICES": gpus} for gpus in ("4,5,7,8", "7,8,4,5")]
+    assert [environment["CUDA_VISIBLE_DEVICES"][0] for environment in given[2:]] == list("45784")
 
 
 def is_free(folder):
@@ -173,7 +188,8 @@ def test_a_pre_empted_cluster_job_is_requeued_and_resumes(settings):
     """Through submitit's local executor, with the signal that SLURM would send."""
     experiment = grid.read_experiment("folder/cde6")
     grid.apply_overrides(experiment, settings)
-    out, runs = sweep.plan(experiment)
+    planned = sweep.plan(experiment)
+    out, runs = planned.out, planned.runs
     executor = submitit.LocalExecutor(out / "jobs" / "local", max_num_timeout=3)
     executor.update_parameters(timeout_min=5)
 
@@ -187,7 +203,7 @@ def test_a_pre_empted_cluster_job_is_requeued_and_resumes(settings):
             Path("pause").unlink()
             return [submitted]
 
-    sweep.execute("test", out, runs, lambda jobs: slurm.launch_on_cluster(jobs, PreEmpting(), poll_seconds=0.2))
+    execute("test", out, runs, lambda jobs: slurm.launch_on_cluster(jobs, PreEmpting(), poll_seconds=0.2))
     assert [run.error for run in runs] == [None]
     assert "Resuming" in next(Path("sweep/jobs").glob("*.log")).read_text()
     assert json.loads(finished()[0].read_text())["epochs"] == 2

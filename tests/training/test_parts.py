@@ -154,11 +154,19 @@ def test_groups_have_their_own_rates(command):
             5,
         ),
         (["trainer.max_steps=5", "optim.scheduler=cosine"], 5),
+        (["steps=11", "optim.scheduler=cosine"], 5),
         (["optim.scheduler={_target_: plateau, patience: 0, threshold: 9}", "keep=best", "optim.optimizer=sgd"], 5),
         (["data.module=mine.Noise", f"optim.scheduler={SCHEDULERS}.OneCycleLR"], 3),
         ([f"trainer.callbacks.stop={{{STOP}, monitor: train/loss, min_delta: 9, patience: 1}}"], 4),
     ],
-    ids=["steps", "after the last step", "plateau", "a shuffling DataModule", "after an early stop"],
+    ids=[
+        "steps",
+        "after the last step",
+        "a number of steps",
+        "plateau",
+        "a shuffling DataModule",
+        "after an early stop",
+    ],
 )
 def test_parts_resume_exactly(command, changes, step):
     command += ["trainer.callbacks.crash=mine.Crash", "model.dropout=0.3", *changes]

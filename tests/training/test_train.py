@@ -2,6 +2,7 @@ import errno
 import io
 import json
 import os
+from importlib.metadata import version
 from pathlib import Path
 from unittest import mock
 
@@ -24,6 +25,7 @@ from support import (
 )
 
 from pdegcnn import load_model
+from pdegcnn.scores.table import read_cases
 
 
 @pytest.fixture
@@ -164,3 +166,24 @@ def test_six_channels_and_mixed_sizes():
     assert "The images have 6 channels" in succeed(*command).err
     assert "already finished" in succeed(*command, "model.in_channels=6").err
     assert "1 of 1 images" in succeed("predict", "run", "data/4.tif", "--out", "out", "--overlay").out
+
+
+@pytest.mark.parametrize(("steps", "ends", "validated"), [(3, [1, 2, 3], 3), (15, [2, 4, 6, 8, 10, 12, 14, 15], 4)])
+def test_steps_are_cut_into_epochs_and_the_schedule_ends_where_it_would(command, steps, ends, validated):
+    succeed(*command, f"steps={steps}", "out=run")
+    history = result()["history"]
+    assert [row["step"] for row in history] == ends
+    assert (result()["steps"], result()["stopped_early"]) == (steps, False)
+    assert sum("validation/dice" in row for row in history) == validated
+    assert history[-1]["lr"] == pytest.approx(0.01 * 0.95 ** (4 * (len(ends) - 1) / len(ends)))
+
+
+def test_each_case_and_the_optimisers_version_are_recorded(command):
+    succeed(*command, "scores=[cldice,betti]", "optim.optimizer=soap", "out=run")
+    cases, record = read_cases(Path("run/cases.csv")), result()
+    assert list(cases[0]) == ["split", "case", "group", "dice", "cldice", "betti0", "betti1"]
+    tested = [case for case in cases if case["split"] == "test"]
+    assert np.mean([case["betti0"] for case in tested]) == pytest.approx(record["test"]["betti0"])
+    assert np.mean([case["dice"] for case in tested]) == pytest.approx(record["test"]["dice_mean"], abs=1e-6)
+    assert record["versions"]["pytorch-optimizer"] == version("pytorch-optimizer")
+    assert 0 < record["training_seconds"] < sum(row["seconds"] for row in record["history"])

@@ -17,6 +17,7 @@ from pdegcnn.config.loading import load_config
 from pdegcnn.training.media import _overlays
 from pdegcnn.training.parts import build_parts
 from pdegcnn.training.plan import settle
+from pdegcnn.training.tracking import Tracker
 
 
 @pytest.fixture
@@ -216,3 +217,16 @@ def test_overlays_of_different_sizes_are_padded_with_void():
         overlays = _overlays(build_parts(plan).task, plan.data, "test")
     assert len({size for picture, label in overlays for size in (picture.size, label.shape)}) == 1
     assert sorted(label[-1, -1] == 255 for _, label in overlays) == [False, True, True]
+
+
+@pytest.mark.parametrize(("precision", "broken"), [("bf16-true", False), ("64-true", False), ("32-true", True)])
+def test_an_overlay_is_made_in_any_precision_and_its_failure_costs_nothing_else(precision, broken, monkeypatch):
+    run = mock.MagicMock(id="id", dir="wandb/run/files")
+    monkeypatch.setattr(Tracker, "start", lambda tracker, *_: setattr(tracker, "_run", run))
+    monkeypatch.setattr("wandb.Image", mock.Mock(side_effect=RuntimeError("no picture") if broken else None))
+    monkeypatch.setattr("wandb.Artifact", mock.Mock())
+    succeed("train", "folder/cde6", *TINY, f"data.root={write_masks_folder('data')}", f"trainer.precision={precision}")
+    last = run.log.call_args.args[0]
+    assert "test/dice" in last
+    assert ("test/predictions" in last) != broken
+    run.log_artifact.assert_called_once()

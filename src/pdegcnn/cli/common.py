@@ -24,6 +24,12 @@ Scale = Annotated[
         "'off'. 'auto' is 'fov' for weights trained on DRIVE and 'off' for others."
     ),
 ]
+Slurm = Annotated[
+    str | None, typer.Option(help="Submit to SLURM with these options, such as 'partition=gpu gpus_per_node=1', or ''.")
+]
+Baseline = Annotated[
+    str | None, typer.Option(help="The row to set the others against, by its name or part of its label.")
+]
 _STOPS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)]
 
 

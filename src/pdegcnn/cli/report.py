@@ -3,6 +3,7 @@ from typing import Annotated
 
 import typer
 
+from pdegcnn.cli.common import Baseline
 from pdegcnn.errors import RunError
 
 
@@ -12,15 +13,17 @@ def report(
     planned: Annotated[
         bool, typer.Option("--planned", help="Also list what the shipped experiments hold that has not been run.")
     ] = False,
+    baseline: Baseline = None,
 ) -> None:
-    """Print the paper's tables for finished runs, and write them as Markdown, CSV, LaTeX and HTML."""
-    from pdegcnn.reports.records import read_results
+    """Print the tables for finished runs, and write them as Markdown, CSV, LaTeX and HTML."""
+    from pdegcnn.reports.report import make_report
+    from pdegcnn.reports.results import read_results
     from pdegcnn.reports.write import write_report
     from pdegcnn.sweeps.planned import not_run
 
-    results = read_results(folder)
+    results = read_results(folder, baseline)
     if planned:
         results.remarks += not_run(results)
-    write_report(results, out or folder)
+    write_report(make_report(results), out or folder)
     if results.unreadable:
         raise RunError(f"{len(results.unreadable)} of the records could not be read.")

@@ -1,11 +1,8 @@
-from functools import partial
 from typing import Annotated
 
 import typer
 
-from pdegcnn.cli.common import Overrides, resumable
-from pdegcnn.common.console import notice
-from pdegcnn.errors import RunError
+from pdegcnn.cli.common import Baseline, Overrides, Slurm, resumable
 
 
 def sweep(
@@ -17,9 +14,11 @@ def sweep(
         int | None, typer.Option(min=1, help="How many runs at a time: by default 1 here, all on SLURM.")
     ] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Check and list the runs, and stop.")] = False,
-    slurm: Annotated[
-        str | None,
-        typer.Option(help="Submit to SLURM with these options, such as 'partition=gpu gpus_per_node=1', or ''."),
+    slurm: Slurm = None,
+    baseline: Baseline = None,
+    seconds: Annotated[float | None, typer.Option(help="Give every run this much training time.")] = None,
+    search: Annotated[
+        list[str] | None, typer.Option(help="Choose for each network on validation data, as in optim.lr=0.01,0.03.")
     ] = None,
 ) -> None:
     """Train every combination of a grid, and report. Run it again to go on where it stopped.
@@ -27,31 +26,24 @@ def sweep(
     Example: pdegcnn sweep drive/cde6 data.root=DRIVE model.alpha=0.55,0.65,1 seed=0,1 out=runs/alpha
     """
     with resumable():
-        from pdegcnn.config.loading import parse_overrides
-        from pdegcnn.reports.records import read_results
-        from pdegcnn.reports.write import write_report
+        from pdegcnn.common.warm import warm_up
         from pdegcnn.sweeps import grid
-        from pdegcnn.sweeps.local import launch_locally
-        from pdegcnn.sweeps.slurm import launch_on_cluster, make_executor
-        from pdegcnn.sweeps.sweep import Launcher, execute, log_comparison, plan
 
         chosen = grid.read_experiment(experiment)
         grid.apply_overrides(chosen, overrides or [])
-        out, runs = plan(chosen)
-        if dry_run:
-            print(*(f"{run.state:12}{run.point.label}" for run in runs), f"{len(runs)} runs in {out}", sep="\n")
+        grid.apply_terms(chosen, baseline, seconds, search or [])
+        if slurm is None and not dry_run:
+            warm_up()
+
+        from pdegcnn.reports.terms import Terms
+        from pdegcnn.sweeps.launchers import choose_place
+        from pdegcnn.sweeps.sweep import conclude, conduct, final_runs, plan
+
+        planned = plan(chosen)
+        if not dry_run:
+            conclude(planned.out, conduct(planned, choose_place(planned.out, jobs, slurm)))
             return
-
-        launch: Launcher = partial(launch_locally, slots=jobs or 1)
-        if slurm is not None:
-            options = ({"array_parallelism": jobs} if jobs else {}) | parse_overrides(slurm.split())
-            launch = partial(launch_on_cluster, executor=make_executor(out, options))
-        execute(chosen.name, out, runs, launch)
-
-        if any(run.state == "finished" for run in runs):
-            results = read_results(out)
-            write_report(results, out)
-            log_comparison(results, out, runs[0].point.config)
-        if failed := [run for run in runs if run.error]:
-            notice("\n".join(["", *(f"{run.point.label}: {run.error}" for run in failed)]))
-            raise RunError(f"{len(failed)} of {len(runs)} runs failed.")
+        runs = final_runs(planned, Terms.read(planned.out))
+        for run in runs or planned.runs:
+            print(f"{run.state if runs else 'not run':12}{run.point.label}")
+        print(f"{len(planned.runs)} runs in {planned.out}{'' if runs else ', once their terms are settled'}")

@@ -6,9 +6,21 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, Protocol
+
+GRACE_SECONDS = 20
+
+
+class Child(Protocol):
+    pid: int
+
+    def poll(self) -> int | None: ...
+
+    def terminate(self) -> None: ...
+
+    def wait(self, timeout: float | None = None) -> int: ...
 
 
 def start(module: str, arguments: Iterable[object], environment: Mapping[str, str], **streams: Any) -> subprocess.Popen:
@@ -22,22 +34,26 @@ def start(module: str, arguments: Iterable[object], environment: Mapping[str, st
     )
 
 
-def stop(processes: list[subprocess.Popen], grace_seconds: float) -> None:
+def stop(processes: Sequence[Child], grace_seconds: float) -> None:
     for process in processes:
         process.terminate()
     deadline = time.monotonic() + grace_seconds
     for process in processes:
         try:
-            process.communicate(timeout=max(deadline - time.monotonic(), 0))
+            process.wait(max(deadline - time.monotonic(), 0))
         except subprocess.TimeoutExpired:
             with suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGKILL)
             process.wait()
+        if lifeline := getattr(process, "stdin", None):
+            lifeline.close()
 
 
-def end_with_parent(grace_seconds: float) -> None:
+def end_with_parent(grace_seconds: float, lifeline: int = 0) -> None:
+    """`lifeline` is a pipe whose other end only the parent holds."""
+
     def watch() -> None:
-        os.read(0, 1)
+        os.read(lifeline, 1)
         os.kill(os.getpid(), signal.SIGTERM)
         time.sleep(grace_seconds)  # a process that waits for another rank handles no signal
         os.killpg(0, signal.SIGKILL)

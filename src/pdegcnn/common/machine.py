@@ -4,7 +4,8 @@ import ctypes
 import os
 import platform
 import re
-from importlib.metadata import version
+from contextlib import suppress
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
@@ -38,8 +39,12 @@ def describe(hardware: dict[str, Any]) -> str:
     )
 
 
-def versions() -> dict[str, str]:
+def versions(*modules: str) -> dict[str, str]:
+    """With the packages of any further `modules`, such as an optimiser's, whose results may change with it."""
     packages = {name: version(name) for name in ("lightning", "torchmetrics")}
+    for name in {module.partition(".")[0].replace("_", "-") for module in modules} - {"torch"}:
+        with suppress(PackageNotFoundError, ValueError):  # a file of the user's
+            packages[name] = version(name)
     return {
         "pdegcnn": __version__,
         "python": platform.python_version(),

@@ -8,10 +8,11 @@ from lightning.pytorch import Callback, LightningDataModule
 from lightning.pytorch.loggers import Logger
 from torch import nn
 
-from pdegcnn.common.parts import bind, call, function_or_instance, offer
+from pdegcnn.common.parts import bind, call, function_or_instance, listed, offer
 from pdegcnn.config.spec import Config
 from pdegcnn.data.augment.pipeline import Pipeline
 from pdegcnn.errors import InputError
+from pdegcnn.scores.naming import named_scores
 from pdegcnn.sets.spec import DataSpec
 from pdegcnn.tasks import optimizers
 from pdegcnn.tasks.base import Task
@@ -19,9 +20,9 @@ from pdegcnn.tasks.classification import Classification
 from pdegcnn.tasks.segmentation import Segmentation
 
 
-def build_task(config: Config, network: nn.Module, classes: list[str] | None) -> Task:
+def build_task(config: Config, network: nn.Module, classes: list[str] | None, epochs: int) -> Task:
     kind = Segmentation if config.model.task == "segmentation" else Classification
-    optim = config.schedule
+    optim = config.schedule(epochs)
     parts: dict[str, Any] = {"loss": config.loss, "optimizer": optim.optimizer, "scheduler": optim.scheduler}
     builders = {
         "loss": lambda part: function_or_instance(part, "loss", kind.losses),
@@ -34,9 +35,9 @@ def build_task(config: Config, network: nn.Module, classes: list[str] | None) ->
     keys = {key: value for key, value in dataclasses.asdict(optim).items() if key not in parts}
     if callable(parts["optimizer"]):
         del keys["lr"], keys["weight_decay"]  # it has those that it takes
-    task = kind(network, **parts, classes=classes, **keys)
+    task = kind(network, **parts, classes=classes, scores=named_scores(listed(config.scores)), **keys)
     if optim.scheduler is not None:
-        task.pace = config.trainer["max_epochs"] / config.epochs
+        task.pace = config.trainer["max_epochs"] / epochs
     return task
 
 
@@ -54,18 +55,11 @@ def build_module(spec: DataSpec) -> LightningDataModule:
 
 def build_callbacks(config: Config) -> list[Callback]:
     key = "trainer.callbacks"
-    return [call(bind(part, key), key, expected=Callback) for part in _listed(config.trainer.get("callbacks"))]
+    return [call(bind(part, key), key, expected=Callback) for part in listed(config.trainer.get("callbacks"))]
 
 
 def build_loggers(config: Config, folder: Path) -> list[Logger]:
     """Each is named after the run unless it has a name, so that the runs of a sweep stay apart."""
-    key, parts = "trainer.logger", _listed(config.trainer.get("logger"))
+    key, parts = "trainer.logger", listed(config.trainer.get("logger"))
     factories = [offer(bind(part, key), save_dir=str(folder / "lightning"), name=folder.name) for part in parts]
     return [call(factory, key, expected=Logger) for factory in factories]
-
-
-def _listed(parts: Any) -> list[Any]:
-    """A list; one part; or parts by name, which a later file or override can change or set to null one by one."""
-    if isinstance(parts, dict) and "_target_" not in parts:
-        return [part for part in parts.values() if part is not None]
-    return parts if isinstance(parts, list) else [] if parts is None else [parts]

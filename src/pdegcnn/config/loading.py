@@ -55,6 +55,8 @@ def split_override(argument: str) -> tuple[str, str]:
 def parse_value(key: str, text: str) -> Any:
     if text == "None":  # as Python, and so a W&B agent, spells it
         return None
+    if key == "data.groups" and not text.isdigit() and text not in ("", "null"):  # a pattern, such as [a-z]+
+        return text
     return text if key in TEXT_KEYS and text not in ("", "null") else parse_yaml(text, f"{key}={text}")
 
 
@@ -63,7 +65,14 @@ def parse_overrides(arguments: Iterable[str]) -> dict[str, Any]:
 
 
 def load_config(source: str | Path, overrides: Mapping[str, Any] | None = None) -> Config:
-    values = overlay(_read(source, Path(), ()), overrides or {})
+    return _checked(overlay(_read(source, Path(), ()), overrides or {}), source)
+
+
+def changed(config: Config, overrides: Mapping[str, Any]) -> Config:
+    return _checked(overlay(config.as_dict(), overrides), config.name)
+
+
+def _checked(values: dict[str, Any], source: str | Path) -> Config:
     if json.dumps(values, default=str).count("${") > MAX_INTERPOLATIONS:
         raise InputError(f"{source} has more than the limit of {MAX_INTERPOLATIONS} interpolations.")
     try:
@@ -123,6 +132,8 @@ def _check(config: Config) -> None:
         raise InputError(f"data.kind={config.data.kind} has images, but model.dimensions is 3.")
     if config.model.input_contrast and not config.model.input_highpass:
         raise InputError("model.input_contrast needs model.input_highpass above 0. Set both to 0 for plain pixels.")
+    if config.steps and (clashes := {"max_steps", "limit_train_batches"} & config.trainer.keys()):
+        raise InputError(f"steps and trainer.{min(clashes)} both say how long to train. Set one of them.")
     epochs = config.trainer["max_epochs"]
     if type(epochs) is not int or epochs < 1:
         raise InputError(f"trainer.max_epochs must be a whole number of at least 1, not {epochs!r}.")

@@ -40,6 +40,7 @@ class Config:
     out: str | None = None
     plugins: list[str] = field(default_factory=list)
     budget: float = setting(1.0, high=1000, above=0)
+    steps: int | None = setting(None, 1, 10**9)
     test: bool = True
     weights: str | None = None
     keep: str = setting("last", choices=("last", "best"))
@@ -55,31 +56,33 @@ class Config:
     def epochs(self) -> int:
         return max(1, round(self.trainer["max_epochs"] * self.budget))
 
-    @property
-    def schedule(self) -> OptimSpec:
-        """`optim`, with the default decay scaled to end at the same rate on any budget."""
+    def schedule(self, epochs: int) -> OptimSpec:
+        """`optim`, with the default decay scaled to end at the same rate after any number of epochs."""
         if self.optim.scheduler is not None:
             return self.optim
-        return dataclasses.replace(self.optim, gamma=self.optim.gamma ** (self.trainer["max_epochs"] / self.epochs))
+        return dataclasses.replace(self.optim, gamma=self.optim.gamma ** (self.trainer["max_epochs"] / epochs))
 
     def as_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
 
-    def fingerprint(self) -> str:
-        return self.fingerprints()[0]
+    def fingerprint(self, *ignored: str) -> str:
+        return self.fingerprints(*ignored)[0]
 
-    def fingerprints(self) -> list[str]:
+    def fingerprints(self, *ignored: str) -> list[str]:
         """Today's, and version 1's."""
         # Only what differs from the defaults counts, so that a key added in a later release changes no fingerprint.
-        changed = {key: new for key, (_, new) in differences(Config().as_dict(), self.as_dict()).items()}
+        changed = {key: new for key, (_, new) in differences({}, self.as_dict()).items() if key not in ignored}
         former = {k: v for k, v in flatten(self.trainer, "trainer.").items() if k.startswith(_NOW_INCIDENTAL)}
         texts = (json.dumps(keys, sort_keys=True) for keys in (changed, changed | former))
         return [hashlib.sha256(text.encode()).hexdigest()[:8] for text in texts]
 
 
+_DEFAULTS = flatten(Config().as_dict())
+
+
 def essentials(config: Mapping[str, Any]) -> dict[str, Any]:
     """The flat keys that decide a run's result. One that a stored config lacks has its default."""
-    flat = flatten(Config().as_dict()) | flatten(config)
+    flat = _DEFAULTS | flatten(config)
     return {key: value for key, value in flat.items() if not key.startswith(_INCIDENTAL + _NOW_INCIDENTAL)}
 
 

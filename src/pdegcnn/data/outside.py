@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from lightning.fabric.utilities.data import sized_len
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
@@ -28,6 +29,7 @@ class OutsideData:
     def __init__(self, module: LightningDataModule, model: ModelSpec) -> None:
         self.splits: dict[str, Batch] = {}
         self.notes: list[str] = []
+        self.batches: int | None = None  # in a training epoch, if its loader says
         try:
             module.prepare_data()
             for split, hook in _LOADERS.items():
@@ -51,3 +53,5 @@ class OutsideData:
             raise InputError(f"It has {len(loaders)} {split} loaders, and a run takes one.")
         if loaders and (first := next(iter(loaders[0]), None)) is not None:
             self.splits[split] = as_batch(first)
+            if split == "train":
+                self.batches = sized_len(loaders[0])

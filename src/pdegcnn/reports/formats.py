@@ -1,8 +1,12 @@
 """Tables as text. Whatever a name holds, it stays text in each format."""
 
 import csv
+import dataclasses
 import io
 import re
+import shutil
+import sys
+import textwrap
 from typing import Any
 
 from rich import box
@@ -13,6 +17,8 @@ from rich.text import Text
 
 from pdegcnn.reports.tables import Table
 
+_WIDTH = 100
+_PROSE = 20  # characters, which no number has
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -25,6 +31,10 @@ _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "±": r"$\pm$",
     "°": r"$^\circ$",
     "α": r"$\alpha$",
+    "β": r"$\beta$",
+    "₀": "$_0$",
+    "₁": "$_1$",
+    "−": "$-$",
 }
 
 
@@ -41,23 +51,55 @@ def cell_text(cell: Any) -> str:
 
 def numeric_columns(table: Table) -> list[bool]:
     return [
-        all(re.fullmatch(r"[\d.,±%× ]*", cell_text(row[i])) for row in table.rows) for i in range(len(table.columns))
+        all(re.fullmatch(r"[\d.,±%×+− ]*( points| to [\d.+−]+)?", cell_text(row[i])) for row in table.rows)
+        for i in range(len(table.columns))
     ]
 
 
 def print_tables(tables: list[Table]) -> None:
-    console = Console()
-    if not console.is_terminal:
-        console.width = 250  # a log file has no edge to wrap at
-    for table in tables:
-        columns = [
-            Column(Text(cell_text(name)), justify="right" if numeric else "left", overflow="fold")
-            for name, numeric in zip(table.columns, numeric_columns(table), strict=True)
-        ]
-        shown = RichTable(*columns, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, show_edge=False)
-        for row in table.rows:
-            shown.add_row(*(Text(cell_text(cell)) for cell in row))
-        console.print("", Text(cell_text(table.title), "bold"), shown, sep="\n")
+    console = Console(width=_width())
+    for table in map(_without_repeats, tables):
+        console.print("", Text(cell_text(table.title), "bold"), sep="\n")
+        for number, part in enumerate(_side_by_side(table, console.width)):
+            columns = [
+                Column(Text(cell_text(name)), justify="right" if numeric else "left", overflow="fold")
+                for name, numeric in zip(part.columns, numeric_columns(part), strict=True)
+            ]
+            shown = RichTable(*columns, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, show_edge=False)
+            for row in part.rows:
+                shown.add_row(*(Text(cell_text(cell)) for cell in row))
+            console.print(*[""] * bool(number), shown, sep="\n")
+        print_text(table.notes)
+
+
+def print_text(paragraphs: list[str], indent: str = "") -> None:
+    for text in map(cell_text, paragraphs):
+        print(textwrap.fill(text, _width(), initial_indent=indent, subsequent_indent=indent, break_on_hyphens=False))
+
+
+def _width() -> int:
+    return min(shutil.get_terminal_size((_WIDTH, 0)).columns, _WIDTH) if sys.stdout.isatty() else _WIDTH
+
+
+def _without_repeats(table: Table) -> Table:
+    """A long text that all rows have becomes a note."""
+    texts = [{cell_text(row[place]) for row in table.rows} for place in range(len(table.columns))]
+    repeated = [place for place in range(1, len(texts)) if len(texts[place]) == 1 and len(min(texts[place])) > _PROSE]
+    notes = [f"{table.columns[place].capitalize()}: {min(texts[place])}" for place in repeated]
+    kept = table.select([place for place in range(len(texts)) if place not in repeated])
+    return dataclasses.replace(kept, notes=[*notes, *table.notes])
+
+
+def _side_by_side(table: Table, width: int) -> list[Table]:
+    """As many columns as fit without breaking a number, and then the others, each time after the first column."""
+    cells = zip(table.columns, *table.rows, strict=True)
+    widths = [min(max(len(cell_text(cell)) for cell in column), width * 2 // 5) + 2 for column in cells]
+    parts = [[0]]
+    for place in range(1, len(widths)):
+        if len(parts[-1]) > 1 and sum(widths[each] for each in (*parts[-1], place)) > width + 2:
+            parts.append([0])
+        parts[-1].append(place)
+    return [table.select(places) for places in parts]
 
 
 def markdown_text(cell: Any) -> str:
@@ -67,7 +109,8 @@ def markdown_text(cell: Any) -> str:
 def to_markdown(table: Table) -> str:
     head, *body = (f"| {' | '.join(map(markdown_text, row))} |" for row in (table.columns, *table.rows))
     rule = f"|{'|'.join('--:' if numeric else '---' for numeric in numeric_columns(table))}|"
-    return "\n".join([f"## {markdown_text(table.title)}", "", head, rule, *body, ""])
+    notes = [f"{markdown_text(note)}\n" for note in table.notes]
+    return "\n".join([f"## {markdown_text(table.title)}", "", head, rule, *body, "", *notes])
 
 
 def to_latex(table: Table) -> str:
@@ -77,9 +120,8 @@ def to_latex(table: Table) -> str:
     head, *body = (" & ".join(map(escape, row)) + r" \\" for row in (table.columns, *table.rows))
     alignment = "".join("r" if numeric else "l" for numeric in numeric_columns(table))
     lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}"]
-    return "\n".join(
-        [r"\begin{table}", r"\centering", rf"\caption{{{escape(table.title)}}}", *lines, r"\end{table}", ""]
-    )
+    caption = escape(" ".join([table.title + "." * bool(table.notes), *table.notes]))
+    return "\n".join([r"\begin{table}", r"\centering", rf"\caption{{{caption}}}", *lines, r"\end{table}", ""])
 
 
 def to_csv(table: Table) -> str:

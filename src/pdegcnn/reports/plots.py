@@ -1,5 +1,7 @@
 """The plots of one section of a report."""
 
+import itertools
+import math
 import statistics
 import textwrap
 from collections import defaultdict
@@ -13,8 +15,9 @@ from matplotlib.ticker import MaxNLocator
 
 from pdegcnn.common.schema import show
 from pdegcnn.reports.formats import cell_text
-from pdegcnn.reports.paper import PAPER
-from pdegcnn.reports.records import Row
+from pdegcnn.reports.rows import Row
+from pdegcnn.reports.tables import published
+from pdegcnn.reports.titles import goodness, score_title
 
 _AXES = {"model.alpha": "α", "model.depth": "depth", "data.train_images": "training images"}
 
@@ -22,15 +25,19 @@ _AXES = {"model.alpha": "α", "model.depth": "depth", "data.train_images": "trai
 class Plot(NamedTuple):
     caption: str
     figure: Figure
-    swept: str | None = None  # the key along its axis
+    name: str | None = None  # of its file, if report.md shows it too
 
 
 def make_plots(rows: list[Row]) -> Iterator[Plot]:
+    if any(found.bounds for row in rows for found in row.differences.values()):
+        yield Plot("Differences from the baseline, with 95 % intervals", _intervals(rows), "intervals")
+    if any(row.baseline or row.terms for row in rows):
+        yield Plot("Score against training time", _against_time(rows), "time")
     yield Plot("Scores of the seeds", _distribution(rows))
     yield Plot("Learning curves, as the mean over seeds", _curves(rows))
     for key, name in _AXES.items():
         if figure := _against(rows, key, name):
-            yield Plot(f"Score against {name}", figure, key)
+            yield Plot(f"Score against {name}", figure, key.partition(".")[2])
     if len({row.first["parameters"] for row in rows}) > 1:
         yield Plot("Score against parameters", _against_parameters(rows))
 
@@ -78,17 +85,63 @@ def _distribution(rows: list[Row]) -> Figure:
             panel.barh(index, high - low, 0.45, low, color=_colour(index), alpha=0.25)
             panel.vlines(middle, index - 0.225, index + 0.225, color=_colour(index))
         panel.plot(scores, [index] * len(scores), "o", color=_colour(index), alpha=0.8, markersize=5)
-        if row.split == "test" and (published := PAPER.get(row.settings["name"])):
+        if paper := published(row):
             label = None if marked else "paper, mean ± std"
-            panel.errorbar(
-                published.mean * unit, index + 0.3, xerr=published.deviation * unit, fmt="kd", ms=4, label=label
-            )
+            panel.errorbar(paper.mean * unit, index + 0.3, xerr=paper.deviation * unit, fmt="kd", ms=4, label=label)
             marked = True
     panel.use_sticky_edges = False
     panel.set_yticks(range(len(rows)), labels, fontsize="small")
     panel.set(xlabel=_score_name(rows[0]), ylim=(len(rows) - 0.4, -0.6))
     if marked:
         _legend(figure, panel)
+    return figure
+
+
+def _intervals(rows: list[Row]) -> Figure:
+    """A panel for each score."""
+    others = [row for row in rows if row.differences]
+    names = list(dict.fromkeys(name for row in others for name in row.differences))
+    across, down = min(len(names), 3), math.ceil(len(names) / 3)
+    figure = Figure((9, down * (1.0 + 0.4 * len(others))), layout="constrained")
+    panels = figure.subplots(down, across, sharey=True, squeeze=False).flatten()
+    for panel, name in zip(panels, names, strict=False):
+        unit = 100 if name == "error" else 1
+        for place, row in enumerate(others):
+            if found := row.differences.get(name):
+                half = found.bounds and (found.bounds[1] - found.difference) * unit
+                style = {"color": _colour(rows.index(row)), "markerfacecolor": None if found.sign else "white"}
+                panel.errorbar(found.difference * unit, place, xerr=half, fmt="o", capsize=4, **style)
+        better = {1: ", higher is better", -1: ", lower is better", 0: ""}[goodness(others[0], name)]
+        panel.axvline(0, color="black", linewidth=0.8)
+        panel.set_title(_plain(score_title(name) + " (points)" * (unit > 1) + better), fontsize="medium")
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.xaxis.set_major_locator(MaxNLocator(4))
+    for panel in panels[len(names) :]:
+        panel.set_visible(False)
+    panels[0].set_yticks(range(len(others)), [_plain(row.label) for row in others], fontsize="small")
+    panels[0].set_ylim(len(others) - 0.5, -0.5)
+    return figure
+
+
+def _against_time(rows: list[Row]) -> Figure:
+    """Each run's validation scores along its way, where it has those, and its final score."""
+    key = f"validation/{rows[0].headline}"
+    curves = any(key in epoch for row in rows for epoch in row.first["history"][:-1])
+    figure, axes = _figure(1 + curves)
+    for index, row in enumerate(rows):
+        times = [statistics.fmean(record.training_seconds for record in folds) for folds in row.seeds.values()]
+        scores = [score * _unit(row) for score in row.scores()]
+        axes[-1].plot(times, scores, "o", color=_colour(index), alpha=0.8, label=_plain(row.label))
+        for record in row.records if curves else ():
+            clock = list(itertools.accumulate(epoch.get("seconds", 1) for epoch in record["history"]))
+            scale = record.training_seconds / (clock[-1] or 1)  # the validations' own time is left out
+            points = [
+                (t * scale, e[key] * _unit(row)) for t, e in zip(clock, record["history"], strict=True) if key in e
+            ]
+            axes[0].plot(*zip(*points, strict=True), ".-", color=_colour(index), alpha=0.7, linewidth=1)
+    for panel, split in zip(axes, ["validation"] * curves + [f"final {rows[0].split}"], strict=True):
+        panel.set(xlabel="training time (s)", ylabel=_score_name(rows[0], split), xlim=(0, panel.get_xlim()[1] * 1.03))
+    _legend(figure, axes[-1])
     return figure
 
 
@@ -115,7 +168,7 @@ def _against(rows: list[Row], key: str, name: str) -> Figure | None:
     """A line through each set of rows that differ only in `key`."""
     lines = defaultdict(list)
     for row in (row for row in rows if row.settings.get(key) is not None):
-        lines[str(sorted((k, str(v)) for k, v in row.settings.items() if k != key))].append(row)
+        lines[str(sorted((k, str(v)) for k, v in row.given.items() if k != key))].append(row)
     swept = [sorted(line, key=lambda row: row.settings[key]) for line in lines.values() if len(line) > 1]
     if not swept:
         return None

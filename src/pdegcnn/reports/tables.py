@@ -1,28 +1,19 @@
 """What the tables hold. A cell is text, a number or None."""
 
 import functools
-import statistics
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from pdegcnn.common import machine
 from pdegcnn.common.schema import show
 from pdegcnn.config.loading import load_config
 from pdegcnn.config.spec import essentials
-from pdegcnn.reports.paper import PAPER, SEEDS
-from pdegcnn.reports.records import Results, Row
+from pdegcnn.reports.paper import PAPER, SEEDS, Published
+from pdegcnn.reports.results import Results
+from pdegcnn.reports.rows import POOLED, Row
+from pdegcnn.reports.titles import SCORE_TITLES, format_difference, format_score, goodness, score_title
+from pdegcnn.reports.verdict import fairness
 
-SCORE_TITLES = {
-    "dice": "Dice",
-    "error": "error",
-    "dice_mean": "mean Dice",
-    "dice_fov": "Dice in FOV",
-    "balanced_accuracy": "balanced accuracy",
-    "auc": "AUC",
-    "turned/dice": "Dice, turned",
-    "turned/error": "error, turned",
-    "turned/auc": "AUC, turned",
-}
 _PARTS = ("model.network", "weights", "loss", "optim.optimizer", "optim.scheduler", "data.augment", "trainer.callbacks")
 
 
@@ -31,15 +22,14 @@ class Table:
     title: str
     columns: list[str]
     rows: list[list[Any]]
+    notes: list[str] = field(default_factory=list)  # what holds for all rows
+
+    def select(self, places: list[int]) -> "Table":
+        rows = [[row[place] for place in places] for row in self.rows]
+        return Table(self.title, [self.columns[place] for place in places], rows, self.notes)
 
     def without_empty_columns(self) -> "Table":
-        kept = [i for i in range(len(self.columns)) if any(row[i] not in (None, "") for row in self.rows)]
-        return Table(self.title, [self.columns[i] for i in kept], [[row[i] for i in kept] for row in self.rows])
-
-
-def format_score(name: str, mean: float, deviation: float | None = None) -> str:
-    scale, digits, unit = (100, 2, " %") if name.endswith("error") else (1, 4, "")
-    return " ± ".join(f"{value * scale:.{digits}f}" for value in (mean, deviation) if value is not None) + unit
+        return self.select([i for i in range(len(self.columns)) if any(row[i] not in (None, "") for row in self.rows)])
 
 
 @functools.cache
@@ -51,7 +41,7 @@ def protocol_differences(row: Row) -> str | None:
     """How the row departs from the shipped config of the paper's network, and from its ten seeds."""
     if (name := row.settings["name"]) not in PAPER:
         return None
-    protocol, count = _protocol(name), len(row.records)
+    protocol, count = _protocol(name), len(row.seeds)
     skipped = ("data.root", "test", "budget", "trainer.max_epochs", "trainer.accelerator", "data.cache_mb")
     changes = [
         f"{key}={show(value)}"
@@ -65,60 +55,103 @@ def protocol_differences(row: Row) -> str | None:
     return "; ".join([*([] if row.split == "test" else ["not the test set"]), *changes])
 
 
-def recipe(row: Row) -> str:
+def published(row: Row) -> Published | None:
+    """The paper's figures, where the row's can stand beside them."""
+    return PAPER.get(row.settings["name"]) if row.split == "test" and not row.by_case else None
+
+
+def recipe(row: Row) -> list[str]:
     """The parts that the row names and its label does not, and what selected its weights or ended it."""
     named = [(key, value) for key, value in row.settings.items() if value and key.startswith(_PARTS)]
     remarks = [f"{key}={show(value)}" for key, value in named if f" {key}=" not in row.label]
-    if row.first.get("kept_by"):
+    if row.first["kept_by"]:
         epochs = ", ".join(str(record["kept_epoch"]) for record in row.records)
         remarks.append(f"kept the best epoch by {row.first['kept_by']} ({epochs})")
-    if stopped := [str(record["epochs"]) for record in row.records if record.get("stopped_early")]:
+    if stopped := [str(record["epochs"]) for record in row.records if record["stopped_early"]]:
         remarks.append(f"stopped early (epoch {', '.join(stopped)})")
-    return "; ".join(remarks)
+    return remarks
+
+
+def _score_names(rows: list[Row]) -> list[str]:
+    """All but the headline."""
+    added = [name for row in rows for name in row.first["higher_is_better"] or ()]
+    added = [f"{name}_mean" if name in ("iou", "dice") and not rows[0].by_case else name for name in added]
+    of_classes = [name for row in rows for name in row.first[row.split] if name.startswith("dice/")]
+    unwanted = {rows[0].headline, *[POOLED] * (rows[0].first.fold is not None)}
+    return [name for name in dict.fromkeys([*added, *SCORE_TITLES, *of_classes]) if name not in unwanted]
 
 
 def _scores(title: str, rows: list[Row]) -> Table:
-    headline = rows[0].headline
-    others = [name for name in SCORE_TITLES if name != headline]
-    others += dict.fromkeys(name for row in rows for name in row.first[row.split] if name.startswith("dice/"))
-    titles = (SCORE_TITLES.get(name) or name.replace("dice/", "Dice of ", 1) for name in others)
-    columns = ["network", "parameters", SCORE_TITLES[headline], "seeds", *titles]
-    cells = []
-    for row in rows:
-        published = PAPER.get(row.settings["name"]) if row.split == "test" else None
-        cells.append(
-            [
-                row.label,
-                row.first["parameters"],
-                format_score(headline, row.mean(), row.deviation()),
-                len(row.records),
-                *(format_score(name, row.mean(name)) if row.scores(name) else None for name in others),
-                recipe(row),
-                published and format_score(headline, published.mean, published.deviation),
-                protocol_differences(row),
-            ]
+    headline, others, recipes = rows[0].headline, _score_names(rows), list(map(recipe, rows))
+    shared = [part for part in recipes[0] if all(part in each for each in recipes)]
+    cells = [
+        [
+            row.label,
+            row.first["parameters"],
+            format_score(headline, row.mean(), row.deviation()),
+            len(row.seeds),
+            *(format_score(name, row.mean(name)) if row.scores(name) else None for name in others),
+            "; ".join(part for part in parts if part not in shared),
+            (paper := published(row)) and format_score(headline, paper.mean, paper.deviation),
+            protocol_differences(row),
+        ]
+        for row, parts in zip(rows, recipes, strict=True)
+    ]
+    columns = ["network", "parameters", score_title(headline), "seeds", *map(score_title, others)]
+    notes = [f"Recipe of all rows: {'; '.join(shared)}"] * bool(shared)
+    notes += ["Dice is here the mean over cases, each counted once."] * (rows[0].by_case and headline == "dice")
+    notes += [fairness(rows)] * (len(rows) > 1 and any(row.terms or row.baseline for row in rows))
+    return Table(title, [*columns, "recipe", "paper", "differs from the paper"], cells, notes)
+
+
+def _differences(title: str, rows: list[Row]) -> Table:
+    def line(row: Row, name: str) -> list[Any]:
+        found = row.differences[name]
+        bounds = " to ".join(format_difference(name, bound, unit=False) for bound in found.bounds or ())
+        word = (
+            {1: "better", -1: "worse", 0: "differs"}[found.sign * goodness(row, name)] if found.sign else "cannot tell"
         )
-    return Table(title, [*columns, "recipe", "paper", "differs from the paper"], cells)
+        return [row.label, score_title(name), format_difference(name, found.difference), bounds, word]
+
+    columns = ["network", "score", "difference", "95 % interval", "verdict"]
+    cells = [line(row, name) for row in rows for name in row.differences]
+    return Table(f"{title}, against {rows[0].baseline.label if rows[0].baseline else ''}", columns, cells)
+
+
+def _search(title: str, rows: list[Row]) -> Table:
+    cells = [
+        [
+            row.label,
+            " ".join(f"{key}={show(value)}" for key, value in trial.values.items()),
+            "failed" if trial.score is None else format_score(row.headline, trial.score),
+            "chosen" * trial.chosen,
+        ]
+        for row in rows
+        for trial in (row.terms.trials if row.terms else ())
+    ]
+    notes = ["The tries were scored on the first fold, which the final scores include."]
+    columns = ["network", "try", f"validation {score_title(rows[0].headline)}", "outcome"]
+    return Table(f"{title}, search", columns, cells, notes * (rows[0].first.fold is not None))
 
 
 def _costs(title: str, rows: list[Row]) -> Table:
     def seconds(row: Row, key: str) -> float | None:
-        values = [record[key] for record in row.records if record[key] is not None]
-        return round(statistics.median(values), 1) if values else None
+        return None if (value := row.median(key)) is None else round(value, 1)
 
     cells = [
         [
             row.label,
+            (steps := row.median("steps")) and round(steps),
             row.first["epochs"],
-            seconds(row, "seconds"),
+            seconds(row, "training_seconds"),
             seconds(row, "inference_seconds"),
-            PAPER[name].inference_seconds if (name := row.settings["name"]) in PAPER and row.split == "test" else None,
+            (paper := published(row)) and paper.inference_seconds,
             "; ".join(sorted({machine.describe(record["hardware"]) for record in row.records})),
         ]
         for row in rows
     ]
-    columns = ["network", "epochs", "training (s)", "test set inference (s)", "paper, on its hardware (s)", "hardware"]
-    return Table(f"{title}, time", columns, cells)
+    times = ["training (s)", "test set inference (s)", "paper, on its hardware (s)"]
+    return Table(f"{title}, time", ["network", "steps", "epochs", *times, "hardware"], cells)
 
 
 def _parameters(rows: list[Row]) -> Table:
@@ -131,42 +164,40 @@ def _parameters(rows: list[Row]) -> Table:
 
 
 def make_tables(results: Results) -> list[Table]:
-    tables = [make(title, rows) for make in (_scores, _costs) for title, rows in results.sections.items()]
-    tables.append(_parameters([row for rows in results.sections.values() for row in rows]))
-    return [table.without_empty_columns() for table in tables]
+    sections = results.sections.items()
+    tables = [make(title, rows) for title, rows in sections for make in (_scores, _differences)]
+    tables += [make(title, rows) for make in (_costs, _search) for title, rows in sections]
+    tables.append(_parameters([row for _, rows in sections for row in rows]))
+    return [table.without_empty_columns() for table in tables if table.rows]
 
 
 def flat_table(results: Results) -> Table:
     """Every row of every section, as numbers, for a spreadsheet or W&B."""
-    columns = [
-        "data",
-        "network",
-        "parameters",
-        "metric",
-        "mean",
-        "std",
-        "seeds",
-        "epochs",
-        "paper_mean",
-        "paper_std",
-        "differs_from_paper",
-        "recipe",
-    ]
-    cells = [
-        [
-            title,
-            row.label,
-            row.first["parameters"],
-            row.headline,
-            row.mean(),
-            row.deviation(),
-            len(row.records),
-            row.first["epochs"],
-            *PAPER.get(row.settings["name"], (None, None))[:2],
-            protocol_differences(row),
-            recipe(row),
-        ]
-        for title, rows in results.sections.items()
-        for row in rows
-    ]
-    return Table(results.title, columns, cells)
+    rows = [_flat(title, row) for title, rows in results.sections.items() for row in rows]
+    return Table(results.title, list(rows[0]), [list(row.values()) for row in rows])
+
+
+def _flat(title: str, row: Row) -> dict[str, Any]:
+    paper, found = PAPER.get(row.settings["name"]), row.differences.get(row.headline)
+    low, high = (found and found.bounds) or (None, None)
+    return {
+        "data": title,
+        "network": row.label,
+        "parameters": row.first["parameters"],
+        "metric": row.headline,
+        "mean": row.mean(),
+        "std": row.deviation(),
+        "seeds": len(row.seeds),
+        "epochs": row.first["epochs"],
+        "paper_mean": paper and paper.mean,
+        "paper_std": paper and paper.deviation,
+        "differs_from_paper": protocol_differences(row),
+        "recipe": "; ".join(recipe(row)),
+        "baseline": row.baseline and row.baseline.label,
+        "difference": found and found.difference,
+        "low": low,
+        "high": high,
+        "averaged_over": "cases" if row.by_case or row.headline == "error" else "pixels",
+        "steps": (steps := row.median("steps")) and round(steps),
+        "training_seconds": row.median("training_seconds"),
+    }

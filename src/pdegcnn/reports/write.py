@@ -1,59 +1,86 @@
 """A report in every format."""
 
 import base64
-from collections import Counter, defaultdict
+import io
+import re
 from pathlib import Path
+from typing import Any
 
 import jinja2
+from PIL import Image
 
-from pdegcnn.common.figures import png_bytes
 from pdegcnn.common.files import write_bytes, write_text
+from pdegcnn.config.spec import WandbSpec
 from pdegcnn.reports import formats
-from pdegcnn.reports.plots import make_plots
-from pdegcnn.reports.records import Results
-from pdegcnn.reports.tables import flat_table, make_tables
-
-_METHOD = (
-    "Scores are from the last epoch's weights unless a row says otherwise, as the mean ± the sample standard deviation "
-    "over seeds. Dice is pooled over all pixels at probability 0.5. Times are medians over seeds. Where the paper "
-    "leaves the protocol open, as with patches, batches and input normalisation, the shipped configs "
-    "make the choice."
-)
+from pdegcnn.reports.formats import markdown_text
+from pdegcnn.reports.report import Report
+from pdegcnn.training.tracking import Tracker
 
 
-def write_report(results: Results, out: Path) -> None:
-    """Print the tables, and write report.md with its plots, report.csv, report.tex and report.html."""
-    tables, remarks = make_tables(results), results.remarks + results.unreadable
-    formats.print_tables(tables)
-    if remarks:
-        print("\nNot in the tables:", *map(formats.cell_text, remarks), sep="\n  ")
+def write_report(report: Report, out: Path) -> None:
+    """Write it as Markdown, CSV, LaTeX and HTML. Print the tables, and the verdict last."""
+    for picture in report.pictures:
+        if picture.file:
+            write_bytes(out / picture.file, picture.png)
+    write_text(out / "report.md", _markdown(report))
+    write_text(out / "report.tex", "\n".join(map(formats.to_latex, report.tables)))
+    write_text(out / "report.csv", "\ufeff" + formats.to_csv(report.flat))  # the mark tells Excel it is UTF-8
+    write_text(out / "report.html", _page(report))
 
-    markdown = [results.preface or f"# {formats.markdown_text(results.title)}\n", f"{_METHOD}\n"]
-    markdown += map(formats.to_markdown, tables)
-    plots: dict[str, list[tuple[str, str]]] = defaultdict(list)
-    files: Counter[str] = Counter()
-    for title, rows in results.sections.items():
-        for caption, figure, swept in make_plots(rows):
-            picture = png_bytes(figure)
-            plots[title].append((caption, base64.b64encode(picture).decode()))
-            if swept:
-                files[swept] += 1
-                name = f"report_{swept.partition('.')[2]}_{files[swept]}.png"
-                write_bytes(out / name, picture)
-                markdown.append(f"## {caption}\n\n{formats.markdown_text(title)}.\n\n![{caption}]({name})\n")
-    if remarks:
-        markdown.append(
-            "## Not in the tables\n\n" + "".join(f"- {formats.markdown_text(remark)}\n" for remark in remarks)
-        )
-    write_text(out / "report.md", "\n".join(markdown))
-    write_text(out / "report.tex", "\n".join(map(formats.to_latex, tables)))
-    write_text(out / "report.csv", "\ufeff" + formats.to_csv(flat_table(results)))  # the mark tells Excel it is UTF-8
+    formats.print_tables(report.tables)
+    if report.remarks:
+        print("\nNot in the tables:")
+        formats.print_text(report.remarks, indent="  ")
+    print(f"\nThe report is {out / 'report.html'}\nwith .md, .csv and .tex beside it.")
+    for title, sentences in report.verdicts.items():
+        print()
+        formats.print_text([f"{title}."] * (len(report.verdicts) > 1) + sentences)
 
+
+def _markdown(report: Report) -> str:
+    parts = [report.preface or f"# {markdown_text(report.title)}\n"]
+    for title, sentences in report.verdicts.items():
+        parts.append(f"**{markdown_text(title)}.** {markdown_text(' '.join(sentences))}\n")
+    parts += [f"{report.method}\n", *map(formats.to_markdown, report.tables)]
+    for caption, _, after, file in report.pictures:
+        parts += [f"## {caption}\n\n{markdown_text(after)}.\n\n![{caption}]({file})\n"] * bool(file)
+    if report.remarks:
+        parts.append("## Not in the tables\n\n" + "".join(f"- {markdown_text(text)}\n" for text in report.remarks))
+    return "\n".join(parts)
+
+
+def _page(report: Report) -> str:
     templates = jinja2.Environment(loader=jinja2.PackageLoader(__package__, ""), autoescape=True, trim_blocks=True)
     templates.filters |= {"text": formats.cell_text, "numeric": formats.numeric_columns}
-    page = templates.get_template("page.html")
-    write_text(
-        out / "report.html",
-        page.render(title=results.title, method=_METHOD, tables=tables, plots=plots, remarks=remarks),
-    )
-    print(f"\nThe report is {out / 'report.html'}, with .md, .csv and .tex beside it.")
+    templates.filters["base64"] = lambda content: base64.b64encode(content).decode()
+    return templates.get_template("page.html").render(report=report)
+
+
+def log_report(report: Report, out: Path, spec: WandbSpec) -> None:
+    """A W&B run of its own, in the group of the sweep's runs."""
+    tracker = Tracker(spec, out)
+    tracker.start("comparison", report.title, "report", {})
+    tracker.use(lambda run: run.log(_for_wandb(report)))
+    tracker.finish()
+
+
+def _for_wandb(report: Report) -> dict[str, Any]:
+    import wandb
+
+    def key(section: str, number: int, title: str) -> str:
+        """W&B makes a file's name of it."""
+        return f"{section}/{number}_{re.sub('[^A-Za-z0-9]+', '_', title)[-60:].strip('_')}"
+
+    values: dict[str, Any] = {"comparison": wandb.Table(columns=[*report.flat.columns], data=report.flat.rows)}
+    for number, table in enumerate(report.tables, 1):
+        cells = [[formats.cell_text(cell) for cell in row] for row in table.rows]
+        values[key("tables", number, table.title)] = wandb.Table(columns=[*table.columns], data=cells)
+    for number, (caption, png, after, _) in enumerate(report.pictures, 1):
+        values[key("pictures", number, caption)] = wandb.Image(
+            Image.open(io.BytesIO(png)), caption=f"{caption}. {after}"
+        )
+    if report.verdicts:
+        values["verdict"] = wandb.Table(
+            columns=["data", "verdict"], data=[[t, " ".join(s)] for t, s in report.verdicts.items()]
+        )
+    return values

@@ -15,9 +15,11 @@ from pdegcnn.config.spec import Config
 from pdegcnn.config.yaml_files import read_yaml
 from pdegcnn.errors import InputError, suggest
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which only adds keys to version 1
 MAX_RUNS = 10_000
+_NOT_SEARCHED = ("seed", "test", "data.root", "data.seed", "data.test", "data.validation", "data.fold", "data.folds")
 _KEYS = {"format_version": int, "description": str, "configs": list, "set": dict, "grid": dict}
+_KEYS |= {"baseline": str, "seconds": float, "search": dict, "trials": dict}
 
 
 @dataclass
@@ -31,12 +33,25 @@ class Experiment:
     grid: dict[str, list[Any]] = field(default_factory=dict)
     typed: set[str] = field(default_factory=set)  # the keys from the command line, which win over a config's own
     beside: Path = Path()
+    baseline: str | None = None
+    seconds: float | None = None  # of training, for each run
+    search: dict[str, list[Any]] = field(default_factory=dict)  # what to choose for each row, on validation data
+    trials: dict[str, Any] = field(default_factory=dict)  # further keys for the runs that choose it
+
+    @property
+    def folder(self) -> Path:
+        return Path(self.fixed.get("out") or Path("runs", self.name)).expanduser().resolve()
 
 
 @dataclass
 class Point:
     config: Config
     details: list[str]  # key=value for what sets it apart from the others, the seed aside
+
+    @property
+    def row(self) -> str:
+        """What all its seeds and folds are called."""
+        return " ".join([self.config.name, *(each for each in self.details if not each.startswith("data.fold="))])
 
     @property
     def label(self) -> str:
@@ -64,17 +79,17 @@ def read_experiment(source: str) -> Experiment:
     for key, value in values.items():
         if key not in _KEYS:
             raise InputError(f"{path}: there is no key '{key}'. {suggest(key, _KEYS)}")
-        if not isinstance(value, _KEYS[key]):
+        if not isinstance(float(value) if key == "seconds" and type(value) is int else value, _KEYS[key]):
             raise InputError(f"{path}: {key} must be of type {_KEYS[key].__name__}, not {value!r}.")
     check_version(values.get("format_version", FORMAT_VERSION), FORMAT_VERSION, path)
-    grid = flatten(values.get("grid", {}))
-    for key, choices in (("configs", values["configs"]), *grid.items()):
+    fixed, grid, search, trials = (flatten(values.get(key, {})) for key in ("set", "grid", "search", "trials"))
+    for key, choices in (("configs", values["configs"]), *grid.items(), *search.items()):
         if not isinstance(choices, list) or not choices:
             raise InputError(f"{path}: {key} must be a list of at least one value, not {choices!r}.")
     configs = [str(config) for config in values["configs"]]
-    return Experiment(
-        path.stem, configs, values.get("description", ""), flatten(values.get("set", {})), grid, beside=path.parent
-    )
+    terms: dict[str, Any] = {key: values.get(key) for key in ("baseline", "seconds")}
+    terms |= {"search": search, "trials": trials}
+    return Experiment(path.stem, configs, values.get("description", ""), fixed, grid, beside=path.parent, **terms)
 
 
 def apply_overrides(experiment: Experiment, arguments: list[str]) -> None:
@@ -84,10 +99,25 @@ def apply_overrides(experiment: Experiment, arguments: list[str]) -> None:
         values = [parse_value(key, part) for part in ([text] if whole else _split(text))]
         experiment.typed.add(key)
         experiment.grid.pop(key, None)
+        experiment.search.pop(key, None)
         if len(values) == 1:
             experiment.fixed[key] = values[0]
         else:
             experiment.grid[key] = values
+
+
+def apply_terms(experiment: Experiment, baseline: str | None, seconds: float | None, search: list[str]) -> None:
+    experiment.baseline = baseline or experiment.baseline
+    experiment.seconds = experiment.seconds if seconds is None else seconds
+    for key, text in map(split_override, search):
+        experiment.search[key] = [parse_value(key, part) for part in _split(text)]
+    if experiment.seconds is not None and not 0 < experiment.seconds < math.inf:
+        raise InputError(f"A sweep's seconds must be above 0, not {experiment.seconds}.")
+    for key in experiment.search:
+        if key in experiment.grid:
+            raise InputError(f"{key} cannot be both an axis of the grid and searched for.")
+        if key in _NOT_SEARCHED:
+            raise InputError(f"{key} cannot be searched for, since it changes what is scored and not the network.")
 
 
 def _split(text: str) -> list[str]:
@@ -118,7 +148,7 @@ def expand(experiment: Experiment) -> list[Point]:
         own = {key: value for key, value in parse_overrides(arguments).items() if key not in experiment.typed}
         varied = dict(zip(axes, values, strict=True)) | own
         nearby = experiment.beside / source
-        config = load_config(nearby if nearby.is_file() else source, experiment.fixed | varied)
-        details = [f"{key}={show(value)}" for key, value in varied.items() if key != "seed"]
+        config = load_config(nearby if nearby.is_file() else source, experiment.fixed | varied | {"out": None})
+        details = [f"{key}={show(value)}" for key, value in varied.items() if key not in ("seed", "name")]
         points.setdefault(config.fingerprint(), Point(config, details))
     return list(points.values())

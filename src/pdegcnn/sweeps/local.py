@@ -1,22 +1,28 @@
 """Runs a sweep's jobs on this machine, several at a time."""
 
 import os
-import subprocess
 import time
+from collections import Counter
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
-from pdegcnn.common.children import stop
+from pdegcnn.common.children import GRACE_SECONDS, Child, stop
 from pdegcnn.common.machine import cores
-from pdegcnn.sweeps.worker import GRACE_SECONDS, Job
+from pdegcnn.sweeps.worker import Job
+
+
+class _Running(NamedTuple):
+    process: Child
+    bar: TaskID
+    gpus: list[str]
 
 
 def launch_locally(jobs: list[Job], slots: int) -> Iterator[tuple[Job, str | None]]:
-    waiting = list(jobs)
-    running: dict[int, tuple[Job, subprocess.Popen, TaskID]] = {}
+    waiting, running = list(jobs), dict[Job, _Running]()
     columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
     console = Console(stderr=True)
     with Progress(
@@ -24,32 +30,32 @@ def launch_locally(jobs: list[Job], slots: int) -> Iterator[tuple[Job, str | Non
     ) as progress:
         try:
             while waiting or running:
-                for slot in range(slots):
-                    if slot not in running and waiting:
-                        job = waiting.pop(0)
-                        running[slot] = (
-                            job,
-                            job.start(_share(slot, slots)),
-                            progress.add_task(job.label, total=job.epochs),
-                        )
-                time.sleep(0.2)
-                for slot, (job, process, bar) in list(running.items()):
+                while waiting and len(running) < slots:
+                    job = waiting.pop(0)
+                    environment, gpus = _share(slots, [gpu for other in running.values() for gpu in other.gpus])
+                    process = job.start(environment, among_many=True)
+                    running[job] = _Running(
+                        process, progress.add_task(job.label, total=job.epochs), gpus[: job.devices]
+                    )
+                time.sleep(0.1)
+                for job, (process, bar, _) in list(running.items()):
                     progress.update(bar, completed=job.epochs_done())
                     if process.poll() is not None:
-                        process.communicate()
+                        stop([process], 0)
                         progress.remove_task(bar)
-                        del running[slot]
-                        yield job, job.error(process.returncode)
+                        del running[job]
+                        yield job, job.error(process.wait())
         finally:
-            stop([process for _, process, _ in running.values()], GRACE_SECONDS)
+            stop([job.process for job in running.values()], GRACE_SECONDS)
 
 
-def _share(slot: int, slots: int) -> dict[str, str]:
-    """An equal part of the cores. The GPUs are listed starting from the slot's own, so that jobs spread over them."""
+def _share(slots: int, busy: list[str]) -> tuple[dict[str, str], list[str]]:
+    """An equal part of the cores, and the GPUs with the least `busy` first, since a run takes the first it sees."""
     if slots == 1:
-        return {}
+        return {}, []
     environment = {"OMP_NUM_THREADS": str(max(1, cores() // slots))}
-    if count := torch.cuda.device_count():
-        gpus = os.environ.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(count)))).split(",")
-        environment["CUDA_VISIBLE_DEVICES"] = ",".join(gpus[slot % count :] + gpus[: slot % count])
-    return environment
+    if not (count := torch.cuda.device_count()):
+        return environment, []
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(count)))).split(",")
+    gpus = sorted(visible[:count], key=Counter(busy).__getitem__)
+    return environment | {"CUDA_VISIBLE_DEVICES": ",".join(gpus)}, gpus

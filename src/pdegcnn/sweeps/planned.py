@@ -4,10 +4,10 @@ import json
 from typing import Any
 
 from pdegcnn.config.spec import FROM_THE_DATA, essentials
-from pdegcnn.reports.records import Results
+from pdegcnn.reports.results import Results
 from pdegcnn.sweeps.grid import expand, experiment_names, read_experiment
 
-_UNPLANNED = ("seed", "data.root", *FROM_THE_DATA)
+_UNPLANNED = ("seed", "steps", "data.root", "data.fold", *FROM_THE_DATA)
 
 
 def not_run(results: Results) -> list[str]:

@@ -5,12 +5,12 @@ import os
 import re
 import shutil
 import signal
-import subprocess
 import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from pdegcnn.common.children import Child
 from pdegcnn.common.console import notice
 from pdegcnn.errors import InputError, RunError, summarize
 from pdegcnn.sweeps.worker import Job
@@ -24,7 +24,7 @@ class Requeueing:
     """What a cluster job calls. On pre-emption or at its time limit it is queued again, and the run resumes."""
 
     def __init__(self) -> None:
-        self._process: subprocess.Popen | None = None
+        self._process: Child | None = None
 
     def __call__(self, job: Job) -> str | None:
         self._process = job.start({"OMP_NUM_THREADS": os.environ.get("SLURM_CPUS_PER_TASK", "1")})

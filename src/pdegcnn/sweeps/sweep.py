@@ -1,114 +1,150 @@
-"""Many runs: checked together, run apart, and recorded in one folder."""
+"""A sweep from its plan to its report: time the networks, search their settings, and run them."""
 
-import os
-from collections import deque
-from collections.abc import Callable, Iterator
+import hashlib
+import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pdegcnn.common.caller import undisturbed
 from pdegcnn.common.console import notice
-from pdegcnn.common.files import write_json
 from pdegcnn.common.locks import exclusive
+from pdegcnn.common.schema import show
+from pdegcnn.config.loading import changed
 from pdegcnn.config.spec import Config
-from pdegcnn.data.base import Data
-from pdegcnn.data.catalog import open_data
-from pdegcnn.errors import InputError
-from pdegcnn.reports.records import MANIFEST, MANIFEST_VERSION, Results
-from pdegcnn.reports.tables import flat_table
-from pdegcnn.sets.known import Known
-from pdegcnn.sets.spec import DataSpec
+from pdegcnn.errors import InputError, RunError, suggest
+from pdegcnn.reports.differences import names
+from pdegcnn.reports.report import make_report
+from pdegcnn.reports.results import read_results
+from pdegcnn.reports.terms import TRIALS, RowTerms, Terms
+from pdegcnn.reports.write import log_report, write_report
+from pdegcnn.sweeps import search
 from pdegcnn.sweeps.grid import Experiment, Point, expand
-from pdegcnn.sweeps.worker import Job
-from pdegcnn.training.folder import RunFolder, write_config
-from pdegcnn.training.plan import settle
-from pdegcnn.training.rehearsal import rehearse
-from pdegcnn.training.tracking import Tracker
+from pdegcnn.sweeps.launchers import Place
+from pdegcnn.sweeps.runs import Checker, Run, execute
+from pdegcnn.sweeps.timing import measure_missing, steps_in, timing_of
 
 
-@dataclass
-class Run:
-    point: Point
-    folder: RunFolder
-    error: str | None = None
+@dataclass(frozen=True)
+class Sweep:
+    """As it was asked for, before anything was measured or chosen."""
+
+    experiment: Experiment
+    out: Path
+    runs: list[Run]
+    check: Checker
 
     @property
-    def state(self) -> str:
-        if self.folder.result.exists():
-            return "finished"
-        return "failed" if self.error else "interrupted" if self.folder.checkpoint.exists() else "not run"
+    def rows(self) -> dict[str, Run]:
+        """The first run of each, by a key under which its terms are stored."""
+        rows: dict[str, Run] = {}
+        for run in self.runs:
+            rows.setdefault(self.key(run), run)
+        return rows
+
+    def key(self, run: Run) -> str:
+        asked = [self.experiment.seconds, self.experiment.search, self.experiment.trials]
+        return (
+            run.point.config.fingerprint("seed", "data.fold")
+            + hashlib.sha256(json.dumps(asked).encode()).hexdigest()[:4]
+        )
+
+    def tries(self, run: Run) -> list[dict[str, Any]]:
+        return search.tries_for(run.point.config, self.experiment.search)
+
+    @property
+    def candidates(self) -> list[Config]:
+        """Every config that a row may end up with."""
+        return [changed(run.point.config, values) for run in self.rows.values() for values in self.tries(run) or [{}]]
 
 
-# Runs the jobs, and yields each as it ends with its error, if it had one.
-Launcher = Callable[[list[Job]], Iterator[tuple[Job, str | None]]]
+def plan(experiment: Experiment, points: Sequence[Point] | None = None, check: Checker | None = None) -> Sweep:
+    """Check every run and trial. Nothing is written."""
+    out, check = experiment.folder, check or Checker(experiment.name)
+    sweep = Sweep(experiment, out, check(expand(experiment) if points is None else points, out), check)
+    for run in sweep.rows.values():
+        if experiment.seconds and run.point.config.steps:
+            raise InputError(f"{run.point.label} sets steps, but the sweep's seconds decide those.")
+        _trials(sweep, run, None)
+    labels = {run.point.row for run in sweep.runs}
+    if (name := experiment.baseline) and not any(names(name, label) for label in labels):
+        raise InputError(f"The baseline '{name}' is not in this sweep. {suggest(name, labels)}")
+    return sweep
 
 
-@undisturbed()
-def plan(experiment: Experiment) -> tuple[Path, list[Run]]:
-    """Check every run as far as it can be without training, and find its folder. Nothing is written."""
-    out = Path(experiment.fixed.pop("out", None) or Path("runs", experiment.name)).expanduser().resolve()
-    opener, runs = _Reopener(), []
-    for point in expand(experiment):
-        try:
-            settled = settle(point.config, out, point.details, opener)
-            rehearse(settled)
-        except InputError as error:
-            raise InputError(f"{point.label}: {error}") from None
-        config = settled.config
-        config.wandb.group = config.wandb.group or os.environ.get("WANDB_RUN_GROUP") or experiment.name
-        settled.folder.check_fits(config)
-        runs.append(Run(Point(config, point.details), settled.folder))
-    return out, runs
+def final_runs(sweep: Sweep, terms: Terms) -> list[Run] | None:
+    """None as long as something has to be measured or chosen."""
+    if not (sweep.experiment.seconds or sweep.experiment.search):
+        return sweep.runs
+    if any(key not in terms.rows for key in sweep.rows):
+        return None
+    points = []
+    for run in sweep.runs:
+        values = next((trial.values for trial in terms.rows[sweep.key(run)].trials if trial.chosen), {})
+        points.append(Point(changed(run.point.config, values | _steps(sweep, run, values, terms)), run.point.details))
+    return sweep.check(points, sweep.out)
 
 
-class _Reopener:
-    """Opens data once for the runs that read it alike. It keeps only a few sets, since each holds its images."""
-
-    def __init__(self) -> None:
-        self._opened: deque[tuple[Any, Data]] = deque(maxlen=4)
-
-    def __call__(self, spec: DataSpec, channels: int | None, seed: int, known: Known | None) -> Data:
-        key = spec, channels, known
-        if (data := next((data for other, data in self._opened if other == key), None)) is None:
-            self._opened.append((key, data := open_data(spec, channels, seed, known)))
-        return data
-
-
-def execute(name: str, out: Path, runs: list[Run], launch: Launcher) -> None:
-    """Run those that are not finished. A failure is noted in its Run, and stops no other."""
+def conduct(sweep: Sweep, place: Place) -> list[Run]:
+    """Whatever is stored is not done again. Returns the final runs, or none if a time limit paused the search."""
+    experiment, out = sweep.experiment, sweep.out
     with exclusive(out):
-        waiting = {}
-        for run in runs:
-            if run.state != "finished":
-                config, log = (out / "jobs" / f"{run.folder.path.name}{suffix}" for suffix in (".yaml", ".log"))
-                write_config(config, run.point.config)
-                waiting[Job(run.point.label, config, run.folder.path, log, run.point.config.epochs)] = run
-        notice(f"{len(runs)} runs in {out}: {len(runs) - len(waiting)} finished, {len(waiting)} to go.")
-        _write_manifest(name, out, runs)
-        for number, (job, error) in enumerate(launch(list(waiting)), 1):
-            run = waiting[job]
-            if not run.folder.result.exists() and (error or not run.point.config.trainer.get("max_time")):
-                run.error = f"{error or 'It ended without a result.'} See {job.log}"
-            notice(f"[{number}/{len(waiting)}] {job.label}: {run.state}. {run.error or ''}".rstrip())
-            _write_manifest(name, out, runs)
+        terms = Terms.read(out)
+        terms.baseline = experiment.baseline or terms.baseline
+        if experiment.seconds:
+            measure_missing(sweep.candidates, terms, out, place)
+        if experiment.seconds or experiment.search:
+            _decide(sweep, terms, place)
+        if (runs := final_runs(sweep, terms)) is None:
+            return []
+        for asked, run in zip(sweep.runs, runs, strict=True):
+            if (row := terms.rows.get(sweep.key(asked))) and run.folder.path.name not in row.runs:
+                row.runs.append(run.folder.path.name)
+        if terms != Terms():
+            terms.write(out)
+        execute(experiment.name, out, runs, place.launch)
+        return runs
 
 
-def log_comparison(results: Results, out: Path, config: Config) -> None:
-    """A W&B run of its own, in the group of the sweep's runs."""
-
-    def log(run: Any) -> None:
-        import wandb
-
-        table = flat_table(results)
-        run.log({"comparison": wandb.Table(columns=[*table.columns], data=table.rows)})
-
-    tracker = Tracker(config.wandb, out)
-    tracker.start("comparison", results.title, "report", {})
-    tracker.use(log)
-    tracker.finish()
+def conclude(out: Path, runs: list[Run]) -> None:
+    if any(run.state == "finished" for run in runs):
+        report = make_report(read_results(out))
+        log_report(report, out, runs[0].point.config.wandb)
+        write_report(report, out)
+    if failed := [run for run in runs if run.error]:
+        notice("\n".join(["", *(f"{run.point.label}: {run.error}" for run in failed)]))
+        raise RunError(f"{len(failed)} of {len(runs)} runs failed.")
 
 
-def _write_manifest(name: str, out: Path, runs: list[Run]) -> None:
-    listed = [{"folder": run.folder.path.name, "label": run.point.label, "failed": bool(run.error)} for run in runs]
-    write_json(out / MANIFEST, {"format_version": MANIFEST_VERSION, "name": name, "runs": listed})
+def _decide(sweep: Sweep, terms: Terms, place: Place) -> None:
+    """Give each row its terms."""
+    undecided = {key: run for key, run in sweep.rows.items() if key not in terms.rows}
+    trials = {key: _trials(sweep, run, terms) for key, run in undecided.items()}
+    if waiting := [trial for each in trials.values() for trial in each]:
+        terms.write(sweep.out)  # by which a report knows the trials for what they are
+        notice(f"Choosing {' and '.join(sweep.experiment.search)} on validation data.")
+        execute(sweep.experiment.name, sweep.out / TRIALS, waiting, place.launch)
+    for key, run in undecided.items():
+        if all(trial.state in ("finished", "failed") for trial in trials[key]):
+            chosen = search.choose(sweep.tries(run), trials[key]) if trials[key] else []
+            terms.rows[key] = RowTerms(sweep.experiment.seconds, chosen)
+    terms.write(sweep.out)
+
+
+def _trials(sweep: Sweep, run: Run, terms: Terms | None) -> list[Run]:
+    points = []
+    for values in sweep.tries(run):
+        changes = search.as_trial(run, sweep.experiment.trials) | values
+        config = changed(run.point.config, changes | (_steps(sweep, run, values, terms) if terms else {}))
+        points.append(Point(config, [*run.point.details, *(f"{key}={show(value)}" for key, value in values.items())]))
+    if len({point.config.fingerprint() for point in points}) < len(points):
+        raise InputError(f"The search would try the same setting twice for {run.point.config.name}.")
+    return sweep.check(points, sweep.out / TRIALS)
+
+
+def _steps(sweep: Sweep, run: Run, values: dict[str, Any], terms: Terms) -> dict[str, int]:
+    if not (seconds := sweep.experiment.seconds):
+        return {}
+    if not (timing := timing_of(changed(run.point.config, values), terms)):
+        raise InputError(f"{sweep.out} has lost the timing of {run.point.label}. Choose another out=.")
+    return {"steps": steps_in(seconds, timing)}

@@ -1,40 +1,41 @@
-"""One run of a sweep, in a process of its own, so that no crash can take the others with it."""
+"""One job of a sweep, in a process of its own, so that no crash can take the others with it."""
 
 import runpy
-import subprocess
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 from pdegcnn.common import children
-
-GRACE_SECONDS = 20
+from pdegcnn.common.warm import Forked, warm_up
 
 
 @dataclass(frozen=True)
 class Job:
     label: str
-    config: Path
-    folder: Path
+    command: tuple[str, ...]  # a module and its arguments
     log: Path
-    epochs: int
+    devices: int = 1
+    metrics: Path | None = None  # which gains a line for each of the `epochs`
+    epochs: int | None = None
 
-    def start(self, environment: Mapping[str, str]) -> subprocess.Popen:
-        arguments = ["train", str(self.config), f"out={self.folder}", "trainer.enable_progress_bar=false"]
+    def start(self, environment: Mapping[str, str], among_many: bool = False) -> children.Child:
+        if among_many and warm_up():
+            return Forked(self.command[0], self.command[1:], environment, self.log, self.log)
         with self.log.open("ab") as log:
-            return children.start(__name__, arguments, environment, stdout=log, stderr=log)
+            return children.start(__name__, self.command, environment, stdout=log, stderr=log)
 
     def error(self, status: int) -> str | None:
         if status == 0:
             return None
-        lines = self.log.read_text(errors="replace").strip().splitlines()
+        lines = self.log.read_text(errors="replace").strip().splitlines() if self.log.exists() else []
         return lines[-1].removeprefix("Error: ") if lines and status > 0 else children.describe_end(status)
 
     def epochs_done(self) -> int:
-        metrics = self.folder / "metrics.csv"
-        return len(metrics.read_bytes().splitlines()) - 1 if metrics.exists() else 0
+        return len(self.metrics.read_bytes().splitlines()) - 1 if self.metrics and self.metrics.exists() else 0
 
 
 if __name__ == "__main__":
-    children.end_with_parent(GRACE_SECONDS)
-    runpy.run_module("pdegcnn", run_name="__main__")
+    children.end_with_parent(children.GRACE_SECONDS)
+    del sys.argv[0]
+    runpy.run_module(sys.argv[0], run_name="__main__")

@@ -67,6 +67,14 @@ class TimeLimit(Callback):
             raise Paused(f"after {trainer.current_epoch} of {trainer.max_epochs} epochs, at trainer.max_time")
 
 
+class ValidateAtLastStep(Callback):
+    """Lightning does not validate an epoch that its limit on steps cuts short, so it could not be kept as the best."""
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        if trainer.global_step == trainer.max_steps:
+            trainer.check_val_every_n_epoch, trainer.should_stop = 1, True
+
+
 class KeepBest(Callback):
     """Holds the network of the best validation so far. It travels in the checkpoint, so the two never disagree."""
 

@@ -13,10 +13,12 @@ from pdegcnn.sets.known import DataRecord, Known
 from pdegcnn.sets.notes import WARNING, some
 from pdegcnn.training.folder import RunFolder
 
+FROM_FILES = ("drive", "masks", "classes")  # the kinds of data whose reading has to be decided
+
 
 def earlier_readings(asked: Config, parent: Path | None) -> dict[int, Known]:
     """How the begun runs of this config read their files, by their channels. The data has yet to say which it is."""
-    if asked.data.kind not in ("drive", "masks", "classes"):
+    if asked.data.kind not in FROM_FILES:
         return {}
     wanted, found = essentials(asked.as_dict()), {}
     for folder in RunFolder.candidates(asked, parent):
@@ -42,7 +44,7 @@ def check_same_files(data: object, folder: RunFolder) -> None:
         for splits in (record.splits, data.survey.memory)
     )
     if then == now:
-        data.notes = record.notes
+        data.notes = list(dict.fromkeys([*record.notes, *(note for note in data.notes if note.startswith(WARNING))]))
         return
     changed = sorted(then.keys() ^ now.keys()) or sorted(name for name in then if then[name] != now[name])
     message = f"images were added, removed or changed since the run in {folder.path} began: {some(changed)}."

@@ -10,6 +10,7 @@ from pdegcnn.config.spec import Config, differences, folder_name
 from pdegcnn.config.yaml_files import dump_yaml, read_yaml
 from pdegcnn.errors import InputError
 from pdegcnn.models import weights
+from pdegcnn.scores import table
 
 RESULT_VERSION = 3  # each version only adds keys to the one before
 _RUNS = Path("runs")
@@ -46,6 +47,10 @@ class RunFolder:
     @property
     def metrics(self) -> Path:
         return self.path / "metrics.csv"
+
+    @property
+    def cases(self) -> Path:
+        return self.path / table.FILE_NAME
 
     @property
     def checkpoint(self) -> Path:

@@ -43,12 +43,14 @@ class Journal(Checkpoint):
         self.rows: list[dict[str, float]] = []
         self.origin: dict[str, Any] | None = None  # of the first weights, if they were trained ones
         self.loss = 0.0
+        self.validating = 0.0  # how many of the rows' seconds went into that
 
     def state_dict(self) -> dict[str, Any]:
-        return {"rows": self.rows, "origin": self.origin}
+        return {"rows": self.rows, "origin": self.origin, "validating": self.validating}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.rows, self.origin = state_dict["rows"], state_dict.get("origin")
+        self.validating = state_dict.get("validating", 0.0)
 
     def on_train_epoch_start(self, trainer: Trainer, task: Any) -> None:
         self._start, self._steps, self._total = time.perf_counter(), 0, torch.zeros((), device=task.device)
@@ -59,6 +61,12 @@ class Journal(Checkpoint):
         self._steps += 1
         if self._steps % _STEPS_PER_CHECK == 1:
             self._read_loss(trainer)
+
+    def on_validation_start(self, *_: Any) -> None:
+        self._validation_start = time.perf_counter()
+
+    def on_validation_end(self, *_: Any) -> None:
+        self.validating += time.perf_counter() - self._validation_start
 
     def on_train_epoch_end(self, trainer: Trainer, task: Any) -> None:
         self._total += 0 * sum(parameter.detach().sum() for parameter in task.parameters())  # the last step's harm

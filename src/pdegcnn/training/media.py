@@ -17,23 +17,32 @@ from pdegcnn.sets.slices import middle_of, three_slices
 from pdegcnn.tasks.base import Task
 from pdegcnn.tasks.classification import Classification
 from pdegcnn.training.record import flat_scores
+from pdegcnn.training.tracking import Tracker
 
 _OVERLAYS = 3
 _VOID = 255  # −1 as a byte
 
 
-def log_outcome(run: Any, result: dict[str, Any], task: Task, data: Data | OutsideData, weights: Path) -> None:
+def log_outcome(tracker: Tracker, result: dict[str, Any], task: Task, data: Data | OutsideData, weights: Path) -> None:
+    """Pictures that cannot be made cost neither the scores nor the weights."""
+    values = flat_scores(result) | {"epoch": result["epochs"], "parameters": result["parameters"]}
+    if scored := [split for split in ("validation", "test") if result[split]]:
+        tracker.use(lambda _: values.update(_pictures(task, data, scored[-1])))
+    tracker.log(values)
+    tracker.use(lambda run: _log_weights(run, result["name"], weights))
+
+
+def _pictures(task: Task, data: Data | OutsideData, split: str) -> dict[str, Any]:
+    if isinstance(task, Classification):
+        names = task.classes or [str(number) for number in range(len(task.confusion))]
+        return {f"{split}/confusion": _confusion(task.confusion, names)}
+    return {f"{split}/predictions": _overlays(task, data, split)}
+
+
+def _log_weights(run: Any, name: str, weights: Path) -> None:
     import wandb
 
-    scored = [split for split in ("validation", "test") if result[split]]
-    values: dict[str, Any] = flat_scores(result)
-    if scored and isinstance(task, Classification):
-        names = task.classes or [str(number) for number in range(len(task.confusion))]
-        values[f"{scored[-1]}/confusion"] = _confusion(task.confusion, names)
-    elif scored:
-        values[f"{scored[-1]}/predictions"] = _overlays(task, data, scored[-1])
-    run.log(values | {"epoch": result["epochs"], "parameters": result["parameters"]})
-    artifact = wandb.Artifact(re.sub(r"[^A-Za-z0-9_.-]", "-", f"{result['name'][:80]}-{run.id}"), type="model")
+    artifact = wandb.Artifact(re.sub(r"[^A-Za-z0-9_.-]", "-", f"{name[:80]}-{run.id}"), type="model")
     artifact.add_file(str(weights), policy="immutable", skip_cache=True)
     run.log_artifact(artifact)
 
@@ -72,7 +81,7 @@ def _with_masks(image: Tensor, target: Tensor, logits: Tensor) -> tuple[Tensor, 
 def _overlays(task: Task, data: Data | OutsideData, split: str) -> list[Any]:
     segment, shown = Segmenter(task.network.eval()), []
     for image, target in _examples(data, split):
-        logits = segment(image[None].to(task.device))[0].cpu()
+        logits = segment(image[None].to(next(task.network.parameters(), image)))[0].cpu()
         shown.append(_with_masks(image, target, logits))
     return _images(shown, task.classes or ["background", *map(str, range(1, max(2, len(logits))))], split)
 

@@ -27,7 +27,7 @@ def build_parts(plan: Plan) -> Parts:
     callbacks, loggers = build_callbacks(config), build_loggers(config, plan.folder.path)
     seed_everything(config.seed, verbose=False)
     network = assemble(config.model)
-    task = build_task(config, network, plan.data.facts.get("classes"))
+    task = build_task(config, network, plan.data.facts.get("classes"), plan.length.epochs)
     if isinstance(task.loss, Balanced):
         task.loss.count(plan.data.class_counts)
     return Parts(network, task, callbacks, loggers)

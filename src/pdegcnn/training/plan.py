@@ -22,8 +22,9 @@ from pdegcnn.models.weights import read_weights
 from pdegcnn.sets.known import Known
 from pdegcnn.sets.reading.channels import preference
 from pdegcnn.sets.spec import DataSpec
-from pdegcnn.training.continuity import earlier_readings
+from pdegcnn.training.continuity import FROM_FILES, earlier_readings
 from pdegcnn.training.folder import RunFolder
+from pdegcnn.training.length import Length, length_of
 
 Opener = Callable[[DataSpec, int | None, int, Known | None], Data]
 
@@ -32,6 +33,7 @@ Opener = Callable[[DataSpec, int | None, int, Known | None], Data]
 class Plan:
     config: Config  # with the data's channels and classes
     data: Data | OutsideData
+    length: Length
     folder: RunFolder
 
 
@@ -48,7 +50,7 @@ def settle(asked: Config, parent: Path | None = None, details: Sequence[str] = (
 
     def plan_on(data: Data | OutsideData) -> Plan:
         config = _fitted(asked, data)
-        return Plan(config, data, RunFolder.of(config, parent, *details))
+        return Plan(config, data, length_of(config, data), RunFolder.of(config, parent, *details))
 
     if asked.data.module is not None:
         return plan_on(OutsideData(build_module(asked.data), asked.model))
@@ -78,7 +80,7 @@ def _open(config: Config, earlier: dict[int, Known], opener: Opener) -> Data:
 
 def _asked_channels(config: Config) -> int | None:
     """Grey images keep the stem of colour weights, and an outside network keeps the channels that it was made for."""
-    if config.data.kind in ("synthetic", "rotnist") or config.model.network is not None:
+    if config.data.kind not in FROM_FILES or config.model.network is not None:
         return config.model.in_channels
     preferred = preference(config.model.in_channels, config.model.dimensions)
     if config.weights and preferred is None:

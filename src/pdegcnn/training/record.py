@@ -16,11 +16,13 @@ from pdegcnn.training.plan import Plan
 
 
 def describe(plan: Plan, parts: Parts, trainer: Trainer, journal: Journal) -> dict[str, Any]:
+    """All but the scores, when the training has just ended."""
     config, origin, device = plan.config, journal.origin or {}, trainer.strategy.root_device
     shared = _without_paths(config.as_dict() | {"out": None})
     if config.weights and Path(config.weights).is_absolute():  # the name alone would pool runs from other weights
         path = Path(config.weights)
         shared["weights"] = f"{(path.parent if path.name == FILE_NAME else path).name}@{origin['sha256'][:8]}"
+    seconds = sum(row["seconds"] for row in journal.rows)
     return {
         "format_version": RESULT_VERSION,
         "name": config.name,
@@ -29,9 +31,13 @@ def describe(plan: Plan, parts: Parts, trainer: Trainer, journal: Journal) -> di
         "parameters": count_parameters(parts.network),
         "parameters_by_type": parameters_by_type(parts.network),
         "epochs": len(journal.rows),
-        "stopped_early": trainer.should_stop and len(journal.rows) < config.epochs,
-        "seconds": round(sum(row["seconds"] for row in journal.rows), 1),
-        "versions": machine.versions(),
+        "stopped_early": trainer.should_stop and len(journal.rows) < plan.length.epochs,
+        "steps": trainer.global_step,
+        "seconds": round(seconds, 1),
+        "training_seconds": round(max(seconds - journal.validating, 0), 2),
+        "data_identity": getattr(plan.data, "identity", None),
+        "higher_is_better": parts.task.directions,
+        "versions": machine.versions(*(type(optimizer).__module__ for optimizer in trainer.optimizers)),
         "hardware": machine.hardware(device) | {"processes": trainer.world_size},
         "backend": ops.backend(device),
         "notes": plan.data.notes + _without_paths(origin.get("notes", [])),

@@ -54,6 +54,7 @@ def _step(config: Config, task: Task, batch: Batch) -> set[str]:
         if not isinstance(loss, torch.Tensor) or loss.numel() != 1:
             raise InputError("It must give one number, as a tensor.")
         loss.backward()
+    task.try_scores(logits.shape)
     _, schedule = task.optimization(lambda: 1000)
     if "monitor" in schedule and schedule["interval"] == "step":
         raise InputError("optim.scheduler follows the validation, so optim.interval cannot be step.")

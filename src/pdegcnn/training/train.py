@@ -22,8 +22,9 @@ from pdegcnn.inference.scoring import score_test
 from pdegcnn.models.census import count_parameters
 from pdegcnn.models.transfer import start_from
 from pdegcnn.models.weights import save_weights
+from pdegcnn.scores.table import case_rows, write_cases
 from pdegcnn.training import record
-from pdegcnn.training.callbacks import KeepBest, Paused, ProgressBar, ResumeExactly, TimeLimit
+from pdegcnn.training.callbacks import KeepBest, Paused, ProgressBar, ResumeExactly, TimeLimit, ValidateAtLastStep
 from pdegcnn.training.continuity import check_same_files, record_data
 from pdegcnn.training.folder import RunFolder
 from pdegcnn.training.journal import Journal
@@ -89,9 +90,11 @@ class _Training:
         self.journal = Journal(folder, self.tracker.log, echo=progress and not (bar or own_bar))
         callbacks = [ResumeExactly(config.seed), *callbacks, self.journal]
         callbacks += [ProgressBar(self.journal)] * bar + [self.keeper] * (config.keep == "best")
+        if config.steps and (config.trainer.get("check_val_every_n_epoch") or 1) <= config.epochs:
+            callbacks.append(ValidateAtLastStep())
         if limit := config.trainer.get("max_time"):
             callbacks.insert(0, TimeLimit(limit))
-        settings = config.trainer | {"max_epochs": config.epochs, "enable_progress_bar": bar or own_bar}
+        settings = config.trainer | plan.length.limits | {"enable_progress_bar": bar or own_bar}
         self.trainer = make_trainer(settings, callbacks, [self.journal.logger, *parts.loggers], folder.path)
         ops.backend(self.trainer.strategy.root_device)  # any build fails or ends before the run starts
         if config.weights and not folder.checkpoint.exists():
@@ -109,15 +112,18 @@ class _Training:
                 self.tracker.start(folder.path.name, config.name, "train", flatten(config.as_dict()))
             self._call(trainer.fit, ckpt_path=resume)
             _show_profile(trainer, folder)
-            scores = self._keep() | self._score()
+            description = record.describe(self.plan, parts, trainer, self.journal) | self._keep()
+            scores, cases = self._score()
             if not trainer.is_global_zero:
                 return None
-            result = record.describe(self.plan, parts, trainer, self.journal) | scores
+            result = description | scores
+            if cases:
+                write_cases(folder.cases, cases)
             self.journal.write_csv()
             save_weights(folder.weights, parts.network, {"data": config.data.kind} | data.facts)
             write_json(folder.result, result)
             failed = False
-            self.tracker.use(lambda run: log_outcome(run, result, parts.task, data, folder.weights))
+            log_outcome(self.tracker, result, parts.task, data, folder.weights)
             return result
         except Paused as pause:
             failed = False
@@ -154,16 +160,19 @@ class _Training:
         self.parts.network.load_state_dict(best["state"])
         return {"kept_epoch": best["epoch"], "kept_by": f"validation/{self.parts.task.headline}"}
 
-    def _score(self) -> dict[str, Any]:
-        task, splits = self.parts.task, self.plan.data.splits
+    def _score(self) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+        """For the record, and for each case."""
+        task, data, cases = self.parts.task, self.plan.data, []
         scores: dict[str, Any] = {"validation": None, "test": None, "inference_seconds": None}
-        if "validation" in splits:
+        if "validation" in data.splits:
             self._call(self.trainer.validate, verbose=False)
             scores["validation"] = task.scores
-        if self.plan.config.test and "test" in splits:
-            scores["test"] = score_test(lambda: self._call(self.trainer.test, verbose=False), task, self.plan.data)
+            cases += case_rows(data, "validation", task.cases)
+        if self.plan.config.test and "test" in data.splits:
+            scores["test"] = score_test(lambda: self._call(self.trainer.test, verbose=False), task, data)
             scores["inference_seconds"] = round(task.seconds, 3)
-        return scores
+            cases += case_rows(data, "test", task.cases)
+        return scores, cases
 
 
 def _show_profile(trainer: Trainer, folder: RunFolder) -> None:

@@ -1,0 +1,52 @@
+"""Equal training time: each network's step is timed once, and its runs then have a fixed number of steps."""
+
+import json
+import statistics
+from collections.abc import Iterable
+from pathlib import Path
+
+from pdegcnn.common.console import notice
+from pdegcnn.config.cluster import local_processes
+from pdegcnn.config.loading import changed
+from pdegcnn.config.spec import Config
+from pdegcnn.errors import RunError
+from pdegcnn.reports.terms import Terms, Timing
+from pdegcnn.sets.notes import count
+from pdegcnn.sweeps.launchers import Place
+from pdegcnn.sweeps.worker import Job
+from pdegcnn.training.folder import write_config
+
+# These do not change what a step costs.
+_FREE = ("seed", "steps", "budget", "test", "data.fold", "optim.lr", "optim.weight_decay", "optim.gamma")
+
+
+def timing_of(config: Config, terms: Terms) -> Timing | None:
+    return terms.timings.get(config.fingerprint(*_FREE))
+
+
+def steps_in(seconds: float, timing: Timing) -> int:
+    return max(1, round(seconds / timing.step))
+
+
+def measure_missing(configs: Iterable[Config], terms: Terms, out: Path, place: Place) -> None:
+    """Where the runs will go. Jobs that share a machine slow each other, so each of its slots times all networks."""
+    missing = {config.fingerprint(*_FREE): config for config in configs if not timing_of(config, terms)}
+    if not missing:
+        return
+    notice(f"Timing {count(len(missing), 'network')}.")
+    files = [out / "jobs" / f"timing_{key}.yaml" for key in missing]
+    for file, config in zip(files, missing.values(), strict=True):
+        write_config(file, changed(config, {"trainer.max_steps": -1, "steps": None}))
+    answers = [out / "jobs" / f"timing_{slot}.json" for slot in range(place.slots or 1 if place.local else 1)]
+    devices = max(local_processes(config.trainer) for config in missing.values())
+    commands = [(f"{__package__}.stopwatch", str(answer), *map(str, files)) for answer in answers]
+    jobs = [Job("timing", command, Path(command[1]).with_suffix(".log"), devices) for command in commands]
+    if failures := [f"{error} See {job.log}" for job, error in place.launch(jobs) if error]:
+        raise RunError(f"The networks could not be timed. {failures[0]}")
+
+    by_slot = [json.loads(answer.read_bytes()) for answer in answers]
+    for key, found in zip(missing, zip(*by_slot, strict=True), strict=True):
+        terms.timings[key] = Timing(**{name: statistics.fmean(each[name] for each in found) for name in found[0]})
+    terms.write(out)
+    for file in (*files, *answers):
+        file.unlink()

@@ -1,0 +1,87 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from pdegcnn.reports.intervals import interval
+
+TRIES = 1500
+
+
+def scores(random, runs, groups, training, taste, noise):
+    """A network has a taste for some groups, a run is better or worse as a whole, and each score is noisy."""
+    tastes = random.normal(0, taste, groups.max() + 1)[groups]
+    return tastes + random.normal(0, training, (runs, 1)) + random.normal(0, noise, (runs, len(groups)))
+
+
+def errors(random, runs, hardness, training):
+    return 1.0 * (
+        random.random((runs, len(hardness))) < stats.norm.cdf(hardness + random.normal(0, training, (runs, 1)))
+    )
+
+
+SINGLE, PATIENTS = np.arange(24), np.repeat(np.arange(6), [30, 10, 4, 3, 2, 1])
+WORLDS = {
+    "training noise": (SINGLE, 0.012, 0, 0.002),
+    "few cases": (SINGLE[:5], 0.001, 0.04, 0.01),
+    "both alike": (SINGLE, 0.012, 0.04, 0.01),
+    "unequal groups": (PATIENTS, 0.002, 0.04, 0.01),
+}
+
+
+@pytest.mark.parametrize("runs", [(2, 2), (3, 3), (4, 4), (5, 5), (2, 5)])
+@pytest.mark.parametrize("world", WORLDS)
+def test_equal_networks_are_seldom_called_different(world, runs):
+    random, (groups, *spread) = np.random.default_rng(0), WORLDS[world]
+    called = [interval(*(scores(random, n, groups, *spread) for n in runs), groups).sign for _ in range(TRIES)]
+    assert np.count_nonzero(called) <= 0.07 * TRIES
+
+
+@pytest.mark.parametrize("runs", [2, 3, 4, 5])
+def test_equal_classifiers_are_seldom_called_different(runs):
+    random, called = np.random.default_rng(1), []
+    classes = np.repeat([0, 1], [180, 20])
+    for attempt in range(TRIES // 2):
+        hardness = random.normal(-1.5, 1, 200)
+        first, second = (errors(random, runs, hardness, 0.4) for _ in "ab")
+        called.append(interval(first, second, np.arange(200), classes=classes if attempt % 2 else None).sign)
+    assert np.count_nonzero(called) <= 0.07 * len(called)
+
+
+def test_many_rows_are_corrected_for():
+    random, (groups, *spread), wrong = np.random.default_rng(2), WORLDS["training noise"], {1: 0, 5: 0}
+    for _ in range(400):
+        baseline, *rows = (scores(random, 3, groups, *spread) for _ in range(6))
+        for comparisons in wrong:
+            wrong[comparisons] += any(interval(row, baseline, groups, comparisons).sign for row in rows)
+    assert wrong[5] <= 0.07 * 400 < wrong[1]
+
+
+def test_a_real_difference_is_found_and_covered():
+    random, (groups, *spread) = np.random.default_rng(3), WORLDS["both alike"]
+    found = [
+        interval(scores(random, 3, groups, *spread) + 0.06, scores(random, 3, groups, *spread), groups)
+        for _ in range(300)
+    ]
+    assert np.mean([each.sign == 1 for each in found]) > 0.85
+    assert np.mean([each.bounds[0] < 0.06 < each.bounds[1] for each in found]) > 0.95
+
+
+def test_each_part_alone_is_students_interval():
+    random = np.random.default_rng(4)
+    by_case, by_run = random.normal(size=(2, 1, 9)), random.normal(size=(2, 4, 1))
+    paired = stats.ttest_rel(*by_case[:, 0]).confidence_interval()
+    assert interval(*by_case.repeat(3, 1), range(9)).bounds == pytest.approx(paired)
+    apart = stats.ttest_ind(*by_run[..., 0]).confidence_interval()
+    assert interval(*by_run.repeat(9, 2), range(9)).bounds == pytest.approx(apart)
+
+
+def test_copies_of_a_case_in_one_group_add_no_certainty():
+    first, second = np.random.default_rng(5).normal(size=(2, 3, 8))
+    copied = interval(first.repeat(10, 1), second.repeat(10, 1), np.arange(8).repeat(10))
+    assert copied == pytest.approx(interval(first, second, range(8)))
+
+
+def test_one_run_or_one_group_gives_no_interval():
+    first, second = np.random.default_rng(6).normal(size=(2, 3, 8))
+    for found in (interval(first[:1] + 9, second, range(8)), interval(first + 9, second, ["one"] * 8)):
+        assert (found.bounds, found.sign) == (None, 0)

@@ -1,0 +1,76 @@
+import json
+from pathlib import Path
+
+import pytest
+from support import TINY, cli, result, succeed, write_masks_folder
+
+from pdegcnn.scores.table import read_cases
+from pdegcnn.sweeps import stopwatch
+
+pytestmark = pytest.mark.usefixtures("jobs_here")
+
+
+@pytest.fixture
+def command():
+    return ["sweep", "folder/cde6", *TINY, f"data.root={write_masks_folder('data', 10)}", "out=sweep"]
+
+
+def runs(folder="sweep"):
+    return [result(path.parent) for path in sorted(Path(folder).glob("*/result.json"))]
+
+
+def test_equal_time_is_measured_once_and_stored_as_steps(command, monkeypatch):
+    costs = iter([0.1, 0.25])
+    monkeypatch.setattr(stopwatch._Stopwatch, "seconds_per_batch", lambda _: next(costs))
+    command += ["model.layer=cnn,cde", "--seconds", "1", "--baseline", "model.layer=cnn"]
+    printed = " ".join(succeed(*command).out.split())
+    assert {run["config"]["model"]["layer"]: run["steps"] for run in runs()} == {"cnn": 10, "cde": 4}
+    assert "steps (4 to 10)" in printed.partition("Not equal:")[2]
+    assert "steps=" not in printed
+
+    assert succeed(*command, "--dry-run").out.count("finished") == 2
+    assert "2 finished, 2 to go" in succeed(*command, "seed=0,1").err  # with no cost left to measure
+    assert "95 % interval" in succeed("report", "sweep").out  # which remembers the baseline
+
+
+def test_a_search_chooses_on_validation_data_and_a_failure_is_a_try(command, monkeypatch):
+    command += ["data.validation=0", "trainer.max_epochs=8", "--search", "optim.lr=1e30,x1,x5"]
+    printed = " ".join(succeed(*command).out.split())
+    (final,), trials = runs(), runs("sweep/search")
+    best = max(trials, key=lambda trial: trial["validation"]["dice_mean"])
+    assert sorted(trial["config"]["optim"]["lr"] for trial in trials) == [0.01, 0.05]
+    assert (final["config"]["optim"]["lr"], final["epochs"]) == (best["config"]["optim"]["lr"], 8)
+    assert all((trial["test"], trial["epochs"]) == (None, 2) for trial in trials)
+    assert "optim.lr=1e+30 failed" in printed
+    assert "validation set" not in printed
+
+    tested = {case["case"] for case in read_cases(next(Path("sweep").glob("*/cases.csv")))}
+    splits = json.loads(next(Path("sweep/search").glob("*/data.json")).read_text())["splits"]
+    assert tested == set(splits["test"])
+
+    monkeypatch.setattr("pdegcnn.sweeps.search.choose", None)
+    assert "1 finished, 0 to go" in succeed(*command).err
+
+
+def test_a_paused_search_chooses_nothing(command):
+    succeed(*command, "trainer.max_epochs=8", "trainer.max_time={seconds: 0}", "--search", "optim.lr=0.01,0.02")
+    assert runs() == runs("sweep/search") == []
+    assert json.loads(Path("sweep/terms.json").read_text())["rows"] == {}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--seconds 0", "must be above 0"),
+        ("--seconds 5 steps=3", "the sweep's seconds decide"),
+        ("--search seed=0,1", "cannot be searched for"),
+        ("--search optim.rate=1,2", "no key 'optim.rate'"),
+        ("--search optim.lr=x1,0.01", "the same setting twice"),
+        ("--search optim.lr=1,2 optim.lr=3,4", "both an axis"),
+        ("--search model.layer=x2", "no number there"),
+        ("--baseline folder/cde7", "Did you mean 'folder/cde6'"),
+    ],
+)
+def test_bad_terms_are_refused_before_anything_is_written(command, arguments, message):
+    assert message in cli(*command, *arguments.split()).err
+    assert not Path("sweep").exists()
