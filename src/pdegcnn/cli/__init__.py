@@ -11,6 +11,7 @@ import typer
 from pdegcnn import __version__
 from pdegcnn.cli import (
     bench,
+    compare,
     data,
     demo,
     doctor,
@@ -31,6 +32,7 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 _AGENT_FLAGS = {"ignore_unknown_options": True}  # --key=value is an override
 
 app.command()(demo.demo)
+app.command()(compare.compare)
 app.command()(data.data)
 app.command(context_settings=_AGENT_FLAGS)(train.train)
 app.command()(sweep.sweep)

@@ -1,0 +1,159 @@
+"""From a data set and a number of minutes to a verdict."""
+
+import dataclasses
+import hashlib
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+
+from pdegcnn.common.console import notice
+from pdegcnn.common.locks import exclusive
+from pdegcnn.common.machine import cores
+from pdegcnn.common.warm import warm_up
+from pdegcnn.comparison.budget import AMPLE_STEPS, Budget, Entrant, divide
+from pdegcnn.comparison.entrants import entrants, points_of
+from pdegcnn.comparison.gallery import draw_gallery
+from pdegcnn.config.cluster import accelerator, local_processes
+from pdegcnn.config.loading import changed
+from pdegcnn.config.spec import Config
+from pdegcnn.errors import InputError
+from pdegcnn.reports.formats import print_tables, print_text
+from pdegcnn.reports.tables import Table
+from pdegcnn.reports.terms import Terms, Timing
+from pdegcnn.sets.notes import count
+from pdegcnn.sweeps.grid import Experiment
+from pdegcnn.sweeps.launchers import Place, choose_place
+from pdegcnn.sweeps.runs import Checker, Run
+from pdegcnn.sweeps.search import as_trial
+from pdegcnn.sweeps.sweep import Sweep, conclude, conduct, plan
+from pdegcnn.sweeps.timing import measure_missing, steps_in, timing_of
+
+_USES = {"train": "train on", "validation": "validate", "test": "test"}
+_LEAST_MINUTES = 0.5
+_MOST_CPU_JOBS = 12  # each takes a gigabyte or so
+# Seconds that are not measured: a run's checks and files, its imports unless it is forked, W&B, and the report.
+_RUN, _IMPORTS, _WANDB, _REPORT = 1.5, 8.0, 3.0, 8.0
+
+
+def compare(
+    source: str,
+    minutes: float,
+    overrides: Sequence[str] = (),
+    added: Sequence[str] = (),
+    plugins: Sequence[Path] = (),
+    jobs: int | None = None,
+    slurm: str | None = None,
+    begun: float | None = None,
+) -> Path:
+    """As the command, which began at the `time.monotonic()` of `begun`. Returns the sweep's folder."""
+    begun = begun or time.monotonic()
+    if not _LEAST_MINUTES <= minutes < 1e6:
+        raise InputError(f"--minutes {minutes:g} is too short to mean anything, or no time at all. Try --minutes 20.")
+    experiment = entrants(source, added, plugins, list(overrides))
+    experiment.fixed["out"] = experiment.fixed.get("out") or _default_folder(experiment, minutes)
+    asked = plan(experiment, points_of(experiment), Checker(experiment.name))
+    _check_same_data(asked)
+    first = asked.runs[0].point.config
+    place = choose_place(asked.out, jobs or (_usual_jobs(first) if slurm is None else None), slurm)
+    for note in asked.runs[0].notes:
+        notice(note)
+
+    with exclusive(asked.out):
+        terms = Terms.read(asked.out)
+        if terms.comparison and terms.comparison["minutes"] != minutes:
+            raise InputError(
+                f"{asked.out} holds a comparison of --minutes {terms.comparison['minutes']:g}. Choose another --out."
+            )
+        measure_missing(asked.candidates, terms, asked.out, place)
+        if not terms.comparison:
+            terms.comparison = {"minutes": minutes, **_budget(asked, terms, place, minutes, begun)._asdict()}
+            terms.write(asked.out)
+    budget = Budget(*(terms.comparison[key] for key in Budget._fields))
+
+    seeds = {} if "seed" in experiment.typed else {"seed": list(range(budget.seeds))}
+    search = experiment.search if budget.search else {}
+    experiment = dataclasses.replace(experiment, grid=experiment.grid | seeds, seconds=budget.seconds, search=search)
+    sweep = plan(experiment, points_of(experiment), asked.check)
+    _say_plan(sweep, terms, place, minutes)
+    runs = conduct(sweep, place)
+    if runs and all(run.state == "finished" for run in runs):
+        draw_gallery(sweep.out, first.plugins)
+    conclude(sweep.out, runs)
+    return sweep.out
+
+
+def _default_folder(experiment: Experiment, minutes: float) -> str:
+    """The same command finds it again."""
+    marks = [f"{minutes:g}", *(point.config.fingerprint() for point in points_of(experiment))]
+    return f"runs/{experiment.name}_{hashlib.sha256(' '.join(marks).encode()).hexdigest()[:8]}"
+
+
+def _check_same_data(sweep: Sweep) -> None:
+    for run in sweep.runs:
+        if run.identity != sweep.runs[0].identity:
+            raise InputError(f"{run.point.config.name} reads or splits the data otherwise than the other networks.")
+        if not run.sizes.keys() & {"validation", *["test"] * run.point.config.test}:
+            raise InputError(f"{run.point.config.name} holds no data out to be scored on. Set data.validation=0.2.")
+
+
+def _usual_jobs(config: Config) -> int:
+    """Networks this small use a core better alone than together."""
+    devices = torch.cuda.device_count() if accelerator(config.trainer) != "cpu" else min(cores(), _MOST_CPU_JOBS)
+    return max(1, devices // local_processes(config.trainer))
+
+
+def _timing(sweep: Sweep, run: Run, terms: Terms) -> Timing:
+    timing = timing_of(changed(run.point.config, (sweep.tries(run) or [{}])[0]), terms)
+    assert timing is not None
+    return timing
+
+
+def _budget(sweep: Sweep, terms: Terms, place: Place, minutes: float, begun: float) -> Budget:
+    start = _RUN + _IMPORTS * (not (place.local and warm_up()))
+    found = [_entrant(sweep, run, _timing(sweep, run, terms), start) for run in sweep.rows.values()]
+    ending = _REPORT + sum(entrant.timing.start + 4 * entrant.timing.validation for entrant in found)
+    seeds = len({run.point.config.seed for run in sweep.runs}) if "seed" in sweep.experiment.typed else None
+    waited = time.monotonic() - begun if place.local else 0  # a cluster's queue is not counted
+    return divide(found, minutes, waited + ending, place.slots, seeds)
+
+
+def _entrant(sweep: Sweep, run: Run, timing: Timing, start: float) -> Entrant:
+    config, held_out = run.point.config, run.sizes.get("validation", 0)
+    limit, masks = config.trainer.get("limit_val_batches"), config.model.task == "segmentation"
+    validated = min(held_out, limit) if masks and type(limit) is int else held_out
+    start += timing.start + (_WANDB + 3 * timing.validation) * (config.wandb.mode != "disabled")
+    curve = config.epochs // config.trainer.get("check_val_every_n_epoch", 1) * validated * timing.validation
+    scoring = (validated + run.sizes.get("test", 0) * config.test) * timing.scoring
+    folds = len({each.point.config.data.fold for each in sweep.runs})
+    share = as_trial(run, sweep.experiment.trials)["budget"]
+    trial = start + held_out * timing.validation
+    return Entrant(timing, start + curve + scoring, trial, folds, len(sweep.tries(run)), share)
+
+
+def _say_plan(sweep: Sweep, terms: Terms, place: Place, minutes: float) -> None:
+    experiment, rows, first = sweep.experiment, list(sweep.rows.values()), sweep.runs[0]
+    seconds, config = experiment.seconds or 0, first.point.config
+    timings = [_timing(sweep, run, terms) for run in rows]
+    cells = [
+        [run.point.row, f"{timing.step * 1000:.1f}", steps_in(seconds, timing)]
+        for run, timing in zip(rows, timings, strict=True)
+    ]
+    sizes = ", ".join(f"{number:,} to {_USES[split]}" for split, number in first.sizes.items())
+    folds = f", in each of {config.data.folds} folds" * bool(config.data.folds)
+    at_once = f"{place.slots} at a time" if place.slots else "all at once"
+    notes = [
+        f"Cases: {sizes}{folds}. The baseline is {experiment.baseline}.",
+        f"Each network gets {count(len(sweep.runs) // len(rows), 'run')} of {seconds:.0f} s of training, {at_once}.",
+    ]
+    if experiment.search:
+        notes.append(
+            f"Before those, {len(sweep.tries(first))} short tries each choose {' and '.join(experiment.search)}."
+        )
+    elif "optim.lr" not in experiment.typed:
+        notes.append("There is no time to search for a rate, so each network keeps its config's.")
+    if min(steps_in(seconds, timing) for timing in timings) < AMPLE_STEPS / 2:
+        notes.append("So few steps favour a network that learns fast. More --minutes would be fairer to the others.")
+    print_tables([Table(f"The plan, for about {minutes:g} minutes", ["network", "ms a step", "steps"], cells, notes)])
+    print_text([""])

@@ -1,0 +1,125 @@
+import csv
+import json
+from pathlib import Path
+
+import pytest
+from support import (
+    cli,
+    result,
+    save_nifti,
+    succeed,
+    tubes,
+    write_class_folders,
+    write_masks_folder,
+    write_volumes_folder,
+)
+
+from pdegcnn import InputError
+from pdegcnn.comparison import budget
+from pdegcnn.comparison.budget import Entrant, divide, wall_seconds
+from pdegcnn.comparison.entrants import entrants, points_of
+from pdegcnn.reports.terms import Timing
+from pdegcnn.sweeps import stopwatch
+from pdegcnn.sweeps.sweep import plan
+
+SMALL = ["model.width=2", "model.final_width=2", "model.depth=3", "data.patch_size=16", "data.batch_size=4"]
+SMALL += ["trainer.max_epochs=2", "optim.optimizer=adam"]
+
+
+def entrant(step, overhead=20):
+    return Entrant(Timing(0, step, 0, 0), overhead, overhead / 2, folds=1, tries=3, trial_share=0.25)
+
+
+@pytest.mark.parametrize("slots", [1, 2, 7, None])
+@pytest.mark.parametrize("minutes", [10, 20, 240])
+def test_the_plan_fills_the_minutes(slots, minutes):
+    field = [entrant(0.02), entrant(0.1, 30), entrant(0.05)]
+    found = divide(field, minutes, 40, slots, None)
+    assert 40 + wall_seconds(field, found, slots) == pytest.approx(60 * minutes, rel=0.01)
+    assert found.seconds >= 100 * 0.1
+    assert (found.seeds, found.search) == (5, True) or minutes < 240
+
+
+def test_jobs_take_turns():
+    assert wall_seconds([entrant(1, 10)] * 3, budget.Budget(40, 3, True), 2) == 5 * (5 + 10) + 5 * (10 + 40)
+
+
+def test_the_search_goes_first_and_then_the_time_is_refused_with_one_that_would_do():
+    field = [entrant(0.2)] * 3
+    assert [divide(field, minutes, 0, 2, None).search for minutes in (5, 10)] == [False, True]
+    with pytest.raises(InputError, match="too short to mean anything.*at least --minutes 4"):
+        divide(field, 3, 0, 2, None)
+
+
+@pytest.fixture
+def quick(jobs_here, monkeypatch):
+    """Every step is said to take so long that a few fill the time."""
+    monkeypatch.setattr(stopwatch._Stopwatch, "seconds_per_batch", lambda _: 100.0)
+    monkeypatch.setattr(budget, "FEWEST_STEPS", 2)
+    return [*SMALL, "--minutes", "80", "--jobs", "1", "--out", "out"]
+
+
+def rows():
+    return {row["network"]: row for row in csv.DictReader(Path("out/report.csv").read_text("utf-8-sig").splitlines())}
+
+
+def test_a_comparison_of_masks_with_a_plugin_ends_in_a_verdict_and_resumes(quick, monkeypatch):
+    Path("mine.py").write_text(
+        "import pdegcnn, torch\n"
+        "pdegcnn.register_layer('mine', 'r2')(lambda before, after: torch.nn.Conv2d(before, after, 1))\n"
+    )
+    command = ["compare", write_masks_folder("data", 10), *quick, "--plugin", "mine.py", "seed=0,1"]
+    printed = succeed(*command).out
+    assert printed.index("The plan, for about 80 minutes") < printed.index("test set")
+    assert "held-out cases" in printed.partition("The report is")[2]
+    assert list(rows()) == ["folder/gcnn", "folder/tuned", "folder/unet", "mine"]
+    assert {(row["baseline"], row["seeds"], row["steps"]) for row in rows().values()} == {("folder/unet", "2", "6")}
+    assert float(rows()["mine"]["low"]) < float(rows()["mine"]["difference"]) < float(rows()["mine"]["high"])
+    assert {"cldice", "betti0", "hd95", "nsd"} < set(result(next(Path("out").glob("mine*")))["test"])
+    assert "differ most" in Path("out/report.html").read_text()
+
+    monkeypatch.setattr("pdegcnn.reports.report.make_plots", lambda rows: [])
+    stored = Path("out/terms.json").read_text()
+    assert "8 finished, 0 to go" in succeed(*command).err
+    assert Path("out/terms.json").read_text() == stored
+    assert "holds a comparison of --minutes 80" in cli(*command, "--minutes", "90").err
+
+
+def test_a_comparison_of_classes_by_folds_scores_every_case(quick, monkeypatch):
+    monkeypatch.setattr("pdegcnn.reports.report.make_plots", lambda rows: [])
+    root = write_class_folders("data", (4, 4))
+    printed = succeed("compare", root, *quick, "data.folds=2", "seed=0", "data.groups=none").out
+    assert "training noise is not measured" in " ".join(printed.split())
+    assert {row["data"] for row in rows().values()} == {"data: 2 folds"}
+    assert len(json.loads(Path("out/sweep.json").read_text())["runs"]) == 3 * 2
+
+
+@pytest.mark.parametrize(("kind", "baseline"), [("masks", "volume/unet"), ("classes", "volume/cnn4")])
+def test_volumes_get_networks_of_their_own(kind, baseline):
+    if kind == "masks":
+        write_volumes_folder("data", 8)
+    for index in range(12 * (kind == "classes")):
+        save_nifti(Path("data", "ab"[index % 2], f"{index}.nii"), tubes(index)[0])
+    experiment = entrants("data", ["convection"], [], ["model.width=2", "model.stem_width=2", "data.image_size=10"])
+    runs = plan(experiment, points_of(experiment)).runs
+    assert [run.point.config.model.layer for run in runs] == ["cde", "gcnn", "cnn", "convection"]
+    assert (experiment.baseline, len({run.identity for run in runs})) == (baseline, 1)
+
+
+@pytest.mark.parametrize(
+    ("count", "arguments", "message"),
+    [
+        (8, ["--minutes", "0.1"], "too short to mean anything"),
+        (3, [], "only 3 independent cases"),
+        (8, ["model.depth=6,8"], "--with 'CONFIG model.depth="),
+        (8, ["--with", "folder/cde7"], "Did you mean 'folder/cde"),
+        (8, ["--with", "folder/cde6 data.seed=1"], "splits the data otherwise"),
+        (8, ["--with", "folder/cde4"], "is for segmentation"),
+        (0, [], "neither a folder"),
+    ],
+)
+def test_what_cannot_be_compared_is_refused_before_anything_is_written(count, arguments, message):
+    write_masks_folder("data", count)
+    outcome = cli("compare", "data", *SMALL[:2], *arguments)
+    assert (outcome.status, Path("runs").exists()) == (2, False)
+    assert message in outcome.err
