@@ -16,6 +16,7 @@ using at::Tensor;
 using MaybeTensor = std::optional<Tensor>;
 using Tensors3 = std::tuple<Tensor, Tensor, Tensor>;
 using Tensors4 = std::tuple<Tensor, Tensor, Tensor, Tensor>;
+using Tensors5 = std::tuple<Tensor, Tensor, Tensor, Tensor, Tensor>;
 
 // Half-precision features are computed with float32 tables.
 inline at::ScalarType table_type(const Tensor& u) { return u.scalar_type() == at::kDouble ? at::kDouble : at::kFloat; }
@@ -65,6 +66,7 @@ inline const int32_t* checked_sources(const MaybeTensor& sources, const Stencil&
 }
 
 // The tables of pdegcnn::evolve, checked against the features and contiguous. Absent ones are undefined.
+// Those of several `blocks` have the channels of one after another.
 struct EvolveArguments {
   bool deep;
   Volume volume;
@@ -72,8 +74,10 @@ struct EvolveArguments {
   Tensor steps, offsets, weights, dilation, erosion;
 
   EvolveArguments(const Tensor& u, const MaybeTensor& steps_, const MaybeTensor& offsets_, const MaybeTensor& weights_,
-                  const MaybeTensor& dilation_, const MaybeTensor& erosion_, const MaybeTensor& sources)
+                  const MaybeTensor& dilation_, const MaybeTensor& erosion_, const MaybeTensor& sources,
+                  int64_t blocks = 1)
       : deep(sources.has_value()), volume(volume_of(u, deep)) {
+    volume.channels *= blocks;
     const int64_t c = volume.channels, o = volume.orientations, planes[] = {c, o};
     TORCH_CHECK_VALUE(weights_ || dilation_ || erosion_, "evolve needs at least one table");
     if (weights_) {
@@ -107,10 +111,10 @@ inline Tensor zero_gradient(const Tensor& table, const Tensor& u) { return empty
 
 // What pdegcnn::evolve_backward takes besides, and the table gradients that it returns, not yet cleared.
 struct EvolveBackwardArguments {
-  Tensor grad, u, dilation_winners, erosion_winners, grad_weights, grad_dilation, grad_erosion;
+  Tensor grad, u, addend, dilation_winners, erosion_winners, grad_weights, grad_dilation, grad_erosion;
 
   EvolveBackwardArguments(const EvolveArguments& tables, const Tensor& grad_, const MaybeTensor& u_,
-                          const Tensor& dilated, const Tensor& eroded)
+                          const Tensor& dilated, const Tensor& eroded, const MaybeTensor& addend_ = {})
       : grad(grad_.contiguous()),
         grad_weights(empty_gradient(tables.weights, grad)),
         grad_dilation(empty_gradient(tables.dilation, grad)),
@@ -119,6 +123,7 @@ struct EvolveBackwardArguments {
       TORCH_CHECK_VALUE(u_, "the gradient of weights needs u");
       u = checked(*u_, "u", grad.sizes(), grad.scalar_type(), grad);
     }
+    if (addend_) addend = checked(*addend_, "addend", grad.sizes(), grad.scalar_type(), grad);
     const auto type = tables.winner_type();
     if (tables.dilation.defined()) dilation_winners = checked(dilated, "dilation_winners", grad.sizes(), type, grad);
     if (tables.erosion.defined()) erosion_winners = checked(eroded, "erosion_winners", grad.sizes(), type, grad);
@@ -174,6 +179,11 @@ struct MixArguments {
 
   Tensor per_channel(const Tensor& values, const char* name) const {
     return checked(values, name, {out.channels}, table_type(u), u);
+  }
+
+  // Undefined if they are absent.
+  Tensor like_result(const MaybeTensor& features, const char* name) const {
+    return features ? checked(*features, name, shape(), u.scalar_type(), u) : Tensor();
   }
 
   int64_t statistics_size() const { return u.size(1) + out.channels + (weight.defined() ? weight : gain).numel(); }

@@ -1,15 +1,16 @@
 // Registers the CPU kernels for the operators that pdegcnn/ops/native/library.py defines, and lends them torch's
 // threads.
 #include <ATen/Dispatch.h>
+#include <ATen/EmptyTensor.h>
 #include <ATen/Parallel.h>
 #include <ATen/TensorIterator.h>
 #include <c10/util/accumulate.h>
 #include <torch/library.h>
 
-#include "allocate.h"
 #include "arguments.h"
 #include "channels.h"
 #include "kernels.h"
+#include "pool.h"
 
 namespace pdegcnn::cpu {
 
@@ -24,6 +25,25 @@ void parallel(int64_t count, const std::function<void(Tasks&)>& worker) {
 }
 
 namespace {
+
+struct Recycler final : c10::Allocator {
+  c10::DataPtr allocate(size_t bytes) override {
+    try {
+      Allocation* taken = take_memory(bytes).release();
+      return {taken->data, taken, [](void* used) { GiveBack{}(static_cast<Allocation*>(used)); }, at::kCPU};
+    } catch (const std::bad_alloc&) {
+      C10_THROW_ERROR(OutOfMemoryError, c10::str("cannot allocate ", bytes >> 20, " MiB"));
+    }
+  }
+
+  void copy_data(void* to, const void* from, size_t bytes) const override { default_copy_data(to, from, bytes); }
+};
+
+// An uninitialised tensor, in recycled memory if it is large.
+Tensor allocate(at::IntArrayRef shape, at::ScalarType type) {
+  static Recycler* recycler = new Recycler;  // never destroyed, because tensors may outlive static objects
+  return at::detail::empty_generic(shape, recycler, c10::DispatchKeySet(c10::DispatchKey::CPU), type, std::nullopt);
+}
 
 #define PDEGCNN_DISPATCH(tensor, name, ...)                      \
   AT_DISPATCH_FLOATING_TYPES((tensor).scalar_type(), name, [&] { \
@@ -48,14 +68,14 @@ Tensors3 evolve_op(const Tensor& u, const MaybeTensor& steps, const MaybeTensor&
 Tensors4 evolve_backward_op(const Tensor& grad, const MaybeTensor& u, const MaybeTensor& steps,
                             const MaybeTensor& offsets, const MaybeTensor& weights, const MaybeTensor& dilation,
                             const MaybeTensor& erosion, const Tensor& dilation_winners, const Tensor& erosion_winners,
-                            const MaybeTensor& sources) {
+                            const MaybeTensor& sources, const MaybeTensor& addend) {
   const EvolveArguments arguments(grad, steps, offsets, weights, dilation, erosion, sources);
-  const EvolveBackwardArguments more(arguments, grad, u, dilation_winners, erosion_winners);
+  const EvolveBackwardArguments more(arguments, grad, u, dilation_winners, erosion_winners, addend);
   for (const Tensor& gradient : {more.grad_weights, more.grad_dilation, more.grad_erosion}) gradient.zero_();
   const Tensor grad_u = allocate(grad.sizes(), grad.scalar_type());
   PDEGCNN_DISPATCH(grad, "evolve_backward",
                    evolve_backward(arguments.problem<T>(), pointer<T>(more.grad), pointer<T>(more.u), more.winners(),
-                                   pointer<T>(grad_u), more.gradients<T>()));
+                                   pointer<T>(more.addend), pointer<T>(grad_u), more.gradients<T>()));
   return {grad_u, more.grad_weights, more.grad_dilation, more.grad_erosion};
 }
 
@@ -122,13 +142,13 @@ Lifting lifting_of(const Tensor& images, at::IntArrayRef table) {
   return {p.in, {p.out.batch, table[0], int(2 * table[1]), p.out.height, p.out.width}, p.stencil};
 }
 
-Tensor lift_op(const Tensor& images_, const Tensor& table_, const MaybeTensor& bias_) {
+Tensor lift_op(const Tensor& images_, const Tensor& table_, const MaybeTensor& bias_, bool relu) {
   const Lifting problem = lifting_of(images_, table_.sizes());
   const Tensor images = images_.contiguous(), out = allocate(shape_of(problem.out), images.scalar_type());
   const Tensor table = checked(table_, "table", table_.sizes(), images.scalar_type(), images);
   const Tensor bias = bias_ ? checked(*bias_, "bias", {table.size(0)}, images.scalar_type(), images) : Tensor();
   PDEGCNN_DISPATCH(images, "lift",
-                   lift(problem, pointer<T>(images), pointer<T>(table), pointer<T>(bias), pointer<T>(out)));
+                   lift(problem, pointer<T>(images), pointer<T>(table), pointer<T>(bias), relu, pointer<T>(out)));
   return out;
 }
 
@@ -158,51 +178,67 @@ struct Mixing : MixArguments {
   }
 };
 
-Tensors3 normalize_op(const Tensor& u, const MaybeTensor& weight, const Tensor& gain, const Tensor& bias_, double eps) {
+Tensors3 normalize_op(const Tensor& u, const MaybeTensor& weight, const Tensor& gain, const Tensor& bias_, double eps,
+                      const MaybeTensor& skip_, bool relu) {
   const Mixing arguments(u, weight, gain);
   const Tensor bias = arguments.per_channel(bias_, "bias"), out = allocate(arguments.shape(), u.scalar_type());
+  const Tensor skip = arguments.like_result(skip_, "skip");
   const Tensor moments = at::empty({2, out.size(1)}, u.options());
   const Tensor statistics = at::empty({arguments.statistics_size()}, at::kDouble);
-  PDEGCNN_DISPATCH(
-      u, "normalize",
-      normalize(arguments.problem<T>(statistics), pointer<T>(bias), eps, pointer<T>(out), pointer<T>(moments)));
+  PDEGCNN_DISPATCH(u, "normalize",
+                   normalize(arguments.problem<T>(statistics), pointer<T>(bias), eps,
+                             {pointer<T>(out), pointer<T>(skip), relu}, pointer<T>(moments)));
   return {out, moments, statistics};
 }
 
-Tensors4 normalize_backward_op(const Tensor& grad_, const Tensor& u, const MaybeTensor& weight, const Tensor& gain,
-                               const Tensor& statistics_) {
+Tensors5 normalize_backward_op(const Tensor& grad_, const Tensor& u, const MaybeTensor& weight, const Tensor& gain,
+                               const Tensor& statistics_, const MaybeTensor& out_, bool skip) {
   const Mixing arguments(u, weight, gain);
-  const Tensor grad = checked(grad_, "grad", arguments.shape(), u.scalar_type(), u);
+  const Tensor grad = arguments.like_result(grad_, "grad"), out = arguments.like_result(out_, "out");
   const Tensor statistics = checked(statistics_, "statistics", {arguments.statistics_size()}, at::kDouble, u);
   const Tensor grad_u = allocate(u.sizes(), u.scalar_type()), grad_weight = zero_gradient(arguments.weight, u);
   const Tensor grad_gain = zero_gradient(gain, u), grad_bias = zero_gradient(gain, u);
-  PDEGCNN_DISPATCH(u, "normalize_backward",
-                   normalize_backward(arguments.problem<T>(statistics), pointer<T>(grad), pointer<T>(grad_u),
-                                      pointer<T>(grad_weight), pointer<T>(grad_gain), pointer<T>(grad_bias)));
-  return {grad_u, grad_weight, grad_gain, grad_bias};
+  const Tensor grad_skip = allocate(skip && out_ ? grad.sizes() : at::IntArrayRef{0}, u.scalar_type());
+  PDEGCNN_DISPATCH(u, "normalize_backward", {
+    const Volume& shape = arguments.out;
+    const Channels<T> upstream{pointer<T>(grad),    shape.batch,     shape.channel(),
+                               int(shape.channels), pointer<T>(out), pointer<T>(grad_skip)};
+    normalize_backward(arguments.problem<T>(statistics), upstream, pointer<T>(grad_u), pointer<T>(grad_weight),
+                       pointer<T>(grad_gain), pointer<T>(grad_bias));
+  });
+  return {grad_u, grad_weight, grad_gain, grad_bias, grad_skip};
 }
 
-void affine_into(const Tensor& out, const Mixing& arguments, const Tensor& bias_) {
-  const bool mixed = arguments.weight.defined();
-  const Tensor matrix = mixed ? arguments.weight.mul(arguments.gain.unsqueeze(1)).contiguous() : arguments.gain;
-  const Tensor bias = arguments.per_channel(bias_, "bias");
-  PDEGCNN_DISPATCH(out, "channel_affine",
-                   (mixed ? channel_affine<T> : diagonal_affine<T>)(arguments.channels<T>(), {}, pointer<T>(matrix),
-                                                                    pointer<T>(bias), out.size(1), pointer<T>(out)));
-}
-
-Tensor channel_affine_op(const Tensor& u, const MaybeTensor& weight, const Tensor& gain, const Tensor& bias) {
+Tensor channel_affine_op(const Tensor& u, const MaybeTensor& weight, const Tensor& gain, const Tensor& bias_,
+                         const MaybeTensor& skip_, bool relu) {
   const Mixing arguments(u, weight, gain);
+  const Tensor matrix = weight ? arguments.weight.mul(arguments.gain.unsqueeze(1)).contiguous() : arguments.gain;
+  const Tensor bias = arguments.per_channel(bias_, "bias"), skip = arguments.like_result(skip_, "skip");
   const Tensor out = allocate(arguments.shape(), u.scalar_type());
-  affine_into(out, arguments, bias);
+  PDEGCNN_DISPATCH(u, "channel_affine",
+                   (weight ? channel_affine<T> : diagonal_affine<T>)(arguments.channels<T>(), {}, pointer<T>(matrix),
+                                                                     pointer<T>(bias), out.size(1),
+                                                                     {pointer<T>(out), pointer<T>(skip), relu}));
   return out;
 }
 
-void channel_affine_in_place_op(const Tensor& u, const MaybeTensor& weight, const Tensor& gain, const Tensor& bias) {
-  const Mixing arguments(u, weight, gain);
-  TORCH_CHECK_VALUE(u.is_contiguous() && u.size(1) == arguments.out.channels,
-                    "u must be contiguous and keep its shape");
-  affine_into(u, arguments, bias);
+// `weight` is [blocks, outputs, inputs], and the tables have the channels of all blocks.
+Tensor blocks_op(const Tensor& u_, const MaybeTensor& steps, const MaybeTensor& offsets, const MaybeTensor& weights,
+                 const MaybeTensor& dilation, const MaybeTensor& erosion, const Tensor& weight_, const Tensor& bias_,
+                 bool skip, bool relu, const MaybeTensor& sources) {
+  Volume volume = volume_of(u_, sources.has_value());
+  TORCH_CHECK_VALUE(weight_.dim() == 3 && weight_.numel() > 0, "weight must be [blocks, outputs, inputs]");
+  const int64_t count = weight_.size(0), outputs = count > 1 || skip ? volume.channels : weight_.size(1);
+  const Tensor u = u_.contiguous(), bias = checked(bias_, "bias", {count, outputs}, u.scalar_type(), u);
+  const Tensor weight = checked(weight_, "weight", {count, outputs, volume.channels}, u.scalar_type(), u);
+  const EvolveArguments arguments(u, steps, offsets, weights, dilation, erosion, sources, count);
+  volume.channels = outputs;
+  const Tensor out = allocate(shape_of(volume, sources.has_value()), u.scalar_type());
+  PDEGCNN_DISPATCH(u, "blocks",
+                   apply_blocks<T>({arguments.problem<T>(), int(count), int(outputs), pointer<T>(weight),
+                                    pointer<T>(bias), skip, relu},
+                                   pointer<T>(u), pointer<T>(out)));
+  return out;
 }
 
 Tensor checked_divisor(const Tensor& divisor, const Tensor& u) {
@@ -331,7 +367,7 @@ TORCH_LIBRARY_IMPL(pdegcnn, CPU, m) {
   m.impl("normalize", normalize_op);
   m.impl("normalize_backward", normalize_backward_op);
   m.impl("channel_affine", channel_affine_op);
-  m.impl("channel_affine_", channel_affine_in_place_op);
+  m.impl("blocks", blocks_op);
   m.impl("divide", divide_op);
   m.impl("divide_backward", divide_backward_op);
   m.impl("project", project_op);

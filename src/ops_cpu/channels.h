@@ -11,8 +11,19 @@ struct Channels {
   const T* data;
   int64_t batch, points;
   int count;
+  const T* gate = nullptr;  // a ReLU's result: where it is not above 0, these count as 0
+  T* gated = nullptr;       // if an affine map is to store them as they count
 
-  const T* at(int64_t image, int channel) const { return data + (image * count + channel) * points; }
+  int64_t position(int64_t image, int channel) const { return (image * count + channel) * points; }
+  const T* at(int64_t image, int channel) const { return data + position(image, channel); }
+};
+
+// Where an affine map's result goes, after `skip` is added, which may be null, and after the ReLU if there is one.
+template <class T>
+struct Result {
+  T* data;
+  const T* skip = nullptr;
+  bool relu = false;
 };
 
 // products[i, j] = Σ left[i] · (right[j] − centre[j]) and sums[i] = Σ left[i], over all points of all images.
@@ -24,7 +35,7 @@ void channel_products(const Channels<T>& left, const Channels<T>& right, const T
 // out = weight · (the channels of `first`, then of `second`) + bias, at every point. `out` may be `first`.
 template <class T>
 void channel_affine(const Channels<T>& first, const Channels<T>& second, const T* weight, const T* bias, int channels,
-                    T* out);
+                    Result<T> out);
 
 // The same two where a channel meets only those of its own number: `products` has one column, and `weight` has one for
 // each of `first` and `second`.
@@ -34,7 +45,7 @@ void diagonal_products(const Channels<T>& left, const Channels<T>& right, const 
 
 template <class T>
 void diagonal_affine(const Channels<T>& first, const Channels<T>& second, const T* weight, const T* bias, int channels,
-                     T* out);
+                     Result<T> out);
 
 // What a normalisation writes, and its gradient reads.
 struct Statistics {
@@ -55,10 +66,23 @@ struct Normalization {
 
 // `moments` gets the mean and the unbiased variance of y, [2, channels].
 template <class T>
-void normalize(const Normalization<T>& problem, const T* bias, double eps, T* out, T* moments);
+void normalize(const Normalization<T>& problem, const T* bias, double eps, Result<T> out, T* moments);
 
 template <class T>
-void normalize_backward(const Normalization<T>& problem, const T* grad, T* grad_u, T* grad_weight, T* grad_gain,
-                        T* grad_bias);
+void normalize_backward(const Normalization<T>& problem, const Channels<T>& grad, T* grad_u, T* grad_weight,
+                        T* grad_gain, T* grad_bias);
+
+// PDE blocks in inference, one after another. Each is its PDE, then weight · that + bias, plus its input if there is a
+// `skip`, and then the ReLU if there is one.
+template <class T>
+struct Blocks {
+  Evolution<T> pdes;  // with the channels of all blocks
+  int count, outputs;
+  const T *weight, *bias;  // [count, outputs, inputs] and [count, outputs]
+  bool skip, relu;
+};
+
+template <class T>
+void apply_blocks(const Blocks<T>& blocks, const T* u, T* out);
 
 }  // namespace pdegcnn::cpu

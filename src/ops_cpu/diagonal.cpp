@@ -40,6 +40,11 @@ void diagonal_products(const Channels<T>& left, const Channels<T>& right, const 
     for (int start = 0; start < length; start += kPointsPerSum) {
       const T *a = (left.count ? left : right).data + position + start, *b = right.data + position + start;
       const int count = std::min(kPointsPerSum, length - start);
+      T passed[kPointsPerSum];
+      if (left.gate) {
+        for (int i = 0; i < count; ++i) passed[i] = gated(a[i], left.gate[position + start + i]);
+        a = passed;
+      }
       product += sum_over<T>(count, [&](int i, auto zero) {
         return (load<decltype(zero)>(a + i) - left_centre) * (load<decltype(zero)>(b + i) - right_centre);
       });
@@ -53,24 +58,34 @@ void diagonal_products(const Channels<T>& left, const Channels<T>& right, const 
 }
 
 template <class T>
-void diagonal_affine(const Channels<T>& first, const Channels<T>& second, const T* weight, const T* bias, int, T* out) {
+void diagonal_affine(const Channels<T>& first, const Channels<T>& second, const T* weight, const T* bias, int,
+                     Result<T> out) {
   for_runs(first, [&](int64_t, int channel, int64_t position, int length) {
-    const T *a = first.data + position, offset = bias[channel];
-    T* to = out + position;
-    if (second.count) {
-      const T *b = second.data + position, of_a = weight[2 * channel], of_b = weight[2 * channel + 1];
-      for (int i = 0; i < length; ++i) to[i] = offset + of_a * a[i] + of_b * b[i];
-    } else {
-      const T of_a = weight[channel];
-      for (int i = 0; i < length; ++i) to[i] = offset + of_a * a[i];
-    }
+    const auto here = [&](auto* features) { return features ? features + position : nullptr; };
+    const T *a = here(first.data), *gate = here(first.gate), *b = here(second.data), *skip = here(out.skip);
+    T *to = here(out.data), *kept = here(first.gated);
+    const T of_a = weight[b ? 2 * channel : channel], of_b = b ? weight[2 * channel + 1] : 0, offset = bias[channel];
+    const T least = out.relu ? 0 : -kInfinity<T>;
+    const auto visit = [=](int i, auto value) {
+      using V = decltype(value);
+      value = gate ? gated(load<V>(a + i), load<V>(gate + i)) : load<V>(a + i);
+      if (kept) store(kept + i, value);
+      value = offset + of_a * value;
+      if (b) value += of_b * load<V>(b + i);
+      if (skip) value += load<V>(skip + i);
+      store(to + i, maximum(broadcast<V>(least), value));
+    };
+    int i = 0;
+    for (; i + kLanes<T> <= length; i += kLanes<T>) visit(i, Vec<T>{});
+    for (; i < length; ++i) visit(i, T{});
   });
 }
 
 template void diagonal_products(const Channels<float>&, const Channels<float>&, const float*, double*, double*);
 template void diagonal_products(const Channels<double>&, const Channels<double>&, const double*, double*, double*);
-template void diagonal_affine(const Channels<float>&, const Channels<float>&, const float*, const float*, int, float*);
+template void diagonal_affine(const Channels<float>&, const Channels<float>&, const float*, const float*, int,
+                              Result<float>);
 template void diagonal_affine(const Channels<double>&, const Channels<double>&, const double*, const double*, int,
-                              double*);
+                              Result<double>);
 
 }  // namespace pdegcnn::cpu

@@ -102,7 +102,7 @@ struct Parts {
 };
 
 template <class T, class Index>
-void backward(const Evolution<T>& problem, const T* grad, const T* u, Winners winners, T* grad_u,
+void backward(const Evolution<T>& problem, const T* grad, const T* u, Winners winners, const T* addend, T* grad_u,
               TableGradients<T> tables) {
   const Volume& volume = problem.volume;
   const PaddedLayout<T> layout(problem.stencil, volume, volume.height, volume.width);
@@ -113,7 +113,7 @@ void backward(const Evolution<T>& problem, const T* grad, const T* u, Winners wi
   Parts<T> erosion(groups, volume.channels, problem.erosion ? costs : 0);
 
   parallel(groups * volume.channels, [&](Tasks& tasks) {
-    Shifter<T> shifter(problem.shift, volume, volume.height, volume.width);
+    const Shifter<T> shifter(problem.shift, volume);
     Scatterer<T, Index> dilator(layout, volume, problem.dilation), eroder(layout, volume, problem.erosion);
     for (int64_t task; tasks.take(task);) {
       const int64_t channel = task % volume.channels, first = task / volume.channels * images;
@@ -127,12 +127,12 @@ void backward(const Evolution<T>& problem, const T* grad, const T* u, Winners wi
         if (problem.erosion) g = eroder.run(g, recorded(winners.erosion), 1, erosion.of(task), last, result.origin);
         const T* upcoming = u ? source.origin : result.origin;
         if (problem.dilation) g = dilator.run(g, recorded(winners.dilation), -1, dilation.of(task), last, upcoming);
+        const T* extra = channel_of(addend, volume, index).origin;
         if (problem.shift.weights) {
-          shifter.backward(channel, g, source, result, weights.of(task));
+          shifter.backward(channel, g, source.origin, extra, result.origin, weights.of(task));
         } else {
-          for (int o = 0; o < volume.orientations; ++o)
-            for (int z = 0; z < volume.depth; ++z)
-              copy_rows(g.deeper(z).at(o), g.pitch, result.deeper(z).at(o), result.pitch, volume.height, volume.width);
+          copy_planes(volume, g, result, volume.height, volume.width);
+          for (int64_t i = 0; extra && i < volume.channel(); ++i) result.origin[i] += extra[i];
         }
       }
     }
@@ -145,15 +145,15 @@ void backward(const Evolution<T>& problem, const T* grad, const T* u, Winners wi
 }  // namespace
 
 template <class T>
-void evolve_backward(const Evolution<T>& problem, const T* grad, const T* u, Winners winners, T* grad_u,
-                     TableGradients<T> tables) {
-  if (problem.stencil.fits_byte()) return backward<T, uint8_t>(problem, grad, u, winners, grad_u, tables);
-  backward<T, int32_t>(problem, grad, u, winners, grad_u, tables);
+void evolve_backward(const Evolution<T>& problem, const T* grad, const T* u, Winners winners, const T* addend,
+                     T* grad_u, TableGradients<T> tables) {
+  if (problem.stencil.fits_byte()) return backward<T, uint8_t>(problem, grad, u, winners, addend, grad_u, tables);
+  backward<T, int32_t>(problem, grad, u, winners, addend, grad_u, tables);
 }
 
-template void evolve_backward(const Evolution<float>&, const float*, const float*, Winners, float*,
+template void evolve_backward(const Evolution<float>&, const float*, const float*, Winners, const float*, float*,
                               TableGradients<float>);
-template void evolve_backward(const Evolution<double>&, const double*, const double*, Winners, double*,
+template void evolve_backward(const Evolution<double>&, const double*, const double*, Winners, const double*, double*,
                               TableGradients<double>);
 
 }  // namespace pdegcnn::cpu

@@ -28,10 +28,10 @@ void parallel(int64_t count, const std::function<void(Tasks&)>& worker);
 template <class T>
 void evolve(const Evolution<T>& problem, const T* u, T* out, Winners winners);
 
-// `u` is read only if there is a shift.
+// `u` is read only if there is a shift. `addend`, which may be null, is added to `grad_u`.
 template <class T>
-void evolve_backward(const Evolution<T>& problem, const T* grad, const T* u, Winners winners, T* grad_u,
-                     TableGradients<T> tables);
+void evolve_backward(const Evolution<T>& problem, const T* grad, const T* u, Winners winners, const T* addend,
+                     T* grad_u, TableGradients<T> tables);
 
 template <class T>
 void correlate(const Correlation& problem, const T* u, const T* table, T* out);
@@ -54,7 +54,7 @@ struct Lifting {
 
 // `bias` may be null.
 template <class T>
-void lift(const Lifting& problem, const T* images, const T* table, const T* bias, T* out);
+void lift(const Lifting& problem, const T* images, const T* table, const T* bias, bool relu, T* out);
 
 template <class T>
 void lift_table_gradient(const Lifting& problem, const T* grad, const T* images, T* grad_table);

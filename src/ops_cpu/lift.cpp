@@ -78,12 +78,13 @@ class Chunk {
       *rows++ = channel_of(out, volume, image_ * volume.channels + m / half).at(m % half + opposite * half) + start_;
   }
 
-  static void butterfly(const T* a, const T* b, int count, T* sums, T* differences) {
+  // Neither result is less than `least`.
+  static void butterfly(const T* a, const T* b, int count, T* sums, T* differences, T least = -kInfinity<T>) {
     with_lanes<T>(count, [&](auto lanes) {
       PDEGCNN_FOR_BLOCKS (i, count, lanes) {
         const auto left = cpu::load<Vec<T, lanes>>(a + i), right = cpu::load<Vec<T, lanes>>(b + i);
-        store(sums + i, left + right);
-        store(differences + i, left - right);
+        store(sums + i, maximum(broadcast<Vec<T, lanes>>(least), left + right));
+        store(differences + i, maximum(broadcast<Vec<T, lanes>>(least), left - right));
       }
     });
   }
@@ -106,7 +107,7 @@ class Chunk {
 }  // namespace
 
 template <class T>
-void lift(const Lifting& problem, const T* images, const T* table, const T* bias, T* out) {
+void lift(const Lifting& problem, const T* images, const T* table, const T* bias, bool relu, T* out) {
   const Folding folding(problem);
   std::vector<T> folded(folding.size()), biases(folding.filters);
   folding.each([&](int64_t entry, int64_t even, int64_t odd, int sign) {
@@ -128,7 +129,8 @@ void lift(const Lifting& problem, const T* images, const T* table, const T* bias
                      chunk.length, chunk.staged(part), chunk.kPitch, {to[part], count});
         }
         for (int m = 0; m < count; ++m)
-          chunk.butterfly(chunk.staged(0, m), chunk.staged(1, m), chunk.length, to[0][m], to[1][m]);
+          chunk.butterfly(chunk.staged(0, m), chunk.staged(1, m), chunk.length, to[0][m], to[1][m],
+                          relu ? 0 : -kInfinity<T>);
       }
     }
   });
@@ -167,8 +169,8 @@ void lift_table_gradient(const Lifting& problem, const T* grad, const T* images,
   });
 }
 
-template void lift(const Lifting&, const float*, const float*, const float*, float*);
-template void lift(const Lifting&, const double*, const double*, const double*, double*);
+template void lift(const Lifting&, const float*, const float*, const float*, bool, float*);
+template void lift(const Lifting&, const double*, const double*, const double*, bool, double*);
 template void lift_table_gradient(const Lifting&, const float*, const float*, float*);
 template void lift_table_gradient(const Lifting&, const double*, const double*, double*);
 

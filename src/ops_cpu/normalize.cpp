@@ -38,7 +38,7 @@ std::vector<T> rough_means(const Channels<T>& u) {
 }  // namespace
 
 template <class T>
-void normalize(const Normalization<T>& problem, const T* bias, double eps, T* out, T* moments) {
+void normalize(const Normalization<T>& problem, const T* bias, double eps, Result<T> out, T* moments) {
   const Channels<T>& u = problem.u;
   const Mix<T> mix(problem);
   const Statistics& saved = problem.statistics;
@@ -73,9 +73,9 @@ void normalize(const Normalization<T>& problem, const T* bias, double eps, T* ou
 }
 
 template <class T>
-void normalize_backward(const Normalization<T>& problem, const T* grad_, T* grad_u, T* grad_weight, T* grad_gain,
-                        T* grad_bias) {
-  const Channels<T>&u = problem.u, grad{grad_, u.batch, u.points, problem.channels};
+void normalize_backward(const Normalization<T>& problem, const Channels<T>& grad, T* grad_u, T* grad_weight,
+                        T* grad_gain, T* grad_bias) {
+  const Channels<T>& u = problem.u;
   const Mix<T> mix(problem);
   const Statistics& saved = problem.statistics;
   const double count = u.batch * u.points;
@@ -108,12 +108,13 @@ void normalize_backward(const Normalization<T>& problem, const T* grad_, T* grad
     }
   }
   const std::vector<T> weight(matrix.begin(), matrix.end()), bias(offset.begin(), offset.end());
-  (mix.weight ? channel_affine<T> : diagonal_affine<T>)(grad, u, weight.data(), bias.data(), u.count, grad_u);
+  (mix.weight ? channel_affine<T> : diagonal_affine<T>)(grad, u, weight.data(), bias.data(), u.count, {grad_u});
 }
 
-template void normalize(const Normalization<float>&, const float*, double, float*, float*);
-template void normalize(const Normalization<double>&, const double*, double, double*, double*);
-template void normalize_backward(const Normalization<float>&, const float*, float*, float*, float*, float*);
-template void normalize_backward(const Normalization<double>&, const double*, double*, double*, double*, double*);
+template void normalize(const Normalization<float>&, const float*, double, Result<float>, float*);
+template void normalize(const Normalization<double>&, const double*, double, Result<double>, double*);
+template void normalize_backward(const Normalization<float>&, const Channels<float>&, float*, float*, float*, float*);
+template void normalize_backward(const Normalization<double>&, const Channels<double>&, double*, double*, double*,
+                                 double*);
 
 }  // namespace pdegcnn::cpu

@@ -20,11 +20,8 @@ struct PaddedLayout {
         depth(volume.depth),
         gap(round_up(stencil.width - 1, kLanes<T>)),
         pitch(gap + round_up(columns, kLanes<T>)),
-        slice(apart((rows + stencil.height - 1) * pitch + gap)),
-        stride(apart((depth + stencil.depth - 1) * slice)) {}
-
-  // Planes a multiple of 1 KiB apart would compete for the same few cache sets.
-  static ptrdiff_t apart(ptrdiff_t size) { return size * sizeof(T) % 1024 ? size : size + 64 / sizeof(T); }
+        slice(apart<T>((rows + stencil.height - 1) * pitch + gap)),
+        stride(apart<T>((depth + stencil.depth - 1) * slice)) {}
 
   size_t size() const { return orientations * stride; }
   // From the start of an orientation to the tile's first point.

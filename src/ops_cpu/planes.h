@@ -3,9 +3,8 @@
 
 #include <algorithm>
 #include <cstddef>
-#include <memory>
-#include <new>
 
+#include "pool.h"
 #include "problems.h"
 #include "simd.h"
 
@@ -28,21 +27,29 @@ struct Rect {
 
 inline Rect image_of(const Volume& volume) { return {0, 0, volume.height, volume.width}; }
 
-// An image cut into nearly equal tiles, whose sides exceed no limit.
+// An image cut into nearly equal tiles, whose sides exceed the limits by less than the units. Cuts lie at multiples of
+// those.
 struct Tiling {
   Rect image;
-  int down, across;
+  int down, across, unit_y, unit_x;
 
-  Tiling(const Rect& image, int rows, int columns)
-      : image(image), down(ceil_div(image.rows, rows)), across(ceil_div(image.columns, columns)) {}
+  Tiling(const Rect& image, int rows, int columns, int unit_y = 1, int unit_x = 1)
+      : image(image),
+        down(ceil_div(image.rows, rows)),
+        across(ceil_div(image.columns, columns)),
+        unit_y(unit_y),
+        unit_x(unit_x) {}
 
   int count() const { return down * across; }
-  int rows() const { return ceil_div(image.rows, down); }
-  int columns() const { return ceil_div(image.columns, across); }
+  int rows() const { return std::min(image.rows, ceil_div(image.rows, down) + unit_y - 1); }
+  int columns() const { return std::min(image.columns, ceil_div(image.columns, across) + unit_x - 1); }
   Rect operator[](int64_t index) const {
+    const auto cut = [](int64_t i, int count, int extent, int unit) {
+      return i == count ? extent : int(i * extent / count / unit * unit);
+    };
     const int64_t i = index / across, j = index % across;
-    const int y = i * image.rows / down, x = j * image.columns / across;
-    return {y, x, int((i + 1) * image.rows / down - y), int((j + 1) * image.columns / across - x)};
+    const int y = cut(i, down, image.rows, unit_y), x = cut(j, across, image.columns, unit_x);
+    return {y, x, cut(i + 1, down, image.rows, unit_y) - y, cut(j + 1, across, image.columns, unit_x) - x};
   }
 };
 
@@ -58,10 +65,23 @@ struct Planes {
   operator Planes<const T>() const { return {origin, pitch, stride, slice}; }
 };
 
+// The part of a channel that is at hand. The origin of its planes is the corner of `rect`.
+template <class T>
+struct Window {
+  Planes<const T> planes;
+  Rect rect;
+};
+
 // The planes of one (image, channel) pair, counted through the batch.
 template <class T>
 Planes<T> channel_of(T* features, const Volume& volume, int64_t index) {
   return {features ? features + index * volume.channel() : nullptr, volume.width, volume.grid(), volume.plane()};
+}
+
+// A size to keep between planes. Those a multiple of 1 KiB apart would compete for the same few cache sets.
+template <class T>
+ptrdiff_t apart(ptrdiff_t size) {
+  return size * sizeof(T) % 1024 ? size : size + 64 / sizeof(T);
 }
 
 struct Uncleared {};
@@ -70,18 +90,14 @@ struct Uncleared {};
 template <class T>
 class Scratch {
  public:
-  Scratch(size_t size, Uncleared) : size_(size), data_(static_cast<T*>(::operator new(size * sizeof(T), kAlignment))) {}
+  Scratch(size_t size, Uncleared) : size_(size), memory_(take_memory(size * sizeof(T))) {}
   explicit Scratch(size_t size) : Scratch(size, Uncleared{}) { fill(T{}); }
-  T* data() const { return data_.get(); }
+  T* data() const { return static_cast<T*>(memory_->data); }
   void fill(T value) { std::fill_n(data(), size_, value); }
 
  private:
-  static constexpr std::align_val_t kAlignment{64};
-  struct Free {
-    void operator()(T* memory) const { ::operator delete(memory, kAlignment); }
-  };
   size_t size_;
-  std::unique_ptr<T, Free> data_;
+  Memory memory_;
 };
 
 // Rows are short, so a call to memcpy would cost more than the copy.
@@ -93,6 +109,13 @@ PDEGCNN_INLINE void copy_rows(const T* from, ptrdiff_t from_pitch, T* to, ptrdif
       store(to + columns - lanes, load<Vec<T, lanes>>(from + columns - lanes));
     }
   });
+}
+
+template <class T>
+void copy_planes(const Volume& volume, Planes<const T> from, Planes<T> to, int rows, int columns) {
+  for (int o = 0; o < volume.orientations; ++o)
+    for (int z = 0; z < volume.depth; ++z)
+      copy_rows(from.deeper(z).at(o), from.pitch, to.deeper(z).at(o), to.pitch, rows, columns);
 }
 
 // Copies `wanted` out of a plane that covers `image`, with zeros where it sticks out. `to` has whole rows of

@@ -1,10 +1,8 @@
 // Convection of one channel: the same eight weights over a whole plane.
 //
-// Loop order is orientation, depth, row, vector. A window that sticks out of the image is first copied with its zeros,
-// so the inner loops have no edge cases.
+// Loop order is orientation, depth, column of vectors, row. Each row of the source is loaded once, and serves the two
+// results next to it. Nothing is padded: a column at the edge masks its loads, and a row outside is a row of zeros.
 #pragma once
-
-#include <array>
 
 #include "planes.h"
 
@@ -13,125 +11,177 @@ namespace pdegcnn::cpu {
 template <class T>
 class Shifter {
  public:
-  // No rectangle that it is given may exceed rows × columns.
-  Shifter(const Shift<T>& shift, const Volume& volume, int rows, int columns)
-      : shift_(shift),
-        volume_(volume),
-        pitch_(round_up(columns + 1, kLanes<T>)),
-        stride_((rows + 1) * pitch_),
-        windows_(shift.weights ? 2 * stride_ : 0) {}
+  Shifter(const Shift<T>& shift, const Volume& volume) : shift_(shift), volume_(volume) {}
 
-  // Writes `rect` of the shifted channel, times `sign`, to `out`, and says whether it holds a NaN.
-  bool forward(int64_t channel, Planes<const T> u, const Rect& rect, T sign, Planes<T> out) {
-    bool has_nan = false;
-    for (int plane = 0; plane < volume_.orientations * volume_.depth; ++plane) {
-      const int o = plane / volume_.depth, z = plane % volume_.depth;
-      const int64_t entry = channel * volume_.orientations + o;
-      const Rect read = {rect.y + dy(entry), rect.x + dx(entry), rect.rows + 1, rect.columns + 1};
-      std::array<Planes<const T>, 2> sources;
-      for (int a = 0; a < 2; ++a) sources[a] = window(u, shift_.step(volume_, channel, {o, z}, a), read, a);
-      with_lanes<T>(rect.columns, [&](auto lanes) {
-        has_nan |= (rect.rows >= 4 ? interpolate<lanes, 4> : interpolate<lanes, 1>)(sources, shift_.weights + 8 * entry,
-                                                                                    sign, rect, out.deeper(z).from(o));
-      });
-    }
-    return has_nan;
+  // How far from a point the channel reads, in rows or columns.
+  int reach(int64_t channel) const {
+    int most = 0;
+    for (int64_t entry = channel * volume_.orientations; entry < (channel + 1) * volume_.orientations; ++entry)
+      most = std::max({most, -dy(entry), dy(entry) + 1, -dx(entry), dx(entry) + 1});
+    return most;
   }
 
-  // Writes the channel's gradient to `grad_u`, and adds to `grad_weights` [orientations, 8].
+  // Writes `rect` of the shifted channel to `out`.
+  void forward(int64_t channel, const Window<T>& u, const Rect& rect, Planes<T> out) const {
+    const int first = shift_.step(volume_, channel, {0, 0}, 0, -1).o;  // so that u is read in the order of memory
+    for (int plane = 0; plane < volume_.orientations * volume_.depth; ++plane) {
+      const int o = (first + plane / volume_.depth) % volume_.orientations, z = plane % volume_.depth;
+      const int64_t entry = channel * volume_.orientations + o;
+      Source sources[2];
+      for (int a = 0; a < 2; ++a)
+        sources[a] = source(u, shift_.step(volume_, channel, {o, z}, a), rect.y + dy(entry), rect.x + dx(entry));
+      const ptrdiff_t ahead = 2 * plane_step(u.planes), out_ahead = plane_step(out);
+      PDEGCNN_FOR_BLOCKS (x, std::max(rect.columns, kLanes<T>), kLanes<T>) {
+        (sources[0].has(x) && rect.columns >= kLanes<T> ? interpolate<false>
+                                                        : interpolate<true>)(sources, x, shift_.weights + 8 * entry,
+                                                                             rect, out.deeper(z).from(o), ahead,
+                                                                             out_ahead);
+      }
+    }
+  }
+
+  // Writes the channel's gradient, plus `addend` if there is one, to `grad_u`. Adds to `grad_weights` [orientations,
+  // 8].
   //
   // A plane was read by two of the output. One set of loads from their gradients serves both results.
-  void backward(int64_t channel, Planes<const T> grad, Planes<const T> u, Planes<T> grad_u, T* grad_weights) {
+  void backward(int64_t channel, Planes<const T> grad, const T* u, const T* addend, T* grad_u, T* grad_weights) const {
+    const Window<T> whole{grad, image_of(volume_)};
     for (int plane = 0; plane < volume_.orientations * volume_.depth; ++plane) {
-      const int o = plane / volume_.depth, z = plane % volume_.depth;
-      Planes<const T> grads[2];
-      T weights[8], sums[8];
+      Source sources[2];
       Plane outputs[2];
+      Vec<T> weights[8], totals[8] = {};
       for (int a = 0; a < 2; ++a) {
-        outputs[a] = shift_.step(volume_, channel, {o, z}, a, -1);
+        outputs[a] = shift_.step(volume_, channel, {plane / volume_.depth, plane % volume_.depth}, a, -1);
         const int64_t entry = channel * volume_.orientations + outputs[a].o;
-        grads[a] = window(grad, outputs[a], {-dy(entry) - 1, -dx(entry) - 1, volume_.height + 1, volume_.width + 1}, a);
-        std::reverse_copy(shift_.weights + 8 * entry + 4 * a, shift_.weights + 8 * entry + 4 * a + 4, weights + 4 * a);
+        sources[a] = source(whole, outputs[a], -dy(entry) - 1, -dx(entry) - 1);
+        for (int k = 4 * a; k < 4 * a + 4; ++k) weights[k] = broadcast<Vec<T>>(shift_.weights[8 * entry + (k ^ 3)]);
       }
-      with_lanes<T>(volume_.width, [&](auto lanes) {
-        transpose<lanes>(grads, weights, u.deeper(z).at(o), grad_u.deeper(z).at(o), sums);
-      });
-      for (int k = 0; k < 8; ++k) grad_weights[8 * outputs[k / 4].o + (k ^ 3)] += sums[k];
+      const int width = volume_.width;
+      for (int x = 0; x < width; x += kLanes<T>) {
+        const int start = std::max(0, std::min(x, width - kLanes<T>));  // the last vector is moved back to fit
+        const int64_t at = plane * volume_.plane() + start;
+        const bool inside = sources[0].has(x) && sources[1].has(x) && x + kLanes<T> <= width;
+        (this->*(inside ? &Shifter::transpose<false> : &Shifter::transpose<true>))(
+            sources, start, x - start, weights, u + at, addend ? addend + at : nullptr, grad_u + at, totals);
+      }
+      for (int k = 0; k < 8; ++k) grad_weights[8 * outputs[k / 4].o + (k ^ 3)] += sum_lanes(totals[k]);
     }
   }
 
  private:
+  using V = Vec<T>;
+
+  // A plane of rows × columns, which the result's first point reads at (y, x).
+  struct Source {
+    const T* origin;
+    ptrdiff_t pitch;
+    int rows, columns, y, x;
+
+    bool has(int column) const { return x + column >= 0 && x + column + kLanes<T> < columns; }
+  };
+
+  // Walks down a column of a source.
+  template <bool Edge>
+  class Column {
+   public:
+    PDEGCNN_INLINE Column(const Source& source, int x)
+        : row_(source.origin + (source.y * source.pitch + source.x + x)),
+          pitch_(source.pitch),
+          y_(source.y),
+          rows_(source.rows),
+          masks_{lanes_within<T>(source.x + x, source.columns), lanes_within<T>(source.x + x + 1, source.columns)} {}
+
+    // The row's vector, and that one point to the right.
+    PDEGCNN_INLINE std::pair<V, V> next() {
+      const T* from = y_++ < rows_ ? row_ : kZeros;
+      row_ += pitch_;
+      if constexpr (Edge) return {load_where(from, masks_[0]), load_where(from + 1, masks_[1])};
+      return {held(load<V>(from)), held(load<V>(from + 1))};
+    }
+
+    PDEGCNN_INLINE void prefetch(ptrdiff_t ahead) const { cpu::prefetch(row_, ahead); }
+
+   private:
+    alignas(64) static constexpr T kZeros[kLanes<T> + 1] = {};
+    const T* row_;
+    ptrdiff_t pitch_;
+    unsigned y_, rows_;  // a row above the first is a large number
+    Mask<T> masks_[2];
+  };
+
   int dy(int64_t entry) const { return clamp_offset(shift_.offsets[2 * entry], volume_.height); }
   int dx(int64_t entry) const { return clamp_offset(shift_.offsets[2 * entry + 1], volume_.width); }
+  ptrdiff_t plane_step(Planes<const T> planes) const { return volume_.depth > 1 ? planes.slice : planes.stride; }
 
-  Planes<const T> window(Planes<const T> planes, Plane plane, const Rect& wanted, int slot) {
-    const Rect image = volume_.has(plane) ? image_of(volume_) : Rect{};
-    planes = planes.deeper(volume_.has(plane) ? plane.z : 0).from(plane.o);
-    if (wanted.within(image) == wanted) return planes.from(0, wanted.y, wanted.x);
-    T* copy = windows_.data() + slot * stride_;
-    copy_padded(planes.origin, planes.pitch, image, wanted, copy, pitch_);
-    return {copy, pitch_, stride_};
+  Source source(const Window<T>& u, Plane plane, int y, int x) const {
+    const bool exists = volume_.has(plane);
+    const T* origin = u.planes.deeper(exists ? plane.z : 0).at(plane.o);
+    return {origin, u.planes.pitch, exists ? u.rect.rows : 0, u.rect.columns, y - u.rect.y, x - u.rect.x};
   }
 
-  template <int Lanes, int Rows>
-  static bool interpolate(const std::array<Planes<const T>, 2> sources, const T* weights, T sign, Rect rect,
-                          Planes<T> out) {
-    using V = Vec<T, Lanes>;
+  template <bool Edge>
+  static void interpolate(const Source* sources, int x, const T* weights, Rect rect, Planes<T> out, ptrdiff_t ahead,
+                          ptrdiff_t out_ahead) {
     V w[8];
-    for (int k = 0; k < 8; ++k) w[k] = broadcast<V>(sign * weights[k]);
-    auto nan = V{} != V{};
-    PDEGCNN_FOR_BLOCKS (y, rect.rows, Rows) {
-      PDEGCNN_FOR_BLOCKS (x, rect.columns, Lanes) {
-        V sums[Rows] = {};
-        PDEGCNN_UNROLL
-        for (int a = 0; a < 2; ++a) {
-          const T* from = sources[a].at(0, y, x);
-          PDEGCNN_UNROLL
-          for (int r = 0; r <= Rows; ++r, from += sources[a].pitch) {  // a row serves the two results next to it
-            const V left = load<V>(from), right = load<V>(from + 1);
-            if (r > 0) sums[r - 1] = sums[r - 1] + w[4 * a + 2] * left + w[4 * a + 3] * right;
-            if (r < Rows) sums[r] = sums[r] + w[4 * a] * left + w[4 * a + 1] * right;
-          }
-        }
-        PDEGCNN_UNROLL
-        for (int r = 0; r < Rows; ++r) {
-          nan |= sums[r] != sums[r];
-          store(out.at(0, y + r, x), sums[r]);
-        }
-      }
+    for (int k = 0; k < 8; ++k) w[k] = broadcast<V>(weights[k]);
+    Column<Edge> first(sources[0], x), second(sources[1], x);
+    const auto [a, b] = first.next();
+    const auto [c, d] = second.next();
+    V above = w[0] * a + w[1] * b + w[4] * c + w[5] * d;
+    T* to = out.at(0, 0, x);
+    for (int y = 0; y < rect.rows; ++y, to += out.pitch) {
+      first.prefetch(ahead);
+      prefetch(to, out_ahead);
+      const auto [a, b] = first.next();
+      const auto [c, d] = second.next();
+      const V sum = above + w[2] * a + w[3] * b + w[6] * c + w[7] * d;
+      above = w[0] * a + w[1] * b + w[4] * c + w[5] * d;
+      Edge&& rect.columns < kLanes<T> ? store_front(to, sum, rect.columns) : store(to, sum);
     }
-    return any(nan);
   }
 
-  template <int Lanes>
-  void transpose(const Planes<const T>* grads, const T* weights, const T* u, T* grad_u, T* sums) const {
-    using V = Vec<T, Lanes>;
-    const int width = volume_.width, last = width - Lanes;
-    V totals[8] = {};
-    // The lanes that only a row's last vector covers.
-    const auto unseen = lane_numbers<V>() >= T(round_up(width, Lanes) - width);
-    for (int y = 0; y < volume_.height; ++y, u += width, grad_u += width) {
-      const T* rows[4] = {grads[0].at(0, y), grads[0].at(0, y + 1), grads[1].at(0, y), grads[1].at(0, y + 1)};
-      const auto visit = [&](int x, V value) {
-        V sum = {};
-        PDEGCNN_UNROLL
-        for (int k = 0; k < 8; ++k) {
-          const V g = load<V>(rows[k / 2] + x + k % 2);
-          sum += weights[k] * g;
-          totals[k] += value * g;
-        }
-        store(grad_u + x, sum);
+  // The first `seen` lanes were in the column before, and do not count again.
+  template <bool Edge>
+  void transpose(const Source* sources, int x, int seen, const V* w, const T* u, const T* addend, T* grad_u,
+                 V* totals) const {
+    const ptrdiff_t width = volume_.width, ahead = volume_.plane();
+    const Mask<T> inside = lanes_within<T>(0, width), unseen = lanes_within<T>(-seen, width - seen);
+    Column<Edge> first(sources[0], x), second(sources[1], x);
+    V sums[8], value = {}, above = {};
+    for (int k = 0; k < 8; ++k) sums[k] = totals[k];
+
+    // A row of the gradient completes one row of the result, and begins the next.
+    const auto visit = [&](ptrdiff_t at, auto completes, auto begins) __attribute__((always_inline)) {
+      const V earlier = value;
+      V sum = above;
+      if constexpr (begins) {
+        value = Edge ? load_where(u + at, unseen) : load<V>(u + at);
+        above = !addend ? V{} : Edge ? load_where(addend + at, inside) : load<V>(addend + at);
+      }
+      const auto add = [&](int k, V g) __attribute__((always_inline)) {
+        if constexpr (completes) sum += w[k + 2] * g, sums[k + 2] += earlier * g;
+        if constexpr (begins) above += w[k] * g, sums[k] += value * g;
       };
-      for (int x = 0; x < last; x += Lanes) visit(x, load<V>(u + x));
-      visit(last, unseen ? load<V>(u + last) : V{});
+      const auto [a, b] = first.next();
+      add(0, a), add(1, b);
+      const auto [c, d] = second.next();
+      add(4, c), add(5, d);
+      if constexpr (completes)
+        Edge&& width < kLanes<T> ? store_front(grad_u + at - width, sum, width) : store(grad_u + at - width, sum);
+    };
+    visit(0, std::false_type{}, std::true_type{});
+    for (ptrdiff_t at = width; at < ahead; at += width) {
+      prefetch(u + at, ahead);
+      prefetch(grad_u + at, ahead);
+      first.prefetch(ahead);
+      visit(at, std::true_type{}, std::true_type{});
     }
-    for (int k = 0; k < 8; ++k) sums[k] = sum_lanes(totals[k]);
+    visit(ahead, std::true_type{}, std::false_type{});
+    for (int k = 0; k < 8; ++k) totals[k] = sums[k];
   }
 
   const Shift<T> shift_;
   const Volume volume_;
-  const ptrdiff_t pitch_, stride_;
-  Scratch<T> windows_;
 };
 
 }  // namespace pdegcnn::cpu

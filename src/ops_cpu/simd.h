@@ -78,6 +78,32 @@ PDEGCNN_INLINE V lane_numbers() {
   return lane;
 }
 
+// What comparing two vectors gives: −1 in the lanes that are chosen.
+template <class T>
+using Mask = Vec<IntLike<T>>;
+
+// The lanes of a vector at `first` that lie in [0, count).
+template <class T>
+PDEGCNN_INLINE Mask<T> lanes_within(int first, int count) {
+  const Mask<T> lane = lane_numbers<Mask<T>>() + first;
+  return (lane >= 0) & (lane < count);
+}
+
+// Zero in the other lanes, whose addresses need not be valid.
+template <class T>
+PDEGCNN_INLINE Vec<T> load_where(const T* from, Mask<T> mask) {
+#if defined(__AVX512DQ__) && PDEGCNN_VECTOR_BYTES == 64
+  return (Vec<T>)_mm512_maskz_loadu_ps(_mm512_movepi32_mask((__m512i)mask), from);
+#elif defined(__AVX2__) && PDEGCNN_VECTOR_BYTES == 32
+  return (Vec<T>)_mm256_maskload_ps(reinterpret_cast<const float*>(from), (__m256i)mask);
+#else
+  Vec<T> value;
+  PDEGCNN_UNROLL
+  for (int lane = 0; lane < kLanes<T>; ++lane) value[lane] = mask[lane] ? from[lane] : T{};
+  return value;
+#endif
+}
+
 // The address need not be valid.
 template <class T>
 PDEGCNN_INLINE void prefetch(const T* base, ptrdiff_t offset) {
@@ -98,10 +124,23 @@ PDEGCNN_INLINE V held(V value) {
   return value;
 }
 
+// Keeps an address in its register. The compiler would rather work it out again from another for each use.
+template <class T>
+PDEGCNN_INLINE T* opaque(T* address) {
+  asm("" : "+r"(address));
+  return address;
+}
+
 // `b` wherever the two are equal or unordered.
 template <class V>
 PDEGCNN_INLINE V maximum(V a, V b) {
   return a > b ? a : b;
+}
+
+// What a ReLU lets through of a gradient, given its result. As in torch, a NaN lets it through.
+template <class V>
+PDEGCNN_INLINE V gated(V gradient, V result) {
+  return result <= V{} ? V{} : gradient;
 }
 
 template <class Mask>

@@ -137,7 +137,7 @@ Tensors3 evolve_op(const Tensor& u, const MaybeTensor& steps, const MaybeTensor&
 Tensors4 evolve_backward_op(const Tensor& grad, const MaybeTensor& u, const MaybeTensor& steps,
                             const MaybeTensor& offsets, const MaybeTensor& weights, const MaybeTensor& dilation,
                             const MaybeTensor& erosion, const Tensor& dilation_winners, const Tensor& erosion_winners,
-                            const MaybeTensor& sources) {
+                            const MaybeTensor& sources, const MaybeTensor& addend) {
   Call call(grad);
   const EvolveArguments arguments(grad, steps, offsets, weights, dilation, erosion, sources);
   const EvolveBackwardArguments more(arguments, grad, u, dilation_winners, erosion_winners);
@@ -164,6 +164,7 @@ Tensors4 evolve_backward_op(const Tensor& grad, const MaybeTensor& u, const Mayb
                      tables.weights, call.context);
     }
   })
+  if (addend) current = current.add(*addend);
   return {current.to(grad.scalar_type()), more.grad_weights, more.grad_dilation, more.grad_erosion};
 }
 
@@ -202,7 +203,8 @@ Normalization<T> normalization_of(const MixArguments& mix, const Tensor& statist
           inverse_std,           inverse_std + mix.out.channels};
 }
 
-Tensors3 normalize_op(const Tensor& u, const MaybeTensor& weight, const Tensor& gain, const Tensor& bias_, double eps) {
+Tensors3 normalize_op(const Tensor& u, const MaybeTensor& weight, const Tensor& gain, const Tensor& bias_, double eps,
+                      const MaybeTensor& skip, bool relu) {
   Call call(u);
   const MixArguments mix(u, weight, gain);
   const Tensor bias = mix.per_channel(bias_, "bias"), out = at::empty(mix.shape(), u.options());
@@ -210,30 +212,35 @@ Tensors3 normalize_op(const Tensor& u, const MaybeTensor& weight, const Tensor& 
   const Tensor statistics = at::empty({mix.statistics_size()}, u.options().dtype(at::kDouble));
   PDEGCNN_DISPATCH(u, normalize(normalization_of<T>(mix, statistics), pointer<T>(bias), eps, features<T>(out),
                                 pointer<T>(moments), call.context))
+  if (skip) out.add_(*skip);
+  if (relu) out.relu_();
   return {out, moments, statistics};
 }
 
-Tensors4 normalize_backward_op(const Tensor& grad_, const Tensor& u, const MaybeTensor& weight, const Tensor& gain,
-                               const Tensor& statistics_) {
+Tensors5 normalize_backward_op(const Tensor& grad_, const Tensor& u, const MaybeTensor& weight, const Tensor& gain,
+                               const Tensor& statistics_, const MaybeTensor& out, bool skip) {
   Call call(u);
   const MixArguments mix(u, weight, gain);
-  const Tensor grad = checked(grad_, "grad", mix.shape(), u.scalar_type(), u);
+  const Tensor grad = mix.like_result(out ? grad_.masked_fill(out->le(0), 0) : grad_, "grad");
   const Tensor statistics = checked(statistics_, "statistics", {mix.statistics_size()}, at::kDouble, u);
   const Tensor grad_u = at::empty(u.sizes(), u.options()), grad_weight = empty_gradient(mix.weight, u);
   const Tensor grad_gain = empty_gradient(gain, u), grad_bias = empty_gradient(gain, u);
   PDEGCNN_DISPATCH(
       u, normalize_backward(normalization_of<T>(mix, statistics), features<T>(grad), features<T>(grad_u),
                             pointer<T>(grad_weight), pointer<T>(grad_gain), pointer<T>(grad_bias), call.context))
-  return {grad_u, grad_weight, grad_gain, grad_bias};
+  return {grad_u, grad_weight, grad_gain, grad_bias, skip && out ? grad : at::empty({0}, u.options())};
 }
 
-Tensor channel_affine_op(const Tensor& u, const MaybeTensor& weight, const Tensor& gain, const Tensor& bias_) {
+Tensor channel_affine_op(const Tensor& u, const MaybeTensor& weight, const Tensor& gain, const Tensor& bias_,
+                         const MaybeTensor& skip, bool relu) {
   Call call(u);
   const MixArguments mix(u, weight, gain);
   const Tensor matrix = weight ? mix.weight.mul(mix.gain.unsqueeze(1)).contiguous() : mix.gain;
   const Tensor bias = mix.per_channel(bias_, "bias"), out = at::empty(mix.shape(), u.options());
   PDEGCNN_DISPATCH(u, channel_affine<T>(channels_of<T>(mix.u), {}, weight.has_value(), pointer<T>(matrix),
                                         pointer<T>(bias), channels_of<T>(out), call.context))
+  if (skip) out.add_(*skip);
+  if (relu) out.relu_();
   return out;
 }
 

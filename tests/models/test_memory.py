@@ -1,6 +1,5 @@
-"""What keeps inference small: tiles, and results that overwrite their input."""
+"""What keeps inference small: tiles, and blocks that store nothing on the way."""
 
-import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -10,7 +9,6 @@ from pdegcnn import build_model, nn
 from pdegcnn.models import tiling
 from pdegcnn.nn.chain import chain
 from pdegcnn.nn.residual import Residual
-from pdegcnn.ops import dispatch
 
 
 @given(st.integers(1, 3000), st.integers(1, 3000), st.integers(0, 300), st.integers(1, 2))
@@ -31,24 +29,18 @@ def test_an_image_a_little_too_large_is_only_halved():
     assert [(cut.pieces, cut.size) for cut in tiling._cuts((584, 565), 40, 512)] == [(2, 332), (1, 565)]
 
 
-@pytest.fixture
-def overwritten(monkeypatch):
-    calls, evolve = [], dispatch.evolve_in_place
-    monkeypatch.setattr(dispatch, "_LARGE_BYTES", 0)
-    monkeypatch.setattr(dispatch, "evolve_in_place", lambda u, **tables: calls.append(u) or evolve(u, **tables))
-    return calls
+def test_a_block_stores_nothing_but_its_result_in_inference():
+    network, images = stir(build_model("drive/tuned", "model.depth=5")).eval(), torch.rand(2, 3, 12, 15)
+    with torch.no_grad(), torch.profiler.profile(record_shapes=True) as profile:
+        network(images)
+    on_features = [event.name for event in profile.events() if [2, 16, 8, 12, 15] in event.input_shapes]
+    assert [name for name in on_features if name.startswith("pdegcnn")] == ["pdegcnn::blocks"] * 3 + [
+        "pdegcnn::project"
+    ]
+    assert not [name for name in on_features if "add" in name or "relu" in name]
 
 
-def test_a_network_holds_one_feature_map_and_changes_no_bit(overwritten, monkeypatch):
-    network, images = stir(build_model("drive/cde6")).eval(), torch.rand(2, 3, 12, 15)
-    with torch.no_grad():
-        found = network(images)
-        assert [u.data_ptr() for u in overwritten] == [overwritten[0].data_ptr()] * 4
-        monkeypatch.setattr(dispatch, "_LARGE_BYTES", 2**40)
-        assert torch.equal(found, network(images))
-
-
-def test_a_skip_and_a_relu_in_place_change_no_gradient():
+def test_a_fused_skip_and_relu_change_no_gradient():
     network, images = build_model("drive/tuned", "model.depth=4").double(), torch.rand(2, 3, 9, 9).double()
     found = train_step(network, images)
     for module in network.modules():
@@ -56,7 +48,7 @@ def test_a_skip_and_a_relu_in_place_change_no_gradient():
     assert_all_close(found, train_step(network, images), 1e-10)
 
 
-def test_what_a_caller_a_skip_or_a_hook_holds_is_not_overwritten(overwritten, monkeypatch):
+def test_what_a_caller_a_skip_or_a_hook_holds_is_not_overwritten():
     def block():
         return torch.nn.Sequential(nn.Splitting(nn.Dilation(2)), nn.MixNorm(2, 2))
 
@@ -67,8 +59,5 @@ def test_what_a_caller_a_skip_or_a_hook_holds_is_not_overwritten(overwritten, mo
     kept.append((u, u.clone()))
     with torch.no_grad():
         found = chain(u, modules)
-        assert len(overwritten) == 1
         torch.testing.assert_close(found, modules(u))  # tables that are computed together differ in the last bit
-        monkeypatch.setattr(dispatch, "_LARGE_BYTES", 2**40)
-        assert torch.equal(found, chain(u, modules))
     assert all(torch.equal(*pair) for pair in kept)

@@ -6,11 +6,22 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import assert_all_close, assert_matches_reference, assert_step_matches_reference, stir, threads, train_step
+from support import (
+    assert_all_close,
+    assert_matches_reference,
+    assert_step_matches_reference,
+    differentiate,
+    stir,
+    threads,
+    train_step,
+)
 
 import pdegcnn
 from pdegcnn.nn import BatchNorm, GroupConv, Lift, MixNorm, Projection
+from pdegcnn.nn.chain import chain
+from pdegcnn.nn.norm import mix_and_normalize
 from pdegcnn.nn.pooling import Resample
+from pdegcnn.nn.residual import Residual
 from pdegcnn.ops import dispatch
 
 
@@ -33,6 +44,62 @@ def test_statistics_stay_accurate_under_a_huge_mean_and_on_a_constant():
     assert_step_matches_reference(module.double(), torch.full((2, 3, 4, 5, 5), 0.5, dtype=torch.float64))
 
 
+class Chained(torch.nn.Sequential):
+    def forward(self, u):
+        return chain(u, *self)
+
+
+def layers(terms, space, channels, skip, relu, count=1):
+    kinds = {"c": pdegcnn.nn.Convection, "d": pdegcnn.nn.Dilation, "e": pdegcnn.nn.Erosion, "f": pdegcnn.nn.Diffusion}
+    modules = []
+    for _ in range(count):
+        pde = [kinds[term](channels[0], space, **{} if term == "c" else {"kernel_size": 3}) for term in terms]
+        block = torch.nn.Sequential(pdegcnn.nn.Splitting(*pde), MixNorm(*channels))
+        modules += [Residual(block) if skip else block, *[torch.nn.ReLU()] * relu]
+    return stir(torch.nn.Sequential(*modules)).double()
+
+
+@pytest.mark.parametrize("terms", ["c", "cde", "e", "cfd"])
+@pytest.mark.parametrize(("skip", "relu"), [(False, False), (True, False), (False, True), (True, True)])
+@pytest.mark.parametrize(
+    ("space", "shape"),
+    [("m2", (2, 4, 9, 21)), ("r2", (9, 2, 3)), ("r2", (2, 90, 161)), ("m3", (2, 6, 3, 17, 5)), ("r3", (8, 4, 5, 18))],
+)
+def test_a_block_equals_torch_s_own_sums_and_relus(terms, skip, relu, space, shape):
+    plain = layers(terms, space, (3, 3) if skip else (3, 7), skip, relu)
+    u = torch.randn(shape[0], 3, *shape[1:], dtype=torch.float64)
+    assert_all_close(train_step(Chained(*plain), u), train_step(plain, u), 1e-10)
+    with torch.no_grad():
+        assert_all_close([chain(u, plain.eval())], [plain(u)], 1e-10)
+
+
+@pytest.mark.parametrize("shape", [(2, 3, 5), (2, 4, 33, 37)], ids=str)
+@pytest.mark.parametrize("module", [BatchNorm(3), MixNorm(3, 3)], ids=["alone", "mixed"])
+def test_a_normalisation_takes_a_skip_and_a_relu(module, shape):
+    class Finished(torch.nn.Sequential):
+        def forward(self, u):
+            return mix_and_normalize(u, self[0], u.flip(-1), relu=True)
+
+    u = torch.randn(shape[0], 3, *shape[1:], dtype=torch.float64)
+    assert_step_matches_reference(Finished(stir(module).double()), u)
+
+
+def test_a_relu_keeps_nan():
+    plain, u = layers("c", "m2", (2, 2), True, True).eval(), torch.randn(8, 2, 4, 12, 20, dtype=torch.float64)
+    u[3, 1, 2, 6, 9] = torch.nan
+    with torch.no_grad():
+        torch.testing.assert_close(chain(u, plain), plain(u), equal_nan=True)
+
+
+def test_an_image_s_own_statistics_take_the_kernels():
+    network = stir(pdegcnn.build_model("drive/tuned", "model.depth=3", "model.statistics=image")).double()
+    images = torch.rand(2, 3, 9, 9, dtype=torch.float64)
+    with torch.profiler.profile() as profile:
+        network(images)
+    assert "aten::batch_norm" not in {event.name for event in profile.events()}
+    assert_step_matches_reference(network, images, 1e-8)
+
+
 def test_frozen_statistics_still_give_gradients():
     module = stir(MixNorm(3, 4)).double().eval()
     assert_matches_reference(module, torch.randn(2, 3, 4, 5, 6, dtype=torch.float64))
@@ -49,6 +116,20 @@ def test_reflection_up_to_the_far_edge(data):
     margins = [data.draw(st.integers(0, extent - 1)) for extent in size]
     u = torch.randn(*size, 2, 3, 2, dtype=torch.float64).movedim((0, 1), (3, 4))
     assert_matches_reference(lambda u: dispatch.reflect(u, margins), u)
+
+
+@pytest.mark.parametrize(("shape", "margins"), [((2, 3, 4, 5), [3, 1]), ((1, 2, 6, 3, 1, 5), [2, 0, 1])], ids=str)
+def test_deterministic_reflection_avoids_the_backward_that_cuda_refuses(shape, margins):
+    u = torch.randn(shape, dtype=torch.float64)
+    expected = differentiate(lambda u: dispatch.reflect(u, margins), u)
+    torch.use_deterministic_algorithms(True)
+    try:
+        with torch.profiler.profile() as profile:
+            found = differentiate(lambda u: dispatch.reflect(u, margins), u)
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert not any("reflection_pad" in event.name for event in profile.events())
+    assert_all_close(found, expected, 1e-14)
 
 
 @pytest.mark.parametrize("padding", ["same", "valid"])
@@ -164,7 +245,7 @@ def test_a_plugin_gets_the_shortcuts_of_a_built_in_block():
 
     found = operators("twin")
     assert found == operators("cde")
-    assert (found["pdegcnn::channel_affine_"], found["aten::floor"]) == (4, 1)  # four mixes, one table of shifts
+    assert (found["pdegcnn::blocks"], found["aten::floor"]) == (4, 1)  # four blocks, one table of shifts
 
 
 @pytest.mark.parametrize("hooked", ["stem", "blocks", "blocks.block1"])

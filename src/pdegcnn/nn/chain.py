@@ -1,14 +1,12 @@
 """Applies modules one after another, with the shortcuts that come from knowing what follows.
 
-- The tables of all the PDE terms are computed at once.
-- In inference, a PDE and its mix overwrite their input, and a lift takes in the normalisation after it.
-- A skip is added, and a ReLU applied, in the memory of the mix before them.
-- Each feature map is freed as soon as the next exists, which a call to a nested nn.Sequential would prevent.
+The modules are first read as a list of steps. A PDE, its mix, the skip around both and the ReLU after them are one
+step, as are a lift, its normalisation and a ReLU. The tables of all the PDEs are computed at once.
 
-They reach into every nn.Sequential that has no `forward` of its own, and are left out where a hook could tell.
+This reaches into every nn.Sequential and Residual that has no `forward` of its own, and leaves any module with a hook
+to be called as it is.
 """
 
-from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -16,25 +14,34 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules import module as registry
 
+from pdegcnn.nn import norm
 from pdegcnn.nn.convolution import Lift
-from pdegcnn.nn.norm import BatchNorm, MixNorm, frozen_affine, is_ordinary
+from pdegcnn.nn.norm import BatchNorm, MixNorm
 from pdegcnn.nn.residual import Residual
-from pdegcnn.nn.splitting import Splitting, Tabulated, is_tabled, tabulate
+from pdegcnn.nn.splitting import Splitting, Tabulated, is_tabled, solve, tabulate
+from pdegcnn.ops import blocks
+from pdegcnn.ops.backends import backend_for
 
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
-_FRESH = (BatchNorm, MixNorm, nn.BatchNorm2d)  # return new memory
-_POINTWISE = (nn.ReLU, nn.Dropout2d, nn.Dropout3d)  # return that, or their input
-_FORK = object()  # where a skip leaves
 
 
-class _Join(NamedTuple):
-    """Where it is added again."""
+class _Layer(NamedTuple):
+    """relu(mix(first(u)) + u), of which only the mix must be there."""
+
+    first: Splitting | Lift | None
+    mix: MixNorm | BatchNorm
+    skip: bool = False
+    relu: bool = False
+
+
+class _Branch(NamedTuple):
+    """Any other skip, and the steps that it goes around."""
 
     residual: Residual
+    steps: list["_Step"]
 
-    def add(self, u: Tensor, change: Tensor, overwrite: bool) -> Tensor:
-        plain = type(self.residual) is Residual and (u.shape, u.dtype) == (change.shape, change.dtype)
-        return change.add_(u) if overwrite and plain else self.residual.add(u, change)
+
+_Step = _Layer | _Branch | nn.Module
 
 
 def chain(u: Tensor, *modules: nn.Module) -> Tensor:
@@ -43,63 +50,106 @@ def chain(u: Tensor, *modules: nn.Module) -> Tensor:
         for module in modules:
             u = module(u)
         return u
+    steps = _read(modules)
+    return _Run(_pdes(steps)).through(steps, u)
 
-    steps: deque[Any] = deque(_unnested(modules))
-    tabulated: Tabulated | None = None
-    skipped: list[Tensor] = []
-    owned = False  # whether nothing but this loop holds u
-    spare = False  # whether autograd does not hold it either
-    while steps:
-        step, was_owned, was_spare, owned, spare = steps.popleft(), owned, spare, False, False
-        if step is _FORK:
-            skipped.append(u)
-        elif type(step) is _Join:
-            u, owned, spare = step.add(skipped.pop(), u, was_spare), True, True
-        elif type(step) is nn.ReLU and was_spare and not _observed(step):
-            u, owned = u.relu_(), was_owned
-        elif type(step) is Splitting:
-            if tabulated is None:
-                tabulated = tabulate([step, *(later for later in steps if type(later) is Splitting)], u)
-            overwrite = bool(steps) and _can_overwrite(step, steps[0])
-            u = step(u, _tabulated=tabulated, _overwrite=overwrite and was_owned)
-            if overwrite:
-                u, owned, spare = steps.popleft()(u, inplace=True), True, True
-        elif steps and _can_fold(step, steps[0]):
-            u, owned = step._affine(u, *frozen_affine(steps.popleft().norm)), True
+
+def _read(modules: Iterable[nn.Module]) -> list[_Step]:
+    steps: list[_Step] = []
+    for module in _unnested(modules):
+        last = steps[-1] if steps else None
+        if (_is(module, MixNorm) and _is(last, Splitting)) or (_is(module, BatchNorm) and _is(last, Lift)):
+            steps[-1] = _Layer(last, module)
+        elif _is(module, MixNorm) or _is(module, BatchNorm):
+            steps.append(_Layer(None, module))
+        elif _is(module, nn.ReLU) and isinstance(last, _Layer):
+            steps[-1] = last._replace(relu=True)
+        elif _runs_as(module, Residual):
+            steps.append(_skipped(module, _read([module.block])))
         else:
-            u = step(u)
-            owned = (type(step) in _FRESH or (was_owned and type(step) in _POINTWISE)) and _private_inference(step)
-            # Autograd would copy a view that is written to.
-            spare = type(step) is MixNorm and not u._is_view() and not any(map(_observed, step.modules()))
-    return u
+            steps.append(module)
+    return steps
 
 
-def _unnested(modules: Iterable[nn.Module]) -> Iterator[object]:
+def _unnested(modules: Iterable[nn.Module]) -> Iterator[Any]:
     for module in modules:
-        forward = None if _observed(module) or module._compiled_call_impl else getattr(module.forward, "__func__", None)
-        if isinstance(module, nn.Sequential) and forward is nn.Sequential.forward:
-            yield from _unnested(module)
-        elif isinstance(module, Residual) and forward is Residual.forward:
-            yield from (_FORK, *_unnested([module.block]), _Join(module))
-        else:
-            yield module
+        yield from _unnested(module) if _runs_as(module, nn.Sequential) else [module]
 
 
-def _can_overwrite(pde: Splitting, mix: nn.Module) -> bool:
-    """Only our own terms are known to return memory that nothing else holds."""
-    fresh = len(pde.terms) > 0 and all(map(is_tabled, pde.terms))
-    return type(mix) is MixNorm and fresh and _private_inference(pde, mix)
+def _skipped(residual: Residual, steps: list[_Step]) -> _Step:
+    match steps:
+        case [_Layer(Splitting() as pde, mix, skip=False, relu=False) as layer] if type(residual) is Residual:
+            if all(map(is_tabled, pde.terms)) and mix.weight.shape[0] == mix.weight.shape[1]:  # so the shape is kept
+                return layer._replace(skip=True)
+    return _Branch(residual, steps)
 
 
-def _can_fold(lift: nn.Module, norm: nn.Module) -> bool:
-    if type(lift) is not Lift or type(norm) is not BatchNorm:
+def _is(step: object, kind: type[nn.Module]) -> bool:
+    return type(step) is kind and _runs_as(step, kind)
+
+
+def _runs_as(module: Any, kind: type[nn.Module]) -> bool:
+    """Whether calling the module does just what the `forward` of that kind does."""
+    if getattr(module.forward, "__func__", None) is not kind.forward or module._compiled_call_impl:
         return False
-    return is_ordinary(norm.norm) and not norm.norm.training and _private_inference(lift, norm)
+    return not any(getattr(module, hooks) or getattr(registry, f"_global{hooks}") for hooks in _HOOKS)
 
 
-def _private_inference(*modules: nn.Module) -> bool:
-    return not torch.is_grad_enabled() and not any(_observed(part) for module in modules for part in module.modules())
+def _pdes(steps: list[_Step]) -> list[Splitting]:
+    found = []
+    for step in steps:
+        first = step.first if isinstance(step, _Layer) else step
+        found += _pdes(step.steps) if isinstance(step, _Branch) else [first] if _is(first, Splitting) else []
+    return found
 
 
-def _observed(module: nn.Module) -> bool:
-    return any(getattr(module, hooks) or getattr(registry, f"_global{hooks}") for hooks in _HOOKS)
+class _Run:
+    def __init__(self, pdes: list[Splitting]) -> None:
+        self._pdes = pdes
+        self._tabulated: Tabulated | None = None
+
+    def through(self, steps: list[_Step], u: Tensor) -> Tensor:
+        for step in steps:
+            match step:
+                case _Layer(Lift() as lift):
+                    u = _lifted(u, lift, step)
+                case _Layer(Splitting() as pde):
+                    u = _block(u, self._passes(pde, u), step)
+                case _Layer(None, mix, relu=relu):
+                    u = norm.mix_and_normalize(u, mix, relu=relu)
+                case _Branch(residual, inner):
+                    u = residual.add(u, self.through(inner, u))
+                case Splitting() if _is(step, Splitting):
+                    u = solve(u, self._passes(step, u))
+                case nn.Module():
+                    u = step(u)
+        return u
+
+    def _passes(self, pde: Splitting, u: Tensor) -> list[Any]:
+        if self._tabulated is None:  # only the first PDE's features tell the orientations and the precision
+            self._tabulated = tabulate(self._pdes, u)
+        return pde.passes(u, self._tabulated)
+
+
+def _lifted(images: Tensor, lift: Lift, layer: _Layer) -> Tensor:
+    """In inference, the filters take in the normalisation."""
+    inner = layer.mix.norm
+    if type(inner) is nn.BatchNorm3d and norm.is_frozen(inner) and not torch.is_grad_enabled():
+        return lift._affine(images, *norm.frozen_affine(inner), layer.relu)
+    return norm.mix_and_normalize(lift(images), layer.mix, relu=layer.relu)
+
+
+def _block(u: Tensor, passes: list[Any], layer: _Layer) -> Tensor:
+    """One operation if the PDE is one pass, and else the PDE and then the rest."""
+    mix, inner, finish = layer.mix, layer.mix.norm, (layer.skip, layer.relu)
+    on_cpu = backend_for(u) == "cpu"  # whose kernels take no half precision
+    suits = u.shape[1] == mix.weight.shape[1] and (u.dtype == mix.weight.dtype or not on_cpu)
+    if len(passes) == 1 and isinstance(passes[0], dict) and suits and norm.has_kernel(u, mix):
+        if not norm.is_frozen(inner):
+            block = blocks.Block(passes[0], mix.weight, inner.weight, inner.bias, *finish)
+            out, moments = blocks.train(u, block, inner.eps)
+            norm.track(inner, moments)
+            return out
+        if on_cpu and not torch.is_grad_enabled():
+            return blocks.infer(u, [blocks.Block(passes[0], mix.weight, *norm.frozen_affine(inner), *finish)])
+    return norm.mix_and_normalize(solve(u, passes), mix, u if layer.skip else None, layer.relu)

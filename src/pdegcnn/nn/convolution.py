@@ -90,11 +90,13 @@ class Lift(nn.Module):
     def forward(self, images: Tensor) -> Tensor:
         return self._affine(images)
 
-    def _affine(self, images: Tensor, gain: Tensor | None = None, bias: Tensor | None = None) -> Tensor:
-        """The lift, with a gain and a bias for each channel."""
+    def _affine(
+        self, images: Tensor, gain: Tensor | None = None, bias: Tensor | None = None, relu: bool = False
+    ) -> Tensor:
+        """The lift, with a gain and a bias for each channel, and a ReLU."""
         _check_input(images, self.weight.shape[1], traits(self.space).layout[1:])
         filters = self.filters() if gain is None else self.filters() * gain.view(-1, *[1] * images.dim())
-        return dispatch.lift(_pad(images, self._size, self.padding), filters, bias)
+        return dispatch.lift(_pad(images, self._size, self.padding), filters, bias, relu)
 
 
 class CakeLift(nn.Module):

@@ -21,7 +21,7 @@ class BatchNorm(nn.Module):
         self.norm = nn.BatchNorm3d(channels)
 
     def forward(self, u: Tensor) -> Tensor:
-        return _mix_and_normalize(u, None, self.norm)
+        return mix_and_normalize(u, self)
 
 
 class MixNorm(nn.Module):
@@ -34,56 +34,69 @@ class MixNorm(nn.Module):
         self.norm = nn.BatchNorm3d(out_channels)
 
     def forward(self, u: Tensor, inplace: bool = False) -> Tensor:
-        """With `inplace`, inference may overwrite u, which saves a feature map's worth of memory."""
-        return _mix_and_normalize(u, self.weight, self.norm, inplace)
+        """u is left as it is, even with `inplace`."""
+        return mix_and_normalize(u, self)
 
 
-def _mix_and_normalize(u: Tensor, weight: Tensor | None, norm: nn.BatchNorm3d, inplace: bool = False) -> Tensor:
+def mix_and_normalize(u: Tensor, module: BatchNorm | MixNorm, skip: Tensor | None = None, relu: bool = False) -> Tensor:
+    """module(u), plus `skip`, and then a ReLU."""
+    weight, norm = _weight(module), module.norm
     channels = norm.num_features if weight is None else weight.shape[1]
     if u.dim() not in (4, 5, 6) or u.shape[1] != channels:
         raise ValueError(f"the input must be [B, {channels}, O, H, W], or on another space, not {list(u.shape)}")
-    if _can_fuse(u, weight, norm):
-        on_cpu = backend_for(u) == "cpu"  # whose kernels take no half precision, but can work in place
-        features = u.unsqueeze(2) if u.dim() == 4 else u
-        features = features.to(norm.weight.dtype) if on_cpu else features
-        out = _fused(features.contiguous(), weight, norm, inplace and on_cpu).to(u.dtype)
-    else:
+    if not has_kernel(u, module, skip):
         planes = dispatch.as_planes(u)
         if weight is not None:
             planes = (weight.expand(u.shape[0], -1, -1) @ planes.flatten(2)).unflatten(2, planes.shape[2:])
-        out = norm(planes)
-    return out if u.dim() == out.dim() else out.squeeze(2) if u.dim() == 4 else out.unflatten(2, u.shape[2:4])
+        out = norm(planes).view(u.shape[0], norm.num_features, *u.shape[2:])
+        out = out if skip is None else skip + out
+        return out.relu() if relu else out
+
+    def prepared(x: Tensor) -> Tensor:
+        dtype = norm.weight.dtype if backend_for(u) == "cpu" else u.dtype  # the CPU's kernels take no half precision
+        return (x.unsqueeze(2) if x.dim() == 4 else x).to(dtype).contiguous()
+
+    finish = None if skip is None else prepared(skip), relu
+    if is_frozen(norm):
+        out = native.channel_affine(prepared(u), weight, *frozen_affine(norm), *finish)
+    else:
+        out, moments, _ = native.normalize(prepared(u), weight, norm.weight, norm.bias, norm.eps, *finish)
+        track(norm, moments)
+    return (out.squeeze(2) if u.dim() == 4 else out).to(u.dtype)
 
 
-def is_ordinary(norm: nn.Module) -> bool:
-    return type(norm) is nn.BatchNorm3d and norm.momentum is not None and norm.track_running_stats
+def has_kernel(u: Tensor, module: BatchNorm | MixNorm, *others: Tensor | None) -> bool:
+    """Whether this is the ordinary case. SyncBatchNorm and fine-tuning with frozen statistics go to torch.
 
-
-def frozen_affine(norm: Any) -> tuple[Tensor, Tensor]:
-    """The gain and the bias that a batch normalisation applies in eval mode."""
-    gain = norm.weight * (norm.running_var + norm.eps).rsqrt()
-    return gain, norm.bias - norm.running_mean * gain
-
-
-def _can_fuse(u: Tensor, weight: Tensor | None, norm: nn.BatchNorm3d) -> bool:
-    """Whether this is the ordinary case. SyncBatchNorm and fine-tuning with frozen statistics go to torch."""
-    if not is_ordinary(norm):
+    `others` are what else the result depends on.
+    """
+    weight, norm = _weight(module), module.norm
+    if type(norm) is not nn.BatchNorm3d or norm.momentum is None or not norm.affine:
         return False
-    if not norm.training and dispatch.needs_gradient(u, weight, norm.weight, norm.bias):
+    if is_frozen(norm) and dispatch.needs_gradient(u, weight, norm.weight, norm.bias, *others):
         return False
     precision = torch.promote_types(u.dtype, torch.float32)
     able = ("cpu", "cuda") if weight is None or max(weight.shape) <= _WIDEST_ON_CUDA else ("cpu",)
     return backend_for(u) in able and norm.weight.dtype == precision and u.numel() > u.shape[1]
 
 
-def _fused(u: Tensor, weight: Tensor | None, norm: Any, inplace: bool) -> Tensor:
-    if norm.training:
-        out, moments, _ = native.normalize(u, weight, norm.weight, norm.bias, norm.eps)
+def is_frozen(norm: Any) -> bool:
+    """Whether it applies its running statistics, and not the batch's."""
+    return not norm.training and norm.running_mean is not None
+
+
+def frozen_affine(norm: Any) -> tuple[Tensor, Tensor]:
+    """The gain and the bias that it then applies."""
+    gain = norm.weight * (norm.running_var + norm.eps).rsqrt()
+    return gain, norm.bias - norm.running_mean * gain
+
+
+def track(norm: Any, moments: Tensor) -> None:
+    """Count a batch's mean and variance, [2, C], in the running statistics if they are kept."""
+    if norm.training and norm.track_running_stats:
         torch._foreach_lerp_([norm.running_mean, norm.running_var], list(moments.unbind()), norm.momentum)
         norm.num_batches_tracked.add_(1)
-        return out
-    gain, bias = frozen_affine(norm)
-    if inplace and len(gain) == u.shape[1] and not torch.compiler.is_compiling():
-        native.channel_affine_(u, weight, gain, bias)
-        return u
-    return native.channel_affine(u, weight, gain, bias)
+
+
+def _weight(module: BatchNorm | MixNorm) -> Tensor | None:
+    return module.weight if isinstance(module, MixNorm) else None

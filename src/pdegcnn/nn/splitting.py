@@ -35,11 +35,8 @@ class Splitting(nn.Module):
         self.terms = nn.ModuleList(terms)
         self.time, self.iterations = time, iterations
 
-    def forward(self, u: Tensor, *, _tabulated: Tabulated | None = None, _overwrite: bool = False) -> Tensor:
-        evolve = dispatch.evolve_in_place if _overwrite else dispatch.evolve
-        for step in self.passes(u, _tabulated):
-            u = evolve(u, **step) if isinstance(step, dict) else step(u)
-        return u
+    def forward(self, u: Tensor, *, _tabulated: Tabulated | None = None) -> Tensor:
+        return solve(u, self.passes(u, _tabulated))
 
     def passes(self, u: Tensor, tabulated: Tabulated | None = None) -> list[Pass]:
         """What to do to features like u, in order."""
@@ -60,8 +57,14 @@ class Splitting(nn.Module):
         return passes * self.iterations
 
 
+def solve(u: Tensor, passes: Iterable[Pass]) -> Tensor:
+    for step in passes:
+        u = dispatch.evolve(u, **step) if isinstance(step, dict) else step(u)
+    return u
+
+
 def is_tabled(term: nn.Module) -> TypeGuard[TabledTerm]:
-    """Whether it only applies its table, and so returns new memory. A subclass's own `forward` may do anything."""
+    """Whether it only applies its table. A subclass's own `forward` may do anything."""
     return type(term).forward is TabledTerm.forward
 
 

@@ -1,7 +1,7 @@
 """Applies tables on whichever backend the device has. ℝ² and ℝ³ are handed over with one orientation."""
 
 from contextlib import nullcontext
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,8 +12,6 @@ from pdegcnn.ops.backends import backend_for
 from pdegcnn.ops.native.library import native
 from pdegcnn.ops.shifts import Shift
 from pdegcnn.ops.tables import Sorted
-
-_LARGE_BYTES = 2**26
 
 
 def _oriented(u: Tensor, deep: bool) -> Tensor:
@@ -29,6 +27,38 @@ def needs_gradient(*tensors: Tensor | None) -> bool:
     return torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in tensors)
 
 
+class Evolution(NamedTuple):
+    """The tables of a shift, a dilation and an erosion, as the kernels take them. Absent ones are None."""
+
+    tables: tuple[Tensor | None, ...]  # the three of a Shift, and the two costs
+    taps: tuple[Tensor | None, ...]  # of each of the costs, if they are sorted
+    sources: Tensor | None  # in a volume
+
+    @classmethod
+    def of(
+        cls,
+        u: Tensor,
+        shift: Shift | None = None,
+        dilation: Tensor | Sorted | None = None,
+        erosion: Tensor | Sorted | None = None,
+    ) -> "Evolution":
+        (dilation, dilation_taps), (erosion, erosion_taps) = _unpack(dilation), _unpack(erosion)
+        costs = erosion if dilation is None else dilation
+        deep = costs.dim() == 6 if costs is not None else shift is not None and shift.steps.dim() == 2
+        layers = 1 if costs is None else costs.shape[2]
+        sources = sphere.sources(u.shape[2] if u.dim() == 6 else 1, layers, like=u) if deep else None
+        return cls((*(shift or (None,) * 3), dilation, erosion), (dilation_taps, erosion_taps), sources)
+
+    def orient(self, u: Tensor) -> Tensor:
+        return _oriented(u, self.sources is not None)
+
+    def apply(self, features: Tensor, record: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """On the native kernels. With `record`, the winners of both searches follow the result."""
+        if backend_for(features) == "cuda":
+            return native.evolve_sorted(features, *self.tables, record, *self.taps, self.sources)
+        return native.evolve(features, *self.tables, record, self.sources)
+
+
 def evolve(
     u: Tensor,
     shift: Shift | None = None,
@@ -36,37 +66,14 @@ def evolve(
     erosion: Tensor | Sorted | None = None,
 ) -> Tensor:
     """A shift, then a dilation, then an erosion, in one pass over the features. Any of them may be left out."""
-    chosen = backend_for(u)
-    (dilation, dilation_taps), (erosion, erosion_taps) = _unpack(dilation), _unpack(erosion)
-    costs = erosion if dilation is None else dilation
-    deep = costs.dim() == 6 if costs is not None else shift is not None and shift.steps.dim() == 2
-    features = _oriented(u if chosen == "cuda" else u.to(torch.promote_types(u.dtype, torch.float32)), deep)
-    sources = sphere.sources(features.shape[2], 1 if costs is None else costs.shape[2], like=u) if deep else None
+    chosen, pde = backend_for(u), Evolution.of(u, shift, dilation, erosion)
+    features = pde.orient(u if chosen == "cuda" else u.to(torch.promote_types(u.dtype, torch.float32)))
     if chosen == "reference":
-        out = reference.evolve(features, shift, dilation, erosion, sources)
+        out = reference.evolve(features, shift, pde.tables[3], pde.tables[4], pde.sources)
     else:
-        steps, offsets, weights = (None, None, None) if shift is None else shift
-        record = needs_gradient(u, weights, dilation, erosion) or torch.jit.is_tracing()  # a trace serves both modes
-        arguments = features, steps, offsets, weights, dilation, erosion, record
-        if chosen == "cuda":
-            out = native.evolve_sorted(*arguments, dilation_taps, erosion_taps, sources)[0]
-        else:
-            out = native.evolve(*arguments, sources)[0]
+        record = needs_gradient(u, *pde.tables) or torch.jit.is_tracing()  # a trace serves both modes
+        out = pde.apply(features, record)[0]
     return (out if u.dim() == out.dim() else out.squeeze(2)).to(u.dtype)
-
-
-def evolve_in_place(u: Tensor, **tables: Any) -> Tensor:
-    """As `evolve` without a gradient, but it may overwrite u: a large one is done a channel at a time."""
-    if u.nbytes < _LARGE_BYTES or u.device.type != "cpu":
-        return evolve(u, **tables)
-    for index in range(u.shape[1]):
-        one = slice(index, index + 1)
-        own: dict[str, Any] = {
-            stage: table[one] if isinstance(table, Tensor) else type(table)(*(part[one] for part in table))
-            for stage, table in tables.items()
-        }
-        u[:, one] = evolve(u[:, one], **own)
-    return u
 
 
 def _unpack(costs: Tensor | Sorted | None) -> tuple[Tensor | None, Tensor | None]:
@@ -127,6 +134,11 @@ def reflect(u: Tensor, margins: list[int]) -> Tensor:
     """Pad the last two or three axes with their mirror images."""
     if u.dim() == 5 and len(margins) == 2 and _on_cpu_kernels(u):
         return native.reflect(u, *margins)
+    if torch.are_deterministic_algorithms_enabled() and needs_gradient(u):  # torch's own backward then raises on CUDA
+        for axis, margin in enumerate(margins, -len(margins)):
+            before, after = u.narrow(axis, 1, margin), u.narrow(axis, u.shape[axis] - 1 - margin, margin)
+            u = torch.cat((before.flip(axis), u, after.flip(axis)), axis)
+        return u
     sides, channels = [margin for margin in reversed(margins) for _ in "ab"], u.shape[1 : -len(margins)]
     return torch.nn.functional.pad(u.flatten(1, len(channels)), sides, "reflect").unflatten(1, channels)
 
@@ -157,11 +169,12 @@ def project(u: Tensor) -> Tensor:
     return native.project(u) if _on_cpu_kernels(u) else u.amax(2)
 
 
-def lift(images: Tensor, filters: Tensor, bias: Tensor | None = None) -> Tensor:
+def lift(images: Tensor, filters: Tensor, bias: Tensor | None = None, relu: bool = False) -> Tensor:
     """Correlate images with `filters` [out, O, in, *size], each of which turns with the orientation."""
     orientations = filters.shape[1]
     if images.dim() == 4 and orientations % 2 == 0 and _on_cpu_kernels(images):
         half = filters[:, : orientations // 2].to(images.dtype)
-        return native.lift(images, half, None if bias is None else bias.to(images.dtype))
+        return native.lift(images, half, None if bias is None else bias.to(images.dtype), relu)
     out = correlate(images, filters.flatten(0, 1)[None, :, :, None]).unflatten(1, (-1, orientations))
-    return out if bias is None else out + bias.view(-1, *[1] * (out.dim() - 2)).to(out.dtype)
+    out = out if bias is None else out.add_(bias.view(-1, *[1] * (out.dim() - 2)).to(out.dtype))
+    return out.relu_() if relu else out

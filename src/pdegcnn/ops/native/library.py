@@ -18,8 +18,8 @@ _PADDING = f"int pad_y, int pad_x, int pad_z=0, {SOURCES}"
 _library = torch.library.Library("pdegcnn", "DEF")
 for _schema in (
     f"evolve(Tensor u, {TABLES}, bool record, {SOURCES}) -> (Tensor, Tensor, Tensor)",
-    f"evolve_backward(Tensor grad, Tensor? u, {TABLES}, Tensor dilation_winners, Tensor erosion_winners, {SOURCES})"
-    " -> (Tensor, Tensor, Tensor, Tensor)",
+    f"evolve_backward(Tensor grad, Tensor? u, {TABLES}, Tensor dilation_winners, Tensor erosion_winners, {SOURCES},"
+    " Tensor? addend=None) -> (Tensor, Tensor, Tensor, Tensor)",
     f"correlate(Tensor u, Tensor table, {_PADDING}) -> Tensor",
     f"correlate_table_gradient(Tensor grad, Tensor u, Tensor table, {_PADDING}) -> Tensor",
 ):

@@ -9,20 +9,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pdegcnn.ops.native.library import Gradients, Tensors, correlate_shape, native, refuse, transposed
+from pdegcnn.ops.native.library import SOURCES, TABLES, Gradients, Tensors, correlate_shape, native, refuse, transposed
+
+_MIX = "Tensor? weight, Tensor gain, Tensor bias"
+_FINISH = "Tensor? skip=None, bool relu=False"  # the result is relu(… + skip)
 
 _library = torch.library.Library("pdegcnn", "FRAGMENT")
 for _schema in (
     "winograd(Tensor u, Tensor table, int pad_y, int pad_x) -> Tensor",
     "winograd_input_gradient(Tensor grad, Tensor u, Tensor table, int pad_y, int pad_x) -> Tensor",
     "winograd_table_gradient(Tensor grad, Tensor u, Tensor table, int pad_y, int pad_x) -> Tensor",
-    "lift(Tensor images, Tensor table, Tensor? bias) -> Tensor",
+    "lift(Tensor images, Tensor table, Tensor? bias, bool relu=False) -> Tensor",
     "lift_table_gradient(Tensor grad, Tensor images, Tensor table) -> Tensor",
-    "normalize(Tensor u, Tensor? weight, Tensor gain, Tensor bias, float eps) -> (Tensor, Tensor, Tensor)",
-    "normalize_backward(Tensor grad, Tensor u, Tensor? weight, Tensor gain, Tensor statistics)"
-    " -> (Tensor, Tensor, Tensor, Tensor)",
-    "channel_affine(Tensor u, Tensor? weight, Tensor gain, Tensor bias) -> Tensor",
-    "channel_affine_(Tensor(a!) u, Tensor? weight, Tensor gain, Tensor bias) -> ()",
+    f"normalize(Tensor u, {_MIX}, float eps, {_FINISH}) -> (Tensor, Tensor, Tensor)",
+    "normalize_backward(Tensor grad, Tensor u, Tensor? weight, Tensor gain, Tensor statistics, Tensor? out=None,"
+    " bool skip=False) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
+    f"channel_affine(Tensor u, {_MIX}, {_FINISH}) -> Tensor",
+    f"blocks(Tensor u, {TABLES}, Tensor weight, Tensor bias, bool skip, bool relu, {SOURCES}) -> Tensor",
     "divide(Tensor u, Tensor divisor) -> Tensor",
     "divide_backward(Tensor grad, Tensor u, Tensor divisor) -> (Tensor, Tensor)",
     "project(Tensor u) -> Tensor",
@@ -40,7 +43,7 @@ torch.library.register_fake("pdegcnn::winograd", correlate_shape, lib=_library)
 
 
 @torch.library.register_fake("pdegcnn::lift", lib=_library)
-def _(images: Tensor, table: Tensor, bias: Tensor | None) -> Tensor:
+def _(images: Tensor, table: Tensor, *_: Any) -> Tensor:
     height, width = images.shape[2] - table.shape[3] + 1, images.shape[3] - table.shape[4] + 1
     return images.new_empty(images.shape[0], table.shape[0], 2 * table.shape[1], height, width)
 
@@ -52,20 +55,30 @@ def _(grad: Tensor, u: Tensor, table: Tensor, *_: Any) -> Tensor:
 
 
 @torch.library.register_fake("pdegcnn::normalize", lib=_library)
-def _(u: Tensor, weight: Tensor | None, gain: Tensor, bias: Tensor, eps: float) -> Tensors:
+def _(u: Tensor, weight: Tensor | None, gain: Tensor, *_: Any) -> Tensors:
     channels = gain.shape[0]
     statistics = u.new_empty(u.shape[1] + channels + (gain if weight is None else weight).numel(), dtype=torch.float64)
     return u.new_empty(u.shape[0], channels, *u.shape[2:]), gain.new_empty(2, channels), statistics
 
 
 @torch.library.register_fake("pdegcnn::normalize_backward", lib=_library)
-def _(grad: Tensor, u: Tensor, weight: Tensor | None, gain: Tensor, statistics: Tensor) -> Tensors:
-    return u.new_empty(u.shape), *(gain.new_empty(0 if like is None else like.shape) for like in (weight, gain, gain))
+def _(
+    grad: Tensor, u: Tensor, weight: Any, gain: Tensor, statistics: Any, out: Any = None, skip: bool = False
+) -> Tensors:
+    small = (gain.new_empty(0 if like is None else like.shape) for like in (weight, gain, gain))
+    return u.new_empty(u.shape), *small, grad.new_empty(grad.shape if skip and out is not None else 0)
 
 
 @torch.library.register_fake("pdegcnn::channel_affine", lib=_library)
-def _(u: Tensor, weight: Tensor | None, gain: Tensor, bias: Tensor) -> Tensor:
+def _(u: Tensor, weight: Tensor | None, gain: Tensor, *_: Any) -> Tensor:
     return u.new_empty(u.shape[0], gain.shape[0], *u.shape[2:])
+
+
+@torch.library.register_fake("pdegcnn::blocks", lib=_library)
+def _(
+    u: Tensor, steps: Any, offsets: Any, weights: Any, dilation: Any, erosion: Any, weight: Tensor, *_: Any
+) -> Tensor:
+    return u.new_empty(u.shape[0], weight.shape[1], *u.shape[2:])
 
 
 @torch.library.register_fake("pdegcnn::divide", lib=_library)
@@ -127,12 +140,14 @@ def _winograd_backward(ctx: Any, grad: Tensor) -> Gradients:
 
 
 def _save_lift(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.save_for_backward(*inputs[:2])
-    ctx.biased = inputs[2] is not None
+    images, table, bias, relu = inputs
+    ctx.save_for_backward(images, table, output if relu else None)
+    ctx.biased = bias is not None
 
 
 def _lift_backward(ctx: Any, grad: Tensor) -> Gradients:
-    images, table = ctx.saved_tensors
+    images, table, out = ctx.saved_tensors
+    grad = grad if out is None else grad.masked_fill(out <= 0, 0)
     grad_images = grad_table = None
     if ctx.needs_input_grad[0]:
         whole = torch.cat((table, table.flip(3, 4)), 1).flatten(0, 1)[None, :, :, None]
@@ -140,21 +155,24 @@ def _lift_backward(ctx: Any, grad: Tensor) -> Gradients:
         grad_images = native.correlate(grad.flatten(1, 2).unsqueeze(2), adjoint, *padding).squeeze(2)
     if ctx.needs_input_grad[1]:
         grad_table = native.lift_table_gradient(grad, images, table)
-    return grad_images, grad_table, grad.sum((0, 2, 3, 4)) if ctx.biased else None
+    return grad_images, grad_table, grad.sum((0, 2, 3, 4)) if ctx.biased else None, None
 
 
 def _save_normalize(ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
     ctx.mark_non_differentiable(*output[1:])
     ctx.set_materialize_grads(False)
-    ctx.save_for_backward(*inputs[:3], output[2])
+    *_, skip, relu = inputs
+    ctx.save_for_backward(*inputs[:3], output[2], output[0] if relu else None)
+    ctx.skip = skip is not None
 
 
 def _normalize_backward(ctx: Any, grad: Tensor | None, *_: Any) -> Gradients:
     if grad is None:
-        return (None,) * 5
-    u, weight, gain, statistics = ctx.saved_tensors
-    grad_u, grad_weight, grad_gain, grad_bias = native.normalize_backward(grad, u, weight, gain, statistics)
-    return grad_u, None if weight is None else grad_weight, grad_gain, grad_bias, None
+        return (None,) * 7
+    _, weight, _, _, out = saved = ctx.saved_tensors
+    grad_u, grad_weight, grad_gain, grad_bias, gated = native.normalize_backward(grad, *saved, ctx.skip)
+    grad_skip = None if not ctx.skip else grad if out is None else gated
+    return grad_u, None if weight is None else grad_weight, grad_gain, grad_bias, None, grad_skip, None
 
 
 def _save_divide(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -220,6 +238,7 @@ for _name in (
     "lift_table_gradient",
     "normalize_backward",
     "channel_affine",
+    "blocks",
     "divide_backward",
     "project_backward",
     "reflect_backward",

@@ -1,0 +1,71 @@
+"""A PDE block as one operation each way, on the native kernels: relu(norm(weight · pde(u)) + u).
+
+The PDE is given by the tables of one `dispatch.evolve`. The skip and the ReLU are optional.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pdegcnn.ops import dispatch
+from pdegcnn.ops.native.library import Gradients, Tensors, native
+
+
+class Block(NamedTuple):
+    tables: Mapping[str, Any]
+    weight: Tensor
+    gain: Tensor
+    bias: Tensor
+    skip: bool
+    relu: bool
+
+
+def train(u: Tensor, block: Block, eps: float) -> tuple[Tensor, Tensor]:
+    """Normalised by the batch's own mean and variance, which are returned too."""
+    pde = dispatch.Evolution.of(u, **block.tables)
+    record = dispatch.needs_gradient(u, *pde.tables)
+    out, moments = _Training.apply(pde.orient(u), *pde.tables[2:], *block[1:], eps, pde, record)
+    return out if u.dim() == out.dim() else out.squeeze(2), moments
+
+
+class _Training(torch.autograd.Function):
+    """The skip's gradient joins that of u inside the PDE's kernel, which two nodes could not arrange."""
+
+    @staticmethod
+    def forward(ctx: Any, u: Tensor, *arguments: Any) -> Tensors:
+        *_, weight, gain, bias, ctx.skip, relu, eps, pde, record = arguments
+        solved, *winners = pde.apply(u, record)
+        out, moments, statistics = native.normalize(solved, weight, gain, bias, eps, u if ctx.skip else None, relu)
+        ctx.mark_non_differentiable(moments)
+        ctx.set_materialize_grads(False)
+        of_mix = solved, weight, gain, statistics, out if relu else None
+        ctx.save_for_backward(*of_mix, None if pde.tables[0] is None else u, *pde.tables, *winners, pde.sources)
+        return out, moments
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor | None, *_: Any) -> Gradients:
+        if grad is None:
+            return (None,) * 12
+        saved = ctx.saved_tensors
+        of_mix, of_pde = saved[:5], saved[5:]
+        grad_solved, *to_mix, gated = native.normalize_backward(grad, *of_mix, ctx.skip)
+        to_pde: Sequence[Tensor | None] = (None,) * 4
+        if any(ctx.needs_input_grad[:4]):
+            to_skip = None if not ctx.skip else grad if of_mix[-1] is None else gated
+            gradients = native.evolve_backward(grad_solved, *of_pde, to_skip)
+            to_pde = [found if wanted else None for found, wanted in zip(gradients, ctx.needs_input_grad, strict=False)]
+        return *to_pde, *to_mix, *(None,) * 5
+
+
+def infer(u: Tensor, blocks: Sequence[Block]) -> Tensor:
+    """One after another, a tile at a time, with `gain` and `bias` as the whole normalisation. For the CPU."""
+    pdes = [dispatch.Evolution.of(u, **block.tables) for block in blocks]
+    tables = (
+        None if parts[0] is None else torch.cat(parts) for parts in zip(*(pde.tables for pde in pdes), strict=True)
+    )
+    weight = torch.stack([block.weight * block.gain[:, None] for block in blocks])
+    bias = torch.stack([block.bias for block in blocks])
+    out = native.blocks(pdes[0].orient(u), *tables, weight, bias, blocks[0].skip, blocks[0].relu, pdes[0].sources)
+    return out if u.dim() == out.dim() else out.squeeze(2)
