@@ -7,8 +7,10 @@ import gzip
 import io
 import json
 import os
+import signal
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -152,6 +154,35 @@ def start(*arguments, env=None, **options):
         text=True,
         **options,
     )
+
+
+class Command:
+    """`pdegcnn ...` in a process that need not import Lightning anew, with what tests use of a Popen."""
+
+    def __init__(self, *arguments, env=None):
+        from pdegcnn.common.warm import Forked
+
+        self.files = [Path(tempfile.mkdtemp(dir=Path.cwd().parent), name) for name in ("out", "err")]
+        process = Forked("pdegcnn", arguments, {name: str(value) for name, value in (env or {}).items()}, *self.files)
+        self.pid, self.poll, self.wait, self.terminate = process.pid, process.poll, process.wait, process.terminate
+
+    def send_signal(self, number):
+        if self.poll() is None:
+            os.kill(self.pid, number)
+
+    def kill(self):
+        self.send_signal(signal.SIGKILL)
+
+    def communicate(self, timeout):
+        self.returncode = self.wait(timeout)
+        return [file.read_text() for file in self.files]
+
+
+def launch(*arguments, env=None):
+    """Start a command in a process of its own."""
+    from pdegcnn.common.warm import warm_up
+
+    return Command(*arguments, env=env) if warm_up() else start("-m", "pdegcnn", *arguments, env=env)
 
 
 def finish(process, timeout=400):

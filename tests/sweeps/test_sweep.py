@@ -6,7 +6,7 @@ from unittest import mock
 
 import pytest
 import submitit
-from support import ROOT, TINY, cli, finish, start, succeed, wait_until, write_masks_folder
+from support import ROOT, TINY, cli, finish, launch, succeed, wait_until, write_masks_folder
 
 from pdegcnn import InputError
 from pdegcnn.common.locks import exclusive
@@ -170,7 +170,7 @@ def is_free(folder):
 
 def test_a_killed_sweep_leaves_no_run_behind_and_resumes(settings):
     Path("pause").touch()
-    process = start("-m", "pdegcnn", "sweep", "folder/cde6", *settings)
+    process = launch("sweep", "folder/cde6", *settings)
     wait_until(lambda: Path("paused").exists() or process.poll() is not None)
     process.kill()
     assert finish(process).status == -signal.SIGKILL

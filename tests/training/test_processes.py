@@ -13,6 +13,7 @@ from support import (
     cli,
     epochs,
     finish,
+    launch,
     python,
     result,
     start,
@@ -24,7 +25,8 @@ from support import (
 )
 
 import pdegcnn
-from pdegcnn.common import locks
+from pdegcnn.common import children, locks
+from pdegcnn.common.warm import Forked, warm_up
 
 JOB = {"SLURM_JOB_ID": "77", "SLURM_JOB_NAME": "train.sh", "SLURM_PROCID": "0", "SLURM_LOCALID": "0"}
 
@@ -58,7 +60,7 @@ class Pausing(PDEBlock):
 
 def start_paused(command, **options):
     Path("pause").touch()
-    process = start("-m", "pdegcnn", *command, "out=run", **options)
+    process = launch(*command, "out=run", **options)
     wait_until(lambda: Path("paused").exists() or process.poll() is not None)
     return process
 
@@ -99,11 +101,18 @@ def test_sigusr1_in_a_job_requeues_it_and_the_last_epoch_is_published(command, m
     assert result()["test"] == result("unbroken")["test"]
 
 
+@pytest.fixture
+def forked_ranks(monkeypatch):
+    """For the ranks that this process starts. Those of a command that a test launches are started as ever."""
+    if warm_up():
+        monkeypatch.setattr(children, "start", Forked)
+
+
 def alive(pid):
     return Path(f"/proc/{pid}").exists()
 
 
-def test_ranks_in_a_job_of_one_task_stop_together_resume_exactly_and_score_as_one(command, monkeypatch):
+def test_ranks_in_a_job_of_one_task_stop_together_resume_exactly_and_score_as_one(command, monkeypatch, forked_ranks):
     for name, value in (JOB | {"SLURM_NTASKS": "1", "SLURM_NTASKS_PER_NODE": "1"}).items():
         monkeypatch.setenv(name, value)
     command += ["trainer.devices=2", "data.batch_size=2", "data.test=0.375", "data.validation=0.2"]  # 3 images, and 1
@@ -126,16 +135,13 @@ def test_ranks_in_a_job_of_one_task_stop_together_resume_exactly_and_score_as_on
     with socket.create_server(("127.0.0.1", 0)) as free:
         step = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free.getsockname()[1], "SLURM_NODEID": 0}
     step |= {"SLURM_NTASKS": 2, "SLURM_STEP_NUM_TASKS": 2}
-    tasks = [
-        start("-m", "pdegcnn", *command, "out=srun", env=step | {"SLURM_PROCID": rank, "SLURM_LOCALID": rank})
-        for rank in (0, 1)
-    ]
+    tasks = [launch(*command, "out=srun", env=step | {"SLURM_PROCID": rank, "SLURM_LOCALID": rank}) for rank in (0, 1)]
     assert [(task.status, task.out.count("The run is in")) for task in map(finish, tasks)] == [(0, 1), (0, 0)]
     assert epochs("run") == epochs("srun")
     assert weights("run") == weights("srun")
 
 
-def test_two_ranks_of_a_classifier_log_once_and_score_as_one(monkeypatch):
+def test_two_ranks_of_a_classifier_log_once_and_score_as_one(monkeypatch, forked_ranks):
     monkeypatch.setenv("WANDB_MODE", "offline")
     data = [f"data.root={write_digits('digits', test=11)}", "data.batch_size=5", "data.validation=0.02"]  # 1 image
     succeed("train", "rotnist/cde4", *TINY, *data, "trainer.devices=2", "trainer.strategy=ddp", "out=run")
@@ -145,7 +151,7 @@ def test_two_ranks_of_a_classifier_log_once_and_score_as_one(monkeypatch):
         assert json.loads(succeed("evaluate", "run", "--json", "--split", split).out)["scores"] == result()[split]
 
 
-def test_a_rank_that_is_refused_ends_the_others_with_its_message(command):
+def test_a_rank_that_is_refused_ends_the_others_with_its_message(command, forked_ranks):
     with locks.exclusive(Path("run")):
         outcome = cli(*command, "out=run", "trainer.devices=2")
     assert outcome.status == 2

@@ -10,7 +10,7 @@ from pathlib import Path
 from unittest import mock
 
 import pytest
-from support import TINY, python, result, save, succeed, vessels, write_digits, write_masks_folder
+from support import TINY, cli, finish, launch, result, save, succeed, vessels, write_digits, write_masks_folder
 from wandb.proto import wandb_internal_pb2
 
 from pdegcnn.config.loading import load_config
@@ -61,17 +61,10 @@ def recorded(folder):
     return segments
 
 
-def test_a_logged_out_sweep_records_each_run_and_its_comparison(logged_out):
-    outcome = python(
-        "-m",
-        "pdegcnn",
-        "sweep",
-        "folder/cde6",
-        *TINY,
-        f"data.root={write_masks_folder('data')}",
-        "out=sweep",
-        env=logged_out,
-    )
+def test_a_logged_out_sweep_records_each_run_and_its_comparison(logged_out, monkeypatch):
+    for name, value in logged_out.items():
+        monkeypatch.setenv(name, str(value))
+    outcome = cli("sweep", "folder/cde6", *TINY, f"data.root={write_masks_folder('data')}", "out=sweep")
     assert outcome.status == 0, outcome.err
     (folder,) = Path("sweep").glob("folder-cde6*")
     (segment,), (comparison,) = recorded(folder), recorded("sweep")
@@ -86,6 +79,12 @@ def test_a_logged_out_sweep_records_each_run_and_its_comparison(logged_out):
     assert [entry.path for entry in weights.manifest.contents] == ["weights.safetensors"]
     table = json.loads(next(Path("sweep").glob("wandb/*/files/media/table/comparison*")).read_text())
     assert dict(zip(table["columns"], table["data"][0], strict=True))["mean"] == record["test"]["dice"]
+    assert len(list(Path("sweep").glob("wandb/off*/files/media/table/tables/*"))) == Path(
+        "sweep/report.md"
+    ).read_text().count("\n## ")
+    assert len(list(Path("sweep").glob("wandb/off*/files/media/images/pictures/*"))) == Path(
+        "sweep/report.html"
+    ).read_text().count("<img")
 
 
 def test_an_unreachable_server_stops_nothing_and_a_resumed_run_keeps_its_identity(logged_out):
@@ -95,7 +94,7 @@ def test_an_unreachable_server_stops_nothing_and_a_resumed_run_keeps_its_identit
             self.send_error(503)
 
     asked = []
-    command = ["-m", "pdegcnn", "train", "rotnist/cde4", *TINY, f"data.root={write_digits('digits')}", "out=run"]
+    command = ["train", "rotnist/cde4", *TINY, f"data.root={write_digits('digits')}", "out=run"]
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Failing) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         account = {
@@ -103,14 +102,14 @@ def test_an_unreachable_server_stops_nothing_and_a_resumed_run_keeps_its_identit
             "WANDB_BASE_URL": f"http://127.0.0.1:{server.server_port}",
             "WANDB_INIT_TIMEOUT": 3,
         }
-        outcome = python(*command, env=logged_out | account)
+        outcome = finish(launch(*command, env=logged_out | account))
         server.shutdown()
     assert outcome.status == 0, outcome.err
     assert "/graphql" in asked
     assert "W&B cannot be reached, so this run is logged offline" in outcome.err
 
     Path("run/result.json").unlink()  # as if it had been stopped just before the end
-    assert python(*command, env=logged_out).status == 0
+    assert finish(launch(*command, env=logged_out)).status == 0
     first, second = recorded("run")
     assert first["run"].run_id == second["run"].run_id
     assert second["run"].resume

@@ -49,11 +49,9 @@ def stop(processes: Sequence[Child], grace_seconds: float) -> None:
             lifeline.close()
 
 
-def end_with_parent(grace_seconds: float, lifeline: int = 0) -> None:
-    """`lifeline` is a pipe whose other end only the parent holds."""
-
+def end_with_parent(grace_seconds: float) -> None:
     def watch() -> None:
-        os.read(lifeline, 1)
+        os.read(0, 1)
         os.kill(os.getpid(), signal.SIGTERM)
         time.sleep(grace_seconds)  # a process that waits for another rank handles no signal
         os.killpg(0, signal.SIGKILL)

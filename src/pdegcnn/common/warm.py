@@ -15,8 +15,6 @@ from typing import Any
 
 import torch
 
-from pdegcnn.common import children
-
 _PRELOADED = ["pdegcnn.cli", "pdegcnn.training.train", "torch._dynamo", "pytorch_optimizer", "wandb"]
 
 
@@ -41,12 +39,12 @@ def warm_up() -> bool:
 
 
 class Forked:
-    """`python -m module`, with as much of a Popen's interface as `children.stop` needs. It never outlives this one."""
+    """A `Child` such as `children.start` gives."""
 
     def __init__(
         self, module: str, arguments: Iterable[object], environment: Mapping[str, str], *streams: Path
     ) -> None:
-        """`streams` are the files that its output and its errors are added to."""
+        """`streams` are any files that its output and its errors are added to."""
         task = module, [*map(str, arguments)], {**os.environ, **environment}, streams
         self._process = multiprocessing.get_context("forkserver").Process(target=_run, args=task)
         main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")  # or it would be run again
@@ -81,6 +79,7 @@ def _run(module: str, arguments: list[str], environment: dict[str, str], streams
     signal.signal(signal.SIGINT, signal.default_int_handler)
     multiprocessing.set_start_method(None, force=True)  # a DataLoader's workers start as they would anywhere
     parent: Any = multiprocessing.parent_process()
-    children.end_with_parent(children.GRACE_SECONDS, parent.sentinel)
+    os.dup2(parent.sentinel, 0)  # it closes when the parent ends, as the pipe of `children.start` does
     sys.argv = [module, *arguments]
+    sys.modules.pop(module, None)  # or runpy would warn of it
     runpy.run_module(module, run_name="__main__")

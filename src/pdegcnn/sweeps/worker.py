@@ -21,7 +21,7 @@ class Job:
 
     def start(self, environment: Mapping[str, str], among_many: bool = False) -> children.Child:
         if among_many and warm_up():
-            return Forked(self.command[0], self.command[1:], environment, self.log, self.log)
+            return Forked(__name__, self.command, environment, self.log, self.log)
         with self.log.open("ab") as log:
             return children.start(__name__, self.command, environment, stdout=log, stderr=log)
 
