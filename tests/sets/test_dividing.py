@@ -43,9 +43,7 @@ def assert_apart(found, number):
     ["patient{p}/{k}", "{w}/{k}", "site/{p}/a/{k}", "P0{p}_{k}", "s{k}_subject-{p}", "TCGA_CS_{p}z{k}", "0{p}{e}"],
 )
 def test_whole_patients_are_held_out(name):
-    write(
-        [name.format(p=p, k=k, w=w, e="LR"[k]) for p, w in enumerate(["ann", "bo", "cy", "di", "ed"]) for k in (0, 1)]
-    )
+    write([name.format(p=p, k=k, w=w, e="LR"[k]) for p, w in enumerate(["al", "bo", "cy", "di", "ed"]) for k in (0, 1)])
     found = survey("root", validation=0.2)
     assert_apart(found, 5)
     assert [len(found.layout.splits[split]) for split in ("train", "validation", "test")] == [6, 2, 2]

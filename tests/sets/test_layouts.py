@@ -305,7 +305,7 @@ def test_a_csv_of_classes_and_one_that_is_not_the_root():
         found("classes", root)
     assert survey(root, kind="classes", columns={"label": "label"}).classes == ["grade 1", "grade 2", "grade 3"]
     sheet()
-    assert "set.csv gives a split" in found("classes").notes[0]
+    assert "Warning: unused: 1 case table (set.csv). Its splits" in found("classes").notes[-1]
 
 
 def test_a_split_is_remembered_wherever_the_files_go():

@@ -25,6 +25,7 @@ class Sample(NamedTuple):
     label: np.ndarray  # [H, W] or [D, H, W], of bool, or of int16 with 0 the background and −1 void
     fov: np.ndarray | None = None
     original: np.ndarray | None = None  # the label of a resampled volume on its own grid, which `fov` is on too
+    spacing: tuple[float, ...] | None = None  # of that grid, in millimetres
 
 
 @dataclass
@@ -80,7 +81,7 @@ class Patches:
 
     def _large_enough(self, sample: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """A volume that is thinner than a patch goes on as void."""
-        image, label, fov, _ = sample
+        image, label, fov, *_ = sample
         lacking = [max(0, self.size - extent) for extent in label.shape]
         if any(lacking):
             sides = [(amount // 2, amount - amount // 2) for amount in lacking]
@@ -182,6 +183,6 @@ class WholeImages:
 
 def _tensors(sample: Sample) -> Batch:
     masks = {"target": sample.label, "fov": sample.fov, "original": sample.original}
-    return {"image": to_tensor(sample.image)} | {
-        k: torch.from_numpy(v)[None] for k, v in masks.items() if v is not None
-    }
+    tensors = {key: torch.from_numpy(mask)[None] for key, mask in masks.items() if mask is not None}
+    spacing = {"spacing": torch.tensor(sample.spacing, dtype=torch.float32)} if sample.spacing else {}
+    return {"image": to_tensor(sample.image)} | tensors | spacing

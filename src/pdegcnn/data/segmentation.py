@@ -11,10 +11,11 @@ from pdegcnn.data.cache import Cached
 from pdegcnn.data.folders import Folders
 from pdegcnn.data.images import to_tensor
 from pdegcnn.data.patches import Patches, Sample, WholeImages
-from pdegcnn.geometry.images import move_labels, resize
+from pdegcnn.geometry.images import resize
 from pdegcnn.models.surround import field_of_view_diameter
 from pdegcnn.sets.cases import Case
 from pdegcnn.sets.survey.survey import Survey
+from pdegcnn.sets.survey.survival import resampled
 
 _LARGEST_POOL = 32
 
@@ -28,10 +29,11 @@ def _diameter(pixels: np.ndarray) -> float | None:
 
 def _read(survey: Survey, case: Case) -> Sample:
     image, label, fov = survey.sample(case)
+    spacing = survey.spacing(case)
     if label.ndim == 2 or (size := survey.cubic(case)) == label.shape:
-        return Sample(image, label, fov)
-    cubic = move_labels(torch.from_numpy(label)[None, None], lambda shares: resize(shares, *size))[0, 0]
-    return Sample(resize(to_tensor(image)[None], *size)[0].movedim(0, -1).numpy(), cubic.numpy(), fov, label)
+        return Sample(image, label, fov, spacing=spacing)
+    cubic = resize(to_tensor(image)[None], *size)[0].movedim(0, -1).numpy()
+    return Sample(cubic, resampled(label, size), fov, label, spacing)
 
 
 class MaskFolder(Folders):

@@ -15,8 +15,9 @@ from pdegcnn.common.schema import parse
 from pdegcnn.config.loading import parse_overrides
 from pdegcnn.errors import InputError
 from pdegcnn.models.weights import Trained
+from pdegcnn.sets.files.finding import list_images
 from pdegcnn.sets.files.grid import Grid
-from pdegcnn.sets.files.listing import SUFFIXES_FOR, list_files, stem
+from pdegcnn.sets.files.listing import stem
 from pdegcnn.sets.files.raster import Raster
 from pdegcnn.sets.files.volumes import is_ours
 from pdegcnn.sets.known import Known
@@ -50,7 +51,7 @@ def gather(inputs: list[Path], out: Path, trained: Trained) -> tuple[Images, lis
     for given in inputs:
         found = [given] if given.is_file() else []
         if given.is_dir():
-            found = list_files(given, SUFFIXES_FOR[dimensions])
+            found = list_images(given, dimensions)
             found = [path for path in found if out.resolve() not in path.resolve().parents or not is_ours(path)]
         if not found:
             lack = f"has no {'images' if dimensions == 2 else 'volumes'} in it" if given.is_dir() else "does not exist"

@@ -17,7 +17,7 @@ from pdegcnn.inference.inputs import Images
 from pdegcnn.models.weights import Trained
 from pdegcnn.sets.files.listing import fold, stem
 from pdegcnn.sets.files.png import save_png
-from pdegcnn.sets.files.volumes import is_ours, save_volume, suffix_for
+from pdegcnn.sets.files.volumes import is_ours, save_like, suffix_for
 from pdegcnn.sets.known import Known
 from pdegcnn.sets.labels.painting import overlay, to_mask, to_values
 from pdegcnn.sets.labels.scheme import Labels
@@ -25,6 +25,7 @@ from pdegcnn.sets.reading.lone import Read
 from pdegcnn.sets.slices import middle_of, three_slices
 
 EXTRAS = ("_probability", "_overlay")
+_WORLD_FILES = (".tfw", ".pgw", ".jgw", ".wld")
 
 
 def output_names(files: list[Path], extras: Sequence[str] = EXTRAS) -> list[str]:
@@ -62,6 +63,8 @@ class MaskWriter:
                     f"{name} is skipped: its result would overwrite {target}, which is an input or not an earlier "
                     "result. Choose another --out."
                 )
+        if world := next(filter(Path.is_file, (name.with_name(stem(name) + end) for end in _WORLD_FILES)), None):
+            notice(f"The georeference in {world} is ignored. It fits the mask too, so copy it beside that.")
         if self.names[name] != stem(name):
             notice(f"{name} shares its name with another input, so its mask is {self._target(name, read, '')}.")
 
@@ -69,21 +72,22 @@ class MaskWriter:
         """`probabilities` are [1 or K, ...]. A volume's overlay is three slices through what was found."""
         classes, pixels = classes.astype(np.int16), read.pixels
         maps = dict(zip(self.maps, probabilities, strict=False))
-        if read.grid:
-            for extra, voxels in ({"": to_values(classes, self.labels)} | maps).items():
-                save_volume(np.asarray(voxels), read.grid, self.images[name][0], self._target(name, read, extra))
-            through = middle_of(classes)
-            pixels, classes = (three_slices(each, through, read.size) for each in (pixels, classes))
+        if self._target(name, read, "").suffix != ".png":
+            for extra, values in ({"": to_values(classes, self.labels)} | maps).items():
+                save_like(np.asarray(values), read.place, self.images[name][0], self._target(name, read, extra))
         else:
             save_png(to_mask(classes, self.labels), self._target(name, read, ""))
             for extra, plane in maps.items():
                 picture = Image.fromarray((plane * 65535).round().numpy().astype(np.uint16))
                 save_png(picture, self._target(name, read, extra))
+        if read.grid:
+            through = middle_of(classes)
+            pixels, classes = (three_slices(each, through, read.size) for each in (pixels, classes))
         for extra in self.overlays:
             save_png(overlay(to_picture(to_tensor(pixels)), classes, self.labels), self._target(name, read, extra))
 
     def _target(self, name: Path, read: Read, extra: str) -> Path:
-        suffix = suffix_for(name, read.grid) if read.grid and extra not in self.overlays else ".png"
+        suffix = ".png" if extra in self.overlays else suffix_for(self.images[name][0], read.place)
         return self.out / f"{self.names[name]}{extra}{suffix}"
 
 

@@ -17,7 +17,7 @@ from pdegcnn.sets.layouts.memory import Memory
 from pdegcnn.sets.notes import WARNING
 from pdegcnn.sets.spec import TASKS, DataSpec
 
-_LAYOUT_KEYS = ("images", "labels", "fov", "lists", "splits", "columns", "encoding")
+_LAYOUT_KEYS = ("images", "labels", "fov", "lists", "splits", "columns", "encoding", "geometry")
 
 
 def open_scored(run: Run, changes: dict[str, Any], everything: bool) -> tuple[Data, bool]:

@@ -2,10 +2,14 @@
 
 import os
 import unicodedata
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+T = TypeVar("T")
+K = TypeVar("K", bound=Hashable)
 SPLITS = ("train", "validation", "test")
 
 
@@ -52,6 +56,12 @@ class Layout:
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     keys: dict[str, Any] = field(default_factory=dict)  # `data` keys that the set's own description settles
+    regions: dict[str, list[int]] = field(default_factory=dict)  # unions of mask values, by name
+    ct: tuple[int, ...] = ()  # the channels that are said to be CT
+    legends: dict[Path, list[str]] = field(default_factory=dict)  # mask → the names of its values 0, 1, …
+    consulted: set[Path] = field(default_factory=set)  # the lists and descriptions that were read
+    unused: dict[str, list[str]] = field(default_factory=dict)  # kind → files
+    unpaired: list[tuple[str, dict[str, Path]]] = field(default_factory=list)  # (split, role → file), to be corrected
 
     def add(self, split: str, case: Case) -> None:
         self.splits.setdefault(split, []).append(case)
@@ -60,10 +70,20 @@ class Layout:
     def cases(self) -> list[Case]:
         return [case for cases in self.splits.values() for case in cases]
 
-    entries = cases
-
     def id_of(self, case: Case) -> str:
-        return case.name or unicodedata.normalize("NFC", os.path.relpath(case.image, self.root).replace(os.sep, "/"))
+        return case.name or unicodedata.normalize("NFC", path_from(self.root, case.image))
 
     def group_of(self, case: Case) -> str:
         return self.groups.get(case) or self.id_of(case)
+
+
+def gathered(items: Iterable[T], key: Callable[[T], K]) -> dict[K, list[T]]:
+    found = defaultdict(list)
+    for item in items:
+        found[key(item)].append(item)
+    return dict(found)
+
+
+def path_from(folder: Path, path: Path) -> str:
+    below = str(path).removeprefix(f"{folder}{os.sep}")  # much faster than relpath
+    return (below if below != str(path) else os.path.relpath(path, folder)).replace(os.sep, "/")

@@ -11,7 +11,7 @@ from pdegcnn.sets.labels.scheme import Labels
 from pdegcnn.sets.layouts.memory import Memory
 from pdegcnn.sets.reading.reader import Reader
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "data.json"
 
 
@@ -23,6 +23,10 @@ class Known:
     labels: Labels | None = None
     memory: Memory | None = None
     released: bool = False  # whether the run is of the first release, which judged each mask alone
+
+    @property
+    def edition(self) -> int:
+        return self.reader.edition if self.reader else Reader.edition
 
     @classmethod
     def of(cls, facts: dict[str, Any], channels: int, memory: Memory | None = None) -> "Known":

@@ -29,7 +29,7 @@ def recognise(spec: DataSpec, kind: str | None = None, dimensions: int | None = 
 
 def overview(spec: DataSpec) -> Overview:
     """Of a recognised set. It reads every file, and raises what training would."""
-    survey = take_survey(dataclasses.replace(spec, test=0, validation=0, folds=None, fold=0, train_images=None)).check()
+    survey = take_survey(dataclasses.replace(spec, test=0, validation=0, train_images=None)).check()
     splits, sizes = survey.layout.splits, list(map(survey.cubic, survey.layout.cases))
     pool = [*splits.get("train", ()), *splits.get("validation", ())]
     counts = len(pool), len(set(map(survey.layout.group_of, pool))), len(splits.get("test", ()))

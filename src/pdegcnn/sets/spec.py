@@ -70,6 +70,8 @@ class DataSpec:
     levels: str | None = setting(None, choices=("set", "image"))
     exif: str | None = setting(None, choices=("apply", "ignore"))
     spacing: float | None = setting(None, above=0)
+    geometry: str | None = setting(None, choices=("check", "ignore"))
+    time: str | None = setting(None, choices=("refuse", "depth"))
 
     @property
     def family(self) -> str:

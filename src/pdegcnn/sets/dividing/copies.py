@@ -12,6 +12,7 @@ _NEIGHBOURS = 8
 _NEAR = 0.15  # the distance of those frequencies, in thumbnails of norm 1
 _YARDSTICKS = 16  # images that show how alike this set's images are by nature
 _MOST_UNLIKE = 0.3  # times as unlike as those, for a copy
+_ROUNDING = 1e-3  # of the range. Volumes are not compressed with loss, so their copies differ by no more
 _CHUNK = 2**22  # values that are converted to floats at a time
 
 
@@ -74,7 +75,9 @@ def find_copies(thumbnails: np.ndarray) -> list[tuple[int, int]]:
         usual = np.sort((yardsticks @ turned).max(1))[len(yardsticks) * 2 // 3]
         agreement = texture[others] @ turned
         worst = np.abs(flat[others] - flat[one][turns[agreement.argmax(1)]]).max(1) / np.ptp(flat[one])
-        alike = np.maximum(1 - agreement.max(1), worst) < _MOST_UNLIKE * max(1 - usual, 0.08)
+        # In a small set the yardsticks may be its copies.
+        allowed = _MOST_UNLIKE * max(1 - usual, min(0.08, 0.02 + 0.3 / len(flat)))
+        alike = (1 - agreement.max(1) < allowed) & (worst < (allowed if len(axes) == 2 else _ROUNDING))
         pairs |= {(min(one, other), max(one, other)) for other in others[alike].tolist()}
     return sorted(pairs)
 

@@ -10,18 +10,14 @@ from typing import Any
 import scipy
 
 from pdegcnn.errors import InputError
-from pdegcnn.sets.cases import Case, Layout
-from pdegcnn.sets.dividing.holdout import gathered
+from pdegcnn.sets.cases import Case, Layout, gathered
 from pdegcnn.sets.files.listing import fold, shared_start, stem
-from pdegcnn.sets.layouts.roles import role_named
+from pdegcnn.sets.layouts.roles import PATIENT, SOURCES, role_named
 from pdegcnn.sets.layouts.splits import SplitNames, is_plain, words
 from pdegcnn.sets.notes import WARNING, count, some
 
 Groups = dict[Case, str]
-# What one takes several images of, the widest first.
-_SOURCES = ("patient", "subject", "participant", "person", "donor", "animal", "mouse", "pat", "subj", "sub")
-_COLUMNS = (*_SOURCES, "pid", "case", "study", "exam", "specimen", "slide", "video", "series", "lesion")
-PATIENT = re.compile(rf"(?<![a-z])(?:{'|'.join(_SOURCES)})[-_ ]?(?:id[-_ ]?)?[a-z]{{0,3}}\d[a-z\d]*", re.I)
+_COLUMNS = (*SOURCES, "pid", "case", "study", "exam", "specimen", "slide", "video", "series", "lesion")
 _FEWEST_NUMBERED, _FEWEST_NAMED = 3, 4  # fewer folders or prefixes than this are more likely sites or kinds
 
 

@@ -1,27 +1,19 @@
 """The splits and folds that a set does not bring. They depend on data.seed alone, and never divide a group."""
 
-from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections import Counter
+from collections.abc import Callable, Hashable, Sequence
 from typing import TypeVar
 
 import numpy as np
 
 from pdegcnn.errors import InputError
-from pdegcnn.sets.cases import Case, Layout
+from pdegcnn.sets.cases import Case, Layout, gathered
 from pdegcnn.sets.notes import count
 from pdegcnn.sets.spec import DataSpec
 
 T = TypeVar("T")
-K = TypeVar("K", bound=Hashable)
 _FALLBACK_VALIDATION = 0.2
 _UNGROUP = "data.groups=none lets a split divide groups."
-
-
-def gathered(items: Iterable[T], key: Callable[[T], K]) -> dict[K, list[T]]:
-    found = defaultdict(list)
-    for item in items:
-        found[key(item)].append(item)
-    return dict(found)
 
 
 def hold_out(groups: Sequence[Sequence[T]], key: str, fraction: float, seed: int) -> tuple[list[T], list[T]]:

@@ -12,7 +12,7 @@ import numpy as np
 from PIL import Image, UnidentifiedImageError
 
 from pdegcnn.errors import InputError, summarize
-from pdegcnn.sets.files import archives, nifti, stacks, tiff
+from pdegcnn.sets.files import archives, itk, nifti, stacks, tiff
 from pdegcnn.sets.files.listing import looks_like_web_page
 from pdegcnn.sets.files.raster import MAX_PIXELS, ORIENTATION, Raster, as_stored, check_size
 
@@ -26,10 +26,12 @@ def decode(path: Path, dimensions: int = 2) -> Raster:
     try:
         if len(path.parents) > 1 and archives.is_archive(path.parents[1]):
             raster = archives.decode_member(path)
+        elif itk.reads(path):
+            raster = itk.decode_itk(path, dimensions)
         else:
             with opened(path) as file, warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                raster = _decode(file) if dimensions == 2 else _decode_volume(file)
+                raster = _decode(file) if dimensions == 2 else _decode_volume(file, path)
         if raster.pixels.dtype.kind not in "uif":
             raise InputError(f"holds {raster.pixels.dtype.name} values, which are not intensities.")
         return raster
@@ -62,21 +64,23 @@ def opened(path: Path) -> Iterator[Any]:
         yield gzip.GzipFile(fileobj=file) if start.startswith(b"\x1f\x8b") else file
 
 
-def _decode_volume(file: IO[bytes]) -> Raster:
+def _decode_volume(file: IO[bytes], path: Path) -> Raster:
     start = file.read(4)
     file.seek(0)
     if start.startswith(tiff.SIGNATURES):
-        return stacks.decode_stack(file)
+        return stacks.decode_stack(file, path)
     if not nifti.version_of(start):
-        raise InputError("is not a volume in a known format (NIfTI, TIFF stack), or is cut short.")
-    return nifti.decode_nifti(file)
+        raise InputError(
+            "is not a volume in a known format (NIfTI, TIFF stack, NRRD, MetaImage, DICOM), or is cut short."
+        )
+    return nifti.decode_nifti(file, 3)
 
 
 def _decode(file: IO[bytes]) -> Raster:
     start = file.read(4096)
     file.seek(0)
     if nifti.version_of(start):
-        raise InputError("is a volume, but the network is for images. The volume/ configs are for volumes.")
+        return nifti.decode_nifti(file, 2)
     if start.startswith(tiff.SIGNATURES) and (raster := tiff.decode_tiff(file)):
         return raster
     file.seek(0)
@@ -130,7 +134,8 @@ def _from_pillow(image: Any, lossy_webp: bool) -> Raster:
     pixels, alpha = _part_alpha(pixels)
     if indices is not None and (pixels == pixels[..., :1]).all():
         pixels = pixels[..., :1]
-    return Raster(pixels, alpha, orientation, lossy, indices)
+    inverted = indices is not None and indices.max() == 255 and np.array_equal(pixels, 255 - indices[..., None])
+    return Raster(pixels, alpha, orientation, lossy, indices, inverted=bool(inverted))
 
 
 def _part_alpha(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:

@@ -16,6 +16,9 @@ class Grid(NamedTuple):
     spacing: tuple[float, ...] | None = None  # of those axes, in millimetres
     affine: Any = None  # from (z, y, x, 1) to the scanner's millimetres, [3, 4]
     order: Any = None  # how the file's own axes were turned into these, as nibabel writes it
+    itk: Any = None  # the origin, spacing and direction, if ITK read them
+    beside: bool = False  # whether the spacing is from a file beside it
+    timed: bool = False  # whether the file says that its depth is time
 
 
 def spell(sides: tuple[float, ...]) -> str:
@@ -31,13 +34,13 @@ def check_volume(shape: tuple[int, ...], channels: int = 1) -> None:
             f"voxels, or {2 * MAX_VOXELS:,} values."
         )
     if min(shape) < 2:
-        raise InputError(f"is {spell(shape)}, a single slice and not a volume.")
+        raise InputError(f"is {spell(shape)}, a single slice and not a volume. The folder/ configs are for images.")
 
 
 def disagreement(own: Grid, other: Grid) -> str | None:
     """Why two grids of one shape do not overlay. A TIFF that gives no voxel size agrees with any TIFF."""
     if (own.affine is None) != (other.affine is None):
-        return "only one of them has an affine, so their axes cannot be matched. Save both in one format"
+        return "only one of them has an affine, so their axes cannot be matched"
     if own.spacing and other.spacing and not np.allclose(own.spacing, other.spacing, rtol=1e-3, atol=0):
         return f"its voxels are {spell(own.spacing)} mm, and not {spell(other.spacing)}"
     if own.affine is None or not own.spacing:

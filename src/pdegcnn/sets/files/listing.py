@@ -6,7 +6,9 @@ from collections.abc import Collection
 from pathlib import Path
 
 SUFFIXES = {".tif", ".tiff", ".png", ".jpg", ".jpeg", ".gif", ".ppm", ".pgm", ".pbm", ".pnm", ".bmp", ".webp"}
-SUFFIXES_FOR = {2: SUFFIXES, 3: {".tif", ".tiff", ".nii"}}  # by the number of dimensions
+TIFF, DICOM = {".tif", ".tiff"}, {".dcm", ".dicom", ".ima"}
+ITK = {".nrrd", ".nhdr", ".mha", ".mhd", *DICOM}
+SCANS = {".nii", *ITK}  # whose header says whether they hold an image or a volume
 SHEET = "contact_sheet.png"  # which `pdegcnn data .` leaves among the images
 
 
@@ -15,8 +17,15 @@ def is_clutter(name: str) -> bool:
     return name.startswith(".") or name in ("__MACOSX", SHEET)
 
 
+def suffix(path: Path | str) -> str:
+    """.ppm for a.PPM.gz"""
+    return os.path.splitext(str(path).lower().removesuffix(".gz"))[1]  # noqa: PTH122 (Path is slow)
+
+
 def stem(path: Path) -> str:
-    """The name without .ppm.gz or the like."""
+    """The name without .ppm.gz or the like. DICOM's names, such as 1.2.840, stay whole."""
+    if path.suffix[1:].isdigit():
+        return path.name
     return Path(path.stem).stem if path.suffix.lower() == ".gz" else path.stem
 
 
@@ -35,8 +44,8 @@ def shared_start(sequences: Collection[tuple[str, ...]]) -> tuple[str, ...]:
     return first[: next((place for place, part in enumerate(first) if part != last[place]), len(first))]
 
 
-def list_files(folder: Path, suffixes: Collection[str] = SUFFIXES) -> list[Path]:
-    """Every image below `folder`, or every file with one of `suffixes`, in a fixed order."""
+def list_files(folder: Path, suffixes: Collection[str] | None = SUFFIXES) -> list[Path]:
+    """Every file below `folder` with one of `suffixes`, or with any if that is None, in a fixed order."""
     found, seen = [], set()
     for parent, folders, names in os.walk(folder, followlinks=True):
         seen.add(os.path.realpath(parent))
@@ -45,17 +54,9 @@ def list_files(folder: Path, suffixes: Collection[str] = SUFFIXES) -> list[Path]
             folders.clear()  # a run that was started among its data, with the pictures that it logged
             continue
         for name in names:
-            if not is_clutter(name) and Path(name.lower().removesuffix(".gz")).suffix in suffixes:
+            if not is_clutter(name) and (suffixes is None or suffix(name) in suffixes):
                 found.append(Path(parent, name))
     return sorted(found)
-
-
-def nothing_in(folder: Path, dimensions: int) -> str:
-    """What to say of a folder that has no file of that kind."""
-    wanted, other, configs = ("images", "volumes", "volume") if dimensions == 2 else ("volumes", "images", "folder")
-    others = list_files(folder, SUFFIXES_FOR[5 - dimensions])
-    advice = f" It has {other}, which {configs}/cde6 segments and {configs}/cde4 classifies." * bool(others)
-    return f"There are no {wanted} in {folder} (data.root).{advice}"
 
 
 def looks_like_web_page(start: bytes) -> bool:

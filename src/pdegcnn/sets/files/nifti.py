@@ -9,7 +9,7 @@ import numpy as np
 
 from pdegcnn.errors import InputError
 from pdegcnn.sets.files.grid import Grid, check_volume
-from pdegcnn.sets.files.raster import MARK, Raster
+from pdegcnn.sets.files.raster import MARK, Raster, check_size
 
 _AXES = "IPL"  # z, y and x run to inferior, posterior and left, so a slice shows as a radiologist expects
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # by the header's code for its unit
@@ -20,7 +20,7 @@ def version_of(start: bytes) -> str | None:
     return _VERSIONS.get(int.from_bytes(start[:4], "little")) or _VERSIONS.get(int.from_bytes(start[:4], "big"))
 
 
-def _load(file: IO[bytes]) -> Any:
+def load(file: IO[bytes]) -> Any:
     import nibabel
 
     nibabel.imageglobals.logger.setLevel(logging.CRITICAL + 1)  # it logs what it then mends or raises
@@ -29,27 +29,44 @@ def _load(file: IO[bytes]) -> Any:
     return getattr(nibabel, str(version)).from_stream(file)
 
 
-def decode_nifti(file: IO[bytes]) -> Raster:
+def decode_nifti(file: IO[bytes], dimensions: int) -> Raster:
     """Any axes after the third are channels."""
-    from nibabel import orientations
-
-    image = _load(file)
-    stored = (*image.shape, 1, 1)[:3]
-    check_volume(stored[::-1], int(np.prod(image.shape[3:], dtype=float)))
-    if not np.isfinite(image.affine).all() or np.linalg.matrix_rank(image.affine[:3, :3]) < 3:
-        raise InputError("has an affine that gives its voxels no volume.")
+    image = load(file)
+    check_stored(image.shape, dimensions)
     voxels = np.asanyarray(image.dataobj)  # with the header's scaling
     file.read(1)  # gzip checks its sum at the end
     if voxels.dtype.names:
         voxels = np.stack([voxels[name] for name in voxels.dtype.names[:3]], -1)
     kind = np.float32 if voxels.dtype != image.get_data_dtype() and voxels.dtype.kind == "f" else voxels.dtype.type
+    affine = np.diag([*[_MILLIMETRES.get(int(image.header["xyzt_units"]) % 8, 1.0)] * 3, 1]) @ image.affine
+    return placed(voxels.reshape(*(*image.shape, 1, 1)[:3], -1).astype(kind, copy=False), affine, dimensions)
 
-    order = orientations.ornt_transform(orientations.io_orientation(image.affine), orientations.axcodes2ornt(_AXES))
-    affine = (image.affine @ orientations.inv_ornt_aff(order, stored))[:3]
-    affine *= _MILLIMETRES.get(int(image.header["xyzt_units"]) % 8, 1.0)
-    voxels = orientations.apply_orientation(voxels.reshape(*stored, -1), order).astype(kind, order="C")
-    spacing = tuple(np.linalg.norm(affine[:, :3], axis=0).tolist())
-    return Raster.of_volume(voxels, Grid(voxels.shape[:3], spacing, affine, order))
+
+def check_stored(shape: tuple[int, ...], dimensions: int) -> None:
+    """`shape` is a header's: x, y, z, and then channels."""
+    sides, channels = (*shape, 1, 1)[2::-1], int(np.prod(shape[3:], dtype=float))
+    if dimensions == 3:
+        check_volume(sides, channels)
+    elif min(sides) > 1:
+        raise InputError("is a volume, but the network is for images. The volume/ configs are for volumes.")
+    else:
+        check_size(sorted(sides)[1], max(sides), channels)
+
+
+def placed(voxels: np.ndarray, affine: np.ndarray, dimensions: int, itk: Any = None) -> Raster:
+    """[X, Y, Z, C] with its affine [4, 4] to RAS millimetres. A single slice stays as stored, like a picture."""
+    from nibabel import orientations
+
+    if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
+        raise InputError("has an affine that gives its voxels no volume.")
+    upright = orientations.ornt_transform(orientations.io_orientation(affine), orientations.axcodes2ornt(_AXES))
+    order = upright if dimensions == 3 else np.array([[2, 1], [1, 1], [0, 1]])
+    affine = (affine @ orientations.inv_ornt_aff(order, voxels.shape[:3]))[:3]
+    voxels = np.ascontiguousarray(orientations.apply_orientation(voxels, order))
+    grid = Grid(voxels.shape[:3], tuple(np.linalg.norm(affine[:, :3], axis=0).tolist()), affine, order, itk)
+    return (
+        Raster.of_volume(voxels, grid) if dimensions == 3 else Raster(voxels.squeeze(grid.shape.index(1)), plane=grid)
+    )
 
 
 def as_stored(voxels: np.ndarray, grid: Grid) -> np.ndarray:
@@ -60,9 +77,18 @@ def as_stored(voxels: np.ndarray, grid: Grid) -> np.ndarray:
     return np.flip(np.moveaxis(voxels, places, range(3)), tuple(np.flatnonzero(signs < 0).tolist()))
 
 
+def laid_over(voxels: np.ndarray, own: Grid, other: Grid) -> np.ndarray:
+    """[D, H, W] as if its file had the geometry of `other`. A TIFF's axes are a NIfTI's in reverse."""
+    stored = voxels.T if own.order is None else as_stored(voxels, own)
+    if other.order is None:
+        return stored.T
+    places, signs = other.order.astype(int).T
+    return np.moveaxis(np.flip(stored, tuple(np.flatnonzero(signs < 0).tolist())), range(3), places)
+
+
 def write_nifti(voxels: np.ndarray, grid: Grid, like: IO[bytes], path: Path, compressed: bool) -> None:
     """With the header of the file `like`, and so its affines, their codes and its units."""
-    source = _load(like)
+    source = load(like)
     header = source.header.copy()
     header.extensions.clear()
     header.set_data_dtype(voxels.dtype)
@@ -73,4 +99,4 @@ def write_nifti(voxels: np.ndarray, grid: Grid, like: IO[bytes], path: Path, com
 
 
 def has_mark(file: IO[bytes]) -> bool:
-    return _load(file).header["descrip"] == MARK.encode()
+    return load(file).header["descrip"] == MARK.encode()

@@ -23,6 +23,9 @@ class Raster:
     lossy: bool = False
     indices: np.ndarray | None = None  # [H, W], if the file has a palette
     grid: Grid | None = None  # of a volume
+    plane: Grid | None = None  # of an image whose file says where it lies or how large a pixel is, as one slice
+    inverted: bool = False  # whether ImageJ only shows it inverted, as `pixels` are
+    ct: bool = False
 
     @classmethod
     def of_volume(cls, voxels: np.ndarray, grid: Grid) -> "Raster":

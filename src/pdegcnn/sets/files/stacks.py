@@ -1,26 +1,28 @@
 """TIFF stacks as volumes, with the voxel size that ImageJ or OME gives them."""
 
+import dataclasses
+import json
 import logging
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from logging.handlers import BufferingHandler
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import tifffile
 
 from pdegcnn.errors import InputError
 from pdegcnn.sets.files.grid import Grid, check_volume
+from pdegcnn.sets.files.listing import stem
 from pdegcnn.sets.files.raster import MARK, Raster
-from pdegcnn.sets.files.tiff import as_shown, full_size
+from pdegcnn.sets.files.tiff import as_shown, full_size, inverts, voxel_size
 
-_MICRONS = ("um", "µm", "μm", "\\u00b5m", "micron", "microns", "micrometer")
-_MILLIMETRES = {"m": 1e3, "cm": 10.0, "inch": 25.4, "nm": 1e-6} | dict.fromkeys(_MICRONS, 1e-3)
 _MOST_CHANNELS = 4  # ImageJ's format calls an unnamed axis channels, and more than these are then taken for slices
 
 
-def decode_stack(file: IO[bytes]) -> Raster:
+def decode_stack(file: IO[bytes], path: Path) -> Raster:
     with _strictly(), tifffile.TiffFile(file, name="volume.tif") as tiff:
         if not tiff.series:
             raise InputError("is damaged or cut short: it holds no whole image.")
@@ -33,7 +35,9 @@ def decode_stack(file: IO[bytes]) -> Raster:
         check_volume(size, int(np.prod(shape, dtype=float) / np.prod(size, dtype=float)))
         voxels = np.stack([each.asarray() for each in series]) if others else first.asarray()
         voxels = np.moveaxis(voxels, np.array(order), range(3)).reshape(*size, -1)
-        return Raster.of_volume(as_shown(voxels, first), Grid(size, _spacing(tiff)))
+        beside, timed = _spacing_beside(path), axes[order[0] or 0] == "T"
+        grid = Grid(size, beside or voxel_size(tiff, "ZYX"), beside=bool(beside), timed=timed)
+        return dataclasses.replace(Raster.of_volume(as_shown(voxels, first), grid), inverted=inverts(tiff))
 
 
 def _depth_axis(axes: str, shape: tuple[int, ...]) -> int | None:
@@ -44,18 +48,22 @@ def _depth_axis(axes: str, shape: tuple[int, ...]) -> int | None:
     return axes.index("Z") if "Z" in axes else max(unnamed or many, key=shape.__getitem__, default=None)
 
 
-def _spacing(tiff: Any) -> tuple[float, ...] | None:
-    sides: list[float] = []
-    if tiff.is_ome:
-        image = tifffile.xml2dict(tiff.ome_metadata)["OME"]["Image"]
-        pixels = (image[0] if isinstance(image, list) else image)["Pixels"]
-        units = (_MILLIMETRES.get(pixels.get(f"PhysicalSize{axis}Unit", "µm"), 1.0) for axis in "ZYX")
-        sides = [float(pixels.get(f"PhysicalSize{axis}", 0)) * unit for axis, unit in zip("ZYX", units, strict=True)]
-    elif (meta := tiff.imagej_metadata) and ("spacing" in meta or meta.get("unit", "pixel") not in ("pixel", "pixels")):
-        across, down = tiff.pages.first.resolution
-        for name, side in (("zunit", meta.get("spacing", 1)), ("yunit", 1 / down), ("unit", 1 / across)):
-            sides.append(abs(float(side)) * _MILLIMETRES.get(str(meta.get(name, meta.get("unit"))).lower(), 1.0))
-    return tuple(sides) if sides and all(0 < side < np.inf for side in sides) else None
+def sidecar_of(path: Path) -> Path | None:
+    """CASE.json, in which nnU-Net keeps the voxel size of CASE.tif or CASE_0000.tif."""
+    names = (stem(path), re.sub(r"_\d{4}$", "", stem(path)))
+    return next((found for name in names if (found := path.with_name(f"{name}.json")).is_file()), None)
+
+
+def _spacing_beside(path: Path) -> tuple[float, ...] | None:
+    try:
+        sides = (
+            tuple(map(float, json.loads(sidecar.read_bytes())["spacing"])) if (sidecar := sidecar_of(path)) else None
+        )
+    except (ValueError, LookupError, TypeError):  # it is about something else
+        return None
+    if sides and (len(sides) != 3 or not all(0 < side < np.inf for side in sides)):
+        raise InputError(f"has the spacing {list(sides)} in the .json beside it, and not three positive numbers.")
+    return sides
 
 
 @contextmanager

@@ -1,17 +1,23 @@
 """TIFFs of any depth, whose samples and pages both count as channels."""
 
 import logging
+from contextlib import suppress
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 import tifffile
 
 from pdegcnn.errors import InputError
+from pdegcnn.sets.files.grid import Grid
 from pdegcnn.sets.files.raster import ORIENTATION, Raster, check_size
 
 SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 LOSSY = (6, 7, 34892)  # the JPEG compressions
 _MIN_IS_WHITE, _MIN_IS_BLACK, _RGB = 0, 1, 2
+_MICRONS = ("um", "µm", "μm", "\\u00b5m", "micron", "microns", "micrometer")
+_MILLIMETRES = {"m": 1e3, "cm": 10.0, "inch": 25.4, "nm": 1e-6} | dict.fromkeys(_MICRONS, 1e-3)
+_GEOREFERENCE = (33550, 33922, 34264, 34735, 34736, 34737, 50844)  # GeoTIFF's tags, and the RPC coefficients
 _ALPHAS = (1, 2)  # the kinds of extra sample that are transparency
 
 for _name in ("tifffile", "PIL.TiffImagePlugin"):  # they log what they then raise
@@ -38,7 +44,42 @@ def decode_tiff(file: IO[bytes]) -> Raster | None:
             raise InputError("has pages of different types. Save its channels with the same number of bits.")
         colours, alphas = zip(*map(_channels, stacks), strict=True)
         orientation = int(page.tags.valueof(ORIENTATION, 1))
-        return Raster(np.concatenate(colours, 2), alphas[0], orientation, page.compression in LOSSY)
+        pixels, sides = np.concatenate(colours, 2), voxel_size(tiff, "YX")
+        plane = Grid((1, *pixels.shape[:2]), (1.0, *sides)) if sides else None
+        return Raster(pixels, alphas[0], orientation, page.compression in LOSSY, plane=plane, inverted=inverts(tiff))
+
+
+def inverts(tiff: Any) -> bool:
+    """ImageJ saves an inverting LUT as min-is-white, and goes on taking the stored values for what they are."""
+    return (
+        tiff.is_imagej and tiff.pages.first.photometric == _MIN_IS_WHITE and tiff.pages.first.bitspersample in (8, 16)
+    )
+
+
+def voxel_size(tiff: Any, axes: str) -> tuple[float, ...] | None:
+    """In millimetres, as OME or ImageJ states it. A depth without a unit still gives the proportions."""
+    sides: list[float] = []
+    with suppress(ValueError, LookupError, TypeError, ArithmeticError, SyntaxError):
+        if tiff.is_ome:
+            image = tifffile.xml2dict(tiff.ome_metadata)["OME"]["Image"]
+            pixels = (image[0] if isinstance(image, list) else image)["Pixels"]
+            units = {axis: _MILLIMETRES.get(pixels.get(f"PhysicalSize{axis}Unit", "µm"), 1.0) for axis in axes}
+            sides = [float(pixels.get(f"PhysicalSize{axis}", 0)) * units[axis] for axis in axes]
+        elif meta := tiff.imagej_metadata:
+            across, down = tiff.pages.first.resolution
+            stated = [("zunit", meta.get("spacing", 1)), ("yunit", 1 / down), ("unit", 1 / across)][-len(axes) :]
+            unit = str(meta.get("unit", "")).strip().lower()
+            if unit not in ("", "pixel", "pixels") or ("Z" in axes and len({side for _, side in stated}) > 1):
+                sides = [abs(side) * _MILLIMETRES.get(str(meta.get(key, unit)).lower(), 1.0) for key, side in stated]
+    return tuple(sides) if sides and all(0 < side < np.inf for side in sides) else None
+
+
+def georeference(path: Path) -> list[tuple[Any, ...]]:
+    """Its GeoTIFF tags, as tifffile takes them for writing."""
+    with suppress(Exception), tifffile.TiffFile(path) as tiff:  # any other file has none
+        tags = [tag for tag in tiff.pages.first.tags.values() if tag.code in _GEOREFERENCE]
+        return [(tag.code, tag.dtype, 0 if isinstance(tag.value, str) else tag.count, tag.value, True) for tag in tags]
+    return []
 
 
 def full_size(series: list[Any]) -> list[Any]:

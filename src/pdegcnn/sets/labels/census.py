@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,8 @@ class Area(NamedTuple):
     pixels: int
     runs: int  # along the rows
     solid: bool = True  # whether it fills a square of 3×3
+    loose: int = 0  # pixels that lie alone, or between a brighter and a darker one as those of a soft edge do
+    box: tuple[tuple[float, float], ...] = ()  # from and to, on each axis, as shares of a volume
 
 
 @dataclass
@@ -33,6 +36,8 @@ class Census:
     smeared: bool = False  # by lossy compression or soft edges, so that most of its values mean nothing
     whole: float = 0.0  # the share of its values, the commonest aside, that are one piece each
     numbered: bool = False  # whether those lie apart and rise in reading order, as a program numbers objects
+    drawn: dict[int, int] = field(default_factory=dict)  # as the mask has it
+    inverted: bool = False
 
     @property
     def size(self) -> int:
@@ -41,6 +46,7 @@ class Census:
 
 def take_census(name: str, mask: Mask) -> Census:
     census = count_values(name, mask.codes, mask.lossy, mask.grid)
+    census.drawn, census.inverted = mask.drawn, mask.inverted
     if mask.indices is not None:
         used, first = np.unique(mask.indices, return_index=True)
         census.palette = dict(zip(used.tolist(), mask.codes.ravel()[first].tolist(), strict=True))
@@ -55,31 +61,43 @@ def count_values(name: str, codes: np.ndarray, lossy: bool = False, grid: Grid |
     padded = np.pad(places, 1, constant_values=-1)
     alike = sum((padded[y : y + len(places), x : x + places.shape[1]] == places).view(np.uint8) for y, x in _AROUND)
     solid = np.bincount(places[alike == 8], minlength=len(values)) > 0
-    census = Census(name)
+    census, shaped = Census(name), unstacked(places, grid)
+    boxes = scipy.ndimage.find_objects(shaped + 1)
     if len(values) > 1:
-        census.whole, census.numbered = _pieces(unstacked(places, grid), int(pixels.argmax()), len(values))
+        census.whole, census.numbered = _pieces(shaped, int(pixels.argmax()), boxes)
     counted = census.whole > 0.9 and values[-1] - values[0] == len(values) - 1  # objects of a pixel or two
-    if len(values) > 4 and not counted and _is_smeared(values, places, pixels, np.asarray(alike)):
-        return Census(name, smeared=True)
-    census.areas = dict(zip(values.tolist(), map(Area, pixels.tolist(), runs.tolist(), solid.tolist()), strict=True))
+    loose = np.zeros_like(pixels)
+    if len(values) > 2:
+        between, lone = _between(unpack(values).sum(1)[places]), np.asarray(alike) == 0
+        if len(values) > 4 and not counted and _is_smeared(values, places[between | (np.asarray(alike) < 2)], pixels):
+            return Census(name, smeared=True)
+        if grid:  # a line across the slices
+            unstacked(lone, grid)[1:] &= shaped[1:] != shaped[:-1]
+        loose = np.bincount(places[between | lone], minlength=len(values))
+    spans = (tuple((s.start / n, s.stop / n) for s, n in zip(box, shaped.shape, strict=True)) for box in boxes)
+    areas = map(Area, pixels.tolist(), runs.tolist(), solid.tolist(), loose.tolist(), spans if grid else repeat(()))
+    census.areas = dict(zip(values.tolist(), areas, strict=True))
     return census
 
 
-def _is_smeared(values: np.ndarray, places: np.ndarray, pixels: np.ndarray, alike: np.ndarray) -> bool:
+def _between(level: np.ndarray) -> np.ndarray:
+    found = np.zeros(level.shape, bool)
+    found[1:-1] |= np.sign(level[1:-1] - level[:-2]) * np.sign(level[2:] - level[1:-1]) > 0
+    found[:, 1:-1] |= np.sign(level[:, 1:-1] - level[:, :-2]) * np.sign(level[:, 2:] - level[:, 1:-1]) > 0
+    return found
+
+
+def _is_smeared(values: np.ndarray, loose: np.ndarray, pixels: np.ndarray) -> bool:
     """Ringing is scattered, and a soft edge lies between its neighbours. A class, however thin, is neither."""
-    shades = unpack(values).sum(1)
     if np.ptp(unpack(values[values != NO_DATA]), axis=0).max() < 32:
         return False
-    level, loose = shades[places], alike < 2
-    loose[1:-1] |= np.sign(level[1:-1] - level[:-2]) * np.sign(level[2:] - level[1:-1]) > 0
-    loose[:, 1:-1] |= np.sign(level[:, 1:-1] - level[:, :-2]) * np.sign(level[:, 2:] - level[:, 1:-1]) > 0
-    noise = 2 * np.bincount(places[loose], minlength=len(values)) > pixels
+    noise = 2 * np.bincount(loose, minlength=len(values)) > pixels
     return 2 * noise.sum() > len(values) and pixels[noise].sum() > max(16, 0.02 * (pixels.sum() - pixels.max()))
 
 
-def _pieces(places: np.ndarray, ground: int, count: int) -> tuple[float, bool]:
-    boxes, around = scipy.ndimage.find_objects(places + 1), np.ones([3] * places.ndim, bool)
-    others = [place for place in range(count) if place != ground]
+def _pieces(places: np.ndarray, ground: int, boxes: list[tuple[slice, ...]]) -> tuple[float, bool]:
+    around = np.ones([3] * places.ndim, bool)
+    others = [place for place in range(len(boxes)) if place != ground]
     sampled = others[:: -(-len(others) // _SAMPLED)]
     whole = float(np.mean([scipy.ndimage.label(places[boxes[place]] == place, around)[1] == 1 for place in sampled]))
     tops = [boxes[place][0].start for place in others]

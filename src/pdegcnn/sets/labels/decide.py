@@ -44,6 +44,8 @@ def decide_labels(
         if known:
             notes.append("The masks hold other values than those in training did, so they are judged anew.")
     labels.indices = labels.indices or {code: indices[code] for code in labels.table if code in indices}
+    if known and len(known.classes) == len(labels.classes) and spec.label_values is not None:
+        labels.names = known.names
     labels.names = _names(labels, spec)
     report(labels, masks, spec, notes)
     return labels

@@ -1,6 +1,6 @@
 """A mask file as codes, however it was stored."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -19,10 +19,15 @@ class Mask:
     orientation: int
     lossy: bool
     grid: Grid | None = None  # of a volume, whose slices lie below one another
+    plane: Grid | None = None
+    inverted: bool = False  # whether ImageJ shows it inverted. The codes are those that it stores
+    drawn: dict[int, int] = field(default_factory=dict)  # code → pixels in its own file, before others covered any
 
 
-def read_mask(path: Path, dimensions: int = 2) -> Mask:
+def read_mask(path: Path, dimensions: int = 2, as_shown: bool = False) -> Mask:
     raster = decode(path, dimensions)
+    if inverted := raster.inverted and not as_shown:
+        raster.pixels, raster.indices = ~raster.pixels, None
     pixels = _without_alpha(raster)
     if all(np.array_equal(pixels[..., 0], pixels[..., channel]) for channel in range(1, pixels.shape[2])):
         pixels = pixels[..., :1]
@@ -44,7 +49,7 @@ def read_mask(path: Path, dimensions: int = 2) -> Mask:
         codes = pack(pixels // 256 if pixels.max() > 255 else pixels)
     if missing is not None:
         codes[missing] = NO_DATA
-    return Mask(codes, raster.indices, raster.orientation, raster.lossy, raster.grid)
+    return Mask(codes, raster.indices, raster.orientation, raster.lossy, raster.grid, raster.plane, inverted)
 
 
 def inside(mask: Mask) -> np.ndarray:

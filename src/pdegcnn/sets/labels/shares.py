@@ -40,7 +40,9 @@ def report(labels: Labels, masks: list[Census], spec: DataSpec, notes: list[str]
             f"and left out of loss and scores: {shares[VOID]:,} of {shares.total():,} pixels (data.void)."
         )
     largest = max(range(len(labels.classes)), key=shares.__getitem__)
-    if largest and 2 * shares[largest] > labelled and spec.label_values is None:
+    if inverted := [mask.name for mask in masks if mask.inverted]:
+        notes.append(f"ImageJ shows {some(inverted)} through an inverting LUT. The values that are stored count.")
+    if largest and 2 * shares[largest] > labelled and (spec.label_values is None or inverted):
         order = [largest, *(number for number in range(len(labels.classes)) if number != largest)]
         notes.append(
             f"{WARNING}the foreground {labels.spelt(largest)} covers {shares[largest] / labelled:.0%} of the images. "

@@ -8,6 +8,7 @@ from pdegcnn.sets.labels.values import COLOUR, NO_DATA, gap
 _FEW = 32  # pixels in a whole set, or else
 _RARE = 0.002  # a share of the largest class
 _SHADES = 0.01  # the same, for shades between the only two paints
+_RECURRING = 3  # masks
 _NEAR, _FAR = 8, 64
 
 
@@ -23,16 +24,21 @@ def find_strays(masks: list[Census]) -> set[int]:
     visible = gap(ground, main) > 2 * _FAR
     two_toned = pixels.most_common(3)[2][1] <= _SHADES * largest
 
+    loose = Counter[int]()
+    for mask in masks:
+        loose.update({code: area.loose for code, area in mask.areas.items()})
+
     def is_stray(code: int, number: int) -> bool:
-        if visible and number <= few and min(gap(code, ground), gap(code, main)) <= _NEAR:
+        """A value that recurs is a class, however little it covers, unless it is only the fringe of a visible paint."""
+        near = visible and min(gap(code, ground), gap(code, main)) <= _NEAR
+        shade = visible and max(code, main) < COLOUR and gap(ground, code) + gap(code, main) == gap(ground, main)
+        fringe = (near or shade or (visible and main >= COLOUR)) and 2 * loose[code] >= number
+        if files[code] >= min(_RECURRING, max(2, len(masks))) and not fringe:
+            return False
+        if near and number <= few:
             return True
-        if (
-            visible
-            and two_toned
-            and max(code, main) < COLOUR
-            and gap(ground, code) + gap(code, main) == gap(ground, main)
-        ):
-            return number <= few or code not in solid  # a shade between the two, as a soft brush leaves
+        if shade and two_toned:  # as a soft brush leaves
+            return number <= few or code not in solid
         next_in_line = 0 < code < _FAR and pixels[code - 1] > few and files[code] > 1
         return number <= few and code not in solid and not next_in_line
 

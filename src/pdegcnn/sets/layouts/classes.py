@@ -6,10 +6,12 @@ from collections import defaultdict
 from pathlib import Path
 
 from pdegcnn.errors import InputError
-from pdegcnn.sets.cases import Case, Layout
-from pdegcnn.sets.files.listing import SUFFIXES_FOR, fold, list_files, nothing_in, shared_start
+from pdegcnn.sets.cases import Case, Layout, gathered
+from pdegcnn.sets.files.finding import are_usual, list_images, nothing_in
+from pdegcnn.sets.files.listing import fold, shared_start, stem
+from pdegcnn.sets.layouts.content import is_mask, look_like_masks
 from pdegcnn.sets.layouts.lists import apply_lists, find_lists
-from pdegcnn.sets.layouts.roles import role_named
+from pdegcnn.sets.layouts.roles import PATIENT, describe, role_named
 from pdegcnn.sets.layouts.splits import IGNORE, SplitNames, is_plain
 from pdegcnn.sets.notes import WARNING, some
 from pdegcnn.sets.spec import DataSpec
@@ -22,7 +24,8 @@ _NO_CLASS = "unlabell?ed|predict|predictions?|inference"
 def find_classes(root: Path, spec: DataSpec, names: SplitNames) -> Layout:
     """From [split/]class/file or class/split/file. Folders that all files share are passed over."""
     home = root / (spec.images or "")
-    files = {path: path.relative_to(root).parts[:-1] for path in list_files(home, SUFFIXES_FOR[spec.dimensions])}
+    paths = list_images(home, spec.dimensions)
+    files = {path: path.relative_to(root).parts[:-1] for path in are_usual(paths, spec.dimensions) or paths}
     if not files:
         raise InputError(nothing_in(home, spec.dimensions))
     folders = set(files.values())
@@ -35,6 +38,7 @@ def find_classes(root: Path, spec: DataSpec, names: SplitNames) -> Layout:
     lists = [] if any(split for split, _ in places.values()) and not spec.lists else find_lists(root, spec, names)
     listed = apply_lists(lists, list(files), root, spec, names)
     layout = Layout(root, complete=bool(listed), notes=[*notes, listed.note] if listed else notes)
+    layout.consulted.update(listed.files if listed else ())
     for path, parts in files.items():
         split, category = places[parts[start:]]
         split = listed.splits[path] if listed else split or "train"
@@ -42,9 +46,14 @@ def find_classes(root: Path, spec: DataSpec, names: SplitNames) -> Layout:
             continue
         if category is None and split != "test":
             layout.problems.append(f"{path} is in no class's folder")
+            layout.unpaired.append((split, {"image": path}))
         else:
             layout.add(split, Case(path, category=category and unicodedata.normalize("NFC", category)))
     _check_names(layout)
+    if doubt := no_classes(layout, spec.dimensions):
+        layout.notes.append(
+            f"{WARNING}each folder is taken for a class, though {doubt}. To segment, use {spec.family}/cde6."
+        )
     return layout
 
 
@@ -111,6 +120,26 @@ def _check_names(layout: Layout) -> None:
     trained = set(filter(None, found.get("train", ())))
     if trained and (unseen := sorted(set(filter(None, set().union(*found.values()))) - trained)):
         layout.notes.append(f"{WARNING}no training image is of the class {some(unseen)}. Is a folder misspelt?")
-    roles = set(map(role_named, trained))
-    if "image" in roles and roles & {"label", "mask"}:
-        layout.notes.append(f"{WARNING}{some(sorted(trained))} are taken for classes. To segment, use folder/cde6.")
+
+
+def no_classes(layout: Layout, dimensions: int) -> str | None:
+    """Why the folders seem to be cases, or images and their masks, rather than classes."""
+    folders = {
+        name: [c.image for c in cases] for name, cases in gathered(layout.cases, lambda c: c.category).items() if name
+    }
+    if len(folders) < 2:
+        return None
+    if "image" in map(role_named, folders):
+        return f"they are {some(sorted(folders))}"
+    if all(PATIENT.match(name) or re.match(r"(case|study|scan)[-_ ]?\d", fold(name)) for name in folders):
+        return f"they are named as patients are: {some(sorted(folders))}"
+    names = {frozenset(stem(path).replace(name, "") for path in paths) for name, paths in folders.items()}
+    if len(names) == 1 and len({look_like_masks(paths, dimensions) for paths in folders.values()}) > 1:
+        return "they have the same names in them, and only some hold masks"
+    if len(names) == 1 and len(folders) > 2 and not any(re.search(r"\d\d|^\d|[^t]\d", name) for name in min(names)):
+        return f"each holds the same few names: {some(sorted(min(names)))}"
+    sampled = [paths[:3] + paths[3:][-3:] for paths in list(folders.values())[:3]]
+    named = [file for file in describe(sampled[0], layout.root, SplitNames()) if file.role in ("label", "mask")]
+    if 0 < len(named) < len(sampled[0]) or all(len({is_mask(p, dimensions) for p in paths}) > 1 for paths in sampled):
+        return "they hold masks among their images"
+    return None

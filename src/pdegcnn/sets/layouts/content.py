@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
 from statistics import fmean
@@ -13,6 +14,7 @@ from pdegcnn.sets.files.decode import decode
 from pdegcnn.sets.layouts.roles import File, role_named
 
 _SAMPLED = 6  # files of a group
+_FEW = 32  # values
 _TRIED = 12  # words
 _MASK_LIKE = 0.5  # the most unevenness that masks have
 
@@ -32,6 +34,20 @@ def divisions(files: list[File], dimensions: int) -> Iterator[tuple[list[File], 
 
 def look_like_masks(paths: list[Path], dimensions: int) -> bool:
     return fmean(unevenness(path, dimensions) for path in _sample(paths)) < _MASK_LIKE
+
+
+def is_mask(path: Path, dimensions: int) -> bool:
+    """A scan whose background was cut away is as even as a mask, but has far more values."""
+    with suppress(InputError):
+        raster = decode(path, dimensions)
+        return unevenness(path, dimensions) < _MASK_LIKE and (raster.lossy or len(np.unique(raster.pixels)) <= _FEW)
+    return False
+
+
+def is_grey_image(path: Path, dimensions: int) -> bool:
+    with suppress(InputError):
+        return decode(path, dimensions).pixels.shape[2] == 1 and not is_mask(path, dimensions)
+    return True  # what is wrong with it is reported when all files are read
 
 
 def unevenness(path: Path, dimensions: int) -> float:

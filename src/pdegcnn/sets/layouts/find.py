@@ -1,24 +1,24 @@
 """The layout of whatever data.root names."""
 
-from collections import Counter, defaultdict
-from contextlib import suppress
+from collections import Counter
 from pathlib import Path
 
 from pdegcnn.errors import InputError
 from pdegcnn.sets.cases import Layout
 from pdegcnn.sets.files.archives import arrays_of, dimensions_of, is_archive
 from pdegcnn.sets.files.decode import decode
-from pdegcnn.sets.files.listing import SUFFIXES_FOR, list_files, relative, shared_start, stem
-from pdegcnn.sets.files.text import decodings
-from pdegcnn.sets.layouts.classes import find_classes
-from pdegcnn.sets.layouts.content import look_like_masks
+from pdegcnn.sets.files.finding import images_among, is_flat
+from pdegcnn.sets.files.listing import SUFFIXES, list_files, relative, shared_start, suffix
+from pdegcnn.sets.layouts.classes import find_classes, no_classes
+from pdegcnn.sets.layouts.description import read_description
+from pdegcnn.sets.layouts.legends import read_legends
 from pdegcnn.sets.layouts.manifest import read_manifest
 from pdegcnn.sets.layouts.medmnist import read_archive
 from pdegcnn.sets.layouts.pairs import find_pairs
-from pdegcnn.sets.layouts.roles import role_named
+from pdegcnn.sets.layouts.roles import PATIENT
 from pdegcnn.sets.layouts.splits import SplitNames, is_plain, split_by_file_name
-from pdegcnn.sets.layouts.table import read_rows
-from pdegcnn.sets.notes import WARNING, some
+from pdegcnn.sets.layouts.unused import ANNOTATION, account
+from pdegcnn.sets.notes import some
 from pdegcnn.sets.spec import TASKS, DataSpec
 
 _FEWEST_SLICES = 8
@@ -34,22 +34,33 @@ _DIRECTIONS = {
 }
 
 
-def find_layout(spec: DataSpec) -> Layout:
+def find_layout(spec: DataSpec, edition: int = 2) -> Layout:
+    """Under the first `edition` of the rules, the lists in a dataset.json did not count."""
     spec = spec if spec.root else spec.anchored()
-    root, names = _root(spec), SplitNames(spec.splits)
+    root, names, masks = _root(spec), SplitNames(spec.splits), TASKS[spec.kind] == "segmentation"
     if is_archive(root):
-        layout = read_archive(root, spec)
-    elif root.is_file():
+        return read_archive(root, spec)
+    if root.is_file():
         layout = read_manifest(root, spec, names)
-        masks = TASKS[spec.kind] == "segmentation"
         if any(case.category if masks else case.label for case in layout.cases):
             held, config = ("class names", f"{spec.family}/cde4") if masks else ("files", f"{spec.family}/cde6")
             raise InputError(f"The labels in {root} are {held}. Use {config}, or choose with data.columns.label.")
     else:
-        layout = (find_classes if spec.kind == "classes" else find_pairs)(root, spec, names)
+        layout = (find_pairs if masks else find_classes)(root, spec, names)
         split_by_file_name(layout, names)
+    if masks:
+        lists = spec.lists != "none" and root.is_dir()
+        read_description(layout, splits=lists and edition > 1, folds=lists)
+        read_legends(layout)
+    if root.is_dir():
         _note_splits(layout, names)
     names.check_used()
+    account(layout, spec, root if root.is_dir() else None)
+    if masks and not any(case.labelled for case in layout.cases) and (shapes := layout.unused.get(ANNOTATION)):
+        raise InputError(
+            f"The labels in {root} are polygons or boxes ({some(shapes)}), but masks are needed. Export the "
+            "annotations as one mask image for each image, such as masks/a.png for images/a.jpg."
+        )
     return layout
 
 
@@ -59,16 +70,14 @@ def guess_dimensions(spec: DataSpec) -> int:
     if is_archive(root):
         return 3 if any(dimensions_of(a) == 3 for key, a in arrays_of(root).items() if key.endswith("_images")) else 2
     if root.is_file():
-        files = [
-            path
-            for e in read_manifest(root, spec, SplitNames(spec.splits)).cases
-            for path in (e.image, e.label)
-            if path
-        ]
+        cases = read_manifest(root, spec, SplitNames(spec.splits)).cases
+        files = [path for case in cases for path in (case.image, case.label) if path]
     else:
-        files = list_files(root, SUFFIXES_FOR[2] | SUFFIXES_FOR[3])
-    if 3 * sum(".nii" in path.name.lower() for path in files) > len(files):  # the rest may be previews
-        return 3
+        files = list_files(root, None)
+        files = sorted({*images_among(files, 3), *(path for path in files if suffix(path) in SUFFIXES)})
+    scans = [path for path in files if suffix(path) not in SUFFIXES]
+    if 3 * len(scans) > len(files):  # the rest may be previews
+        return 2 if all(map(is_flat, scans[:: -(-len(scans) // 3)])) else 3
     try:
         grids = [decode(path, 3).grid for path in (*files[:2], *files[-2:])]
     except InputError:
@@ -77,7 +86,7 @@ def guess_dimensions(spec: DataSpec) -> int:
 
 
 def guess_kind(spec: DataSpec) -> str:
-    """Whether data.root holds masks or classes."""
+    """Whether data.root holds masks or classes. In doubt it is masks, whose refusal names both."""
     root, names = _root(spec), SplitNames(spec.splits)
     if is_archive(root):
         return "classes"
@@ -85,14 +94,14 @@ def guess_kind(spec: DataSpec) -> str:
         return "classes" if any(case.category for case in read_manifest(root, spec, names).cases) else "masks"
     if spec.labels or any(case.label for case in find_pairs(root, spec, names).cases):
         return "masks"
-    classes: dict[str, list[Path]] = defaultdict(list)
-    for case in find_classes(root, spec, names).cases:
-        if case.category:
-            classes[case.category].append(case.image)
-    # Folders with the same names in them, of which only some hold masks, are a layout that needs its keys.
-    parallel = len({frozenset(map(stem, paths)) for paths in classes.values()}) == 1
-    unclear = parallel and len({look_like_masks(paths, spec.dimensions) for paths in classes.values()}) > 1
-    return "classes" if len(classes) > 1 and "image" not in map(role_named, classes) and not unclear else "masks"
+    layout = find_classes(root, spec, names)
+    account(layout, spec, root)
+    several = len({case.category for case in layout.cases} - {None}) > 1
+    return (
+        "classes"
+        if several and not no_classes(layout, spec.dimensions) and ANNOTATION not in layout.unused
+        else "masks"
+    )
 
 
 def _root(spec: DataSpec) -> Path:
@@ -129,18 +138,9 @@ def _note_splits(layout: Layout, names: SplitNames) -> None:
         layout.notes.append(f"The split goes by the folders {some(loose)}. data.splits.{loose[0]}=none undoes one.")
     if list(layout.splits) == ["train"]:
         parts = Counter(case.image.parent for case in layout.cases if case.label)
-        if 1 < len(parts) < 4 and min(parts.values()) > 1 and not names.given:
+        if 1 < len(parts) < 4 and min(parts.values()) > 1 and not names.given and not PATIENT.search(min(parts).name):
             tails = [path.parts[len(shared_start([path.parts for path in parts])) :] for path in parts]
             pooled = sorted({tail[0] for tail in tails if tail})
             layout.notes.append(
                 f"The images in {some(pooled)} are pooled. If one is a split, say so: data.splits.{pooled[-1]}=test."
             )
-        for path in list_files(layout.root, (".csv", ".tsv"))[:8]:
-            with suppress(InputError):
-                if any(
-                    row.get("split") for row in read_rows(next(iter(decodings(path).values())), path, None).values()
-                ):
-                    layout.notes.append(
-                        f"{WARNING}{relative(path, layout.root)} gives a split, which counts only if data.root names "
-                        "that file."
-                    )

@@ -17,6 +17,7 @@ from pdegcnn.sets.spec import DataSpec
 class Lists:
     splits: dict[Path, str]  # for each image; IGNORE if it is to be left out
     note: str
+    files: list[Path]
 
 
 def find_lists(root: Path, spec: DataSpec, names: SplitNames) -> list[Path]:
@@ -65,7 +66,7 @@ def apply_lists(lists: list[Path], images: list[Path], root: Path, spec: DataSpe
     unlisted = len(images) - len(splits)
     note = f"The split is that of {some(relative(path, root) for path in used)} (data.lists)."
     left_out = f" They leave out {count(unlisted, 'image')}." if unlisted and rest == IGNORE else ""
-    return Lists({image: splits.get(image, rest) for image in images}, note + left_out)
+    return Lists({image: splits.get(image, rest) for image in images}, note + left_out, list(read))
 
 
 def _index(images: list[Path], root: Path) -> dict[str, list[Path]]:

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from itertools import zip_longest
 from pathlib import Path
 
 from pdegcnn.sets.cases import Case, Layout
@@ -85,5 +86,9 @@ def _join(groups: Groups, keys: dict[str, list[Key]], root: Path) -> Layout:
             layout.problems += [f"{file.path} has no {' and no '.join(missing)}" for file in first.values()]
         else:
             label, fov = (first[role].path if role in first else None for role in ("label", "fov"))
-            layout.add(split, Case(first["image"].path, label, fov, first["image"].more))
+            parts = first["label"].parts if label else ()
+            layout.add(split, Case(first["image"].path, label, fov, first["image"].more, parts=parts))
+            continue
+        for row in zip_longest(*roles.values()):
+            layout.unpaired.append((split, {role: file.path for role, file in zip(roles, row, strict=True) if file}))
     return layout

@@ -2,27 +2,29 @@
 
 import dataclasses
 import glob
+import itertools
 import os
 from collections.abc import Callable
 from pathlib import Path
 
 from pdegcnn.errors import InputError
 from pdegcnn.sets.cases import Layout
-from pdegcnn.sets.files.listing import SUFFIXES_FOR, is_clutter, list_files, nothing_in, relative
-from pdegcnn.sets.layouts import nnunet
+from pdegcnn.sets.files.finding import are_usual, images_among, list_images, nothing_in
+from pdegcnn.sets.files.listing import is_clutter, list_files, relative
 from pdegcnn.sets.layouts.content import divisions, look_like_masks
 from pdegcnn.sets.layouts.lists import apply_lists, find_lists
 from pdegcnn.sets.layouts.matching import Groups, match
 from pdegcnn.sets.layouts.roles import File, describe
+from pdegcnn.sets.layouts.several import as_channels, as_classes, join_numbered
 from pdegcnn.sets.layouts.splits import IGNORE, SplitNames
-from pdegcnn.sets.notes import WARNING, count, some
+from pdegcnn.sets.notes import some
 from pdegcnn.sets.spec import DataSpec
 
 _KEYS = {"image": "images", "label": "labels", "fov": "fov"}
 
 
 def find_pairs(root: Path, spec: DataSpec, names: SplitNames) -> Layout:
-    files = [file for file in nnunet.join_channels(_gather(root, spec, names)) if file.split != IGNORE]
+    files = [file for file in join_numbered(_gather(root, spec, names)) if file.split != IGNORE]
     if not files:
         raise InputError(nothing_in(root, spec.dimensions))
     lists = [] if any(file.split for file in files) and not spec.lists else find_lists(root, spec, names)
@@ -39,47 +41,63 @@ def find_pairs(root: Path, spec: DataSpec, names: SplitNames) -> Layout:
         layout.complete = bool(listed) or any("img_dir" in file.path.parts for file in images)
         if listed:
             layout.notes.append(listed.note)
-        elif dropped := len(images) - len(groups["image"]):
-            layout.notes.append(f"JPEGImages has {count(dropped, 'image')} without a label, left out.")
+            layout.consulted.update(listed.files)
         return layout
 
-    layout = _assign_roles(files, spec, pair)
-    nnunet.read_description(layout, folds=spec.lists != "none")
-    return layout
+    def pair_several(groups: Groups) -> Layout:
+        """The first way with several files a case that pairs most of them."""
+        for images, channels, lacking in [(groups["image"], [], []), *as_channels(groups["image"], spec.dimensions)]:
+            for labels in [*[groups["label"]] * bool(channels), *as_classes(groups["label"], spec.dimensions)]:
+                layout = pair(groups | {"image": images, "label": labels})
+                if len(layout.problems) < sum(case.labelled for case in layout.cases):
+                    layout.problems += lacking
+                    note = (
+                        f"Each image has a file for each channel: {some(channels, 8)}. data.images chooses among them."
+                    )
+                    layout.notes += [note] * bool(channels)
+                    return layout
+        return pair(groups)
+
+    usual = set(are_usual([file.path for file in files], spec.dimensions))
+    choices = [[file for file in files if file.path in usual]] * (0 < len(usual) < len(files)) + [files]
+    attempts = []
+    for way, chosen in itertools.product((pair, pair_several), choices):
+        attempts.append(layout := _assign_roles(chosen, spec, way))
+        if not layout.problems:
+            return layout
+    return min(attempts, key=lambda layout: (not layout.cases, len(layout.problems)))
 
 
 def _gather(root: Path, spec: DataSpec, names: SplitNames) -> list[File]:
     """With the roles that keys give. A role that has a key is given to no other file."""
     patterns = {role: pattern for role, key in _KEYS.items() if (pattern := getattr(spec, key))}
-    suffixes = SUFFIXES_FOR[spec.dimensions]
     given = {
-        path: role for role, pattern in patterns.items() for path in _matches(root, pattern, _KEYS[role], suffixes)
+        path: role for role, name in patterns.items() for path in _matches(root, name, _KEYS[role], spec.dimensions)
     }
-    rest = [] if {"image", "label"} <= patterns.keys() else list_files(root, suffixes)
+    rest = [] if {"image", "label"} <= patterns.keys() else list_images(root, spec.dimensions)
     files = describe(sorted({*rest, *given}), root, names)
-    taken = {"second", *patterns, *["mask"] * ("label" in patterns)}
+    taken = {"second", "preview", *patterns, *["mask"] * ("label" in patterns)}
     taken |= {"mask"} if spec.fov and any(file.role == "label" for file in files) else set()
-    voc = any(file.path.parent.name == "SegmentationClass" for file in files)
     return [
         dataclasses.replace(file, role=given.get(file.path, file.role))
         for file in files
-        if file.path in given
-        or (file.role not in taken and not (voc and file.path.parent.name == "SegmentationObject"))
+        if file.path in given or file.role not in taken
     ]
 
 
-def _matches(root: Path, pattern: str, key: str, suffixes: set[str]) -> list[Path]:
+def _matches(root: Path, pattern: str, key: str, dimensions: int) -> list[Path]:
     """`pattern` names folders or files, from the root or else from any folder below it."""
     if key == "fov" and pattern == "none":
         return []
     pattern = os.path.expanduser(pattern)  # noqa: PTH111 (Path would rewrite the pattern)
     for tried in (glob.escape(pattern), pattern, f"**/{pattern}"):
         found = [Path(os.path.normpath(root / name)) for name in glob.glob(tried, root_dir=root, recursive=True)]  # noqa: PTH207 (Path.glob takes no absolute pattern)
-        files = [path for path in found if Path(path.name.lower().removesuffix(".gz")).suffix in suffixes]
-        files += [path for folder in found if folder.is_dir() for path in list_files(folder, suffixes)]
-        if files := [
-            path for path in files if path.is_file() and not is_clutter(path.name) and "__MACOSX" not in path.parts
-        ]:
+        files = [
+            path for path in found if path.is_file() and not is_clutter(path.name) and "__MACOSX" not in path.parts
+        ]
+        if files := images_among(
+            [*files, *(path for folder in found for path in list_files(folder, None))], dimensions
+        ):
             return files
     raise InputError(f"data.{key} is {pattern}, which names no images in {root}.")
 
@@ -103,7 +121,6 @@ def _assign_roles(files: list[File], spec: DataSpec, pair: Callable[[Groups], La
     if labels and spoken and extra:
         images = having("image") + [file for file in having(None) if file.split and file.split not in spoken]
         layout = pair({"image": images, "label": labels, "fov": fov})
-        folders = some(sorted({relative(file.path.parent, layout.root) + "/" for file in extra}))
         if (
             not named
             and not pair({"image": images, "label": extra, "fov": []}).problems
@@ -113,10 +130,6 @@ def _assign_roles(files: list[File], spec: DataSpec, pair: Callable[[Groups], La
                 f"Both {relative(labels[0].path, layout.root)} and {relative(extra[0].path, layout.root)} look like "
                 "labels. Name their folder with data.labels, and that of any field-of-view masks with data.fov."
             )
-        layout.notes.append(
-            f"{WARNING * (not spec.labels)}{count(len(extra), 'file')} in {folders} passed over, as neither images nor "
-            "labels (data.images, data.labels)."
-        )
         attempts.append(layout)
 
     if spec.images and not labels:

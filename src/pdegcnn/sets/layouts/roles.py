@@ -12,7 +12,9 @@ from pdegcnn.sets.layouts.splits import SplitNames, is_plain, split_of_word, wor
 
 # A "mask" is the label, unless the data set has labels under another name. Then it is the field of view.
 # The first role to match decides, so a second observer's files are not taken for the first's.
+_PREVIEW = "viz|visuali[sz]ations?|overlays?|previews?|thumbs?|thumbnails?"
 _SUFFIXES = {
+    "preview": _PREVIEW,
     "second": "manual2|2ndho|vk",
     "fov": "fov|fov[_-]mask|(?:training|test)_mask",
     "label": "manual1?|1stho|ah|labels?|gt|seg|segmentation",
@@ -20,12 +22,16 @@ _SUFFIXES = {
     "image": "training|test|image|img",
 }
 _FOLDERS = {
-    "second": "2nd|manual2|vk",
+    "preview": _PREVIEW,
+    "second": "2nd|manual2|vk|segmentationobject",
     "fov": "fovs?",
     "label": "1st|manual1?|labels?|gt|truth|groundtruth|ann|annot|annotations?|segmentations?|ah",
     "mask": "masks?",
     "image": "images?|imgs?",
 }
+# What one takes several images of, the widest first.
+SOURCES = ("patient", "subject", "participant", "person", "donor", "animal", "mouse", "pat", "subj", "sub")
+PATIENT = re.compile(rf"(?<![a-z])(?:{'|'.join(SOURCES)})[-_ ]?(?:id[-_ ]?)?[a-z]{{0,3}}\d[a-z\d]*", re.I)
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,7 @@ class File:
     folders: tuple[str, ...]  # those that say neither the split nor the role
     words: tuple[str, ...]  # of its folders and then of its name, but for those that say its split
     more: tuple[Path, ...] = ()
+    parts: tuple[tuple[str, Path], ...] = ()
 
 
 def describe(paths: Iterable[Path], root: Path, names: SplitNames) -> list[File]:

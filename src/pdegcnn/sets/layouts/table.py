@@ -3,15 +3,15 @@
 import csv
 import io
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 from pdegcnn.errors import InputError
-from pdegcnn.sets.files.listing import SUFFIXES_FOR, fold
+from pdegcnn.sets.files.listing import SCANS, SUFFIXES, fold, suffix
 from pdegcnn.sets.layouts.splits import split_of_word, words
 
-Row = dict[str, str]  # by role, and any other cell by OTHER and its heading
+Row = dict[str, str]  # by role; by image:2 or label:CLASS for further files; any other cell by OTHER and its heading
 OTHER = "#"
 _HEADINGS = {
     "fov": "fovs?",
@@ -22,10 +22,10 @@ _HEADINGS = {
 
 
 def names_image(cell: str) -> bool:
-    return Path(cell.lower().removesuffix(".gz")).suffix in SUFFIXES_FOR[2] | SUFFIXES_FOR[3]
+    return suffix(cell) in SUFFIXES or suffix(cell) in SCANS or cell.startswith(("./", "../"))
 
 
-def read_rows(text: str, path: Path, given: Any) -> dict[int, Row]:
+def read_rows(text: str, path: Path, given: Any, names_image: Callable[[str], bool] = names_image) -> dict[int, Row]:
     """line → row. `given` is data.columns."""
     if not isinstance(given or {}, Mapping) or not set(given or {}) <= set(_HEADINGS):
         raise InputError(f"data.columns maps {', '.join(_HEADINGS)} to headings, as in data.columns.label=grade.")
@@ -38,7 +38,7 @@ def read_rows(text: str, path: Path, given: Any) -> dict[int, Row]:
     heading = max(reversed(above), key=lambda row: len(set(map(_role, row)) - {None}), default=[])
     start = max((line for line, row in rows.items() if row == heading and line < first), default=first - 1)
     body = {line: row for line, row in rows.items() if line > start and row != heading}
-    columns = _columns(heading, list(body.values()), given or {}, path)
+    columns = _columns(heading, list(body.values()), given or {}, path, names_image)
     columns |= {OTHER + name: i for i, name in enumerate(heading) if name and i not in columns.values()}
     return {line: {role: "".join(row[i : i + 1]) for role, i in columns.items()} for line, row in body.items()}
 
@@ -62,23 +62,38 @@ def _role(heading: str) -> str | None:
     )
 
 
-def _columns(heading: list[str], rows: list[list[str]], given: Mapping[str, Any], path: Path) -> dict[str, int]:
+def _columns(
+    heading: list[str], rows: list[list[str]], given: Mapping[str, Any], path: Path, names_image: Callable[[str], bool]
+) -> dict[str, int]:
     """By data.columns, else by their headings, else by what they hold."""
     cells = [[row[i] for row in rows if row[i:] and row[i]] for i in range(max(map(len, [heading, *rows])))]
     files = [i for i, held in enumerate(cells) if 2 * sum(map(names_image, held)) > len(held)]
     splits = [i for i, held in enumerate(cells) if 2 * sum(bool(split_of_word(fold(c))) for c in held) > len(held)]
-    columns = {}
-    for role, name in given.items():
-        if fold(str(name)) not in (folded := list(map(fold, heading))):
-            raise InputError(f"data.columns.{role} is {name}, but the headings in {path} are: {', '.join(heading)}.")
-        columns[role] = folded.index(fold(str(name)))
+    columns, folded = {}, list(map(fold, heading))
+    for role, value in given.items():
+        for place, name in enumerate(map(str, value if isinstance(value, list) else [value])):
+            if fold(name) not in folded:
+                raise InputError(
+                    f"data.columns.{role} is {name}, but the headings in {path} are: {', '.join(heading)}."
+                )
+            further = f"label:{name.split(':')[-1]}" if role == "label" else f"{role}:{place + 1}" if place else role
+            columns[further if isinstance(value, list) else role] = folded.index(fold(name))
+    for place, name in enumerate(heading):
+        if (found := re.fullmatch(r"(?i)(image|label) *: *(.+)", name, re.S)) and fold(found[1]) not in given:
+            columns[f"{fold(found[1])}:{found[2]}"] = place
+    if any(role.startswith("label:") for role in columns):  # then no other column is the label
+        columns["label"] = next(place for role, place in columns.items() if role.startswith("label:"))
+    if "image" not in (*folded, *columns) and (first := next((r for r in columns if r.startswith("image:")), None)):
+        columns["image"] = columns.pop(first)
     for role in _HEADINGS:
         named = [i for i, name in enumerate(heading) if _role(name) == role and i not in columns.values()]
         named = [i for i in named if i in (splits if role == "split" else files)] or named * (role != "image")
         if role not in columns and len(named) > 1:
+            names = [heading[i] for i in named]
+            each = {"image": "channel", "label": "class"}.get(role)
             raise InputError(
-                f"{path} has several columns that may be the {role}: {', '.join(heading[i] for i in named)}. "
-                f"Choose one with data.columns.{role}={heading[named[0]]}."
+                f"{path} has several columns that may be the {role}: {', '.join(names)}. Choose one with "
+                f"data.columns.{role}={names[0]}." + f" With [{','.join(names)}], each is a {each}." * bool(each)
             )
         columns |= {role: named[0]} if named and role not in columns else {}
     for role, fitting in (("image", files), ("split", splits), ("label", files), ("label", range(len(cells)))):

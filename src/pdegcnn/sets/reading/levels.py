@@ -80,14 +80,13 @@ def decide_levels(extents: dict[str, Extent], spec: DataSpec, known: Levels, not
         low, high = min(e.low for e in files.values()), max(e.high for e in files.values())
         low, high = (low, high) if low <= high else (0, 1)
         held = f"values of {some(files) if len(files) == 1 else f'the {kind} images'} run from {low:g} to {high:g}"
-        trusted = kind in known and _fits(kind, low, high, *known[kind])
-        black, white = known[kind] if trusted else _guess(kind, low, high)
+        # A volume's window below zero is one for CT, whose padding and metal overshoot any.
+        windows = [pair for pair in known.values() if pair[0] < 0 and low < 0 and spec.dimensions == 3]
+        trusted = bool(windows) or (kind in known and _fits(kind, low, high, *known[kind]))
+        black, white = (known.get(kind) or windows[0]) if trusted else _guess(kind, low, high)
         # In a set of several types, the keys are not about the 8-bit files.
         if (spec.black_level, spec.white_level) != (None, None) and (kind != "uint8" or len(kinds) == 1):
-            black = black if spec.black_level is None else spec.black_level
-            white = white if spec.white_level is None else spec.white_level
-            if not -np.inf < black < white < np.inf:
-                raise InputError(f"data.white_level ({white:g}) must lie above data.black_level ({black:g}).")
+            black, white = keyed_levels(spec, black, white)
         elif not trusted and ([black, white] != WHOLE.get(kind) or kind in known):
             unlike = f", unlike those in training ({known[kind][0]:g} to {known[kind][1]:g})" if kind in known else ""
             keys = "data.black_level, data.white_level" if black else "data.white_level"
@@ -95,6 +94,14 @@ def decide_levels(extents: dict[str, Extent], spec: DataSpec, known: Levels, not
         levels[kind] = [float(black), float(white)]
         _report(files, held, black, white, notes)
     return levels
+
+
+def keyed_levels(spec: DataSpec, black: float, white: float) -> list[float]:
+    black = black if spec.black_level is None else spec.black_level
+    white = white if spec.white_level is None else spec.white_level
+    if not -np.inf < black < white < np.inf:
+        raise InputError(f"data.white_level ({white:g}) must lie above data.black_level ({black:g}).")
+    return [black, white]
 
 
 def _guess(kind: str, low: float, high: float) -> tuple[float, float]:

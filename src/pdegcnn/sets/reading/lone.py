@@ -15,14 +15,7 @@ from pdegcnn.sets.reading.channels import convertible, parse_channels
 from pdegcnn.sets.reading.reader import Header, Reader, decide_reader, decode_channels
 from pdegcnn.sets.spec import DataSpec
 
-KEYS = (
-    "channels",
-    "black_level",
-    "white_level",
-    "levels",
-    "exif",
-    "spacing",
-)  # those of `data` that bear on an image alone
+KEYS = ("channels", "black_level", "white_level", "levels", "exif", "spacing", "time")  # that bear on an image alone
 
 
 def reader_for(images: Mapping[Path, Sequence[Path]], known: Reader, spec: DataSpec, notes: list[str]) -> Reader:
@@ -41,10 +34,11 @@ class Read(NamedTuple):
     missing: np.ndarray | None
     grid: Grid | None
     size: tuple[int, ...] | None  # of a volume in cubes
+    place: Grid | None = None  # the grid of a volume, or the plane of an image
 
 
 def read(raster: Raster, reader: Reader, name: object) -> Read:
-    return Read(*reader.pixels(raster, name), raster.grid, reader.cubic(raster.grid, name))
+    return Read(*reader.pixels(raster, name), raster.grid, reader.cubic(raster.grid, name), raster.grid or raster.plane)
 
 
 def read_alone(source: Path | Raster, known: Reader, spec: DataSpec, notes: list[str]) -> Read:

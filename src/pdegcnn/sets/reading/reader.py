@@ -1,7 +1,8 @@
 """The decision on a set's images. Weights store it, so that new files are read as those in training were."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import chain, repeat
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,15 +21,17 @@ from pdegcnn.sets.reading.levels import (
     Levels,
     bulk,
     decide_levels,
+    keyed_levels,
     measure,
     missing_in,
     report_missing,
     rescale,
 )
-from pdegcnn.sets.reading.spacing import check_resampled, cubic_shape, decide_spacing
+from pdegcnn.sets.reading.spacing import check_resampled, cubic_shape, decide_spacing, report_spacing
 from pdegcnn.sets.spec import DataSpec
 
-_LATER_KEYS = ("dimensions", "spacing", "edition")
+_LATER_KEYS = ("dimensions", "spacing", "edition", "windows", "time")
+_CT = (-1000.0, 1000.0)  # from air to dense bone, in Hounsfield units
 
 
 class Header(NamedTuple):
@@ -41,6 +44,8 @@ class Header(NamedTuple):
     orientation: int
     extent: Extent
     grid: Grid | None
+    plane: Grid | None
+    ct: tuple[int, ...]  # the channels that are said to be CT
 
     @classmethod
     def of(cls, raster: Raster, picked: Channels | None = None) -> "Header":
@@ -50,7 +55,15 @@ class Header(NamedTuple):
         if picked and channel.convertible(found, alpha is not None, picked):
             pixels = channel.select(pixels, alpha, picked)
         size = raster.grid.shape if raster.grid else (height, width)
-        return cls(size, found, alpha is not None, busy, raster.orientation, measure(pixels), raster.grid)
+        place = raster.grid, raster.plane, (0,) * raster.ct
+        return cls(size, found, alpha is not None, busy, raster.orientation, measure(pixels), *place)
+
+    @property
+    def spacing(self) -> tuple[float, ...] | None:
+        """A pixel's or voxel's sides in millimetres, if the file states them."""
+        if self.plane and self.plane.spacing:
+            return tuple(np.delete(self.plane.spacing, self.plane.shape.index(1)).tolist())
+        return self.grid.spacing if self.grid else None
 
 
 def decode_channels(paths: Sequence[Path], dimensions: int = 2) -> Raster:
@@ -66,7 +79,7 @@ def decode_channels(paths: Sequence[Path], dimensions: int = 2) -> Raster:
             raise InputError(f"{both}, but lie on different grids.")
     if not others:
         return first
-    return Raster(np.dstack([r.pixels for r in (first, *others)]), None, first.orientation, grid=first.grid)
+    return replace(first, pixels=np.dstack([r.pixels for r in (first, *others)]), alpha=None, indices=None)
 
 
 @dataclass
@@ -78,12 +91,19 @@ class Reader:
     dimensions: int = 2
     spacing: float | None = None  # the side of the cubes that volumes are resampled to, in millimetres
     edition: int = 2  # of the rules. Weights from under the first keep them: docs/reading.md lists what differs
+    windows: list[list[float] | None] = field(default_factory=list)  # for the channels that are not stretched, as CT is
+    time: str = "refuse"  # or "depth", to take a series in time for a volume
 
     def cubic(self, grid: Grid | None, name: object) -> tuple[int, ...] | None:
         """The size at which a network gets a volume."""
-        if grid:
-            check_resampled(grid, self.spacing, name)
-        return cubic_shape(grid, self.spacing) if grid else None
+        if grid is None or (grid.beside and self.edition == 1):
+            return grid and grid.shape
+        check_resampled(grid, self.spacing, name)
+        return cubic_shape(grid, self.spacing)
+
+    def check_time(self, grid: Grid | None, name: object) -> None:
+        if grid and grid.timed and self.time != "depth" and self.edition > 1:
+            raise InputError(f"{name} is a series in time, by its own tags. data.time=depth takes it for a volume.")
 
     def turn(self, pixels: np.ndarray, orientation: int) -> np.ndarray:
         return upright(pixels, orientation if self.exif == "apply" else 1)
@@ -96,14 +116,14 @@ class Reader:
         found = raster.pixels.shape[2]
         if not channel.convertible(found, raster.alpha is not None, self.channels):
             raise InputError(f"{name} {channel.mismatch(found, self.channels)}")
+        self.check_time(raster.grid, name)
         pixels = self.turn(channel.select(raster.pixels, raster.alpha, self.channels), raster.orientation)
         missing = missing_in(pixels)
         if not self.each_image:
             pixels = rescale(pixels, *self.levels["float" if pixels.dtype.kind == "f" else pixels.dtype.name])
-        elif raster.grid:  # whose channels are scans of their own
-            planes = [
-                rescale(plane, *(bulk(plane) or _range_of(plane))) for plane in np.dsplit(pixels, pixels.shape[2])
-            ]
+        elif raster.grid or self.windows:  # whose channels are scans of their own
+            windowed = zip(np.dsplit(pixels, pixels.shape[2]), chain(self.windows, repeat(None)), strict=False)
+            planes = [rescale(plane, *(window or bulk(plane) or _range_of(plane))) for plane, window in windowed]
             pixels = np.dstack([p if p.dtype.kind == "f" else p / np.float32(np.iinfo(p.dtype).max) for p in planes])
         else:
             pixels = rescale(pixels, *_range_of(pixels))
@@ -146,16 +166,40 @@ def decide_reader(
         raise InputError(
             "data.levels=image takes each image's own range, so data.white_level and black_level cannot be set."
         )
-    usually = known.each_image if known else spec.dimensions == 3  # a scanner's units differ from scan to scan
-    each_image = spec.levels == "image" or (spec.levels is None and not keyed and usually)
-    levels = {} if each_image else decide_levels(extents, spec, known.levels if known else {}, notes)
+    slices = all(h.plane and h.plane.affine is not None and h.extent.kind != "uint8" for h in headers.values())
+    before = known or Reader(channels, each_image=spec.dimensions == 3 or slices)  # scanners' units differ by scan
+    windows = _windows(headers, channels, spec, known, notes) if before.each_image and not spec.levels else []
+    each_image = spec.levels == "image" or bool(windows) or (spec.levels is None and not keyed and before.each_image)
+    levels = {} if each_image else decide_levels(extents, spec, before.levels, notes)
     report_missing(extents, notes)
-    grids = {name: header.grid for name, header in headers.items() if header.grid and spec.kind != "classes"}
-    spacing = decide_spacing(grids, spec.spacing or (known.spacing if known else None), notes)
-    exif = spec.exif or (known.exif if known else "apply")
-    return Reader(
-        channels, levels, each_image, exif, spec.dimensions, spacing, known.edition if known else Reader.edition
-    )
+    grids = {name: h.grid for name, h in headers.items() if h.grid and spec.kind != "classes"}
+    grids = {name: grid for name, grid in grids.items() if not (grid.beside and before.edition == 1)}
+    spacing = decide_spacing(grids, spec.spacing or before.spacing)
+    if known or spec.spacing:  # else the labels may yet ask for a finer grid
+        report_spacing(grids, spacing, notes)
+    exif, time = spec.exif or before.exif, spec.time or before.time
+    return Reader(channels, levels, each_image, exif, spec.dimensions, spacing, before.edition, windows, time)
+
+
+def _windows(
+    headers: dict[str, Header], channels: Channels, spec: DataSpec, known: Reader | None, notes: list[str]
+) -> list[list[float] | None]:
+    """CT's units are absolute, so it has one window. If the set has no air, it was shifted or windowed already."""
+    if known:
+        windows = known.windows
+    elif ct := set.intersection(*(set(header.ct) for header in headers.values())):
+        low, high = min(h.extent.low for h in headers.values()), max(h.extent.high for h in headers.values())
+        read = channels if isinstance(channels, list) else range(channels)
+        windows = [list(_CT if low < 0 else (low, high)) if number in ct else None for number in read]
+    else:
+        return []
+    windows = [window and keyed_levels(spec, *window) for window in windows]
+    if (window := next(filter(None, windows), None)) and not known:
+        notes.append(
+            f"The set says that it is CT, so all its scans have one window, {window[0]:g} to {window[1]:g}. A "
+            "narrower one shows soft tissue better (data.black_level, data.white_level, data.levels)."
+        )
+    return windows if window else []
 
 
 def _decide_channels(

@@ -30,20 +30,22 @@ def check_resampled(grid: Grid, side: float | None, name: object) -> None:
         raise InputError(f"{name}, in cubes of {side or 0:.4g} mm (data.spacing), {error}") from None
 
 
-def decide_spacing(grids: dict[str, Grid], side: float | None, notes: list[str]) -> float | None:
+def decide_spacing(grids: dict[str, Grid], side: float | None) -> float | None:
     """The cubes' side in millimetres: the one that is given, or else that of the set's median voxel."""
+    spacings = [grid.spacing for grid in grids.values() if grid.spacing]
+    return side or (float(f"{_mean_side(np.median(spacings, axis=0)):.4g}") if spacings else None)
+
+
+def report_spacing(grids: dict[str, Grid], side: float | None, notes: list[str]) -> None:
     spacings = {name: grid.spacing for name, grid in grids.items() if grid.spacing}
-    if not spacings:
-        return side
-    median = np.median(list(spacings.values()), axis=0)
-    side = side or float(f"{_mean_side(median):.4g}")
+    if not spacings or not side:
+        return
     if changed := sum(cubic_shape(grid, side) != grid.shape for grid in grids.values()):
         notes.append(
             f"Resampled to cubes of {side:.4g} mm: {count(changed, 'volume')}, with a median voxel of "
-            f"{spell(tuple(median.tolist()))} mm (data.spacing)."
+            f"{spell(tuple(np.median(list(spacings.values()), axis=0).tolist()))} mm (data.spacing)."
         )
-    if odd := [name for name, spacing in spacings.items() if not 1 / _SUSPECT < _mean_side(spacing) / side < _SUSPECT]:
+    if odd := [name for name, own in spacings.items() if not min(own) / _SUSPECT < side < _mean_side(own) * _SUSPECT]:
         notes.append(f"{WARNING}the voxels of {some(odd)} are far from {side:.4g} mm. Is a header's unit wrong?")
     if silent := [name for name in grids if name not in spacings]:
         notes.append(f"{WARNING}there is no voxel size in {some(silent)}, so cubes of {side:.4g} mm are assumed.")
-    return side

@@ -3,21 +3,57 @@
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from itertools import combinations
 
+import numpy as np
+
+from pdegcnn.sets.cases import gathered
+from pdegcnn.sets.labels.census import Area
+from pdegcnn.sets.layouts.splits import words
 from pdegcnn.sets.notes import WARNING, some
 from pdegcnn.sets.survey.survey import Survey
 
 _UNEVEN = 3  # times as many images in the largest class as in the smallest
+_SIDES = ("left", "right", "l", "r", "lh", "rh", "lt", "rt")
+_LOOKED_AT = 9
 
 
 def warnings_on(survey: Survey) -> Iterator[str]:
-    yield from _absent(survey) if survey.masks else (*_uneven(survey), *_namesakes(survey.classes))
+    yield from (
+        (*_absent(survey), *_mirrored(survey)) if survey.masks else (*_uneven(survey), *_namesakes(survey.classes))
+    )
 
 
 def _absent(survey: Survey) -> Iterator[str]:
     shown = survey.holders(survey.layout.splits["train"])
     if absent := [name for number, name in enumerate(survey.classes) if number and number not in shown]:
         yield f"{WARNING}no training image shows the class {some(absent)}. Another data.seed draws another split."
+
+
+def _mirrored(survey: Survey) -> Iterator[str]:
+    """By their names, or in volumes by where they lie."""
+    assert survey.masks is not None
+    names, table = survey.classes, survey.masks.labels.table
+    sides = gathered(names, lambda name: tuple("side" if word in _SIDES else word for word in words(name)))
+    pairs = {tuple(found) for key, found in sides.items() if "side" in key and len(found) == 2}
+    votes, masks = Counter[tuple[int, ...]](), list(survey.masks.counts.values())[:_LOOKED_AT]
+    for mask in masks:
+        areas = {table[code]: area for code, area in mask.areas.items() if area.box and table.get(code, 0) > 0}
+        votes.update(pair for pair in combinations(sorted(areas), 2) if _are_mirrors(*map(areas.__getitem__, pair)))
+    pairs |= {(names[a], names[b]) for (a, b), number in votes.items() if 2 * number > len(masks)}
+    if pairs:
+        blind = "A network on M₃" if survey.reader.dimensions == 3 else "An equivariant network, or any with flips,"
+        yield (
+            f"{WARNING}these classes are mirror images: {some(' / '.join(pair) for pair in sorted(pairs))}. "
+            f"{blind} may not tell left from right. data.label_values joins values with +, as in [0,1+2]."
+        )
+
+
+def _are_mirrors(one: Area, other: Area) -> bool:
+    """The last axis of a volume runs from right to left."""
+    mirrored = (*other.box[:-1], tuple(1 - end for end in reversed(other.box[-1])))
+    apart = min(one.box[-1][1], other.box[-1][1]) - max(one.box[-1][0], other.box[-1][0]) < 0.05
+    return apart and 2 / 3 < one.pixels / other.pixels < 3 / 2 and np.abs(np.subtract(one.box, mirrored)).max() < 0.1
 
 
 def _uneven(survey: Survey) -> Iterator[str]:

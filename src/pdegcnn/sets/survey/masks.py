@@ -1,15 +1,18 @@
 """Brings all masks of a set to plain values, and settles what those mean."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from pdegcnn.errors import InputError, refuse_all
+from pdegcnn.sets.cases import Case
+from pdegcnn.sets.known import Known
 from pdegcnn.sets.labels.census import Area, Census, count_values, totals
 from pdegcnn.sets.labels.decide import decide_labels, listed
-from pdegcnn.sets.labels.masks import distinct, read_mask
+from pdegcnn.sets.labels.masks import Mask, distinct
 from pdegcnn.sets.labels.scheme import Labels, parse_classes
 from pdegcnn.sets.labels.smeared import Paints, nearest
 from pdegcnn.sets.labels.strays import find_strays
@@ -24,20 +27,25 @@ _CLEAR = 0.5  # the share of a smeared mask's pixels that must lie near one of i
 @dataclass
 class Masks:
     labels: Labels
-    counts: dict[Path, Census]
+    counts: dict[Case, Census]
     paints: list[int]  # what the smeared ones are restored to
-    smeared: set[Path]
+    smeared: set[Case]
 
 
 def settle_masks(
-    counts: dict[Path, Census], evidence: Paints, spec: DataSpec, known: Labels | None, notes: list[str], released: bool
+    counts: dict[Case, Census],
+    read: Callable[[Case], Mask],
+    evidence: Paints,
+    spec: DataSpec,
+    before: Known,
+    notes: list[str],
 ) -> Masks:
-    smeared, paints = {path for path, census in counts.items() if census.smeared}, []
+    known, smeared, paints = before.labels, [case for case, census in counts.items() if census.smeared], []
     if smeared:
         paints = _paints(evidence, [census for census in counts.values() if not census.smeared], spec, known)
         problems: list[str] = []
-        for path in progress(sorted(smeared), "Restoring the masks"):
-            counts[path] = _restored(path, counts[path].name, paints, problems, spec.dimensions)
+        for case in progress(smeared, "Restoring the masks"):
+            counts[case] = _restored(read(case), case.label, counts[case].name, paints, problems)
         refuse_all("These are not masks (data.labels, data.label_values)", problems)
         notes.append(
             f"Lossy compression or soft edges in {count(len(smeared), 'mask')}: each pixel takes the nearest of "
@@ -46,21 +54,21 @@ def settle_masks(
     by_index = spec.palette == "index" if spec.palette else _needs_indices(counts, known, notes)
     indices = {} if by_index else _shared_palette(list(counts.values()))
     if by_index:
-        for path in progress([path for path, census in counts.items() if census.palette], "Reading the palettes"):
-            mask = read_mask(path)
-            counts[path] = count_values(
-                counts[path].name, mask.codes if mask.indices is None else mask.indices.astype(int)
+        for case in progress([case for case, census in counts.items() if census.palette], "Reading the palettes"):
+            mask = read(case)
+            counts[case] = count_values(
+                counts[case].name, mask.codes if mask.indices is None else mask.indices.astype(int)
             )
     try:
         labels = decide_labels(list(counts.values()), spec, known, indices, notes)
     except InputError:
-        if not released or any(len(census.areas) > 2 for census in counts.values()):
+        if not before.released or any(len(census.areas) > 2 for census in counts.values()):
             raise
         # The first release judged each mask alone, so its runs may have a set that mixes 0/1 with 0/255.
         merged = dataclasses.replace(spec, label_values=spec.label_values or [0, "rest"])
         labels = decide_labels(list(counts.values()), merged, None, indices, notes)
     labels.by_index = by_index
-    return Masks(labels, counts, paints, smeared)
+    return Masks(labels, counts, paints, set(smeared))
 
 
 def _paints(evidence: Paints, exact: list[Census], spec: DataSpec, known: Labels | None) -> list[int]:
@@ -80,8 +88,7 @@ def _paints(evidence: Paints, exact: list[Census], spec: DataSpec, known: Labels
     )
 
 
-def _restored(path: Path, name: str, paints: list[int], problems: list[str], dimensions: int) -> Census:
-    mask = read_mask(path, dimensions)
+def _restored(mask: Mask, path: Path | None, name: str, paints: list[int], problems: list[str]) -> Census:
     values, places, _ = distinct(mask.codes)
     chosen, clear = nearest(values, paints, mask.lossy)
     if clear[places].mean() < _CLEAR:
@@ -103,7 +110,7 @@ def _shared_palette(masks: list[Census]) -> dict[int, int]:
     return indices if consistent and all(mask.palette for mask in masks) and max(indices) >= COLOUR else {}
 
 
-def _needs_indices(counts: dict[Path, Census], known: Labels | None, notes: list[str]) -> bool:
+def _needs_indices(counts: dict[Case, Census], known: Labels | None, notes: list[str]) -> bool:
     """Colours are what people see, so they count, unless they hide a difference or make one up."""
     paletted = [census for census in counts.values() if census.palette]
     plain = {code for census in counts.values() if not census.palette for code in census.areas}

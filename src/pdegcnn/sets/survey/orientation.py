@@ -3,10 +3,13 @@
 from pathlib import Path
 
 from pdegcnn.sets.cases import Case
-from pdegcnn.sets.files.grid import disagreement, spell
+from pdegcnn.sets.files.grid import Grid, disagreement, spell
 from pdegcnn.sets.files.listing import relative
 from pdegcnn.sets.notes import WARNING, some
+from pdegcnn.sets.reading.reader import Header
 from pdegcnn.sets.survey.scan import Scanned, Shape
+
+_OVERLAY = "If only its header is wrong, data.geometry=ignore lays it over the image as stored."
 
 
 def guess_exif(files: dict[Case, Scanned], root: Path, default: str, notes: list[str]) -> str:
@@ -34,7 +37,15 @@ def mismatches(case: Case, file: Scanned, exif: str) -> list[str]:
     for path, shape in zip(filter(None, (case.label, case.fov)), file.shapes, strict=True):
         if (found := shape.turned(exif)) != size:
             hint = " One of them is turned: see data.exif." if found == size[::-1] and not shape.grid else ""
+            hint = f" {_OVERLAY}" if len(size) == 3 and sorted(found) == sorted(size) else hint
             problems.append(f"{path} is {spell(found)}, but {case.image} is {spell(size)}.{hint}")
-        elif shape.grid and file.header.grid and (cause := disagreement(shape.grid, file.header.grid)):
-            problems.append(f"{path} does not lie on the grid of {case.image}: {cause}.")
+        elif cause := _misplaced(shape.grid, file.header):
+            problems.append(f"{path} does not lie on the grid of {case.image}: {cause}. {_OVERLAY}")
     return problems
+
+
+def _misplaced(mask: Grid | None, image: Header) -> str | None:
+    """A picture fits any slice of its size, and a slice's thickness means nothing."""
+    if mask and image.plane and mask.affine is not None and image.plane.affine is not None:
+        return disagreement(mask._replace(spacing=image.plane.spacing), image.plane)
+    return disagreement(mask, image.grid) if mask and image.grid else None

@@ -4,7 +4,7 @@ import hashlib
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from rich.console import Console
@@ -17,7 +17,7 @@ from pdegcnn.sets.files.grid import Grid
 from pdegcnn.sets.files.listing import relative
 from pdegcnn.sets.files.raster import unstacked
 from pdegcnn.sets.labels.census import Census, take_census
-from pdegcnn.sets.labels.masks import read_mask
+from pdegcnn.sets.labels.joining import MaskReader
 from pdegcnn.sets.labels.smeared import Paints
 from pdegcnn.sets.reading.channels import Channels
 from pdegcnn.sets.reading.reader import Header, decode_channels
@@ -27,11 +27,11 @@ Measure = Callable[[np.ndarray], float | None]
 
 
 class Shape(NamedTuple):
-    size: tuple[int, ...]  # (H, W) as stored, or (D, H, W)
+    size: tuple[Any, ...]  # (H, W) as stored, or (D, H, W)
     orientation: int
     grid: Grid | None = None
 
-    def turned(self, exif: str) -> tuple[int, ...]:
+    def turned(self, exif: str) -> tuple[Any, ...]:
         return self.size[::-1] if exif == "apply" and self.orientation in (5, 6, 7, 8) else self.size
 
 
@@ -57,28 +57,33 @@ def progress(items: Sequence[T], description: str) -> Iterable[T]:
     return track(items, description, console=Console(stderr=True), transient=True) if sys.stderr.isatty() else items
 
 
-def scan(layout: Layout, picked: Channels | None, measure: Measure | None, dimensions: int) -> Scan:
+def scan(layout: Layout, picked: Channels | None, measure: Measure | None, masks: MaskReader) -> Scan:
     found = Scan()
     for case in progress([case for case in layout.cases if case.labelled], "Reading the data"):
         before = len(found.problems)
-        masks = [_attempt(read_mask, path, dimensions, found.problems) for path in (case.label, case.fov) if path]
-        raster = _attempt(decode_channels, case.images, dimensions, found.problems)
+        raster = _attempt(found.problems, decode_channels, case.images, masks.dimensions)
+        label = _attempt(found.problems, masks.label, case, raster and raster.grid) if case.label else None
+        fov = _attempt(found.problems, masks.file, case.fov, raster and raster.grid) if case.fov else None
         if raster is None or len(found.problems) > before:
             continue
         header, small = Header.of(raster, picked), thumbnail(unstacked(raster.pixels, raster.grid))
+        header = header._replace(ct=layout.ct or header.ct)
         found.files[case] = scanned = Scanned(header, _digest(raster.pixels), measure and measure(raster.pixels), small)
-        scanned.label_digest = "".join(_digest(mask.codes) for mask in masks if mask)
-        scanned.shapes = [Shape(m.grid.shape if m.grid else m.codes.shape, m.orientation, m.grid) for m in masks if m]
-        if case.label and masks[0]:
-            scanned.census = take_census(relative(case.label, layout.root), masks[0])
+        for mask in filter(None, (label, fov)):
+            scanned.label_digest += _digest(mask.codes)
+            scanned.shapes.append(
+                Shape(unstacked(mask.codes, mask.grid).shape, mask.orientation, mask.grid or mask.plane)
+            )
+        if case.label and label:
+            scanned.census = take_census(relative(case.label, layout.root), label)
             if scanned.census.smeared:
-                found.paints.add(masks[0].codes, masks[0].lossy)
+                found.paints.add(label.codes, label.lossy)
     return found
 
 
-def _attempt(read: Callable[..., T], source: object, dimensions: int, problems: list[str]) -> T | None:
+def _attempt(problems: list[str], read: Callable[..., T], *arguments: object) -> T | None:
     try:
-        return read(source, dimensions)
+        return read(*arguments)
     except InputError as error:
         problems.append(str(error))
         return None

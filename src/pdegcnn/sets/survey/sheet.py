@@ -8,7 +8,6 @@ from matplotlib import font_manager
 from PIL import Image, ImageDraw, ImageFont, ImageOps
 
 from pdegcnn.sets.cases import SPLITS, Case
-from pdegcnn.sets.files.listing import relative
 from pdegcnn.sets.labels.painting import overlay, overlay_colours
 from pdegcnn.sets.slices import middle_of, three_slices
 from pdegcnn.sets.survey.survey import Survey
@@ -34,8 +33,8 @@ def contact_sheet(survey: Survey) -> Image.Image:
     for place, (split, case) in enumerate(chosen):
         x, y = _GAP + place % columns * width, top + place // columns * height
         sheet.paste(_tile(survey, case), (x, y))
-        start = f"{split}, {case.category}: " if case.category else f"{split}: "
-        name = _fitted(relative(case.image, survey.layout.root), font, _TILE - font.getlength(start))
+        start = f"{split}, {' '.join(case.category.splitlines())}: " if case.category else f"{split}: "
+        name = _fitted(survey.layout.id_of(case), font, _TILE - font.getlength(start))
         draw.text((x, y + _height(survey) + 2), _fitted(start + name, font, _TILE), "black", font)
     return sheet
 
@@ -81,6 +80,6 @@ def _picture(pixels: np.ndarray) -> Image.Image:
 
 def _fitted(text: str, font: ImageFont.FreeTypeFont, room: float) -> str:
     """The end of a path says most."""
-    text = text.encode(errors="replace").decode()
+    text = " ".join(text.encode(errors="replace").decode().splitlines())
     cuts = (text if not cut else "…" + text[cut:] for cut in range(len(text)))
     return next((cut for cut in cuts if font.getlength(cut) <= room), "")

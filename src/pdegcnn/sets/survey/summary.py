@@ -4,11 +4,9 @@ import math
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 
-from pdegcnn.sets.cases import SPLITS
+from pdegcnn.sets.cases import SPLITS, path_from
 from pdegcnn.sets.files.grid import spell as spell_size
-from pdegcnn.sets.files.listing import relative
 from pdegcnn.sets.labels.scheme import VOID
-from pdegcnn.sets.labels.shares import class_pixels
 from pdegcnn.sets.labels.values import spell
 from pdegcnn.sets.notes import count, some
 from pdegcnn.sets.survey.scan import Shape
@@ -21,6 +19,7 @@ def summary(survey: Survey) -> str:
 
 
 def _aligned(rows: Sequence[Sequence[str]]) -> str:
+    rows = [[" ".join(cell.splitlines()) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
@@ -33,15 +32,16 @@ def _findings(survey: Survey) -> Iterator[tuple[str, str]]:
     drawn = {s: f" (drawn by data.{'fold' if layout.folds else s})" * (s in layout.drawn) for s in SPLITS}
     yield "splits", ", ".join(f"{s} {len(layout.splits[s]):,}{drawn[s]}" for s in SPLITS if s in layout.splits)
     first = next(iter(survey.files))
-    files = [relative(path, layout.root) for path in first.images]
-    files += [f"{role} {relative(p, layout.root)}" for role, p in (("label", first.label), ("fov", first.fov)) if p]
+    files = [path_from(layout.root, path) for path in first.images]
+    masks = [*(first.parts[:3] or [("label", first.label)]), ("fov", first.fov)]
+    files += [f"{role} {path_from(layout.root, path)}" for role, path in masks if path]
     yield "first image", ", ".join(files)
 
     sizes = Counter(Shape(header.size, header.orientation).turned(reader.exif) for header in headers)
     yield "sizes", _range_of(sizes)
-    if spacings := {tuple(float(f"{s:.3g}") for s in h.grid.spacing) for h in headers if h.grid and h.grid.spacing}:
+    if spacings := {tuple(float(f"{side:.3g}") for side in h.spacing) for h in headers if h.spacing}:
         cubes = f", read as cubes of {reader.spacing:.4g} (data.spacing)" if reader.spacing else ""
-        yield "voxels (mm)", _range_of(spacings) + cubes
+        yield f"{'pixels' if reader.dimensions == 2 else 'voxels'} (mm)", _range_of(spacings) + cubes
     if not survey.readable:
         return
     held = some(sorted({f"{header.channels}{' + alpha' * header.alpha}" for header in headers}))
@@ -49,7 +49,10 @@ def _findings(survey: Survey) -> Iterator[tuple[str, str]]:
     for kind in sorted({header.extent.kind for header in headers}):
         extents = [header.extent for header in headers if header.extent.kind == kind]
         span = f"{kind} from {min(e.low for e in extents):g} to {max(e.high for e in extents):g}"
-        if reader.each_image:
+        if any(reader.windows):
+            each = (f"{window[0]:g} to {window[1]:g}" if window else "each image's own" for window in reader.windows)
+            yield "range", f"{span}, with the window {some(each, 8)} (data.black_level, data.white_level)"
+        elif reader.each_image:
             yield "range", f"{span}, each image stretched by its own (data.levels)"
         elif kind in reader.levels:
             black, white = reader.levels[kind]
@@ -73,12 +76,16 @@ def _class_table(survey: Survey) -> list[list[str]]:
         ]
         return [["class", *splits], *rows] if rows else []
     labels = masks.labels
-    pixels = [class_pixels(labels, [masks.counts[e.label] for e in cases if e.label]) for cases in splits.values()]
+    pixels = [sum(map(survey.pixels_of, cases), Counter()) for cases in splits.values()]
     named = {number: [name, labels.spelt(number)] for number, name in enumerate(labels.names)}
     if any(found[VOID] for found in pixels):
         named[VOID] = ["(void)", "+".join(map(spell, labels.void))]
     rows = [[*start, *(_share(found[number], found.total()) for found in pixels)] for number, start in named.items()]
-    return [["class", "value", *splits], *rows]
+    table = [["class", "value", *splits], *rows]
+    if survey.resampled or min(survey.kept.values(), default=1) < 1:
+        kept = ["kept of what was drawn", *(f"{survey.kept[n]:.0%}" if n in survey.kept else "" for n in named)]
+        return [[*row, cell] for row, cell in zip(table, kept, strict=True)]
+    return table
 
 
 def _share(part: int, whole: int) -> str:

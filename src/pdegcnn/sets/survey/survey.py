@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -13,7 +13,8 @@ from pdegcnn.errors import InputError, refuse_all
 from pdegcnn.sets.cases import Case, Layout, Listed
 from pdegcnn.sets.files.listing import relative
 from pdegcnn.sets.files.raster import unstacked
-from pdegcnn.sets.labels.masks import inside, read_mask
+from pdegcnn.sets.labels.joining import MaskReader
+from pdegcnn.sets.labels.masks import Mask, inside
 from pdegcnn.sets.labels.scheme import VOID
 from pdegcnn.sets.labels.shares import class_pixels
 from pdegcnn.sets.layouts.memory import Memory
@@ -21,7 +22,7 @@ from pdegcnn.sets.reading.channels import width
 from pdegcnn.sets.reading.levels import WHOLE
 from pdegcnn.sets.reading.reader import Reader, decode_channels
 from pdegcnn.sets.survey.masks import Masks
-from pdegcnn.sets.survey.scan import Scanned
+from pdegcnn.sets.survey.scan import Scanned, Shape
 
 
 @dataclass
@@ -32,6 +33,11 @@ class Survey:
     problems: dict[str, list[str]]  # by heading
     reader: Reader = field(default_factory=lambda: Reader(0))  # with no channels until it is decided
     masks: Masks | None = None
+    mask_reader: MaskReader = field(default_factory=MaskReader)
+    resampled: dict[Case, Counter[int]] = field(
+        default_factory=dict
+    )  # class → voxels as trained on, where those differ
+    kept: dict[int, float] = field(default_factory=dict)  # class → the share of what was drawn that is trained on
     own: bool = False  # whether this is the data that the known run was trained on
     identity: str = ""  # a digest of its images, its labels and how they are split, which all folds share
 
@@ -61,7 +67,15 @@ class Survey:
     def facts(self) -> dict[str, Any]:
         labels = {"labels": self.masks.labels.as_json()} if self.masks else {}
         apart = {"channel_files": True} if any(case.more for case in self.files) else {}
-        return {"classes": self.classes, "reading": dataclasses.asdict(self.reader), **labels, **apart}
+        regions = {"regions": self._regions} if self._regions else {}
+        return {"classes": self.classes, "reading": dataclasses.asdict(self.reader), **labels, **apart, **regions}
+
+    @property
+    def _regions(self) -> dict[str, list[int]]:
+        """As class numbers. Those that keys have merged with the background, or named a class after, are gone."""
+        table = self.masks.labels.table if self.masks else {}
+        found = {name: sorted({table.get(v, 0) for v in values}) for name, values in self.layout.regions.items()}
+        return {name: numbers for name, numbers in found.items() if numbers[0] > 0 and name not in self.classes}
 
     @property
     def memory(self) -> Memory:
@@ -73,12 +87,17 @@ class Survey:
     def listed(self, case: Case) -> Listed:
         return Listed(self.layout.id_of(case), self.layout.group_of(case), self.files[case].digest)
 
+    def pixels_of(self, case: Case) -> Counter[int]:
+        """class → its pixels as they are trained on"""
+        assert self.masks is not None
+        return self.resampled.get(case) or class_pixels(self.masks.labels, [self.masks.counts[case]])
+
     def holders(self, cases: list[Case]) -> dict[int, list[int]]:
         """For each class of foreground, the places among `cases` of those that show it."""
         assert self.masks is not None
         found = defaultdict(list)
-        for place, census in enumerate(self.masks.counts[case.label] for case in cases if case.label):
-            for number in class_pixels(self.masks.labels, [census]).keys() - {0, VOID}:
+        for place, case in enumerate(cases):
+            for number in class_pixels(self.masks.labels, [self.masks.counts[case]]).keys() - {0, VOID}:
                 found[number].append(place)
         return dict(sorted(found.items()))
 
@@ -98,22 +117,33 @@ class Survey:
     def image(self, case: Case) -> np.ndarray:
         return self.reader.pixels(decode_channels(case.images, self.reader.dimensions), case.image)[0]
 
+    def mask(self, case: Case) -> Mask:
+        return self.mask_reader.label(case, self.files[case].header.grid)
+
+    def label(self, case: Case) -> np.ndarray:
+        """Class numbers, on the image's own grid."""
+        assert self.masks is not None
+        mask = self.mask(case)
+        label = self.masks.labels.apply(mask, self.masks.paints if case in self.masks.smeared else None)
+        return unstacked(self.reader.turn(label, mask.orientation), mask.grid)
+
+    def spacing(self, case: Case) -> tuple[float, ...] | None:
+        """The sides of that grid's pixels or voxels in millimetres, if the file states them."""
+        header = self.files[case].header
+        return header.spacing and Shape(header.spacing, header.orientation).turned(self.reader.exif)
+
     def sample(self, case: Case) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """The image [H, W, C]; its label [H, W], of bool if that holds it and else of int16; its field of view.
 
         A volume's have a depth axis first, and are on its own grid.
         """
-        assert self.masks is not None
-        assert case.label is not None
         image, missing = self.reader.pixels(decode_channels(case.images, self.reader.dimensions), case.image)
-        mask, labels = read_mask(case.label, self.reader.dimensions), self.masks.labels
-        label = labels.apply(mask, self.masks.paints if case.label in self.masks.smeared else None)
-        label = unstacked(self.reader.turn(label, mask.orientation), mask.grid)
+        label = self.label(case)
         if label.shape != image.shape[:-1]:
             raise InputError(f"{case.label} or {case.image} has changed its size since it was first read.")
         if missing is not None:
             label[missing] = VOID
-        fov = read_mask(case.fov, self.reader.dimensions) if case.fov else None
+        fov = self.mask_reader.file(case.fov, self.files[case].header.grid) if case.fov else None
         return (
             image,
             label > 0 if self._is_binary else label,

@@ -4,9 +4,10 @@ import dataclasses
 from pathlib import Path
 
 from pdegcnn.errors import InputError
-from pdegcnn.sets.files.listing import relative
 from pdegcnn.sets.known import Known
+from pdegcnn.sets.labels.joining import MaskReader
 from pdegcnn.sets.layouts.find import find_layout
+from pdegcnn.sets.layouts.legends import name_classes, number_classes
 from pdegcnn.sets.reading.channels import convertible, mismatch, parse_channels
 from pdegcnn.sets.reading.reader import decide_reader
 from pdegcnn.sets.spec import DataSpec
@@ -16,11 +17,12 @@ from pdegcnn.sets.survey.orientation import guess_exif, mismatches
 from pdegcnn.sets.survey.scan import Measure, scan
 from pdegcnn.sets.survey.splitting import settle_splits
 from pdegcnn.sets.survey.survey import Survey
+from pdegcnn.sets.survey.survival import check_survival
 
 _UNUSABLE = "These files cannot be used"
 _UNPAIRED = (
     "Files cannot be paired by name, as in images/a.png and masks/a.png or a_mask.png. data.images and data.labels "
-    "name their folders, and data.root can be a CSV of image, label and split"
+    "name their folders. Or correct the table that `pdegcnn data FOLDER --write set.csv` writes, and make it data.root"
 )
 
 
@@ -28,19 +30,27 @@ def take_survey(
     spec: DataSpec, known: Known | None = None, preferred: int | None = None, measure: Measure | None = None
 ) -> Survey:
     """`preferred` is the number of channels to convert to if that can be, and `measure` is applied to each image."""
-    known, layout = known or Known(), find_layout(spec)
+    known = known or Known()
+    layout = find_layout(spec, known.edition)
+    reader = MaskReader(spec.dimensions, known.edition == 1, spec.geometry == "ignore")
+    reader.codes, reader.legends = number_classes(layout, spec, known.labels)
     if spec.label_values is None and known.labels is None:
         spec = dataclasses.replace(spec, **{k: v for k, v in layout.keys.items() if getattr(spec, k) is None})
     picked = parse_channels(spec.channels) if spec.channels is not None else known.reader and known.reader.channels
-    scanned = scan(layout, picked or preferred, measure, spec.dimensions)
+    scanned = scan(layout, picked or preferred, measure, reader)
     heading = "These images have no class" if spec.kind == "classes" else _UNPAIRED
     problems = {heading if not Path(spec.root or "").is_file() else "These rows cannot be used": layout.problems}
-    survey = Survey(layout, scanned.files, layout.notes, problems | {_UNUSABLE: scanned.problems, "": []})
+    problems |= {_UNUSABLE: scanned.problems, "": []}
+    survey = Survey(layout, scanned.files, layout.notes, problems, mask_reader=reader)
     try:
         if scanned.files:
             _decide_images(survey, spec, known, preferred)
-        if counts := {case.label: file.census for case, file in scanned.files.items() if case.label and file.census}:
-            survey.masks = settle_masks(counts, scanned.paints, spec, known.labels, survey.notes, known.released)
+        if counts := {case: file.census for case, file in scanned.files.items() if file.census}:
+            survey.masks = settle_masks(counts, survey.mask, scanned.paints, spec, known, survey.notes)
+            if known.labels is None and spec.class_names is None:
+                name_classes(survey.masks.labels, layout)
+            if known.reader is None:
+                check_survival(survey, choose_grid=spec.spacing is None)
         settle_splits(survey, spec, known)
         if known.reader is None and "train" in layout.splits and not any(survey.problems.values()):
             survey.notes += warnings_on(survey)
@@ -50,7 +60,7 @@ def take_survey(
 
 
 def _decide_images(survey: Survey, spec: DataSpec, known: Known, preferred: int | None) -> None:
-    headers = {relative(case.image, survey.layout.root): file.header for case, file in survey.files.items()}
+    headers = {survey.layout.id_of(case): file.header for case, file in survey.files.items()}
     reader = survey.reader = decide_reader(headers, spec, known.reader, preferred, survey.notes)
     reader.exif = spec.exif or guess_exif(survey.files, survey.layout.root, reader.exif, survey.notes)
     for case, file in list(survey.files.items()):
@@ -58,9 +68,10 @@ def _decide_images(survey: Survey, spec: DataSpec, known: Known, preferred: int 
         if not convertible(file.header.channels, file.header.alpha, reader.channels):
             problems.append(f"{case.image} {mismatch(file.header.channels, reader.channels)}")
         try:
-            reader.cubic(file.header.grid, case.image)
+            reader.check_time(file.header.grid, case.image)
+            reader.cubic(file.header.grid if spec.kind != "classes" else None, case.image)
         except InputError as error:
-            problems += [str(error)] * (spec.kind != "classes")
+            problems.append(str(error))
         if problems:
             survey.problems[_UNUSABLE] += problems
             del survey.files[case]
