@@ -1,33 +1,29 @@
 """Scores for each case, as the tasks gather them and as cases.csv holds them."""
 
+import json
 import math
 from pathlib import Path
 from types import SimpleNamespace
 
+import nibabel
+import numpy as np
 import pytest
 import torch
 from lightning import Trainer
+from support import result, save_nifti, succeed, tubes
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 from torchmetrics.functional.classification import multiclass_cohen_kappa
 
+import pdegcnn
 from pdegcnn import InputError
 from pdegcnn.layers.plugins import load_files
 from pdegcnn.scores import register_score
 from pdegcnn.scores.naming import named_scores
-from pdegcnn.scores.registry import SCORES
 from pdegcnn.scores.table import case_rows, read_cases, write_cases
 from pdegcnn.tasks import Classification, Segmentation
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning.fabric.utilities.warnings.PossibleUserWarning")
-
-
-@pytest.fixture(autouse=True)
-def _own_registry():
-    before = dict(SCORES)
-    yield
-    SCORES.clear()
-    SCORES.update(before)
 
 
 def trainer():
@@ -124,3 +120,37 @@ def test_the_table_keeps_names_as_text_and_every_digit():
         Path("cases.csv").write_text(text)
         with pytest.raises(InputError, match="cases.csv is damaged"):
             read_cases(Path("cases.csv"))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_run_scores_regions_in_millimetres_as_monai_scores_the_files():
+    """The file's axes are in another order than ours, and the network sees cubes."""
+    metrics, sides = pytest.importorskip("monai.metrics"), [0.8, 1.1, 2.5]
+    affine = np.diag([*sides, 1])[[2, 0, 1, 3]]
+    for index in range(3):
+        image, label = tubes(index, (14, 12, 8))
+        save_nifti(f"set/imagesTr/c{index}_0000.nii.gz", image, affine)
+        save_nifti(f"set/labelsTr/c{index}.nii.gz", (label > 0) * np.uint8(1 + (np.arange(8) > 3)), affine)
+    description = {"channel_names": {"0": "MR"}, "file_ending": ".nii.gz", "regions_class_order": [1, 2]}
+    Path("set/dataset.json").write_text(
+        json.dumps(description | {"labels": {"background": 0, "whole": [1, 2], "core": 2}})
+    )
+    keys = ["model.width=2", "model.depth=3", "data.patch_size=8", "data.patches_per_epoch=4", "trainer.max_epochs=1"]
+    run = pdegcnn.train("volume/cnn6", *keys, "data.root=set", "data.folds=3", "scores=[hd95,nsd]", "out=run")
+
+    (row,) = read_cases(Path("run/cases.csv"))
+    label = nibabel.load(Path("set/labelsTr", Path(row["case"]).name.replace("_0000", ""))).get_fdata()
+    pair = [
+        torch.from_numpy(mask > 0)[None, None] for mask in (pdegcnn.predict("run", Path("set", row["case"])), label)
+    ]
+    assert row["hd95/whole"] == pytest.approx(
+        metrics.compute_hausdorff_distance(*pair, percentile=95, spacing=sides).item()
+    )
+    assert row["nsd/whole"] == pytest.approx(metrics.compute_surface_dice(*pair, [1], spacing=sides).item())
+    assert (
+        0
+        < row["dice/whole"]
+        == run.scores["validation/dice/whole"]
+        == pytest.approx(metrics.compute_dice(*pair).item())
+    )
+    assert json.loads(succeed("evaluate", "run", "--json").out)["scores"] == result()["validation"]
