@@ -27,7 +27,7 @@ SMALL += ["trainer.max_epochs=2", "optim.optimizer=adam"]
 
 
 def entrant(step, overhead=20):
-    return Entrant(Timing(0, step, 0, 0), overhead, overhead / 2, folds=1, tries=3, trial_share=0.25)
+    return Entrant("net", Timing(0, step, 0, 0), overhead, overhead / 2, folds=1, tries=3, trial_share=0.25)
 
 
 @pytest.mark.parametrize("slots", [1, 2, 7, None])
@@ -115,6 +115,7 @@ def test_volumes_get_networks_of_their_own(kind, baseline):
         (8, ["--with", "folder/cde7"], "Did you mean 'folder/cde"),
         (8, ["--with", "folder/cde6 data.seed=1"], "splits the data otherwise"),
         (8, ["--with", "folder/cde4"], "is for segmentation"),
+        (8, ["budget=0.5"], "--minutes says how long"),
         (0, [], "neither a folder"),
     ],
 )

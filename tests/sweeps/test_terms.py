@@ -63,6 +63,7 @@ def test_a_paused_search_chooses_nothing(command):
     [
         ("--seconds 0", "must be above 0"),
         ("--seconds 5 steps=3", "the sweep's seconds decide"),
+        ("--seconds 5 trainer.max_steps=3", "sets trainer.max_steps"),
         ("--search seed=0,1", "cannot be searched for"),
         ("--search optim.rate=1,2", "no key 'optim.rate'"),
         ("--search optim.lr=x1,0.01", "the same setting twice"),

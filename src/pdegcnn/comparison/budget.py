@@ -14,6 +14,7 @@ FEWEST_STEPS, _STEPS_TO_SEARCH, AMPLE_STEPS = 100, 300, 1000
 
 
 class Entrant(NamedTuple):
+    name: str
     timing: Timing
     overhead: float  # seconds of a final run that are not training
     trial_overhead: float
@@ -37,7 +38,7 @@ def wall_seconds(entrants: Sequence[Entrant], budget: Budget, slots: int | None)
 
 def divide(entrants: Sequence[Entrant], minutes: float, spent: float, slots: int | None, seeds: int | None) -> Budget:
     """`spent` is the seconds that go to neither trials nor runs. `seeds` is given if the user has named them."""
-    slowest = max(entrant.timing.step for entrant in entrants)
+    slowest, name = max((entrant.timing.step, entrant.name) for entrant in entrants)
 
     def longest(count: int, search: bool) -> Budget:
         low, high = 0.0, 60 * minutes
@@ -53,7 +54,7 @@ def divide(entrants: Sequence[Entrant], minutes: float, spent: float, slots: int
     if fewest.seconds < FEWEST_STEPS * slowest:
         needed = spent + wall_seconds(entrants, fewest._replace(seconds=FEWEST_STEPS * slowest), slots)
         raise InputError(
-            f"--minutes {minutes:g} is too short to mean anything: the slowest network would train for "
+            f"--minutes {minutes:g} is too short to mean anything: {name} would train for "
             f"{int(fewest.seconds / slowest)} steps, and needs {FEWEST_STEPS}. "
             f"Give at least --minutes {math.ceil(1.1 * needed / 60)}."
         )

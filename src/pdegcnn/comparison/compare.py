@@ -16,7 +16,6 @@ from pdegcnn.comparison.budget import AMPLE_STEPS, Budget, Entrant, divide
 from pdegcnn.comparison.entrants import entrants, points_of
 from pdegcnn.comparison.gallery import draw_gallery
 from pdegcnn.config.cluster import accelerator, local_processes
-from pdegcnn.config.loading import changed
 from pdegcnn.config.spec import Config
 from pdegcnn.errors import InputError
 from pdegcnn.reports.formats import print_tables, print_text
@@ -60,18 +59,8 @@ def compare(
     for note in asked.runs[0].notes:
         notice(note)
 
-    with exclusive(asked.out):
-        terms = Terms.read(asked.out)
-        if terms.comparison and terms.comparison["minutes"] != minutes:
-            raise InputError(
-                f"{asked.out} holds a comparison of --minutes {terms.comparison['minutes']:g}. Choose another --out."
-            )
-        measure_missing(asked.candidates, terms, asked.out, place)
-        if not terms.comparison:
-            terms.comparison = {"minutes": minutes, **_budget(asked, terms, place, minutes, begun)._asdict()}
-            terms.write(asked.out)
+    terms = _settle_minutes(asked, place, minutes, begun)
     budget = Budget(*(terms.comparison[key] for key in Budget._fields))
-
     seeds = {} if "seed" in experiment.typed else {"seed": list(range(budget.seeds))}
     search = experiment.search if budget.search else {}
     experiment = dataclasses.replace(experiment, grid=experiment.grid | seeds, seconds=budget.seconds, search=search)
@@ -82,6 +71,21 @@ def compare(
         draw_gallery(sweep.out, first.plugins)
     conclude(sweep.out, runs)
     return sweep.out
+
+
+def _settle_minutes(sweep: Sweep, place: Place, minutes: float, begun: float) -> Terms:
+    """Once for a folder. If the time is refused nothing is stored, so that the next try measures anew."""
+    with exclusive(sweep.out):
+        terms = Terms.read(sweep.out)
+        if (earlier := terms.comparison.get("minutes", minutes)) != minutes:
+            raise InputError(f"{sweep.out} holds a comparison of --minutes {earlier:g}. Choose another --out.")
+        measure_missing(
+            [*sweep.candidates, *(run.point.config for run in sweep.rows.values())], terms, sweep.out, place
+        )
+        if not terms.comparison:
+            terms.comparison = {"minutes": minutes, **_budget(sweep, terms, place, minutes, begun)._asdict()}
+        terms.write(sweep.out)
+        return terms
 
 
 def _default_folder(experiment: Experiment, minutes: float) -> str:
@@ -104,15 +108,15 @@ def _usual_jobs(config: Config) -> int:
     return max(1, devices // local_processes(config.trainer))
 
 
-def _timing(sweep: Sweep, run: Run, terms: Terms) -> Timing:
-    timing = timing_of(changed(run.point.config, (sweep.tries(run) or [{}])[0]), terms)
+def _timing(run: Run, terms: Terms) -> Timing:
+    timing = timing_of(run.point.config, terms)
     assert timing is not None
     return timing
 
 
 def _budget(sweep: Sweep, terms: Terms, place: Place, minutes: float, begun: float) -> Budget:
     start = _RUN + _IMPORTS * (not (place.local and warm_up()))
-    found = [_entrant(sweep, run, _timing(sweep, run, terms), start) for run in sweep.rows.values()]
+    found = [_entrant(sweep, run, _timing(run, terms), start) for run in sweep.rows.values()]
     ending = _REPORT + sum(entrant.timing.start + 4 * entrant.timing.validation for entrant in found)
     seeds = len({run.point.config.seed for run in sweep.runs}) if "seed" in sweep.experiment.typed else None
     waited = time.monotonic() - begun if place.local else 0  # a cluster's queue is not counted
@@ -129,13 +133,13 @@ def _entrant(sweep: Sweep, run: Run, timing: Timing, start: float) -> Entrant:
     folds = len({each.point.config.data.fold for each in sweep.runs})
     share = as_trial(run, sweep.experiment.trials)["budget"]
     trial = start + held_out * timing.validation
-    return Entrant(timing, start + curve + scoring, trial, folds, len(sweep.tries(run)), share)
+    return Entrant(run.point.row, timing, start + curve + scoring, trial, folds, len(sweep.tries(run)), share)
 
 
 def _say_plan(sweep: Sweep, terms: Terms, place: Place, minutes: float) -> None:
     experiment, rows, first = sweep.experiment, list(sweep.rows.values()), sweep.runs[0]
     seconds, config = experiment.seconds or 0, first.point.config
-    timings = [_timing(sweep, run, terms) for run in rows]
+    timings = [_timing(run, terms) for run in rows]
     cells = [
         [run.point.row, f"{timing.step * 1000:.1f}", steps_in(seconds, timing)]
         for run, timing in zip(rows, timings, strict=True)

@@ -38,6 +38,9 @@ def entrants(source: str, added: Sequence[str], plugins: Sequence[Path], overrid
         raise InputError(
             f"compare takes one value for {min(axes)}. Add each other one as --with 'CONFIG {min(axes)}=…'."
         )
+    if lengths := experiment.typed & {"budget", "steps"}:
+        raise InputError(f"compare takes no {min(lengths)}=, since --minutes says how long to train.")
+    experiment.fixed |= {"budget": 1, "steps": None}
     if plugins:
         experiment.fixed["plugins"] = [*experiment.fixed.get("plugins", []), *map(str, plugins)]
     if not experiment.configs:

@@ -63,13 +63,20 @@ def plan(experiment: Experiment, points: Sequence[Point] | None = None, check: C
     out, check = experiment.folder, check or Checker(experiment.name)
     sweep = Sweep(experiment, out, check(expand(experiment) if points is None else points, out), check)
     for run in sweep.rows.values():
-        if experiment.seconds and run.point.config.steps:
-            raise InputError(f"{run.point.label} sets steps, but the sweep's seconds decide those.")
+        if experiment.seconds:
+            _check_open_ended(run.point)
         _trials(sweep, run, None)
     labels = {run.point.row for run in sweep.runs}
     if (name := experiment.baseline) and not any(names(name, label) for label in labels):
         raise InputError(f"The baseline '{name}' is not in this sweep. {suggest(name, labels)}")
     return sweep
+
+
+def _check_open_ended(point: Point) -> None:
+    keys = ["steps"] * bool(point.config.steps)
+    keys += [f"trainer.{key}" for key in ("max_steps", "limit_train_batches") if key in point.config.trainer]
+    if keys:
+        raise InputError(f"{point.row} sets {keys[0]}, but the sweep's seconds decide how long it trains.")
 
 
 def final_runs(sweep: Sweep, terms: Terms) -> list[Run] | None:

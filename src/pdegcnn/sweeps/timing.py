@@ -36,7 +36,7 @@ def measure_missing(configs: Iterable[Config], terms: Terms, out: Path, place: P
     notice(f"Timing {count(len(missing), 'network')}.")
     files = [out / "jobs" / f"timing_{key}.yaml" for key in missing]
     for file, config in zip(files, missing.values(), strict=True):
-        write_config(file, changed(config, {"trainer.max_steps": -1, "steps": None}))
+        write_config(file, changed(config, {"optim.scheduler": "constant"}))  # since a plateau would need validations
     answers = [out / "jobs" / f"timing_{slot}.json" for slot in range(place.slots or 1 if place.local else 1)]
     devices = max(local_processes(config.trainer) for config in missing.values())
     commands = [(f"{__package__}.stopwatch", str(answer), *map(str, files)) for answer in answers]
@@ -47,6 +47,5 @@ def measure_missing(configs: Iterable[Config], terms: Terms, out: Path, place: P
     by_slot = [json.loads(answer.read_bytes()) for answer in answers]
     for key, found in zip(missing, zip(*by_slot, strict=True), strict=True):
         terms.timings[key] = Timing(**{name: statistics.fmean(each[name] for each in found) for name in found[0]})
-    terms.write(out)
     for file in (*files, *answers):
         file.unlink()
