@@ -66,7 +66,6 @@ inline const int32_t* checked_sources(const MaybeTensor& sources, const Stencil&
 }
 
 // The tables of pdegcnn::evolve, checked against the features and contiguous. Absent ones are undefined.
-// Those of several `blocks` have the channels of one after another.
 struct EvolveArguments {
   bool deep;
   Volume volume;
@@ -74,10 +73,8 @@ struct EvolveArguments {
   Tensor steps, offsets, weights, dilation, erosion;
 
   EvolveArguments(const Tensor& u, const MaybeTensor& steps_, const MaybeTensor& offsets_, const MaybeTensor& weights_,
-                  const MaybeTensor& dilation_, const MaybeTensor& erosion_, const MaybeTensor& sources,
-                  int64_t blocks = 1)
+                  const MaybeTensor& dilation_, const MaybeTensor& erosion_, const MaybeTensor& sources)
       : deep(sources.has_value()), volume(volume_of(u, deep)) {
-    volume.channels *= blocks;
     const int64_t c = volume.channels, o = volume.orientations, planes[] = {c, o};
     TORCH_CHECK_VALUE(weights_ || dilation_ || erosion_, "evolve needs at least one table");
     if (weights_) {

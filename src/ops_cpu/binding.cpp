@@ -164,6 +164,9 @@ Tensor lift_table_gradient_op(const Tensor& grad_, const Tensor& images_, const 
 struct Mixing : MixArguments {
   using MixArguments::MixArguments;
 
+  // The gain and the weight as one.
+  Tensor matrix() const { return weight.defined() ? weight.mul(gain.unsqueeze(1)).contiguous() : gain; }
+
   template <class T>
   Channels<T> channels() const {
     return {pointer<T>(u), out.batch, out.channel(), int(u.size(1))};
@@ -212,7 +215,7 @@ Tensors5 normalize_backward_op(const Tensor& grad_, const Tensor& u, const Maybe
 Tensor channel_affine_op(const Tensor& u, const MaybeTensor& weight, const Tensor& gain, const Tensor& bias_,
                          const MaybeTensor& skip_, bool relu) {
   const Mixing arguments(u, weight, gain);
-  const Tensor matrix = weight ? arguments.weight.mul(arguments.gain.unsqueeze(1)).contiguous() : arguments.gain;
+  const Tensor matrix = arguments.matrix();
   const Tensor bias = arguments.per_channel(bias_, "bias"), skip = arguments.like_result(skip_, "skip");
   const Tensor out = allocate(arguments.shape(), u.scalar_type());
   PDEGCNN_DISPATCH(u, "channel_affine",
@@ -222,22 +225,18 @@ Tensor channel_affine_op(const Tensor& u, const MaybeTensor& weight, const Tenso
   return out;
 }
 
-// `weight` is [blocks, outputs, inputs], and the tables have the channels of all blocks.
-Tensor blocks_op(const Tensor& u_, const MaybeTensor& steps, const MaybeTensor& offsets, const MaybeTensor& weights,
-                 const MaybeTensor& dilation, const MaybeTensor& erosion, const Tensor& weight_, const Tensor& bias_,
-                 bool skip, bool relu, const MaybeTensor& sources) {
-  Volume volume = volume_of(u_, sources.has_value());
-  TORCH_CHECK_VALUE(weight_.dim() == 3 && weight_.numel() > 0, "weight must be [blocks, outputs, inputs]");
-  const int64_t count = weight_.size(0), outputs = count > 1 || skip ? volume.channels : weight_.size(1);
-  const Tensor u = u_.contiguous(), bias = checked(bias_, "bias", {count, outputs}, u.scalar_type(), u);
-  const Tensor weight = checked(weight_, "weight", {count, outputs, volume.channels}, u.scalar_type(), u);
-  const EvolveArguments arguments(u, steps, offsets, weights, dilation, erosion, sources, count);
-  volume.channels = outputs;
-  const Tensor out = allocate(shape_of(volume, sources.has_value()), u.scalar_type());
-  PDEGCNN_DISPATCH(u, "blocks",
-                   apply_blocks<T>({arguments.problem<T>(), int(count), int(outputs), pointer<T>(weight),
-                                    pointer<T>(bias), skip, relu},
-                                   pointer<T>(u), pointer<T>(out)));
+Tensor block_op(const Tensor& u, const MaybeTensor& steps, const MaybeTensor& offsets, const MaybeTensor& weights,
+                const MaybeTensor& dilation, const MaybeTensor& erosion, const Tensor& weight, const Tensor& gain,
+                const Tensor& bias_, bool skip, bool relu, const MaybeTensor& sources) {
+  const EvolveArguments pde(u, steps, offsets, weights, dilation, erosion, sources);
+  const Mixing mix(u, weight, gain);
+  TORCH_CHECK_VALUE(!skip || mix.out.channels == u.size(1), "a block with a skip must keep the number of channels");
+  const Tensor matrix = mix.matrix(), bias = mix.per_channel(bias_, "bias");
+  const Tensor out = allocate(mix.shape(), u.scalar_type());
+  PDEGCNN_DISPATCH(
+      u, "block",
+      apply_block<T>({pde.problem<T>(), int(out.size(1)), pointer<T>(matrix), pointer<T>(bias), skip, relu},
+                     pointer<T>(mix.u), pointer<T>(out)));
   return out;
 }
 
@@ -367,7 +366,7 @@ TORCH_LIBRARY_IMPL(pdegcnn, CPU, m) {
   m.impl("normalize", normalize_op);
   m.impl("normalize_backward", normalize_backward_op);
   m.impl("channel_affine", channel_affine_op);
-  m.impl("blocks", blocks_op);
+  m.impl("block", block_op);
   m.impl("divide", divide_op);
   m.impl("divide_backward", divide_backward_op);
   m.impl("project", project_op);

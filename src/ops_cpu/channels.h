@@ -72,17 +72,17 @@ template <class T>
 void normalize_backward(const Normalization<T>& problem, const Channels<T>& grad, T* grad_u, T* grad_weight,
                         T* grad_gain, T* grad_bias);
 
-// PDE blocks in inference, one after another. Each is its PDE, then weight · that + bias, plus its input if there is a
-// `skip`, and then the ReLU if there is one.
+// A PDE block in inference: weight · the PDE's result + bias, plus its input if there is a `skip`, and then the ReLU if
+// there is one.
 template <class T>
-struct Blocks {
-  Evolution<T> pdes;  // with the channels of all blocks
-  int count, outputs;
-  const T *weight, *bias;  // [count, outputs, inputs] and [count, outputs]
+struct Block {
+  Evolution<T> pde;
+  int outputs;
+  const T *weight, *bias;
   bool skip, relu;
 };
 
 template <class T>
-void apply_blocks(const Blocks<T>& blocks, const T* u, T* out);
+void apply_block(const Block<T>& block, const T* u, T* out);
 
 }  // namespace pdegcnn::cpu

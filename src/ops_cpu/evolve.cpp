@@ -11,7 +11,7 @@ void evolve_tiles(const Evolution<T>& problem, const T* u, T* out, Winners winne
   const Rect image = image_of(volume);
 
   // Tiles would record the winners in their overlap twice, and a shift alone keeps nothing in cache.
-  const bool whole = !std::is_void_v<Index> || !(problem.dilation || problem.erosion);
+  const bool whole = !std::is_void_v<Index> || !searches(problem);
   const Tiling tiles = whole ? Tiling(image, image.rows, image.columns) : search_tiles<T>(image);
   const EvolutionPlan<T> plan(problem, tiles.rows(), tiles.columns());
 
@@ -27,8 +27,8 @@ void evolve_tiles(const Evolution<T>& problem, const T* u, T* out, Winners winne
       const int64_t task = next, index = task % channels;
       if (!(more = tasks.take(next))) next = task;  // early, for the erosion to prefetch
       const auto record = [&](void* all) { return channel_of(static_cast<Winner*>(all), volume, index); };
-      evolver.run(index % volume.channels, {channel_of(u, volume, index), image}, tiles[task / channels],
-                  corner(out, task), corner(u, next), record(winners.dilation), record(winners.erosion));
+      evolver.run(index % volume.channels, channel_of(u, volume, index), tiles[task / channels], corner(out, task),
+                  corner(u, next), record(winners.dilation), record(winners.erosion));
     }
   });
 }

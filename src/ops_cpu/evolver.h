@@ -11,6 +11,11 @@
 
 namespace pdegcnn::cpu {
 
+template <class T>
+bool searches(const Evolution<T>& problem) {
+  return problem.dilation || problem.erosion;
+}
+
 // Two padded tiles of 8 orientations fit in a 512 KiB cache. A small image is not worth an overlap.
 template <class T>
 Tiling search_tiles(const Rect& image) {
@@ -47,7 +52,7 @@ class Evolver {
   }
 
   // Writes `rect` of the result to `out`. `upcoming` is about the corner of what the next call reads.
-  void run(int64_t channel, const Window<T>& u, const Rect& rect, Planes<T> out, Planes<const T> upcoming,
+  void run(int64_t channel, Planes<const T> u, const Rect& rect, Planes<T> out, Planes<const T> upcoming,
            Record dilation_winners = {}, Record erosion_winners = {}) {
     const auto read_for = [&](const Rect& r) {
       return r.grown(problem_.stencil.height / 2, problem_.stencil.width / 2).within(image_of(problem_.volume));
@@ -58,8 +63,7 @@ class Evolver {
     if (problem_.shift.weights) {
       shifter_.forward(channel, u, shifted, after_shift);
     } else {
-      const Planes<const T> from = u.planes.from(0, shifted.y - u.rect.y, shifted.x - u.rect.x);
-      copy_planes(problem_.volume, from, after_shift, shifted.rows, shifted.columns);
+      copy_planes(problem_.volume, u.from(0, shifted.y, shifted.x), after_shift, shifted.rows, shifted.columns);
     }
     if (dilator_) dilator_->run(channel, Output{after_dilation, dilation_winners, out});
     if (eroder_) eroder_->run(channel, Output{out, erosion_winners, upcoming});

@@ -10,8 +10,8 @@
 namespace pdegcnn::cpu {
 namespace {
 
-constexpr int kChunk = 256;
-constexpr int kChunksPerTask = 16;
+constexpr int kChunk = 512;
+constexpr int kChunksPerTask = 8;
 
 // One chunk of the channels of `first`, followed by those of `second`.
 template <class T>

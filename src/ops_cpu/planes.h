@@ -65,13 +65,6 @@ struct Planes {
   operator Planes<const T>() const { return {origin, pitch, stride, slice}; }
 };
 
-// The part of a channel that is at hand. The origin of its planes is the corner of `rect`.
-template <class T>
-struct Window {
-  Planes<const T> planes;
-  Rect rect;
-};
-
 // The planes of one (image, channel) pair, counted through the batch.
 template <class T>
 Planes<T> channel_of(T* features, const Volume& volume, int64_t index) {

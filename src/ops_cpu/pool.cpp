@@ -6,6 +6,7 @@
 #include <sys/mman.h>
 
 #include <algorithm>
+#include <atomic>
 #include <cstdint>
 #include <list>
 #include <mutex>
@@ -23,16 +24,20 @@ constexpr size_t kSmallest = SIZE_MAX;  // the sanitizer can guard only what com
 constexpr size_t kSmallest = size_t{64} << 10;
 #endif
 
-// A large one starts on a huge page.
+// A large one lies on huge pages. If all began at the start of one, the same point of different features would compete
+// for one cache set, so each begins somewhere else in the first kStagger bytes.
+constexpr size_t kStagger = size_t{64} << 10, kStaggerStep = 83 * 64;
+
 Allocation* create(size_t size) {
   if (size < std::max(kHugePage, kSmallest)) return new Allocation{::operator new(size, kLine), size, nullptr};
   void* mapping = mmap(nullptr, size + kHugePage, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
   if (mapping == MAP_FAILED) throw std::bad_alloc();
-  void* data = static_cast<char*>(mapping) + (-reinterpret_cast<uintptr_t>(mapping) & (kHugePage - 1));
+  char* pages = static_cast<char*>(mapping) + (-reinterpret_cast<uintptr_t>(mapping) & (kHugePage - 1));
 #ifdef MADV_HUGEPAGE
-  madvise(data, size, MADV_HUGEPAGE);
+  madvise(pages, size, MADV_HUGEPAGE);
 #endif
-  return new Allocation{data, size, mapping};
+  static std::atomic<size_t> count{0};
+  return new Allocation{pages + count++ * kStaggerStep % kStagger, size, mapping};
 }
 
 void destroy(Allocation* allocation) {
@@ -96,8 +101,8 @@ class Pool {
 
 Memory take_memory(size_t bytes) {
   if (bytes < kSmallest) return Memory(create(bytes));
-  const size_t unit = bytes < kHugePage ? kSmallest : kHugePage;
-  return Memory(Pool::instance().take((bytes + unit - 1) / unit * unit));
+  const size_t size = bytes + kStagger, unit = size < kHugePage ? kSmallest : kHugePage;
+  return Memory(Pool::instance().take((size + unit - 1) / unit * unit));
 }
 
 void GiveBack::operator()(Allocation* allocation) const {

@@ -34,15 +34,18 @@ class Banded {
   void apply(const T* from, int64_t outer, int inner, T* to) const {
     if (inner == 1 && outer >= kLines) return apply_last(from, outer, to);
     with_lanes<T>(inner, [&](auto lanes) {
-      using V = Vec<T, lanes>;
-      for (int64_t i = 0; i < outer; ++i, from += int64_t{columns_} * inner) {
-        for (int row = 0; row < rows_; ++row, to += inner) {
-          PDEGCNN_FOR_BLOCKS (x, inner, lanes) {
-            V sum = {};
-            for (int64_t k = begins_[row]; k < ends_[row]; ++k)
-              sum += transposed_[k * rows_ + row] * load<V>(from + k * inner + x);
-            store(to + x, sum);
-          }
+      for (int row = 0; row < rows_; ++row) {
+        const T* first = from + int64_t{begins_[row]} * inner;
+        T* result = to + int64_t{row} * inner;
+        switch (ends_[row] - begins_[row]) {
+          case 2:
+            apply_row<lanes, 2>(row, first, outer, inner, result);
+            break;
+          case 4:
+            apply_row<lanes, 4>(row, first, outer, inner, result);
+            break;
+          default:
+            apply_row<lanes, 0>(row, first, outer, inner, result);
         }
       }
     });
@@ -50,6 +53,24 @@ class Banded {
 
  private:
   static constexpr int kLines = 4;
+
+  // The weights stay in registers if there are `Count` of them, as there are for even sides. 0 stands for any number.
+  template <int Lanes, int Count>
+  void apply_row(int row, const T* from, int64_t outer, int inner, T* to) const {
+    using V = Vec<T, Lanes>;
+    const ptrdiff_t count = Count ? Count : ends_[row] - begins_[row], rows = rows_, columns = columns_;
+    const T* weights = transposed_.data() + begins_[row] * rows + row;
+    V kept[Count + 1];
+    for (int k = 0; k < Count; ++k) kept[k] = broadcast<V>(weights[k * rows]);
+    for (int64_t i = 0; i < outer; ++i, from += columns * inner, to += rows * inner) {
+      PDEGCNN_FOR_BLOCKS (x, inner, Lanes) {
+        V sum = {};
+        for (ptrdiff_t k = 0; k < count; ++k)
+          sum += (Count ? kept[k] : broadcast<V>(weights[k * rows])) * load<V>(from + k * inner + x);
+        store(to + x, sum);
+      }
+    }
+  }
 
   // On the last axis, a vector is several of the matrix's rows.
   void apply_last(const T* from, int outer, T* to) const {

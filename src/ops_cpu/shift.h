@@ -13,29 +13,31 @@ class Shifter {
  public:
   Shifter(const Shift<T>& shift, const Volume& volume) : shift_(shift), volume_(volume) {}
 
-  // How far from a point the channel reads, in rows or columns.
-  int reach(int64_t channel) const {
-    int most = 0;
-    for (int64_t entry = channel * volume_.orientations; entry < (channel + 1) * volume_.orientations; ++entry)
-      most = std::max({most, -dy(entry), dy(entry) + 1, -dx(entry), dx(entry) + 1});
-    return most;
+  // Writes `rect` of the shifted channel to `out`.
+  void forward(int64_t channel, Planes<const T> u, const Rect& rect, Planes<T> out) const {
+    const int first = shift_.step(volume_, channel, {0, 0}, 0, -1).o;  // so that u is read in the order of memory
+    for (int number = 0; number < volume_.orientations * volume_.depth; ++number) {
+      const Plane plane{(first + number / volume_.depth) % volume_.orientations, number % volume_.depth};
+      forward(channel, plane, u, rect, out.deeper(plane.z).from(plane.o));
+    }
   }
 
-  // Writes `rect` of the shifted channel to `out`.
-  void forward(int64_t channel, const Window<T>& u, const Rect& rect, Planes<T> out) const {
-    const int first = shift_.step(volume_, channel, {0, 0}, 0, -1).o;  // so that u is read in the order of memory
-    for (int plane = 0; plane < volume_.orientations * volume_.depth; ++plane) {
-      const int o = (first + plane / volume_.depth) % volume_.orientations, z = plane % volume_.depth;
-      const int64_t entry = channel * volume_.orientations + o;
-      Source sources[2];
-      for (int a = 0; a < 2; ++a)
-        sources[a] = source(u, shift_.step(volume_, channel, {o, z}, a), rect.y + dy(entry), rect.x + dx(entry));
-      const ptrdiff_t ahead = 2 * plane_step(u.planes), out_ahead = plane_step(out);
-      PDEGCNN_FOR_BLOCKS (x, std::max(rect.columns, kLanes<T>), kLanes<T>) {
-        (sources[0].has(x) && rect.columns >= kLanes<T> ? interpolate<false>
-                                                        : interpolate<true>)(sources, x, shift_.weights + 8 * entry,
-                                                                             rect, out.deeper(z).from(o), ahead,
-                                                                             out_ahead);
+  // The same for one plane. It prefetches what the next plane reads besides, and where that goes.
+  void forward(int64_t channel, Plane plane, Planes<const T> u, const Rect& rect, Planes<T> out) const {
+    const int64_t entry = channel * volume_.orientations + plane.o;
+    const int y = rect.y + dy(entry), x = rect.x + dx(entry);
+    const Source sources[] = {source(u, shift_.step(volume_, channel, plane, 0), y, x),
+                              source(u, shift_.step(volume_, channel, plane, 1), y, x)};
+    const ptrdiff_t ahead = source(u, shift_.step(volume_, channel, plane, 2), y, x).origin - sources[0].origin;
+    const ptrdiff_t out_ahead = volume_.depth > 1 ? out.slice : out.stride;
+    V weights[8];
+    for (int k = 0; k < 8; ++k) weights[k] = broadcast<V>(shift_.weights[8 * entry + k]);
+    const int rows = rect.rows, columns = rect.columns;
+    PDEGCNN_FOR_BLOCKS (column, std::max(columns, kLanes<T>), kLanes<T>) {
+      if (sources[0].has(column) && columns >= kLanes<T>) {
+        interpolate<false>(sources, column, weights, rows, columns, out, ahead, out_ahead);
+      } else {
+        interpolate<true>(sources, column, weights, rows, columns, out, ahead, out_ahead);
       }
     }
   }
@@ -45,7 +47,6 @@ class Shifter {
   //
   // A plane was read by two of the output. One set of loads from their gradients serves both results.
   void backward(int64_t channel, Planes<const T> grad, const T* u, const T* addend, T* grad_u, T* grad_weights) const {
-    const Window<T> whole{grad, image_of(volume_)};
     for (int plane = 0; plane < volume_.orientations * volume_.depth; ++plane) {
       Source sources[2];
       Plane outputs[2];
@@ -53,7 +54,7 @@ class Shifter {
       for (int a = 0; a < 2; ++a) {
         outputs[a] = shift_.step(volume_, channel, {plane / volume_.depth, plane % volume_.depth}, a, -1);
         const int64_t entry = channel * volume_.orientations + outputs[a].o;
-        sources[a] = source(whole, outputs[a], -dy(entry) - 1, -dx(entry) - 1);
+        sources[a] = source(grad, outputs[a], -dy(entry) - 1, -dx(entry) - 1);
         for (int k = 4 * a; k < 4 * a + 4; ++k) weights[k] = broadcast<Vec<T>>(shift_.weights[8 * entry + (k ^ 3)]);
       }
       const int width = volume_.width;
@@ -111,32 +112,28 @@ class Shifter {
 
   int dy(int64_t entry) const { return clamp_offset(shift_.offsets[2 * entry], volume_.height); }
   int dx(int64_t entry) const { return clamp_offset(shift_.offsets[2 * entry + 1], volume_.width); }
-  ptrdiff_t plane_step(Planes<const T> planes) const { return volume_.depth > 1 ? planes.slice : planes.stride; }
 
-  Source source(const Window<T>& u, Plane plane, int y, int x) const {
+  Source source(Planes<const T> u, Plane plane, int y, int x) const {
     const bool exists = volume_.has(plane);
-    const T* origin = u.planes.deeper(exists ? plane.z : 0).at(plane.o);
-    return {origin, u.planes.pitch, exists ? u.rect.rows : 0, u.rect.columns, y - u.rect.y, x - u.rect.x};
+    return {u.deeper(exists ? plane.z : 0).at(plane.o), u.pitch, exists ? volume_.height : 0, volume_.width, y, x};
   }
 
   template <bool Edge>
-  static void interpolate(const Source* sources, int x, const T* weights, Rect rect, Planes<T> out, ptrdiff_t ahead,
-                          ptrdiff_t out_ahead) {
-    V w[8];
-    for (int k = 0; k < 8; ++k) w[k] = broadcast<V>(weights[k]);
+  static PDEGCNN_INLINE void interpolate(const Source* sources, int x, const V (&w)[8], int rows, int columns,
+                                         Planes<T> out, ptrdiff_t ahead, ptrdiff_t out_ahead) {
     Column<Edge> first(sources[0], x), second(sources[1], x);
     const auto [a, b] = first.next();
     const auto [c, d] = second.next();
     V above = w[0] * a + w[1] * b + w[4] * c + w[5] * d;
     T* to = out.at(0, 0, x);
-    for (int y = 0; y < rect.rows; ++y, to += out.pitch) {
+    for (int y = 0; y < rows; ++y, to += out.pitch) {
       first.prefetch(ahead);
       prefetch(to, out_ahead);
       const auto [a, b] = first.next();
       const auto [c, d] = second.next();
       const V sum = above + w[2] * a + w[3] * b + w[6] * c + w[7] * d;
       above = w[0] * a + w[1] * b + w[4] * c + w[5] * d;
-      Edge&& rect.columns < kLanes<T> ? store_front(to, sum, rect.columns) : store(to, sum);
+      Edge&& columns < kLanes<T> ? store_front(to, sum, columns) : store(to, sum);
     }
   }
 
@@ -173,6 +170,7 @@ class Shifter {
     for (ptrdiff_t at = width; at < ahead; at += width) {
       prefetch(u + at, ahead);
       prefetch(grad_u + at, ahead);
+      if (addend) prefetch(addend + at, ahead);
       first.prefetch(ahead);
       visit(at, std::true_type{}, std::true_type{});
     }

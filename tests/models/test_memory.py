@@ -34,9 +34,7 @@ def test_a_block_stores_nothing_but_its_result_in_inference():
     with torch.no_grad(), torch.profiler.profile(record_shapes=True) as profile:
         network(images)
     on_features = [event.name for event in profile.events() if [2, 16, 8, 12, 15] in event.input_shapes]
-    assert [name for name in on_features if name.startswith("pdegcnn")] == ["pdegcnn::blocks"] * 3 + [
-        "pdegcnn::project"
-    ]
+    assert [name for name in on_features if name.startswith("pdegcnn")] == ["pdegcnn::block"] * 3 + ["pdegcnn::project"]
     assert not [name for name in on_features if "add" in name or "relu" in name]
 
 

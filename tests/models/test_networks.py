@@ -177,8 +177,8 @@ def test_bad_layers_and_options(changes, message):
 
 
 def test_a_classifier_too_deep_for_its_images_is_refused():
-    with pytest.raises(InputError, match="model.depth=9 fails on images of 28×28"):
-        check_runs(build_model("rotnist/gcnn4", "model.depth=9"), 28)
+    with pytest.raises(InputError, match="model.depth=5 fails on images of 12×12"):
+        check_runs(build_model("rotnist/gcnn4", "model.depth=5"), 12)
 
 
 RECIPE = ("model.activation=relu", "model.skips=true", "model.initial_velocity=2", "model.dropout=0")

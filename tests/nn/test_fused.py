@@ -23,6 +23,7 @@ from pdegcnn.nn.norm import mix_and_normalize
 from pdegcnn.nn.pooling import Resample
 from pdegcnn.nn.residual import Residual
 from pdegcnn.ops import dispatch
+from pdegcnn.ops.native.library import native
 
 
 @given(
@@ -49,23 +50,21 @@ class Chained(torch.nn.Sequential):
         return chain(u, *self)
 
 
-def layers(terms, space, channels, skip, relu, count=1):
+def layers(terms, space, channels, skip, relu):
     kinds = {"c": pdegcnn.nn.Convection, "d": pdegcnn.nn.Dilation, "e": pdegcnn.nn.Erosion, "f": pdegcnn.nn.Diffusion}
-    modules = []
-    for _ in range(count):
-        pde = [kinds[term](channels[0], space, **{} if term == "c" else {"kernel_size": 3}) for term in terms]
-        block = torch.nn.Sequential(pdegcnn.nn.Splitting(*pde), MixNorm(*channels))
-        modules += [Residual(block) if skip else block, *[torch.nn.ReLU()] * relu]
-    return stir(torch.nn.Sequential(*modules)).double()
+    pde = [kinds[term](channels[0], space, **{} if term == "c" else {"kernel_size": 3}) for term in terms]
+    block = torch.nn.Sequential(pdegcnn.nn.Splitting(*pde), MixNorm(*channels))
+    return stir(torch.nn.Sequential(Residual(block) if skip else block, *[torch.nn.ReLU()] * relu)).double()
 
 
 @pytest.mark.parametrize("terms", ["c", "cde", "e", "cfd"])
 @pytest.mark.parametrize(("skip", "relu"), [(False, False), (True, False), (False, True), (True, True)])
 @pytest.mark.parametrize(
     ("space", "shape"),
-    [("m2", (2, 4, 9, 21)), ("r2", (9, 2, 3)), ("r2", (2, 90, 161)), ("m3", (2, 6, 3, 17, 5)), ("r3", (8, 4, 5, 18))],
+    [("m2", (8, 4, 9, 21)), ("r2", (2, 2, 3)), ("r2", (2, 90, 161)), ("m3", (8, 6, 3, 17, 5)), ("r3", (2, 4, 5, 18))],
 )
 def test_a_block_equals_torch_s_own_sums_and_relus(terms, skip, relu, space, shape):
+    """A batch of 8, or a large image, is taken in tiles. The others are too few for that."""
     plain = layers(terms, space, (3, 3) if skip else (3, 7), skip, relu)
     u = torch.randn(shape[0], 3, *shape[1:], dtype=torch.float64)
     assert_all_close(train_step(Chained(*plain), u), train_step(plain, u), 1e-10)
@@ -82,6 +81,37 @@ def test_a_normalisation_takes_a_skip_and_a_relu(module, shape):
 
     u = torch.randn(shape[0], 3, *shape[1:], dtype=torch.float64)
     assert_step_matches_reference(Finished(stir(module).double()), u)
+
+
+def test_a_block_learns_on_features_without_a_gradient_and_with_a_frozen_pde():
+    plain, u = layers("cd", "m2", (2, 2), True, True), torch.randn(2, 2, 4, 5, 9, dtype=torch.float64)
+    for frozen in (plain[0].block[0].terms[0], plain[0].block[0]):
+        frozen.requires_grad_(False)
+        learning = [parameter for parameter in plain.parameters() if parameter.requires_grad]
+        found, expected = (torch.autograd.grad(out.square().sum(), learning) for out in (chain(u, plain), plain(u)))
+        assert_all_close(found, expected, 1e-10)
+
+
+def test_the_operators_of_a_block_state_their_shapes_and_gradients():
+    def leaf(*shape):
+        return torch.randn(shape, requires_grad=True)
+
+    pdegcnn.ops.backend()
+    u, costs, ones = torch.randn(2, 3, 4, 5, 9), torch.rand(3, 4, 3, 3, 3), torch.ones(3)
+    for operator, *arguments in (
+        (native.normalize, leaf(*u.shape), leaf(3, 3), leaf(3), leaf(3), 1e-5, leaf(*u.shape), True),
+        (native.normalize_backward, u, u, None, ones, torch.rand(9).double(), u, True),
+        (native.block, u, None, None, None, costs, None, torch.rand(2, 3), ones[:2], ones[:2], False, True),
+        (native.lift, leaf(2, 3, 5, 9), leaf(2, 4, 3, 3, 5), leaf(2), True),
+    ):
+        checks = "test_schema", "test_autograd_registration", "test_faketensor"
+        assert set(torch.library.opcheck(operator.default, arguments, test_utils=checks).values()) == {"SUCCESS"}
+
+
+def test_a_lift_takes_a_relu():
+    lift = Lift(2, 3, 3).double()
+    gain, bias = torch.randn(2, 3, dtype=torch.float64)
+    assert_matches_reference(lambda images: lift._affine(images, gain, bias, True), torch.randn(2, 2, 7, 19).double())
 
 
 def test_a_relu_keeps_nan():
@@ -245,7 +275,7 @@ def test_a_plugin_gets_the_shortcuts_of_a_built_in_block():
 
     found = operators("twin")
     assert found == operators("cde")
-    assert (found["pdegcnn::blocks"], found["aten::floor"]) == (4, 1)  # four blocks, one table of shifts
+    assert (found["pdegcnn::block"], found["aten::floor"]) == (4, 1)  # four blocks, one table of shifts
 
 
 @pytest.mark.parametrize("hooked", ["stem", "blocks", "blocks.block1"])

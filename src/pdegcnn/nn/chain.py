@@ -151,5 +151,5 @@ def _block(u: Tensor, passes: list[Any], layer: _Layer) -> Tensor:
             norm.track(inner, moments)
             return out
         if on_cpu and not torch.is_grad_enabled():
-            return blocks.infer(u, [blocks.Block(passes[0], mix.weight, *norm.frozen_affine(inner), *finish)])
+            return blocks.infer(u, blocks.Block(passes[0], mix.weight, *norm.frozen_affine(inner), *finish))
     return norm.mix_and_normalize(solve(u, passes), mix, u if layer.skip else None, layer.relu)

@@ -59,13 +59,8 @@ class _Training(torch.autograd.Function):
         return *to_pde, *to_mix, *(None,) * 5
 
 
-def infer(u: Tensor, blocks: Sequence[Block]) -> Tensor:
-    """One after another, a tile at a time, with `gain` and `bias` as the whole normalisation. For the CPU."""
-    pdes = [dispatch.Evolution.of(u, **block.tables) for block in blocks]
-    tables = (
-        None if parts[0] is None else torch.cat(parts) for parts in zip(*(pde.tables for pde in pdes), strict=True)
-    )
-    weight = torch.stack([block.weight * block.gain[:, None] for block in blocks])
-    bias = torch.stack([block.bias for block in blocks])
-    out = native.blocks(pdes[0].orient(u), *tables, weight, bias, blocks[0].skip, blocks[0].relu, pdes[0].sources)
+def infer(u: Tensor, block: Block) -> Tensor:
+    """On the CPU, a tile at a time, with `gain` and `bias` as the whole normalisation."""
+    pde = dispatch.Evolution.of(u, **block.tables)
+    out = native.block(pde.orient(u), *pde.tables, *block[1:], pde.sources)
     return out if u.dim() == out.dim() else out.squeeze(2)

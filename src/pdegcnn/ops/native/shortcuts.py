@@ -25,7 +25,7 @@ for _schema in (
     "normalize_backward(Tensor grad, Tensor u, Tensor? weight, Tensor gain, Tensor statistics, Tensor? out=None,"
     " bool skip=False) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
     f"channel_affine(Tensor u, {_MIX}, {_FINISH}) -> Tensor",
-    f"blocks(Tensor u, {TABLES}, Tensor weight, Tensor bias, bool skip, bool relu, {SOURCES}) -> Tensor",
+    f"block(Tensor u, {TABLES}, Tensor weight, Tensor gain, Tensor bias, bool skip, bool relu, {SOURCES}) -> Tensor",
     "divide(Tensor u, Tensor divisor) -> Tensor",
     "divide_backward(Tensor grad, Tensor u, Tensor divisor) -> (Tensor, Tensor)",
     "project(Tensor u) -> Tensor",
@@ -74,11 +74,11 @@ def _(u: Tensor, weight: Tensor | None, gain: Tensor, *_: Any) -> Tensor:
     return u.new_empty(u.shape[0], gain.shape[0], *u.shape[2:])
 
 
-@torch.library.register_fake("pdegcnn::blocks", lib=_library)
+@torch.library.register_fake("pdegcnn::block", lib=_library)
 def _(
     u: Tensor, steps: Any, offsets: Any, weights: Any, dilation: Any, erosion: Any, weight: Tensor, *_: Any
 ) -> Tensor:
-    return u.new_empty(u.shape[0], weight.shape[1], *u.shape[2:])
+    return u.new_empty(u.shape[0], weight.shape[0], *u.shape[2:])
 
 
 @torch.library.register_fake("pdegcnn::divide", lib=_library)
@@ -238,7 +238,7 @@ for _name in (
     "lift_table_gradient",
     "normalize_backward",
     "channel_affine",
-    "blocks",
+    "block",
     "divide_backward",
     "project_backward",
     "reflect_backward",
