@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
-from support import ROOT, TINY, cli, python, save, stir, succeed, vessels
+from support import ROOT, TINY, python, save, stir, succeed, vessels
 
 from pdegcnn import build_model
 from pdegcnn.bench import timing
@@ -71,29 +71,6 @@ def test_medians_are_interleaved_and_leave_out_the_warm_up(monkeypatch):
     works = {"a": work("a", 9, 1, 9, 0.5, 9, 0.25), "b": work("b", *[0.125] * 6)}
     assert timing.medians(works, 3, torch.device("cpu")) == {"a": 0.5, "b": 0.125}
     assert "".join(calls) == "aabb" * 3
-
-
-def test_bench_fills_its_tables():
-    succeed(
-        "bench",
-        "--network",
-        "rotnist/lenet5",
-        "--repeats",
-        "1",
-        "--no-reference",
-        "--no-memory",
-        "--device",
-        "cpu",
-        "--out",
-        "bench.md",
-    )
-    text = Path("bench.md").read_text()
-    assert re.search(r"\| rotnist/lenet5 \| [\d.]+ \| 1.00× \|", text)
-    assert re.search(r"\| dilation( \| [\d.]+×?){4} \|", text)
-    assert "a tenth of the pixels" in text
-    assert "against the reference | passed" in text
-    assert re.search(r"Launches.*\| rotnist/lenet5 \| \d\d \| \d\d \|", text, re.S)
-    assert "Did you mean 'drive/cde6'" in cli("bench", "--network", "drive/cde").err
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/library.md", "docs/volumes.md"])

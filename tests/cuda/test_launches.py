@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 
 import pdegcnn
 from pdegcnn import ops
-from pdegcnn.bench import checks, launches, suites, timing
+from pdegcnn.bench import checks, launches, timing
 from pdegcnn.models.inputs import normalize
 from pdegcnn.ops import backends, reference
 
@@ -98,7 +98,7 @@ def test_timing_waits_for_its_own_gpu_keeps_three_digits_and_names_tf32(monkeypa
     monkeypatch.setattr(torch.accelerator, "synchronize", wait := mock.Mock())
     timing.medians({"work": list}, 1, second := torch.device("cuda:1"))
     wait.assert_called_with(second)
-    assert [suites._ms(seconds) for seconds in (1.234e-5, 0.01234, 1.234)] == ["0.0123", "12.3", "1234"]
+    assert [timing.milliseconds(seconds) for seconds in (1.234e-5, 0.01234, 1.234)] == ["0.0123", "12.3", "1234"]
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: (8, 6) if device == second else (7, 5))
     assert timing.precision(second) == "float32, with TF32 in torch's convolutions"
     assert timing.precision(torch.device("cuda:0")) == "float32"

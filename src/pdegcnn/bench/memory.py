@@ -4,7 +4,7 @@ import dataclasses
 import multiprocessing
 import re
 import sys
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import torch
@@ -12,10 +12,15 @@ import torch
 from pdegcnn.bench.workloads import Workloads
 
 
-def peak_megabytes(workloads: Workloads, name: str, kind: str) -> int:
+def peak_megabytes(workloads: Workloads, names: list[str], kind: str) -> list[int]:
     """Of the whole process on a CPU, and of torch's tensors on a GPU. `kind` is "step" or "inference"."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_measure, dataclasses.replace(workloads), name, kind).result()
+
+    def in_new_process(name: str) -> int:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            return pool.submit(_measure, dataclasses.replace(workloads), name, kind).result()
+
+    with ThreadPoolExecutor(2) as both:  # most of the time goes into starting, which takes one core
+        return list(both.map(in_new_process, names))
 
 
 def _measure(workloads: Workloads, name: str, kind: str) -> int:

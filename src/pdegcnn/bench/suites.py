@@ -1,6 +1,5 @@
 """What `pdegcnn bench` measures, a table each."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -9,26 +8,17 @@ import torch
 from torch import Tensor
 
 from pdegcnn import nn, ops
-from pdegcnn.bench import checks, launches
+from pdegcnn.bench import checks, launches, yardstick
 from pdegcnn.bench.memory import peak_megabytes
-from pdegcnn.bench.timing import Work, medians, on_reference, with_threads
+from pdegcnn.bench.timing import Work, medians, milliseconds, on_reference, ratio, with_threads
 from pdegcnn.bench.workloads import Workloads
 from pdegcnn.ops import backends
 from pdegcnn.ops.native.library import native
 from pdegcnn.reports.paper import PAPER
 from pdegcnn.reports.tables import Table
 
-NETWORKS = [*PAPER, "drive/tuned", "volume/cnn6", "volume/gcnn6", "volume/cde6"]
+NETWORKS = [*PAPER, yardstick.UNET, "drive/fast", "drive/tuned", "volume/cnn6", "volume/gcnn6", "volume/cde6"]
 _TAPS = 125
-
-
-def _ms(seconds: float) -> str:
-    """To three digits at least, since a kernel on a GPU takes microseconds."""
-    return f"{seconds * 1e3:.{max(0, -1 - math.floor(math.log10(seconds)))}f}"
-
-
-def _ratio(seconds: float | None, other: float | None) -> str | None:
-    return f"{seconds / other:.2f}×" if seconds and other else None
 
 
 def baseline_of(name: str) -> str:
@@ -107,11 +97,11 @@ class Bench:
         rows = [
             [
                 name,
-                _ms(seconds[name, "forward"]),
-                _ratio(seconds[name, "forward"], 2 * u.nbytes / bandwidth),
-                _ratio(seconds[name, "forward"], add_max and searches * _TAPS * u.numel() / add_max),
-                _ms(seconds[name, "both"]),
-                _ratio(seconds.get((name, "reference")), seconds[name, "both"]),
+                milliseconds(seconds[name, "forward"]),
+                ratio(seconds[name, "forward"], 2 * u.nbytes / bandwidth),
+                ratio(seconds[name, "forward"], add_max and searches * _TAPS * u.numel() / add_max),
+                milliseconds(seconds[name, "both"]),
+                ratio(seconds.get((name, "reference")), seconds[name, "both"]),
             ]
             for name, (_, searches) in modules.items()
         ]
@@ -129,8 +119,20 @@ class Bench:
             Table("Operators on 8×16×8×64×64", columns, rows),
         ]
 
+    def unet(self) -> list[Table]:
+        return [yardstick.networks(self.workloads, self.repeats)]
+
+    def parts(self) -> list[Table]:
+        return [yardstick.parts(self.workloads, self.repeats)] if ops.backend(self.workloads.device) == "cpu" else []
+
+    def layers(self) -> list[Table]:
+        return [yardstick.layers(self.workloads, self.repeats)]
+
     def networks(self) -> list[Table]:
         names, tables = self._with_baselines(), []
+        on_drive = [name for name in names if name.startswith("drive")]
+        names = [yardstick.UNET, *names] if on_drive and yardstick.UNET not in names else names
+        on_drive.append(yardstick.UNET)
         for kind, title in (
             ("step", "Training step: 8×3×64×64, 256 digits, or two volumes of 32³"),
             ("inference", "Inference: one 584×565 image, 256 digits, or two volumes of 32³"),
@@ -143,17 +145,20 @@ class Bench:
                     if name != baseline_of(name)
                 }
             seconds = self._time(works)
+            peaks = peak_megabytes(self.workloads, names, kind) if self.memory else [None] * len(names)
             rows = [
                 [
                     name + " (trained)" * (name in self.workloads.weights),
-                    _ms(seconds[name, "ours"]),
-                    _ratio(seconds[name, "ours"], seconds[baseline_of(name), "ours"]),
-                    _ratio(seconds.get((name, "reference")), seconds[name, "ours"]),
-                    peak_megabytes(self.workloads, name, kind) if self.memory else None,
+                    milliseconds(seconds[name, "ours"]),
+                    ratio(seconds[name, "ours"], seconds[yardstick.UNET, "ours"]) if name in on_drive else None,
+                    ratio(seconds[name, "ours"], seconds[baseline_of(name), "ours"]),
+                    ratio(seconds.get((name, "reference")), seconds[name, "ours"]),
+                    peak,
                 ]
-                for name in names
+                for name, peak in zip(names, peaks, strict=True)
             ]
-            tables.append(Table(title, ["network", "ms", "÷ its CNN", "reference ÷ ours", "peak memory (MB)"], rows))
+            columns = ["network", "ms", "÷ U-Net", "÷ its CNN", "reference ÷ ours", "peak memory (MB)"]
+            tables.append(Table(title, columns, rows))
         return tables
 
     def scaling(self) -> list[Table]:
@@ -166,7 +171,7 @@ class Bench:
                 "step on 8×3×64×64": loads.step(name),
                 "step on 1×3×184×179": loads.step(name, tenth),
                 "step on 1×3×64×64": loads.step(name, loads.patches[:1]),
-                "drive/cnn6's step on 1×3×64×64": loads.step("drive/cnn6", loads.patches[:1]),
+                "the U-Net's step on 1×3×64×64": loads.step(yardstick.UNET, loads.patches[:1]),
                 "image": image,
             }
             pairs |= {f"{label}: 1 thread ÷ {threads}": (with_threads(1, work), work) for label, work in works.items()}
@@ -176,9 +181,9 @@ class Bench:
         rows = [
             [
                 label,
-                _ms(seconds[label, "a"]),
-                _ms(seconds[label, "b"]),
-                _ratio(seconds[label, "a"], seconds[label, "b"]),
+                milliseconds(seconds[label, "a"]),
+                milliseconds(seconds[label, "b"]),
+                ratio(seconds[label, "a"], seconds[label, "b"]),
             ]
             for label in pairs
         ]

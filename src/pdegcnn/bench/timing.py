@@ -1,5 +1,6 @@
 """Interleaved medians, so that a machine's drift reaches every contender alike."""
 
+import math
 import os
 import statistics
 import time
@@ -38,6 +39,15 @@ def medians(works: Mapping[Key, Work], repeats: int, device: torch.device) -> di
                 continue
             samples[key].append(clock(work))
     return {key: statistics.median(times) for key, times in samples.items()}
+
+
+def milliseconds(seconds: float) -> str:
+    """To three digits at least, since a kernel on a GPU takes microseconds."""
+    return f"{seconds * 1e3:.{max(0, -1 - math.floor(math.log10(seconds)))}f}"
+
+
+def ratio(seconds: float | None, other: float | None) -> str | None:
+    return f"{seconds / other:.2f}×" if seconds and other else None
 
 
 def precision(device: torch.device) -> str:

@@ -50,6 +50,11 @@ class Workloads:
         return torch.cat([self.image[..., start : start + 64, start : start + 64] for start in range(100, 420, 40)])
 
     @cached_property
+    def small_patches(self) -> Tensor:
+        """[4, 3, 48, 48], a batch of the tuned recipe."""
+        return self.patches[::2, :, :48, :48].contiguous()
+
+    @cached_property
     def digits(self) -> Tensor:
         """[256, 1, 28, 28]: MNIST's, or synthetic strokes on black."""
         if self.digits_root:
@@ -77,14 +82,17 @@ class Workloads:
         return getattr(self, {"rotnist": "digits", "volume": "volumes"}.get(name.partition("/")[0], "patches"))
 
     def network(self, name: str) -> nn.Module:
-        """A fresh one gets the statistics of a batch, without which its features would shrink from layer to layer."""
+        """`name` is a config, and any overrides after spaces.
+
+        A fresh one gets the statistics of a batch, without which its features would shrink from layer to layer.
+        """
         if name in self.weights:
             return load_model(self.weights[name]).to(self.device)
         from pdegcnn.config.loading import build_model
 
         torch.manual_seed(0)
-        network = build_model(name).to(self.device)
-        torch.optim.swa_utils.update_bn([self.batch(name)], network)
+        network = build_model(*name.split()).to(self.device)
+        torch.optim.swa_utils.update_bn([self.small_patches if name.startswith("drive") else self.batch(name)], network)
         return network
 
     def step(self, name: str, batch: Tensor | None = None) -> Work:

@@ -13,6 +13,9 @@ class Suite(StrEnum):
     checks = "checks"
     launches = "launches"
     operators = "operators"
+    unet = "unet"
+    parts = "parts"
+    layers = "layers"
     networks = "networks"
     scaling = "scaling"
 
@@ -33,7 +36,7 @@ def bench(
     memory: Annotated[bool, typer.Option(help="Also measure peak memory, in a new process each.")] = True,
     out: Annotated[Path | None, typer.Option(help="A Markdown file for the tables.")] = None,
 ) -> None:
-    """Check, count and time the operators and the paper's networks. Run it on an otherwise idle machine."""
+    """Check, count and time operators, layers and networks. Run it on an otherwise idle machine."""
     from pdegcnn import ops
     from pdegcnn.bench.checks import FAILED
     from pdegcnn.bench.suites import NETWORKS, Bench
