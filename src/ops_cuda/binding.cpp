@@ -49,6 +49,7 @@ struct Call {
 
 template <class T>
 Features<T> features(const Tensor& tensor) {
+  if (!tensor.defined()) return {};
   const auto type = tensor.scalar_type();
   return {tensor.data_ptr(), type == at::kHalf       ? Storage::kHalf
                              : type == at::kBFloat16 ? Storage::kBfloat16
@@ -101,8 +102,8 @@ Tensor sort_taps_op(const Tensor& costs_) {
   const Stencil stencil = stencil_of(costs_.sizes(), 2, costs_.dim() == 6, "costs");
   const Tensor costs = checked(costs_, "costs", costs_.sizes(), table_type(costs_), costs_);
   const Tensor sorted = at::empty(shape_of_taps(costs), costs.options().dtype(at::kByte));
-  PDEGCNN_DISPATCH(costs, sort_taps(costs.size(0), int(costs.size(1)), stencil, pointer<T>(costs),
-                                    pointer<Tap<T>>(sorted), call.context))
+  PDEGCNN_DISPATCH(costs, sort_taps(costs.size(0) * costs.size(1), stencil, pointer<T>(costs), pointer<Tap<T>>(sorted),
+                                    call.context))
   return sorted;
 }
 
@@ -121,11 +122,26 @@ Tensors3 evolve_sorted_op(const Tensor& u, const MaybeTensor& steps, const Maybe
   };
   const Tensor dilating = sorted(arguments.dilation, dilation_taps), eroding = sorted(arguments.erosion, erosion_taps);
   const Tensor dilated = winners(dilation.has_value()), eroded = winners(erosion.has_value());
-  const Tensor input = u.contiguous(), out = at::empty(u.sizes(), u.options());
-  PDEGCNN_DISPATCH(
-      u, evolve(arguments.problem<T>(), pointer<Tap<T>>(dilating), pointer<Tap<T>>(eroding), features<T>(input),
-                features<T>(out), {pointer<void>(dilated), pointer<void>(eroded)}, call.context))
-  return {out, dilated, eroded};
+  Tensor current = u.contiguous();
+  PDEGCNN_DISPATCH(u, {
+    const Evolution<T> problem = arguments.problem<T>();
+    // What passes between the stages stays in the precision of the arithmetic.
+    const auto advance = [&](bool last) {
+      return std::exchange(current, at::empty(u.sizes(), last ? u.options() : u.options().dtype(table_type(u))));
+    };
+    const auto morph = [&](T sign, const Tensor& taps, const Tensor& winners, bool last) {
+      const Tensor input = advance(last);
+      dilate(problem.volume, problem.stencil, sign, pointer<Tap<T>>(taps), features<T>(input), features<T>(current),
+             pointer<void>(winners), call.context);
+    };
+    if (weights) {
+      const Tensor input = advance(!dilation && !erosion);
+      shift(problem.volume, problem.shift, features<T>(input), features<T>(current), call.context);
+    }
+    if (dilation) morph(1, dilating, dilated, !erosion);
+    if (erosion) morph(-1, eroding, eroded, true);
+  })
+  return {current, dilated, eroded};
 }
 
 Tensors3 evolve_op(const Tensor& u, const MaybeTensor& steps, const MaybeTensor& offsets, const MaybeTensor& weights,
@@ -133,14 +149,13 @@ Tensors3 evolve_op(const Tensor& u, const MaybeTensor& steps, const MaybeTensor&
   return evolve_sorted_op(u, steps, offsets, weights, dilation, erosion, record, {}, {}, sources);
 }
 
-// The stages are launches of their own. What passes between them stays in the precision of the arithmetic.
 Tensors4 evolve_backward_op(const Tensor& grad, const MaybeTensor& u, const MaybeTensor& steps,
                             const MaybeTensor& offsets, const MaybeTensor& weights, const MaybeTensor& dilation,
                             const MaybeTensor& erosion, const Tensor& dilation_winners, const Tensor& erosion_winners,
                             const MaybeTensor& sources, const MaybeTensor& addend) {
   Call call(grad);
   const EvolveArguments arguments(grad, steps, offsets, weights, dilation, erosion, sources);
-  const EvolveBackwardArguments more(arguments, grad, u, dilation_winners, erosion_winners);
+  const EvolveBackwardArguments more(arguments, grad, u, dilation_winners, erosion_winners, addend);
   Tensor before_erosion = empty_gradient(erosion ? grad : Tensor(), grad), current = more.grad;
   Tensor before_dilation = empty_gradient(dilation ? grad : Tensor(), grad);
   PDEGCNN_DISPATCH(grad, {
@@ -160,11 +175,11 @@ Tensors4 evolve_backward_op(const Tensor& grad, const MaybeTensor& u, const Mayb
     if (dilation) morph(1, more.winners().dilation, std::move(before_dilation), tables.dilation);
     if (weights) {
       const Tensor upstream = std::exchange(current, at::empty(grad.sizes(), grad.options()));
-      shift_backward(problem.volume, problem.shift, features<T>(upstream), features<T>(more.u), features<T>(current),
-                     tables.weights, call.context);
+      shift_backward(problem.volume, problem.shift, features<T>(upstream), features<T>(more.u),
+                     features<T>(more.addend), features<T>(current), tables.weights, call.context);
     }
   })
-  if (addend) current = current.add(*addend);
+  if (addend && !weights) current.add_(more.addend);
   return {current.to(grad.scalar_type()), more.grad_weights, more.grad_dilation, more.grad_erosion};
 }
 
@@ -192,7 +207,7 @@ Tensor correlate_table_gradient_op(const Tensor& grad, const Tensor& u, const Te
 
 template <class T>
 Channels<T> channels_of(const Tensor& u) {
-  return {features<T>(u), u.size(0), any_volume_of(u).channel(), int(u.size(1))};
+  return {features<T>(u), narrow(u.size(0)), int(any_volume_of(u).channel()), int(u.size(1))};
 }
 
 template <class T>
@@ -204,43 +219,42 @@ Normalization<T> normalization_of(const MixArguments& mix, const Tensor& statist
 }
 
 Tensors3 normalize_op(const Tensor& u, const MaybeTensor& weight, const Tensor& gain, const Tensor& bias_, double eps,
-                      const MaybeTensor& skip, bool relu) {
+                      const MaybeTensor& skip_, bool relu) {
   Call call(u);
   const MixArguments mix(u, weight, gain);
   const Tensor bias = mix.per_channel(bias_, "bias"), out = at::empty(mix.shape(), u.options());
-  const Tensor moments = at::empty({2, mix.out.channels}, gain.options());
+  const Tensor skip = mix.like_result(skip_, "skip"), moments = at::empty({2, mix.out.channels}, gain.options());
   const Tensor statistics = at::empty({mix.statistics_size()}, u.options().dtype(at::kDouble));
-  PDEGCNN_DISPATCH(u, normalize(normalization_of<T>(mix, statistics), pointer<T>(bias), eps, features<T>(out),
-                                pointer<T>(moments), call.context))
-  if (skip) out.add_(*skip);
-  if (relu) out.relu_();
+  PDEGCNN_DISPATCH(u, normalize(normalization_of<T>(mix, statistics), pointer<T>(bias), eps, {features<T>(skip), relu},
+                                features<T>(out), pointer<T>(moments), call.context))
   return {out, moments, statistics};
 }
 
 Tensors5 normalize_backward_op(const Tensor& grad_, const Tensor& u, const MaybeTensor& weight, const Tensor& gain,
-                               const Tensor& statistics_, const MaybeTensor& out, bool skip) {
+                               const Tensor& statistics_, const MaybeTensor& out_, bool skip) {
   Call call(u);
   const MixArguments mix(u, weight, gain);
-  const Tensor grad = mix.like_result(out ? grad_.masked_fill(out->le(0), 0) : grad_, "grad");
+  const Tensor grad = mix.like_result(grad_, "grad"), out = mix.like_result(out_, "out");
+  const Tensor passed = out_ ? at::empty(grad.sizes(), grad.options()) : Tensor();
   const Tensor statistics = checked(statistics_, "statistics", {mix.statistics_size()}, at::kDouble, u);
   const Tensor grad_u = at::empty(u.sizes(), u.options()), grad_weight = empty_gradient(mix.weight, u);
   const Tensor grad_gain = empty_gradient(gain, u), grad_bias = empty_gradient(gain, u);
   PDEGCNN_DISPATCH(
-      u, normalize_backward(normalization_of<T>(mix, statistics), features<T>(grad), features<T>(grad_u),
-                            pointer<T>(grad_weight), pointer<T>(grad_gain), pointer<T>(grad_bias), call.context))
-  return {grad_u, grad_weight, grad_gain, grad_bias, skip && out ? grad : at::empty({0}, u.options())};
+      u, normalize_backward(normalization_of<T>(mix, statistics), features<T>(grad),
+                            {features<T>(out), features<T>(passed)}, features<T>(grad_u), pointer<T>(grad_weight),
+                            pointer<T>(grad_gain), pointer<T>(grad_bias), call.context))
+  return {grad_u, grad_weight, grad_gain, grad_bias, skip && out_ ? passed : at::empty({0}, u.options())};
 }
 
 Tensor channel_affine_op(const Tensor& u, const MaybeTensor& weight, const Tensor& gain, const Tensor& bias_,
-                         const MaybeTensor& skip, bool relu) {
+                         const MaybeTensor& skip_, bool relu) {
   Call call(u);
   const MixArguments mix(u, weight, gain);
+  const Tensor skip = mix.like_result(skip_, "skip");
   const Tensor matrix = weight ? mix.weight.mul(mix.gain.unsqueeze(1)).contiguous() : mix.gain;
   const Tensor bias = mix.per_channel(bias_, "bias"), out = at::empty(mix.shape(), u.options());
   PDEGCNN_DISPATCH(u, channel_affine<T>(channels_of<T>(mix.u), {}, weight.has_value(), pointer<T>(matrix),
-                                        pointer<T>(bias), channels_of<T>(out), call.context))
-  if (skip) out.add_(*skip);
-  if (relu) out.relu_();
+                                        pointer<T>(bias), {features<T>(skip), relu}, channels_of<T>(out), call.context))
   return out;
 }
 

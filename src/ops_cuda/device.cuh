@@ -7,87 +7,68 @@
 #include <algorithm>
 #include <cmath>
 
-#include "kernels.h"
+#include "indices.cuh"
 
 namespace pdegcnn::cuda {
 
-// A block covers a tile of kWarps rows, with one warp to a row, so that a warp reads consecutive addresses.
 constexpr int kWarp = 32, kWarps = 8, kThreads = kWarp * kWarps;
 constexpr unsigned kAllLanes = 0xffffffffu;
-constexpr size_t kSharedBytes = 48 * 1024;  // what every GPU gives a block without being asked
 
-// Asking for only three resident blocks leaves ptxas enough registers not to spill.
-#define PDEGCNN_BOUNDS __launch_bounds__(kThreads, 3)
+// Four resident blocks are half of the warps of sm_80 and sm_90, and leave a thread 64 registers.
+#define PDEGCNN_BOUNDS __launch_bounds__(kThreads, 4)
 
-extern __shared__ double shared_memory[];
+// The shared memory of sm_75 holds four blocks of the first size, which are all of its warps, or two of the second.
+constexpr int kSharedBytes = 16 * 1024, kMostSharedBytes = 32 * 1024;
 
-template <class T>
-__device__ inline T* shared() {
-  return reinterpret_cast<T*>(shared_memory);
+// A kernel's shared memory. Its size is fixed, so that the compiler can tell how many blocks are resident.
+template <class Memory>
+__device__ inline Memory& shared() {
+  __shared__ Memory memory;
+  return memory;
 }
+
+// Four numbers that one instruction loads.
+template <class T>
+struct alignas(16) Quad {
+  T values[4];
+};
 
 __device__ inline int lane() { return threadIdx.x % kWarp; }
 __device__ inline int warp() { return threadIdx.x / kWarp; }
 
+__device__ inline float load(const __half* element) { return __half2float(*element); }
+__device__ inline float load(const __nv_bfloat16* element) { return __bfloat162float(*element); }
+__device__ inline void store(__half* element, float value) { *element = __float2half(value); }
+__device__ inline void store(__nv_bfloat16* element, float value) { *element = __float2bfloat16(value); }
+
+template <class T>
+__device__ inline T load(const T* element) {
+  return *element;
+}
+
+template <class T>
+__device__ inline void store(T* element, T value) {
+  *element = value;
+}
+
+// Calls use(pointer to that element), so that many loads or stores share one branch on the storage.
+template <class T, class Use>
+__device__ inline auto from(const Features<T>& features, int64_t index, Use use) {
+  if constexpr (sizeof(T) == 4) {
+    if (features.storage == Storage::kHalf) return use(static_cast<__half*>(features.data) + index);
+    if (features.storage == Storage::kBfloat16) return use(static_cast<__nv_bfloat16*>(features.data) + index);
+  }
+  return use(static_cast<T*>(features.data) + index);
+}
+
 template <class T>
 __device__ inline T read(const Features<T>& features, int64_t index) {
-  if constexpr (sizeof(T) == 4) {
-    if (features.storage == Storage::kHalf) return __half2float(static_cast<const __half*>(features.data)[index]);
-    if (features.storage == Storage::kBfloat16)
-      return __bfloat162float(static_cast<const __nv_bfloat16*>(features.data)[index]);
-  }
-  return static_cast<const T*>(features.data)[index];
+  return from(features, index, [](const auto* element) { return load(element); });
 }
 
 template <class T>
 __device__ inline void write(const Features<T>& features, int64_t index, T value) {
-  if (sizeof(T) == 4 && features.storage == Storage::kHalf) {
-    static_cast<__half*>(features.data)[index] = __float2half(float(value));
-  } else if (sizeof(T) == 4 && features.storage == Storage::kBfloat16) {
-    static_cast<__nv_bfloat16*>(features.data)[index] = __float2bfloat16(float(value));
-  } else {
-    static_cast<T*>(features.data)[index] = value;
-  }
-}
-
-__device__ inline bool inside(const Volume& volume, int y, int x) {
-  return y >= 0 && y < volume.height && x >= 0 && x < volume.width;
-}
-
-// The index of a point of a plane, with planes counted through the whole batch.
-__device__ inline int64_t at(const Volume& volume, int64_t plane, int y, int x) {
-  return plane * volume.plane() + (y * volume.width + x);
-}
-
-// A plane that is counted through the whole batch, in its parts.
-struct Place {
-  int64_t first;  // of its channel's planes
-  int channel;
-  Plane plane;
-};
-
-__device__ inline Place place_of(const Volume& volume, int64_t plane) {
-  const int count = volume.orientations * volume.depth, own = int(plane % count);
-  return {plane - own, int(plane / count % volume.channels), {own / volume.depth, own % volume.depth}};
-}
-
-// The index of a point in the channel whose planes start at `first`, or −1 outside the volume.
-__device__ inline int64_t find(const Volume& volume, int64_t first, Plane plane, int y, int x) {
-  return volume.has(plane) && inside(volume, y, x) ? at(volume, first + plane.o * volume.depth + plane.z, y, x) : -1;
-}
-
-// The same for the point that a tap reads.
-__device__ inline int64_t find(const Volume& volume, const Stencil& stencil, int tap, const Place& place, int y,
-                               int x) {
-  const Plane source{stencil.source(place.plane.o, stencil.layer(tap), volume.orientations),
-                     place.plane.z + stencil.slice(tap) - stencil.depth / 2};
-  return find(volume, place.first, source, y + stencil.row(tap) - stencil.height / 2,
-              x + stencil.column(tap) - stencil.width / 2);
-}
-
-// Which plane, counted through the whole batch, is that `slice` of the batch in one (channel, orientation).
-__device__ inline int64_t plane_of(const Volume& volume, int64_t slice, int64_t entry) {
-  return (slice / volume.depth * volume.channels * volume.orientations + entry) * volume.depth + slice % volume.depth;
+  from(features, index, [&](auto* element) { store(element, value); });
 }
 
 // Every lane gets the total, summed in a fixed order.
@@ -105,32 +86,27 @@ __device__ inline T sum_of_warps(const T* sums, int columns, int column) {
   return total;
 }
 
-struct Tiles {
-  int across, count;
+// The `items` that add to each of `owners` pieces of a table's gradient, dealt out to several blocks.
+struct Slabs {
+  static constexpr int kFewestItems = 8;  // that are worth a block's summing up
+  int items;
+  Divisor count;
 
-  explicit Tiles(const Volume& volume)
-      : across(ceil_div(volume.width, kWarp)), count(across * ceil_div(volume.height, kWarps)) {}
-  __device__ int top(int tile) const { return tile / across * kWarps; }
-  __device__ int left(int tile) const { return tile % across * kWarp; }
+  Slabs(int64_t owners, int64_t items, const Context& context)
+      : items(narrow(items)),
+        count(context.deterministic ? 1 : std::min(items / kFewestItems, context.most_blocks / (owners + !owners))) {}
 };
-
-// Into how many blocks to cut the `items` that add to each of `owners` pieces of a table's gradient.
-inline int slabs_for(int64_t owners, int64_t items, const Context& context) {
-  if (context.deterministic || owners == 0) return 1;
-  return int(std::max<int64_t>(1, std::min<int64_t>(items, context.most_blocks / owners)));
-}
 
 // The kernel's first parameter is the number of jobs, through which its blocks stride.
 template <class... Parameters, class... Arguments>
-void launch(const char* name, void (*kernel)(int64_t, Parameters...), int64_t jobs, size_t shared_bytes,
-            const Context& context, Arguments... arguments) {
+void launch(const char* name, void (*kernel)(int, Parameters...), int64_t jobs, const Context& context,
+            Arguments... arguments) {
   if (jobs == 0) return;
   cudaLaunchConfig_t config = {};
   config.gridDim = dim3(unsigned(std::min<int64_t>(jobs, context.most_blocks)));
   config.blockDim = dim3(kThreads);
-  config.dynamicSmemBytes = shared_bytes;
   config.stream = context.stream;
-  check(cudaLaunchKernelEx(&config, kernel, jobs, arguments...), name);
+  check(cudaLaunchKernelEx(&config, kernel, narrow(jobs), arguments...), name);
 }
 
 }  // namespace pdegcnn::cuda

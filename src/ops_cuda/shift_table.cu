@@ -1,7 +1,7 @@
 // The tables of a shift from its velocity: the one kernel that knows geometry. In torch's operators, the same formula
 // and its gradient are a hundred launches.
 //
-// A thread makes one (channel, orientation) of the tables, and one channel of the gradient.
+// A thread makes one (channel, orientation) of the tables, and a warp one channel of the gradient.
 #include "device.cuh"
 
 namespace pdegcnn::cuda {
@@ -43,9 +43,9 @@ struct Arc {
 };
 
 template <class T>
-__global__ void PDEGCNN_BOUNDS table_kernel(int64_t jobs, Flow<T> flow, int32_t* turns, int32_t* offsets, T* weights) {
-  for (int64_t job = blockIdx.x; job < jobs; job += gridDim.x) {
-    const int64_t entry = job * kThreads + threadIdx.x, channel = entry / flow.orientations;
+__global__ void PDEGCNN_BOUNDS table_kernel(int jobs, Flow<T> flow, int32_t* turns, int32_t* offsets, T* weights) {
+  for (int job = blockIdx.x; job < jobs; job += gridDim.x) {
+    const int64_t entry = int64_t{job} * kThreads + threadIdx.x, channel = entry / flow.orientations;
     if (channel >= flow.channels) continue;
     const Arc<T> arc(flow, channel, int(entry % flow.orientations));
     if (entry % flow.orientations == 0) turns[channel] = arc.whole(0);
@@ -56,15 +56,14 @@ __global__ void PDEGCNN_BOUNDS table_kernel(int64_t jobs, Flow<T> flow, int32_t*
 }
 
 template <class T>
-__global__ void PDEGCNN_BOUNDS table_backward_kernel(int64_t jobs, Flow<T> flow, const T* grad_weights,
-                                                     T* grad_velocity) {
-  for (int64_t job = blockIdx.x; job < jobs; job += gridDim.x) {
-    const int64_t channel = job * kThreads + threadIdx.x;
+__global__ void PDEGCNN_BOUNDS table_backward_kernel(int jobs, Flow<T> flow, const T* grad_weights, T* grad_velocity) {
+  for (int job = blockIdx.x; job < jobs; job += gridDim.x) {
+    const int channel = job * kWarps + warp();
     if (channel >= flow.channels) continue;
     T totals[3] = {};
-    for (int o = 0; o < flow.orientations; ++o) {
+    for (int o = lane(); o < flow.orientations; o += kWarp) {
       const Arc<T> arc(flow, channel, o);
-      const T* grad = grad_weights + 8 * (channel * flow.orientations + o);
+      const T* grad = grad_weights + 8 * (int64_t{channel} * flow.orientations + o);
       T pull[3] = {};  // the gradient of the position
 #pragma unroll
       for (int k = 0; k < 8; ++k)
@@ -80,7 +79,8 @@ __global__ void PDEGCNN_BOUNDS table_backward_kernel(int64_t jobs, Flow<T> flow,
       totals[2] += pull[0] * T(flow.orientations / kTurn) + (arc.chord_slope * stretch + arc.chord * twist) / 2;
     }
 #pragma unroll
-    for (int axis = 0; axis < 3; ++axis) grad_velocity[3 * channel + axis] = -flow.t * totals[axis];
+    for (int axis = 0; axis < 3; ++axis)
+      if (const T total = warp_sum(totals[axis]); lane() == 0) grad_velocity[3 * channel + axis] = -flow.t * total;
   }
 }
 
@@ -88,13 +88,13 @@ __global__ void PDEGCNN_BOUNDS table_backward_kernel(int64_t jobs, Flow<T> flow,
 
 template <class T>
 void shift_table(const Flow<T>& flow, int32_t* turns, int32_t* offsets, T* weights, const Context& context) {
-  launch("shift_table", table_kernel<T>, ceil_div<int64_t>(flow.channels * flow.orientations, kThreads), 0, context,
-         flow, turns, offsets, weights);
+  launch("shift_table", table_kernel<T>, ceil_div<int64_t>(flow.channels * flow.orientations, kThreads), context, flow,
+         turns, offsets, weights);
 }
 
 template <class T>
 void shift_table_backward(const Flow<T>& flow, const T* grad_weights, T* grad_velocity, const Context& context) {
-  launch("shift_table_backward", table_backward_kernel<T>, ceil_div<int64_t>(flow.channels, kThreads), 0, context, flow,
+  launch("shift_table_backward", table_backward_kernel<T>, ceil_div<int64_t>(flow.channels, kWarps), context, flow,
          grad_weights, grad_velocity);
 }
 

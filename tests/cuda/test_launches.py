@@ -42,9 +42,17 @@ def watch(network, shape, backend):
     return seen
 
 
-@pytest.mark.parametrize(("backend", "most"), [("cuda", 150), ("reference", 1500)])
-def test_the_launches_of_the_papers_network(backend, most):
-    assert most / 2 < launches.count(pdegcnn.build_model("drive/cde6"), PATCHES, backend) <= most
+def test_the_launches_of_the_fallback():
+    assert 750 < launches.count(pdegcnn.build_model("drive/cde6"), PATCHES, "reference") <= 1500
+
+
+def test_the_skips_and_relus_of_a_deeper_network_are_no_launches():
+    def more_for_two_blocks(*settings):
+        networks = (pdegcnn.build_model("drive/tuned", f"model.depth={depth}", *settings) for depth in (4, 6))
+        shallow, deep = (launches.count(network, PATCHES, "cuda") for network in networks)
+        return deep - shallow
+
+    assert more_for_two_blocks() == more_for_two_blocks("model.skips=false", "model.activation=none") > 0
 
 
 @pytest.mark.parametrize("backend", ["cuda", "reference"])

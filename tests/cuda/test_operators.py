@@ -2,9 +2,12 @@
 
 import ctypes
 import os
+from functools import partial
 
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from support import (
     assert_all_close,
     assert_matches_reference,
@@ -42,6 +45,30 @@ def test_mix_and_batch_norm(channels, shape):
     assert_step_matches_reference(module.to(u), u)
 
 
+@pytest.mark.parametrize("channels", [(70, 3), (3, None)], ids=str)
+def test_a_skip_and_a_relu_keep_nan_in_a_mix_of_any_width(channels):
+    ops.backend(DEVICE)
+    u, skip, (gain, bias) = (
+        torch.randn(shape).double() for shape in [(2, channels[0], 1, 3, 5), (2, 3, 1, 3, 5), (2, 3)]
+    )
+    weight = torch.randn(channels[::-1]).double() if channels[1] else None
+    u[0, 1, 0, 2, 2] = skip[1, 2, 0, 0, 0] = torch.nan
+    mixed = u if weight is None else torch.einsum("mk,bk...->bm...", weight, u)
+    expected = (mixed * gain.view(3, 1, 1, 1) + bias.view(3, 1, 1, 1) + skip).relu()
+    found = native.channel_affine(*(x if x is None else x.to(DEVICE) for x in (u, weight, gain, bias, skip)), True)
+    torch.testing.assert_close(found.cpu(), expected, equal_nan=True)
+
+
+@pytest.mark.parametrize("stages", ["s", "sd", "e"])
+def test_the_gradient_of_a_skip_is_added_after_any_stages(stages):
+    ops.backend(DEVICE)
+    u, grad, addend = torch.randn(3, 2, 2, 4, 3, 5, device=DEVICE).double()
+    shift, costs = tables.shift(u, torch.randn(2, 3).to(u), 1.0), torch.rand(2, 4, 3, 3, 3).to(u)
+    given = *(shift if "s" in stages else [None] * 3), *(costs if stage in stages else None for stage in "de")
+    backward = partial(native.evolve_backward, grad, u, *given, *native.evolve(u, *given, True)[1:], None)
+    assert_all_close(backward(addend)[:1], [backward(None)[0] + addend], 1e-14)
+
+
 def test_statistics_stay_accurate_under_a_huge_mean_and_on_a_constant():
     module, u = MixNorm(3, 3).to(DEVICE), 1e4 + torch.randn(2, 3, 8, 20, 20, device=DEVICE)
     found = train_step(module, u)
@@ -65,7 +92,7 @@ def test_the_table_of_a_shift(speed, orientations):
     assert_matches_reference(lambda velocity: tables.shift(u, velocity, 0.7).weights, velocity.to(DEVICE))
 
 
-@pytest.mark.parametrize("name", ["drive/cde6", "drive/cdde6_r2", "rotnist/cde4"])
+@pytest.mark.parametrize("name", ["drive/cde6", "drive/cdde6_r2", "drive/tuned", "rotnist/cde4"])
 def test_whole_networks(name):
     network = stir(pdegcnn.build_model(name, *SMALL)).double().to(DEVICE)
     images = torch.rand(2, network.spec.in_channels, 9, 12, dtype=torch.float64, device=DEVICE)
@@ -91,7 +118,7 @@ def test_opcheck():
 
 @only_emulated
 def test_bench_counts_the_kernels_that_are_launched():
-    for name in ("drive/cde6", "drive/cdde6"):
+    for name in ("drive/cde6", "drive/cdde6", "drive/tuned"):
         network = pdegcnn.build_model(name, *SMALL, "model.orientations=8")
         shim("launches").value = 0
         with Launches() as launches:
@@ -99,6 +126,15 @@ def test_bench_counts_the_kernels_that_are_launched():
         ours = sum(count for operator, count in launches.counts.items() if operator.startswith("pdegcnn::"))
         fills = launches.counts["pdegcnn::correlate_table_gradient"] // 2  # which are torch's
         assert shim("launches").value == ours - fills > 30
+
+
+@only_emulated
+@given(st.integers(1, 2**30) | st.sampled_from([1, 3, 7, 2**29 + 1, 2**30]), st.integers(0, 2**31 - 1))
+def test_division_by_a_multiplication_is_exact(divisor, some):
+    library, last = ctypes.CDLL(EMULATED), (2**31 - 1) // divisor * divisor
+    for number in (0, some, last - 1, last, 2**31 - 1):
+        assert library.shim_quotient(number, divisor) == number // divisor
+        assert [library.shim_wrap(n, divisor) for n in (number, ~number)] == [number % divisor, ~number % divisor]
 
 
 @only_emulated

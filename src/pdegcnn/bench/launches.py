@@ -12,11 +12,13 @@ from pdegcnn.bench.timing import Work
 from pdegcnn.ops import backends
 
 _FREE = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided", "promote_types", "_unsafe_view"}
-_KERNELS = {"normalize": 3, "normalize_backward": 3, "correlate_table_gradient": 2}  # of ours, where it is not one
+# Of ours, where it is not one. An evolution has a further one for each of its tables, which are these arguments.
+_KERNELS = {"normalize": 3, "normalize_backward": 3, "correlate_table_gradient": 2, "evolve_sorted": 0}
+_STAGES = {"evolve_sorted": slice(3, 6), "evolve_backward": slice(4, 7)}
 
 
 class Launches(TorchDispatchMode):
-    """Ours count as their kernels, for tiles that fit in shared memory. Each operator of torch's counts as one."""
+    """Ours count as their kernels, for stencils of up to 512 taps. Each operator of torch's counts as one."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -25,7 +27,7 @@ class Launches(TorchDispatchMode):
     def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = operator.__name__.partition(".")[0]
         if operator.namespace == "pdegcnn":
-            stages = sum(table is not None for table in args[4:7]) if name == "evolve_backward" else 0
+            stages = sum(table is not None for table in args[_STAGES.get(name, slice(0))])
             self.counts[f"pdegcnn::{name}"] += _KERNELS.get(name, 1) + stages
             self.counts["contiguous"] += sum(isinstance(x, Tensor) and not x.is_contiguous() for x in tree_leaves(args))
         elif not operator.is_view and name not in _FREE:

@@ -14,9 +14,10 @@
 #define __device__
 #define __host__
 #define __launch_bounds__(threads, blocks)
-// Turns `extern __shared__ double shared_memory[];` into a declaration of a pointer that each launch sets.
-#define __shared__
-#define shared_memory (*shared_pointer)
+// Makes device.cuh's `shared`, the one place that declares such memory, return the shim's.
+#define __shared__               \
+  return shim::shared<Memory>(); \
+  static
 
 struct dim3 {
   unsigned x;
@@ -32,15 +33,22 @@ enum cudaDeviceAttr { cudaDevAttrMultiProcessorCount };
 
 struct cudaLaunchConfig_t {
   dim3 gridDim, blockDim;
-  size_t dynamicSmemBytes;
   cudaStream_t stream;
 };
 
 namespace shim {
+extern bool deterministic;  // whether torch asked for that, when the operator was called
 cudaError_t run(const cudaLaunchConfig_t& config, const std::function<void()>& kernel);
 // Waits for all 32 lanes, and returns what each of them gave.
 const uint64_t* exchange(unsigned mask, uint64_t value);
 void note_atomic(const void* address);
+// The same for every call of a block.
+void* shared_bytes(size_t size);
+
+template <class Memory>
+Memory& shared() {
+  return *static_cast<Memory*>(shared_bytes(sizeof(Memory)));
+}
 
 template <class T>
 T from_lane(unsigned mask, T value, int lane) {
@@ -63,21 +71,15 @@ inline cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr, int) { ret
 
 cudaError_t cudaGetLastError();
 
-void __syncthreads();
+bool __syncthreads_or(bool vote);
+inline void __syncthreads() { __syncthreads_or(false); }
+inline void __syncwarp() { shim::exchange(~0u, 0); }
+inline unsigned __umulhi(unsigned a, unsigned b) { return uint64_t{a} * b >> 32; }
 
-inline unsigned __ballot_sync(unsigned mask, bool vote) {
+inline bool __any_sync(unsigned mask, bool vote) {
   const uint64_t* votes = shim::exchange(mask, vote);
-  unsigned ballot = 0;
-  for (int lane = 0; lane < 32; ++lane) ballot |= unsigned(votes[lane]) << lane;
-  return ballot;
-}
-
-inline bool __all_sync(unsigned mask, bool vote) { return __ballot_sync(mask, vote) == mask; }
-inline int __ffs(unsigned bits) { return __builtin_ffs(bits); }
-
-template <class T>
-T __shfl_sync(unsigned mask, T value, int lane) {
-  return shim::from_lane(mask, value, lane);
+  static const uint64_t none[32] = {};
+  return std::memcmp(votes, none, sizeof none);
 }
 
 template <class T>

@@ -1,7 +1,6 @@
 // The scheduler behind cuda_runtime.h. It stops the process at a deadlock, and at any atomic addition that would make
 // the result depend on the order of threads although torch asked for determinism.
 #undef _FORTIFY_SOURCE  // its longjmp refuses to change stacks
-#include <ATen/Context.h>
 #include <setjmp.h>
 #include <sys/mman.h>
 #include <ucontext.h>
@@ -24,14 +23,13 @@ int shim_mutant = std::getenv("SHIM_MUTANT") ? std::atoi(std::getenv("SHIM_MUTAN
 
 cudaError_t cudaGetLastError() { return cudaError_t(std::exchange(shim_last_error, cudaSuccess)); }
 
-namespace pdegcnn::cuda {
-double (*shared_pointer)[];
-}  // namespace pdegcnn::cuda
-
 namespace shim {
+
+bool deterministic;
+
 namespace {
 
-constexpr size_t kStack = 64 * 1024, kShared = 48 * 1024, kGuard = 64 * 1024;
+constexpr size_t kStack = 64 * 1024, kGuard = 64 * 1024;
 enum class State { kReady, kAtExchange, kAtBarrier, kDone };
 
 struct Fibre {
@@ -46,6 +44,8 @@ jmp_buf scheduler;
 uint64_t lanes[2][32];  // in turn, since a lane may give its next value before the others have read this one
 const std::function<void()>* current_kernel;
 std::unordered_set<const void*> added_to;
+size_t shared_size;   // 0 until the block asks for its memory
+bool votes, outcome;  // at the barrier that is being reached, and at the last one
 
 [[noreturn]] void fail(const char* reason) {
   std::fprintf(stderr, "CUDA shim: %s\n", reason);
@@ -100,6 +100,7 @@ void run_block(unsigned threads) {
       if (first > 0 && reached != state) fail("not all warps reach a barrier");
       state = reached;
     }
+    outcome = std::exchange(votes, false);
   }
 }
 
@@ -113,21 +114,24 @@ char* end_of_shared_memory() {
 }  // namespace
 
 cudaError_t run(const cudaLaunchConfig_t& config, const std::function<void()>& kernel) {
-  if (config.gridDim.x == 0 || config.blockDim.x > 1024 || config.blockDim.x % 32 ||
-      config.dynamicSmemBytes > kShared || shim_refuses_launches)
+  if (config.gridDim.x == 0 || config.blockDim.x > 1024 || config.blockDim.x % 32 || shim_refuses_launches)
     return cudaError_t(shim_last_error = cudaErrorInvalidConfiguration);
   ++shim_launches;
-  static char* const end = end_of_shared_memory();
-  char* start = end - config.dynamicSmemBytes;
-  pdegcnn::cuda::shared_pointer = reinterpret_cast<double (*)[]>(start);
   current_kernel = &kernel;
   gridDim = config.gridDim;
   added_to.clear();
   for (blockIdx.x = 0; blockIdx.x < gridDim.x; ++blockIdx.x) {
-    std::memset(start, 0xff, config.dynamicSmemBytes);
+    shared_size = 0;
     run_block(config.blockDim.x);
   }
   return cudaSuccess;
+}
+
+void* shared_bytes(size_t size) {
+  static char* const end = end_of_shared_memory();
+  if (shared_size == 0) std::memset(end - size, 0xff, shared_size = size);
+  if (size != shared_size) fail("a kernel has two pieces of shared memory");
+  return end - size;
 }
 
 const uint64_t* exchange(unsigned mask, uint64_t value) {
@@ -139,10 +143,14 @@ const uint64_t* exchange(unsigned mask, uint64_t value) {
 }
 
 void note_atomic(const void* address) {
-  if (at::globalContext().deterministicAlgorithms() && !added_to.insert(address).second)
+  if (deterministic && !added_to.insert(address).second)
     fail("two atomic additions to one address in deterministic mode");
 }
 
 }  // namespace shim
 
-void __syncthreads() { shim::wait(shim::State::kAtBarrier); }
+bool __syncthreads_or(bool vote) {
+  shim::votes |= vote;
+  shim::wait(shim::State::kAtBarrier);
+  return shim::outcome;
+}

@@ -32,7 +32,6 @@ class Toolchain:
     flags: tuple[str, ...] = ()
     environment: dict[str, str] = field(default_factory=dict)
     links: dict[str, Path] = field(default_factory=dict)  # libraries, by the name that the linker looks for
-
     link_flags: tuple[str, ...] = ()
 
     def key(self) -> str:

@@ -21,6 +21,7 @@ _MODES = (
     (torch.float16, False, 3),
     (torch.bfloat16, True, 0),
 )
+_TILED = (1, 2, 4, 11, 37)  # more than one tile each way, and partial ones
 _ROUNDING = {torch.float32: 1e-4, torch.float64: 1e-10}  # of the largest value, for the cases that are not exact
 
 
@@ -59,83 +60,140 @@ def _cases() -> Iterator[Case]:
         """Sums and products of these are exact, so ties fall alike in every precision."""
         return torch.randint(8 * low, 8 * high, shape, generator=generator) / 8
 
-    def evolution(name: str, shape: tuple[int, ...], stencil: tuple[int, ...]) -> Case:
-        planes = shape[1:3]
-        moves = eighths(-3, 3, shape[1]).int(), eighths(-2, 2, *planes, 2).int()
-        return Case(
-            f"convection, dilation and erosion {name}",
-            lambda u, *rest: native.evolve(u, *(move.to(u.device) for move in moves), *rest, True)[0],
-            lambda u, weights, *costs: reference.evolve(u, shifts.Shift(*moves, weights), *costs),
-            [eighths(-2, 2, *shape), eighths(0, 1, *planes, 2, 2, 2), *eighths(0, 6, 2, *planes, *stencil)],
-        )
-
-    tiled = (1, 2, 4, 11, 37)  # more than one tile each way, and partial ones
-    yield evolution("in one launch", tiled, (3, 5, 5))
-    yield evolution("on groups of orientations", (1, 1, 13, 1, 3), (3, 17, 9))
-    yield evolution("without tiles", (1, 1, 2, 2, 33), (1, 1, 515))
-    yield Case(
-        "erosion with sorted taps",
-        lambda u, costs: native.evolve_sorted(u, *[None] * 4, costs, True, None, native.sort_taps(costs.detach()))[0],
-        lambda u, costs: reference.evolve(u, None, None, costs),
-        [eighths(-2, 2, 2, 2, 2, 3, 5), eighths(0, 3, 2, 2, 3, 3, 3)],
-    )
-    yield Case(
-        "diffusion",
-        lambda u, table: native.correlate(u, table, 2, 2),
-        lambda u, table: reference.correlate(u, table, (2, 2)),
-        [eighths(-2, 2, *tiled), eighths(-1, 1, 4, 2, 1, 3, 5, 5)],
-    )
-    sources = torch.tensor(sphere.neighbours(6, 5), dtype=torch.int32)
-    moves = eighths(-2, 1, 1, 6).int(), eighths(-1, 1, 1, 6, 2).int()
-    yield Case(
-        "convection, dilation and erosion in a volume",
-        lambda u, *rest: native.evolve(u, *(x.to(u.device) for x in moves), *rest, True, sources.to(u.device))[0],
-        lambda u, weights, dilation, erosion: reference.evolve(
-            u, shifts.Shift(*moves, weights), dilation, erosion, sources
-        ),
-        [eighths(-2, 2, 2, 1, 6, 3, 2, 4), eighths(0, 1, 1, 6, 2, 2, 2), *eighths(0, 3, 2, 1, 6, 5, 3, 1, 3)],
-    )
-    yield Case(
-        "diffusion in a volume",
-        lambda u, table: native.correlate(u, table, 0, 1, 1, sources.to(u.device)),
-        lambda u, table: reference.correlate(u, table, (1, 0, 1), sources),
-        [eighths(-2, 2, 1, 1, 6, 2, 2, 4), eighths(-1, 1, 6, 1, 1, 5, 3, 1, 3)],
-    )
+    yield from _evolutions(eighths)
+    yield from _searches(eighths)
+    yield from _diffusions(eighths)
+    yield from _mixes(eighths)
     yield Case(
         "convection's table",
         lambda velocity: _flat(*native.shift_table(velocity, 3, 0.7)),
         lambda velocity: _flat(*shifts.follow(velocity, 3, 0.7)),
-        [torch.randn(800, 3, generator=generator)],
+        [torch.randn(300, 3, generator=generator)],
         exact=False,
         halves=False,
     )
-    u = eighths(1, 5, 2, 17, 1, 9, 31)  # more channels and points than a block takes at once
-    for name, weight in (("channel mix", [eighths(-1, 1, 18, 17)]), ("batch normalisation", [])):
-        inputs = [u, *eighths(-2, 2, 2, 17 + len(weight)), *weight]
-        yield Case(name, _normalize, partial(_mix, normalize=True), inputs, exact=False)
-        yield Case(f"{name} in inference", _affine, partial(_mix, normalize=False), inputs, gradients=False)
 
 
-def _flat(turns: Tensor, offsets: Tensor, weights: Tensor) -> Tensor:
-    return torch.cat([table.flatten().to(weights.dtype) for table in (turns, offsets, weights)])
+def _sources(u: Tensor) -> Tensor | None:
+    """Volumes have 6 orientations here, and their stencils 5 layers."""
+    return torch.tensor(sphere.neighbours(6, 5), dtype=torch.int32, device=u.device) if u.dim() == 6 else None
 
 
-def _normalize(u: Tensor, gain: Tensor, bias: Tensor, weight: Tensor | None = None) -> Tensor:
-    out, moments, _ = native.normalize(u, weight, gain, bias, 1e-5)
-    return torch.cat((out.flatten(), moments.flatten().to(out.dtype)))
+def _evolutions(eighths: Callable[..., Tensor]) -> Iterator[Case]:
+    def evolution(name: str, shape: tuple[int, ...], stencil: tuple[int, ...]) -> Case:
+        planes = shape[1:3]
+        steps = eighths(-2, 1, *planes) if len(shape) == 6 else eighths(-3, 3, shape[1])
+        moves = steps.int(), eighths(-2, 2, *planes, 2).int()
+        return Case(
+            f"convection, dilation and erosion {name}",
+            lambda u, *rest: native.evolve(u, *(move.to(u.device) for move in moves), *rest, True, _sources(u))[0],
+            lambda u, weights, first, second: reference.evolve(
+                u, shifts.Shift(*moves, weights), first, second, _sources(u)
+            ),
+            [eighths(-2, 2, *shape), eighths(0, 1, *planes, 2, 2, 2), *eighths(-1, 5, 2, *planes, *stencil)],
+        )
+
+    yield evolution("in tiles", _TILED, (3, 5, 5))
+    yield evolution("in small tiles", (1, 1, 13, 1, 3), (3, 17, 9))
+    yield evolution("in the most shared memory", (1, 1, 15, 1, 2), (1, 17, 9))
+    yield evolution("without tiles", (1, 1, 2, 2, 33), (1, 1, 515))
+    yield evolution("in slabs of the batch", (16, 1, 1, 3, 3), (1, 1, 3))
+    yield evolution("in a volume", (2, 1, 6, 3, 3, 4), (5, 3, 1, 3))
+
+    still = torch.zeros(1, dtype=torch.int32), torch.zeros(1, 1, 2, dtype=torch.int32)
+
+    def there_and_back(u: Tensor, weights: Tensor) -> Tensor:
+        tables, none = (*(move.to(u.device) for move in still), weights, None, None), u.new_empty(0)
+        return _flat(native.evolve(u, *tables, False)[0], native.evolve_backward(u, u, *tables, none, none, None, u)[0])
+
+    def twin(u: Tensor, weights: Tensor) -> Tensor:
+        out, back = torch.autograd.functional.vjp(partial(reference.convect, shift=shifts.Shift(*still, weights)), u, u)
+        return _flat(out, back + u)
+
+    inputs = [eighths(-2, 2, 1, 1, 1, 33, 33), eighths(0, 1, 1, 1, 2, 2, 2)]
+    yield Case("convection beside a skip", there_and_back, twin, inputs, gradients=False)
 
 
-def _affine(u: Tensor, gain: Tensor, bias: Tensor, weight: Tensor | None = None) -> Tensor:
-    return native.channel_affine(u, weight, gain, bias)
+def _searches(eighths: Callable[..., Tensor]) -> Iterator[Case]:
+    def erosion(name: str, u: Tensor, costs: Tensor, gradients: bool = True) -> Case:
+        def ours(u: Tensor, costs: Tensor) -> Tensor:
+            taps = native.sort_taps(costs.detach())
+            return native.evolve_sorted(u, *[None] * 4, costs, True, None, taps, _sources(u))[0]
+
+        def twin(u: Tensor, costs: Tensor) -> Tensor:
+            return reference.evolve(u, None, None, costs, _sources(u))
+
+        return Case(f"erosion of {name}", ours, twin, [u, costs], gradients=gradients)
+
+    def pits(*shape: int) -> Tensor:
+        """One in each channel, so that a search which overlooks it stops too early."""
+        u = torch.zeros(shape).flatten(2)
+        return u.scatter(2, eighths(0, u.shape[2], *shape[:2], 1).long(), -3).view(shape)
+
+    yield erosion("pits in an image", pits(4, 3, 4, 8, 32), eighths(0, 6, 3, 4, 3, 5, 5), gradients=False)
+    yield erosion("pits in a volume", pits(2, 1, 6, 9, 9, 5), eighths(0, 6, 1, 6, 5, 3, 3, 3), gradients=False)
+    u, costs = eighths(-2, 2, 1, 2, 2, 3, 5), eighths(0, 3, 2, 2, 1, 3, 3)
+    u[0, 0, 0, 1, 1], u[0, 0, 1, 2, 4], costs[1, 0, 0, 0, 1] = torch.nan, -torch.inf, -torch.inf
+    yield erosion("what is not finite", u, costs)
 
 
-def _mix(u: Tensor, gain: Tensor, bias: Tensor, weight: Tensor | None = None, *, normalize: bool) -> Tensor:
+def _diffusions(eighths: Callable[..., Tensor]) -> Iterator[Case]:
+    def diffusion(name: str, shape: tuple[int, ...], stencil: tuple[int, ...]) -> Case:
+        padding = tuple(extent // 2 for extent in stencil[1:])
+        return Case(
+            f"diffusion {name}",
+            lambda u, table: native.correlate(u, table, *padding[-2:], sum(padding[:-2]), _sources(u)),
+            lambda u, table: reference.correlate(u, table, padding, _sources(u)),
+            [eighths(-2, 2, *shape), eighths(-1, 1, shape[2], shape[1], 1, *stencil)],
+        )
+
+    yield diffusion("in tiles", _TILED, (3, 5, 5))
+    yield diffusion("in slabs of the batch", (16, 1, 1, 1, 3), (1, 1, 3))
+    yield diffusion("in a volume", (1, 1, 6, 2, 2, 4), (5, 3, 1, 3))
+
+
+def _mixes(eighths: Callable[..., Tensor]) -> Iterator[Case]:
+    # More channels and points than a block takes at once.
+    for name, u, weight in (
+        ("channel mix", eighths(1, 5, 2, 17, 1, 9, 31), [eighths(-1, 1, 18, 17)]),
+        ("batch normalisation", eighths(1, 5, 1, 3, 1, 33, 33), []),
+    ):
+        channels = u.shape[1] + len(weight)
+        inputs, skip = [u, *eighths(-2, 2, 2, channels), *weight], eighths(-2, 2, len(u), channels, *u.shape[2:])
+        for title, ending in ((name, None), (f"{name} with a skip and a ReLU", skip)):
+            yield Case(title, partial(_normalize, ending), partial(_mix, ending, True), inputs, exact=False)
+        yield Case(f"{name} in inference", partial(_affine, skip), partial(_mix, skip, False), inputs, gradients=False)
+
+
+def _flat(*parts: Tensor) -> Tensor:
+    return torch.cat([part.flatten().to(parts[-1].dtype) for part in parts])
+
+
+def _ending(skip: Tensor | None, u: Tensor) -> tuple[Tensor | None, bool]:
+    """A ReLU follows wherever there is a skip."""
+    return (None, False) if skip is None else (skip.to(u), True)
+
+
+def _normalize(skip: Tensor | None, u: Tensor, gain: Tensor, bias: Tensor, weight: Tensor | None = None) -> Tensor:
+    out, moments, _ = native.normalize(u, weight, gain, bias, 1e-5, *_ending(skip, u))
+    return _flat(moments, out)
+
+
+def _affine(skip: Tensor, u: Tensor, gain: Tensor, bias: Tensor, weight: Tensor | None = None) -> Tensor:
+    return native.channel_affine(u, weight, gain, bias, *_ending(skip, u))
+
+
+def _mix(
+    skip: Tensor | None, normalize: bool, u: Tensor, gain: Tensor, bias: Tensor, weight: Tensor | None = None
+) -> Tensor:
     mixed = u if weight is None else torch.einsum("mk,bk...->bm...", weight, u)
-    if not normalize:
-        return mixed * gain.view(-1, 1, 1, 1) + bias.view(-1, 1, 1, 1)
-    out = torch.nn.functional.batch_norm(mixed, None, None, gain, bias, training=True, eps=1e-5)
+    if normalize:
+        out = torch.nn.functional.batch_norm(mixed, None, None, gain, bias, training=True, eps=1e-5)
+    else:
+        out = mixed * gain.view(-1, 1, 1, 1) + bias.view(-1, 1, 1, 1)
+    out = out if skip is None else (out + skip).relu()
     variance, mean = torch.var_mean(mixed.detach(), (0, 2, 3, 4))
-    return torch.cat((out.flatten(), mean, variance))
+    return _flat(mean, variance, out) if normalize else out
 
 
 def _run(case: Case, operator: Callable[..., Tensor], inputs: list[Tensor]) -> list[Tensor]:
@@ -156,7 +214,7 @@ def _compare(case: Case, expected: list[Tensor], dtype: torch.dtype, device: tor
         raise RunError(f"the kernel for {name} failed its self-check. {summarize(error)}") from None
     for got, wanted in zip(found, expected, strict=True):
         slack = 0 if case.exact else _ROUNDING.get(got.dtype, 1e-4) * float(wanted.abs().max())
-        if not torch.allclose(got.double(), wanted, rtol=torch.finfo(got.dtype).eps, atol=slack):
+        if not torch.allclose(got.double(), wanted, rtol=torch.finfo(got.dtype).eps, atol=slack, equal_nan=True):
             raise RunError(
                 f"the kernel for {name} disagrees with the reference. Please report this, with `pdegcnn doctor`."
             )

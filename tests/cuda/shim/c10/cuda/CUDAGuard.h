@@ -1,5 +1,7 @@
 // Lets the real binding take CPU tensors.
 #pragma once
+#include <ATen/Context.h>
+#include <cuda_runtime.h>
 #include <torch/library.h>
 
 #undef TORCH_LIBRARY_IMPL
@@ -11,6 +13,6 @@
 
 namespace c10::cuda {
 struct CUDAGuard {
-  explicit CUDAGuard(Device) {}
+  explicit CUDAGuard(Device) { shim::deterministic = at::globalContext().deterministicAlgorithms(); }
 };
 }  // namespace c10::cuda
