@@ -1,34 +1,20 @@
-"""nvcc's view of the kernels, and what the loader makes of a toolkit."""
+"""What the loader makes of a toolkit."""
 
 import ctypes
 import re
 import shutil
-import subprocess
 import sys
 from types import SimpleNamespace
 
 import pytest
 import torch
-from support import ROOT, cli, using
+from support import cli, using
 
 from pdegcnn import ops
 from pdegcnn.common import machine as this_machine
 from pdegcnn.errors import RunError
 from pdegcnn.ops import backends
 from pdegcnn.ops.native import loader, toolchains, toolkit
-
-SOURCES = ROOT / "src" / "ops_cuda"
-
-
-@pytest.mark.skipif(not shutil.which("nvcc"), reason="nvcc is not installed")
-@pytest.mark.parametrize("source", sorted(SOURCES.glob("*.cu")), ids=lambda path: path.name)
-def test_kernels_compile_without_torch_and_without_spills(source):
-    targets = ["-gencode=arch=compute_75,code=[sm_75,sm_80,sm_90]"]  # one PTX for all, which saves most of the time
-    command = ["nvcc", "-std=c++17", "-O3", "-Werror=all-warnings", "-Xptxas=-v", f"-I{ROOT / 'src' / 'ops_common'}"]
-    done = subprocess.run([*command, *targets, "-c", source, "-o", "kernel.o"], capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    assert set(re.findall(r"for 'sm_(\d+)'", done.stderr)) == {"75", "80", "90"}
-    assert set(re.findall(r"(\d+) bytes spill", done.stderr)) == {"0"}, done.stderr
 
 
 @pytest.fixture

@@ -46,6 +46,15 @@ def find() -> Toolkit:
     raise RunError(f"{problem} The extra pdegcnn[cuda] brings it. Run: {command}")
 
 
+def any_nvcc() -> Path:
+    """For reading its reports, for which it need not fit torch."""
+    major = str(torch.version.cuda or _FIRST_WHEEL).split(".")[0]
+    for nvcc in _candidates(major):
+        if "release" in _output(nvcc, "--version"):
+            return nvcc
+    raise RunError(f"there is no working nvcc. Run: {install_command('cuda-toolkit[nvcc,cccl,cudart]')}")
+
+
 def architectures(toolkit: Toolkit) -> str:
     """For TORCH_CUDA_ARCH_LIST, else for the visible GPUs, else for every GPU that torch runs on.
 
