@@ -10,8 +10,10 @@ from support import cli, paletted, save, save_nifti, succeed, survey, tubes, ves
 
 from pdegcnn import InputError
 from pdegcnn.data import MaskFolder
+from pdegcnn.sets.files.listing import list_files
 from pdegcnn.sets.known import Known
 from pdegcnn.sets.layouts.find import guess_kind
+from pdegcnn.sets.layouts.several import by_channel
 from pdegcnn.sets.spec import DataSpec
 
 PAIRS = [vessels(seed, 24) for seed in range(3)]
@@ -86,8 +88,8 @@ def test_polygons_are_named_and_never_make_a_class_of_each_folder(name, text):
     "names",
     [
         [("patient{}/a.png", None), ("patient{}/b1.png", None)],
-        [("k{}/front.png", None), ("k{}/side.png", None)],
-        [("k{0}/{0}1.png", "k{0}/{0}{0}77.png"), ("k{0}/{0}2.png", None)],
+        [("TCGA_{0}/{0}.png", None), ("TCGA_{0}/1{0}.png", None)],
+        [("type{0}/{0}1.png", "type{0}/{0}{0}77.png"), ("type{0}/{0}2.png", None)],
     ],
 )
 def test_a_set_that_does_not_pair_is_not_a_class_for_each_patient(names):
@@ -115,6 +117,8 @@ def test_a_file_for_each_channel(image, label):
     found = survey("root", test=0)
     for case, (pixels, mask) in zip(found.layout.cases, PAIRS, strict=True):
         assert all(map(np.array_equal, found.sample(case), (pixels, mask > 0)))
+    joined = by_channel(list_files(Path("root")), found.facts["channel_names"])
+    assert [paths for paths in joined.values() if paths[1:]] == [list(case.images) for case in found.layout.cases]
     last.unlink()
     with pytest.raises(InputError, match="has no t2 beside it"):
         survey("root")
@@ -124,7 +128,19 @@ def test_another_mask_is_never_a_channel():
     for n, (pixels, mask) in enumerate(PAIRS):
         for name, content in {"ct": pixels[..., 0], "liver": mask * HALF, "seg": mask}.items():
             save(f"root/case{n}/{name}.png", content)
-    with pytest.raises(InputError, match="cannot be paired"):
+    found = survey("root")
+    assert {(case.images[-1].name, case.label.name) for case in found.layout.cases} == {("ct.png", "seg.png")}
+    assert "Warning: unused: 3 masks (case0/liver.png" in found.notes[0]
+
+
+def test_a_second_label_is_not_taken_for_a_field_of_view_in_silence():
+    write(), write(label="labels/{}.png")
+    assert "masks/0.png is taken for a field of view, but looks like a label" in survey("root").notes[-1]
+
+
+def test_the_problems_are_those_of_the_pairing_that_fits_best():
+    write("c{}/scan.png", None), save("root/c0/outline.png", PAIRS[0][1]), save("root/c1/outline.png", PAIRS[1][1])
+    with pytest.raises(InputError, match=r":\n  root/c2/scan.png has no label$"):
         survey("root")
 
 
@@ -191,6 +207,9 @@ def test_a_value_that_recurs_is_a_class(thin, thick):
     label[1:9, 1:9, 1:9], label[10, 10, 2:7] = thick, thin
     write_scans([label] * 3)
     assert {str(thin), str(thick)} < set(scans().facts["labels"]["values"])
+    facts = released(scans()) | {"classes": ["a", "b"]}
+    facts["labels"]["values"] = ["0", str(thick)]
+    assert scans(Known.of(facts, 1)).classes == ["a", "b"]
 
 
 def test_the_grid_keeps_thin_structures_or_says_what_is_lost():
@@ -234,7 +253,7 @@ def test_the_splits_folds_and_regions_of_a_description():
         "validation": 1,
         "test": 1,
     }
-    assert (found.classes, found.facts["regions"]) == (["background", "whole (1)", "core"], {"whole": [1, 2]})
+    assert (found.classes, found.facts["regions"]) == (["background", "whole_1", "core"], {"whole": [1, 2]})
     assert "Ignored in dataset.json: x." in found.notes
     assert [case.label.name for case in scans(folds=2, fold=1).layout.splits["validation"]] == ["c2.nii"]
     assert any("own folds are ignored" in note for note in scans(folds=3).notes)

@@ -299,3 +299,4 @@ def test_rite_as_it_is():
     found = survey(shared("data/RITE") / "training")
     assert found.classes == ["background", "red", "green", "blue", "white"]
     assert "stray pixels" in found.notes[-1]
+    assert survey(shared("data/RITE") / "test").classes == found.classes  # two of these masks have specks of cyan

@@ -47,6 +47,7 @@ LAYOUTS = {
     "extensions": ["{}.jpg", "{}.png", None],
     "a misleading parent": ["segmentation/raw/{}.png", "segmentation/drawn/{}.png", None],
     "previews": ["images/{}.png", "masks/{}.png", None, "previews/{}.png"],
+    "only previews": ["thumbnails/{}.png", "masks/{}.png", None],
     "VOC": ["JPEGImages/{}.jpg", "SegmentationClass/{}.png", None, "SegmentationObject/{}.png"],
     "nnU-Net": ["imagesTr/c_{}_0000.png", "labelsTr/c_{}.png", None],
 }

@@ -8,13 +8,13 @@ import nibabel
 import numpy as np
 import pytest
 import tifffile
-from support import save, save_nifti, survey, tubes
+from support import cli, save, save_nifti, survey, tubes
 
 from pdegcnn import InputError
 from pdegcnn.sets.files.decode import decode
 from pdegcnn.sets.files.volumes import is_ours, save_like, suffix_for
 from pdegcnn.sets.known import Known
-from pdegcnn.sets.overview import recognise
+from pdegcnn.sets.overview import overview, recognise
 from pdegcnn.sets.spec import DataSpec
 
 sitk = pytest.importorskip("SimpleITK")
@@ -167,3 +167,18 @@ def test_a_sagittal_slice_goes_back_as_it_came():
     found = decode(source)
     save_like(found.pixels[..., 0], found.plane, source, Path("b.nii"))
     assert np.array_equal(nibabel.load("b.nii").dataobj, VOLUME[:1])
+
+
+def test_contours_beside_a_series_are_named():
+    for n in range(2):
+        folder = write_series(f"root/patient{n}", tubes(n, VOLUME.shape)[0])
+        (folder / "RS.dcm").write_bytes(bytes(128) + b"DICM....1.2.840.10008.5.1.4.1.1.481.3")
+    assert "(patient0/RS.dcm and patient1/RS.dcm), but masks are needed" in cli("data", "root").err
+
+
+def test_dicom_files_in_a_folder_for_each_class_are_images_and_series_are_volumes():
+    for n in range(4):
+        write_series(f"flat/{'ab'[n % 2]}", VOLUME[n : n + 1], series=f"1.2.{n}")
+        write_series(f"deep/{'ab'[n % 2]}/{n}", tubes(n, VOLUME.shape)[0], "")
+    for root, dimensions in (("flat", 2), ("deep", 3)):
+        assert overview(recognise(DataSpec(root=root)))[:3] == ("classes", dimensions, 4)

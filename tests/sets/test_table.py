@@ -68,7 +68,7 @@ def test_a_set_that_is_refused_before_pairing_is_listed():
 def test_names_without_extensions_and_a_column_of_groups():
     for n, (image, mask) in enumerate(PAIRS):
         save(f"images/00{n}.jpg", image), save(f"masks/00{n}.png", mask)
-    lines = [f"L{n // 2},{n},{n % 2},{'ab'[n // 3]},00{n}" for n in range(6)]
+    lines = [f"{'Ll'[n % 2]}{n // 2},{n},{n % 2},{'ab'[n // 3]},00{n}" for n in range(6)]
     Path("set.csv").write_text("\n".join(["lesion_id,image_id,dx,site,outline", *lines]))
     found = survey("set.csv", kind="classes", columns={"label": "dx"}, test=0)
     assert [found.listed(case)[:2] for case in found.layout.cases[1:3]] == [

@@ -1,8 +1,6 @@
 """What `predict` is given: files, folders and arrays, read as the training images were."""
 
 import os
-import re
-from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -17,10 +15,11 @@ from pdegcnn.errors import InputError
 from pdegcnn.models.weights import Trained
 from pdegcnn.sets.files.finding import list_images
 from pdegcnn.sets.files.grid import Grid
-from pdegcnn.sets.files.listing import stem
 from pdegcnn.sets.files.raster import Raster
 from pdegcnn.sets.files.volumes import is_ours
 from pdegcnn.sets.known import Known
+from pdegcnn.sets.layouts.several import by_channel
+from pdegcnn.sets.notes import some
 from pdegcnn.sets.reading import lone
 from pdegcnn.sets.reading.channels import width
 from pdegcnn.sets.reading.reader import Reader
@@ -58,11 +57,13 @@ def gather(inputs: list[Path], out: Path, trained: Trained) -> tuple[Images, lis
             problems.append(f"{given} {lack}.")
         for path in found:
             files.setdefault(path.resolve(), path)
-    images = defaultdict(list)
-    for path in files.values():
-        channel = facts.get("channel_files") and re.fullmatch(r"(.+)_\d{4}", stem(path))
-        images[path.with_name(channel[1] + path.name.removeprefix(stem(path))) if channel else path].append(path)
-    return {name: sorted(paths) for name, paths in images.items()}, problems
+    if not facts.get("channel_files"):
+        return {path: [path] for path in files.values()}, problems
+    images = by_channel(files.values(), facts.get("channel_names", ()))
+    homes = {path.parent for paths in images.values() if len(paths) > 1 for path in paths}
+    if others := [name for name, paths in images.items() if paths == [name] and name.parent in homes]:
+        notice(f"Passed over, as no channel that the network takes: {some(others)}.")
+    return {name: paths for name, paths in images.items() if name not in others}, problems
 
 
 def read_one(trained: Trained, given: Any, overrides: Iterable[str] = ()) -> lone.Read:

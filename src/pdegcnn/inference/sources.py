@@ -12,8 +12,8 @@ from pdegcnn.data.folders import Folders
 from pdegcnn.errors import InputError
 from pdegcnn.inference.runs import Run
 from pdegcnn.models.weights import Trained
+from pdegcnn.sets.dividing.memory import Memory
 from pdegcnn.sets.known import DataRecord, Known
-from pdegcnn.sets.layouts.memory import Memory
 from pdegcnn.sets.notes import WARNING
 from pdegcnn.sets.spec import TASKS, DataSpec
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 from pdegcnn.common.files import read_json, write_json
 from pdegcnn.errors import InputError
 from pdegcnn.sets.cases import SPLITS
+from pdegcnn.sets.dividing.memory import Memory
 from pdegcnn.sets.labels.scheme import Labels
-from pdegcnn.sets.layouts.memory import Memory
 from pdegcnn.sets.reading.reader import Reader
 
 FORMAT_VERSION = 2

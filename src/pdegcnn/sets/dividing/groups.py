@@ -31,8 +31,9 @@ def find_groups(layout: Layout, key: Any) -> tuple[Groups, str]:
     if key == "folder":
         return {case: "/".join(_folders(layout, case)) or "." for case in cases}, "their folders"
     if type(key) is int and key > 0:
-        ordered = sorted(cases, key=lambda case: in_order(layout.id_of(case)))
-        return {case: f"run {place // key}" for place, case in enumerate(ordered)}, f"runs of {key}"
+        ordered = {s: sorted(some, key=lambda case: in_order(layout.id_of(case))) for s, some in layout.splits.items()}
+        runs = {case: f"{s} run {place // key}" for s, some in ordered.items() for place, case in enumerate(some)}
+        return {case: name.removeprefix("train ") for case, name in runs.items()}, f"runs of {key}"
     if heading := next((name for name in layout.columns if fold(name) == fold(str(key))), None):
         return _column(layout, heading), f"the column {heading}"
     return _by_pattern(layout, key), f"{key} in their names"
@@ -44,7 +45,10 @@ def in_order(name: str) -> list[tuple[int, str]]:
 
 
 def _column(layout: Layout, heading: str) -> Groups:
-    return {case: cell for case in layout.cases if (cell := layout.columns[heading].get(case))}
+    """Cells that differ only in their case or their spaces are one group."""
+    cells, spellings = layout.columns[heading], dict[str, str]()
+    stated = (case for case in layout.cases if cells.get(case))
+    return {case: spellings.setdefault(" ".join(fold(cells[case]).split()), cells[case]) for case in stated}
 
 
 def _by_pattern(layout: Layout, key: Any) -> Groups:

@@ -7,7 +7,7 @@ from pathlib import Path
 from pdegcnn.sets.cases import gathered
 from pdegcnn.sets.files import itk, nifti
 from pdegcnn.sets.files.decode import opened
-from pdegcnn.sets.files.listing import SCANS, SUFFIXES, TIFF, list_files, suffix
+from pdegcnn.sets.files.listing import DICOM, SCANS, SUFFIXES, TIFF, list_files, suffix
 
 
 def list_images(folder: Path, dimensions: int) -> list[Path]:
@@ -17,6 +17,7 @@ def list_images(folder: Path, dimensions: int) -> list[Path]:
 def images_among(paths: Iterable[Path], dimensions: int) -> list[Path]:
     """Of the scans in a folder, one of each format is looked at."""
     found: list[Path] = []
+    paths = (path for path in paths if suffix(path) not in DICOM or not itk.has_contours(path))
     for (folder, form), some in gathered(paths, lambda p: (p.parent, ".dcm" if itk.is_dicom(p) else suffix(p))).items():
         flat = is_flat(some[len(some) // 2]) if form in SCANS and (dimensions == 2 or form == ".dcm") else None
         if dimensions == 3 and flat and len(some) > 1:

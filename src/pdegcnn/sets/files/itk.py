@@ -4,7 +4,7 @@ import locale
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,12 +21,23 @@ _NOTES, _MODALITY = "ITK_FileNotes", "0008|0060"
 
 def is_dicom(path: Path) -> bool:
     """Scanners also write names such as IM0001 and 1.2.840.7. A DICOMDIR only lists the others."""
-    if (ending := suffix(path)[1:]) and not ending.isdigit():
-        return f".{ending}" in DICOM
-    if not path.is_file() or path.name.upper() == "DICOMDIR":
+    named = (ending := suffix(path)) in DICOM
+    if not named and ((ending and not ending[1:].isdigit()) or path.name.upper() == "DICOMDIR"):
         return False
-    with path.open("rb") as file:
-        return file.read(132)[128:] == b"DICM"
+    return (named or _start(path)[128:132] == b"DICM") and not has_contours(path)
+
+
+def has_contours(path: Path) -> bool:
+    """Whether it is an RT structure set, by the class that its header names."""
+    return b"1.2.840.10008.5.1.4.1.1.481.3" in _start(path)
+
+
+def _start(path: Path) -> bytes:
+    with suppress(OSError):
+        if path.is_file():  # a pipe would never open
+            with path.open("rb") as file:
+                return file.read(512)
+    return b""
 
 
 def reads(path: Path) -> bool:

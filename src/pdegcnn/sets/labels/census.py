@@ -68,12 +68,13 @@ def count_values(name: str, codes: np.ndarray, lossy: bool = False, grid: Grid |
     counted = census.whole > 0.9 and values[-1] - values[0] == len(values) - 1  # objects of a pixel or two
     loose = np.zeros_like(pixels)
     if len(values) > 2:
-        between, lone = _between(unpack(values).sum(1)[places]), np.asarray(alike) == 0
-        if len(values) > 4 and not counted and _is_smeared(values, places[between | (np.asarray(alike) < 2)], pixels):
+        between, neighbours = _between(unpack(values).sum(1)[places]), np.asarray(alike)
+        if grid:  # for a line across the slices
+            unstacked(neighbours, grid)[1:] += (same := shaped[1:] == shaped[:-1])
+            unstacked(neighbours, grid)[:-1] += same
+        if len(values) > 4 and not counted and _is_smeared(values, places[between | (neighbours < 2)], pixels):
             return Census(name, smeared=True)
-        if grid:  # a line across the slices
-            unstacked(lone, grid)[1:] &= shaped[1:] != shaped[:-1]
-        loose = np.bincount(places[between | lone], minlength=len(values))
+        loose = np.bincount(places[between | (neighbours == 0)], minlength=len(values))
     spans = (tuple((s.start / n, s.stop / n) for s, n in zip(box, shaped.shape, strict=True)) for box in boxes)
     areas = map(Area, pixels.tolist(), runs.tolist(), solid.tolist(), loose.tolist(), spans if grid else repeat(()))
     census.areas = dict(zip(values.tolist(), areas, strict=True))

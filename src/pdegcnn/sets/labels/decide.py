@@ -27,11 +27,12 @@ def decide_labels(
         return [colour_of[code] if code in colour_of and code not in pixels else code for code in codes]
 
     void = None if spec.void is None else resolve([parse(value, "data.void") for value in listed(spec.void)])
+    strays = find_strays(masks, settled=known is not None)
     if spec.label_values is not None:
         classes, rest = parse_classes(listed(spec.label_values), "data.label_values")
         labels = Labels([resolve(codes) for codes in classes], void or [], rest)
-        _check_given(labels, masks, void is None)
-    elif known and _fits(remembered := _with_void(known, void, masks), masks):
+        _check_given(labels, masks, strays, void is None)
+    elif known and _fits(remembered := _with_void(known, void, masks, strays), masks, strays):
         labels = remembered
     else:
         if known and len(known.classes) > 2:
@@ -55,45 +56,45 @@ def listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [] if value == "none" else [value]
 
 
-def _unexplained(labels: Labels, masks: list[Census]) -> list[int]:
+def _unexplained(labels: Labels, masks: list[Census], strays: set[int]) -> list[int]:
     """Values that have no class, and are neither strays nor another program's shade of a paint."""
     if labels.rest is not None:
         return []
     paints = [code for code in labels.table if code != NO_DATA]
     visible = len(paints) < 64 and all(gap(a, b) > 32 for a in paints for b in paints if a != b)
-    unknown = totals(masks).keys() - labels.table.keys() - find_strays(masks) - {NO_DATA}
+    unknown = totals(masks).keys() - labels.table.keys() - strays - {NO_DATA}
     # A 1 beside 0 is a class number, however like black it looks.
     numbers = {code for mask in masks if 0 in mask.areas for code in mask.areas if code < 64}
     shades = {code for code in unknown - numbers if visible and any(gap(code, paint) <= 8 for paint in paints)}
     return sorted(unknown - shades)
 
 
-def _with_void(known: Labels, void: list[int] | None, masks: list[Census]) -> Labels:
+def _with_void(known: Labels, void: list[int] | None, masks: list[Census], strays: set[int]) -> Labels:
     """New masks may have void where those in training had none. With two classes, a 255 may as well be foreground."""
     if void is None:
-        void = known.void + (_likely_void(known, masks) if len(known.classes) > 2 else [])
+        void = known.void + (_likely_void(known, masks, strays) if len(known.classes) > 2 else [])
     return dataclasses.replace(known, void=void)
 
 
-def _likely_void(labels: Labels, masks: list[Census]) -> list[int]:
+def _likely_void(labels: Labels, masks: list[Census], strays: set[int]) -> list[int]:
     numbers = all(code < 255 for codes in labels.classes for code in codes)
-    return [code for code in _unexplained(labels, masks) if numbers and (code < 0 or code in (255, 65535))]
+    return [code for code in _unexplained(labels, masks, strays) if numbers and (code < 0 or code in (255, 65535))]
 
 
-def _fits(labels: Labels, masks: list[Census]) -> bool:
+def _fits(labels: Labels, masks: list[Census], strays: set[int]) -> bool:
     found = class_pixels(labels, masks).keys() - {VOID}
-    return not _unexplained(labels, masks) and (len(found) > 1 or (len(labels.classes) > 2 and bool(found)))
+    return not _unexplained(labels, masks, strays) and (len(found) > 1 or (len(labels.classes) > 2 and bool(found)))
 
 
-def _check_given(labels: Labels, masks: list[Census], guess_void: bool) -> None:
+def _check_given(labels: Labels, masks: list[Census], strays: set[int], guess_void: bool) -> None:
     named = [code for codes in (*labels.classes, labels.void) for code in codes]
     if not 2 <= len(labels.classes) <= MOST_CLASSES:
         raise InputError(f"data.label_values needs 2 to {MOST_CLASSES} entries, the background first, as in [0,255].")
     if doubled := [spell(code) for code, times in Counter(named).items() if times > 1]:
         raise InputError(f"data.label_values and data.void name {some(doubled)} more than once.")
     if guess_void:
-        labels.void = _likely_void(labels, masks)
-    if unknown := _unexplained(labels, masks):
+        labels.void = _likely_void(labels, masks, strays)
+    if unknown := _unexplained(labels, masks, strays):
         holders = some(mask.name for mask in masks if not mask.areas.keys().isdisjoint(unknown))
         raise InputError(
             f"data.label_values does not say what {some(map(spell, unknown), 8)} in {holders} means. Add it there, "

@@ -8,11 +8,12 @@ from pdegcnn.sets.labels.values import COLOUR, NO_DATA, gap
 _FEW = 32  # pixels in a whole set, or else
 _RARE = 0.002  # a share of the largest class
 _SHADES = 0.01  # the same, for shades between the only two paints
-_RECURRING = 3  # masks
+_SPECK = 4  # pixels, which two masks may share by chance
 _NEAR, _FAR = 8, 64
 
 
-def find_strays(masks: list[Census]) -> set[int]:
+def find_strays(masks: list[Census], settled: bool = False) -> set[int]:
+    """Once a network's classes are `settled`, a few pixels are strays even if they recur."""
     pixels = totals(masks)
     if len(pixels) < 3:
         return set()
@@ -33,7 +34,7 @@ def find_strays(masks: list[Census]) -> set[int]:
         near = visible and min(gap(code, ground), gap(code, main)) <= _NEAR
         shade = visible and max(code, main) < COLOUR and gap(ground, code) + gap(code, main) == gap(ground, main)
         fringe = (near or shade or (visible and main >= COLOUR)) and 2 * loose[code] >= number
-        if files[code] >= min(_RECURRING, max(2, len(masks))) and not fringe:
+        if files[code] > 1 and (files[code] > 2 or number > _SPECK) and not fringe and not settled:
             return False
         if near and number <= few:
             return True

@@ -9,15 +9,16 @@ from pdegcnn.errors import InputError
 from pdegcnn.sets.cases import Case, Layout, gathered
 from pdegcnn.sets.files.finding import are_usual, list_images, nothing_in
 from pdegcnn.sets.files.listing import fold, shared_start, stem
-from pdegcnn.sets.layouts.content import is_mask, look_like_masks
+from pdegcnn.sets.layouts.content import count_values, look_like_masks
 from pdegcnn.sets.layouts.lists import apply_lists, find_lists
-from pdegcnn.sets.layouts.roles import PATIENT, describe, role_named
+from pdegcnn.sets.layouts.roles import PATIENT, role_named
 from pdegcnn.sets.layouts.splits import IGNORE, SplitNames, is_plain
 from pdegcnn.sets.notes import WARNING, some
 from pdegcnn.sets.spec import DataSpec
 
 Folders = tuple[str, ...]
 Places = dict[Folders, tuple[str | None, str | None]]  # → (split, class)
+_GRADED = r"^[#\W_]*$|class|cat|cls|grade|stage|level|type|label|score|digit|group|age|rating"
 _NO_CLASS = "unlabell?ed|predict|predictions?|inference"
 
 
@@ -131,15 +132,19 @@ def no_classes(layout: Layout, dimensions: int) -> str | None:
         return None
     if "image" in map(role_named, folders):
         return f"they are {some(sorted(folders))}"
-    if all(PATIENT.match(name) or re.match(r"(case|study|scan)[-_ ]?\d", fold(name)) for name in folders):
-        return f"they are named as patients are: {some(sorted(folders))}"
+    numbered = {re.sub(r"\d+", "#", fold(name)) for name in folders}
+    cased = (
+        len(numbered) == 1 and len(folders) > 2 and len(layout.splits) == 1 and not re.search(_GRADED, min(numbered))
+    )
+    if cased or all(map(PATIENT.match, folders)):
+        return f"they are numbered as patients are: {some(sorted(folders))}"
     names = {frozenset(stem(path).replace(name, "") for path in paths) for name, paths in folders.items()}
     if len(names) == 1 and len({look_like_masks(paths, dimensions) for paths in folders.values()}) > 1:
         return "they have the same names in them, and only some hold masks"
     if len(names) == 1 and len(folders) > 2 and not any(re.search(r"\d\d|^\d|[^t]\d", name) for name in min(names)):
         return f"each holds the same few names: {some(sorted(min(names)))}"
     sampled = [paths[:3] + paths[3:][-3:] for paths in list(folders.values())[:3]]
-    named = [file for file in describe(sampled[0], layout.root, SplitNames()) if file.role in ("label", "mask")]
-    if 0 < len(named) < len(sampled[0]) or all(len({is_mask(p, dimensions) for p in paths}) > 1 for paths in sampled):
+    values = [{count_values(path, dimensions) for path in paths} for paths in sampled]
+    if all(found & {*range(2, 9)} and max(found) > 64 for found in values):
         return "they hold masks among their images"
     return None

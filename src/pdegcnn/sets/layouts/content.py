@@ -1,5 +1,6 @@
 """Tells images from labels by their content, where no name says which is which."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
@@ -10,10 +11,12 @@ from statistics import fmean
 import numpy as np
 
 from pdegcnn.errors import InputError
+from pdegcnn.sets.cases import gathered
 from pdegcnn.sets.files.decode import decode
 from pdegcnn.sets.layouts.roles import File, role_named
 
 _SAMPLED = 6  # files of a group
+_MOST_SORTS = 32
 _FEW = 32  # values
 _TRIED = 12  # words
 _MASK_LIKE = 0.5  # the most unevenness that masks have
@@ -36,12 +39,26 @@ def look_like_masks(paths: list[Path], dimensions: int) -> bool:
     return fmean(unevenness(path, dimensions) for path in _sample(paths)) < _MASK_LIKE
 
 
-def is_mask(path: Path, dimensions: int) -> bool:
-    """A scan whose background was cut away is as even as a mask, but has far more values."""
+def count_values(path: Path, dimensions: int) -> int:
+    """2 for a lossy file that is nearly all black and white, and 0 for one that cannot be read."""
     with suppress(InputError):
         raster = decode(path, dimensions)
-        return unevenness(path, dimensions) < _MASK_LIKE and (raster.lossy or len(np.unique(raster.pixels)) <= _FEW)
-    return False
+        if not raster.lossy:
+            return len(np.unique(raster.pixels))
+        shares = np.histogram(raster.pixels.mean(2), 16, (0, 255))[0] / raster.pixels[..., 0].size
+        return 2 if shares[[0, 1, -2, -1]].sum() > 0.97 else 256
+    return 0
+
+
+def is_mask(path: Path, dimensions: int) -> bool:
+    """A scan whose background was cut away is as even as a mask, but has far more values."""
+    return 0 < count_values(path, dimensions) <= _FEW and unevenness(path, dimensions) < _MASK_LIKE
+
+
+def masks_among(files: list[File], dimensions: int) -> set[Path]:
+    """By the first of those whose names differ only in their numbers."""
+    sorts = [*gathered([file.path for file in files], lambda path: re.sub(r"\d+", "", str(path))).values()]
+    return {path for paths in sorts[:_MOST_SORTS] if is_mask(paths[0], dimensions) for path in paths}
 
 
 def is_grey_image(path: Path, dimensions: int) -> bool:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from pdegcnn.errors import InputError
-from pdegcnn.sets.cases import Layout
+from pdegcnn.sets.cases import Case, Layout
 from pdegcnn.sets.files.listing import relative, shared_start, stem
 from pdegcnn.sets.files.text import decodings
 from pdegcnn.sets.layouts.splits import split_of_word
@@ -84,7 +84,7 @@ def _read_labels(layout: Layout, labels: dict[str, Any], source: str) -> None:
         name = min(
             (name for name in regions if value in regions[name]), key=lambda name: len(regions[name]), default=""
         )
-        return f"{name} ({value})" if len(regions.get(name, ())) > 1 else name or "background"
+        return f"{name}_{value}" if len(regions.get(name, ())) > 1 else name or "background"
 
     if len(values := sorted({0}.union(*regions.values()))) > 1:
         layout.keys = {"label_values": list(map(str, values)), "class_names": list(map(name_of, values))}
@@ -101,7 +101,7 @@ def _read_lists(layout: Layout, lists: dict[str, list[Any]], path: Path) -> None
     """Rows are an image, or have an "image" that is one or its channels. nnU-Net's first version omits the _0000."""
     named = {Path(os.path.normpath(file)): case for case in layout.cases for file in (case.image, case.label) if file}
     before = {case: split for split, cases in layout.splits.items() for case in cases}
-    stated, lost = dict(before), []
+    stated, lost = dict[Case, str](), []
     for key, rows in lists.items():
         for row in (row if isinstance(row, dict) else {"image": row} for row in rows):
             files = [
@@ -116,7 +116,9 @@ def _read_lists(layout: Layout, lists: dict[str, list[Any]], path: Path) -> None
     source = relative(path, layout.root)
     if lost:
         layout.notes.append(f"{WARNING}{source} lists {some(lost)}, which is not among the cases.")
-    if stated != before:
+    # With a list for training, labelled cases that are in no list are left out.
+    rest = {case: split for case, split in before.items() if split != "train" or "train" not in stated.values()}
+    if (stated := {case: split for case in before if (split := stated.get(case) or rest.get(case))}) != before:
         layout.splits, layout.complete = {}, True
         scored = any(case.labelled and split == "test" for case, split in stated.items())
         for case, split in stated.items():

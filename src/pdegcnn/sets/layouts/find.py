@@ -4,7 +4,7 @@ from collections import Counter
 from pathlib import Path
 
 from pdegcnn.errors import InputError
-from pdegcnn.sets.cases import Layout
+from pdegcnn.sets.cases import Layout, path_from
 from pdegcnn.sets.files.archives import arrays_of, dimensions_of, is_archive
 from pdegcnn.sets.files.decode import decode
 from pdegcnn.sets.files.finding import images_among, is_flat
@@ -17,7 +17,7 @@ from pdegcnn.sets.layouts.medmnist import read_archive
 from pdegcnn.sets.layouts.pairs import find_pairs
 from pdegcnn.sets.layouts.roles import PATIENT
 from pdegcnn.sets.layouts.splits import SplitNames, is_plain, split_by_file_name
-from pdegcnn.sets.layouts.unused import ANNOTATION, account
+from pdegcnn.sets.layouts.unused import ANNOTATION, UNREAD, account
 from pdegcnn.sets.notes import some
 from pdegcnn.sets.spec import TASKS, DataSpec
 
@@ -96,12 +96,10 @@ def guess_kind(spec: DataSpec) -> str:
         return "masks"
     layout = find_classes(root, spec, names)
     account(layout, spec, root)
-    several = len({case.category for case in layout.cases} - {None}) > 1
-    return (
-        "classes"
-        if several and not no_classes(layout, spec.dimensions) and ANNOTATION not in layout.unused
-        else "masks"
-    )
+    stems = {path_from(root, case.image).rpartition(".")[0] for case in layout.cases}
+    beside = any(name.rpartition(".")[0] in stems for name in layout.unused.get(UNREAD, ()))  # such as a.npy for a.png
+    doubted = beside or ANNOTATION in layout.unused or no_classes(layout, spec.dimensions)
+    return "classes" if len({case.category for case in layout.cases} - {None}) > 1 and not doubted else "masks"
 
 
 def _root(spec: DataSpec) -> Path:

@@ -43,7 +43,9 @@ def number_classes(
     """A code for each name, if masks must be brought to one numbering; and then the legends that do that."""
     lists = sorted(set(map(tuple, layout.legends.values())), key=lambda names: (-len(names), names))
     by_name = (
-        known is not None and spec.label_values is None and {n for names in lists for n in names} <= {*known.names}
+        known is not None
+        and spec.label_values is spec.class_names is None
+        and {n for names in lists for n in names} <= {*known.names}
     )
     legends = layout.legends if len(lists) > 1 or (by_name and known and lists and [*lists[0]] != known.names) else {}
     if legends and (bare := [str(c.label) for c in layout.cases if c.label and c.label not in legends]):

@@ -23,7 +23,12 @@ def match(groups: Groups, root: Path) -> Layout:
         attempts.append(_join(groups, keys, root))
         if not attempts[-1].problems:
             break
-    return min(attempts, key=lambda layout: len(layout.problems))
+    return min(attempts, key=left_over)
+
+
+def left_over(layout: Layout) -> tuple[bool, bool, int]:
+    """By which the attempt that pairs most files comes first, and its problems name the true cause."""
+    return bool(layout.problems), not layout.cases, sum(len(files) for _, files in layout.unpaired)
 
 
 def _ways(groups: Groups) -> Iterator[dict[str, list[Key]]]:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import glob
-import itertools
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -11,9 +10,9 @@ from pdegcnn.errors import InputError
 from pdegcnn.sets.cases import Layout
 from pdegcnn.sets.files.finding import are_usual, images_among, list_images, nothing_in
 from pdegcnn.sets.files.listing import is_clutter, list_files, relative
-from pdegcnn.sets.layouts.content import divisions, look_like_masks
+from pdegcnn.sets.layouts.content import divisions, look_like_masks, masks_among
 from pdegcnn.sets.layouts.lists import apply_lists, find_lists
-from pdegcnn.sets.layouts.matching import Groups, match
+from pdegcnn.sets.layouts.matching import Groups, left_over, match
 from pdegcnn.sets.layouts.roles import File, describe
 from pdegcnn.sets.layouts.several import as_channels, as_classes, join_numbered
 from pdegcnn.sets.layouts.splits import IGNORE, SplitNames
@@ -51,21 +50,25 @@ def find_pairs(root: Path, spec: DataSpec, names: SplitNames) -> Layout:
                 layout = pair(groups | {"image": images, "label": labels})
                 if len(layout.problems) < sum(case.labelled for case in layout.cases):
                     layout.problems += lacking
-                    note = (
-                        f"Each image has a file for each channel: {some(channels, 8)}. data.images chooses among them."
-                    )
-                    layout.notes += [note] * bool(channels)
+                    if channels:
+                        layout.notes.append(
+                            f"Each image has a file for each channel: {some(channels, 8)} (data.images)."
+                        )
                     return layout
         return pair(groups)
 
-    usual = set(are_usual([file.path for file in files], spec.dimensions))
-    choices = [[file for file in files if file.path in usual]] * (0 < len(usual) < len(files)) + [files]
+    # Previews, and scans beside files in the usual formats, count only if the set does not pair without them.
+    proper = [file for file in files if file.role != "preview"]
+    usual = set(are_usual([file.path for file in proper], spec.dimensions))
+    everything = [dataclasses.replace(file, role=None) if file.role == "preview" else file for file in files]
+    choices = {len(some): some for some in ([file for file in proper if file.path in usual], proper) if some}
+    ways = [(way, chosen) for way in (pair, pair_several) for chosen in choices.values()]
     attempts = []
-    for way, chosen in itertools.product((pair, pair_several), choices):
+    for way, chosen in ways + [(pair, everything)] * (len(proper) < len(files)):
         attempts.append(layout := _assign_roles(chosen, spec, way))
         if not layout.problems:
             return layout
-    return min(attempts, key=lambda layout: (not layout.cases, len(layout.problems)))
+    return min(attempts, key=left_over)
 
 
 def _gather(root: Path, spec: DataSpec, names: SplitNames) -> list[File]:
@@ -76,8 +79,10 @@ def _gather(root: Path, spec: DataSpec, names: SplitNames) -> list[File]:
     }
     rest = [] if {"image", "label"} <= patterns.keys() else list_images(root, spec.dimensions)
     files = describe(sorted({*rest, *given}), root, names)
-    taken = {"second", "preview", *patterns, *["mask"] * ("label" in patterns)}
+    taken = {"second", *patterns, *["mask"] * ("label" in patterns)}
     taken |= {"mask"} if spec.fov and any(file.role == "label" for file in files) else set()
+    if any(file.path.parent.name == "SegmentationClass" for file in files):  # VOC's
+        files = [file for file in files if file.path.parent.name != "SegmentationObject" or file.path in given]
     return [
         dataclasses.replace(file, role=given.get(file.path, file.role))
         for file in files
@@ -132,6 +137,11 @@ def _assign_roles(files: list[File], spec: DataSpec, pair: Callable[[Groups], La
             )
         attempts.append(layout)
 
+    # Further masks, beside labels that say that they are.
+    if labels and attempts[-1].problems and not spec.images and (others := masks_among(having(None), spec.dimensions)):
+        images = [file for file in having("image", None) if file.path not in others]
+        attempts += [layout for layout in [pair({"image": images, "label": labels, "fov": fov})] if not layout.problems]
+
     if spec.images and not labels:
         attempts.append(pair({"image": having("image"), "label": having(None), "fov": fov}))
     elif not spec.labels and not spec.images and all(layout.problems for layout in attempts):
@@ -143,9 +153,10 @@ def _assign_roles(files: list[File], spec: DataSpec, pair: Callable[[Groups], La
             )
             if not layout.problems:
                 break
-    best = min(attempts, key=lambda layout: len(layout.problems))
-    if best.problems and len(attempts) == 1 and not having("label", "mask"):
+    best = min(attempts, key=left_over)
+    if best.problems and not best.cases and not having("label", "mask"):
         best.problems = [
-            f"{files[0].path} has no label, nor has any other image. For one folder a class, use {spec.family}/cde4"
+            f"{files[0].path} has no label, nor has any other image. For one folder a class, use {spec.family}/cde4, "
+            "or data.kind=classes"
         ]
     return best

@@ -23,7 +23,7 @@ _SUFFIXES = {
 }
 _FOLDERS = {
     "preview": _PREVIEW,
-    "second": "2nd|manual2|vk|segmentationobject",
+    "second": "2nd|manual2|vk",
     "fov": "fovs?",
     "label": "1st|manual1?|labels?|gt|truth|groundtruth|ann|annot|annotations?|segmentations?|ah",
     "mask": "masks?",

@@ -3,7 +3,7 @@
 import dataclasses
 import re
 from collections import Counter
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 from pdegcnn.sets.cases import gathered
@@ -108,3 +108,31 @@ def _without(file: File, name: str) -> File:
 
 def _one(case: dict[str, File], **others: tuple) -> File:
     return dataclasses.replace(case[min(case)], **others)  # type: ignore[arg-type]
+
+
+def channel_names(images: Iterable[Sequence[Path]]) -> list[str]:
+    """The ends of the names, or else the folders, that tell every image's files apart. None if those vary."""
+
+    def names(paths: Sequence[Path]) -> tuple[str, ...]:
+        start = "".join(shared_start([tuple(re.findall(r"[^\W_]*[\W_]+", fold(stem(path)))) for path in paths]))
+        ends = tuple(fold(stem(path)).removeprefix(start) for path in paths)
+        return ends if len(set(ends)) == len(ends) else tuple(f"{fold(path.parent.name)}/" for path in paths)
+
+    found = set(map(names, images))
+    return list(found.pop()) if len(found) == 1 else []
+
+
+def by_channel(paths: Iterable[Path], names: Sequence[str]) -> dict[Path, list[Path]]:
+    """What each image is called → its files, in the order of `names`, or else of nnU-Net's numbers."""
+
+    def place(path: Path) -> tuple[Path, int]:
+        own, ending = stem(path), path.name.removeprefix(stem(path))
+        for name in sorted(names, key=len, reverse=True):
+            if name == f"{fold(path.parent.name)}/":
+                return path.parent.with_name(path.name), names.index(name)
+            if found := re.fullmatch(rf"(?:(.*?)[\W_]+)?{re.escape(name)}", own, re.I):
+                return path.with_name((found[1] or path.absolute().parent.name) + ending), names.index(name)
+        found = re.fullmatch(r"(.+)_(\d{4})", own)
+        return (path.with_name(found[1] + ending), int(found[2])) if found else (path, 0)
+
+    return {name: sorted(files, key=place) for name, files in gathered(paths, lambda path: place(path)[0]).items()}

@@ -6,20 +6,21 @@ from contextlib import suppress
 from pathlib import Path
 
 from pdegcnn.sets.cases import Layout, gathered, path_from
-from pdegcnn.sets.files.itk import is_dicom
-from pdegcnn.sets.files.listing import SCANS, SUFFIXES, TIFF, is_clutter, list_files, suffix
+from pdegcnn.sets.files.itk import has_contours, is_dicom
+from pdegcnn.sets.files.listing import DICOM, SCANS, SUFFIXES, TIFF, is_clutter, list_files, suffix
 from pdegcnn.sets.files.stacks import sidecar_of
-from pdegcnn.sets.layouts.content import is_mask
+from pdegcnn.sets.layouts.content import masks_among
 from pdegcnn.sets.layouts.roles import SOURCES, describe
 from pdegcnn.sets.layouts.splits import SplitNames
 from pdegcnn.sets.notes import WARNING, count, some
 from pdegcnn.sets.spec import DataSpec
 
-ANNOTATION = "annotation file"
+ANNOTATION, UNREAD = "annotation file", "unread file"
 _REMEDIES = {  # for the kinds that get a warning, unless keys or lists have said which files count
     ANNOTATION: "Polygons and boxes are not read: export them as masks.",
     "case table": "Its splits and groups count only if data.root names it.",
-    "unread file": "That format is not read. PNG, TIFF and NIfTI are.",
+    "class list": "It is ignored: data.label_values and data.class_names name the classes.",
+    UNREAD: "That format is not read. PNG, TIFF and NIfTI are.",
     "other scan": "A CSV of cases can name any of them.",
     "mask": "data.labels chooses the labels.",
     "image": "data.images chooses the images.",
@@ -27,7 +28,7 @@ _REMEDIES = {  # for the kinds that get a warning, unless keys or lists have sai
 _BY_ROLE = {"second": "second mask", "preview": "preview", "label": "mask", "mask": "mask", "fov": "mask"}
 _BY_SUFFIX = {
     ANNOTATION: "roi|geojson",
-    "unread file": "np[yz]|mat|h5|hdf5|czi|nd2|lif|lsm|ims|svs|ndpi|jp2|exr|psd|heic|avif|img|mgz|mrc|raw|mp4|avi",
+    UNREAD: "np[yz]|mat|h5|hdf5|czi|nd2|lif|lsm|ims|svs|ndpi|jp2|exr|psd|heic|avif|img|mgz|mrc|raw|mp4|avi",
     "table": "[ct]sv|xlsx?",
     "georeference": "tfw|pgw|jgw|wld|prj",
 }
@@ -37,14 +38,14 @@ _SHAPES = re.compile(  # COCO, LabelMe, VIA and GeoJSON; VOC, CVAT and ASAP; YOL
 )
 _CASES = re.compile(rf"\A.*(?<![a-z])(split|fold|{'|'.join(SOURCES[:4])})|[,;\t](train|test)(ing)?\b".encode(), re.I)
 _LOOKED_AT = 2**22  # bytes at each end of a file
-_MOST_DECODED = 32
 
 
 def account(layout: Layout, spec: DataSpec, below: Path | None) -> None:
     """For all files `below` a folder. A CSV answers only for the folders that it takes files from."""
     used = {path for case in layout.cases for path in (*case.images, *case.masks, case.fov) if path}
     used |= {path for _, row in layout.unpaired for path in row.values()}
-    readable, folders = {*map(suffix, used), *(SUFFIXES if spec.dimensions == 2 else TIFF)}, {p.parent for p in used}
+    formats = set(map(suffix, used)) - DICOM  # which also holds contours
+    readable, folders = {*formats, *(SUFFIXES if spec.dimensions == 2 else TIFF)}, {p.parent for p in used}
     headers = [path for path in used if suffix(path) in (".mhd", ".nhdr")]
     used |= {path.with_suffix(end) for path in headers for end in (".raw", ".zraw", ".raw.gz")}
     used |= {found for path in used if spec.dimensions == 3 and suffix(path) in TIFF and (found := sidecar_of(path))}
@@ -63,21 +64,24 @@ def account(layout: Layout, spec: DataSpec, below: Path | None) -> None:
 
 def _kinds(paths: list[Path], root: Path, dimensions: int, readable: set[str]) -> dict[Path, str]:
     """By name, and else by the content of a few files whose names differ only in their numbers."""
-    images = describe([root / "_", *(path for path in paths if suffix(path) in readable)], root, SplitNames())
-    roles, kinds = {file.path: _BY_ROLE.get(file.role or "", "image") for file in images}, dict[Path, str]()
-    sorts = gathered(paths, lambda path: (re.sub(r"\d+", "", str(path)), roles.get(path)))
-    for number, ((_, role), files) in enumerate(sorts.items()):
-        masks = role == "image" and number < _MOST_DECODED and is_mask(files[0], dimensions)
-        kinds |= dict.fromkeys(files, "mask" if masks else role or _kind_of(files[:3]))
+    images = describe([root / "_", *(path for path in paths if suffix(path) in readable)], root, SplitNames())[1:]
+    kinds = {file.path: _BY_ROLE.get(file.role or "", "image") for file in images}
+    kinds |= dict.fromkeys(masks_among([file for file in images if kinds[file.path] == "image"], dimensions), "mask")
+    for files in gathered((p for p in paths if p not in kinds), lambda path: re.sub(r"\d+", "", str(path))).values():
+        kinds |= dict.fromkeys(files, _kind_of(files[:3]))
     return kinds
 
 
 def _kind_of(files: list[Path]) -> str:
+    if has_contours(files[0]):
+        return ANNOTATION
     if (ending := suffix(files[0])) in SCANS or ending in SUFFIXES or is_dicom(files[0]):
         return "preview" if ending in SUFFIXES else "other scan"
     texts = [text for path in files if ending in (".json", ".xml", ".txt", ".csv", ".tsv") for text in _ends(path)]
     if any(map(_SHAPES.search, texts)) or files[0].name.lower().endswith("roiset.zip"):
         return ANNOTATION
+    if texts and re.search(r"(?i)label_?(map|names|colou?rs)|class(es|_?(names|dict|map))", files[0].stem):
+        return "class list"
     kind = next((kind for kind, endings in _BY_SUFFIX.items() if re.fullmatch(endings, ending[1:])), "other file")
     return "case table" if kind == "table" and any(map(_CASES.search, texts)) else kind
 

@@ -7,7 +7,8 @@ from itertools import combinations
 
 import numpy as np
 
-from pdegcnn.sets.cases import gathered
+from pdegcnn.sets.cases import gathered, path_from
+from pdegcnn.sets.files.tiff import georeference
 from pdegcnn.sets.labels.census import Area
 from pdegcnn.sets.layouts.splits import words
 from pdegcnn.sets.notes import WARNING, some
@@ -20,7 +21,9 @@ _LOOKED_AT = 9
 
 def warnings_on(survey: Survey) -> Iterator[str]:
     yield from (
-        (*_absent(survey), *_mirrored(survey)) if survey.masks else (*_uneven(survey), *_namesakes(survey.classes))
+        (*_absent(survey), *_mirrored(survey), *_narrow(survey), *_mapped(survey))
+        if survey.masks
+        else (*_uneven(survey), *_namesakes(survey.classes))
     )
 
 
@@ -28,6 +31,28 @@ def _absent(survey: Survey) -> Iterator[str]:
     shown = survey.holders(survey.layout.splits["train"])
     if absent := [name for number, name in enumerate(survey.classes) if number and number not in shown]:
         yield f"{WARNING}no training image shows the class {some(absent)}. Another data.seed draws another split."
+
+
+def _narrow(survey: Survey) -> Iterator[str]:
+    """A field of view holds the foreground, and far more."""
+    if (
+        case := next((case for case in survey.files if case.fov and len(survey.pixels_of(case)) > 1), None)
+    ) and case.fov:
+        _, label, fov = survey.sample(case)
+        if fov is not None and (2 * (label[fov] > 0).sum() < (label > 0).sum() or fov.sum() < 1.2 * (label > 0).sum()):
+            name = path_from(survey.layout.root, case.fov)
+            yield f"{WARNING}{name} is taken for a field of view, but looks like a label (data.fov, data.labels)."
+
+
+def _mapped(survey: Survey) -> Iterator[str]:
+    if georeference(next(iter(survey.files)).image):
+        labelled = [(case.image, case.label) for case in survey.files if case.label]
+        places = ((label, georeference(image), georeference(label)) for image, label in labelled)
+        apart = [
+            label.name for label, ours, its in places if its and [t[3] for t in its[:2]] != [t[3] for t in ours[:2]]
+        ]
+        doubt = f"{WARNING}the georeference of {some(apart)} is not that of its image. " * bool(apart)
+        yield f"{doubt}Training ignores georeferences, and lays masks over images pixel by pixel. `predict` keeps them."
 
 
 def _mirrored(survey: Survey) -> Iterator[str]:

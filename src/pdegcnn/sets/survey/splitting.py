@@ -11,8 +11,8 @@ from pdegcnn.sets.cases import Case, gathered
 from pdegcnn.sets.dividing.copies import are_consecutive, find_copies
 from pdegcnn.sets.dividing.groups import find_groups, in_order, joined, straddling
 from pdegcnn.sets.dividing.holdout import divide, drop_unlabelled, take_few
+from pdegcnn.sets.dividing.memory import recall
 from pdegcnn.sets.known import Known
-from pdegcnn.sets.layouts.memory import recall
 from pdegcnn.sets.notes import WARNING, count, some
 from pdegcnn.sets.spec import DataSpec
 from pdegcnn.sets.survey.survey import Survey

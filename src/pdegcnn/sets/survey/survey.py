@@ -11,13 +11,14 @@ import numpy as np
 
 from pdegcnn.errors import InputError, refuse_all
 from pdegcnn.sets.cases import Case, Layout, Listed
+from pdegcnn.sets.dividing.memory import Memory
 from pdegcnn.sets.files.listing import relative
 from pdegcnn.sets.files.raster import unstacked
 from pdegcnn.sets.labels.joining import MaskReader
 from pdegcnn.sets.labels.masks import Mask, inside
 from pdegcnn.sets.labels.scheme import VOID
 from pdegcnn.sets.labels.shares import class_pixels
-from pdegcnn.sets.layouts.memory import Memory
+from pdegcnn.sets.layouts.several import channel_names
 from pdegcnn.sets.reading.channels import width
 from pdegcnn.sets.reading.levels import WHOLE
 from pdegcnn.sets.reading.reader import Reader, decode_channels
@@ -66,7 +67,8 @@ class Survey:
     @property
     def facts(self) -> dict[str, Any]:
         labels = {"labels": self.masks.labels.as_json()} if self.masks else {}
-        apart = {"channel_files": True} if any(case.more for case in self.files) else {}
+        several = [case.images for case in self.files if case.more]
+        apart = {"channel_files": True, "channel_names": channel_names(several)} if several else {}
         regions = {"regions": self._regions} if self._regions else {}
         return {"classes": self.classes, "reading": dataclasses.asdict(self.reader), **labels, **apart, **regions}
 
