@@ -258,6 +258,11 @@ def test_the_splits_folds_and_regions_of_a_description():
     assert [case.label.name for case in scans(folds=2, fold=1).layout.splits["validation"]] == ["c2.nii"]
     assert any("own folds are ignored" in note for note in scans(folds=3).notes)
     assert list(scans(Known.of(released(found), 1)).layout.splits) == ["train"]
+    put("root/dataset.json", {"validation": rows[:1], "training": rows[:3]})
+    found = scans()
+    assert {split: len(cases) for split, cases in found.layout.splits.items()} == {"train": 2, "validation": 1}
+    assert "c0.nii for two splits" in found.notes[0]
+    assert found.layout.unused == {"image": ["imagesTr/c3_0000.nii"], "mask": ["labelsTr/c3.nii"]}
 
 
 def test_ct_has_one_window_whatever_its_padding_and_metal():

@@ -2,29 +2,24 @@
 
 import json
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from pdegcnn.errors import InputError
-from pdegcnn.sets.cases import Case, Layout
+from pdegcnn.sets.cases import SPLITS, Case, Layout
 from pdegcnn.sets.files.listing import relative, shared_start, stem
 from pdegcnn.sets.files.text import decodings
 from pdegcnn.sets.layouts.splits import split_of_word
 from pdegcnn.sets.notes import WARNING, some
 
 _OURS = {"training", "channel_names", "modality", "regions_class_order"}  # a dataset.json with none is something else
-_READ = {"labels", "regions_class_order", "channel_names", "modality"}
-_REMARKS = {"name", "description", "reference", "citation", "licence", "license", "release", "relase", "converted_by"}
-_REMARKS |= {
-    "numTraining",
-    "numTest",
-    "numValidation",
-    "file_ending",
-    "tensorImageSize",
-    "overwrite_image_reader_writer",
-}
+_UNDERSTOOD = re.compile(  # the keys that are read, and those that only describe the set
+    "labels|regions_class_order|channel_names|modality|name|description|reference|citation|licen[cs]e|rele?ase"
+    "|num[A-Z].*|converted_by|file_ending|tensorImageSize|overwrite_image_reader_writer"
+)
 
 
 def read_description(layout: Layout, splits: bool, folds: bool) -> None:
@@ -32,9 +27,8 @@ def read_description(layout: Layout, splits: bool, folds: bool) -> None:
     folders = {case.image.parent for case in layout.cases}
     nnunet = len({folder.parent for folder in folders}) == 1 and any(f.name.startswith("imagesT") for f in folders)
     start = Path(*shared_start({folder.parts for folder in folders}))
-    homes = (
-        [min(folders).parent] if nnunet else [p for p in (start, *start.parents[:2]) if p not in layout.root.parents]
-    )
+    above = [folder for folder in (start, *start.parents[:2]) if folder not in layout.root.parents]
+    homes = [min(folders).parent] if nnunet else above
     for path in sorted(path for home in homes for path in home.glob("dataset*.json"))[:1]:
         with _parsed(layout, path, nnunet):
             _read_dataset(layout, _load(path), path, splits, nnunet)
@@ -52,7 +46,8 @@ def _parsed(layout: Layout, path: Path, strict: bool) -> Iterator[None]:
     try:
         yield
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
-        if strict or path in layout.consulted:
+        layout.consulted.discard(path)  # and so it is listed as unused
+        if strict:
             raise InputError(f"{path} is not as nnU-Net writes it: {error}") from None
 
 
@@ -69,7 +64,7 @@ def _read_dataset(layout: Layout, content: Any, path: Path, splits: bool, nnunet
     if splits:
         _read_lists(layout, lists, path)
     unread = {key for key in lists if not splits and split_of_word(key) == "validation"}
-    if ignored := sorted(content.keys() - _READ - _REMARKS - lists.keys() | unread):
+    if ignored := sorted({key for key in content if not _UNDERSTOOD.fullmatch(key)} - lists.keys() | unread):
         layout.notes.append(f"Ignored in {source}: {some(ignored, 8)}.")
 
 
@@ -81,9 +76,8 @@ def _read_labels(layout: Layout, labels: dict[str, Any], source: str) -> None:
 
     def name_of(value: int) -> str:
         """Regions overlap. A value that is none by itself is named after the smallest that holds it."""
-        name = min(
-            (name for name in regions if value in regions[name]), key=lambda name: len(regions[name]), default=""
-        )
+        holders = [name for name in regions if value in regions[name]]
+        name = min(holders, key=lambda name: len(regions[name]), default="")
         return f"{name}_{value}" if len(regions.get(name, ())) > 1 else name or "background"
 
     if len(values := sorted({0}.union(*regions.values()))) > 1:
@@ -101,21 +95,24 @@ def _read_lists(layout: Layout, lists: dict[str, list[Any]], path: Path) -> None
     """Rows are an image, or have an "image" that is one or its channels. nnU-Net's first version omits the _0000."""
     named = {Path(os.path.normpath(file)): case for case in layout.cases for file in (case.image, case.label) if file}
     before = {case: split for split, cases in layout.splits.items() for case in cases}
-    stated, lost = dict[Case, str](), []
+    stated, lost, doubled = dict[Case, str](), list[str](), list[str]()
     for key, rows in lists.items():
         for row in (row if isinstance(row, dict) else {"image": row} for row in rows):
-            files = [
-                file[0] if isinstance(file, list) else file for file in (row.get("image"), row.get("label")) if file
-            ]
+            files = [file for file in (row.get("label"), row.get("image")) if file]
+            files = [file[0] if isinstance(file, list) else file for file in files]
             found = (named.get(Path(os.path.normpath(path.parent / file))) for file in files)
             if case := next(filter(None, found), None):
-                stated[case] = (split_of_word(key) if case.labelled else "test") or "train"
+                split = split_of_word(key) if case.labelled else "test"
+                doubled += files[:1] * (stated.get(case, split) != split)
+                stated[case] = max(stated.get(case, "train"), split or "train", key=SPLITS.index)
                 layout.folds |= {case: int(row["fold"])} if "fold" in row else {}
             elif split_of_word(key) != "test" or "label" in row:
                 lost += files[:1]
     source = relative(path, layout.root)
     if lost:
         layout.notes.append(f"{WARNING}{source} lists {some(lost)}, which is not among the cases.")
+    if doubled:
+        layout.notes.append(f"{WARNING}{source} lists {some(doubled)} for two splits, so it is not trained on.")
     # With a list for training, labelled cases that are in no list are left out.
     rest = {case: split for case, split in before.items() if split != "train" or "train" not in stated.values()}
     if (stated := {case: split for case in before if (split := stated.get(case) or rest.get(case))}) != before:

@@ -30,9 +30,7 @@ def read_legends(layout: Layout) -> None:
         return []
 
     for mask in (case.label for case in layout.cases if case.label and not case.parts):
-        folders = [
-            folder for folder in mask.parents[:_LEVELS] if folder not in layout.root.parents or folder == mask.parent
-        ]
+        folders = [mask.parent, *(folder for folder in mask.parents[1:_LEVELS] if folder not in layout.root.parents)]
         if names := next(filter(None, map(legend, folders)), None):
             layout.legends[mask] = names
 
@@ -42,24 +40,22 @@ def number_classes(
 ) -> tuple[dict[str, int], dict[Path, list[str]]]:
     """A code for each name, if masks must be brought to one numbering; and then the legends that do that."""
     lists = sorted(set(map(tuple, layout.legends.values())), key=lambda names: (-len(names), names))
-    by_name = (
-        known is not None
-        and spec.label_values is spec.class_names is None
-        and {n for names in lists for n in names} <= {*known.names}
-    )
-    legends = layout.legends if len(lists) > 1 or (by_name and known and lists and [*lists[0]] != known.names) else {}
+    keyed = spec.label_values is not None or spec.class_names is not None
+    trained = known.names if known and not keyed else []
+    reordered = len(lists) == 1 and {*lists[0]} <= {*trained} and [*lists[0]] != trained
+    legends = layout.legends if len(lists) > 1 or reordered else {}
     if legends and (bare := [str(c.label) for c in layout.cases if c.label and c.label not in legends]):
         raise InputError(f"Each mask numbers its classes by a list of names beside it, but {some(bare)} has none.")
     parts = sorted({name for case in layout.cases for name, _ in case.parts} - {"background"})
     names = list(dict.fromkeys(["background", *parts, *(name for names in lists for name in names if legends)]))
     if len(names) == 1:
         return {}, {}
-    layout.keys |= {"label_values": list(range(len(names))), "class_names": names}
+    layout.keys, layout.regions = {"label_values": list(range(len(names))), "class_names": names}, {}
     layout.notes.append(
         f"The classes go by name, from {'a mask file for each' if parts else 'the list beside each mask'}: "
         f"{some((f'{name} is {code}' for code, name in enumerate(names) if code), 8)}."
     )
-    if known and spec.label_values is None and spec.class_names is None:
+    if known and not keyed:
         stored = {name: codes[0] for name, codes in zip(known.names, known.classes, strict=True) if codes}
         if not (unknown := [name for name in names if name not in stored]):
             return {name: stored[name] for name in names}, legends
