@@ -1,5 +1,5 @@
 # pdegcnn train demo/cde6
-# The PDE network of pdegcnn demo.
+# A PDE network on synthetic vessels, in 400 steps.
 base: base/demo
 model:
   layer: cde

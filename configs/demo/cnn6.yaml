@@ -1,5 +1,5 @@
 # pdegcnn train demo/cnn6
-# The CNN of pdegcnn demo.
+# A CNN on synthetic vessels, in 400 steps.
 base: base/demo
 model:
   layer: cnn

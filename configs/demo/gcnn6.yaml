@@ -1,5 +1,5 @@
 # pdegcnn train demo/gcnn6
-# The G-CNN of pdegcnn demo.
+# A G-CNN on synthetic vessels, in 400 steps.
 base: base/demo
 model:
   layer: gcnn

@@ -8,3 +8,5 @@ model:
   skips: true
   stem_size: 5
   initial_velocity: 3
+optim:
+  lr: 0.06

@@ -1,53 +1,64 @@
-"""A CNN, a G-CNN and a PDE network side by side on synthetic vessels."""
+"""A PDE network, a G-CNN and a U-Net complete broken lines, in equal training time."""
 
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import torch
 from matplotlib.figure import Figure
 
 from pdegcnn.common.figures import save_figure
-from pdegcnn.config.loading import load_config
-from pdegcnn.config.spec import folder_name
-from pdegcnn.data.catalog import open_data
-from pdegcnn.models.weights import load_model
-from pdegcnn.reports.formats import print_tables
-from pdegcnn.reports.tables import Table
-from pdegcnn.training.train import train
+from pdegcnn.comparison.compare import usual_jobs
+from pdegcnn.inference.examples import examples
+from pdegcnn.reports.results import read_results
+from pdegcnn.reports.rows import Row
+from pdegcnn.sweeps.grid import read_experiment
+from pdegcnn.sweeps.launchers import choose_place
+from pdegcnn.sweeps.sweep import conclude, conduct, plan
 
-NETWORKS = {"CNN": "demo/cnn6", "G-CNN": "demo/gcnn6", "PDE network": "demo/cde6"}
+_NETWORKS = {"lines/convection": "PDE network", "lines/gcnn": "G-CNN", "lines/unet": "U-Net"}
+_LENGTHS = {"steps", "budget", "data.patches_per_epoch"}
+_LENGTHS |= {"trainer.max_epochs", "trainer.max_steps", "trainer.limit_train_batches"}
 _SHOWN = 3
 
 
-def run_demo(overrides: Mapping[str, Any]) -> Path:
-    out = Path(overrides.get("out") or "runs/demo").expanduser()
-    configs = {label: load_config(name, {"wandb.mode": "offline", **overrides}) for label, name in NETWORKS.items()}
-    outcomes = {}
-    for label, config in configs.items():
-        config.out = str(out / folder_name(config))
-        folder, result = train(config)
-        if result:
-            outcomes[label] = folder, result
+def run_demo(overrides: Mapping[str, Any]) -> Path | None:
+    """The experiment `lines`. A length among the overrides takes the place of its seconds. Returns the picture."""
+    experiment = read_experiment("lines")
+    experiment.fixed |= {"wandb.mode": "offline", **overrides, "out": overrides.get("out") or "runs/demo"}
+    if "seed" in overrides:
+        del experiment.grid["seed"]
+    if _LENGTHS & overrides.keys():
+        experiment.seconds = None
+    sweep = plan(experiment)
+    config = sweep.runs[0].point.config
+    runs = conduct(sweep, choose_place(sweep.out, usual_jobs(config), None))
+    conclude(sweep.out, runs)
 
-    rows = [
-        [label, r["parameters"], f"{r['test']['dice']:.3f}", round(r["seconds"])] for label, (_, r) in outcomes.items()
-    ]
-    print_tables(
-        [Table("Synthetic crossing vessels, one seed", ["network", "parameters", "test Dice", "training (s)"], rows)]
-    )
+    folders = {run.folder.path for run in runs}
+    rows = [row for section in read_results(sweep.out).sections.values() for row in section]
+    if not (rows := [row for row in rows if row.first.folder.path in folders and row.cases]):
+        return None  # a time limit has paused them all
+    return save_figure(_draw(rows, config.plugins), sweep.out / "predictions.png")
 
-    test = open_data(configs["CNN"].data, configs["CNN"].model.in_channels).splits["test"]
-    images, labels = (torch.cat([test.batch([i], 0)[key] for i in range(_SHOWN)]) for key in ("image", "target"))
-    columns = {"synthetic image": images.mean(1), "true vessels": labels[:, 0]}
-    with torch.no_grad():
-        for label, (folder, result) in outcomes.items():
-            title = f"{label}\n{result['parameters']:,} parameters\nDice {result['test']['dice']:.3f}"
-            columns[title] = load_model(folder.path)(images).sigmoid()[:, 0]
-    figure = Figure((2.1 * len(columns), 2.1 * _SHOWN + 0.7), layout="constrained")
-    for panels, (title, pictures) in zip(figure.subplots(_SHOWN, len(columns)).T, columns.items(), strict=True):
+
+def _draw(rows: list[Row], plugins: list[str]) -> Figure:
+    """The first few held-out images, and what each network's first run makes of them."""
+    names = [case["case"] for case in rows[0].first.cases(rows[0].split)[:_SHOWN]]
+    shown = {row: list(examples(row.first.folder.path, names, plugins).values()) for row in rows}
+    columns = {
+        "generated image": [example.image.mean(-1) for example in shown[rows[0]]],
+        "true lines": [example.label for example in shown[rows[0]]],
+    }
+    for row in rows:
+        name, size = _NETWORKS.get(row.label, row.label), row.first["parameters"]
+        title = f"{name}\n{size:,} parameters\nDice {row.mean():.3f}"
+        columns[title] = [example.predicted for example in shown[row]]
+
+    figure = Figure((2.1 * len(columns), 2.1 * len(names) + 0.7), layout="constrained")
+    grid = figure.subplots(len(names), len(columns), squeeze=False)
+    for panels, (title, pictures) in zip(grid.T, columns.items(), strict=True):
         panels[0].set_title(title, fontsize="medium")
         for panel, picture in zip(panels, pictures, strict=True):
-            panel.imshow(picture, cmap="gray")
+            panel.imshow(picture, cmap="gray", vmin=0, vmax=1)
             panel.set_axis_off()
-    return save_figure(figure, out / "predictions.png")
+    return figure

@@ -1,11 +1,9 @@
 import re
 from pathlib import Path
 
-import numpy as np
 import pytest
 import torch
-from PIL import Image
-from support import ROOT, TINY, python, save, stir, succeed, vessels
+from support import ROOT, python, save, stir, succeed, vessels
 
 from pdegcnn import build_model
 from pdegcnn.bench import timing
@@ -20,12 +18,6 @@ def test_help_imports_nothing_heavy():
     )
     assert not re.search(r"\| +(torch|numpy|lightning|omegaconf)$", outcome.err, re.M)
     assert re.search(r"\| +typer$", outcome.err, re.M)
-
-
-def test_the_demo_compares_three_networks_and_says_that_its_data_is_synthetic():
-    printed = succeed("demo", *TINY, "wandb.mode=disabled").out
-    assert re.search(r"Synthetic.*\n CNN .*\n G-CNN .*\n PDE network ".replace(r"\n ", r"\n ?"), printed, re.S)
-    assert np.array(Image.open("runs/demo/predictions.png").convert("L")).std() > 20
 
 
 @pytest.mark.parametrize(

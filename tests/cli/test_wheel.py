@@ -34,4 +34,4 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     call("pdegcnn", "train", "folder/cde6", *TINY, "data.root=data", "out=run")
     assert '"backend": "cpu"' in Path("run/result.json").read_text()
     assert "6 of 6 images" in call("pdegcnn", "predict", "drive/cde6", "data/images", "--out", "masks")
-    assert "predictions.png" in call("pdegcnn", "demo", *TINY, "wandb.mode=disabled")
+    assert "predictions.png" in call("pdegcnn", "demo", *TINY, "seed=0", "wandb.mode=disabled")

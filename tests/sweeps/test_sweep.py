@@ -75,6 +75,7 @@ def test_the_shipped_experiments():
         "fast_alpha": 15,
         "fast_depth": 18,
         "fast_images": 27,
+        "lines": 9,
         "rite": 9,
         "hippocampus": 9,
         "vessels3d": 9,

@@ -2,9 +2,13 @@ from pdegcnn.cli.common import Overrides, resumable
 
 
 def demo(overrides: Overrides = None) -> None:
-    """Train a CNN, a G-CNN and a PDE network on synthetic vessels and compare them: offline, in about three minutes."""
+    """Let a PDE network, a G-CNN and a U-Net complete broken lines in equal time: offline, in a few minutes."""
     with resumable():
+        from pdegcnn.common.warm import warm_up
+
+        warm_up()
         from pdegcnn.config.loading import parse_overrides
         from pdegcnn.demo import run_demo
 
-        print(f"\nTheir predictions are in {run_demo(parse_overrides(overrides or []))}")
+        if picture := run_demo(parse_overrides(overrides or [])):
+            print(f"Their predictions are in {picture}")

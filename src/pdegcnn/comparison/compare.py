@@ -55,7 +55,7 @@ def compare(
     asked = plan(experiment, points_of(experiment), Checker(experiment.name))
     _check_same_data(asked)
     first = asked.runs[0].point.config
-    place = choose_place(asked.out, jobs or (_usual_jobs(first) if slurm is None else None), slurm)
+    place = choose_place(asked.out, jobs or (usual_jobs(first) if slurm is None else None), slurm)
     for note in asked.runs[0].notes:
         notice(note)
 
@@ -102,7 +102,7 @@ def _check_same_data(sweep: Sweep) -> None:
             raise InputError(f"{run.point.config.name} holds no data out to be scored on. Set data.validation=0.2.")
 
 
-def _usual_jobs(config: Config) -> int:
+def usual_jobs(config: Config) -> int:
     """Networks this small use a core better alone than together."""
     devices = torch.cuda.device_count() if accelerator(config.trainer) != "cpu" else min(cores(), _MOST_CPU_JOBS)
     return max(1, devices // local_processes(config.trainer))

@@ -136,7 +136,8 @@ def draw_kernels(network: Network) -> Figure | None:
 @torch.no_grad()
 def draw_tables(network: Network) -> Figure | None:
     """The kernels that come from a formula, as the network applies them at its first orientation."""
-    if not (terms := [(name, term) for name, term in _find(network, StencilTerm) if term.formula is not None]):
+    terms: list[tuple[str, Any]] = [pair for pair in _find(network, StencilTerm) if pair[1].formula is not None]
+    if not terms:
         return None
     kernels = [_kernels(term, network.spec.orientations)[:_MOST_FILTERS] for _, term in terms]
     columns, rows = min(2, len(terms)), -(-len(terms) // 2)
@@ -150,7 +151,7 @@ def draw_tables(network: Network) -> Figure | None:
         mosaic = nn.functional.pad(each, (0, 1, 0, 1), value=torch.nan).permute(1, 2, 0, 3).flatten(2).flatten(0, 1)
         panel = figure.add_subplot(rows, columns, number)
         panel.imshow(mosaic[:-1, :-1].numpy(), cmap="coolwarm", vmin=-1, vmax=1, interpolation="nearest")
-        panel.set_title(f"{name} {type(term).__name__} of {name_of(term.formula or type(term))}", fontsize="medium")
+        panel.set_title(f"{name} {type(term).__name__} of {name_of(term.formula)}", fontsize="medium")
         panel.set_axis_off()
     return figure
 
