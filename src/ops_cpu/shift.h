@@ -100,14 +100,26 @@ class Shifter {
       return {held(load<V>(from)), held(load<V>(from + 1))};
     }
 
-    PDEGCNN_INLINE void prefetch(ptrdiff_t ahead) const { cpu::prefetch(row_, ahead); }
-
    private:
     alignas(64) static constexpr T kZeros[kLanes<T> + 1] = {};
     const T* row_;
     ptrdiff_t pitch_;
     unsigned y_, rows_;  // a row above the first is a large number
     Mask<T> masks_[2];
+  };
+
+  // What the column at x prefetches of a later rectangle. Memory is fastest in order, so of rows without gaps that is
+  // a stretch and not a column.
+  class Share {
+   public:
+    PDEGCNN_INLINE Share(const T* corner, ptrdiff_t pitch, ptrdiff_t rows, int columns, int x)
+        : first_(corner + (pitch == columns ? x * rows : x)), step_(pitch == columns ? kLanes<T> : pitch) {}
+
+    PDEGCNN_INLINE void prefetch(ptrdiff_t row) const { cpu::prefetch(first_, row * step_); }
+
+   private:
+    const T* first_;
+    ptrdiff_t step_;
   };
 
   int dy(int64_t entry) const { return clamp_offset(shift_.offsets[2 * entry], volume_.height); }
@@ -126,9 +138,11 @@ class Shifter {
     const auto [c, d] = second.next();
     V above = w[0] * a + w[1] * b + w[4] * c + w[5] * d;
     T* to = out.at(0, 0, x);
+    const Share reads(sources[0].origin + ahead + sources[0].y * sources[0].pitch + sources[0].x, sources[0].pitch,
+                      rows + 1, columns, x);
+    const Share writes(out.origin + out_ahead, out.pitch, rows, columns, x);
     for (int y = 0; y < rows; ++y, to += out.pitch) {
-      first.prefetch(ahead);
-      prefetch(to, out_ahead);
+      reads.prefetch(y), writes.prefetch(y);
       const auto [a, b] = first.next();
       const auto [c, d] = second.next();
       const V sum = above + w[2] * a + w[3] * b + w[6] * c + w[7] * d;
@@ -167,11 +181,12 @@ class Shifter {
         Edge&& width < kLanes<T> ? store_front(grad_u + at - width, sum, width) : store(grad_u + at - width, sum);
     };
     visit(0, std::false_type{}, std::true_type{});
-    for (ptrdiff_t at = width; at < ahead; at += width) {
-      prefetch(u + at, ahead);
-      prefetch(grad_u + at, ahead);
-      if (addend) prefetch(addend + at, ahead);
-      first.prefetch(ahead);
+    const auto share = [&](const T* features) { return Share(features - x + ahead, width, volume_.height, width, x); };
+    const Share values = share(u), writes = share(grad_u), added = share(addend ? addend : u);
+    const Share reads(sources[0].origin + 2 * ahead, width, volume_.height, width, x);
+    for (ptrdiff_t at = width, y = 0; at < ahead; at += width, ++y) {
+      reads.prefetch(y), values.prefetch(y), writes.prefetch(y);
+      if (addend) added.prefetch(y);
       visit(at, std::true_type{}, std::true_type{});
     }
     visit(ahead, std::true_type{}, std::false_type{});
