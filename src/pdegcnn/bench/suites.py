@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pdegcnn import nn, ops
-from pdegcnn.bench import checks, launches, yardstick
+from pdegcnn.bench import checks, launches, occupancy, yardstick
 from pdegcnn.bench.memory import peak_megabytes
 from pdegcnn.bench.timing import Work, medians, milliseconds, on_reference, ratio, with_threads
 from pdegcnn.bench.workloads import Workloads
@@ -63,6 +63,9 @@ class Bench:
             rows.append([name, *(launches.count(network, shape, backend) for backend in ("cuda", "reference")), seen])
         columns = ["network", "CUDA kernels", "torch-only fallback", "seen on this GPU"]
         return [Table("Launches of a training step on a GPU", columns, rows)]
+
+    def occupancy(self) -> list[Table]:
+        return [occupancy.measure()]
 
     def operators(self) -> list[Table]:
         """On the lifted patches, 8×16×8×64×64, with freshly initialised parameters."""

@@ -12,6 +12,7 @@ from pdegcnn.errors import InputError, RunError, suggest
 class Suite(StrEnum):
     checks = "checks"
     launches = "launches"
+    occupancy = "occupancy"
     operators = "operators"
     unet = "unet"
     parts = "parts"

@@ -49,7 +49,7 @@ class Segmenter:
             return network(image)
         network.check(image)
         if network.spec.statistics == "image":
-            _check_whole(image)
+            check_whole(image.shape[2:])
         if self._fits(image, axes) or network.spec.statistics == "image":
             return network(image)
         return self._run([InputStage(network.spec), network.stem, *network.blocks, network.head], image, axes)
@@ -88,9 +88,8 @@ class Segmenter:
         return self._margins[key]
 
 
-def _check_whole(image: Tensor) -> None:
+def check_whole(shape: Sequence[int]) -> None:
     """Each tile would have statistics of its own, so such a network needs the memory for the whole image."""
-    shape = image.shape[2:]
     if math.prod(shape) > (most := _MOST_WHOLE * TILES[len(shape)] ** len(shape)):
         raise InputError(
             f"A network with model.statistics=image cannot be tiled, and takes at most {most:,} points at once, "

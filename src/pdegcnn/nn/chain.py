@@ -8,7 +8,7 @@ to be called as it is.
 """
 
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -51,7 +51,7 @@ def chain(u: Tensor, *modules: nn.Module) -> Tensor:
             u = module(u)
         return u
     steps = _read(modules)
-    return _Run(_pdes(steps)).through(steps, u)
+    return _Run(list(_pdes(steps))).through(steps, u)
 
 
 def _read(modules: Iterable[nn.Module]) -> list[_Step]:
@@ -59,7 +59,7 @@ def _read(modules: Iterable[nn.Module]) -> list[_Step]:
     for module in _unnested(modules):
         last = steps[-1] if steps else None
         if (_is(module, MixNorm) and _is(last, Splitting)) or (_is(module, BatchNorm) and _is(last, Lift)):
-            steps[-1] = _Layer(last, module)
+            steps[-1] = _Layer(cast(Splitting | Lift, last), module)
         elif _is(module, MixNorm) or _is(module, BatchNorm):
             steps.append(_Layer(None, module))
         elif _is(module, nn.ReLU) and isinstance(last, _Layer):
@@ -77,10 +77,11 @@ def _unnested(modules: Iterable[nn.Module]) -> Iterator[Any]:
 
 
 def _skipped(residual: Residual, steps: list[_Step]) -> _Step:
+    """The skip joins a layer that is known to keep the shape."""
     match steps:
-        case [_Layer(Splitting() as pde, mix, skip=False, relu=False) as layer] if type(residual) is Residual:
-            if all(map(is_tabled, pde.terms)) and mix.weight.shape[0] == mix.weight.shape[1]:  # so the shape is kept
-                return layer._replace(skip=True)
+        case [_Layer(Splitting() as pde, MixNorm() as mix, skip=False, relu=False)] if type(residual) is Residual:
+            if all(map(is_tabled, pde.terms)) and mix.weight.shape[0] == mix.weight.shape[1]:
+                return _Layer(pde, mix, skip=True)
     return _Branch(residual, steps)
 
 
@@ -95,15 +96,18 @@ def _runs_as(module: Any, kind: type[nn.Module]) -> bool:
     return not any(getattr(module, hooks) or getattr(registry, f"_global{hooks}") for hooks in _HOOKS)
 
 
-def _pdes(steps: list[_Step]) -> list[Splitting]:
-    found = []
+def _pdes(steps: list[_Step]) -> Iterator[Splitting]:
     for step in steps:
-        first = step.first if isinstance(step, _Layer) else step
-        found += _pdes(step.steps) if isinstance(step, _Branch) else [first] if _is(first, Splitting) else []
-    return found
+        match step:
+            case _Branch(_, inner):
+                yield from _pdes(inner)
+            case _Layer(Splitting() as pde) | (Splitting() as pde):
+                yield pde
 
 
 class _Run:
+    """One pass through some steps, which share the tables of their PDEs."""
+
     def __init__(self, pdes: list[Splitting]) -> None:
         self._pdes = pdes
         self._tabulated: Tabulated | None = None
@@ -113,8 +117,8 @@ class _Run:
             match step:
                 case _Layer(Lift() as lift):
                     u = _lifted(u, lift, step)
-                case _Layer(Splitting() as pde):
-                    u = _block(u, self._passes(pde, u), step)
+                case _Layer(Splitting() as pde, MixNorm() as mix, skip, relu):
+                    u = _block(u, self._passes(pde, u), mix, skip, relu)
                 case _Layer(None, mix, relu=relu):
                     u = norm.mix_and_normalize(u, mix, relu=relu)
                 case _Branch(residual, inner):
@@ -139,17 +143,17 @@ def _lifted(images: Tensor, lift: Lift, layer: _Layer) -> Tensor:
     return norm.mix_and_normalize(lift(images), layer.mix, relu=layer.relu)
 
 
-def _block(u: Tensor, passes: list[Any], layer: _Layer) -> Tensor:
+def _block(u: Tensor, passes: list[Any], mix: MixNorm, skip: bool, relu: bool) -> Tensor:
     """One operation if the PDE is one pass, and else the PDE and then the rest."""
-    mix, inner, finish = layer.mix, layer.mix.norm, (layer.skip, layer.relu)
+    inner = mix.norm
     on_cpu = backend_for(u) == "cpu"  # whose kernels take no half precision
     suits = u.shape[1] == mix.weight.shape[1] and (u.dtype == mix.weight.dtype or not on_cpu)
     if len(passes) == 1 and isinstance(passes[0], dict) and suits and norm.has_kernel(u, mix):
         if not norm.is_frozen(inner):
-            block = blocks.Block(passes[0], mix.weight, inner.weight, inner.bias, *finish)
+            block = blocks.Block(passes[0], mix.weight, inner.weight, inner.bias, skip, relu)
             out, moments = blocks.train(u, block, inner.eps)
             norm.track(inner, moments)
             return out
         if on_cpu and not torch.is_grad_enabled():
-            return blocks.infer(u, blocks.Block(passes[0], mix.weight, *norm.frozen_affine(inner), *finish))
-    return norm.mix_and_normalize(solve(u, passes), mix, u if layer.skip else None, layer.relu)
+            return blocks.infer(u, blocks.Block(passes[0], mix.weight, *norm.frozen_affine(inner), skip, relu))
+    return norm.mix_and_normalize(solve(u, passes), mix, u if skip else None, relu)
