@@ -17,8 +17,10 @@ from support import (
 from pdegcnn import InputError
 from pdegcnn.comparison import budget
 from pdegcnn.comparison.budget import Entrant, divide, wall_seconds
-from pdegcnn.comparison.entrants import entrants, points_of
+from pdegcnn.comparison.compare import _default_folder
+from pdegcnn.comparison.entrants import _held_out, entrants, points_of
 from pdegcnn.reports.terms import Timing
+from pdegcnn.sets.overview import Overview
 from pdegcnn.sweeps import stopwatch
 from pdegcnn.sweeps.sweep import plan
 
@@ -71,7 +73,7 @@ def test_a_comparison_of_masks_with_a_plugin_ends_in_a_verdict_and_resumes(quick
     command = ["compare", write_masks_folder("data", 10), *quick, "--plugin", "mine.py", "seed=0,1"]
     printed = succeed(*command).out
     assert printed.index("The plan, for about 80 minutes") < printed.index("test set")
-    assert "held-out cases" in printed.partition("The report is")[2]
+    assert "test cases" in printed.partition("The report is")[2]
     assert list(rows()) == ["folder/gcnn", "folder/tuned", "folder/unet", "mine"]
     assert {(row["baseline"], row["seeds"], row["steps"]) for row in rows().values()} == {("folder/unet", "2", "6")}
     assert float(rows()["mine"]["low"]) < float(rows()["mine"]["difference"]) < float(rows()["mine"]["high"])
@@ -116,6 +118,9 @@ def test_volumes_get_networks_of_their_own(kind, baseline):
         (8, ["--with", "folder/cde6 data.seed=1"], "splits the data otherwise"),
         (8, ["--with", "folder/cde4"], "is for segmentation"),
         (8, ["budget=0.5"], "--minutes says how long"),
+        (8, ["trainer.max_steps=3"], "sets trainer.max_steps"),
+        (8, ["--with", "folder/unet"], "compared anyway"),
+        (8, ["data.test=0.1"], "a single group"),
         (0, [], "neither a folder"),
     ],
 )
@@ -124,3 +129,21 @@ def test_what_cannot_be_compared_is_refused_before_anything_is_written(count, ar
     outcome = cli("compare", "data", *SMALL[:2], *arguments)
     assert (outcome.status, Path("runs").exists()) == (2, False)
     assert message in outcome.err
+
+
+def test_an_added_config_keeps_its_own_keys_and_leaves_the_others_runs_and_folder_alone():
+    write_masks_folder("data", 8), Path("mine.py").touch()
+    alone, joined = (
+        entrants("data", added, plugins, ["model.depth=6"])
+        for added, plugins in (([], []), (["folder/unet model.depth=4"], [Path("mine.py")]))
+    )
+    assert [point.config.model.depth for point in points_of(joined)] == [6, 6, 6, 4]
+    assert points_of(joined)[:3] == points_of(alone)
+    assert _default_folder(alone, 20) == _default_folder(joined, 20.0) != _default_folder(alone, 21)
+
+
+@pytest.mark.parametrize(
+    ("cases", "groups", "share"), [(118, 118, 0.25), (30, 10, 0.4), (3000, 3000, 0.05), (5000, 50, 0.2)]
+)
+def test_enough_groups_are_tested(cases, groups, share):
+    assert _held_out(Overview("masks", 2, cases, groups, 0, [], [], []), "data")["data.test"] == share

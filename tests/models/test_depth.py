@@ -33,7 +33,7 @@ def test_pooling_is_fitted_to_the_depth():
 
 
 def test_a_classifier_is_padded_only_where_nothing_would_be_left():
-    assert [load_config("rotnist/gcnn4", {"model.depth": depth}).model.padded for depth in (7, 8)] == [False, True]
+    assert [load_config("rotnist/gcnn4", {"model.depth": depth}).model.padded for depth in (7, 8)] == [None, True]
 
 
 @pytest.mark.parametrize("name", ["authors/cnn6", "authors/cde6"])

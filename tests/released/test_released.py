@@ -122,7 +122,9 @@ def test_a_run_that_divided_its_patients_keeps_its_split_and_says_so():
     (stored,) = Path("slices").glob("folder-tuned*")
     stored = stored.rename(f"slices/tuned_seed=0_{load_config(stored).fingerprint()}")  # for the data's new path
     assert_scored_as_stored(stored)
-    assert "1 finished, 0 to go" in succeed("sweep", *command, "out=slices").err
+    outcome = succeed("sweep", *command, "out=slices")
+    assert "1 finished, 0 to go" in outcome.err
+    assert "on both sides of its split" in " ".join(outcome.out.split())
     outcome = succeed("train", *command, "out=slices_interrupted")
     assert "Resuming" in outcome.err
     assert "Warning" in outcome.err.partition("patient")[0].splitlines()[-1]

@@ -1,11 +1,12 @@
 import csv
+import itertools
 import json
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import TINY, cli, succeed, write_masks_folder, write_record
+from support import TINY, cli, result, succeed, write_masks_folder, write_record
 
 from pdegcnn.reports.results import read_results
 from pdegcnn.scores.table import write_cases
@@ -53,7 +54,7 @@ def test_the_page_and_the_terminal_say_who_leads_and_what_cannot_be_told():
     assert float(lead["difference"]) == pytest.approx(float(lead["mean"]) - float(rows["folder/unet"]["mean"]))
     assert 0 < float(lead["low"]) < 0.1 < float(lead["high"])
     assert float(level["low"]) < 0 < float(level["high"])
-    assert "On 20 held-out cases, folder/tuned leads the baseline folder/unet." in text
+    assert "On 20 test cases, folder/tuned leads the baseline folder/unet." in text
     assert "which may be chance" in text.rpartition("folder/gcnn has")[2]
     assert "Not equal: rate, parameters." in text
     assert text.count("optim.optimizer=soap") == 1
@@ -124,3 +125,32 @@ def test_a_set_is_known_by_its_content_and_not_by_its_name(released):
     seeds = sorted(len(row.seeds) for rows in sections.values() for row in rows)
     assert seeds == ([1, 1, 2] if released else [2, 2])  # an older run is known only by its place
     assert [title for title in sections if "south/data" in title or title == "data: test set"]
+
+
+def test_flawless_answers_on_a_few_cases_prove_no_equality():
+    labels = list("aaaaab")
+    for name, seed in itertools.product(("folder/tuned_classes", "folder/unet_classes"), range(2)):
+        write_run(name, [0.0] * 6, f"seed={seed}", label=labels, predicted=labels)
+    text, rows = reported("--baseline", "folder/unet_classes")
+    assert float(rows["folder/tuned_classes"]["high"]) == pytest.approx(1 - 0.05 ** (1 / 6))
+    assert "balanced accuracy +" not in text  # one case of a class has no spread
+
+
+def test_the_verdict_owns_up_to_warnings_and_to_missing_and_damaged_files():
+    three_networks(seeds=2)
+    leaky, other = (
+        write_run("folder/cde6", [0.5] * 20, "data.root=set", f"data.seed={n}", identity=i)
+        for n, i in ((0, "same"), (1, "other"))
+    )
+    (leaky / "result.json").write_text(json.dumps(result(leaky) | {"notes": ["Warning: copies are scored."]}))
+    (other / "config.yaml").write_text("# pdegcnn train config.yaml out=NEW_FOLDER repeats this run.\ndata:")
+    manifest = {"format_version": 1, "runs": [{"folder": "gone", "label": "mine seed=0", "failed": True}]}
+    Path("runs/sweep.json").write_text(json.dumps(manifest))
+    text, _ = reported("--baseline", "folder/unet")
+    for words in ("copies are scored.", "Read the warnings", "leaves out 1 run", "(data.seed=1) has no finished run"):
+        assert words in text
+
+    (leaky / "cases.csv").write_text("what,is,this")
+    text, rows = reported("--baseline", "folder/unet")
+    assert "cases.csv is damaged" in text
+    assert len(rows) == 4

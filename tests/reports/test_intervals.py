@@ -47,6 +47,15 @@ def test_equal_classifiers_are_seldom_called_different(runs):
     assert np.count_nonzero(called) <= 0.07 * len(called)
 
 
+@pytest.mark.parametrize("runs", [(3, 3), (4, 4), (5, 5), (3, 5)])
+def test_from_three_runs_on_that_holds_for_a_noisier_network_too(runs):
+    random, spreads = np.random.default_rng(7), list(zip(runs, (0.016, 0.004), strict=True))
+    called = [
+        interval(*(scores(random, n, SINGLE, s, 0, 0.002) for n, s in spreads), SINGLE).sign for _ in range(TRIES)
+    ]
+    assert np.count_nonzero(called) <= 0.07 * TRIES
+
+
 def test_many_rows_are_corrected_for():
     random, (groups, *spread), wrong = np.random.default_rng(2), WORLDS["training noise"], {1: 0, 5: 0}
     for _ in range(400):
@@ -71,7 +80,7 @@ def test_each_part_alone_is_students_interval():
     by_case, by_run = random.normal(size=(2, 1, 9)), random.normal(size=(2, 4, 1))
     paired = stats.ttest_rel(*by_case[:, 0]).confidence_interval()
     assert interval(*by_case.repeat(3, 1), range(9)).bounds == pytest.approx(paired)
-    apart = stats.ttest_ind(*by_run[..., 0]).confidence_interval()
+    apart = stats.ttest_ind(*by_run[..., 0], equal_var=False).confidence_interval()
     assert interval(*by_run.repeat(9, 2), range(9)).bounds == pytest.approx(apart)
 
 

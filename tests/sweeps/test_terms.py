@@ -4,8 +4,11 @@ from pathlib import Path
 import pytest
 from support import TINY, cli, result, succeed, write_masks_folder
 
+from pdegcnn.config.loading import load_config, parse_overrides
+from pdegcnn.reports.results import read_results
 from pdegcnn.scores.table import read_cases
 from pdegcnn.sweeps import stopwatch
+from pdegcnn.training.plan import settle
 
 pytestmark = pytest.mark.usefixtures("jobs_here")
 
@@ -62,7 +65,9 @@ def test_a_paused_search_chooses_nothing(command):
     ("arguments", "message"),
     [
         ("--seconds 0", "must be above 0"),
-        ("--seconds 5 steps=3", "the sweep's seconds decide"),
+        ("--seconds 5 steps=3", "Add steps=null"),
+        ("--seconds 5 budget=0.5", "Add budget=1"),
+        ("--baseline folder/cde6 model.depth=3,4", "could be any of"),
         ("--seconds 5 trainer.max_steps=3", "sets trainer.max_steps"),
         ("--search seed=0,1", "cannot be searched for"),
         ("--search optim.rate=1,2", "no key 'optim.rate'"),
@@ -75,3 +80,23 @@ def test_a_paused_search_chooses_nothing(command):
 def test_bad_terms_are_refused_before_anything_is_written(command, arguments, message):
     assert message in cli(*command, *arguments.split()).err
     assert not Path("sweep").exists()
+
+
+def test_the_baseline_stays_the_row_that_was_named_whatever_joins_it(command):
+    Path("mine.yaml").write_text("configs: [folder/cde6, folder/cde6 model.alpha=0.5 optim.lr=1 model.dropout=0]")
+    succeed("sweep", "mine.yaml", *command[2:], "keep=best", "test=false", "--baseline", "folder/cde6")
+    ((variant, own),) = read_results(Path("sweep")).sections.values()
+    assert (variant.baseline, own.settings["model.alpha"]) == (own, 0.65)
+    assert "model.alpha=0.5" in variant.label
+    assert "also chose a setting or an epoch" in Path("sweep/report.md").read_text()
+
+
+def test_other_labels_or_another_modules_folder_are_other_data(command):
+    Path("mine.py").write_text(
+        "import pdegcnn\ndef module(folder):\n    return pdegcnn.data.MaskFolder(folder, patches_per_epoch=2)"
+    )
+    modules = [f"data.module={{_target_: mine.module, folder: {write_masks_folder(f'{site}/data')}}}" for site in "ab"]
+    variants = [["seed=0"], ["seed=1"], ["data.label_values=[255,0]"], *(["plugins=[mine.py]", m] for m in modules)]
+    found = [settle(load_config("folder/cde6", parse_overrides([*command[2:], *keys]))).identity for keys in variants]
+    assert found[0] == found[1]
+    assert len(set(found)) == 4

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import hashlib
 import json
 import math
 from collections.abc import Iterator, Mapping
@@ -55,6 +56,11 @@ def show(value: Any) -> str:
     if isinstance(value, str):
         return value
     return json.dumps(value, separators=(",", ":"), ensure_ascii=False, default=repr).replace('"', "")
+
+
+def digest(value: Any, length: int = 12) -> str:
+    """Of plain data, whatever the order of its keys."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:length]
 
 
 def _all_keys(section: Any, prefix: str) -> Iterator[str]:

@@ -1,7 +1,6 @@
 """From a data set and a number of minutes to a verdict."""
 
 import dataclasses
-import hashlib
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,6 +10,7 @@ import torch
 from pdegcnn.common.console import notice
 from pdegcnn.common.locks import exclusive
 from pdegcnn.common.machine import cores
+from pdegcnn.common.schema import digest
 from pdegcnn.common.warm import warm_up
 from pdegcnn.comparison.budget import AMPLE_STEPS, Budget, Entrant, divide
 from pdegcnn.comparison.entrants import entrants, points_of
@@ -26,7 +26,7 @@ from pdegcnn.sweeps.grid import Experiment
 from pdegcnn.sweeps.launchers import Place, choose_place
 from pdegcnn.sweeps.runs import Checker, Run
 from pdegcnn.sweeps.search import as_trial
-from pdegcnn.sweeps.sweep import Sweep, conclude, conduct, plan
+from pdegcnn.sweeps.sweep import Sweep, check_open_ended, conclude, conduct, plan
 from pdegcnn.sweeps.timing import measure_missing, steps_in, timing_of
 
 _USES = {"train": "train on", "validation": "validate", "test": "test"}
@@ -53,7 +53,7 @@ def compare(
     experiment = entrants(source, added, plugins, list(overrides))
     experiment.fixed["out"] = experiment.fixed.get("out") or _default_folder(experiment, minutes)
     asked = plan(experiment, points_of(experiment), Checker(experiment.name))
-    _check_same_data(asked)
+    _check_comparable(asked)
     first = asked.runs[0].point.config
     place = choose_place(asked.out, jobs or (usual_jobs(first) if slurm is None else None), slurm)
     for note in asked.runs[0].notes:
@@ -68,7 +68,7 @@ def compare(
     _say_plan(sweep, terms, place, minutes)
     runs = conduct(sweep, place)
     if runs and all(run.state == "finished" for run in runs):
-        draw_gallery(sweep.out, first.plugins)
+        draw_gallery(sweep.out, sorted({file for run in runs for file in run.point.config.plugins}))
     conclude(sweep.out, runs)
     return sweep.out
 
@@ -79,9 +79,7 @@ def _settle_minutes(sweep: Sweep, place: Place, minutes: float, begun: float) ->
         terms = Terms.read(sweep.out)
         if (earlier := terms.comparison.get("minutes", minutes)) != minutes:
             raise InputError(f"{sweep.out} holds a comparison of --minutes {earlier:g}. Choose another --out.")
-        measure_missing(
-            [*sweep.candidates, *(run.point.config for run in sweep.rows.values())], terms, sweep.out, place
-        )
+        measure_missing(sweep.candidates, terms, sweep.out, place)
         if not terms.comparison:
             terms.comparison = {"minutes": minutes, **_budget(sweep, terms, place, minutes, begun)._asdict()}
         terms.write(sweep.out)
@@ -89,17 +87,24 @@ def _settle_minutes(sweep: Sweep, place: Place, minutes: float, begun: float) ->
 
 
 def _default_folder(experiment: Experiment, minutes: float) -> str:
-    """The same command finds it again."""
-    marks = [f"{minutes:g}", *(point.config.fingerprint() for point in points_of(experiment))]
-    return f"runs/{experiment.name}_{hashlib.sha256(' '.join(marks).encode()).hexdigest()[:8]}"
+    """The same command finds it again, also with further networks."""
+    marks = [point.config.fingerprint() for point in points_of(dataclasses.replace(experiment, added=[]))]
+    return f"runs/{experiment.name}_{digest([float(minutes), *marks], 8)}"
 
 
-def _check_same_data(sweep: Sweep) -> None:
+def _check_comparable(sweep: Sweep) -> None:
     for run in sweep.runs:
+        config = run.point.config
+        check_open_ended(run.point)
         if run.identity != sweep.runs[0].identity:
-            raise InputError(f"{run.point.config.name} reads or splits the data otherwise than the other networks.")
-        if not run.sizes.keys() & {"validation", *["test"] * run.point.config.test}:
-            raise InputError(f"{run.point.config.name} holds no data out to be scored on. Set data.validation=0.2.")
+            raise InputError(f"{run.point.row} reads or splits the data otherwise than the other networks.")
+        if (split := "test" if config.test and "test" in run.sizes else "validation") not in run.sizes:
+            raise InputError(f"{run.point.row} holds no data out to be scored on. Set data.validation=0.2.")
+        if run.groups[split] == 1 and not (config.data.folds and split == "validation"):
+            raise InputError(
+                f"The {split} split is a single group, which can tell no network from another. "
+                "Hold more out, or name smaller groups with data.groups."
+            )
 
 
 def usual_jobs(config: Config) -> int:
@@ -144,7 +149,10 @@ def _say_plan(sweep: Sweep, terms: Terms, place: Place, minutes: float) -> None:
         [run.point.row, f"{timing.step * 1000:.1f}", steps_in(seconds, timing)]
         for run, timing in zip(rows, timings, strict=True)
     ]
-    sizes = ", ".join(f"{number:,} to {_USES[split]}" for split, number in first.sizes.items())
+    sizes = ", ".join(
+        f"{number:,} to {_USES[split]}" + f" in {count(first.groups[split], 'group')}" * (first.groups[split] < number)
+        for split, number in first.sizes.items()
+    )
     folds = f", in each of {config.data.folds} folds" * bool(config.data.folds)
     at_once = f"{place.slots} at a time" if place.slots else "all at once"
     notes = [

@@ -1,5 +1,6 @@
 """The networks of a comparison, and the keys that they all share."""
 
+import json
 import math
 import shlex
 import statistics
@@ -22,6 +23,8 @@ _NETWORKS = {
     ("classes", 3): ("volume/cde4", "volume/gcnn4", "volume/cnn4"),
 }
 _SCORES = ["cldice", "betti", "hd95", "nsd"]
+_PARTS = ("scores", "loss", "model.layer", "model.network", "data.augment", "data.module", "optim.optimizer")
+_PARTS += ("optim.scheduler", "trainer.callbacks", "trainer.logger")  # the keys that may name a plugin's code
 _RATES = ["x1", "x0.33", "x2.5"]
 _FEWEST_GROUPS, _TESTED_GROUPS = 4, 10
 _MOST_TESTED = {"masks": 150, "classes": 5000}  # cases; scoring more would take the time from training
@@ -30,8 +33,8 @@ _CURVE_POINTS, _CURVE_PIXELS = 4, 600_000  # how often a run is validated along 
 
 def entrants(source: str, added: Sequence[str], plugins: Sequence[Path], overrides: list[str]) -> Experiment:
     """`source` is a data set, or an experiment that has configs and data of its own."""
-    own = not Path(source).exists() and source in experiment_names()
-    experiment = read_experiment(source) if own or source.endswith((".yaml", ".yml")) else Experiment("compare", [])
+    shipped = not Path(source).exists() and source in experiment_names()
+    experiment = read_experiment(source) if shipped or source.endswith((".yaml", ".yml")) else Experiment("compare", [])
     experiment.grid.pop("seed", None)
     apply_overrides(experiment, overrides)
     if axes := experiment.typed & experiment.grid.keys() - {"seed", "data.fold"}:
@@ -41,14 +44,19 @@ def entrants(source: str, added: Sequence[str], plugins: Sequence[Path], overrid
     if lengths := experiment.typed & {"budget", "steps"}:
         raise InputError(f"compare takes no {min(lengths)}=, since --minutes says how long to train.")
     experiment.fixed |= {"budget": 1, "steps": None}
-    if plugins:
-        experiment.fixed["plugins"] = [*experiment.fixed.get("plugins", []), *map(str, plugins)]
+    files = [*experiment.fixed.get("plugins", []), *map(str, plugins)]
+    if plugins and any(key.startswith(_PARTS) for key in experiment.typed):
+        experiment.fixed["plugins"] = files  # or else only for those that are added, so the others' runs serve again
     if not experiment.configs:
         _fit_to_data(experiment, source)
-    experiment.baseline = experiment.baseline or shlex.split(experiment.configs[-1])[0]
 
-    first = expand(experiment)[0].config
-    experiment.configs += _added(experiment.configs[0], added, plugins, first.model.dimensions)
+    points = expand(experiment)
+    first, experiment.baseline = points[0].config, experiment.baseline or points[-1].row
+    own = f" {shlex.quote('plugins=' + json.dumps(files))}" * bool(plugins)
+    for entry in _added(experiment.configs[0], added, plugins, first.model.dimensions):
+        experiment.added.append(entry + own)
+        if len(points) == len(points := expand(experiment)):
+            raise InputError(f"--with {entry} is one of the networks that are compared anyway.")
     if first.data.folds and "data.fold" not in experiment.typed:
         experiment.grid["data.fold"] = list(range(first.data.folds))
     if first.model.task == "segmentation":
@@ -83,6 +91,14 @@ def _fit_to_data(experiment: Experiment, root: str) -> None:
     experiment.configs = list(_NETWORKS[found.kind, found.dimensions])
     experiment.name = f"compare_{Path(root).resolve().stem}"
     held_out = {} if keys.get("data.folds") else _held_out(found, root)
+    if (
+        found.kind == "masks"
+        and held_out
+        and keys.get("test", True)
+        and (found.test_cases or keys.get("data.test") != 0)
+    ):
+        pixels = statistics.fmean(map(math.prod, found.sizes))
+        held_out["trainer.limit_val_batches"] = max(2, round(_CURVE_PIXELS / pixels))
     experiment.fixed = {"data.kind": found.kind, "data.seed": 0, "test": True, **held_out, **keys}
 
 
@@ -92,14 +108,9 @@ def _held_out(found: Overview, root: str) -> dict[str, Any]:
         raise InputError(
             f"{root} has only {found.groups} independent cases or groups, too few to train, choose and test on."
         )
-    most = _MOST_TESTED[found.kind] / found.cases
-    keys: dict[str, Any] = {
-        "data.test": round(min(max(0.25, _TESTED_GROUPS / found.groups), 0.4, most), 4),
-        "data.validation": round(min(0.15, most / 3), 4),
-    }
-    if found.kind == "masks":
-        keys["trainer.limit_val_batches"] = max(2, round(_CURVE_PIXELS / statistics.fmean(map(math.prod, found.sizes))))
-    return keys
+    usual = min(0.25, _MOST_TESTED[found.kind] / found.cases)
+    test = min(max(usual, _TESTED_GROUPS / found.groups), 0.4)
+    return {"data.test": round(test, 4), "data.validation": round(min(0.15, test * 0.6), 4)}
 
 
 def _added(network: str, added: Sequence[str], plugins: Sequence[Path], dimensions: int) -> list[str]:

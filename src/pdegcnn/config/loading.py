@@ -81,7 +81,8 @@ def _checked(values: dict[str, Any], source: str | Path) -> Config:
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     config.data.dimensions = config.model.dimensions
-    config.model.padded |= config.data.module is None and leaves_nothing(config.model, config.data.image_size)
+    if config.model.padded is None and not config.data.module and leaves_nothing(config.model, config.data.image_size):
+        config.model.padded = True
     config.plugins = [_absolute(path) for path in config.plugins]
     config.data = config.data.anchored()
     config.out = config.out and _absolute(config.out)

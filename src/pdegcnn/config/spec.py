@@ -1,14 +1,12 @@
 """The schema of a config, and what makes two configs the same run."""
 
 import dataclasses
-import hashlib
-import json
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from pdegcnn.common.schema import flatten, setting
+from pdegcnn.common.schema import digest, flatten, setting
 from pdegcnn.models.spec import ModelSpec
 from pdegcnn.sets.spec import DataSpec
 from pdegcnn.tasks.spec import OptimSpec
@@ -19,6 +17,7 @@ FORMAT_VERSION = 3  # each version only adds keys to the one before
 _INCIDENTAL = ("format_version", "out", "wandb.", "data.workers", "trainer.enable_progress_bar", "trainer.logger")
 # Version 1 counted these in a fingerprint, and so in the name of a folder.
 _NOW_INCIDENTAL = ("trainer.max_time", "trainer.profiler")
+LABEL_KEYS = ("data.label_values", "data.void", "data.palette")  # which make another task of the same files
 FROM_THE_DATA = ("model.in_channels", "model.classes", "model.mask_classes")
 
 
@@ -73,8 +72,7 @@ class Config:
         # Only what differs from the defaults counts, so that a key added in a later release changes no fingerprint.
         changed = {key: new for key, (_, new) in differences({}, self.as_dict()).items() if key not in ignored}
         former = {k: v for k, v in flatten(self.trainer, "trainer.").items() if k.startswith(_NOW_INCIDENTAL)}
-        texts = (json.dumps(keys, sort_keys=True) for keys in (changed, changed | former))
-        return [hashlib.sha256(text.encode()).hexdigest()[:8] for text in texts]
+        return [digest(keys, 8) for keys in (changed, changed | former)]
 
 
 _DEFAULTS = flatten(Config().as_dict())

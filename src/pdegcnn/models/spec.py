@@ -43,7 +43,7 @@ class ModelSpec:
     head_bias: bool = False
     clear_surround: bool = False
     statistics: str = setting("running", choices=("running", "image"))
-    padded: bool = False
+    padded: bool | None = None
     pooling: list[int] = setting([], 0, 8)  # how often each block's grid is halved
 
     # Blocks are counted from 1, or from −1 backward. A number beyond the last block is ignored.

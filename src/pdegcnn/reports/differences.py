@@ -1,26 +1,29 @@
 """Each row of a section against its baseline."""
 
+from collections import Counter
+from collections.abc import Mapping
+from typing import TypeVar
+
 import numpy as np
 
 from pdegcnn.errors import InputError, suggest
-from pdegcnn.reports.intervals import Interval, interval
+from pdegcnn.reports.intervals import Interval, at_least_unseen, interval
 from pdegcnn.reports.rows import BALANCED, Cases, Row
 
+T = TypeVar("T")
 
-def names(baseline: str, label: str) -> bool:
-    """A row goes by its label, or by enough of the words in it."""
-    return set(baseline.split()) <= set(label.split())
+
+def named(labels: Mapping[T, str], name: str) -> T | None:
+    """The row with this label, or else with all the words of `name` in its label."""
+    exact = [row for row, label in labels.items() if label == name]
+    found = exact or [row for row, label in labels.items() if set(name.split()) <= set(label.split())]
+    if len(found) > 1:
+        raise InputError(f"The baseline '{name}' could be any of: {'; '.join(repr(labels[row]) for row in found)}.")
+    return found[0] if found else None
 
 
 def find_baselines(sections: dict[str, list[Row]], name: str) -> dict[str, Row]:
-    found = {}
-    for title, rows in sections.items():
-        named = [row for row in rows if row.label == name] or [row for row in rows if names(name, row.label)]
-        if len(named) > 1:
-            labels = "; ".join(f"'{row.label}'" for row in named)
-            raise InputError(f"The baseline '{name}' could be any of: {labels}. Name one with --baseline.")
-        if named:
-            found[title] = named[0]
+    found = {title: row for title, rows in sections.items() if (row := named({r: r.label for r in rows}, name))}
     if not found:
         known = {row.label for rows in sections.values() for row in rows}
         raise InputError(f"There is no finished run of the baseline '{name}'. {suggest(name, known)}")
@@ -51,7 +54,11 @@ def _intervals(ours: Cases, theirs: Cases, comparisons: int) -> dict[str, Interv
         first, second = ours.scores[name], theirs.scores[name]
         if (kept := np.isfinite(first).all(0) & np.isfinite(second).all(0)).any():
             found[name] = interval(first[:, kept], second[:, kept], np.array(ours.groups)[kept].tolist(), comparisons)
-    if ours.classes:
-        first, second = 1 - ours.scores["error"], 1 - theirs.scores["error"]
-        found[BALANCED] = interval(first, second, ours.groups, comparisons, ours.classes)
+    if ours.classes and "error" in found:
+        found["error"] = at_least_unseen(found["error"], len(set(ours.groups)))
+        groups = Counter(name for name, _ in set(zip(ours.classes, ours.groups, strict=True)))
+        if (rarest := min(groups.values())) > 1:  # or its share of the doubt could not be measured
+            first, second = 1 - ours.scores["error"], 1 - theirs.scores["error"]
+            balanced = interval(first, second, ours.groups, comparisons, ours.classes)
+            found[BALANCED] = at_least_unseen(balanced, rarest, 1 / len(groups))
     return found

@@ -52,7 +52,9 @@ def interval(
     ours, theirs = scores @ weights, baseline @ weights
     quantile = 1 - (1 - LEVEL) / (2 * comparisons)
     parts = _of_cases(scores.mean(0) - baseline.mean(0), _numbered(groups), strata), _of_runs(ours, theirs)
-    halves = (part and float(special.stdtrit(part[1], quantile)) * math.sqrt(part[0]) for part in parts)
+    halves = [
+        None if part is None else float(special.stdtrit(part[1], quantile)) * math.sqrt(part[0]) for part in parts
+    ]
     return Interval(float(ours.mean() - theirs.mean()), *halves)
 
 
@@ -81,9 +83,19 @@ def _of_cases(differences: np.ndarray, groups: np.ndarray, strata: np.ndarray) -
 
 
 def _of_runs(first: np.ndarray, second: np.ndarray) -> tuple[float, float] | None:
-    """The same for the runs. The degrees of freedom are Satterthwaite's, for sides that are equally noisy."""
+    """The same for the runs. The degrees of freedom are Welch's, and at most what equally noisy sides would have."""
     if min(len(first), len(second)) < 2:
         return None
     counts = np.array([len(first), len(second)])
-    variance = first.var(ddof=1) / len(first) + second.var(ddof=1) / len(second)
-    return float(variance), float((1 / counts).sum() ** 2 / (1 / (counts**2 * (counts - 1))).sum())
+    variances = np.array([first.var(ddof=1), second.var(ddof=1)]) / counts
+    freedoms = [each.sum() ** 2 / (each**2 / (counts - 1)).sum() for each in (variances, 1 / counts) if each.any()]
+    return float(variances.sum()), float(min(freedoms))
+
+
+def at_least_unseen(found: Interval, groups: int, share: float = 1.0) -> Interval:
+    """For answers that are right or wrong. Where so many groups all agree, as many as 3 in that number may yet not.
+
+    `share` is the part of the score that rests on those groups.
+    """
+    least = share * (1 - (1 - LEVEL) ** (1 / groups))
+    return found if found.of_cases is None else found._replace(of_cases=max(found.of_cases, least))

@@ -1,15 +1,18 @@
 """A finished run, as its folder stores it."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 from pdegcnn.config.spec import essentials
 from pdegcnn.config.yaml_files import read_yaml
 from pdegcnn.errors import InputError, summarize
 from pdegcnn.scores.table import read_cases
+from pdegcnn.sets.known import DataRecord
 from pdegcnn.training.folder import RunFolder
 
+T = TypeVar("T")
 HEADLINES = {"segmentation": "dice", "classification": "error"}
 _FIELDS = {"name": str, "seed": int, "parameters": int, "epochs": int, "parameters_by_type": dict, "history": list}
 
@@ -21,6 +24,7 @@ class Record:
     folder: RunFolder
     content: dict[str, Any]
     settings: dict[str, Any]
+    problems: list[str] = field(default_factory=list)  # with its other files, which are read when they are needed
 
     def __getitem__(self, key: str) -> Any:
         return self.content.get(key)
@@ -41,12 +45,26 @@ class Record:
     @cached_property
     def root(self) -> str | None:
         """Where its data was. The record itself has only that folder's name."""
-        stored = read_yaml(self.folder.config).get("data", {}) if self.folder.ours else {}
-        return stored.get("root") or self.settings["data.root"]
+        stored = self._beside(lambda: read_yaml(self.folder.config).get("data") if self.folder.ours else None)
+        root = stored.get("root") if isinstance(stored, dict) else None
+        return root if isinstance(root, str) else self.settings["data.root"]
+
+    @cached_property
+    def files(self) -> dict[str, dict[str, str]] | None:
+        """Each split's images by name, with their digests."""
+        stored = self._beside(lambda: DataRecord.read(self.folder.path))
+        return stored.splits if stored else None
 
     @cached_property
     def _cases(self) -> list[dict[str, Any]]:
-        return read_cases(self.folder.cases) if self.folder.cases.is_file() else []
+        return self._beside(lambda: read_cases(self.folder.cases) if self.folder.cases.is_file() else None) or []
+
+    def _beside(self, read: Callable[[], T]) -> T | None:
+        try:
+            return read()
+        except (InputError, OSError) as error:
+            self.problems.append(f"{summarize(error)} The report goes without that file.")
+            return None
 
     def cases(self, split: str) -> list[dict[str, Any]]:
         return [case for case in self._cases if case["split"] == split]

@@ -46,7 +46,7 @@ class Report(NamedTuple):
 
 def make_report(results: Results) -> Report:
     tables = make_tables(results)
-    verdicts = {title: sentences for title, rows in results.sections.items() if (sentences := verdict(rows))}
+    verdicts = {title: text for title, rows in results.sections.items() if (text := verdict(rows, results.missing))}
     method = _METHOD + _INTERVALS * bool(verdicts) + _PAPER * any("paper" in table.columns for table in tables)
     pictures, remarks = list(_pictures(results, tables)), results.remarks + results.unreadable
     return Report(results.title, results.preface, method, verdicts, tables, flat_table(results), pictures, remarks)

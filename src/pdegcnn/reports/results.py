@@ -1,7 +1,6 @@
 """From the runs below a folder to sections of rows."""
 
 import json
-import statistics
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -29,6 +28,7 @@ class Results:
     sections: dict[str, list[Row]] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)  # about what is missing from the tables
     unreadable: list[str] = field(default_factory=list)
+    missing: int = 0  # how many of the sweeps' runs have failed or not run
 
     @property
     def title(self) -> str:
@@ -47,27 +47,35 @@ def read_results(folder: Path, baseline: str | None = None) -> Results:
         raise InputError(f"{folder} is not a folder.")
     results = Results(folder)
     stored = _read_all(results, terms.FILE_NAME, terms.Terms.read)
-    results.sections = _sections(_scored_records(results, stored), stored, results)
-    results.remarks += [remark for found in _read_all(results, MANIFEST, _missing_runs).values() for remark in found]
+    records = _scored_records(results, stored)
+    results.sections = _sections(records, stored, results)
+    missing = [remark for found in _read_all(results, MANIFEST, _missing_runs).values() for remark in found]
+    results.remarks, results.missing = results.remarks + missing, len(missing)
     if not results.sections:
         problems = results.unreadable + results.remarks
         raise InputError("\n  ".join([f"There is no finished run (result.json) in {folder}.", *problems]))
 
-    baselines = {}
-    try:
-        if name := baseline or stored.get(folder, terms.Terms()).baseline:
-            baselines = find_baselines(results.sections, name)
-    except InputError as error:
-        if baseline:
-            raise
-        results.remarks.append(str(error))
+    own = {folder / run for run in stored.get(folder, terms.Terms()).baseline}
+    baselines = find_baselines(results.sections, baseline) if baseline else _rows_with(own, results.sections)
     for title, rows in results.sections.items():
         by_case = (title in baselines or rows[0].first.fold is not None) and all(row.cases for row in rows)
         for row in rows:
-            row.by_case = by_case
+            row.by_case, row.warnings = by_case, sources.warnings(row.first, row.split)
         if title in baselines:
             results.remarks += set_against(rows, baselines[title])
+        elif baseline or own:
+            results.remarks.append(f"{title} has no finished run of the baseline, so its rows are not set against it.")
+    results.remarks += [problem for record in records for problem in record.problems]
     return results
+
+
+def _rows_with(folders: set[Path], sections: dict[str, list[Row]]) -> dict[str, Row]:
+    return {
+        title: row
+        for title, rows in sections.items()
+        for row in rows
+        if any(record.folder.path in folders for record in row.records)
+    }
 
 
 def _read_all(results: Results, name: str, read: Callable[[Path], T]) -> dict[Path, T]:
@@ -100,7 +108,7 @@ def _sections(records: list[Record], stored: dict[Path, terms.Terms], results: R
     roots: dict[str, str] = {}  # a copy of a set goes by the first one's name
     for record, data in sources.identities(records).items():
         settings = {key: value for key, value in record.settings.items() if key not in ("seed", "data.fold")}
-        record.settings["data.root"] = settings["data.root"] = roots.setdefault(data, settings["data.root"])
+        settings["data.root"] = roots.setdefault(data, settings["data.root"])
         splits = [split for split in ("test", "validation") if record[split]]
         for split in splits if record.fold is not None else splits[:1]:
             row = rows.setdefault((data, split, json.dumps(settings, sort_keys=True)), Row(settings, split))
@@ -113,7 +121,7 @@ def _sections(records: list[Record], stored: dict[Path, terms.Terms], results: R
 
     titled: dict[str, dict[str, list[Row]]] = defaultdict(lambda: defaultdict(list))
     for (data, split, _), row in sorted(rows.items(), key=lambda item: _order(item[1])):
-        titled[sources.title(row.first, split)][data].append(row)
+        titled[sources.title(row.settings, split)][data].append(row)
     sections = {}
     for title, sets in titled.items():
         distinctions = sources.distinctions({data: members[0].first for data, members in sets.items()})
@@ -167,5 +175,5 @@ def _label(rows: list[Row]) -> None:
         own, *others = (each.given if distinct else each.settings for each in (row, *namesakes))
         varying = [key for key, value in own.items() if any(other.get(key) != value for other in others)]
         if len(varying) > 2:  # then only where it departs from most of them, to keep it short
-            varying = [key for key in varying if show(own[key]) != statistics.mode(show(o.get(key)) for o in others)]
+            varying = [key for key in varying if 2 * sum(o.get(key) == own[key] for o in others) <= len(others)]
         row.label = " ".join([row.settings["name"], *(f"{key}={show(own[key])}" for key in varying)])

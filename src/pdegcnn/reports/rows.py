@@ -33,6 +33,7 @@ class Row:
     terms: RowTerms | None = None
     label: str = ""
     by_case: bool = False  # whether its scores are means over cases, and not pooled over pixels
+    warnings: list[str] = field(default_factory=list)  # about its data
     baseline: "Row | None" = None
     differences: dict[str, Interval] = field(default_factory=dict)  # from the baseline, by score
 

@@ -1,18 +1,17 @@
 """Which runs saw the same data, and what to call that. A set is known by its content and its split."""
 
-import hashlib
-import json
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import PurePath
 from typing import Any
 
-from pdegcnn.common.schema import show
+from pdegcnn.common.schema import digest, show
+from pdegcnn.config.spec import LABEL_KEYS
 from pdegcnn.reports.records import Record
-from pdegcnn.sets.known import DataRecord
+from pdegcnn.sets.notes import WARNING
 
 _NAMES = {"drive": "DRIVE", "synthetic": "Synthetic vessels", "lines": "Broken lines", "rotnist": "Digits"}
-_SPLITTING = ("data.validation", "data.test", "data.seed", "data.folds", "data.groups")
+_SPLITTING = ("data.validation", "data.test", "data.seed", "data.folds", "data.groups", *LABEL_KEYS)
 
 
 def identities(records: Sequence[Record]) -> dict[Record, str]:
@@ -30,16 +29,17 @@ def identities(records: Sequence[Record]) -> dict[Record, str]:
 
     def identity(record: Record) -> str:
         same = newer[_evidence(record, images := _images(record))]
-        return next(iter(same)) if len(same) == 1 else _digest([*_place(record), images])
+        if len(same) == 1:
+            return min(same)
+        published = record["test"] and record.settings["data.kind"] in _NAMES  # a test set that no key changes
+        return digest([*_place(record), images]) if published else _evidence(record, images)
 
     return {record: record["data_identity"] or identity(record) for record in records}
 
 
 def _images(record: Record) -> str | None:
-    stored = DataRecord.read(record.folder.path)
-    return stored and _digest(
-        {split: sorted(stored.splits.get(split, {}).values()) for split in ("validation", "test")}
-    )
+    files = record.files
+    return digest([sorted(files.get(split, {}).values()) for split in ("validation", "test")]) if files else None
 
 
 def _place(record: Record) -> list[Any]:
@@ -47,16 +47,24 @@ def _place(record: Record) -> list[Any]:
 
 
 def _evidence(record: Record, images: str | None) -> str:
-    return _digest([*_place(record), images, *(record.settings[key] for key in _SPLITTING)])
+    return digest([*_place(record), images, *(record.settings[key] for key in _SPLITTING)])
 
 
-def _digest(content: Any) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:12]
+def warnings(record: Record, split: str) -> list[str]:
+    """What the run said of its data. An older one knew no groups, and gets a warning if it may have divided some."""
+    found = [note for note in record["notes"] or () if isinstance(note, str) and note.startswith(WARNING)]
+    if not record["data_identity"] and record["task"] == "segmentation" and record.files:
+        trained, scored = ({PurePath(name).parent for name in record.files.get(s, ())} for s in ("train", split))
+        if len(trained) > 2 and (both := trained & scored):
+            found.append(
+                f"{WARNING}an earlier release put images of one folder, such as {min(both)}, on both sides of its "
+                "split. If a folder is a patient, its scores are too good."
+            )
+    return found
 
 
-def title(record: Record, split: str) -> str:
+def title(settings: Mapping[str, Any], split: str) -> str:
     """Rows are compared only on the same data and budget."""
-    settings = record.settings
     name = _NAMES.get(settings["data.kind"], settings["data.root"])
     if settings["data.module"]:
         name = " ".join(filter(None, (show(settings["data.module"]), settings["data.root"])))

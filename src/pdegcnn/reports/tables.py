@@ -101,6 +101,7 @@ def _scores(title: str, rows: list[Row]) -> Table:
     notes = [f"Recipe of all rows: {'; '.join(shared)}"] * bool(shared)
     notes += ["Dice is here the mean over cases, each counted once."] * (rows[0].by_case and headline == "dice")
     notes += [fairness(rows)] * (len(rows) > 1 and any(row.terms or row.baseline for row in rows))
+    notes += dict.fromkeys(warning for row in rows for warning in row.warnings)
     return Table(title, [*columns, "recipe", "paper", "differs from the paper"], cells, notes)
 
 
@@ -129,9 +130,8 @@ def _search(title: str, rows: list[Row]) -> Table:
         for row in rows
         for trial in (row.terms.trials if row.terms else ())
     ]
-    notes = ["The tries were scored on the first fold, which the final scores include."]
     columns = ["network", "try", f"validation {score_title(rows[0].headline)}", "outcome"]
-    return Table(f"{title}, search", columns, cells, notes * (rows[0].first.fold is not None))
+    return Table(f"{title}, search", columns, cells)
 
 
 def _costs(title: str, rows: list[Row]) -> Table:

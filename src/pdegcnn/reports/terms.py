@@ -43,7 +43,7 @@ class RowTerms:
 
 @dataclass
 class Terms:
-    baseline: str | None = None
+    baseline: list[str] = field(default_factory=list)  # the folders of its runs, since labels may change
     timings: dict[str, Timing] = field(default_factory=dict)
     rows: dict[str, RowTerms] = field(default_factory=dict)
     comparison: dict[str, Any] = field(default_factory=dict)  # what `compare` made of its minutes
@@ -59,7 +59,7 @@ class Terms:
                 key: RowTerms(row["seconds"], [Trial(**trial) for trial in row["trials"]], list(row["runs"]))
                 for key, row in content["rows"].items()
             }
-            return cls(content["baseline"], timings, rows, dict(content["comparison"]))
+            return cls(list(content["baseline"]), timings, rows, dict(content["comparison"]))
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise InputError(f"{path} is not a whole record of a sweep's terms. {summarize(error)}") from None
 

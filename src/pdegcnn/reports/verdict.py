@@ -6,6 +6,7 @@ from pdegcnn.common.schema import show
 from pdegcnn.reports.intervals import Interval
 from pdegcnn.reports.rows import BALANCED, Row
 from pdegcnn.reports.titles import format_difference, format_score, goodness, score_title
+from pdegcnn.sets.notes import count
 
 _MOST_SENTENCES = 5
 _EQUAL_TIMES = 1.25  # the most that the longest may be of the shortest
@@ -20,8 +21,8 @@ _RECIPE = {
 }
 
 
-def verdict(rows: list[Row]) -> list[str]:
-    """Nothing if the section has no baseline."""
+def verdict(rows: list[Row], missing: int) -> list[str]:
+    """Nothing if the section has no baseline. `missing` is how many runs have no result."""
     baseline, name = rows[0].baseline, rows[0].headline
     others = [row for row in rows if name in row.differences]
     if baseline is None or not others:
@@ -29,7 +30,8 @@ def verdict(rows: list[Row]) -> list[str]:
     sense = goodness(baseline, name)
     others.sort(key=lambda row: -sense * row.differences[name].difference)
     sentences = [_summary(others, baseline), *(_against(row, baseline) for row in others[:_MOST_SENTENCES])]
-    return [*sentences, *_balance(others, baseline), *_advice([row.differences[name] for row in others])]
+    sentences += [*_balance(others, baseline), *_advice([row.differences[name] for row in others])]
+    return [*sentences, *_caveats(rows, missing)]
 
 
 def _summary(others: list[Row], baseline: Row) -> str:
@@ -44,7 +46,7 @@ def _summary(others: list[Row], baseline: Row) -> str:
             return "All scored cases are of one group, so this data cannot tell the networks apart."
         return "With one run a side, training noise is not measured, so no winner is named."
     groups = len(set(cases.groups))
-    scope = f"On {len(cases.names):,} held-out cases" + f" in {groups:,} groups" * (groups < len(cases.names))
+    scope = f"On {len(cases.names):,} {baseline.split} cases" + f" in {groups:,} groups" * (groups < len(cases.names))
     if ahead := [row.label for row, sign in zip(others, signs, strict=True) if sign > 0]:
         if len(ahead) == 1:
             return f"{scope}, {ahead[0]} leads the baseline {baseline.label}."
@@ -89,6 +91,16 @@ def _advice(found: list[Interval]) -> Iterator[str]:
             yield "Most of the doubt is from the few cases, so more data, or folds, would narrow it."
 
 
+def _caveats(rows: list[Row], missing: int) -> Iterator[str]:
+    chose = any((row.terms and row.terms.trials) or row.first["kept_by"] or row.first["stopped_early"] for row in rows)
+    if chose and rows[0].split == "validation":
+        yield "Some of these cases also chose a setting or an epoch, so the scores are a little too good."
+    if missing:
+        yield f"This leaves out {count(missing, 'run')} that failed or did not run, which may change it."
+    if any(row.warnings for row in rows):
+        yield "Read the warnings about the data, below the scores, before you rely on this."
+
+
 def fairness(rows: list[Row]) -> str:
     """Which terms were the same for all rows, going by what their runs recorded."""
     terms: dict[str, bool] = {}
@@ -103,8 +115,8 @@ def fairness(rows: list[Row]) -> str:
     searches = [row.terms.trials if row.terms else [] for row in rows]
     searched = sorted({key for trials in searches for trial in trials for key in trial.values})
     if searched:
-        tries = " or ".join(map(str, sorted({len(trials) for trials in searches})))
-        terms[f"tries for {_listed(searched)} on validation data ({tries})"] = "or" not in tries
+        tries = sorted({str(len(trials)) for trials in searches})
+        terms[f"tries for {_listed(searched)} on validation data ({_listed(tries, 'or')})"] = len(tries) == 1
     for words, keys in _RECIPE.items():
         if not set(keys) & set(searched) and (words != "training images" or any(r.settings[keys[0]] for r in rows)):
             terms[words] = len({show([row.settings.get(key) for key in keys]) for row in rows}) == 1

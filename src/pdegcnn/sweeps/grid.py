@@ -33,6 +33,7 @@ class Experiment:
     grid: dict[str, list[Any]] = field(default_factory=dict)
     typed: set[str] = field(default_factory=set)  # the keys from the command line, which win over a config's own
     beside: Path = Path()
+    added: list[str] = field(default_factory=list)  # further configs, whose own overrides win over all
     baseline: str | None = None
     seconds: float | None = None  # of training, for each run
     search: dict[str, list[Any]] = field(default_factory=dict)  # what to choose for each row, on validation data
@@ -137,18 +138,21 @@ def _split(text: str) -> list[str]:
 def expand(experiment: Experiment) -> list[Point]:
     """Seed by seed, so that a sweep that is cut short has some of every row. Identical runs are listed once."""
     axes = dict(sorted(experiment.grid.items(), key=lambda axis: axis[0] != "seed"))
-    if (count := len(experiment.configs) * math.prod(map(len, axes.values()))) > MAX_RUNS:
+    if (
+        count := len(entries := [*experiment.configs, *experiment.added]) * math.prod(map(len, axes.values()))
+    ) > MAX_RUNS:
         raise InputError(f"The grid has {count:,} runs, above the limit of {MAX_RUNS:,}.")
     points: dict[str, Point] = {}
-    for values, entry in itertools.product(itertools.product(*axes.values()), experiment.configs):
+    for values, entry in itertools.product(itertools.product(*axes.values()), entries):
         try:
             source, *arguments = shlex.split(entry)
         except ValueError as error:
             raise InputError(f"The config {entry!r} of {experiment.name} cannot be read: {error}.") from None
-        own = {key: value for key, value in parse_overrides(arguments).items() if key not in experiment.typed}
+        overruled = () if entry in experiment.added else experiment.typed
+        own = {key: value for key, value in parse_overrides(arguments).items() if key not in overruled}
         varied = dict(zip(axes, values, strict=True)) | own
         nearby = experiment.beside / source
         config = load_config(nearby if nearby.is_file() else source, experiment.fixed | varied | {"out": None})
-        details = [f"{key}={show(value)}" for key, value in varied.items() if key not in ("seed", "name")]
+        details = [f"{key}={show(value)}" for key, value in varied.items() if key not in ("seed", "name", "plugins")]
         points.setdefault(config.fingerprint(), Point(config, details))
     return list(points.values())

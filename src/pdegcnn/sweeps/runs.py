@@ -35,8 +35,9 @@ class Run:
     point: Point  # with the settled config
     folder: RunFolder
     epochs: int
-    identity: str | None  # of its data
-    sizes: dict[str, int]  # how many cases each split has
+    identity: str  # of its data
+    sizes: dict[str, int]  # how many cases each split has, or 0 if that is not known
+    groups: dict[str, int]
     notes: list[str]  # on its data
     error: str | None = None
 
@@ -73,9 +74,11 @@ class Checker:
         config, data = plan.config, plan.data
         config.wandb.group = config.wandb.group or os.environ.get("WANDB_RUN_GROUP") or self.group
         plan.folder.check_fits(config)
-        identity = data.identity if isinstance(data, Data) else None
-        sizes = {split: len(data.cases[split]) if isinstance(data, Data) else 0 for split in data.splits}
-        return Run(Point(config, point.details), plan.folder, plan.length.epochs, identity, sizes, data.notes)
+        cases = data.cases if isinstance(data, Data) else {}
+        sizes = {split: len(cases.get(split, ())) for split in data.splits}
+        groups = {split: len({case.group for case in cases.get(split, ())}) for split in data.splits}
+        point = Point(config, point.details)
+        return Run(point, plan.folder, plan.length.epochs, plan.identity, sizes, groups, data.notes)
 
     def _open(self, spec: DataSpec, channels: int | None, seed: int, known: Known | None) -> Data:
         key = spec, channels, known

@@ -12,7 +12,7 @@ from pdegcnn.reports.records import HEADLINES
 from pdegcnn.reports.terms import Trial
 from pdegcnn.sweeps.runs import Run
 
-_SHORT = {"budget": 0.25}
+_SHARE = 0.25  # of a run's budget
 _VALIDATION = 0.2  # for a config that holds none out
 
 
@@ -35,8 +35,7 @@ def tries_for(config: Config, search: Mapping[str, Sequence[Any]]) -> list[dict[
 def as_trial(run: Run, changes: Mapping[str, Any]) -> dict[str, Any]:
     """What makes a trial of a run. It never scores the test split."""
     holding_out = {} if "validation" in run.sizes else {"data.validation": _VALIDATION}
-    shorter = {key: value * getattr(run.point.config, key) for key, value in _SHORT.items()}
-    return shorter | holding_out | dict(changes) | {"test": False}
+    return {"budget": _SHARE * run.point.config.budget, **holding_out, **changes, "test": False}
 
 
 def choose(tries: Sequence[dict[str, Any]], runs: Sequence[Run]) -> list[Trial]:

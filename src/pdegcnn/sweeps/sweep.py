@@ -1,7 +1,6 @@
 """A sweep from its plan to its report: time the networks, search their settings, and run them."""
 
-import hashlib
-import json
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,11 +8,11 @@ from typing import Any
 
 from pdegcnn.common.console import notice
 from pdegcnn.common.locks import exclusive
-from pdegcnn.common.schema import show
+from pdegcnn.common.schema import digest, show
 from pdegcnn.config.loading import changed
 from pdegcnn.config.spec import Config
 from pdegcnn.errors import InputError, RunError, suggest
-from pdegcnn.reports.differences import names
+from pdegcnn.reports.differences import named
 from pdegcnn.reports.report import make_report
 from pdegcnn.reports.results import read_results
 from pdegcnn.reports.terms import TRIALS, RowTerms, Terms
@@ -44,9 +43,19 @@ class Sweep:
 
     def key(self, run: Run) -> str:
         asked = [self.experiment.seconds, self.experiment.search, self.experiment.trials]
-        return (
-            run.point.config.fingerprint("seed", "data.fold")
-            + hashlib.sha256(json.dumps(asked).encode()).hexdigest()[:4]
+        return digest([run.point.config.fingerprint("seed", "data.fold"), *asked])
+
+    def baselines(self) -> set[str]:
+        """The baseline's row on each data set."""
+        if not (name := self.experiment.baseline):
+            return set()
+        labels: dict[str, dict[str, str]] = defaultdict(dict)
+        for key, run in self.rows.items():
+            labels[run.identity][key] = run.point.row
+        if found := {key for rows in labels.values() if (key := named(rows, name))}:
+            return found
+        raise InputError(
+            f"The baseline '{name}' is not in this sweep. {suggest(name, {r.point.row for r in self.runs})}"
         )
 
     def tries(self, run: Run) -> list[dict[str, Any]]:
@@ -54,8 +63,8 @@ class Sweep:
 
     @property
     def candidates(self) -> list[Config]:
-        """Every config that a row may end up with."""
-        return [changed(run.point.config, values) for run in self.rows.values() for values in self.tries(run) or [{}]]
+        """Every config that a row may end up with, its own first."""
+        return [changed(run.point.config, values) for run in self.rows.values() for values in ({}, *self.tries(run))]
 
 
 def plan(experiment: Experiment, points: Sequence[Point] | None = None, check: Checker | None = None) -> Sweep:
@@ -64,19 +73,19 @@ def plan(experiment: Experiment, points: Sequence[Point] | None = None, check: C
     sweep = Sweep(experiment, out, check(expand(experiment) if points is None else points, out), check)
     for run in sweep.rows.values():
         if experiment.seconds:
-            _check_open_ended(run.point)
+            check_open_ended(run.point)
         _trials(sweep, run, None)
-    labels = {run.point.row for run in sweep.runs}
-    if (name := experiment.baseline) and not any(names(name, label) for label in labels):
-        raise InputError(f"The baseline '{name}' is not in this sweep. {suggest(name, labels)}")
+    sweep.baselines()  # which refuses one that is absent or ambiguous
     return sweep
 
 
-def _check_open_ended(point: Point) -> None:
-    keys = ["steps"] * bool(point.config.steps)
-    keys += [f"trainer.{key}" for key in ("max_steps", "limit_train_batches") if key in point.config.trainer]
+def check_open_ended(point: Point) -> None:
+    config = point.config
+    keys = ["steps"] * bool(config.steps) + ["budget"] * (config.budget != 1)
+    keys += [f"trainer.{key}" for key in ("max_steps", "limit_train_batches") if key in config.trainer]
     if keys:
-        raise InputError(f"{point.row} sets {keys[0]}, but the sweep's seconds decide how long it trains.")
+        undo = {"steps": " Add steps=null.", "budget": " Add budget=1."}.get(keys[0], "")
+        raise InputError(f"{point.row} sets {keys[0]}, but the time that is given decides how long it trains.{undo}")
 
 
 def final_runs(sweep: Sweep, terms: Terms) -> list[Run] | None:
@@ -97,16 +106,18 @@ def conduct(sweep: Sweep, place: Place) -> list[Run]:
     experiment, out = sweep.experiment, sweep.out
     with exclusive(out):
         terms = Terms.read(out)
-        terms.baseline = experiment.baseline or terms.baseline
         if experiment.seconds:
             measure_missing(sweep.candidates, terms, out, place)
         if experiment.seconds or experiment.search:
             _decide(sweep, terms, place)
         if (runs := final_runs(sweep, terms)) is None:
             return []
+        folders = defaultdict(list)
         for asked, run in zip(sweep.runs, runs, strict=True):
-            if (row := terms.rows.get(sweep.key(asked))) and run.folder.path.name not in row.runs:
-                row.runs.append(run.folder.path.name)
+            folders[sweep.key(asked)].append(run.folder.path.name)
+        for key in folders.keys() & terms.rows.keys():
+            terms.rows[key].runs = sorted({*terms.rows[key].runs, *folders[key]})
+        terms.baseline = sorted(name for key in sweep.baselines() for name in folders[key]) or terms.baseline
         if terms != Terms():
             terms.write(out)
         execute(experiment.name, out, runs, place.launch)
@@ -146,7 +157,10 @@ def _trials(sweep: Sweep, run: Run, terms: Terms | None) -> list[Run]:
         points.append(Point(config, [*run.point.details, *(f"{key}={show(value)}" for key, value in values.items())]))
     if len({point.config.fingerprint() for point in points}) < len(points):
         raise InputError(f"The search would try the same setting twice for {run.point.config.name}.")
-    return sweep.check(points, sweep.out / TRIALS)
+    trials = sweep.check(points, sweep.out / TRIALS)
+    if any("validation" not in trial.sizes for trial in trials):
+        raise InputError(f"A search needs validation data, and {run.point.row} has none.")
+    return trials
 
 
 def _steps(sweep: Sweep, run: Run, values: dict[str, Any], terms: Terms) -> dict[str, int]:

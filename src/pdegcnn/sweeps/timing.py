@@ -30,7 +30,9 @@ def steps_in(seconds: float, timing: Timing) -> int:
 
 def measure_missing(configs: Iterable[Config], terms: Terms, out: Path, place: Place) -> None:
     """Where the runs will go. Jobs that share a machine slow each other, so each of its slots times all networks."""
-    missing = {config.fingerprint(*_FREE): config for config in configs if not timing_of(config, terms)}
+    missing: dict[str, Config] = {}
+    for config in (config for config in configs if not timing_of(config, terms)):
+        missing.setdefault(config.fingerprint(*_FREE), config)
     if not missing:
         return
     notice(f"Timing {count(len(missing), 'network')}.")

@@ -6,12 +6,13 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from lightning.pytorch import seed_everything
 
-from pdegcnn.common.schema import show
+from pdegcnn.common.schema import digest, show
 from pdegcnn.config.building import build_module
-from pdegcnn.config.spec import Config
+from pdegcnn.config.spec import LABEL_KEYS, Config, essentials
 from pdegcnn.config.trainers import check_settings
 from pdegcnn.data.base import Data
 from pdegcnn.data.catalog import open_data
@@ -35,6 +36,21 @@ class Plan:
     data: Data | OutsideData
     length: Length
     folder: RunFolder
+
+    @property
+    def identity(self) -> str:
+        """Runs with the same one are scored on the same task. Of somebody else's module only the paths are known."""
+        settings = essentials(self.config.as_dict())
+        if isinstance(self.data, OutsideData):
+            return digest([settings["data.root"], *_paths(self.config.data.module)])
+        labels = {key: value for key, value in settings.items() if key.startswith(LABEL_KEYS) and value is not None}
+        return digest([self.data.identity, labels]) if labels else self.data.identity
+
+
+def _paths(part: Any) -> list[str]:
+    if isinstance(part, dict | list):
+        return [path for item in (part.values() if isinstance(part, dict) else part) for path in _paths(item)]
+    return [part] if isinstance(part, str) and Path(part).is_absolute() else []
 
 
 def settle(asked: Config, parent: Path | None = None, details: Sequence[str] = (), opener: Opener = open_data) -> Plan:

@@ -35,7 +35,7 @@ def describe(plan: Plan, parts: Parts, trainer: Trainer, journal: Journal) -> di
         "steps": trainer.global_step,
         "seconds": round(seconds, 1),
         "training_seconds": round(max(seconds - journal.validating, 0), 2),
-        "data_identity": getattr(plan.data, "identity", None),
+        "data_identity": plan.identity,
         "higher_is_better": parts.task.directions,
         "versions": machine.versions(*(type(optimizer).__module__ for optimizer in trainer.optimizers)),
         "hardware": machine.hardware(device) | {"processes": trainer.world_size},
