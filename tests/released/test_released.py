@@ -129,6 +129,7 @@ def test_a_run_that_divided_its_patients_keeps_its_split_and_says_so():
     assert "Resuming" in outcome.err
     assert "Warning" in outcome.err.partition("patient")[0].splitlines()[-1]
     assert_same_run("slices_interrupted", stored)
+    assert "Warning" in succeed("train", *command, f"out={stored}").err.partition("already finished")[0]
 
 
 @only("v1")

@@ -25,6 +25,7 @@ from support import (
 )
 
 from pdegcnn import load_model
+from pdegcnn.models import tiling
 from pdegcnn.scores.table import read_cases
 
 
@@ -187,3 +188,9 @@ def test_each_case_and_the_optimisers_version_are_recorded(command):
     assert np.mean([case["dice"] for case in tested]) == pytest.approx(record["test"]["dice_mean"], abs=1e-6)
     assert record["versions"]["pytorch-optimizer"] == version("pytorch-optimizer")
     assert 0 < record["training_seconds"] < sum(row["seconds"] for row in record["history"])
+
+
+def test_images_too_large_for_their_own_statistics_are_refused_before_training(command, monkeypatch):
+    monkeypatch.setitem(tiling.TILES, 2, 8)
+    assert "cannot be tiled" in cli(*command, "model.statistics=image", "out=run").err
+    assert not Path("run").exists()

@@ -1,5 +1,6 @@
 """Tries a plan on one batch, and refuses whatever would fail later. Nothing is written."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -10,10 +11,12 @@ from torch.utils.data import default_collate
 from pdegcnn.common.schema import show
 from pdegcnn.config.spec import Config
 from pdegcnn.data.base import Data
+from pdegcnn.data.folders import Folders
 from pdegcnn.data.loaders import Batch, Samples
 from pdegcnn.data.outside import OutsideData
 from pdegcnn.errors import InputError, RunError, suggest, summarize
 from pdegcnn.models.networks import check_runs
+from pdegcnn.models.tiling import check_whole
 from pdegcnn.models.transfer import start_from
 from pdegcnn.tasks.base import Task
 from pdegcnn.training.parts import build_parts
@@ -26,6 +29,8 @@ def rehearse(plan: Plan) -> None:
     batch = _first_batch(data)
     if isinstance(data, Data):
         check_runs(parts.network, batch["image"].shape[-1])
+    if config.model.statistics == "image" and config.model.task == "segmentation" and isinstance(data, Folders):
+        check_whole(max(map(data.survey.cubic, data.survey.layout.cases), key=math.prod))
     _check_monitors(config, parts.callbacks, _step(config, parts.task, batch), "validation" in data.splits)
     if config.weights and not plan.folder.begun:
         start_from(parts.network, config.weights, data.facts.get("classes"))

@@ -23,6 +23,7 @@ from pdegcnn.models.census import count_parameters
 from pdegcnn.models.transfer import start_from
 from pdegcnn.models.weights import save_weights
 from pdegcnn.scores.table import case_rows, write_cases
+from pdegcnn.sets.notes import WARNING
 from pdegcnn.training import record
 from pdegcnn.training.callbacks import KeepBest, Paused, ProgressBar, ResumeExactly, TimeLimit, ValidateAtLastStep
 from pdegcnn.training.continuity import check_same_files, record_data
@@ -50,7 +51,7 @@ def train(asked: Config) -> Outcome:
     folder.check_fits(config)
     check_same_files(plan.data, folder)
     if folder.result.exists():
-        return _report_finished(config, folder)
+        return _report_finished(plan)
     if must_start_ranks(config.trainer):
         del plan  # each rank has its own
         run_ranks(config, folder.path)
@@ -59,11 +60,13 @@ def train(asked: Config) -> Outcome:
     training = _Training(plan)
     with exclusive(folder.path) if training.trainer.is_global_zero else nullcontext():
         folder.check_fits(config)  # again, now that nobody else can write
-        return _report_finished(config, folder) if folder.result.exists() else Outcome(folder, training.run())
+        return _report_finished(plan) if folder.result.exists() else Outcome(folder, training.run())
 
 
-def _report_finished(config: Config, folder: RunFolder) -> Outcome:
-    result = folder.read_result()
+def _report_finished(plan: Plan) -> Outcome:
+    config, folder, result = plan.config, plan.folder, plan.folder.read_result()
+    for warning in (note for note in plan.data.notes if note.startswith(WARNING)):
+        notice(warning)
     notice(
         f"{folder.path} is already finished, and is left as it is. "
         "Choose another out= to train again, and add weights=THAT_FOLDER to go on from it."
