@@ -125,6 +125,8 @@ def test_what_cannot_be_exported_is_explained(monkeypatch):
 
     saved("drive/cde6", "model.layer=branching", "model.input_highpass=0", "model.input_contrast=0")
     assert "cannot be exported" in cli("export", "w.safetensors", "--out", "net.onnx").err
+    saved("drive/cde6", "model.statistics=image")
+    assert "model.statistics=image cannot be" in cli("export", "w.safetensors", "--out", "net.onnx").err
     assert "ends in .onnx" in cli("export", "w.safetensors", "--out", "w.safetensors").err
     monkeypatch.setitem(sys.modules, "onnxscript", None)
     assert "pip install onnxscript" in cli("export", "w.safetensors", "--out", "net.onnx").err

@@ -31,6 +31,10 @@ def export(trained: Trained, path: Path) -> Exported:
     network, channels = trained.network, trained.network.spec.in_channels
     if network.spec.dimensions == 3:
         raise InputError("A network for volumes cannot be exported to ONNX.")
+    if network.spec.statistics == "image":
+        raise InputError(
+            "A network with model.statistics=image cannot be exported to ONNX, since it takes its images one by one."
+        )
     side = trained.facts.get("image_size") or _SIDE
     # Other sizes than the traced one: odd, even and oblong, and the batch of 1 that tracers treat apart.
     shapes = [(2, side, side), (1, side + 9, side + 2), (3, side - 3, side + 16), (1, side, side), (1, side, 2 * side)]
