@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import shlex
 import statistics
 from collections.abc import Sequence
@@ -23,8 +24,8 @@ _NETWORKS = {
     ("classes", 3): ("volume/cde4", "volume/gcnn4", "volume/cnn4"),
 }
 _SCORES = ["cldice", "betti", "hd95", "nsd"]
-_PARTS = ("scores", "loss", "model.layer", "model.network", "data.augment", "data.module", "optim.optimizer")
-_PARTS += ("optim.scheduler", "trainer.callbacks", "trainer.logger")  # the keys that may name a plugin's code
+# The keys that may name a plugin's code.
+_PARTS = re.compile(r"scores|loss|model\.(layer|network)|data\.(augment|module)|optim\.|trainer\.(callbacks|logger)")
 _RATES = ["x1", "x0.33", "x2.5"]
 _FEWEST_GROUPS, _TESTED_GROUPS = 4, 10
 _MOST_TESTED = {"masks": 150, "classes": 5000}  # cases; scoring more would take the time from training
@@ -45,7 +46,7 @@ def entrants(source: str, added: Sequence[str], plugins: Sequence[Path], overrid
         raise InputError(f"compare takes no {min(lengths)}=, since --minutes says how long to train.")
     experiment.fixed |= {"budget": 1, "steps": None}
     files = [*experiment.fixed.get("plugins", []), *map(str, plugins)]
-    if plugins and any(key.startswith(_PARTS) for key in experiment.typed):
+    if plugins and any(map(_PARTS.match, experiment.typed)):
         experiment.fixed["plugins"] = files  # or else only for those that are added, so the others' runs serve again
     if not experiment.configs:
         _fit_to_data(experiment, source)

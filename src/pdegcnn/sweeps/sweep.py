@@ -52,7 +52,7 @@ class Sweep:
         labels: dict[str, dict[str, str]] = defaultdict(dict)
         for key, run in self.rows.items():
             labels[run.identity][key] = run.point.row
-        if found := {key for rows in labels.values() if (key := named(rows, name))}:
+        if found := {row for rows in labels.values() if (row := named(rows, name))}:
             return found
         raise InputError(
             f"The baseline '{name}' is not in this sweep. {suggest(name, {r.point.row for r in self.runs})}"
