@@ -71,7 +71,7 @@ def _read(modules: Iterable[nn.Module]) -> list[_Step]:
     return steps
 
 
-def _unnested(modules: Iterable[nn.Module]) -> Iterator[Any]:
+def _unnested(modules: Iterable[Any]) -> Iterator[Any]:
     for module in modules:
         yield from _unnested(module) if _runs_as(module, nn.Sequential) else [module]
 
