@@ -20,9 +20,9 @@ from pdegcnn.tasks.classification import Classification
 from pdegcnn.tasks.segmentation import Segmentation
 
 
-def build_task(config: Config, network: nn.Module, classes: list[str] | None, epochs: int) -> Task:
+def build_task(config: Config, network: nn.Module, classes: list[str] | None) -> Task:
     kind = Segmentation if config.model.task == "segmentation" else Classification
-    optim = config.schedule(epochs)
+    optim = config.schedule
     parts: dict[str, Any] = {"loss": config.loss, "optimizer": optim.optimizer, "scheduler": optim.scheduler}
     builders = {
         "loss": lambda part: function_or_instance(part, "loss", kind.losses),
@@ -37,7 +37,7 @@ def build_task(config: Config, network: nn.Module, classes: list[str] | None, ep
         del keys["lr"], keys["weight_decay"]  # it has those that it takes
     task = kind(network, **parts, classes=classes, scores=named_scores(listed(config.scores)), **keys)
     if optim.scheduler is not None:
-        task.pace = config.trainer["max_epochs"] / epochs
+        task.pace = config.trainer["max_epochs"] / config.epochs
     return task
 
 

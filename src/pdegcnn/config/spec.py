@@ -55,11 +55,12 @@ class Config:
     def epochs(self) -> int:
         return max(1, round(self.trainer["max_epochs"] * self.budget))
 
-    def schedule(self, epochs: int) -> OptimSpec:
-        """`optim`, with the default decay scaled to end at the same rate after any number of epochs."""
+    @property
+    def schedule(self) -> OptimSpec:
+        """`optim`, with the default decay scaled to end at the same rate on any budget."""
         if self.optim.scheduler is not None:
             return self.optim
-        return dataclasses.replace(self.optim, gamma=self.optim.gamma ** (self.trainer["max_epochs"] / epochs))
+        return dataclasses.replace(self.optim, gamma=self.optim.gamma ** (self.trainer["max_epochs"] / self.epochs))
 
     def as_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)

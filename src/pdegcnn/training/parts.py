@@ -1,6 +1,6 @@
 """What a plan is built into."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from lightning.pytorch import Callback, LightningDataModule, seed_everything
 from lightning.pytorch.loggers import Logger
@@ -27,7 +27,8 @@ def build_parts(plan: Plan) -> Parts:
     callbacks, loggers = build_callbacks(config), build_loggers(config, plan.folder.path)
     seed_everything(config.seed, verbose=False)
     network = assemble(config.model)
-    task = build_task(config, network, plan.data.facts.get("classes"), plan.length.epochs)
+    paced = replace(config, budget=plan.length.epochs / config.trainer["max_epochs"])  # so the schedule fits `steps`
+    task = build_task(paced, network, plan.data.facts.get("classes"))
     if isinstance(task.loss, Balanced):
         task.loss.count(plan.data.class_counts)
     return Parts(network, task, callbacks, loggers)
