@@ -14,10 +14,11 @@ from pdegcnn.reports.plots import make_plots
 from pdegcnn.reports.results import read_results
 from pdegcnn.reports.rows import Row
 from pdegcnn.reports.tables import Table
-from pdegcnn.reports.titles import SCORE_TITLES, format_score
+from pdegcnn.reports.titles import format_difference, format_score, score_title
 
 DOCS = Path(__file__).parent
 PAGE, RECORDS = DOCS / "results.md", DOCS.parent / "experiments" / "results"
+_TITLES = {"paper": "the paper", "difference": "difference in Dice (95 % interval)"}
 
 
 def rows_of(experiments: str) -> list[Row]:
@@ -26,7 +27,7 @@ def rows_of(experiments: str) -> list[Row]:
 
 
 def table(experiments: str, *columns: str) -> str:
-    """A column is a score, or `paper`, which also lists the paper's networks that have no record."""
+    """A column is a score, `steps`, `difference`, or `paper`, which also lists its networks that have no record."""
     rows = {row.label: row for row in rows_of(experiments)}
     family, headline = next((name.partition("/")[0], row.headline) for name, row in rows.items())
     names = [name for name in PAPER if name.startswith(family)] if "paper" in columns else list(rows)
@@ -34,6 +35,14 @@ def table(experiments: str, *columns: str) -> str:
     def cell(name: str, column: str) -> str | None:
         if column == "paper":
             return format_score(headline, PAPER[name].mean, PAPER[name].deviation)
+        if column == "steps":
+            return f"{rows[name].median('steps'):,.0f}"
+        if column == "difference":
+            found = rows[name].differences.get(headline)
+            values = (
+                (format_difference(headline, value) for value in (found.difference, *found.bounds)) if found else ()
+            )
+            return "{} ({} to {})".format(*values) if found else "baseline"
         return format_score(column, rows[name].mean(column), rows[name].deviation(column)) if name in rows else None
 
     cells = [
@@ -41,7 +50,7 @@ def table(experiments: str, *columns: str) -> str:
         + [cell(name, column) for column in columns]
         for name in names
     ]
-    titles = ["network", "parameters", "seeds", *(SCORE_TITLES.get(column, "the paper") for column in columns)]
+    titles = ["network", "parameters", "seeds", *(_TITLES.get(column) or score_title(column) for column in columns)]
     return to_markdown(Table("", titles, cells)).partition("\n\n")[2]
 
 
