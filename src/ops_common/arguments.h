@@ -8,6 +8,7 @@
 #include <tuple>
 #include <vector>
 
+#include "flow.h"
 #include "problems.h"
 
 namespace pdegcnn {
@@ -187,6 +188,33 @@ struct MixArguments {
 
   void check_points() const {
     TORCH_CHECK_VALUE(out.batch * out.channel() > 1, "batch normalisation needs more than one point");
+  }
+};
+
+struct FlowArguments {
+  Tensor velocity;
+  int64_t channels, orientations;
+  double t;
+
+  FlowArguments(const Tensor& velocity_, int64_t orientations, double t)
+      : channels(velocity_.size(0)), orientations(orientations), t(t) {
+    TORCH_CHECK_VALUE(orientations > 0 && orientations < (1 << 30), "there cannot be ", orientations, " orientations");
+    velocity = checked(velocity_, "velocity", {channels, 3}, table_type(velocity_), velocity_);
+  }
+
+  template <class T>
+  Flow<T> problem() const {
+    return {channels, int(orientations), pointer<T>(velocity), T(t)};
+  }
+
+  Tensors3 empty_tables() const {
+    const auto integers = velocity.options().dtype(at::kInt);
+    return {at::empty({channels}, integers), at::empty({channels, orientations, 2}, integers),
+            at::empty({channels, orientations, 2, 2, 2}, velocity.options())};
+  }
+
+  Tensor like_weights(const Tensor& grad) const {
+    return checked(grad, "grad", {channels, orientations, 2, 2, 2}, velocity.scalar_type(), velocity);
   }
 };
 

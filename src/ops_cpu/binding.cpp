@@ -51,6 +51,34 @@ Tensor allocate(at::IntArrayRef shape, at::ScalarType type) {
     __VA_ARGS__;                                                 \
   })
 
+// Calls body(arc, channel) for each orientation of each channel.
+template <class T, class Body>
+void for_arcs(const Flow<T>& flow, Body&& body) {
+  for (int64_t channel = 0; channel < flow.channels; ++channel)
+    for (int o = 0; o < flow.orientations; ++o) body(Arc<T>(flow, channel, o), channel);
+}
+
+Tensors3 shift_table_op(const Tensor& velocity, int64_t orientations, double t) {
+  const FlowArguments flow(velocity, orientations, t);
+  const Tensors3 tables = flow.empty_tables();
+  int32_t *turns = pointer<int32_t>(std::get<0>(tables)), *offsets = pointer<int32_t>(std::get<1>(tables));
+  PDEGCNN_DISPATCH(velocity, "shift_table", {
+    T* weights = pointer<T>(std::get<2>(tables));
+    for_arcs(flow.problem<T>(), [&](const Arc<T>& arc, int64_t) { arc.write(turns, offsets, weights); });
+  });
+  return tables;
+}
+
+Tensor shift_table_backward_op(const Tensor& grad_, const Tensor& velocity, double t) {
+  const FlowArguments flow(velocity, grad_.size(1), t);
+  const Tensor grad = flow.like_weights(grad_), out = zero_gradient(flow.velocity, velocity);
+  PDEGCNN_DISPATCH(velocity, "shift_table_backward", {
+    T *weights = pointer<T>(grad), *totals = pointer<T>(out);
+    for_arcs(flow.problem<T>(), [&](const Arc<T>& arc, int64_t c) { arc.pull_back(weights, totals + 3 * c); });
+  });
+  return out;
+}
+
 Tensors3 evolve_op(const Tensor& u, const MaybeTensor& steps, const MaybeTensor& offsets, const MaybeTensor& weights,
                    const MaybeTensor& dilation, const MaybeTensor& erosion, bool record, const MaybeTensor& sources) {
   const EvolveArguments arguments(u, steps, offsets, weights, dilation, erosion, sources);
@@ -354,6 +382,8 @@ Tensor regrid_op(const Tensor& u_, const MaybeTensor& depth, const Tensor& heigh
 }  // namespace
 
 TORCH_LIBRARY_IMPL(pdegcnn, CPU, m) {
+  m.impl("shift_table", shift_table_op);
+  m.impl("shift_table_backward", shift_table_backward_op);
   m.impl("evolve", evolve_op);
   m.impl("evolve_backward", evolve_backward_op);
   m.impl("correlate", correlate_op);

@@ -56,36 +56,21 @@ Features<T> features(const Tensor& tensor) {
                                                      : Storage::kFull};
 }
 
-template <class T>
-Flow<T> flow_of(const Tensor& velocity, int64_t orientations, double t) {
-  return {velocity.size(0), int(orientations), pointer<T>(velocity), T(t)};
+Tensors3 shift_table_op(const Tensor& velocity, int64_t orientations, double t) {
+  Call call(velocity);
+  const FlowArguments flow(velocity, orientations, t);
+  const Tensors3 tables = flow.empty_tables();
+  PDEGCNN_DISPATCH(velocity, shift_table(flow.problem<T>(), pointer<int32_t>(std::get<0>(tables)),
+                                         pointer<int32_t>(std::get<1>(tables)), pointer<T>(std::get<2>(tables)),
+                                         call.context))
+  return tables;
 }
 
-Tensor checked_velocity(const Tensor& velocity, int64_t orientations) {
-  TORCH_CHECK_VALUE(orientations > 0 && orientations < (1 << 30), "there cannot be ", orientations, " orientations");
-  return checked(velocity, "velocity", {velocity.size(0), 3}, table_type(velocity), velocity);
-}
-
-Tensors3 shift_table_op(const Tensor& velocity_, int64_t orientations, double t) {
-  Call call(velocity_);
-  const Tensor velocity = checked_velocity(velocity_, orientations);
-  const int64_t channels = velocity.size(0);
-  const auto integers = velocity.options().dtype(at::kInt);
-  const Tensor turns = at::empty({channels}, integers), offsets = at::empty({channels, orientations, 2}, integers);
-  const Tensor weights = at::empty({channels, orientations, 2, 2, 2}, velocity.options());
-  PDEGCNN_DISPATCH(velocity, shift_table(flow_of<T>(velocity, orientations, t), pointer<int32_t>(turns),
-                                         pointer<int32_t>(offsets), pointer<T>(weights), call.context))
-  return {turns, offsets, weights};
-}
-
-Tensor shift_table_backward_op(const Tensor& grad_, const Tensor& velocity_, double t) {
-  Call call(velocity_);
-  const int64_t orientations = grad_.size(1);
-  const Tensor velocity = checked_velocity(velocity_, orientations), out = empty_gradient(velocity, velocity);
-  const Tensor grad =
-      checked(grad_, "grad", {velocity.size(0), orientations, 2, 2, 2}, velocity.scalar_type(), velocity);
-  PDEGCNN_DISPATCH(velocity, shift_table_backward(flow_of<T>(velocity, orientations, t), pointer<T>(grad),
-                                                  pointer<T>(out), call.context))
+Tensor shift_table_backward_op(const Tensor& grad_, const Tensor& velocity, double t) {
+  Call call(velocity);
+  const FlowArguments flow(velocity, grad_.size(1), t);
+  const Tensor grad = flow.like_weights(grad_), out = empty_gradient(flow.velocity, velocity);
+  PDEGCNN_DISPATCH(velocity, shift_table_backward(flow.problem<T>(), pointer<T>(grad), pointer<T>(out), call.context))
   return out;
 }
 

@@ -10,6 +10,7 @@
 #include <stdexcept>
 #include <string>
 
+#include "flow.h"
 #include "problems.h"
 
 namespace pdegcnn::cuda {
@@ -46,15 +47,6 @@ template <class T>
 struct Features {
   void* data;
   Storage storage;
-};
-
-// The tables of a shift by velocity [channels, 3] for the time t, as pdegcnn/ops/shifts.py defines them.
-template <class T>
-struct Flow {
-  int64_t channels;
-  int orientations;
-  const T* velocity;
-  T t;
 };
 
 template <class T>

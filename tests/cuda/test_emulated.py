@@ -69,8 +69,8 @@ MUTANTS = {
     ],
     ("shift.cu", "slabs"): [("slabs.count.take(entry)", "slabs.count.take(entry) * 0")],
     ("shift_table.cu", "table"): [
-        ("upper(corner, axis)", "!upper(corner, axis)"),
-        ("arc.chord_slope", "T{0}"),
+        ("int(entry % flow.orientations)", "0"),
+        ("o < flow.orientations", "o < flow.orientations - 1"),
         ("warp_sum(totals[axis])", "totals[axis]"),
     ],
     ("correlate.cu", "diffusion"): [

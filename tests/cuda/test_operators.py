@@ -10,7 +10,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import (
     assert_all_close,
-    assert_matches_reference,
     assert_step_matches_reference,
     differentiate,
     stir,
@@ -83,13 +82,6 @@ def test_a_mix_in_half_precision_is_rounded_only_once(dtype):
     module, u = MixNorm(3, 5).to(DEVICE), torch.randn(2, 3, 4, 5, 9, device=DEVICE).to(dtype)
     for found, expected in zip(train_step(module, u), train_step(module, u.float()), strict=True):
         assert torch.equal(found, expected.to(found.dtype))
-
-
-@pytest.mark.parametrize("speed", [0, 1e-6, 0.03, 1, 40])
-@pytest.mark.parametrize("orientations", [1, 5, 8])
-def test_the_table_of_a_shift(speed, orientations):
-    u, velocity = torch.empty(0, 70, orientations, 1, 1).to(DEVICE).double(), speed * torch.randn(70, 3).double()
-    assert_matches_reference(lambda velocity: tables.shift(u, velocity, 0.7).weights, velocity.to(DEVICE))
 
 
 @pytest.mark.parametrize("name", ["drive/cde6", "drive/cdde6_r2", "drive/tuned", "rotnist/cde4"])

@@ -48,6 +48,13 @@ def test_convection(device, u, speed, t):
     assert_matches_reference(lambda u, v: ops.convection(u, v, t), u, velocity_for(u, speed))
 
 
+@pytest.mark.parametrize("speed", [0, 1e-6, 0.03, 1, 40])
+@pytest.mark.parametrize("orientations", [1, 5, 8])
+def test_the_table_of_a_shift(device, speed, orientations):
+    u, velocity = torch.empty(0, 70, orientations, 1, 1).to(device).double(), speed * torch.randn(70, 3).double()
+    assert_matches_reference(lambda velocity: tables.shift(u, velocity, 0.7).weights, velocity.to(device))
+
+
 @pytest.mark.parametrize("operator", [ops.dilation, ops.erosion, ops.diffusion])
 @given(features(), stencils, alphas, times)
 def test_operators_with_a_metric(device, operator, u, stencil, alpha, t):

@@ -43,7 +43,7 @@ def shift(u: Tensor, velocity: Tensor, t: float, space: Space | None = None) -> 
         heading = _directions(orientations, like=velocity) if domain.oriented else 1
         return interpolation((-t * velocity[:, None] * heading).flip(-1))
     velocity = velocity if domain.oriented else torch.nn.functional.pad(velocity, (0, 1))
-    if backend_for(u) == "cuda":
+    if backend_for(u) in ("cpu", "cuda"):
         return Shift(*native.shift_table(velocity, orientations, t))
     return follow(velocity, orientations, t)
 

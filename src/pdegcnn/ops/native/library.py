@@ -17,6 +17,8 @@ _PADDING = f"int pad_y, int pad_x, int pad_z=0, {SOURCES}"
 
 _library = torch.library.Library("pdegcnn", "DEF")
 for _schema in (
+    "shift_table(Tensor velocity, int orientations, float t) -> (Tensor, Tensor, Tensor)",
+    "shift_table_backward(Tensor grad, Tensor velocity, float t) -> Tensor",
     f"evolve(Tensor u, {TABLES}, bool record, {SOURCES}) -> (Tensor, Tensor, Tensor)",
     f"evolve_backward(Tensor grad, Tensor? u, {TABLES}, Tensor dilation_winners, Tensor erosion_winners, {SOURCES},"
     " Tensor? addend=None) -> (Tensor, Tensor, Tensor, Tensor)",
@@ -32,6 +34,18 @@ Gradients = tuple[Tensor | None, ...]
 
 def _like(table: Tensor | None, u: Tensor) -> Tensor:
     return u.new_empty(0 if table is None else table.shape, dtype=torch.promote_types(u.dtype, torch.float32))
+
+
+@torch.library.register_fake("pdegcnn::shift_table", lib=_library)
+def _(velocity: Tensor, orientations: int, t: float) -> Tensors:
+    channels = velocity.shape[0]
+    steps, offsets = (velocity.new_empty(shape, dtype=torch.int32) for shape in (channels, (channels, orientations, 2)))
+    return steps, offsets, velocity.new_empty(channels, orientations, 2, 2, 2)
+
+
+@torch.library.register_fake("pdegcnn::shift_table_backward", lib=_library)
+def _(grad: Tensor, velocity: Tensor, t: float) -> Tensor:
+    return velocity.new_empty(velocity.shape)
 
 
 @torch.library.register_fake("pdegcnn::evolve", lib=_library)
@@ -59,6 +73,16 @@ def correlate_shape(u: Tensor, table: Tensor, pad_y: int, pad_x: int, pad_z: int
 @torch.library.register_fake("pdegcnn::correlate_table_gradient", lib=_library)
 def _(grad: Tensor, u: Tensor, table: Tensor, *_: Any) -> Tensor:
     return _like(table, u)
+
+
+def _save_shift_table(ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
+    velocity, _, ctx.t = inputs
+    ctx.set_materialize_grads(False)
+    ctx.save_for_backward(velocity)
+
+
+def _shift_table_backward(ctx: Any, _steps: None, _offsets: None, grad: Tensor | None) -> Gradients:
+    return None if grad is None else native.shift_table_backward(grad, *ctx.saved_tensors, ctx.t), None, None
 
 
 def save_evolve(ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
@@ -114,7 +138,11 @@ def refuse(ctx: Any, *_: Any) -> Gradients:
     raise NotImplementedError("The native kernels have no second derivatives. Set PDEGCNN_BACKEND=reference for those.")
 
 
-torch.library.register_autograd("pdegcnn::evolve", evolve_backward, setup_context=save_evolve, lib=_library)
-torch.library.register_autograd("pdegcnn::correlate", _correlate_backward, setup_context=_save_correlate, lib=_library)
-for _name in ("evolve_backward", "correlate_table_gradient"):
+for _name, _backward, _save in (
+    ("shift_table", _shift_table_backward, _save_shift_table),
+    ("evolve", evolve_backward, save_evolve),
+    ("correlate", _correlate_backward, _save_correlate),
+):
+    torch.library.register_autograd(f"pdegcnn::{_name}", _backward, setup_context=_save, lib=_library)
+for _name in ("shift_table_backward", "evolve_backward", "correlate_table_gradient"):
     torch.library.register_autograd(f"pdegcnn::{_name}", refuse, lib=_library)
