@@ -36,6 +36,26 @@ def test_read_back_it_is_the_same_set(where):
     assert table(survey(where, validation=0.15)) == before
 
 
+def test_a_mask_for_each_object_is_refused_with_the_way_out_which_works():
+    for n, (image, mask) in enumerate(PAIRS):
+        save(f"root/case [{n}]/images/{n}.png", image)
+        for k in range(3):  # they overlap
+            save(f"root/case [{n}]/masks/{n * 7919 + k * 131:x}.png", mask * (abs(np.arange(24) - 4 - 8 * k) < 7))
+    assert "label:object" in cli("data", "root").err
+    lines = [f"case [{n}]/images/{n}.png,case [{n}]/masks/*.png\n" for n in range(6)]
+    Path("root/set.csv").write_text("image,label:vessel\n" + "".join(lines))
+    found = survey("root/set.csv", validation=0.15)
+    assert not found.layout.unused
+    for case in found.layout.cases:
+        mask, drawn = found.mask(case), PAIRS[int(case.image.stem)][1] > 0
+        assert np.array_equal(mask.codes > 0, drawn)
+        assert mask.drawn == {1: drawn.sum()}
+    succeed("data", "root/set.csv", "--write", "again.csv")
+    assert {case.masks for case in survey("again.csv").layout.cases} == {case.masks for case in found.layout.cases}
+    Path("root/set.csv").write_text("image,label:vessel\n" + "".join(lines).replace("[5]/masks", "[5]/mask"))
+    assert "line 7: nothing matches case [5]/mask/*.png" in cli("data", "root/set.csv").err
+
+
 def test_classes_with_any_name_are_read_back():
     for n, (image, _) in enumerate(PAIRS):
         save("root/" + ("+ve", "very\nill, 2")[n % 2] + f"/{n}.png", image)

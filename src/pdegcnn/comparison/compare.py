@@ -150,8 +150,9 @@ def _say_plan(sweep: Sweep, terms: Terms, place: Place, minutes: float) -> None:
         for run, timing in zip(rows, timings, strict=True)
     ]
     sizes = ", ".join(
-        f"{number:,} to {_USES[split]}" + f" in {count(first.groups[split], 'group')}" * (first.groups[split] < number)
-        for split, number in first.sizes.items()
+        f"{number:,} to {use}" + f" in {count(first.groups[split], 'group')}" * (first.groups[split] < number)
+        for split, use in _USES.items()
+        if (number := first.sizes.get(split))
     )
     folds = f", in each of {config.data.folds} folds" * bool(config.data.folds)
     at_once = f"{place.slots} at a time" if place.slots else "all at once"

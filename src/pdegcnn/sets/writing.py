@@ -7,8 +7,9 @@ from pathlib import Path
 
 from pdegcnn.common.files import atomic
 from pdegcnn.errors import InputError
-from pdegcnn.sets.cases import SPLITS, Case, Layout, path_from
+from pdegcnn.sets.cases import SPLITS, Case, Layout, gathered, path_from
 from pdegcnn.sets.files.finding import list_images
+from pdegcnn.sets.files.listing import shared_start
 from pdegcnn.sets.files.text import decodings
 from pdegcnn.sets.layouts.manifest import guarded
 from pdegcnn.sets.layouts.table import names_image
@@ -47,9 +48,17 @@ def write_cases(layout: Layout, path: Path) -> int:
 def _row(layout: Layout, split: str, case: Case, folder: Path) -> dict[str, str]:
     files = {"image": case.image, "label": None if case.parts else case.label, "fov": case.fov}
     files |= {f"image:{number}": path for number, path in enumerate(case.more, 2)}
-    files |= {f"label:{name}": path for name, path in case.parts}
+    for name, parts in gathered(case.parts, lambda part: part[0]).items():
+        files[f"label:{name}"] = _pattern([str(path) for _, path in parts])
     texts = {"case": layout.id_of(case), "group": layout.group_of(case), "split": split, "label": case.category or ""}
     return {key: guarded(text) for key, text in texts.items()} | {k: _cell(p, folder) for k, p in files.items() if p}
+
+
+def _pattern(paths: list[str]) -> Path:
+    """With a * for the part in which they differ."""
+    start = shared_start([tuple(path) for path in paths])
+    end = shared_start([tuple(reversed(path[len(start) :])) for path in paths])[::-1]
+    return Path("".join((*start, "*", *end)) if len(paths) > 1 else paths[0])
 
 
 def _cell(path: Path, folder: Path) -> str:

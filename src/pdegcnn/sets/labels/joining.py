@@ -62,7 +62,9 @@ class MaskReader:
             soft = mask.lossy or (values[-1] > 127 and 2 * (mask.codes == values[-1]).sum() > covered.sum())
             if len(values) > 2 and not soft:
                 raise InputError(f"{path} is taken for the class {name}, but holds {len(values)} values (data.labels).")
-            first.drawn[self.codes[name]] = size = int(covered.sum())
+            code, size = self.codes[name], int(covered.sum())
+            known = code in first.drawn  # from the file of another of its objects
+            first.drawn[code] = first.drawn[code] + int((codes[covered] != code).sum()) if known else size
             covered &= sizes > size
-            codes[covered], sizes[covered] = self.codes[name], size
+            codes[covered], sizes[covered] = code, size
         return replace(first, codes=codes, indices=None, lossy=False)

@@ -1,5 +1,6 @@
 """A set that a CSV describes: a row for each case."""
 
+import glob
 import os
 import re
 import unicodedata
@@ -38,6 +39,16 @@ class _Files:
         found = sorted(self._index.get(_plain(cell), ()))
         roles = ("label", "mask") if self.role == "label" else (self.role,)
         return [path for path in found if role_named(path.parent.name) in roles] or found
+
+    def matching(self, cell: str) -> list[Path]:
+        """A * stands for any text in a name. Nothing else is special, since names have brackets."""
+        if "*" not in cell:
+            return [self.locate(cell)]
+        pattern = "*".join(map(glob.escape, cell.replace("\\", "/").split("*")))
+        found = (Path(os.path.normpath(self.folder / name)) for name in glob.glob(pattern, root_dir=self.folder))  # noqa: PTH207 (it may be absolute)
+        if files := sorted(path for path in found if names_image(path.name)):
+            return files
+        raise InputError(f"nothing matches {cell} in {self.folder}")
 
     def locate(self, cell: str) -> Path:
         for form in (cell, *(unicodedata.normalize(form, cell.replace("\\", "/")) for form in ("NFC", "NFD"))):
@@ -169,9 +180,8 @@ def _case(row: Row, files: dict[str, _Files], masks: bool, name: str) -> Case:
         return Case(
             image, more=tuple(more), category=unicodedata.normalize("NFC", _unguarded(row["label"])) or None, name=name
         )
-    parts = tuple(
-        (role[6:], files["label"].locate(cell)) for role, cell in row.items() if role.startswith("label:") and cell
-    )
+    classes = {role[6:]: cell for role, cell in row.items() if role.startswith("label:") and cell}
+    parts = tuple((name, path) for name, cell in classes.items() for path in files["label"].matching(cell))
     label = parts[0][1] if parts else files["label"].locate(row["label"]) if row["label"] else None
     return Case(
         image, label, files["fov"].locate(row["fov"]) if row.get("fov") else None, tuple(more), None, parts, name

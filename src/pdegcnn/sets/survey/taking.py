@@ -1,6 +1,7 @@
 """The order in which a set is found, read, decided on and split."""
 
 import dataclasses
+from collections import Counter
 from pathlib import Path
 
 from pdegcnn.errors import InputError
@@ -24,6 +25,7 @@ _UNPAIRED = (
     "Files cannot be paired by name, as in images/a.png and masks/a.png or a_mask.png. data.images and data.labels "
     "name their folders. Or correct the table that `pdegcnn data FOLDER --write set.csv` writes, and make it data.root"
 )
+_OBJECTS = ". If each object has a mask of its own, give it a column label:object with cells such as masks/a_*.png"
 
 
 def take_survey(
@@ -38,7 +40,9 @@ def take_survey(
         spec = dataclasses.replace(spec, **{k: v for k, v in layout.keys.items() if getattr(spec, k) is None})
     picked = parse_channels(spec.channels) if spec.channels is not None else known.reader and known.reader.channels
     scanned = scan(layout, picked or preferred, measure, reader)
-    heading = "These images have no class" if spec.kind == "classes" else _UNPAIRED
+    lone = Counter(role for _, files in layout.unpaired for role in files)
+    unpaired = _UNPAIRED + _OBJECTS * (lone["label"] > lone["image"] > 0)
+    heading = "These images have no class" if spec.kind == "classes" else unpaired
     problems = {heading if not Path(spec.root or "").is_file() else "These rows cannot be used": layout.problems}
     problems |= {_UNUSABLE: scanned.problems, "": []}
     survey = Survey(layout, scanned.files, layout.notes, problems, mask_reader=reader)
