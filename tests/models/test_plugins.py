@@ -83,6 +83,19 @@ def test_a_plugin_file_trains_reports_and_predicts():
     assert load_model("run", plugins=["mine.py"]).spec.layer == "tophat"
 
 
+def test_the_steerable_example_is_equivariant_and_its_weights_open_again():
+    file = str(ROOT / "examples" / "steerable.py")
+    load_files([file])
+    check_layer("steerable", kernel_size=3)
+    succeed("train", "synthetic/cde6", *TINY, f"plugins=[{file}]", "model.layer=steerable", "out=run")
+    assert load_model("run", plugins=[file]).spec.layer == "steerable"
+
+
+def test_the_monai_example_segments_an_image_of_any_size():
+    network = build_model(ROOT / "examples" / "monai_unet.yaml").eval()
+    assert network(torch.rand(1, 3, 21, 30)).shape == (1, 1, 21, 30)
+
+
 def test_the_example_installs_and_a_broken_package_disables_only_itself():
     shutil.copytree(EXAMPLE, "source")
     install = python(
