@@ -10,4 +10,4 @@ model:
   kernel_size: 3
   activation: none  # the block has its own
 optim:
-  lr: 0.01
+  lr: 0.02

@@ -74,7 +74,7 @@ def test_a_comparison_of_masks_with_a_plugin_ends_in_a_verdict_and_resumes(quick
     printed = succeed(*command).out
     assert printed.index("The plan, for about 80 minutes") < printed.index("test set")
     assert "test cases" in printed.partition("The report is")[2]
-    assert list(rows()) == ["folder/gcnn", "folder/tuned", "folder/unet", "mine"]
+    assert list(rows()) == ["folder/gcnn", "folder/pde", "folder/unet", "mine"]
     assert {(row["baseline"], row["seeds"], row["steps"]) for row in rows().values()} == {("folder/unet", "2", "6")}
     assert float(rows()["mine"]["low"]) < float(rows()["mine"]["difference"]) < float(rows()["mine"]["high"])
     assert {"cldice", "betti0", "hd95", "nsd"} < set(result(next(Path("out").glob("mine*")))["test"])

@@ -18,7 +18,7 @@ from pdegcnn.sweeps.grid import Experiment, Point, apply_overrides, expand, expe
 
 # By kind and dimensions: the PDE network, the G-CNN and the baseline.
 _NETWORKS = {
-    ("masks", 2): ("folder/tuned", "folder/gcnn", "folder/unet"),
+    ("masks", 2): ("folder/pde", "folder/gcnn", "folder/unet"),
     ("classes", 2): ("folder/tuned_classes", "folder/gcnn_classes", "folder/unet_classes"),
     ("masks", 3): ("volume/cde6", "volume/gcnn6", "volume/unet"),
     ("classes", 3): ("volume/cde4", "volume/gcnn4", "volume/cnn4"),
