@@ -71,18 +71,19 @@ def test_a_comparison_of_masks_with_a_plugin_ends_in_a_verdict_and_resumes(quick
         "pdegcnn.register_layer('mine', 'r2')(lambda before, after: torch.nn.Conv2d(before, after, 1))\n"
     )
     command = ["compare", write_masks_folder("data", 10), *quick, "--plugin", "mine.py", "seed=0,1"]
+    command += ["--with", "folder/unet name=theirs 'model.network={_target_: torch.nn.Conv2d, kernel_size: 1}'"]
     printed = succeed(*command).out
     assert printed.index("The plan, for about 80 minutes") < printed.index("test set")
     assert "test cases" in printed.partition("The report is")[2]
-    assert list(rows()) == ["folder/gcnn", "folder/pde", "folder/unet", "mine"]
-    assert {(row["baseline"], row["seeds"], row["steps"]) for row in rows().values()} == {("folder/unet", "2", "6")}
+    assert list(rows()) == ["folder/gcnn", "folder/pde", "folder/unet", "mine", "theirs"]
+    assert {(row["baseline"], row["seeds"], row["steps"]) for row in rows().values()} == {("folder/unet", "2", "5")}
     assert float(rows()["mine"]["low"]) < float(rows()["mine"]["difference"]) < float(rows()["mine"]["high"])
     assert {"cldice", "betti0", "hd95", "nsd"} < set(result(next(Path("out").glob("mine*")))["test"])
     assert "differ most" in Path("out/report.html").read_text()
 
     monkeypatch.setattr("pdegcnn.reports.report.make_plots", lambda rows: [])
     stored = Path("out/terms.json").read_text()
-    assert "8 finished, 0 to go" in succeed(*command).err
+    assert "10 finished, 0 to go" in succeed(*command).err
     assert Path("out/terms.json").read_text() == stored
     assert "holds a comparison of --minutes 80" in cli(*command, "--minutes", "90").err
 

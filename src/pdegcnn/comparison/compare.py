@@ -18,6 +18,7 @@ from pdegcnn.comparison.gallery import draw_gallery
 from pdegcnn.config.cluster import accelerator, local_processes
 from pdegcnn.config.spec import Config
 from pdegcnn.errors import InputError
+from pdegcnn.models.outside import foreign_names
 from pdegcnn.reports.formats import print_tables, print_text
 from pdegcnn.reports.tables import Table
 from pdegcnn.reports.terms import Terms, Timing
@@ -68,7 +69,8 @@ def compare(
     _say_plan(sweep, terms, place, minutes)
     runs = conduct(sweep, place)
     if runs and all(run.state == "finished" for run in runs):
-        draw_gallery(sweep.out, sorted({file for run in runs for file in run.point.config.plugins}))
+        configs = [run.point.config for run in runs]  # whose code the user has named, and has just run
+        draw_gallery(sweep.out, sorted({name for c in configs for name in (*c.plugins, *foreign_names(c.model))}))
     conclude(sweep.out, runs)
     return sweep.out
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,11 +17,12 @@ from pdegcnn.common.schema import parse
 from pdegcnn.errors import InputError, suggest, summarize
 from pdegcnn.layers.plugins import load_files
 from pdegcnn.models.networks import Network, assemble
-from pdegcnn.models.outside import check_vouched, foreign_names
+from pdegcnn.models.outside import check_vouched
 from pdegcnn.models.spec import ModelSpec
 
 FORMAT_VERSION = 3  # each version only adds keys to the one before
 FILE_NAME = "weights.safetensors"
+_CLASS = re.compile(r"(\w+\.)+(?!py$)\w+")  # among the plugins, perhaps for another of several runs
 
 
 class Trained(NamedTuple):
@@ -53,7 +55,7 @@ def load_model(source: str | Path, plugins: Iterable[str | Path] = ()) -> torch.
 def load_trained(source: str | Path, plugins: Iterable[str | Path] = ()) -> Trained:
     path, spec, state, facts = read_weights(source)
     plugins = list(plugins)
-    load_files(plugin for plugin in plugins if str(plugin) not in foreign_names(spec))
+    load_files(plugin for plugin in plugins if not _CLASS.fullmatch(str(plugin)))
     try:
         check_vouched(spec, plugins)
         with torch.random.fork_rng(devices=[]):  # the initial weights are thrown away

@@ -116,9 +116,10 @@ def _intervals(rows: list[Row]) -> Figure:
         panel.set_title(_plain(score_title(name) + " (points)" * (unit > 1) + better), fontsize="medium")
         panel.spines[["top", "right"]].set_visible(False)
         panel.xaxis.set_major_locator(MaxNLocator(4))
+        panel.tick_params(labelsize="small")
     for panel in panels[len(names) :]:
         panel.set_visible(False)
-    panels[0].set_yticks(range(len(others)), [_plain(row.label) for row in others], fontsize="small")
+    panels[0].set_yticks(range(len(others)), [_plain(row.label) for row in others])
     panels[0].set_ylim(len(others) - 0.5, -0.5)
     return figure
 
