@@ -1,7 +1,4 @@
-"""A pdegcnn plugin: the steerable convolution of e2cnn (Weiler and Cesa 2019). It needs `pip install e2cnn`.
-
-pdegcnn compare FOLDER --plugin examples/steerable.py --with "folder/gcnn model.layer=steerable name=steerable"
-"""
+"""A pdegcnn plugin: the steerable convolution of e2cnn (Weiler and Cesa 2019). It needs `pip install e2cnn`."""
 
 import warnings
 

@@ -84,10 +84,10 @@ def test_a_plugin_file_trains_reports_and_predicts():
 
 
 def test_the_steerable_example_is_equivariant_and_its_weights_open_again():
-    file = str(ROOT / "examples" / "steerable.py")
+    file = ROOT / "examples" / "steerable.py"
     load_files([file])
     check_layer("steerable", kernel_size=3)
-    succeed("train", "synthetic/cde6", *TINY, f"plugins=[{file}]", "model.layer=steerable", "out=run")
+    succeed("train", file.with_suffix(".yaml"), *TINY, "data.kind=synthetic", "out=run")
     assert load_model("run", plugins=[file]).spec.layer == "steerable"
 
 

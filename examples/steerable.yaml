@@ -1,0 +1,7 @@
+# pdegcnn compare FOLDER --with examples/steerable.yaml
+# folder/gcnn with the steerable convolutions of steerable.py.
+base: folder/gcnn
+name: steerable
+plugins: [steerable.py]
+model:
+  layer: steerable
