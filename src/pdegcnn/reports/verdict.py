@@ -68,7 +68,7 @@ def _against(row: Row, baseline: Row) -> str:
     costs = {"parameters": "the parameters", "training_seconds": "the training time"}
     costs["inference_seconds"] = "the time to predict"
     ratios = [
-        f"{ours / theirs:.2g} times {words}" if ours < 10 * theirs else f"{ours / theirs:,.0f} times {words}"
+        f"{ours / theirs:#.2g} times {words}" if ours < 9.9 * theirs else f"{ours / theirs:,.0f} times {words}"
         for key, words in costs.items()
         if (ours := row.median(key)) and (theirs := baseline.median(key))
     ]
