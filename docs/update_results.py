@@ -6,6 +6,8 @@ A table follows a comment such as `<!-- table: drive paper -->`, which names an 
 import re
 from pathlib import Path
 
+from matplotlib.figure import Figure
+
 from pdegcnn.common.figures import save_figure
 from pdegcnn.common.files import write_text
 from pdegcnn.reports.formats import to_markdown
@@ -14,11 +16,12 @@ from pdegcnn.reports.plots import make_plots
 from pdegcnn.reports.results import read_results
 from pdegcnn.reports.rows import Row
 from pdegcnn.reports.tables import Table
-from pdegcnn.reports.titles import format_difference, format_score, score_title
+from pdegcnn.reports.titles import format_score, goodness, score_title
+from pdegcnn.sets.cases import gathered
 
 DOCS = Path(__file__).parent
 PAGE, RECORDS = DOCS / "results.md", DOCS.parent / "experiments" / "results"
-_TITLES = {"paper": "the paper", "difference": "difference in Dice (95 % interval)"}
+_TITLES = {"paper": "the paper"}
 
 
 def rows_of(experiments: str) -> list[Row]:
@@ -27,7 +30,7 @@ def rows_of(experiments: str) -> list[Row]:
 
 
 def table(experiments: str, *columns: str) -> str:
-    """A column is a score, `steps`, `difference`, or `paper`, which also lists its networks that have no record."""
+    """A column is a score, `steps`, `seconds`, or `paper`, which also lists its networks that have no record."""
     rows = {row.label: row for row in rows_of(experiments)}
     family, headline = next((name.partition("/")[0], row.headline) for name, row in rows.items())
     names = [name for name in PAPER if name.startswith(family)] if "paper" in columns else list(rows)
@@ -35,14 +38,10 @@ def table(experiments: str, *columns: str) -> str:
     def cell(name: str, column: str) -> str | None:
         if column == "paper":
             return format_score(headline, PAPER[name].mean, PAPER[name].deviation)
-        if column == "steps":
-            return f"{rows[name].median('steps'):,.0f}"
-        if column == "difference":
-            found = rows[name].differences.get(headline)
-            values = (
-                (format_difference(headline, value) for value in (found.difference, *found.bounds)) if found else ()
-            )
-            return "{} ({} to {})".format(*values) if found else "baseline"
+        if column in ("steps", "seconds"):
+            return f"{rows[name].median(column.replace('seconds', 'training_seconds')):,.0f}"
+        if name in rows and any(row.baseline for row in rows.values()):
+            return against_baseline(rows[name], column)
         return format_score(column, rows[name].mean(column), rows[name].deviation(column)) if name in rows else None
 
     cells = [
@@ -54,6 +53,34 @@ def table(experiments: str, *columns: str) -> str:
     return to_markdown(Table("", titles, cells)).partition("\n\n")[2]
 
 
+def against_baseline(row: Row, score: str) -> str:
+    """The mean, and its difference with the interval, and whether that is surely better or worse."""
+    digits = 1 if score.startswith("betti") else 3
+    text = f"{row.mean(score):.{digits}f}"
+    if not (found := row.differences.get(score)) or not found.bounds:
+        return text
+    difference = f"{found.difference:+.{digits}f} ± {found.bounds[1] - found.difference:.{digits}f}".replace("-", "−")
+    return f"{text} ({difference})" + {1: " ▲", -1: " ▼", 0: ""}[found.sign * goodness(row, score)]
+
+
+def terms_plot() -> Figure:
+    """Each seed of each choice of terms, and the choice's training time against the fastest."""
+    rows, figure = rows_of("terms"), Figure((9, 3.2), layout="constrained")
+    panel, choices = figure.subplots(), gathered(rows, lambda row: " + ".join(row.settings["model.options.terms"]))
+    seconds = {terms: sum(row.median("training_seconds") for row in pair) for terms, pair in choices.items()}
+    order = sorted(choices, key=seconds.__getitem__)
+    for place, terms in enumerate(order):
+        for index, row in enumerate(choices[terms]):
+            label = None if place else row.settings["name"].replace("_relu", " a ReLU")
+            panel.plot(row.scores(), [place] * len(row.seeds), "os"[index], color=f"C{index}", alpha=0.7, label=label)
+    panel.set_yticks(range(len(order)), [f"{terms}, {seconds[terms] / seconds[order[0]]:.1f}×" for terms in order])
+    panel.set(xlabel="validation Dice", ylabel="terms, and their time", ylim=(len(order) - 0.5, -0.5))
+    panel.grid(alpha=0.25)
+    panel.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside upper right", ncols=2, frameon=False)
+    return figure
+
+
 def filled(page: str) -> str:
     return re.sub(r"(<!-- table: (.*) -->\n)(\|.*\n)*", lambda found: found[1] + table(*found[2].split()), page)
 
@@ -61,5 +88,5 @@ def filled(page: str) -> str:
 if __name__ == "__main__":
     write_text(PAGE, filled(PAGE.read_text(encoding="utf-8")))
     for experiment in re.findall(r"\((\w+)\.png\)", PAGE.read_text(encoding="utf-8")):
-        figure = next(figure for _, figure, swept in make_plots(rows_of(experiment)) if swept)
-        save_figure(figure, DOCS / f"{experiment}.png")
+        swept = (figure for _, figure, name in make_plots(rows_of(experiment)) if name)
+        save_figure(terms_plot() if experiment == "terms" else next(swept), DOCS / f"{experiment}.png")

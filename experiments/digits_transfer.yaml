@@ -1,7 +1,7 @@
 # pdegcnn sweep digits_transfer
 description: Trained on upright digits and tested on rotated ones, in a sixth of the epochs.
 configs:
-  - rotnist/lenet5 optim.lr=0.004  # chosen on upright validation data: see docs/protocol.md
+  - rotnist/lenet5 optim.lr=0.004  # chosen on upright validation data
   - rotnist/gcnn4
   - rotnist/cde4
   - rotnist/cde4_invariant
