@@ -54,7 +54,7 @@ def end_with_parent(grace_seconds: float) -> None:
         os.read(0, 1)
         os.kill(os.getpid(), signal.SIGTERM)
         time.sleep(grace_seconds)  # a process that waits for another rank handles no signal
-        os.killpg(0, signal.SIGKILL)
+        os.killpg(os.getpid(), signal.SIGKILL)  # the group that it leads, and never that of its caller
 
     threading.Thread(target=watch, daemon=True).start()
 
