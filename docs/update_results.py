@@ -65,7 +65,7 @@ def against_baseline(row: Row, score: str) -> str:
 
 def terms_plot() -> Figure:
     """Each seed of each choice of terms, and the choice's training time against the fastest."""
-    rows, figure = rows_of("terms"), Figure((9, 3.2), layout="constrained")
+    rows, figure = rows_of("fast_terms"), Figure((9, 3.2), layout="constrained")
     panel, choices = figure.subplots(), gathered(rows, lambda row: " + ".join(row.settings["model.options.terms"]))
     seconds = {terms: sum(row.median("training_seconds") for row in pair) for terms, pair in choices.items()}
     order = sorted(choices, key=seconds.__getitem__)
@@ -89,4 +89,4 @@ if __name__ == "__main__":
     write_text(PAGE, filled(PAGE.read_text(encoding="utf-8")))
     for experiment in re.findall(r"\((\w+)\.png\)", PAGE.read_text(encoding="utf-8")):
         swept = (figure for _, figure, name in make_plots(rows_of(experiment)) if name)
-        save_figure(terms_plot() if experiment == "terms" else next(swept), DOCS / f"{experiment}.png")
+        save_figure(terms_plot() if experiment == "fast_terms" else next(swept), DOCS / f"{experiment}.png")

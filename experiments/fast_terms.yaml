@@ -1,4 +1,4 @@
-# pdegcnn sweep terms data.root=DRIVE
+# pdegcnn sweep fast_terms data.root=DRIVE
 description: Each term of the PDE with a ReLU and without, in 400 steps of the tuned recipe, on five validation images.
 configs:
   - drive/fast name=with_relu

@@ -1,4 +1,4 @@
-# pdegcnn sweep noise data.root=DRIVE --out runs/noise, and then pdegcnn robustness runs/noise --under noise=0.02,0.05,0.1
+# pdegcnn sweep fast_noise data.root=DRIVE out=runs/noise, and then pdegcnn robustness runs/noise --under noise=0.02,0.05,0.1
 description: With diffusion and without, trained on noisy images for 400 steps of the tuned recipe, on five validation images.
 configs:
   - drive/fast name=convection model.options.terms=[convection]
