@@ -1,4 +1,4 @@
-"""What choosing the epoch on DRIVE's test set would add to a run of the experiment `authors`. A diagnosis, never a result.
+"""What choosing the epoch on the test set would add to a run of the experiment `authors`. It is only a diagnosis.
 
 python docs/score_epochs.py RUN DRIVE > RUN/epochs.csv
 """
