@@ -84,7 +84,7 @@ def test_a_plugin_file_trains_reports_and_predicts():
 
 
 def test_the_steerable_example_is_equivariant_and_its_weights_open_again():
-    file = ROOT / "examples" / "steerable.py"
+    file = Path(shutil.copytree(ROOT / "examples", "examples"), "steerable.py").resolve()
     load_files([file])
     check_layer("steerable", kernel_size=3)
     succeed("train", file.with_suffix(".yaml"), *TINY, "data.kind=synthetic", "out=run")

@@ -275,7 +275,7 @@ def test_a_plugin_gets_the_shortcuts_of_a_built_in_block():
 
     found = operators("twin")
     assert found == operators("cde")
-    assert (found["pdegcnn::block"], found["aten::floor"]) == (4, 1)  # four blocks, one table of shifts
+    assert (found["pdegcnn::block"], found["pdegcnn::shift_table"]) == (4, 1)  # four blocks, one table of shifts
 
 
 @pytest.mark.parametrize("hooked", ["stem", "blocks", "blocks.block1"])
