@@ -64,17 +64,16 @@ def against_baseline(row: Row, score: str) -> str:
 
 
 def terms_plot() -> Figure:
-    """Each seed of each choice of terms, and the choice's training time against the fastest."""
+    """Each seed of each choice of terms, the best choice first."""
     rows, figure = rows_of("fast_terms"), Figure((9, 3.2), layout="constrained")
     panel, choices = figure.subplots(), gathered(rows, lambda row: " + ".join(row.settings["model.options.terms"]))
-    seconds = {terms: sum(row.median("training_seconds") for row in pair) for terms, pair in choices.items()}
-    order = sorted(choices, key=seconds.__getitem__)
+    order = sorted(choices, key=lambda terms: -sum(row.mean(row.headline) for row in choices[terms]))
     for place, terms in enumerate(order):
         for index, row in enumerate(choices[terms]):
             label = None if place else row.settings["name"].replace("_relu", " a ReLU")
             panel.plot(row.scores(), [place] * len(row.seeds), "os"[index], color=f"C{index}", alpha=0.7, label=label)
-    panel.set_yticks(range(len(order)), [f"{terms}, {seconds[terms] / seconds[order[0]]:.1f}×" for terms in order])
-    panel.set(xlabel="validation Dice", ylabel="terms, and their time", ylim=(len(order) - 0.5, -0.5))
+    panel.set_yticks(range(len(order)), order)
+    panel.set(xlabel="validation Dice", ylim=(len(order) - 0.5, -0.5))
     panel.grid(alpha=0.25)
     panel.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside upper right", ncols=2, frameon=False)
