@@ -3,6 +3,7 @@
 A table follows a comment such as `<!-- table: drive paper -->`, which names an experiment and any further columns.
 """
 
+import csv
 import re
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from matplotlib.figure import Figure
 from pdegcnn.common.figures import save_figure
 from pdegcnn.common.files import write_text
 from pdegcnn.reports.formats import to_markdown
-from pdegcnn.reports.paper import PAPER
+from pdegcnn.reports.paper import PUBLISHED
 from pdegcnn.reports.plots import make_plots
 from pdegcnn.reports.results import read_results
 from pdegcnn.reports.rows import Row
@@ -21,7 +22,7 @@ from pdegcnn.sets.cases import gathered
 
 DOCS = Path(__file__).parent
 PAGE, RECORDS = DOCS / "results.md", DOCS.parent / "experiments" / "results"
-_TITLES = {"paper": "the paper"}
+_TITLES = {"paper": "the paper", "best_epoch": "diagnosis: best epoch"}
 
 
 def rows_of(experiments: str) -> list[Row]:
@@ -30,27 +31,31 @@ def rows_of(experiments: str) -> list[Row]:
 
 
 def table(experiments: str, *columns: str) -> str:
-    """A column is a score, `steps`, `seconds`, or `paper`, which also lists its networks that have no record."""
-    rows = {row.label: row for row in rows_of(experiments)}
-    family, headline = next((name.partition("/")[0], row.headline) for name, row in rows.items())
-    names = [name for name in PAPER if name.startswith(family)] if "paper" in columns else list(rows)
+    """A column is a score, `seconds`, `paper` or `best_epoch`."""
+    rows = rows_of(experiments)
 
-    def cell(name: str, column: str) -> str | None:
+    def cell(row: Row, column: str) -> str | None:
         if column == "paper":
-            return format_score(headline, PAPER[name].mean, PAPER[name].deviation)
-        if column in ("steps", "seconds"):
-            return f"{rows[name].median(column.replace('seconds', 'training_seconds')):,.0f}"
-        if name in rows and any(row.baseline for row in rows.values()):
-            return against_baseline(rows[name], column)
-        return format_score(column, rows[name].mean(column), rows[name].deviation(column)) if name in rows else None
+            return format_score(row.headline, PUBLISHED[row.label].mean, PUBLISHED[row.label].deviation)
+        if column == "seconds":
+            return f"{row.median('training_seconds'):,.0f}"
+        if column == "best_epoch":
+            return best_epoch(experiments, row)
+        if any(row.baseline for row in rows):
+            return against_baseline(row, column)
+        return format_score(column, row.mean(column), row.deviation(column))
 
-    cells = [
-        [name, *((row.first["parameters"], len(row.seeds)) if (row := rows.get(name)) else (None, 0))]
-        + [cell(name, column) for column in columns]
-        for name in names
-    ]
+    cells = [[row.label, row.first["parameters"], len(row.seeds), *(cell(row, c) for c in columns)] for row in rows]
     titles = ["network", "parameters", "seeds", *(_TITLES.get(column) or score_title(column) for column in columns)]
     return to_markdown(Table("", titles, cells)).partition("\n\n")[2]
+
+
+def best_epoch(experiment: str, row: Row) -> str | None:
+    """What the best of the epochs that score_epochs.py scored has over the last."""
+    for file in (RECORDS / experiment).glob(f"{row.label.replace('/', '-')}_*/epochs.csv"):
+        scores = [float(line["dice"]) for line in csv.DictReader(file.read_text().splitlines())]
+        return f"+{max(scores) - scores[-1]:.4f}"
+    return None
 
 
 def against_baseline(row: Row, score: str) -> str:

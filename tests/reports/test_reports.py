@@ -28,6 +28,12 @@ def test_seeds_are_pooled_and_set_beside_the_paper_with_what_differs():
     assert [float(row["std"]) for row in rows if row["seeds"] == "3"] == pytest.approx([0.01])
 
 
+def test_a_run_under_the_authors_protocol_stands_beside_the_paper_too():
+    write_record("authors/cde12", 0.81)
+    succeed("report", "runs")
+    assert "| 0.8100 | 1 | 0.8220 ± 0.0007 | 1 of 10 seeds |" in Path("runs/report.md").read_text()
+
+
 def test_the_papers_protocol_comes_first():
     write_record("drive/cnn6", 0.5, "data.validation=0.2", split="validation")
     write_record("drive/cnn6", 0.5, "budget=0.5")

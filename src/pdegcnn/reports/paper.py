@@ -22,3 +22,5 @@ PAPER = {
     "rotnist/gcnn4": Published(0.0114, 0.0021, 0.9),
     "rotnist/cde4": Published(0.0110, 0.0010, 0.7),
 }
+# By the name of every config that is one of those networks.
+PUBLISHED = PAPER | {name.replace("drive/", "authors/"): PAPER[name] for name in PAPER if name.startswith("drive/")}

@@ -12,7 +12,7 @@ from pdegcnn.common.schema import show
 from pdegcnn.errors import InputError, summarize
 from pdegcnn.reports import sources, terms
 from pdegcnn.reports.differences import find_baselines, set_against
-from pdegcnn.reports.paper import PAPER
+from pdegcnn.reports.paper import PUBLISHED
 from pdegcnn.reports.records import Record, read_record
 from pdegcnn.reports.rows import Row
 from pdegcnn.training.folder import RunFolder
@@ -164,7 +164,7 @@ def _order(row: Row) -> tuple[Any, ...]:
     values = [
         (key, value if isinstance(value, int | float) else 0, str(value)) for key, value in sorted(row.settings.items())
     ]
-    return section, list(PAPER).index(name) if name in PAPER else len(PAPER), name, values
+    return section, list(PUBLISHED).index(name) if name in PUBLISHED else len(PUBLISHED), name, values
 
 
 def _label(rows: list[Row]) -> None:

@@ -8,7 +8,7 @@ from pdegcnn.common import machine
 from pdegcnn.common.schema import show
 from pdegcnn.config.loading import load_config
 from pdegcnn.config.spec import essentials
-from pdegcnn.reports.paper import PAPER, SEEDS, Published
+from pdegcnn.reports.paper import PUBLISHED, SEEDS, Published
 from pdegcnn.reports.results import Results
 from pdegcnn.reports.rows import POOLED, Row
 from pdegcnn.reports.titles import SCORE_TITLES, format_difference, format_score, goodness, score_title
@@ -39,7 +39,7 @@ def _protocol(name: str) -> dict[str, Any]:
 
 def protocol_differences(row: Row) -> str | None:
     """How the row departs from the shipped config of the paper's network, and from its ten seeds."""
-    if (name := row.settings["name"]) not in PAPER:
+    if (name := row.settings["name"]) not in PUBLISHED:
         return None
     protocol, count = _protocol(name), len(row.seeds)
     skipped = ("data.root", "test", "budget", "trainer.max_epochs", "trainer.accelerator", "data.cache_mb")
@@ -57,7 +57,7 @@ def protocol_differences(row: Row) -> str | None:
 
 def published(row: Row) -> Published | None:
     """The paper's figures, where the row's can stand beside them."""
-    return PAPER.get(row.settings["name"]) if row.split == "test" and not row.by_case else None
+    return PUBLISHED.get(row.settings["name"]) if row.split == "test" and not row.by_case else None
 
 
 def recipe(row: Row) -> list[str]:
@@ -178,7 +178,7 @@ def flat_table(results: Results) -> Table:
 
 
 def _flat(title: str, row: Row) -> dict[str, Any]:
-    paper, found = PAPER.get(row.settings["name"]), row.differences.get(row.headline)
+    paper, found = PUBLISHED.get(row.settings["name"]), row.differences.get(row.headline)
     low, high = (found and found.bounds) or (None, None)
     return {
         "data": title,
