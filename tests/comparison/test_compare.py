@@ -148,3 +148,12 @@ def test_an_added_config_keeps_its_own_keys_and_leaves_the_others_runs_and_folde
 )
 def test_enough_groups_are_tested(cases, groups, share):
     assert _held_out(Overview("masks", 2, cases, groups, 0, [], [], []), "data")["data.test"] == share
+
+
+def test_an_experiment_is_found_again_beside_a_comparison_of_its_name():
+    before = entrants("study_lines", [], [], [])
+    Path("study_lines").mkdir()
+    with pytest.raises(InputError):
+        entrants("study_lines", [], [], [])  # it is taken for data
+    Path("study_lines/terms.json").write_text("{}")
+    assert entrants("study_lines", [], [], []) == before

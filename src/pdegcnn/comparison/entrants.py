@@ -13,6 +13,7 @@ from pdegcnn.config.loading import changed, config_names, load_config
 from pdegcnn.errors import InputError
 from pdegcnn.geometry.spaces import SPACES
 from pdegcnn.layers.plugins import all_layers, load_files
+from pdegcnn.reports import terms
 from pdegcnn.sets.overview import Overview, overview, recognise
 from pdegcnn.sweeps.grid import Experiment, Point, apply_overrides, expand, experiment_names, read_experiment
 
@@ -34,7 +35,8 @@ _CURVE_POINTS, _CURVE_PIXELS = 4, 600_000  # how often a run is validated along 
 
 def entrants(source: str, added: Sequence[str], plugins: Sequence[Path], overrides: list[str]) -> Experiment:
     """`source` is a data set, or an experiment that has configs and data of its own."""
-    shipped = not Path(source).exists() and source in experiment_names()
+    is_data = Path(source).exists() and not Path(source, terms.FILE_NAME).exists()  # as --out may have that name
+    shipped = not is_data and source in experiment_names()
     experiment = read_experiment(source) if shipped or source.endswith((".yaml", ".yml")) else Experiment("compare", [])
     experiment.grid.pop("seed", None)
     apply_overrides(experiment, overrides)
