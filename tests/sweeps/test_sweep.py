@@ -60,7 +60,7 @@ def finished():
 def test_the_shipped_experiments():
     found = {name: points(name) for name in grid.experiment_names()}
     counts = {
-        "authors": 4,
+        "authors": 6,
         "drive": 60,
         "drive_short": 18,
         "digits": 30,
