@@ -40,7 +40,7 @@ def table(experiments: str, *columns: str) -> str:
         if column == "seconds":
             return f"{row.median('training_seconds'):,.0f}"
         if column == "best_epoch":
-            return best_epoch(experiments, row)
+            return best_epoch(row)
         if any(row.baseline for row in rows):
             return against_baseline(row, column)
         return format_score(column, row.mean(column), row.deviation(column))
@@ -50,12 +50,12 @@ def table(experiments: str, *columns: str) -> str:
     return to_markdown(Table("", titles, cells)).partition("\n\n")[2]
 
 
-def best_epoch(experiment: str, row: Row) -> str | None:
+def best_epoch(row: Row) -> str | None:
     """What the best of the epochs that score_epochs.py scored has over the last."""
-    for file in (RECORDS / experiment).glob(f"{row.label.replace('/', '-')}_*/epochs.csv"):
-        scores = [float(line["dice"]) for line in csv.DictReader(file.read_text().splitlines())]
-        return f"+{max(scores) - scores[-1]:.4f}"
-    return None
+    if not (file := row.first.folder.path / "epochs.csv").exists():
+        return None
+    scores = [float(line["dice"]) for line in csv.DictReader(file.read_text().splitlines())]
+    return f"+{max(scores) - scores[-1]:.4f}"
 
 
 def against_baseline(row: Row, score: str) -> str:

@@ -8,6 +8,7 @@ from support import ROOT, cli, succeed, write_record
 
 from pdegcnn.reports.plots import make_plots
 from pdegcnn.reports.results import read_results
+from pdegcnn.reports.tables import protocol_differences
 
 
 def test_seeds_are_pooled_and_set_beside_the_paper_with_what_differs():
@@ -26,12 +27,22 @@ def test_seeds_are_pooled_and_set_beside_the_paper_with_what_differs():
     assert "| 400 | 5,600 | 6,000 |" in text
     rows = list(csv.DictReader(Path("runs/report.csv").read_text("utf-8-sig").splitlines()))
     assert [float(row["std"]) for row in rows if row["seeds"] == "3"] == pytest.approx([0.01])
+    beside = {row["network"].split()[0]: row["paper_mean"] for row in rows}
+    assert beside == {"drive/cde6": "0.8115", "rotnist/cde4": "0.011", "drive/cnn6": ""}  # the last is not of the test
 
 
 def test_a_run_under_the_authors_protocol_stands_beside_the_paper_too():
     write_record("authors/cde12", 0.81)
     succeed("report", "runs")
     assert "| 0.8100 | 1 | 0.8220 ± 0.0007 | 1 of 10 seeds |" in Path("runs/report.md").read_text()
+
+
+@pytest.mark.parametrize(("others", "departs"), [("", False), (", {_target_: my.Averaging}", True)])
+def test_keeping_each_epochs_weights_is_no_departure_from_the_protocol(others, departs):
+    saving = "{_target_: lightning.pytorch.callbacks.ModelCheckpoint, save_top_k: -1}"
+    write_record("authors/cde12", 0.81, f"trainer.callbacks=[{saving}{others}]")
+    [[row]] = read_results(Path("runs")).sections.values()
+    assert ("trainer.callbacks" in protocol_differences(row)) == departs
 
 
 def test_the_papers_protocol_comes_first():

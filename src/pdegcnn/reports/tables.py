@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pdegcnn.common import machine
+from pdegcnn.common.parts import targets
 from pdegcnn.common.schema import show
 from pdegcnn.config.loading import load_config
 from pdegcnn.config.spec import essentials
@@ -37,6 +38,10 @@ def _protocol(name: str) -> dict[str, Any]:
     return essentials(load_config(name).as_dict())
 
 
+def _only_saves(setting: Any) -> bool:
+    return {name.rpartition(".")[2] for name in targets(setting)} == {"ModelCheckpoint"}
+
+
 def protocol_differences(row: Row) -> str | None:
     """How the row departs from the shipped config of the paper's network, and from its ten seeds."""
     if (name := row.settings["name"]) not in PUBLISHED:
@@ -46,7 +51,7 @@ def protocol_differences(row: Row) -> str | None:
     changes = [
         f"{key}={show(value)}"
         for key, value in row.settings.items()
-        if key not in skipped and protocol.get(key) != value
+        if key not in skipped and protocol.get(key) != value and not _only_saves(value)
     ]
     if row.first["epochs"] != protocol["trainer.max_epochs"]:
         changes.insert(0, f"{row.first['epochs']} of {protocol['trainer.max_epochs']} epochs")
@@ -178,7 +183,7 @@ def flat_table(results: Results) -> Table:
 
 
 def _flat(title: str, row: Row) -> dict[str, Any]:
-    paper, found = PUBLISHED.get(row.settings["name"]), row.differences.get(row.headline)
+    paper, found = published(row), row.differences.get(row.headline)
     low, high = (found and found.bounds) or (None, None)
     return {
         "data": title,
