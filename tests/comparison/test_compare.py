@@ -150,10 +150,17 @@ def test_enough_groups_are_tested(cases, groups, share):
     assert _held_out(Overview("masks", 2, cases, groups, 0, [], [], []), "data")["data.test"] == share
 
 
-def test_an_experiment_is_found_again_beside_a_comparison_of_its_name():
+@pytest.mark.parametrize("left", ["terms.json", "jobs/timing_0.log"])
+def test_an_experiment_is_found_again_beside_a_comparison_of_its_name(left):
     before = entrants("study_lines", [], [], [])
-    Path("study_lines").mkdir()
+    Path("study_lines/jobs").mkdir(parents=True)
     with pytest.raises(InputError):
         entrants("study_lines", [], [], [])  # it is taken for data
-    Path("study_lines/terms.json").write_text("{}")
+    Path("study_lines", left).write_text("{}")
     assert entrants("study_lines", [], [], []) == before
+
+
+def test_the_runs_are_not_put_among_the_data():
+    Path("lines").mkdir()
+    with pytest.raises(InputError, match="is the data's own folder"):
+        entrants("lines", [], [], ["out=./lines/"])

@@ -13,9 +13,9 @@ from pdegcnn.config.loading import changed, config_names, load_config
 from pdegcnn.errors import InputError
 from pdegcnn.geometry.spaces import SPACES
 from pdegcnn.layers.plugins import all_layers, load_files
-from pdegcnn.reports import terms
 from pdegcnn.sets.overview import Overview, overview, recognise
 from pdegcnn.sweeps.grid import Experiment, Point, apply_overrides, expand, experiment_names, read_experiment
+from pdegcnn.sweeps.timing import is_timed
 
 # By kind and dimensions: the PDE network, the G-CNN and the baseline.
 _NETWORKS = {
@@ -35,8 +35,7 @@ _CURVE_POINTS, _CURVE_PIXELS = 4, 600_000  # how often a run is validated along 
 
 def entrants(source: str, added: Sequence[str], plugins: Sequence[Path], overrides: list[str]) -> Experiment:
     """`source` is a data set, or an experiment that has configs and data of its own."""
-    is_data = Path(source).exists() and not Path(source, terms.FILE_NAME).exists()  # as --out may have that name
-    shipped = not is_data and source in experiment_names()
+    shipped = source in experiment_names() and (not Path(source).exists() or is_timed(Path(source)))  # --out's, then
     experiment = read_experiment(source) if shipped or source.endswith((".yaml", ".yml")) else Experiment("compare", [])
     experiment.grid.pop("seed", None)
     apply_overrides(experiment, overrides)
@@ -86,6 +85,8 @@ def _fit_to_data(experiment: Experiment, root: str) -> None:
     if not Path(root).expanduser().exists():
         raise InputError(f"{root} is neither a folder or file that exists, nor a shipped experiment.")
     keys = experiment.fixed | {"data.root": root}
+    if keys.get("out") and Path(str(keys["out"])).expanduser().resolve() == Path(root).expanduser().resolve():
+        raise InputError(f"--out {keys['out']} is the data's own folder. Choose another for the runs and the report.")
     dimensions = keys.get("model.dimensions") or keys.get("data.dimensions")
     reading = {key: value for key, value in keys.items() if key.startswith("data.")}
     for decided in ("data.kind", "data.dimensions"):

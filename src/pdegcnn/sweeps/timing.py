@@ -10,7 +10,7 @@ from pdegcnn.config.cluster import local_processes
 from pdegcnn.config.loading import changed
 from pdegcnn.config.spec import Config
 from pdegcnn.errors import RunError
-from pdegcnn.reports.terms import Terms, Timing
+from pdegcnn.reports.terms import FILE_NAME, Terms, Timing
 from pdegcnn.sets.notes import count
 from pdegcnn.sweeps.launchers import Place
 from pdegcnn.sweeps.worker import Job
@@ -26,6 +26,11 @@ def timing_of(config: Config, terms: Terms) -> Timing | None:
 
 def steps_in(seconds: float, timing: Timing) -> int:
     return max(1, round(seconds / timing.step))
+
+
+def is_timed(out: Path) -> bool:
+    """Whether networks were timed for this folder, even if that was stopped or nothing came of it."""
+    return (out / FILE_NAME).exists() or any(out.glob("jobs/timing_*"))
 
 
 def measure_missing(configs: Iterable[Config], terms: Terms, out: Path, place: Place) -> None:
