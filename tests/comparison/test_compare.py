@@ -19,9 +19,10 @@ from pdegcnn.comparison import budget
 from pdegcnn.comparison.budget import Entrant, divide, wall_seconds
 from pdegcnn.comparison.compare import _default_folder
 from pdegcnn.comparison.entrants import _held_out, entrants, points_of
-from pdegcnn.reports.terms import Timing
+from pdegcnn.config.loading import load_config
+from pdegcnn.reports.terms import Terms, Timing
 from pdegcnn.sets.overview import Overview
-from pdegcnn.sweeps import stopwatch
+from pdegcnn.sweeps import stopwatch, timing
 from pdegcnn.sweeps.sweep import plan
 
 SMALL = ["model.width=2", "model.final_width=2", "model.depth=3", "data.patch_size=16", "data.batch_size=4"]
@@ -86,6 +87,22 @@ def test_a_comparison_of_masks_with_a_plugin_ends_in_a_verdict_and_resumes(quick
     assert "10 finished, 0 to go" in succeed(*command).err
     assert Path("out/terms.json").read_text() == stored
     assert "holds a comparison of --minutes 80" in cli(*command, "--minutes", "90").err
+
+
+@pytest.mark.parametrize("pace", [0.1, 4])
+def test_a_network_that_joins_on_another_machine_gets_the_steps_that_it_would_have_had(monkeypatch, pace):
+    def time(depths, pace):
+        def measure(networks, *_):
+            return {key: Timing(0, config.model.depth * pace, 0, 0) for key, config in networks.items()}
+
+        monkeypatch.setattr(timing, "_measure", measure)
+        configs = [load_config("drive/cde6", {"model.depth": depth}) for depth in depths]
+        timing.measure_missing(configs, terms, Path("out"), None)
+        return [timing.steps_in(120, timing.timing_of(config, terms)) for config in configs]
+
+    terms = Terms()
+    assert time([4, 6], 1) == [30, 20]
+    assert time([4, 6, 12], pace) == [30, 20, 10]
 
 
 def test_a_comparison_of_classes_by_folds_scores_every_case(quick, monkeypatch):
