@@ -6,9 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from matplotlib.figure import Figure
 from support import cli, paletted, save, save_nifti, succeed, survey, tubes, vessels
 
 from pdegcnn import InputError
+from pdegcnn.common.figures import save_figure
 from pdegcnn.data import MaskFolder
 from pdegcnn.sets.files.listing import list_files
 from pdegcnn.sets.known import Known
@@ -167,6 +169,19 @@ def test_a_file_for_each_class(image, label):
     assert found.classes == ["background", "a_part", "whole"]
     assert np.array_equal(list(map(found.label, found.layout.cases)), expected)
     assert found.kept[1] == 1 > found.kept[2] == pytest.approx(np.equal(expected, 2).sum() / np.count_nonzero(expected))
+
+
+def test_our_plots_among_the_data_are_no_class_and_hide_no_image():
+    write("cat/{}.png", None)
+    write("dog/{}.png", None)
+    plot = Figure(figsize=(0.24, 0.24))
+    plot.savefig("root/dog/!spectrogram.png")
+    own = list_files(Path("root"))
+    assert len(own) == 7
+    for name in ("runs/compare_root/cases.png", "runs/compare_root/report_time_1.png", "inspection/a.png", "cat/!.png"):
+        save_figure(plot, Path("root", name))
+    assert list_files(Path("root")) == own
+    assert survey("root", kind="classes").classes == ["cat", "dog"]
 
 
 def test_observers_are_no_classes():

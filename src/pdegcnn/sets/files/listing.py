@@ -5,6 +5,8 @@ import unicodedata
 from collections.abc import Collection
 from pathlib import Path
 
+from pdegcnn.common.figures import is_figure
+
 SUFFIXES = {".tif", ".tiff", ".png", ".jpg", ".jpeg", ".gif", ".ppm", ".pgm", ".pbm", ".pnm", ".bmp", ".webp"}
 TIFF, DICOM = {".tif", ".tiff"}, {".dcm", ".dicom", ".ima"}
 ITK = {".nrrd", ".nhdr", ".mha", ".mhd", *DICOM}
@@ -53,10 +55,15 @@ def list_files(folder: Path, suffixes: Collection[str] | None = SUFFIXES) -> lis
         if {"config.yaml", "metrics.csv"} <= set(names) and Path(parent) != folder:
             folders.clear()  # a run that was started among its data, with the pictures that it logged
             continue
-        for name in names:
-            if not is_clutter(name) and (suffixes is None or suffix(name) in suffixes):
-                found.append(Path(parent, name))
+        wanted = (name for name in names if not is_clutter(name) and (suffixes is None or suffix(name) in suffixes))
+        found += _without_figures([Path(parent, name) for name in sorted(wanted)])
     return sorted(found)
+
+
+def _without_figures(files: list[Path]) -> list[Path]:
+    """A report's plots among the data would pass for a class. To save time, a folder's first PNG must be one."""
+    first = next((path for path in files if path.suffix == ".png"), None)
+    return [path for path in files if not is_figure(path)] if first and is_figure(first) else files
 
 
 def looks_like_web_page(start: bytes) -> bool:
