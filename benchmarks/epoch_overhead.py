@@ -14,7 +14,7 @@ import torch
 
 from pdegcnn.config.loading import load_config, parse_overrides
 from pdegcnn.tasks.base import Task
-from pdegcnn.training.journal import Journal
+from pdegcnn.training.history import History
 from pdegcnn.training.train import train
 
 
@@ -31,7 +31,7 @@ def main() -> None:
 
         return wrapper
 
-    def end_epoch(*arguments: Any, record: Any = Journal.on_train_epoch_end) -> None:
+    def end_epoch(*arguments: Any, record: Any = History.on_train_epoch_end) -> None:
         record(*arguments)
         ends.append((time.perf_counter(), busy[0]))
 
@@ -40,7 +40,7 @@ def main() -> None:
         mock.patch.object(Task, "training_step", timed(Task.training_step)),
         mock.patch.object(torch.Tensor, "backward", timed(torch.Tensor.backward)),
         mock.patch.object(adam, "adam", timed(adam.adam)),
-        mock.patch.object(Journal, "on_train_epoch_end", end_epoch),
+        mock.patch.object(History, "on_train_epoch_end", end_epoch),
     ):
         train(
             load_config(

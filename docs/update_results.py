@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from pdegcnn.common.figures import save_figure
 from pdegcnn.common.files import write_text
+from pdegcnn.datasets.cases import group_by
 from pdegcnn.reports.formats import to_markdown
 from pdegcnn.reports.paper import PUBLISHED
 from pdegcnn.reports.plots import make_plots
@@ -18,7 +19,6 @@ from pdegcnn.reports.results import read_results
 from pdegcnn.reports.rows import Row
 from pdegcnn.reports.tables import Table
 from pdegcnn.reports.titles import format_score, goodness, score_title
-from pdegcnn.sets.cases import gathered
 
 DOCS = Path(__file__).parent
 PAGE, RECORDS = DOCS / "results.md", DOCS.parent / "experiments" / "results"
@@ -71,7 +71,7 @@ def against_baseline(row: Row, score: str) -> str:
 def terms_plot() -> Figure:
     """Each seed of each choice of terms, the best choice first."""
     rows, figure = rows_of("fast_terms"), Figure((9, 3.2), layout="constrained")
-    panel, choices = figure.subplots(), gathered(rows, lambda row: " + ".join(row.settings["model.options.terms"]))
+    panel, choices = figure.subplots(), group_by(rows, lambda row: " + ".join(row.settings["model.options.terms"]))
     order = sorted(choices, key=lambda terms: -sum(row.mean(row.headline) for row in choices[terms]))
     for place, terms in enumerate(order):
         for index, row in enumerate(choices[terms]):

@@ -49,16 +49,16 @@ def jobs_here(monkeypatch):
     """A sweep's jobs run one after another in this process, and time a network for only a few steps."""
     from support import cli
 
-    from pdegcnn.sweeps import launchers, stopwatch
+    from pdegcnn.sweeps import launchers, step_timing
 
     def launch(jobs, slots):
         for job in jobs:
             module, *arguments = job.command
-            if module == stopwatch.__name__:
-                yield job, stopwatch._main(*arguments)
+            if module == step_timing.__name__:
+                yield job, step_timing._main(*arguments)
             else:
                 outcome = cli(*arguments)
                 yield job, outcome.err.splitlines()[-1] if outcome.status else None
 
     monkeypatch.setattr(launchers, "launch_locally", launch)
-    monkeypatch.setattr(stopwatch, "_SECONDS", 0)
+    monkeypatch.setattr(step_timing, "_SECONDS", 0)

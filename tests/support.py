@@ -105,7 +105,7 @@ def assert_step_matches_reference(module, u, tolerance=1e-9):
     assert_all_close(train_step(module, u), expected, tolerance)
 
 
-def stir(module):
+def randomize(module):
     """Make convection non-zero, and the batch statistics non-trivial."""
     with torch.no_grad():
         for name, tensor in module.state_dict().items():
@@ -160,7 +160,7 @@ class Command:
     """`pdegcnn ...` in a process that need not import Lightning anew, with what tests use of a Popen."""
 
     def __init__(self, *arguments, env=None):
-        from pdegcnn.common.warm import Forked
+        from pdegcnn.common.forkserver import Forked
 
         self.files = [Path(tempfile.mkdtemp(dir=Path.cwd().parent), name) for name in ("out", "err")]
         process = Forked("pdegcnn", arguments, {name: str(value) for name, value in (env or {}).items()}, *self.files)
@@ -180,7 +180,7 @@ class Command:
 
 def launch(*arguments, env=None):
     """Start a command in a process of its own."""
-    from pdegcnn.common.warm import warm_up
+    from pdegcnn.common.forkserver import warm_up
 
     return Command(*arguments, env=env) if warm_up() else start("-m", "pdegcnn", *arguments, env=env)
 
@@ -296,10 +296,10 @@ def paletted(indices, colours):
 
 
 def survey(root, known=None, preferred=None, kind="masks", **keys):
-    from pdegcnn.sets.spec import DataSpec
-    from pdegcnn.sets.survey.taking import take_survey
+    from pdegcnn.datasets.spec import DataSpec
+    from pdegcnn.datasets.survey.pipeline import survey_dataset
 
-    return take_survey(DataSpec(kind=kind, root=str(root), **keys), known, preferred).check()
+    return survey_dataset(DataSpec(kind=kind, root=str(root), **keys), known, preferred).check()
 
 
 def result(folder="run"):

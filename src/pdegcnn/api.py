@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pdegcnn.common.caller import undisturbed
+from pdegcnn.common.process_state import preserve_process_state
 
 
 class Run(NamedTuple):
@@ -17,7 +17,7 @@ def train(config: str | Path, *overrides: str) -> Run:
 
     For example, `train("folder/cde6", "data.root=FOLDER", "seed=1")`.
     """
-    with undisturbed():
+    with preserve_process_state():
         from pdegcnn.config.loading import load_config, parse_overrides
         from pdegcnn.training import record, train
 

@@ -16,7 +16,7 @@ from pdegcnn.geometry.spaces import SPACES, Space
 from pdegcnn.layers.plugins import find_layer
 from pdegcnn.layers.registry import Layer
 from pdegcnn.nn.splitting import Splitting, is_tabled, tabulate
-from pdegcnn.nn.tabled import TabledTerm
+from pdegcnn.nn.term import TabledTerm
 from pdegcnn.ops.tables import name_of
 
 __all__ = ["check_layer"]

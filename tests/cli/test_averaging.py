@@ -16,11 +16,11 @@ import pdegcnn
 from pdegcnn.data.corrupted import CORRUPTIONS
 from pdegcnn.data.images import to_square, to_tensor
 from pdegcnn.data.patches import Sample, WholeImages
+from pdegcnn.datasets.preprocessing.reader import Reader
 from pdegcnn.inference.examples import examples
 from pdegcnn.models.weights import save_weights
 from pdegcnn.scores.dice import dice
 from pdegcnn.scores.table import read_cases
-from pdegcnn.sets.reading.reader import Reader
 
 SHORT = [*TINY, "model.layer=cnn", "data.folds=3", "trainer.max_epochs=3"]
 

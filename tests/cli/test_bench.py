@@ -7,7 +7,7 @@ import torch
 from support import ROOT, cli, succeed
 
 import pdegcnn
-from pdegcnn.bench import yardstick
+from pdegcnn.bench import baselines
 from pdegcnn.bench.workloads import Workloads
 from pdegcnn.layers.registry import LAYERS
 
@@ -27,7 +27,7 @@ def test_bench_fills_its_tables():
 
 def test_networks_and_layers_stand_beside_the_u_net(monkeypatch):
     pdegcnn.register_layer("mine", "r2")(lambda inputs, outputs: torch.nn.Conv2d(inputs, outputs, 1))
-    monkeypatch.setattr(yardstick, "all_layers", lambda: {name: LAYERS[name] for name in ("mine", "cde_r3")})
+    monkeypatch.setattr(baselines, "all_layers", lambda: {name: LAYERS[name] for name in ("mine", "cde_r3")})
     monkeypatch.setattr(Workloads, "image", torch.rand(1, 3, 16, 16))
     monkeypatch.setattr(Workloads, "small_patches", torch.rand(2, 3, 8, 8))
     succeed("bench", "unet", "parts", "layers", *QUICK)

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from support import ROOT, python, save, stir, succeed, vessels
+from support import ROOT, python, randomize, save, succeed, vessels
 
 from pdegcnn import build_model
 from pdegcnn.bench import timing
@@ -30,7 +30,7 @@ def test_help_imports_nothing_heavy():
 )
 def test_inspect(config, pictures):
     save_weights(
-        Path("w.safetensors"), stir(build_model(*config, "model.depth=3", "model.width=2")), {"image_size": 28}
+        Path("w.safetensors"), randomize(build_model(*config, "model.depth=3", "model.width=2")), {"image_size": 28}
     )
     printed = succeed("inspect", "w.safetensors", "--image", save("eye.png", vessels()[0])).out
     assert len(list(Path("inspection").glob("*.png"))) == pictures

@@ -15,7 +15,7 @@ from pdegcnn import InputError
 from pdegcnn.comparison import budget
 from pdegcnn.data import lines
 from pdegcnn.layers.plugins import load_files
-from pdegcnn.sweeps import stopwatch
+from pdegcnn.sweeps import step_timing
 from pdegcnn.testing import check_layer
 
 SMALL = [key for key in TINY if not key.startswith(("trainer.max_epochs", "data.patches_per_epoch"))]
@@ -28,7 +28,7 @@ def quick(jobs_here, monkeypatch):
     monkeypatch.setattr(lines, "_COUNTS", {"train": 5, "test": 3})
     monkeypatch.setattr(lines.BrokenLines, "draw_set", staticmethod(lines._draw_set.__wrapped__))
     monkeypatch.setattr("pdegcnn.reports.report.make_plots", lambda rows: [])
-    monkeypatch.setattr(stopwatch._Stopwatch, "seconds_per_batch", lambda _: 15.0)
+    monkeypatch.setattr(step_timing._Stopwatch, "seconds_per_batch", lambda _: 15.0)
     monkeypatch.setattr(budget, "FEWEST_STEPS", 2)
 
 

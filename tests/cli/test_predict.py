@@ -12,8 +12,8 @@ from support import TINY, cli, save, succeed, vessels, write_masks_folder
 from pdegcnn import InputError, build_model, load_model
 from pdegcnn.data.images import to_tensor
 from pdegcnn.inference import outputs
-from pdegcnn.models.surround import field_of_view_diameter
-from pdegcnn.models.tiling import Segmenter
+from pdegcnn.models.field_of_view import field_of_view_diameter
+from pdegcnn.models.tiling import TiledInference
 from pdegcnn.models.weights import save_weights
 
 IMAGE = vessels(size=48)[0][:40]
@@ -93,8 +93,10 @@ def test_the_field_of_view_is_measured_even_if_cut_off(diameter, height, width):
     [(200, [], 120), (104, [], 240), (200, ["--scale", "off"], 240), (200, ["--scale", "0.25"], 60)],
 )
 def test_photographs_are_rescaled_for_the_network_and_masks_back(weights, monkeypatch, diameter, flags, seen):
-    widths, tiled = [], Segmenter._tiled
-    monkeypatch.setattr(Segmenter, "_tiled", lambda self, image: widths.append(image.shape[3]) or tiled(self, image))
+    widths, tiled = [], TiledInference._tiled
+    monkeypatch.setattr(
+        TiledInference, "_tiled", lambda self, image: widths.append(image.shape[3]) or tiled(self, image)
+    )
     succeed("predict", weights, save("eye.png", retina(diameter, 220, 240)), "--out", "out", *flags)
     assert widths == [pytest.approx(seen, abs=1)]
     assert pixels("out/eye.png").shape == (220, 240)
@@ -165,7 +167,7 @@ def test_nothing_is_marked_outside_the_field_of_view_and_everything_may_be_insid
         image[:, 155:] //= 12  # a badly lit side
 
     def marked(pixels):
-        logits = Segmenter(network)(to_tensor(pixels)[None])[0]
+        logits = TiledInference(network)(to_tensor(pixels)[None])[0]
         return (logits[0] > 0 if classes == 2 else logits.argmax(0) > 0).numpy()
 
     assert not marked(image)[~ndimage.binary_dilation(disc)].any()

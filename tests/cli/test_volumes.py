@@ -11,7 +11,7 @@ from PIL import Image
 from support import cli, result, save_nifti, succeed, tubes, write_volumes_folder
 
 import pdegcnn
-from pdegcnn.sets.files.decode import decode
+from pdegcnn.datasets.files.decode import decode
 from pdegcnn.training import media
 
 SMALL = ["model.width=2", "model.stem_width=2", "model.final_width=2", "model.orientations=6", "data.validation=0"]

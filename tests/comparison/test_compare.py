@@ -16,13 +16,13 @@ from support import (
 
 from pdegcnn import InputError
 from pdegcnn.comparison import budget
-from pdegcnn.comparison.budget import Entrant, divide, wall_seconds
+from pdegcnn.comparison.budget import Candidate, divide, wall_seconds
+from pdegcnn.comparison.candidates import _held_out, build_experiment, points_of
 from pdegcnn.comparison.compare import _default_folder
-from pdegcnn.comparison.entrants import _held_out, entrants, points_of
 from pdegcnn.config.loading import load_config
-from pdegcnn.reports.terms import Terms, Timing
-from pdegcnn.sets.overview import Overview
-from pdegcnn.sweeps import stopwatch, timing
+from pdegcnn.datasets.overview import Overview
+from pdegcnn.reports.budget import SweepBudget, Timing
+from pdegcnn.sweeps import equal_time, step_timing
 from pdegcnn.sweeps.sweep import plan
 
 SMALL = ["model.width=2", "model.final_width=2", "model.depth=3", "data.patch_size=16", "data.batch_size=4"]
@@ -30,7 +30,7 @@ SMALL += ["trainer.max_epochs=2", "optim.optimizer=adam"]
 
 
 def entrant(step, overhead=20):
-    return Entrant("net", Timing(0, step, 0, 0), overhead, overhead / 2, folds=1, tries=3, trial_share=0.25)
+    return Candidate("net", Timing(0, step, 0, 0), overhead, overhead / 2, folds=1, tries=3, trial_share=0.25)
 
 
 @pytest.mark.parametrize("slots", [1, 2, 7, None])
@@ -57,7 +57,7 @@ def test_the_search_goes_first_and_then_the_time_is_refused_with_one_that_would_
 @pytest.fixture
 def quick(jobs_here, monkeypatch):
     """Every step is said to take so long that a few fill the time."""
-    monkeypatch.setattr(stopwatch._Stopwatch, "seconds_per_batch", lambda _: 100.0)
+    monkeypatch.setattr(step_timing._Stopwatch, "seconds_per_batch", lambda _: 100.0)
     monkeypatch.setattr(budget, "FEWEST_STEPS", 2)
     return [*SMALL, "--minutes", "80", "--jobs", "1", "--out", "out"]
 
@@ -95,12 +95,12 @@ def test_a_network_that_joins_on_another_machine_gets_the_steps_that_it_would_ha
         def measure(networks, *_):
             return {key: Timing(0, config.model.depth * pace, 0, 0) for key, config in networks.items()}
 
-        monkeypatch.setattr(timing, "_measure", measure)
+        monkeypatch.setattr(equal_time, "_measure", measure)
         configs = [load_config("drive/cde6", {"model.depth": depth}) for depth in depths]
-        timing.measure_missing(configs, terms, Path("out"), None)
-        return [timing.steps_in(120, timing.timing_of(config, terms)) for config in configs]
+        equal_time.measure_missing(configs, terms, Path("out"), None)
+        return [equal_time.steps_in(120, equal_time.timing_of(config, terms)) for config in configs]
 
-    terms = Terms()
+    terms = SweepBudget()
     assert time([4, 6], 1) == [30, 20]
     assert time([4, 6, 12], pace) == [30, 20, 10]
 
@@ -120,7 +120,9 @@ def test_volumes_get_networks_of_their_own(kind, baseline):
         write_volumes_folder("data", 8)
     for index in range(12 * (kind == "classes")):
         save_nifti(Path("data", "ab"[index % 2], f"{index}.nii"), tubes(index)[0])
-    experiment = entrants("data", ["convection"], [], ["model.width=2", "model.stem_width=2", "data.image_size=10"])
+    experiment = build_experiment(
+        "data", ["convection"], [], ["model.width=2", "model.stem_width=2", "data.image_size=10"]
+    )
     runs = plan(experiment, points_of(experiment)).runs
     assert [run.point.config.model.layer for run in runs] == ["cde", "gcnn", "cnn", "convection"]
     assert (experiment.baseline, len({run.identity for run in runs})) == (baseline, 1)
@@ -152,7 +154,7 @@ def test_what_cannot_be_compared_is_refused_before_anything_is_written(count, ar
 def test_an_added_config_keeps_its_own_keys_and_leaves_the_others_runs_and_folder_alone():
     write_masks_folder("data", 8), Path("mine.py").touch()
     alone, joined = (
-        entrants("data", added, plugins, ["model.depth=6"])
+        build_experiment("data", added, plugins, ["model.depth=6"])
         for added, plugins in (([], []), (["folder/unet model.depth=4"], [Path("mine.py")]))
     )
     assert [point.config.model.depth for point in points_of(joined)] == [6, 6, 6, 4]
@@ -169,15 +171,15 @@ def test_enough_groups_are_tested(cases, groups, share):
 
 @pytest.mark.parametrize("left", ["terms.json", "jobs/timing_0.log"])
 def test_an_experiment_is_found_again_beside_a_comparison_of_its_name(left):
-    before = entrants("study_lines", [], [], [])
+    before = build_experiment("study_lines", [], [], [])
     Path("study_lines/jobs").mkdir(parents=True)
     with pytest.raises(InputError):
-        entrants("study_lines", [], [], [])  # it is taken for data
+        build_experiment("study_lines", [], [], [])  # it is taken for data
     Path("study_lines", left).write_text("{}")
-    assert entrants("study_lines", [], [], []) == before
+    assert build_experiment("study_lines", [], [], []) == before
 
 
 def test_the_runs_are_not_put_among_the_data():
     Path("lines").mkdir()
     with pytest.raises(InputError, match="is the data's own folder"):
-        entrants("lines", [], [], ["out=./lines/"])
+        build_experiment("lines", [], [], ["out=./lines/"])

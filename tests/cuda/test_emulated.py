@@ -149,12 +149,12 @@ from pathlib import Path
 from unittest import mock
 from pdegcnn import ops
 from pdegcnn.ops import backends
-from pdegcnn.ops.native import loader, toolchains, trial
+from pdegcnn.ops.native import loader, toolchains, selfcheck_runner
 
-verify_once, subprocess.run = trial.verify_once, mock.Mock(wraps=subprocess.run)
+verify_once, subprocess.run = selfcheck_runner.verify_once, mock.Mock(wraps=subprocess.run)
 toolchains.cuda = mock.Mock()
 loader.load = lambda *_: loader.Build(Path(sys.argv[1]), "", "")
-trial.verify_once = lambda library, device, retry: verify_once(library, torch.device("cpu"), retry)
+selfcheck_runner.verify_once = lambda library, device, retry: verify_once(library, torch.device("cpu"), retry)
 torch.cuda.is_available, torch.cuda.get_device_name = lambda: True, lambda device: "emulated"
 for job in range(2):
     backends._statuses.clear()
@@ -182,14 +182,14 @@ def test_an_illegal_address_kills_only_the_child_and_the_reference_takes_over(li
 # Only some cases are run for each, since emulation is slow.
 CHECK_EACH = """
 import ctypes, sys
-from pdegcnn.ops.native import selfcheck, trial
+from pdegcnn.ops.native import selfcheck, selfcheck_runner
 
 library, *wanted = sys.argv[1:]
 cases = list(selfcheck._cases())
 for number, words in list(enumerate(wanted))[1:]:
     ctypes.c_int.in_dll(ctypes.CDLL(library), "shim_mutant").value = number
     selfcheck._cases = lambda: [case for case in cases if words in case.name]
-    if trial.main(library, "cpu") == 0:
+    if selfcheck_runner.main(library, "cpu") == 0:
         print("no fault found")
 """
 

@@ -12,7 +12,7 @@ from support import (
     assert_all_close,
     assert_step_matches_reference,
     differentiate,
-    stir,
+    randomize,
     train_step,
     using,
 )
@@ -86,7 +86,7 @@ def test_a_mix_in_half_precision_is_rounded_only_once(dtype):
 
 @pytest.mark.parametrize("name", ["drive/cde6", "drive/cdde6_r2", "drive/tuned", "rotnist/cde4"])
 def test_whole_networks(name):
-    network = stir(pdegcnn.build_model(name, *SMALL)).double().to(DEVICE)
+    network = randomize(pdegcnn.build_model(name, *SMALL)).double().to(DEVICE)
     images = torch.rand(2, network.spec.in_channels, 9, 12, dtype=torch.float64, device=DEVICE)
     assert_step_matches_reference(network, images, 1e-8)
 

@@ -9,8 +9,8 @@ from support import save, shared, vessels, write_class_folders, write_masks_fold
 
 from pdegcnn import InputError
 from pdegcnn.data.catalog import open_data
-from pdegcnn.sets.spec import DataSpec
-from pdegcnn.sets.survey.survey import Survey
+from pdegcnn.datasets.spec import DataSpec
+from pdegcnn.datasets.survey.survey import Survey
 
 
 def data(kind, root, channels=3, seed=0, **settings):

@@ -13,11 +13,11 @@ from support import cli, save_nifti, succeed, survey, tubes, write_volumes_folde
 
 from pdegcnn import InputError
 from pdegcnn.data import ClassFolders, MaskFolder
-from pdegcnn.data.turned import Turned
-from pdegcnn.sets.files import grid
-from pdegcnn.sets.files.decode import decode
-from pdegcnn.sets.files.nifti import as_stored
-from pdegcnn.sets.files.raster import unstacked
+from pdegcnn.data.rotated import Rotated
+from pdegcnn.datasets.files import grid
+from pdegcnn.datasets.files.decode import decode
+from pdegcnn.datasets.files.nifti import as_stored
+from pdegcnn.datasets.files.raster import unstacked
 
 STORED = np.arange(4 * 5 * 6, dtype=np.int16).reshape(4, 5, 6)
 
@@ -183,7 +183,7 @@ def test_image_and_label_move_together(augment):
     options = {"dimensions": 3, "patch_size": 12, "batch_size": 8, "test": 0}
     plain = MaskFolder(root, **options)
     if augment == "turned":
-        batch = Turned(plain.scored["train"], 0).batch([1], 0)
+        batch = Rotated(plain.scored["train"], 0).batch([1], 0)
         assert (batch["target"] >= 0).sum() == pytest.approx(16 * 18 * 20, rel=0.05)
         assert batch["target"].numel() > 1.3 * 16 * 18 * 20
     else:

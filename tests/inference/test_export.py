@@ -8,11 +8,11 @@ import onnx
 import onnxruntime
 import pytest
 import torch
-from support import ROOT, assert_all_close, cli, stir, succeed
+from support import ROOT, assert_all_close, cli, randomize, succeed
 
 import pdegcnn
 from pdegcnn import nn
-from pdegcnn.inference.export import checked
+from pdegcnn.inference.export import verified
 from pdegcnn.inference.export.graph import to_onnx
 from pdegcnn.layers.registry import LAYERS
 from pdegcnn.models.weights import save_weights
@@ -35,7 +35,7 @@ def domains(graph):
 
 
 def saved(config, *changes, **facts):
-    network = stir(pdegcnn.build_model(config, *SMALL, *changes)).eval()
+    network = randomize(pdegcnn.build_model(config, *SMALL, *changes)).eval()
     save_weights(Path("w.safetensors"), network, facts)
     return network
 
@@ -109,7 +109,7 @@ def test_a_file_that_differs_from_the_network_is_not_written(monkeypatch):
         '<ir_version: 10, opset_import: ["": 18]> wrong (float[b, 3, h, w] images) => (float[b, 1, h, w] logits)'
         "{axes = Constant<value_ints = [1]>() logits = ReduceMean(images, axes)}"
     )
-    monkeypatch.setattr(checked, "to_onnx", lambda *_: wrong)
+    monkeypatch.setattr(verified, "to_onnx", lambda *_: wrong)
     Path("net.onnx").write_text("an earlier one")
     outcome = cli("export", "w.safetensors", "--out", "net.onnx")
     assert outcome.status == 1

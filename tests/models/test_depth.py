@@ -6,9 +6,9 @@ import torch
 from pdegcnn import InputError, build_model
 from pdegcnn.config.loading import config_names, load_config
 from pdegcnn.models.body import _levels
-from pdegcnn.models.networks import assemble, check_runs
+from pdegcnn.models.networks import build_network, check_runs
 from pdegcnn.models.spec import ModelSpec
-from pdegcnn.models.tiling import Segmenter
+from pdegcnn.models.tiling import TiledInference
 
 NARROW = {"model.width": 2, "model.stem_width": 2, "model.final_width": 2}
 
@@ -17,7 +17,7 @@ NARROW = {"model.width": 2, "model.stem_width": 2, "model.final_width": 2}
 def test_every_shipped_config_takes_any_depth(name):
     for depth in (3, 6, 12):
         config = load_config(name, NARROW | {"model.depth": depth})
-        check_runs(assemble(config.model), config.data.image_size if config.model.task == "classification" else 8)
+        check_runs(build_network(config.model), config.data.image_size if config.model.task == "classification" else 8)
 
 
 def test_pooling_is_fitted_to_the_depth():
@@ -43,6 +43,6 @@ def test_an_image_is_normalised_by_its_own_statistics_whatever_is_beside_it(name
     with torch.no_grad():
         alone = torch.cat([network.train()(image[None]) for image in images])
     assert not [key for key in network.state_dict() if "running" in key]
-    torch.testing.assert_close(Segmenter(network.eval(), tile=16)(images), alone, atol=1e-4, rtol=0)
+    torch.testing.assert_close(TiledInference(network.eval(), tile=16)(images), alone, atol=1e-4, rtol=0)
     with pytest.raises(InputError, match="model.statistics=image cannot be tiled"):
-        Segmenter(network)(torch.zeros(1, 3, 1500, 1500))
+        TiledInference(network)(torch.zeros(1, 3, 1500, 1500))

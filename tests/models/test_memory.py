@@ -3,7 +3,7 @@
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import assert_all_close, stir, train_step
+from support import assert_all_close, randomize, train_step
 
 from pdegcnn import build_model, nn
 from pdegcnn.models import tiling
@@ -30,7 +30,7 @@ def test_an_image_a_little_too_large_is_only_halved():
 
 
 def test_a_block_stores_nothing_but_its_result_in_inference():
-    network, images = stir(build_model("drive/tuned", "model.depth=5")).eval(), torch.rand(2, 3, 12, 15)
+    network, images = randomize(build_model("drive/tuned", "model.depth=5")).eval(), torch.rand(2, 3, 12, 15)
     with torch.no_grad(), torch.profiler.profile(record_shapes=True) as profile:
         network(images)
     on_features = [event.name for event in profile.events() if [2, 16, 8, 12, 15] in event.input_shapes]

@@ -1,15 +1,15 @@
 import pytest
 import torch
-from support import assert_all_close, stir, using
+from support import assert_all_close, randomize, using
 
 from pdegcnn import InputError, build_model, equivariance_error
 from pdegcnn.config.loading import config_names
-from pdegcnn.models.census import count_parameters, parameters_by_type
 from pdegcnn.models.inputs import normalize
 from pdegcnn.models.networks import check_runs
-from pdegcnn.models.reach import _measured, reach
+from pdegcnn.models.parameter_counts import count_parameters, parameters_by_type
+from pdegcnn.models.receptive_field import _measured, reach
 from pdegcnn.models.spec import ModelSpec
-from pdegcnn.models.tiling import Segmenter
+from pdegcnn.models.tiling import TiledInference
 
 PAPER = {"drive/cnn6": 47352, "drive/gcnn6": 39258, "drive/cde6": 4128}
 PAPER |= {"drive/cnn12": 129432, "drive/gcnn12": 114378, "drive/cde12": 3678}
@@ -59,7 +59,7 @@ def test_every_shipped_config_runs_and_trains_every_parameter(name):
     ],
 )
 def test_quarter_turns_are_exact(backend, changes):
-    network = stir(build_model("drive/cde6", *SMALL, *changes.split())).double()
+    network = randomize(build_model("drive/cde6", *SMALL, *changes.split())).double()
     with torch.no_grad(), using(backend):
         for parameter in network.parameters():
             parameter += 0.1 * torch.randn_like(parameter)
@@ -70,7 +70,7 @@ def test_quarter_turns_are_exact(backend, changes):
 
 def test_the_invariant_classifier_is_and_the_papers_is_not():
     images = torch.rand(3, 1, 28, 28, dtype=torch.float64)
-    invariant, papers = (stir(build_model(name)).double() for name in ("rotnist/cde4_invariant", "rotnist/cde4"))
+    invariant, papers = (randomize(build_model(name)).double() for name in ("rotnist/cde4_invariant", "rotnist/cde4"))
     assert max(equivariance_error(invariant, images, angle) for angle in (90, 180, 270)) < 1e-12
     assert equivariance_error(papers, images, 90) > 1e-3
 
@@ -94,11 +94,11 @@ def test_equivariance_error_sees_a_cnn_and_turns_the_same_way_at_every_angle():
 @pytest.mark.parametrize("name", ["drive/cde6", "drive/cdde6_r2", "drive/gcnn6", "drive/cnn6"])
 def test_tiles_equal_the_whole_image(name):
     network, image = (
-        stir(build_model(name, *SMALL, "model.input_highpass=1")).double().eval(),
+        randomize(build_model(name, *SMALL, "model.input_highpass=1")).double().eval(),
         torch.rand(1, 3, 131, 150).double(),
     )
     with torch.no_grad():
-        assert_all_close([Segmenter(network, tile=72)(image)], [network(image).float()], 1e-7)
+        assert_all_close([TiledInference(network, tile=72)(image)], [network(image).float()], 1e-7)
 
 
 def test_the_input_contrast_follows_its_formula_and_has_a_gradient_on_flat_images():
@@ -134,7 +134,7 @@ def test_the_reach_follows_the_learned_convection_and_bounds_what_is_measured():
 )
 def test_compiles_to_one_graph(name, backend):
     torch.compiler.reset()
-    network = stir(build_model(name, *SMALL, "model.depth=3", "model.dropout=0")).double()
+    network = randomize(build_model(name, *SMALL, "model.depth=3", "model.dropout=0")).double()
     images, results = torch.rand(2, network.spec.in_channels, 20, 20, dtype=torch.float64), []
     for model in (network, torch.compile(network, fullgraph=True, backend=backend)):
         out = model(images)
@@ -149,7 +149,7 @@ def test_compiles_to_one_graph(name, backend):
     "name", ["drive/cde6", "drive/cdde6_r2", "drive/gcnn6", "rotnist/cde4", "rotnist/cde4_invariant"]
 )
 def test_bfloat16_autocast(device, name):
-    network = stir(build_model(name, *SMALL, "model.dropout=0")).to(device)
+    network = randomize(build_model(name, *SMALL, "model.dropout=0")).to(device)
     images = torch.rand(4, network.spec.in_channels, 28, 28, device=device)
     with torch.autocast(device.type, torch.bfloat16):
         out = network(images)

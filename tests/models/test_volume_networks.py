@@ -2,12 +2,12 @@
 
 import pytest
 import torch
-from support import assert_all_close, assert_matches_reference, stir
+from support import assert_all_close, assert_matches_reference, randomize
 
 import pdegcnn
 from pdegcnn import InputError, build_model, nn
 from pdegcnn.geometry import se3
-from pdegcnn.models.tiling import Segmenter
+from pdegcnn.models.tiling import TiledInference
 from pdegcnn.nn.pyramid import Coarse
 from pdegcnn.testing import check_layer
 
@@ -15,7 +15,7 @@ SMALL = ("model.width=2", "model.stem_width=2", "model.final_width=2")
 
 
 def shaken(name, *changes):
-    network = stir(build_model(name, *SMALL, *changes)).double().eval().requires_grad_(False)
+    network = randomize(build_model(name, *SMALL, *changes)).double().eval().requires_grad_(False)
     for parameter in network.parameters():
         parameter += 0.2 * torch.randn_like(parameter)
     return network
@@ -73,7 +73,7 @@ def test_tiles_equal_the_whole(changes, size, tile):
     image = torch.rand(1, network.spec.in_channels, *size, dtype=torch.float64)
     whole = network(image).float()
     network.stem[0].register_forward_pre_hook(lambda _, given: seen.append(given[0].shape[2:].numel()))
-    assert_all_close([Segmenter(network, tile)(image)], [whole], 1e-7)
+    assert_all_close([TiledInference(network, tile)(image)], [whole], 1e-7)
     assert max(seen) < 0.7 * image.shape[2:].numel()
 
 
@@ -111,4 +111,4 @@ def test_a_plugin_declares_its_spaces_and_is_checked_and_tiled_on_each():
         check_layer("opening", lean=1)
     network = shaken("volume/cde6", "model.layer=opening", "model.pooling=[]", "model.depth=3")
     volume = torch.rand(1, 1, 40, 4, 5, dtype=torch.float64)
-    assert_all_close([Segmenter(network, 6)(volume)], [network(volume).float()], 1e-7)
+    assert_all_close([TiledInference(network, 6)(volume)], [network(volume).float()], 1e-7)

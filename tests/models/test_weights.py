@@ -6,7 +6,7 @@ import pytest
 import safetensors.torch
 import torch
 from PIL import Image, ImageFilter
-from support import ROOT, shared, stir, vessels
+from support import ROOT, randomize, shared, vessels
 
 from pdegcnn import InputError, build_model, load_model
 from pdegcnn.data.images import to_tensor
@@ -17,7 +17,7 @@ from pdegcnn.models.weights import bundled_names, save_weights
 
 @pytest.fixture
 def saved():
-    network = stir(build_model("drive/cdde6", "model.width=3", "model.options.full_metric=true"))
+    network = randomize(build_model("drive/cdde6", "model.width=3", "model.options.full_metric=true"))
     save_weights(path := Path("run/weights.safetensors"), network, {})
     return network.eval(), path
 

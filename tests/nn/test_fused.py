@@ -11,7 +11,7 @@ from support import (
     assert_matches_reference,
     assert_step_matches_reference,
     differentiate,
-    stir,
+    randomize,
     threads,
     train_step,
 )
@@ -54,7 +54,7 @@ def layers(terms, space, channels, skip, relu):
     kinds = {"c": pdegcnn.nn.Convection, "d": pdegcnn.nn.Dilation, "e": pdegcnn.nn.Erosion, "f": pdegcnn.nn.Diffusion}
     pde = [kinds[term](channels[0], space, **{} if term == "c" else {"kernel_size": 3}) for term in terms]
     block = torch.nn.Sequential(pdegcnn.nn.Splitting(*pde), MixNorm(*channels))
-    return stir(torch.nn.Sequential(Residual(block) if skip else block, *[torch.nn.ReLU()] * relu)).double()
+    return randomize(torch.nn.Sequential(Residual(block) if skip else block, *[torch.nn.ReLU()] * relu)).double()
 
 
 @pytest.mark.parametrize("terms", ["c", "cde", "e", "cfd"])
@@ -80,7 +80,7 @@ def test_a_normalisation_takes_a_skip_and_a_relu(module, shape):
             return mix_and_normalize(u, self[0], u.flip(-1), relu=True)
 
     u = torch.randn(shape[0], 3, *shape[1:], dtype=torch.float64)
-    assert_step_matches_reference(Finished(stir(module).double()), u)
+    assert_step_matches_reference(Finished(randomize(module).double()), u)
 
 
 def test_a_block_learns_on_features_without_a_gradient_and_with_a_frozen_pde():
@@ -122,7 +122,7 @@ def test_a_relu_keeps_nan():
 
 
 def test_an_image_s_own_statistics_take_the_kernels():
-    network = stir(pdegcnn.build_model("drive/tuned", "model.depth=3", "model.statistics=image")).double()
+    network = randomize(pdegcnn.build_model("drive/tuned", "model.depth=3", "model.statistics=image")).double()
     images = torch.rand(2, 3, 9, 9, dtype=torch.float64)
     with torch.profiler.profile() as profile:
         network(images)
@@ -131,7 +131,7 @@ def test_an_image_s_own_statistics_take_the_kernels():
 
 
 def test_frozen_statistics_still_give_gradients():
-    module = stir(MixNorm(3, 4)).double().eval()
+    module = randomize(MixNorm(3, 4)).double().eval()
     assert_matches_reference(module, torch.randn(2, 3, 4, 5, 6, dtype=torch.float64))
 
 
@@ -198,7 +198,7 @@ def test_projection_spreads_nan_from_any_orientation():
 def test_a_network_equals_its_modules_called_one_by_one(settings):
     """A network computes all its tables at once, and in inference folds the stem's normalisation into the lift."""
     plain = ["model.dropout=0", "model.input_highpass=0", "model.input_contrast=0"]
-    network = stir(pdegcnn.build_model("drive/cde6", *plain, *settings)).double()
+    network = randomize(pdegcnn.build_model("drive/cde6", *plain, *settings)).double()
     in_turn = torch.nn.Sequential(*network.stem, *network.blocks, network.head)
     images = torch.rand(2, 3, 12, 12, dtype=torch.float64)
     assert_all_close(train_step(network, images), train_step(in_turn, images), 1e-9)
@@ -206,13 +206,13 @@ def test_a_network_equals_its_modules_called_one_by_one(settings):
 
 @pytest.mark.parametrize("name", ["drive/cde6", "drive/cdde6", "drive/gcnn6", "rotnist/cde4"])
 def test_whole_networks(name):
-    network = stir(pdegcnn.build_model(name, "model.dropout=0", "model.width=4", "model.depth=4")).double()
+    network = randomize(pdegcnn.build_model(name, "model.dropout=0", "model.width=4", "model.depth=4")).double()
     images = torch.rand(2, network.spec.in_channels, 28, 28, dtype=torch.float64)
     assert_step_matches_reference(network, images, 1e-8)
 
 
 def test_the_same_bits_for_any_number_of_threads():
-    network = stir(pdegcnn.build_model("drive/cde6", "model.dropout=0", "model.width=5"))
+    network = randomize(pdegcnn.build_model("drive/cde6", "model.dropout=0", "model.width=5"))
     network.head[1] = torch.nn.Identity()  # torch's convolution sums in an order that depends on the threads
     images, runs = torch.rand(3, 3, 70, 90), []
     for count in (1, 2, 5):
@@ -233,7 +233,7 @@ def test_recycled_memory_is_never_shared_by_live_tensors():
 
 @pytest.mark.parametrize("terms", ["[]", "[dilation]"])
 def test_inference_leaves_its_input_alone(terms):
-    block = stir(pdegcnn.build_model("drive/cde6", f"model.options.terms={terms}").blocks.block1).eval()
+    block = randomize(pdegcnn.build_model("drive/cde6", f"model.options.terms={terms}").blocks.block1).eval()
     u = torch.randn(1, 16, 4, 20, 31)
     before, expected = u.clone(), block(u)
     with torch.no_grad():
@@ -243,7 +243,7 @@ def test_inference_leaves_its_input_alone(terms):
 
 @pytest.mark.parametrize("hooked", ["stem.0", "blocks.block1.0", "blocks.block1.0.terms.0", "every module"])
 def test_hooks_see_in_inference_what_they_see_with_gradients(hooked):
-    network = stir(pdegcnn.build_model("drive/cde6", "model.options.terms=[diffusion]", "model.depth=3")).eval()
+    network = randomize(pdegcnn.build_model("drive/cde6", "model.options.terms=[diffusion]", "model.depth=3")).eval()
     images, kept = torch.rand(1, 3, 20, 31), []
     everywhere = torch.nn.modules.module.register_module_forward_hook
     register = everywhere if hooked == "every module" else network.get_submodule(hooked).register_forward_hook

@@ -14,7 +14,7 @@ from pdegcnn.layers.free import spline_costs
 from pdegcnn.layers.plugins import find_layer
 from pdegcnn.layers.semifield import LogDiffusion
 from pdegcnn.layers.shock import DiffusionShock
-from pdegcnn.models.reach import _measured, reach
+from pdegcnn.models.receptive_field import _measured, reach
 from pdegcnn.ops import logarithmic
 from pdegcnn.testing import check_layer
 

@@ -2,7 +2,7 @@ import math
 
 import pytest
 import torch
-from support import stir
+from support import randomize
 
 from pdegcnn import build_model, nn, ops
 from pdegcnn.geometry import stencils
@@ -15,7 +15,7 @@ def test_splitting_applies_its_terms_in_order_however_it_fuses_them():
 
     terms = [nn.Erosion(2), nn.Dilation(2), nn.Erosion(2, kernel_size=3), nn.Convection(2), nn.Convection(2)]
     terms += [nn.Erosion(2), Doubling(), nn.Diffusion(2), nn.Convection(2), nn.Dilation(2), nn.Erosion(2)]
-    splitting = stir(nn.Splitting(*terms, time=3, iterations=2))
+    splitting = randomize(nn.Splitting(*terms, time=3, iterations=2))
     u = expected = torch.randn(1, 2, 4, 9, 9)
     for term in terms * 2:
         expected = term(expected, 1.5)

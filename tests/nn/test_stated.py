@@ -11,7 +11,7 @@ from pdegcnn import nn, ops
 from pdegcnn.geometry import kernels
 from pdegcnn.inspection import parameters
 from pdegcnn.layers.curvature import MeanCurvature
-from pdegcnn.models.reach import reach
+from pdegcnn.models.receptive_field import reach
 from pdegcnn.nn.chain import chain
 from pdegcnn.tasks.optimizers import rate_factors
 

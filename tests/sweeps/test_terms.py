@@ -7,8 +7,8 @@ from support import TINY, cli, result, succeed, write_masks_folder
 from pdegcnn.config.loading import load_config, parse_overrides
 from pdegcnn.reports.results import read_results
 from pdegcnn.scores.table import read_cases
-from pdegcnn.sweeps import stopwatch
-from pdegcnn.training.plan import settle
+from pdegcnn.sweeps import step_timing
+from pdegcnn.training.plan import make_plan
 
 pytestmark = pytest.mark.usefixtures("jobs_here")
 
@@ -24,7 +24,7 @@ def runs(folder="sweep"):
 
 def test_equal_time_is_measured_once_and_stored_as_steps(command, monkeypatch):
     costs = iter([0.1, 0.25])
-    monkeypatch.setattr(stopwatch._Stopwatch, "seconds_per_batch", lambda _: next(costs))
+    monkeypatch.setattr(step_timing._Stopwatch, "seconds_per_batch", lambda _: next(costs))
     command += ["model.layer=cnn,cde", "--seconds", "1", "--baseline", "model.layer=cnn"]
     printed = " ".join(succeed(*command).out.split())
     assert {run["config"]["model"]["layer"]: run["steps"] for run in runs()} == {"cnn": 10, "cde": 4}
@@ -97,6 +97,8 @@ def test_other_labels_or_another_modules_folder_are_other_data(command):
     )
     modules = [f"data.module={{_target_: mine.module, folder: {write_masks_folder(f'{site}/data')}}}" for site in "ab"]
     variants = [["seed=0"], ["seed=1"], ["data.label_values=[255,0]"], *(["plugins=[mine.py]", m] for m in modules)]
-    found = [settle(load_config("folder/cde6", parse_overrides([*command[2:], *keys]))).identity for keys in variants]
+    found = [
+        make_plan(load_config("folder/cde6", parse_overrides([*command[2:], *keys]))).identity for keys in variants
+    ]
     assert found[0] == found[1]
     assert len(set(found)) == 4

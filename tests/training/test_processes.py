@@ -25,8 +25,8 @@ from support import (
 )
 
 import pdegcnn
-from pdegcnn.common import children, locks
-from pdegcnn.common.warm import Forked, warm_up
+from pdegcnn.common import locks, subprocesses
+from pdegcnn.common.forkserver import Forked, warm_up
 
 JOB = {"SLURM_JOB_ID": "77", "SLURM_JOB_NAME": "train.sh", "SLURM_PROCID": "0", "SLURM_LOCALID": "0"}
 
@@ -105,7 +105,7 @@ def test_sigusr1_in_a_job_requeues_it_and_the_last_epoch_is_published(command, m
 def forked_ranks(monkeypatch):
     """For the ranks that this process starts. Those of a command that a test launches are started as ever."""
     if warm_up():
-        monkeypatch.setattr(children, "start", Forked)
+        monkeypatch.setattr(subprocesses, "start", Forked)
 
 
 def alive(pid):

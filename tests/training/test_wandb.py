@@ -16,7 +16,7 @@ from wandb.proto import wandb_internal_pb2
 from pdegcnn.config.loading import load_config
 from pdegcnn.training.media import _overlays
 from pdegcnn.training.parts import build_parts
-from pdegcnn.training.plan import settle
+from pdegcnn.training.plan import make_plan
 from pdegcnn.training.tracking import Tracker
 
 
@@ -211,7 +211,7 @@ def test_overlays_of_different_sizes_are_padded_with_void():
     for index in range(8):
         for folder, picture in zip(("images", "masks"), vessels(index, 24 + index), strict=True):
             save(Path("eyes", folder, f"{index}.png"), picture)
-    plan = settle(load_config("folder/cde6", {"data.root": "eyes", "data.test": 0.4, "data.patch_size": 16}))
+    plan = make_plan(load_config("folder/cde6", {"data.root": "eyes", "data.test": 0.4, "data.patch_size": 16}))
     with mock.patch("wandb.Image", lambda picture, masks, **_: (picture, masks["label"]["mask_data"])):
         overlays = _overlays(build_parts(plan).task, plan.data, "test")
     assert len({size for picture, label in overlays for size in (picture.size, label.shape)}) == 1

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pdegcnn import nn, ops
-from pdegcnn.bench import checks, launches, occupancy, yardstick
+from pdegcnn.bench import baselines, checks, launches, occupancy
 from pdegcnn.bench.memory import peak_megabytes
 from pdegcnn.bench.timing import Work, medians, milliseconds, on_reference, ratio, with_threads
 from pdegcnn.bench.workloads import Workloads
@@ -17,7 +17,7 @@ from pdegcnn.ops.native.library import native
 from pdegcnn.reports.paper import PAPER
 from pdegcnn.reports.tables import Table
 
-NETWORKS = [*PAPER, yardstick.UNET, "drive/fast", "drive/tuned", "volume/cnn6", "volume/gcnn6", "volume/cde6"]
+NETWORKS = [*PAPER, baselines.UNET, "drive/fast", "drive/tuned", "volume/cnn6", "volume/gcnn6", "volume/cde6"]
 _TAPS = 125
 
 
@@ -123,19 +123,19 @@ class Bench:
         ]
 
     def unet(self) -> list[Table]:
-        return [yardstick.networks(self.workloads, self.repeats)]
+        return [baselines.networks(self.workloads, self.repeats)]
 
     def parts(self) -> list[Table]:
-        return [yardstick.parts(self.workloads, self.repeats)] if ops.backend(self.workloads.device) == "cpu" else []
+        return [baselines.parts(self.workloads, self.repeats)] if ops.backend(self.workloads.device) == "cpu" else []
 
     def layers(self) -> list[Table]:
-        return [yardstick.layers(self.workloads, self.repeats)]
+        return [baselines.layers(self.workloads, self.repeats)]
 
     def networks(self) -> list[Table]:
         names, tables = self._with_baselines(), []
         on_drive = [name for name in names if name.startswith("drive")]
-        names = [yardstick.UNET, *names] if on_drive and yardstick.UNET not in names else names
-        on_drive.append(yardstick.UNET)
+        names = [baselines.UNET, *names] if on_drive and baselines.UNET not in names else names
+        on_drive.append(baselines.UNET)
         for kind, title in (
             ("step", "Training step: 8×3×64×64, 256 digits, or two volumes of 32³"),
             ("inference", "Inference: one 584×565 image, 256 digits, or two volumes of 32³"),
@@ -153,7 +153,7 @@ class Bench:
                 [
                     name + " (trained)" * (name in self.workloads.weights),
                     milliseconds(seconds[name, "ours"]),
-                    ratio(seconds[name, "ours"], seconds[yardstick.UNET, "ours"]) if name in on_drive else None,
+                    ratio(seconds[name, "ours"], seconds[baselines.UNET, "ours"]) if name in on_drive else None,
                     ratio(seconds[name, "ours"], seconds[baseline_of(name), "ours"]),
                     ratio(seconds.get((name, "reference")), seconds[name, "ours"]),
                     peak,
@@ -174,7 +174,7 @@ class Bench:
                 "step on 8×3×64×64": loads.step(name),
                 "step on 1×3×184×179": loads.step(name, tenth),
                 "step on 1×3×64×64": loads.step(name, loads.patches[:1]),
-                "the U-Net's step on 1×3×64×64": loads.step(yardstick.UNET, loads.patches[:1]),
+                "the U-Net's step on 1×3×64×64": loads.step(baselines.UNET, loads.patches[:1]),
                 "image": image,
             }
             pairs |= {f"{label}: 1 thread ÷ {threads}": (with_threads(1, work), work) for label, work in works.items()}

@@ -11,13 +11,13 @@ from torch import Tensor, nn
 from pdegcnn.bench.launches import training_step
 from pdegcnn.bench.timing import Work
 from pdegcnn.data.images import to_tensor
+from pdegcnn.datasets.files.listing import list_files
+from pdegcnn.datasets.preprocessing.reader import Reader
+from pdegcnn.datasets.preprocessing.unlabelled import read_unlabelled
+from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.errors import InputError
 from pdegcnn.geometry.images import resize
 from pdegcnn.models.weights import load_model
-from pdegcnn.sets.files.listing import list_files
-from pdegcnn.sets.reading.lone import read_alone
-from pdegcnn.sets.reading.reader import Reader
-from pdegcnn.sets.spec import DataSpec
 
 IMAGE = (584, 565)
 
@@ -41,7 +41,7 @@ class Workloads:
         found = list_files(self.photograph) if self.photograph.is_dir() else [self.photograph]
         if not found:
             raise InputError(f"There are no images in {self.photograph}.")
-        pixels = read_alone(found[0], Reader(3), DataSpec(), []).pixels
+        pixels = read_unlabelled(found[0], Reader(3), DataSpec(), []).pixels
         return resize(to_tensor(pixels)[None], *IMAGE).to(self.device)
 
     @cached_property

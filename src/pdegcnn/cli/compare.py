@@ -29,7 +29,7 @@ def compare(
     """
     begun = time.monotonic()
     with resumable():
-        from pdegcnn.common.warm import warm_up
+        from pdegcnn.common.forkserver import warm_up
 
         if slurm is None:
             warm_up()

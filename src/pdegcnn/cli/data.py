@@ -4,8 +4,8 @@ from typing import Annotated
 import typer
 
 from pdegcnn.cli.common import Overrides
+from pdegcnn.datasets.files.listing import SHEET
 from pdegcnn.errors import InputError
-from pdegcnn.sets.files.listing import SHEET
 
 
 def data(
@@ -27,13 +27,13 @@ def data(
     Example: pdegcnn data FOLDER data.void=255
     """
     from pdegcnn.config.loading import load_config, parse_overrides
-    from pdegcnn.sets.files.png import is_ours, save_png
-    from pdegcnn.sets.layouts.find import guess_dimensions, guess_kind
-    from pdegcnn.sets.reading.channels import preference
-    from pdegcnn.sets.survey.sheet import contact_sheet
-    from pdegcnn.sets.survey.summary import summary
-    from pdegcnn.sets.survey.taking import take_survey
-    from pdegcnn.sets.writing import unpaired_layout, write_cases
+    from pdegcnn.datasets.files.png import is_ours, save_png
+    from pdegcnn.datasets.layouts.find import guess_dimensions, guess_kind
+    from pdegcnn.datasets.preprocessing.channels import preference
+    from pdegcnn.datasets.survey.contact_sheet import contact_sheet
+    from pdegcnn.datasets.survey.pipeline import survey_dataset
+    from pdegcnn.datasets.survey.summary import summary
+    from pdegcnn.datasets.writing import unpaired_layout, write_cases
 
     out = out / SHEET if out.is_dir() or not out.suffix else out
     if out.suffix.lower() != ".png" or (out.exists() and not is_ours(out)):
@@ -57,7 +57,7 @@ def data(
         loaded = load_config(config, changes)
         if loaded.data.kind not in ("drive", "masks", "classes"):
             raise InputError(f"data.kind={loaded.data.kind} is not read from image files, so there is nothing to show.")
-        survey = take_survey(loaded.data, preferred=preference(loaded.model.in_channels, loaded.model.dimensions))
+        survey = survey_dataset(loaded.data, preferred=preference(loaded.model.in_channels, loaded.model.dimensions))
     except InputError:
         if write and (layout := unpaired_layout(folder, spec.dimensions)).unpaired:
             print(f"{write} lists {write_cases(layout, write):,} files, to be paired by hand.", flush=True)

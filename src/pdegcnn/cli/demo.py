@@ -4,7 +4,7 @@ from pdegcnn.cli.common import Overrides, resumable
 def demo(overrides: Overrides = None) -> None:
     """Let a PDE network, a G-CNN and a U-Net complete broken lines in equal time: offline, in a few minutes."""
     with resumable():
-        from pdegcnn.common.warm import warm_up
+        from pdegcnn.common.forkserver import warm_up
 
         warm_up()
         from pdegcnn.config.loading import parse_overrides

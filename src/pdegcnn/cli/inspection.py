@@ -17,8 +17,8 @@ def inspect(
     from pdegcnn.common.figures import save_figure
     from pdegcnn.inspection import parameters, responses
     from pdegcnn.inspection.example import example_image
-    from pdegcnn.models.census import count_parameters, parameters_by_type
     from pdegcnn.models.networks import check_runs
+    from pdegcnn.models.parameter_counts import count_parameters, parameters_by_type
     from pdegcnn.models.weights import load_trained
 
     trained = load_trained(source, plugins or ())

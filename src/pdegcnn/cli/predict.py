@@ -39,14 +39,14 @@ def predict(
     from rich.progress import track
 
     from pdegcnn.common.machine import pick_device
+    from pdegcnn.datasets.preprocessing.reader import decode_channels
+    from pdegcnn.datasets.preprocessing.unlabelled import read, reader_for
     from pdegcnn.inference.inputs import gather, reading_keys, trained_reader
     from pdegcnn.inference.outputs import MaskWriter
     from pdegcnn.inference.predict import Predictor
     from pdegcnn.inference.runs import load_runs
     from pdegcnn.reports.formats import to_csv
     from pdegcnn.reports.tables import Table
-    from pdegcnn.sets.reading.lone import read, reader_for
-    from pdegcnn.sets.reading.reader import decode_channels
 
     if out.exists() and not out.is_dir():
         raise InputError(f"--out {out} is a file, not a folder.")

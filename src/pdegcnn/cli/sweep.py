@@ -26,7 +26,7 @@ def sweep(
     Example: pdegcnn sweep drive/cde6 data.root=DRIVE model.alpha=0.55,0.65,1 seed=0,1 out=runs/alpha
     """
     with resumable():
-        from pdegcnn.common.warm import warm_up
+        from pdegcnn.common.forkserver import warm_up
         from pdegcnn.sweeps import grid
 
         chosen = grid.read_experiment(experiment)
@@ -35,7 +35,7 @@ def sweep(
         if slurm is None and not dry_run:
             warm_up()
 
-        from pdegcnn.reports.terms import Terms
+        from pdegcnn.reports.budget import SweepBudget
         from pdegcnn.sweeps.launchers import choose_place
         from pdegcnn.sweeps.sweep import conclude, conduct, final_runs, plan
 
@@ -43,7 +43,7 @@ def sweep(
         if not dry_run:
             conclude(planned.out, conduct(planned, choose_place(planned.out, jobs, slurm)))
             return
-        runs = final_runs(planned, Terms.read(planned.out))
+        runs = final_runs(planned, SweepBudget.read(planned.out))
         for run in runs or planned.runs:
             print(f"{run.state if runs else 'not run':12}{run.point.label}")
         print(f"{len(planned.runs)} runs in {planned.out}{'' if runs else ', once their terms are settled'}")

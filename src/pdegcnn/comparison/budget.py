@@ -6,14 +6,14 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from pdegcnn.errors import InputError
-from pdegcnn.reports.terms import Timing
+from pdegcnn.reports.budget import Timing
 
 _SEEDS = (3, 4, 5)
 # Steps of the slowest network: to mean anything, for trials a quarter as long to do so, and to prefer another seed.
 FEWEST_STEPS, _STEPS_TO_SEARCH, AMPLE_STEPS = 100, 300, 1000
 
 
-class Entrant(NamedTuple):
+class Candidate(NamedTuple):
     name: str
     timing: Timing
     overhead: float  # seconds of a final run that are not training
@@ -29,30 +29,34 @@ class Budget(NamedTuple):
     search: bool
 
 
-def wall_seconds(entrants: Sequence[Entrant], budget: Budget, slots: int | None) -> float:
+def wall_seconds(build_experiment: Sequence[Candidate], budget: Budget, slots: int | None) -> float:
     """The trials all end before the first final run begins."""
-    trials = [e.trial_overhead + budget.seconds * e.trial_share for e in entrants for _ in range(e.tries)]
-    finals = [e.overhead + budget.seconds for _ in range(budget.seeds * entrants[0].folds) for e in entrants]
+    trials = [e.trial_overhead + budget.seconds * e.trial_share for e in build_experiment for _ in range(e.tries)]
+    finals = [
+        e.overhead + budget.seconds for _ in range(budget.seeds * build_experiment[0].folds) for e in build_experiment
+    ]
     return _in_turn(trials * budget.search, slots) + _in_turn(finals, slots)
 
 
-def divide(entrants: Sequence[Entrant], minutes: float, spent: float, slots: int | None, seeds: int | None) -> Budget:
+def divide(
+    build_experiment: Sequence[Candidate], minutes: float, spent: float, slots: int | None, seeds: int | None
+) -> Budget:
     """`spent` is the seconds that go to neither trials nor runs. `seeds` is given if the user has named them."""
-    slowest, name = max((entrant.timing.step, entrant.name) for entrant in entrants)
+    slowest, name = max((entrant.timing.step, entrant.name) for entrant in build_experiment)
 
     def longest(count: int, search: bool) -> Budget:
         low, high = 0.0, 60 * minutes
         for _ in range(30):
             middle = (low + high) / 2
-            fits = spent + wall_seconds(entrants, Budget(middle, count, search), slots) <= 60 * minutes
+            fits = spent + wall_seconds(build_experiment, Budget(middle, count, search), slots) <= 60 * minutes
             low, high = (middle, high) if fits else (low, middle)
         return Budget(round(low, 1), count, search)
 
     counts = (seeds,) if seeds else _SEEDS
-    search = entrants[0].tries > 0 and longest(counts[0], True).seconds >= _STEPS_TO_SEARCH * slowest
+    search = build_experiment[0].tries > 0 and longest(counts[0], True).seconds >= _STEPS_TO_SEARCH * slowest
     fewest, *more = (longest(count, search) for count in counts)
     if fewest.seconds < FEWEST_STEPS * slowest:
-        needed = spent + wall_seconds(entrants, fewest._replace(seconds=FEWEST_STEPS * slowest), slots)
+        needed = spent + wall_seconds(build_experiment, fewest._replace(seconds=FEWEST_STEPS * slowest), slots)
         raise InputError(
             f"--minutes {minutes:g} is too short to mean anything: {name} would train for "
             f"{int(fewest.seconds / slowest)} steps, and needs {FEWEST_STEPS}. "

@@ -8,27 +8,27 @@ from pathlib import Path
 import torch
 
 from pdegcnn.common.console import notice
+from pdegcnn.common.forkserver import warm_up
 from pdegcnn.common.locks import exclusive
 from pdegcnn.common.machine import cores
 from pdegcnn.common.schema import digest
-from pdegcnn.common.warm import warm_up
-from pdegcnn.comparison.budget import AMPLE_STEPS, Budget, Entrant, divide
-from pdegcnn.comparison.entrants import entrants, points_of
+from pdegcnn.comparison.budget import AMPLE_STEPS, Budget, Candidate, divide
+from pdegcnn.comparison.candidates import build_experiment, points_of
 from pdegcnn.comparison.gallery import draw_gallery
 from pdegcnn.config.cluster import accelerator, local_processes
 from pdegcnn.config.spec import Config
+from pdegcnn.datasets.notes import count
 from pdegcnn.errors import InputError
-from pdegcnn.models.outside import foreign_names
+from pdegcnn.models.external import external_classes
+from pdegcnn.reports.budget import SweepBudget, Timing
 from pdegcnn.reports.formats import print_tables, print_text
 from pdegcnn.reports.tables import Table
-from pdegcnn.reports.terms import Terms, Timing
-from pdegcnn.sets.notes import count
+from pdegcnn.sweeps.equal_time import measure_missing, steps_in, timing_of
 from pdegcnn.sweeps.grid import Experiment
 from pdegcnn.sweeps.launchers import Place, choose_place
-from pdegcnn.sweeps.runs import Checker, Run
+from pdegcnn.sweeps.runs import Checker, SweepRun
 from pdegcnn.sweeps.search import as_trial
 from pdegcnn.sweeps.sweep import Sweep, check_open_ended, conclude, conduct, plan
-from pdegcnn.sweeps.timing import measure_missing, steps_in, timing_of
 
 _USES = {"train": "train on", "validation": "validate", "test": "test"}
 _LEAST_MINUTES = 0.5
@@ -51,7 +51,7 @@ def compare(
     begun = begun or time.monotonic()
     if not _LEAST_MINUTES <= minutes < 1e6:
         raise InputError(f"--minutes {minutes:g} is too short to mean anything, or no time at all. Try --minutes 20.")
-    experiment = entrants(source, added, plugins, list(overrides))
+    experiment = build_experiment(source, added, plugins, list(overrides))
     experiment.fixed["out"] = experiment.fixed.get("out") or _default_folder(experiment, minutes)
     asked = plan(experiment, points_of(experiment), Checker(experiment.name))
     _check_comparable(asked)
@@ -70,15 +70,15 @@ def compare(
     runs = conduct(sweep, place)
     if runs and all(run.state == "finished" for run in runs):
         configs = [run.point.config for run in runs]  # whose code the user has named, and has just run
-        draw_gallery(sweep.out, sorted({name for c in configs for name in (*c.plugins, *foreign_names(c.model))}))
+        draw_gallery(sweep.out, sorted({name for c in configs for name in (*c.plugins, *external_classes(c.model))}))
     conclude(sweep.out, runs)
     return sweep.out
 
 
-def _settle_minutes(sweep: Sweep, place: Place, minutes: float, begun: float) -> Terms:
+def _settle_minutes(sweep: Sweep, place: Place, minutes: float, begun: float) -> SweepBudget:
     """Once for a folder. If the time is refused nothing is stored, so that the next try measures anew."""
     with exclusive(sweep.out):
-        terms = Terms.read(sweep.out)
+        terms = SweepBudget.read(sweep.out)
         if (earlier := terms.comparison.get("minutes", minutes)) != minutes:
             raise InputError(f"{sweep.out} holds a comparison of --minutes {earlier:g}. Choose another --out.")
         measure_missing(sweep.candidates, terms, sweep.out, place)
@@ -115,13 +115,13 @@ def usual_jobs(config: Config) -> int:
     return max(1, devices // local_processes(config.trainer))
 
 
-def _timing(run: Run, terms: Terms) -> Timing:
+def _timing(run: SweepRun, terms: SweepBudget) -> Timing:
     timing = timing_of(run.point.config, terms)
     assert timing is not None
     return timing
 
 
-def _budget(sweep: Sweep, terms: Terms, place: Place, minutes: float, begun: float) -> Budget:
+def _budget(sweep: Sweep, terms: SweepBudget, place: Place, minutes: float, begun: float) -> Budget:
     start = _RUN + _IMPORTS * (not (place.local and warm_up()))
     found = [_entrant(sweep, run, _timing(run, terms), start) for run in sweep.rows.values()]
     ending = _REPORT + sum(entrant.timing.start + 4 * entrant.timing.validation for entrant in found)
@@ -130,7 +130,7 @@ def _budget(sweep: Sweep, terms: Terms, place: Place, minutes: float, begun: flo
     return divide(found, minutes, waited + ending, place.slots, seeds)
 
 
-def _entrant(sweep: Sweep, run: Run, timing: Timing, start: float) -> Entrant:
+def _entrant(sweep: Sweep, run: SweepRun, timing: Timing, start: float) -> Candidate:
     config, held_out = run.point.config, run.sizes.get("validation", 0)
     limit, masks = config.trainer.get("limit_val_batches"), config.model.task == "segmentation"
     validated = min(held_out, limit) if masks and type(limit) is int else held_out
@@ -140,10 +140,10 @@ def _entrant(sweep: Sweep, run: Run, timing: Timing, start: float) -> Entrant:
     folds = len({each.point.config.data.fold for each in sweep.runs})
     share = as_trial(run, sweep.experiment.trials)["budget"]
     trial = start + held_out * timing.validation
-    return Entrant(run.point.row, timing, start + curve + scoring, trial, folds, len(sweep.tries(run)), share)
+    return Candidate(run.point.row, timing, start + curve + scoring, trial, folds, len(sweep.tries(run)), share)
 
 
-def _say_plan(sweep: Sweep, terms: Terms, place: Place, minutes: float) -> None:
+def _say_plan(sweep: Sweep, terms: SweepBudget, place: Place, minutes: float) -> None:
     experiment, rows, first = sweep.experiment, list(sweep.rows.values()), sweep.runs[0]
     seconds, config = experiment.seconds or 0, first.point.config
     timings = [_timing(run, terms) for run in rows]

@@ -12,12 +12,12 @@ from matplotlib.figure import Figure
 
 from pdegcnn.common.console import notice
 from pdegcnn.common.figures import save_figure
+from pdegcnn.datasets.slices import middle_of
 from pdegcnn.errors import InputError
 from pdegcnn.inference.examples import Example, examples
 from pdegcnn.reports.report import GALLERY
 from pdegcnn.reports.results import read_results
 from pdegcnn.reports.rows import Row
-from pdegcnn.sets.slices import middle_of
 
 _SHOWN = {"dice": 4, "error": 8}
 _EXTRA, _MISSED, _VOID = (1.0, 0.55, 0.0), (0.2, 0.55, 1.0), (0.4, 0.4, 0.4)

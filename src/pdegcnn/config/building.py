@@ -11,9 +11,9 @@ from torch import nn
 from pdegcnn.common.parts import bind, call, function_or_instance, listed, offer
 from pdegcnn.config.spec import Config
 from pdegcnn.data.augment.pipeline import Pipeline
+from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.errors import InputError
 from pdegcnn.scores.naming import named_scores
-from pdegcnn.sets.spec import DataSpec
 from pdegcnn.tasks import optimizers
 from pdegcnn.tasks.base import Task
 from pdegcnn.tasks.classification import Classification

@@ -13,11 +13,11 @@ from pdegcnn.common.schema import parse
 from pdegcnn.config.merging import overlay
 from pdegcnn.config.spec import FORMAT_VERSION, Config
 from pdegcnn.config.yaml_files import parse_yaml, read_yaml
+from pdegcnn.datasets.spec import TASKS
 from pdegcnn.errors import InputError, suggest
 from pdegcnn.layers.plugins import load_files
 from pdegcnn.models.body import leaves_nothing
-from pdegcnn.models.networks import assemble
-from pdegcnn.sets.spec import TASKS
+from pdegcnn.models.networks import build_network
 
 MAX_BASES, MAX_INTERPOLATIONS = 16, 16
 # Taken as typed, since a path may hold brackets, '#' or only digits.
@@ -32,7 +32,7 @@ def build_model(config: str | Path, *overrides: str) -> nn.Module:
     """
     loaded = load_config(config, parse_overrides(overrides))
     load_files(loaded.plugins)
-    return assemble(loaded.model)
+    return build_network(loaded.model)
 
 
 def config_names() -> list[str]:

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pdegcnn.common.schema import digest, flatten, setting
+from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.models.spec import ModelSpec
-from pdegcnn.sets.spec import DataSpec
 from pdegcnn.tasks.spec import OptimSpec
 
 FORMAT_VERSION = 3  # each version only adds keys to the one before

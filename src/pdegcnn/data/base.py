@@ -14,13 +14,13 @@ from torch.utils.data import DataLoader
 
 from pdegcnn.common.schema import parse
 from pdegcnn.data.augment.pipeline import Pipeline
-from pdegcnn.data.loaders import Draws, Samples, Split
-from pdegcnn.data.turned import Turned
+from pdegcnn.data.loaders import EpochSampler, Split, SplitDataset
+from pdegcnn.data.rotated import Rotated
+from pdegcnn.datasets.cases import CaseId
+from pdegcnn.datasets.spec import DataSpec
+from pdegcnn.datasets.splitting.holdout import hold_out, take_few
+from pdegcnn.datasets.stored import StoredPreprocessing
 from pdegcnn.errors import InputError
-from pdegcnn.sets.cases import Listed
-from pdegcnn.sets.dividing.holdout import hold_out, take_few
-from pdegcnn.sets.known import Known
-from pdegcnn.sets.spec import DataSpec
 
 
 class Data(LightningDataModule):
@@ -44,7 +44,7 @@ class Data(LightningDataModule):
         in_channels: int | None = None,
         augment: Any = None,
         run_seed: int | None = None,
-        _known: Known | None = None,  # how an earlier run read its files, if these are to be read alike
+        _known: StoredPreprocessing | None = None,  # how an earlier run read its files, if these are to be read alike
         **keys: Any,
     ) -> None:
         super().__init__()
@@ -54,7 +54,7 @@ class Data(LightningDataModule):
         self.channels, self.augment = in_channels or self.usual_channels, Pipeline(augment)
         self.seed = int(os.environ.get("PL_GLOBAL_SEED", 0)) if run_seed is None else run_seed
         self.splits: dict[str, Split] = {}  # "train", and those of "validation" and "test" that there are
-        self.cases: dict[str, list[Listed]] = {}  # of each split, in the order of `scored`
+        self.cases: dict[str, list[CaseId]] = {}  # of each split, in the order of `scored`
         self.identity = ""  # a digest of the content and its split, which the folds of one cross-validation share
         self.notes: list[str] = []  # what the user should know about how the data was taken
         self.facts: dict[str, Any] = {}  # what the weights must remember about it
@@ -72,9 +72,9 @@ class Data(LightningDataModule):
         return {name: getattr(split, "whole", split) for name, split in self.splits.items()}
 
     @contextmanager
-    def turning_the_test(self) -> Iterator[None]:
+    def rotated_test_split(self) -> Iterator[None]:
         upright = self.splits["test"]
-        self.splits["test"] = Turned(upright, self.spec.seed)
+        self.splits["test"] = Rotated(upright, self.spec.seed)
         try:
             yield
         finally:
@@ -104,7 +104,7 @@ class Data(LightningDataModule):
         places |= {"validation": held} if held else {}
         for split, chosen in places.items():
             names = (f"{'test' if split == 'test' else 'train'}/{place}" for place in chosen)
-            self.cases[split] = [Listed(name, name) for name in names]
+            self.cases[split] = [CaseId(name, name) for name in names]
         digest = hashlib.blake2b(f"{self.kind} {train} {held}".encode(), digest_size=6)
         for array in content:
             digest.update(np.ascontiguousarray(array).data)
@@ -112,7 +112,7 @@ class Data(LightningDataModule):
         return places
 
     def train_dataloader(self) -> DataLoader:
-        samples = Samples(self._split("train"), self.augment, self.seed)
+        samples = SplitDataset(self._split("train"), self.augment, self.seed)
         draws = self._draws(samples, self.shuffle)
         if self.trainer:  # workers start drawing before Lightning has told the sampler where a resumed run is
             draws.set_epoch(self.trainer.fit_loop.epoch_progress.total.processed)  # type: ignore[attr-defined]
@@ -126,7 +126,7 @@ class Data(LightningDataModule):
 
     def predict_dataloader(self) -> DataLoader:
         """The test images, in order."""
-        return self._loader(Samples(self._split("test")), self.scoring_batch_size, None)
+        return self._loader(SplitDataset(self._split("test")), self.scoring_batch_size, None)
 
     def _split(self, name: str) -> Split:
         if name not in self.splits:
@@ -134,14 +134,14 @@ class Data(LightningDataModule):
         return self.splits[name]
 
     def _scoring_loader(self, split: str) -> DataLoader:
-        samples = Samples(self._split(split))
+        samples = SplitDataset(self._split(split))
         return self._loader(samples, self.scoring_batch_size, self._draws(samples, shuffle=False))
 
-    def _draws(self, samples: Samples, shuffle: bool) -> Draws:
+    def _draws(self, samples: SplitDataset, shuffle: bool) -> EpochSampler:
         rank, ranks = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
-        return Draws(samples, ranks, rank, shuffle, self.seed)
+        return EpochSampler(samples, ranks, rank, shuffle, self.seed)
 
-    def _loader(self, samples: Samples, batch_size: int, draws: Draws | None) -> DataLoader:
+    def _loader(self, samples: SplitDataset, batch_size: int, draws: EpochSampler | None) -> DataLoader:
         # With a generator of its own, the loader leaves the global one, and so dropout, alone.
         options: dict[str, Any] = {"num_workers": self.spec.workers, "generator": torch.Generator()}
         return DataLoader(samples, batch_size=batch_size, sampler=draws, **options)

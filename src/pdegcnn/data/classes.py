@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from pdegcnn.data.cache import Cached
-from pdegcnn.data.folders import Folders
+from pdegcnn.data.folders import FolderData
 from pdegcnn.data.images import to_square
 from pdegcnn.data.loaders import Batch, Split
-from pdegcnn.sets.cases import Case
-from pdegcnn.sets.survey.survey import Survey
+from pdegcnn.datasets.cases import Case
+from pdegcnn.datasets.survey.survey import Survey
 
 
 @dataclass
@@ -57,10 +57,10 @@ class _Stream:
 
 
 def _read(survey: Survey, size: int, case: Case) -> tuple[Tensor]:
-    return (to_square(survey.image(case), size, survey.cubic(case)),)
+    return (to_square(survey.image(case), size, survey.isotropic_size(case)),)
 
 
-class ClassFolders(Folders):
+class ClassFolders(FolderData):
     """One folder a class, or a CSV. Images are resized to data.image_size. Held-out splits take from each class."""
 
     kind = "classes"

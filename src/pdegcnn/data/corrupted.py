@@ -9,7 +9,7 @@ from torch import Tensor
 from pdegcnn.data.augment.pipeline import Pipeline
 from pdegcnn.data.augment.transforms import Tensors, blurred, compressed, noisy
 from pdegcnn.data.loaders import Batch, Split
-from pdegcnn.data.turned import Turned
+from pdegcnn.data.rotated import Rotated
 
 _SEED = 0  # not a run's, so that all runs meet the same images
 
@@ -22,7 +22,7 @@ class Corruption(NamedTuple):
     volumes: bool = True
 
     def of(self, split: Split, level: float) -> Split:
-        return _Changed(split, self.change, level) if self.change else Turned(split, _SEED, level)
+        return _Changed(split, self.change, level) if self.change else Rotated(split, _SEED, level)
 
 
 CORRUPTIONS = {

@@ -5,17 +5,17 @@ from collections.abc import Callable, Sequence
 from pdegcnn.data.base import Data
 from pdegcnn.data.cache import Cache
 from pdegcnn.data.loaders import Split
-from pdegcnn.sets.cases import Case
-from pdegcnn.sets.reading.channels import width
-from pdegcnn.sets.survey.scan import Measure
-from pdegcnn.sets.survey.taking import take_survey
+from pdegcnn.datasets.cases import Case
+from pdegcnn.datasets.preprocessing.channels import width
+from pdegcnn.datasets.survey.pipeline import survey_dataset
+from pdegcnn.datasets.survey.scan import Measure
 
 
-class Folders(Data):
+class FolderData(Data):
     measure: Measure | None = None  # applied to each image as it is surveyed
 
     def _open(self) -> None:
-        self.survey = take_survey(self.spec, self.known, self.asked_channels, self.measure).check()
+        self.survey = survey_dataset(self.spec, self.known, self.asked_channels, self.measure).check()
         self.notes, self.facts, self.channels = self.survey.notes, self.survey.facts, width(self.survey.reader.channels)
         self.cache: Cache = Cache(self._reading(), self.spec.cache_mb)
         self.splits = {name: self.subset(cases) for name, cases in self.survey.layout.splits.items()}

@@ -27,7 +27,7 @@ def to_square(pixels: np.ndarray, size: int, cubic: tuple[int, ...] | None = Non
     return torch.nn.functional.pad(inner, [margin for margin in reversed(margins) for _ in "ab"])
 
 
-def to_picture(image: Tensor) -> Image.Image:
+def to_pil(image: Tensor) -> Image.Image:
     """[C, H, W] in [0, 1]. Anything but three channels is shown as their mean, in grey."""
     shown = image.movedim(0, -1) if len(image) == 3 else image.float().mean(0)
     return Image.fromarray((shown * 255).round_().clamp_(0, 255).byte().contiguous().numpy())

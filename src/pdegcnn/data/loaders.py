@@ -22,7 +22,7 @@ class Split(Protocol):
     def batch(self, indices: Sequence[int], epoch: int) -> Batch: ...
 
 
-class Draw(NamedTuple):
+class SampleIndex(NamedTuple):
     """The epoch travels with each index, since a loader's workers hold copies of the data set."""
 
     number: int
@@ -31,7 +31,7 @@ class Draw(NamedTuple):
 
 
 @dataclass
-class Samples(Dataset):
+class SplitDataset(Dataset):
     split: Split
     augment: Pipeline | None = None
     seed: int = 0
@@ -39,11 +39,11 @@ class Samples(Dataset):
     def __len__(self) -> int:
         return len(self.split)
 
-    def __getitem__(self, index: int | Draw) -> Batch:
+    def __getitem__(self, index: int | SampleIndex) -> Batch:
         return self.__getitems__([index])[0]
 
-    def __getitems__(self, indices: Sequence[int | Draw]) -> list[Batch]:
-        draws = [index if isinstance(index, Draw) else Draw(range(len(self))[index]) for index in indices]
+    def __getitems__(self, indices: Sequence[int | SampleIndex]) -> list[Batch]:
+        draws = [index if isinstance(index, SampleIndex) else SampleIndex(range(len(self))[index]) for index in indices]
         batch = self.split.batch([draw.number for draw in draws], draws[0].epoch)
         if self.augment and self.augment.steps:
             seeds = [(self.seed, draw.epoch, draw.number, 3) for draw in draws]
@@ -52,15 +52,15 @@ class Samples(Dataset):
         return [dict(zip(batch, values, strict=True)) for values in zip(*batch.values(), strict=True)]
 
 
-class Draws(DistributedSampler):
+class EpochSampler(DistributedSampler):
     """One rank's share of an epoch. Lightning tells a DistributedSampler the epoch, and does not shard it again.
 
     Every rank needs as many batches as the others. The repeats that fill them up do not count in scores.
     """
 
-    def __iter__(self) -> Iterator[Draw]:
+    def __iter__(self) -> Iterator[SampleIndex]:
         count, epoch = len(self.dataset), self.epoch  # type: ignore[arg-type]
         order = np.random.default_rng([self.seed, epoch]).permutation(count) if self.shuffle else range(count)
         for place in range(self.rank, self.total_size, self.num_replicas):
-            yield Draw(int(order[place % count]), epoch, place < count)
+            yield SampleIndex(int(order[place % count]), epoch, place < count)
         self.epoch += 1  # for a loop that is not Lightning's

@@ -12,8 +12,8 @@ import numpy as np
 from pdegcnn.common.console import notice
 from pdegcnn.common.files import atomic
 from pdegcnn.common.resources import cache_folder
+from pdegcnn.datasets.files.listing import is_clutter, looks_like_web_page
 from pdegcnn.errors import InputError, summarize
-from pdegcnn.sets.files.listing import is_clutter, looks_like_web_page
 
 MIRRORS = ("https://ossci-datasets.s3.amazonaws.com/mnist/", "https://storage.googleapis.com/cvdf-datasets/mnist/")
 # Of the decompressed bytes, since the same file circulates in several archives.

@@ -12,8 +12,8 @@ import torch
 
 from pdegcnn.data.images import to_tensor
 from pdegcnn.data.loaders import Batch
+from pdegcnn.datasets.labels.label_map import VOID
 from pdegcnn.errors import InputError
-from pdegcnn.sets.labels.scheme import VOID
 
 _ATTEMPTS = 50  # to find a patch with foreground, after which one is placed on it
 _PATCHES_PER_POOL = 256

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 
 from pdegcnn.data.cache import Cached
-from pdegcnn.data.folders import Folders
+from pdegcnn.data.folders import FolderData
 from pdegcnn.data.images import to_tensor
 from pdegcnn.data.patches import Patches, Sample, WholeImages
+from pdegcnn.datasets.cases import Case
+from pdegcnn.datasets.survey.label_loss import resampled
+from pdegcnn.datasets.survey.survey import Survey
 from pdegcnn.geometry.images import resize
-from pdegcnn.models.surround import field_of_view_diameter
-from pdegcnn.sets.cases import Case
-from pdegcnn.sets.survey.survey import Survey
-from pdegcnn.sets.survey.survival import resampled
+from pdegcnn.models.field_of_view import field_of_view_diameter
 
 _LARGEST_POOL = 32
 
@@ -30,13 +30,13 @@ def _diameter(pixels: np.ndarray) -> float | None:
 def _read(survey: Survey, case: Case) -> Sample:
     image, label, fov = survey.sample(case)
     spacing = survey.spacing(case)
-    if label.ndim == 2 or (size := survey.cubic(case)) == label.shape:
+    if label.ndim == 2 or (size := survey.isotropic_size(case)) == label.shape:
         return Sample(image, label, fov, spacing=spacing)
     cubic = resize(to_tensor(image)[None], *size)[0].movedim(0, -1).numpy()
     return Sample(cubic, resampled(label, size), fov, label, spacing)
 
 
-class MaskFolder(Folders):
+class MaskFolder(FolderData):
     """Images, labels and optional field-of-view masks. docs/data.md shows the layouts, and how they are read."""
 
     kind = "masks"
@@ -59,7 +59,7 @@ class MaskFolder(Folders):
     def _patches(self, cases: list[Case]) -> Patches:
         spec, capacity = self.spec, self.cache.capacity
         pick, which = (min, "smallest training image") if spec.dimensions == 2 else (max, "largest training volume")
-        size = min(spec.patch_size, pick(pick(self.survey.cubic(case)) for case in cases))
+        size = min(spec.patch_size, pick(pick(self.survey.isotropic_size(case)) for case in cases))
         if size < spec.patch_size:
             self.notes.append(
                 f"Patches are {'×'.join([str(size)] * spec.dimensions)}, the most that the {which} allows."

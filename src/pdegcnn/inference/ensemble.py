@@ -8,22 +8,22 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from pdegcnn.errors import InputError
-from pdegcnn.inference.runs import Run
+from pdegcnn.inference.runs import LoadedRun
 from pdegcnn.models.scale import parse_scale, scale_factor
-from pdegcnn.models.tiling import Segmenter
+from pdegcnn.models.tiling import TiledInference
 
 
 class Ensemble(nn.Module):
     """Images [B, C, ...] → the logits of the mean probability. One network with no mirror gives its own, exactly."""
 
-    def __init__(self, runs: Sequence[Run], scale: str = "auto", mirror: bool = False) -> None:
+    def __init__(self, runs: Sequence[LoadedRun], scale: str = "auto", mirror: bool = False) -> None:
         super().__init__()
         _check_alike(runs)
         self.networks, self.mirror = nn.ModuleList(run.trained.network for run in runs), mirror
         self.facts = [run.trained.facts for run in runs]
         self.segmenting = runs[0].trained.network.spec.task == "segmentation"
         self.scales = [parse_scale(scale, facts) if self.segmenting else 1.0 for facts in self.facts]
-        self._segmenters = [Segmenter(network) for network in self.networks]
+        self._segmenters = [TiledInference(network) for network in self.networks]
 
     def factors(self, image: Tensor) -> list[float | None]:
         """What each network resizes an image [C, ...] by; None where that takes a field of view, and it shows none."""
@@ -57,7 +57,7 @@ class Ensemble(nn.Module):
         return self._segmenters[index](images, factor or 1.0, size) if self.segmenting else self.networks[index](images)
 
 
-def _check_alike(runs: Sequence[Run]) -> None:
+def _check_alike(runs: Sequence[LoadedRun]) -> None:
     first = _interface(runs[0])
     for run in runs[1:]:
         for what, value in _interface(run).items():
@@ -68,7 +68,7 @@ def _check_alike(runs: Sequence[Run]) -> None:
                 )
 
 
-def _interface(run: Run) -> dict[str, Any]:
+def _interface(run: LoadedRun) -> dict[str, Any]:
     """What goes into a network and what comes out of it."""
     spec, facts = run.trained.network.spec, run.trained.facts
     return {

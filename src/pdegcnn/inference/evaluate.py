@@ -6,23 +6,23 @@ from typing import Any
 
 from torch import Tensor
 
-from pdegcnn.common.caller import undisturbed
 from pdegcnn.common.console import notice
 from pdegcnn.common.parts import listed, targets
+from pdegcnn.common.process_state import preserve_process_state
 from pdegcnn.config.merging import merge
 from pdegcnn.config.trainers import check_settings, make_trainer
 from pdegcnn.data.base import Data
 from pdegcnn.data.loaders import Batch, Split
+from pdegcnn.datasets.notes import some
 from pdegcnn.errors import InputError
-from pdegcnn.inference.choosing import choose
+from pdegcnn.inference.case_selection import choose
 from pdegcnn.inference.ensemble import Ensemble
-from pdegcnn.inference.runs import Run
+from pdegcnn.inference.runs import LoadedRun
 from pdegcnn.inference.scoring import score_test
-from pdegcnn.models.weights import Trained
+from pdegcnn.models.weights import TrainedModel
 from pdegcnn.scores.naming import named_scores
 from pdegcnn.scores.registry import SCORES
 from pdegcnn.scores.table import named_rows, read_cases, write_cases
-from pdegcnn.sets.notes import some
 from pdegcnn.tasks.base import Task
 from pdegcnn.tasks.classification import Classification
 from pdegcnn.tasks.segmentation import Segmentation
@@ -30,9 +30,9 @@ from pdegcnn.tasks.segmentation import Segmentation
 _CODE = (("data", "augment"), ("data", "module"), ("trainer", "callbacks"), ("trainer", "logger"))
 
 
-@undisturbed()
+@preserve_process_state()
 def evaluate(
-    runs: Sequence[Run],
+    runs: Sequence[LoadedRun],
     overrides: Mapping[str, Any],
     split: str | None = None,
     scale: str = "auto",
@@ -59,7 +59,12 @@ class Evaluation:
     """The chosen cases take the place of the data's test split."""
 
     def __init__(
-        self, runs: Sequence[Run], overrides: Mapping[str, Any], split: str | None, scale: str, mirror: bool = False
+        self,
+        runs: Sequence[LoadedRun],
+        overrides: Mapping[str, Any],
+        split: str | None,
+        scale: str,
+        mirror: bool = False,
     ) -> None:
         changes = _checked(overrides)
         ensemble, trained = Ensemble(runs, scale, mirror), runs[0].trained
@@ -107,7 +112,7 @@ def _checked(overrides: Mapping[str, Any]) -> dict[str, Any]:
     return changes
 
 
-def _stored_scores(run: Run, notes: list[str]) -> list[Any]:
+def _stored_scores(run: LoadedRun, notes: list[str]) -> list[Any]:
     """Those of the run's config that are registered. Any other would run code that only a stored file has named."""
     parts = listed(run.config.get("scores"))
     names = [[part] if isinstance(part, str) else list(targets(part)) for part in parts]
@@ -123,7 +128,7 @@ def _check_replaceable(path: Path) -> None:
         raise InputError(f"--cases {path} would overwrite something that is not a table of cases.") from None
 
 
-def _segmentation(ensemble: Ensemble, trained: Trained, data: Data, scores: Sequence[Any]) -> Task:
+def _segmentation(ensemble: Ensemble, trained: TrainedModel, data: Data, scores: Sequence[Any]) -> Task:
     names, number = data.facts.get("classes"), trained.network.spec.mask_classes
     if names and len(names) != number:
         background = data.facts["labels"]["values"][0]
@@ -136,7 +141,7 @@ def _segmentation(ensemble: Ensemble, trained: Trained, data: Data, scores: Sequ
     return task
 
 
-def _classification(ensemble: Ensemble, trained: Trained, data: Data, scores: Sequence[Any]) -> Task:
+def _classification(ensemble: Ensemble, trained: TrainedModel, data: Data, scores: Sequence[Any]) -> Task:
     known = trained.facts["classes"]
     if unknown := [name for name in data.facts["classes"] if name not in known]:
         raise InputError(f"The weights know the classes {', '.join(known)}, but not {', '.join(unknown)}.")

@@ -9,8 +9,8 @@ import numpy as np
 from pdegcnn.common.machine import pick_device
 from pdegcnn.errors import InputError
 from pdegcnn.inference.ensemble import Ensemble
+from pdegcnn.inference.evaluation_data import open_scored
 from pdegcnn.inference.runs import load_runs
-from pdegcnn.inference.sources import open_scored
 
 
 class Example(NamedTuple):

@@ -11,39 +11,39 @@ from torch import Tensor
 from pdegcnn.common.console import notice
 from pdegcnn.common.schema import parse
 from pdegcnn.config.loading import parse_overrides
+from pdegcnn.datasets.files.finding import list_images
+from pdegcnn.datasets.files.grid import Grid
+from pdegcnn.datasets.files.raster import Raster
+from pdegcnn.datasets.files.volumes import is_ours
+from pdegcnn.datasets.layouts.multi_file import by_channel
+from pdegcnn.datasets.notes import some
+from pdegcnn.datasets.preprocessing import unlabelled
+from pdegcnn.datasets.preprocessing.channels import width
+from pdegcnn.datasets.preprocessing.reader import Reader
+from pdegcnn.datasets.spec import DataSpec
+from pdegcnn.datasets.stored import StoredPreprocessing
 from pdegcnn.errors import InputError
-from pdegcnn.models.weights import Trained
-from pdegcnn.sets.files.finding import list_images
-from pdegcnn.sets.files.grid import Grid
-from pdegcnn.sets.files.raster import Raster
-from pdegcnn.sets.files.volumes import is_ours
-from pdegcnn.sets.known import Known
-from pdegcnn.sets.layouts.several import by_channel
-from pdegcnn.sets.notes import some
-from pdegcnn.sets.reading import lone
-from pdegcnn.sets.reading.channels import width
-from pdegcnn.sets.reading.reader import Reader
-from pdegcnn.sets.spec import DataSpec
+from pdegcnn.models.weights import TrainedModel
 
 Images = dict[Path, list[Path]]  # what an image is called → its file, or its file for each channel
 
 
-def reading_keys(trained: Trained, overrides: Iterable[str] = ()) -> DataSpec:
+def reading_keys(trained: TrainedModel, overrides: Iterable[str] = ()) -> DataSpec:
     keys = parse_overrides(overrides)
-    if unknown := [key for key in keys if key not in (allowed := [f"data.{name}" for name in lone.KEYS])]:
+    if unknown := [key for key in keys if key not in (allowed := [f"data.{name}" for name in unlabelled.KEYS])]:
         raise InputError(f"{unknown[0]} does not bear on how an image is read. These do: {', '.join(allowed)}.")
     spec = trained.network.spec
     keys |= {"dimensions": spec.dimensions, "kind": "masks" if spec.task == "segmentation" else "classes"}
     return parse(DataSpec, {key.removeprefix("data."): value for key, value in keys.items()}, "data.")
 
 
-def trained_reader(trained: Trained) -> Reader:
-    reader = Known.of(trained.facts, trained.network.spec.in_channels).reader
+def trained_reader(trained: TrainedModel) -> Reader:
+    reader = StoredPreprocessing.of(trained.facts, trained.network.spec.in_channels).reader
     assert reader is not None
     return reader
 
 
-def gather(inputs: list[Path], out: Path, trained: Trained) -> tuple[Images, list[str]]:
+def gather(inputs: list[Path], out: Path, trained: TrainedModel) -> tuple[Images, list[str]]:
     """The images, each once, and what is wrong with any input that has none. Earlier results are passed over."""
     files: dict[Path, Path] = {}
     problems, facts, dimensions = [], trained.facts, trained.network.spec.dimensions
@@ -66,13 +66,13 @@ def gather(inputs: list[Path], out: Path, trained: Trained) -> tuple[Images, lis
     return {name: paths for name, paths in images.items() if name not in others}, problems
 
 
-def read_one(trained: Trained, given: Any, overrides: Iterable[str] = ()) -> lone.Read:
+def read_one(trained: TrainedModel, given: Any, overrides: Iterable[str] = ()) -> unlabelled.Read:
     """A file, an array [H, W] or [H, W, C], or a tensor [C, H, W]. A volume's have a depth before the height."""
     reader, keys, notes = trained_reader(trained), reading_keys(trained, overrides), list[str]()
     source = (
         Path(given).expanduser() if isinstance(given, str | os.PathLike) else _raster(given, reader, keys.dimensions)
     )
-    found = lone.read_alone(source, reader, keys, notes)
+    found = unlabelled.read_unlabelled(source, reader, keys, notes)
     for note in notes:
         notice(note)
     return found

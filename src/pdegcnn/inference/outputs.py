@@ -11,18 +11,18 @@ from PIL import Image
 from torch import Tensor
 
 from pdegcnn.common.console import notice
-from pdegcnn.data.images import to_picture, to_tensor
+from pdegcnn.data.images import to_pil, to_tensor
+from pdegcnn.datasets.files.listing import fold, stem
+from pdegcnn.datasets.files.png import save_png
+from pdegcnn.datasets.files.volumes import is_ours, save_like, suffix_for
+from pdegcnn.datasets.labels.label_map import Labels
+from pdegcnn.datasets.labels.rendering import overlay, to_mask, to_values
+from pdegcnn.datasets.preprocessing.unlabelled import Read
+from pdegcnn.datasets.slices import middle_of, three_slices
+from pdegcnn.datasets.stored import StoredPreprocessing
 from pdegcnn.errors import InputError
 from pdegcnn.inference.inputs import Images
-from pdegcnn.models.weights import Trained
-from pdegcnn.sets.files.listing import fold, stem
-from pdegcnn.sets.files.png import save_png
-from pdegcnn.sets.files.volumes import is_ours, save_like, suffix_for
-from pdegcnn.sets.known import Known
-from pdegcnn.sets.labels.painting import overlay, to_mask, to_values
-from pdegcnn.sets.labels.scheme import Labels
-from pdegcnn.sets.reading.lone import Read
-from pdegcnn.sets.slices import middle_of, three_slices
+from pdegcnn.models.weights import TrainedModel
 
 EXTRAS = ("_probability", "_overlay")
 _WORLD_FILES = (".tfw", ".pgw", ".jgw", ".wld")
@@ -49,7 +49,7 @@ def output_names(files: list[Path], extras: Sequence[str] = EXTRAS) -> list[str]
 
 
 class MaskWriter:
-    def __init__(self, trained: Trained, out: Path, images: Images, probabilities: bool, overlays: bool) -> None:
+    def __init__(self, trained: TrainedModel, out: Path, images: Images, probabilities: bool, overlays: bool) -> None:
         self.out, self.labels, self.images = out, _labels(trained), images
         maps = _probability_names(self.labels.names)
         self.maps, self.overlays = maps * probabilities, ["_overlay"] * overlays
@@ -84,17 +84,17 @@ class MaskWriter:
             through = middle_of(classes)
             pixels, classes = (three_slices(each, through, read.size) for each in (pixels, classes))
         for extra in self.overlays:
-            save_png(overlay(to_picture(to_tensor(pixels)), classes, self.labels), self._target(name, read, extra))
+            save_png(overlay(to_pil(to_tensor(pixels)), classes, self.labels), self._target(name, read, extra))
 
     def _target(self, name: Path, read: Read, extra: str) -> Path:
         suffix = ".png" if extra in self.overlays else suffix_for(self.images[name][0], read.place)
         return self.out / f"{self.names[name]}{extra}{suffix}"
 
 
-def _labels(trained: Trained) -> Labels:
+def _labels(trained: TrainedModel) -> Labels:
     """Weights that know no masks' values get 0 and 255, or class numbers."""
     spec = trained.network.spec
-    if labels := Known.of(trained.facts, spec.in_channels).labels:
+    if labels := StoredPreprocessing.of(trained.facts, spec.in_channels).labels:
         return labels
     values = [0, 255] if spec.mask_classes == 2 else range(spec.mask_classes)
     return Labels([[value] for value in values], names=trained.facts.get("classes") or list(map(str, values)))

@@ -9,16 +9,16 @@ from torch import Tensor
 
 from pdegcnn.common.console import notice
 from pdegcnn.data.images import to_square, to_tensor
+from pdegcnn.datasets.files.nifti import as_stored
+from pdegcnn.datasets.preprocessing.unlabelled import Read
 from pdegcnn.errors import InputError, summarize
 from pdegcnn.inference.ensemble import Ensemble
 from pdegcnn.inference.inputs import read_one
-from pdegcnn.inference.runs import Run
-from pdegcnn.sets.files.nifti import as_stored
-from pdegcnn.sets.reading.lone import Read
+from pdegcnn.inference.runs import LoadedRun
 
 
 class Predictor:
-    def __init__(self, runs: Sequence[Run], scale: str, mirror: bool, device: torch.device) -> None:
+    def __init__(self, runs: Sequence[LoadedRun], scale: str, mirror: bool, device: torch.device) -> None:
         self.network, self.device = Ensemble(runs, scale, mirror).to(device), device
         self.trained, self.segmenting = runs[0].trained, self.network.segmenting
 

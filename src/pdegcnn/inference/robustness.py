@@ -4,12 +4,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pdegcnn.common.caller import undisturbed
 from pdegcnn.common.console import notice
+from pdegcnn.common.process_state import preserve_process_state
 from pdegcnn.data.corrupted import CORRUPTIONS
 from pdegcnn.errors import InputError, suggest
 from pdegcnn.inference.evaluate import Evaluation
-from pdegcnn.inference.runs import Run, by_network, find_runs
+from pdegcnn.inference.runs import LoadedRun, by_network, find_runs
 from pdegcnn.models.weights import load_trained
 
 CLEAN = "none"
@@ -24,7 +24,7 @@ class Measured(NamedTuple):
     scores: dict[str, float]
 
 
-@undisturbed()
+@preserve_process_state()
 def measure(
     source: str,
     under: Sequence[str],
@@ -35,7 +35,9 @@ def measure(
 ) -> list[Measured]:
     """`under` has names of corruptions, each perhaps with levels, as in `blur=1,2`. Only rank 0 gets any rows."""
     networks = by_network(find_runs(source))
-    runs = [(label, Run(each, load_trained(each, plugins))) for label, members in networks.items() for each in members]
+    runs = [
+        (label, LoadedRun(each, load_trained(each, plugins))) for label, members in networks.items() for each in members
+    ]
     specs = [run.trained.network.spec for _, run in runs]
     if len({(spec.task, spec.dimensions) for spec in specs}) > 1:
         raise InputError(

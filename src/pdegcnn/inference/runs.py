@@ -12,17 +12,17 @@ from pdegcnn.common.console import notice
 from pdegcnn.common.schema import show
 from pdegcnn.config.spec import essentials
 from pdegcnn.config.yaml_files import read_yaml
+from pdegcnn.datasets.notes import some
 from pdegcnn.errors import InputError
-from pdegcnn.models.weights import FILE_NAME, Trained, load_trained
-from pdegcnn.sets.notes import some
+from pdegcnn.models.weights import FILE_NAME, TrainedModel, load_trained
 
 Source = str | Path | Sequence[str | Path]
 _REPEATS = ("seed", "data.fold")  # the keys in which the runs of one network differ
 
 
-class Run(NamedTuple):
+class LoadedRun(NamedTuple):
     source: str
-    trained: Trained
+    trained: TrainedModel
 
     @property
     def folder(self) -> Path:
@@ -34,7 +34,7 @@ class Run(NamedTuple):
         return _config(self.source)
 
 
-def load_runs(source: Source, plugins: Iterable[str | Path] = ()) -> list[Run]:
+def load_runs(source: Source, plugins: Iterable[str | Path] = ()) -> list[LoadedRun]:
     """To be averaged. A sweep that compares networks is seldom meant as their mean, which takes a pattern or a list."""
     sources, plugins = find_runs(source), list(plugins)
     if isinstance(source, str | Path) and _folder(source).is_dir() and len(found := by_network(sources)) > 1:
@@ -43,7 +43,7 @@ def load_runs(source: Source, plugins: Iterable[str | Path] = ()) -> list[Run]:
             f"{source} holds {len(found)} networks. Name one's runs by its pattern, or average all with '{source}/*':"
         )
         raise InputError("\n  ".join([heading, *patterns]))
-    return [Run(each, load_trained(each, plugins)) for each in sources]
+    return [LoadedRun(each, load_trained(each, plugins)) for each in sources]
 
 
 def find_runs(source: Source) -> list[str]:

@@ -10,7 +10,7 @@ def score_test(test: Callable[[], object], task: Task, data: object) -> dict[str
     """`test` runs the Trainer. With data.turned it runs twice, and the scores under rotation are turned/NAME."""
     turned = {}
     if isinstance(data, Data) and data.spec.turned:
-        with data.turning_the_test():
+        with data.rotated_test_split():
             task.prefix = "turned/"
             test()
         turned, task.prefix = task.scores, ""

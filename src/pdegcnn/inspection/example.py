@@ -11,12 +11,12 @@ from pdegcnn.data.synthetic import draw_tubes, draw_vessels
 from pdegcnn.geometry.images import crop, resize
 from pdegcnn.inference.inputs import read_one
 from pdegcnn.models.scale import parse_scale, scale_factor
-from pdegcnn.models.weights import Trained
+from pdegcnn.models.weights import TrainedModel
 
 _CROPS = {2: 192, 3: 48}
 
 
-def example_image(trained: Trained, path: Path | None, scale: str) -> Tensor:
+def example_image(trained: TrainedModel, path: Path | None, scale: str) -> Tensor:
     """A batch of one: the middle of the file as the network would get it, or else a synthetic image or volume."""
     spec, random = trained.network.spec, np.random.default_rng(0)
     size = trained.facts["image_size"] if spec.task == "classification" else None

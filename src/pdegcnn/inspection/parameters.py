@@ -18,7 +18,7 @@ from pdegcnn.models.body import named_blocks
 from pdegcnn.models.networks import Network
 from pdegcnn.nn import CakeLift, Convection, Lift
 from pdegcnn.nn.pde import MetricTerm
-from pdegcnn.nn.tabled import FUSED, StencilTerm
+from pdegcnn.nn.term import FUSED, StencilTerm
 from pdegcnn.ops.tables import name_of
 
 M = TypeVar("M", bound=nn.Module)

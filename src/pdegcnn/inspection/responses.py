@@ -6,7 +6,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from pdegcnn.data.images import to_picture
+from pdegcnn.data.images import to_pil
 from pdegcnn.inspection.parameters import orientation_names
 from pdegcnn.models.body import named_blocks
 from pdegcnn.models.equivariance import equivariance_error
@@ -38,7 +38,7 @@ def draw_scores(network: Network, image: Tensor) -> Figure:
     rows = figure.subplots(len(features) + 1, _COLUMNS)
     for panel in rows.flat:
         panel.set(xticks=[], yticks=[], frame_on=False)
-    rows[0, 0].imshow(to_picture(flat(image)[0]).convert("RGB"))
+    rows[0, 0].imshow(to_pil(flat(image)[0]).convert("RGB"))
     rows[0, 0].set_title("image", fontsize="small")
     if network.spec.task == "segmentation":
         logits = flat(logits)[0]

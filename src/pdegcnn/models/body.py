@@ -90,7 +90,7 @@ def _block(spec: ModelSpec, number: int, width: int, out: int, padding: Padding)
         "padding": padding,
     }
     block = layer.build(space, width, out, settings, spec.options)
-    _stir(block, spec.initial_velocity)
+    _initialize_velocities(block, spec.initial_velocity)
     modules = {f"block{number}": _skipped(block) if spec.skips and width == out else block}
     if spec.activation != "none":
         modules[f"activation{number}"] = _ACTIVATIONS[spec.activation]()
@@ -102,7 +102,7 @@ def _block(spec: ModelSpec, number: int, width: int, out: int, padding: Padding)
 
 
 @torch.no_grad()
-def _stir(block: nn.Module, pixels: float) -> None:
+def _initialize_velocities(block: nn.Module, pixels: float) -> None:
     """Channels that start by moving apart see their neighbours from the first step on."""
     for term in block.modules():
         if isinstance(term, Convection) and pixels:

@@ -11,8 +11,8 @@ from pdegcnn.geometry.spaces import SPACES, Space
 from pdegcnn.layers.blocks import plain_convolution
 from pdegcnn.layers.plugins import find_layer
 from pdegcnn.models.body import build_body
+from pdegcnn.models.external import ExternalNetwork
 from pdegcnn.models.inputs import normalize
-from pdegcnn.models.outside import Outside
 from pdegcnn.models.spec import ModelSpec
 from pdegcnn.nn import BatchNorm, CakeLift, Lift, MixNorm, Projection
 from pdegcnn.nn.chain import chain
@@ -43,13 +43,13 @@ class Network(nn.Module):
             raise TypeError(f"images must be floating point, in [0, 1], not {images.dtype}")
 
 
-def assemble(spec: ModelSpec) -> Network:
+def build_network(spec: ModelSpec) -> Network:
     if spec.input_mix and len(spec.input_mix) != spec.in_channels:
         raise InputError(f"model.input_mix needs a share for each of {spec.in_channels} channels: {spec.input_mix}.")
     if spec.clear_surround and (spec.dimensions, spec.task) != (2, "segmentation"):
         raise InputError("model.clear_surround is for segmenting photographs, not for volumes or classifiers.")
     if spec.network is not None:
-        network = Network(spec, nn.Identity(), nn.Sequential(Outside(spec)), nn.Identity())
+        network = Network(spec, nn.Identity(), nn.Sequential(ExternalNetwork(spec)), nn.Identity())
     else:
         network = {"segmenter": _segmenter, "classifier": _classifier, "lenet5": _lenet5}[spec.architecture](spec)
     if spec.statistics == "image":

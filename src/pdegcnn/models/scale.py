@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from pdegcnn.errors import InputError
-from pdegcnn.models.surround import field_of_view_diameter
+from pdegcnn.models.field_of_view import field_of_view_diameter
 
 _CLOSE_ENOUGH = 1.1  # resampling blurs, so a smaller difference in scale is left alone
 _FACTORS = (1 / 64, 8)

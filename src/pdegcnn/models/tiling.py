@@ -10,10 +10,10 @@ from torch import Tensor, nn
 
 from pdegcnn.errors import InputError
 from pdegcnn.geometry.images import crop, resize
+from pdegcnn.models.field_of_view import clear_surround
 from pdegcnn.models.inputs import InputStage
 from pdegcnn.models.networks import Network
-from pdegcnn.models.reach import reach
-from pdegcnn.models.surround import clear_surround
+from pdegcnn.models.receptive_field import reach
 from pdegcnn.nn.chain import chain
 from pdegcnn.nn.pyramid import Coarse
 
@@ -22,7 +22,7 @@ _MOST_WHOLE = 8  # tiles' worth of points
 Box = tuple[slice, ...]
 
 
-class Segmenter:
+class TiledInference:
     """Images [B, C, ...] → logits [B, outputs, ...], equal to the whole-image result, for a network in eval mode.
 
     Only our own networks are tiled. Another's may normalise over the image, and then tiles would differ.

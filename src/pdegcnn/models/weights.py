@@ -16,8 +16,8 @@ from pdegcnn.common.resources import WEIGHTS, shipped_names
 from pdegcnn.common.schema import parse
 from pdegcnn.errors import InputError, suggest, summarize
 from pdegcnn.layers.plugins import load_files
-from pdegcnn.models.networks import Network, assemble
-from pdegcnn.models.outside import check_vouched
+from pdegcnn.models.external import check_trusted
+from pdegcnn.models.networks import Network, build_network
 from pdegcnn.models.spec import ModelSpec
 
 FORMAT_VERSION = 3  # each version only adds keys to the one before
@@ -25,7 +25,7 @@ FILE_NAME = "weights.safetensors"
 _CLASS = re.compile(r"(\w+\.)+(?!py$)\w+")  # among the plugins, perhaps for another of several runs
 
 
-class Trained(NamedTuple):
+class TrainedModel(NamedTuple):
     network: Network
     facts: dict[str, Any]  # about its data: "data", "classes", "image_size", "field_of_view", "rescale"
 
@@ -52,14 +52,14 @@ def load_model(source: str | Path, plugins: Iterable[str | Path] = ()) -> torch.
     return load_trained(source, plugins).network
 
 
-def load_trained(source: str | Path, plugins: Iterable[str | Path] = ()) -> Trained:
+def load_trained(source: str | Path, plugins: Iterable[str | Path] = ()) -> TrainedModel:
     path, spec, state, facts = read_weights(source)
     plugins = list(plugins)
     load_files(plugin for plugin in plugins if not _CLASS.fullmatch(str(plugin)))
     try:
-        check_vouched(spec, plugins)
+        check_trusted(spec, plugins)
         with torch.random.fork_rng(devices=[]):  # the initial weights are thrown away
-            network = assemble(spec)
+            network = build_network(spec)
         network.load_state_dict(state)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -67,7 +67,7 @@ def load_trained(source: str | Path, plugins: Iterable[str | Path] = ()) -> Trai
         raise InputError(
             f"{path} does not fit the layer '{spec.layer}' as it is now: {' '.join(str(error).split())[:400]}"
         ) from None
-    return Trained(network.eval(), facts)
+    return TrainedModel(network.eval(), facts)
 
 
 def read_weights(source: str | Path) -> Stored:

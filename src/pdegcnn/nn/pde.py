@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from pdegcnn.geometry.spaces import Space, traits
 from pdegcnn.geometry.sphere import USUAL_ANGLE
-from pdegcnn.nn.tabled import StencilTerm, Table, TabledTerm
+from pdegcnn.nn.term import StencilTerm, Table, TabledTerm
 from pdegcnn.ops import tables
 from pdegcnn.ops.tables import Distance, KernelSize
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from pdegcnn.geometry.spaces import traits
-from pdegcnn.nn.tabled import FUSED, Table, TabledTerm
+from pdegcnn.nn.term import FUSED, Table, TabledTerm
 from pdegcnn.ops import dispatch
 
 Tabulated = Mapping[Hashable, Table]

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 
 from pdegcnn.errors import InputError, RunError, summarize
-from pdegcnn.ops.native import launches, loader, shortcuts, toolchains, trial  # noqa: F401 (they define operators)
+from pdegcnn.ops.native import launches, loader, selfcheck_runner, shortcuts, toolchains  # noqa: F401 (they define operators)
 
 _MODES = ("auto", "native", "reference")
 
@@ -84,7 +84,7 @@ def load(device: torch.device | str, retry: bool = False) -> loader.Build:
     if kind not in _builds:  # a second library for the same operators would abort the process
         _builds[kind] = loader.load(toolchains.cpu() if kind == "cpu" else toolchains.cuda(), retry)
     if kind == "cuda" and torch.cuda.is_available():
-        trial.verify_once(_builds[kind].library, torch.device(device), retry)
+        selfcheck_runner.verify_once(_builds[kind].library, torch.device(device), retry)
     return _builds[kind]
 
 

@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 
 from pdegcnn.config.spec import essentials
 from pdegcnn.config.yaml_files import read_yaml
+from pdegcnn.datasets.stored import DataRecord
 from pdegcnn.errors import InputError, summarize
 from pdegcnn.scores.table import read_cases
-from pdegcnn.sets.known import DataRecord
 from pdegcnn.training.folder import RunFolder
 
 T = TypeVar("T")

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from pdegcnn.common.files import read_json
 from pdegcnn.common.schema import show
 from pdegcnn.errors import InputError, summarize
-from pdegcnn.reports import sources, terms
+from pdegcnn.reports import budget, sources
 from pdegcnn.reports.differences import find_baselines, set_against
 from pdegcnn.reports.paper import PUBLISHED
 from pdegcnn.reports.records import Record, read_record
@@ -46,7 +46,7 @@ def read_results(folder: Path, baseline: str | None = None) -> Results:
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder.")
     results = Results(folder)
-    stored = _read_all(results, terms.FILE_NAME, terms.Terms.read)
+    stored = _read_all(results, budget.FILE_NAME, budget.SweepBudget.read)
     records = _scored_records(results, stored)
     results.sections = _sections(records, stored, results)
     missing = [remark for found in _read_all(results, MANIFEST, _missing_runs).values() for remark in found]
@@ -55,7 +55,7 @@ def read_results(folder: Path, baseline: str | None = None) -> Results:
         problems = results.unreadable + results.remarks
         raise InputError("\n  ".join([f"There is no finished run (result.json) in {folder}.", *problems]))
 
-    own = {folder / run for run in stored.get(folder, terms.Terms()).baseline}
+    own = {folder / run for run in stored.get(folder, budget.SweepBudget()).baseline}
     baselines = find_baselines(results.sections, baseline) if baseline else _rows_with(own, results.sections)
     for title, rows in results.sections.items():
         by_case = (title in baselines or rows[0].first.fold is not None) and all(row.cases for row in rows)
@@ -89,10 +89,10 @@ def _read_all(results: Results, name: str, read: Callable[[Path], T]) -> dict[Pa
     return found
 
 
-def _scored_records(results: Results, stored: dict[Path, terms.Terms]) -> list[Record]:
+def _scored_records(results: Results, stored: dict[Path, budget.SweepBudget]) -> list[Record]:
     records = []
     for folder, record in _read_all(results, "result.json", lambda path: read_record(RunFolder(path))).items():
-        if folder.parent.name == terms.TRIALS and folder.parent.parent in stored:
+        if folder.parent.name == budget.TRIALS and folder.parent.parent in stored:
             continue
         if record["test"] or record["validation"]:
             records.append(record)
@@ -101,7 +101,7 @@ def _scored_records(results: Results, stored: dict[Path, terms.Terms]) -> list[R
     return records
 
 
-def _sections(records: list[Record], stored: dict[Path, terms.Terms], results: Results) -> dict[str, list[Row]]:
+def _sections(records: list[Record], stored: dict[Path, budget.SweepBudget], results: Results) -> dict[str, list[Row]]:
     """A run that has both a fold and a test set is in a section for each."""
     rows: dict[tuple[str, str, str], Row] = {}
     terms_of = {sweep / run: row for sweep, found in stored.items() for row in found.rows.values() for run in row.runs}
@@ -146,7 +146,7 @@ def _keep_whole_seeds(row: Row) -> list[str]:
 
 
 def _missing_runs(sweep: Path) -> list[str]:
-    if sweep.name == terms.TRIALS:
+    if sweep.name == budget.TRIALS:
         return []
     try:
         runs = read_json(sweep / MANIFEST, MANIFEST_VERSION)["runs"]

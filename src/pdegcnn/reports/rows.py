@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pdegcnn.reports.budget import RowBudget
 from pdegcnn.reports.intervals import Interval, case_weights
 from pdegcnn.reports.records import HEADLINES, Record
-from pdegcnn.reports.terms import RowTerms
 from pdegcnn.scores.table import TEXT_COLUMNS
 
 BALANCED, POOLED = "balanced_accuracy", "dice_pooled"
@@ -30,7 +30,7 @@ class Row:
     settings: dict[str, Any]
     split: str
     seeds: dict[int, list[Record]] = field(default_factory=dict)  # each with its folds
-    terms: RowTerms | None = None
+    terms: RowBudget | None = None
     label: str = ""
     by_case: bool = False  # whether its scores are means over cases, and not pooled over pixels
     warnings: list[str] = field(default_factory=list)  # about its data

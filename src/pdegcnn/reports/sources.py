@@ -7,8 +7,8 @@ from typing import Any
 
 from pdegcnn.common.schema import digest, show
 from pdegcnn.config.spec import LABEL_KEYS
+from pdegcnn.datasets.notes import WARNING
 from pdegcnn.reports.records import Record
-from pdegcnn.sets.notes import WARNING
 
 _NAMES = {"drive": "DRIVE", "synthetic": "Synthetic vessels", "lines": "Broken lines", "rotnist": "Digits"}
 _SPLITTING = ("data.validation", "data.test", "data.seed", "data.folds", "data.groups", *LABEL_KEYS)

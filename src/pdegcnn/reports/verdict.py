@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 
 from pdegcnn.common.schema import show
+from pdegcnn.datasets.notes import count
 from pdegcnn.reports.intervals import Interval
 from pdegcnn.reports.rows import BALANCED, Row
 from pdegcnn.reports.titles import format_difference, format_score, goodness, score_title
-from pdegcnn.sets.notes import count
 
 _MOST_SENTENCES = 5
 _EQUAL_TIMES = 1.25  # the most that the longest may be of the shortest

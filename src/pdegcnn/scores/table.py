@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from pdegcnn.common.files import write_text
+from pdegcnn.datasets.cases import CaseId
 from pdegcnn.errors import InputError
-from pdegcnn.sets.cases import Listed
 
 FILE_NAME = "cases.csv"
 _KEYS = ("split", "case", "group")
@@ -25,7 +25,7 @@ def case_rows(data: Any, split: str, scored: Sequence[Mapping[str, Any]]) -> lis
     return [dict(zip(_KEYS, (split, *[f"{split}/{n}"] * 2), strict=True), **row) for n, row in enumerate(scored)]
 
 
-def named_rows(split: str, cases: Sequence[Listed], scored: Sequence[Mapping[str, Any]]) -> list[Row]:
+def named_rows(split: str, cases: Sequence[CaseId], scored: Sequence[Mapping[str, Any]]) -> list[Row]:
     """There may be fewer scores than cases, since trainer.limit_test_batches takes the first ones only."""
     pairs = zip(cases[: len(scored)], scored, strict=True)
     return [{"split": split, "case": case.id, "group": case.group, **row} for case, row in pairs]

@@ -10,8 +10,8 @@ import torch
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
-from pdegcnn.common.children import GRACE_SECONDS, Child, stop
 from pdegcnn.common.machine import cores
+from pdegcnn.common.subprocesses import GRACE_SECONDS, Child, stop
 from pdegcnn.sweeps.worker import Job
 
 

@@ -7,29 +7,29 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pdegcnn.common.caller import undisturbed
 from pdegcnn.common.console import notice
 from pdegcnn.common.files import write_json
+from pdegcnn.common.process_state import preserve_process_state
 from pdegcnn.config.cluster import local_processes
 from pdegcnn.data.base import Data
 from pdegcnn.data.catalog import open_data
+from pdegcnn.datasets.notes import count
+from pdegcnn.datasets.spec import DataSpec
+from pdegcnn.datasets.stored import StoredPreprocessing
 from pdegcnn.errors import InputError
 from pdegcnn.reports.results import MANIFEST, MANIFEST_VERSION
-from pdegcnn.sets.known import Known
-from pdegcnn.sets.notes import count
-from pdegcnn.sets.spec import DataSpec
 from pdegcnn.sweeps.grid import Point
 from pdegcnn.sweeps.worker import Job
+from pdegcnn.training.dry_run import check_plan
 from pdegcnn.training.folder import RunFolder, write_config
-from pdegcnn.training.plan import settle
-from pdegcnn.training.rehearsal import rehearse
+from pdegcnn.training.plan import make_plan
 
 # Runs the jobs, and yields each as it ends with its error, if it had one.
 Launcher = Callable[[list[Job]], Iterator[tuple[Job, str | None]]]
 
 
 @dataclass
-class Run:
+class SweepRun:
     """What a sweep keeps of a plan, which would hold on to its images."""
 
     point: Point  # with the settled config
@@ -59,15 +59,15 @@ class Checker:
         self._opened: deque[tuple[Any, Data]] = deque(maxlen=6)  # only a few, since each holds its images
         self._rehearsed: set[str] = set()
 
-    @undisturbed()
-    def __call__(self, points: Sequence[Point], out: Path) -> list[Run]:
+    @preserve_process_state()
+    def __call__(self, points: Sequence[Point], out: Path) -> list[SweepRun]:
         return [self._check(point, out) for point in points]
 
-    def _check(self, point: Point, out: Path) -> Run:
+    def _check(self, point: Point, out: Path) -> SweepRun:
         try:
-            plan = settle(point.config, out, point.details, self._open)
+            plan = make_plan(point.config, out, point.details, self._open)
             if (network := plan.config.fingerprint("seed", "steps", "data.fold", "optim.lr")) not in self._rehearsed:
-                rehearse(plan)
+                check_plan(plan)
                 self._rehearsed.add(network)
         except InputError as error:
             raise InputError(f"{point.label}: {error}") from None
@@ -78,16 +78,16 @@ class Checker:
         sizes = {split: len(cases.get(split, ())) for split in data.splits}
         groups = {split: len({case.group for case in cases.get(split, ())}) for split in data.splits}
         point = Point(config, point.details)
-        return Run(point, plan.folder, plan.length.epochs, plan.identity, sizes, groups, data.notes)
+        return SweepRun(point, plan.folder, plan.length.epochs, plan.identity, sizes, groups, data.notes)
 
-    def _open(self, spec: DataSpec, channels: int | None, seed: int, known: Known | None) -> Data:
+    def _open(self, spec: DataSpec, channels: int | None, seed: int, known: StoredPreprocessing | None) -> Data:
         key = spec, channels, known
         if (data := next((data for other, data in self._opened if other == key), None)) is None:
             self._opened.append((key, data := open_data(spec, channels, seed, known)))
         return data
 
 
-def execute(name: str, out: Path, runs: list[Run], launch: Launcher) -> None:
+def execute(name: str, out: Path, runs: list[SweepRun], launch: Launcher) -> None:
     """Run those that are not finished. A failure is noted in its Run, and stops no other."""
     waiting = {_job(run, out / "jobs"): run for run in runs if run.state != "finished"}
     notice(f"{count(len(runs), 'run')} in {out}: {len(runs) - len(waiting)} finished, {len(waiting)} to go.")
@@ -100,13 +100,13 @@ def execute(name: str, out: Path, runs: list[Run], launch: Launcher) -> None:
         _write_manifest(name, out, runs)
 
 
-def _job(run: Run, jobs: Path) -> Job:
+def _job(run: SweepRun, jobs: Path) -> Job:
     config, log = (jobs / f"{run.folder.path.name}{suffix}" for suffix in (".yaml", ".log"))
     write_config(config, run.point.config)
     command = "pdegcnn", "train", str(config), f"out={run.folder.path}", "trainer.enable_progress_bar=false"
     return Job(run.point.label, command, log, local_processes(run.point.config.trainer), run.folder.metrics, run.epochs)
 
 
-def _write_manifest(name: str, out: Path, runs: list[Run]) -> None:
+def _write_manifest(name: str, out: Path, runs: list[SweepRun]) -> None:
     listed = [{"folder": run.folder.path.name, "label": run.point.label, "failed": bool(run.error)} for run in runs]
     write_json(out / MANIFEST, {"format_version": MANIFEST_VERSION, "name": name, "runs": listed})

@@ -8,9 +8,9 @@ from typing import Any
 from pdegcnn.common.schema import flatten, show
 from pdegcnn.config.spec import Config
 from pdegcnn.errors import InputError, RunError
+from pdegcnn.reports.budget import Trial
 from pdegcnn.reports.records import HEADLINES
-from pdegcnn.reports.terms import Trial
-from pdegcnn.sweeps.runs import Run
+from pdegcnn.sweeps.runs import SweepRun
 
 _SHARE = 0.25  # of a run's budget
 _VALIDATION = 0.2  # for a config that holds none out
@@ -32,13 +32,13 @@ def tries_for(config: Config, search: Mapping[str, Sequence[Any]]) -> list[dict[
     return [dict(zip(search, values, strict=True)) for values in itertools.product(*axes)] if search else []
 
 
-def as_trial(run: Run, changes: Mapping[str, Any]) -> dict[str, Any]:
+def as_trial(run: SweepRun, changes: Mapping[str, Any]) -> dict[str, Any]:
     """What makes a trial of a run. It never scores the test split."""
     holding_out = {} if "validation" in run.sizes else {"data.validation": _VALIDATION}
     return {"budget": _SHARE * run.point.config.budget, **holding_out, **changes, "test": False}
 
 
-def choose(tries: Sequence[dict[str, Any]], runs: Sequence[Run]) -> list[Trial]:
+def choose(tries: Sequence[dict[str, Any]], runs: Sequence[SweepRun]) -> list[Trial]:
     """The best by the mean over cases, and of equals the first. A try that failed, as by diverging, was a try."""
     scores = list(map(_score, runs))
     if not (scored := [score for score in scores if score is not None]):
@@ -50,7 +50,7 @@ def choose(tries: Sequence[dict[str, Any]], runs: Sequence[Run]) -> list[Trial]:
     ]
 
 
-def _score(run: Run) -> float | None:
+def _score(run: SweepRun) -> float | None:
     if run.state != "finished":
         return None
     result = run.folder.read_result()

@@ -10,8 +10,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from pdegcnn.common.children import Child
 from pdegcnn.common.console import notice
+from pdegcnn.common.subprocesses import Child
 from pdegcnn.errors import InputError, RunError, summarize
 from pdegcnn.sweeps.worker import Job
 

@@ -12,16 +12,16 @@ from pdegcnn.common.schema import digest, show
 from pdegcnn.config.loading import changed
 from pdegcnn.config.spec import Config
 from pdegcnn.errors import InputError, RunError, suggest
+from pdegcnn.reports.budget import TRIALS, RowBudget, SweepBudget
 from pdegcnn.reports.differences import named
 from pdegcnn.reports.report import make_report
 from pdegcnn.reports.results import read_results
-from pdegcnn.reports.terms import TRIALS, RowTerms, Terms
 from pdegcnn.reports.write import log_report, write_report
 from pdegcnn.sweeps import search
+from pdegcnn.sweeps.equal_time import measure_missing, steps_in, timing_of
 from pdegcnn.sweeps.grid import Experiment, Point, expand
 from pdegcnn.sweeps.launchers import Place
-from pdegcnn.sweeps.runs import Checker, Run, execute
-from pdegcnn.sweeps.timing import measure_missing, steps_in, timing_of
+from pdegcnn.sweeps.runs import Checker, SweepRun, execute
 
 
 @dataclass(frozen=True)
@@ -30,18 +30,18 @@ class Sweep:
 
     experiment: Experiment
     out: Path
-    runs: list[Run]
+    runs: list[SweepRun]
     check: Checker
 
     @property
-    def rows(self) -> dict[str, Run]:
+    def rows(self) -> dict[str, SweepRun]:
         """The first run of each, by a key under which its terms are stored."""
-        rows: dict[str, Run] = {}
+        rows: dict[str, SweepRun] = {}
         for run in self.runs:
             rows.setdefault(self.key(run), run)
         return rows
 
-    def key(self, run: Run) -> str:
+    def key(self, run: SweepRun) -> str:
         asked = [self.experiment.seconds, self.experiment.search, self.experiment.trials]
         return digest([run.point.config.fingerprint("seed", "data.fold"), *asked])
 
@@ -58,7 +58,7 @@ class Sweep:
             f"The baseline '{name}' is not in this sweep. {suggest(name, {r.point.row for r in self.runs})}"
         )
 
-    def tries(self, run: Run) -> list[dict[str, Any]]:
+    def tries(self, run: SweepRun) -> list[dict[str, Any]]:
         return search.tries_for(run.point.config, self.experiment.search)
 
     @property
@@ -88,7 +88,7 @@ def check_open_ended(point: Point) -> None:
         raise InputError(f"{point.row} sets {keys[0]}, but the time that is given decides how long it trains.{undo}")
 
 
-def final_runs(sweep: Sweep, terms: Terms) -> list[Run] | None:
+def final_runs(sweep: Sweep, terms: SweepBudget) -> list[SweepRun] | None:
     """None as long as something has to be measured or chosen."""
     if not (sweep.experiment.seconds or sweep.experiment.search):
         return sweep.runs
@@ -101,11 +101,11 @@ def final_runs(sweep: Sweep, terms: Terms) -> list[Run] | None:
     return sweep.check(points, sweep.out)
 
 
-def conduct(sweep: Sweep, place: Place) -> list[Run]:
+def conduct(sweep: Sweep, place: Place) -> list[SweepRun]:
     """Whatever is stored is not done again. Returns the final runs, or none if a time limit paused the search."""
     experiment, out = sweep.experiment, sweep.out
     with exclusive(out):
-        terms = Terms.read(out)
+        terms = SweepBudget.read(out)
         if experiment.seconds:
             measure_missing(sweep.candidates, terms, out, place)
         if experiment.seconds or experiment.search:
@@ -118,13 +118,13 @@ def conduct(sweep: Sweep, place: Place) -> list[Run]:
         for key in folders.keys() & terms.rows.keys():
             terms.rows[key].runs = sorted({*terms.rows[key].runs, *folders[key]})
         terms.baseline = sorted(name for key in sweep.baselines() for name in folders[key]) or terms.baseline
-        if terms != Terms():
+        if terms != SweepBudget():
             terms.write(out)
         execute(experiment.name, out, runs, place.launch)
         return runs
 
 
-def conclude(out: Path, runs: list[Run]) -> None:
+def conclude(out: Path, runs: list[SweepRun]) -> None:
     if any(run.state == "finished" for run in runs):
         report = make_report(read_results(out))
         log_report(report, out, runs[0].point.config.wandb)
@@ -134,7 +134,7 @@ def conclude(out: Path, runs: list[Run]) -> None:
         raise RunError(f"{len(failed)} of {len(runs)} runs failed.")
 
 
-def _decide(sweep: Sweep, terms: Terms, place: Place) -> None:
+def _decide(sweep: Sweep, terms: SweepBudget, place: Place) -> None:
     """Give each row its terms."""
     undecided = {key: run for key, run in sweep.rows.items() if key not in terms.rows}
     trials = {key: _trials(sweep, run, terms) for key, run in undecided.items()}
@@ -145,11 +145,11 @@ def _decide(sweep: Sweep, terms: Terms, place: Place) -> None:
     for key, run in undecided.items():
         if all(trial.state in ("finished", "failed") for trial in trials[key]):
             chosen = search.choose(sweep.tries(run), trials[key]) if trials[key] else []
-            terms.rows[key] = RowTerms(sweep.experiment.seconds, chosen)
+            terms.rows[key] = RowBudget(sweep.experiment.seconds, chosen)
     terms.write(sweep.out)
 
 
-def _trials(sweep: Sweep, run: Run, terms: Terms | None) -> list[Run]:
+def _trials(sweep: Sweep, run: SweepRun, terms: SweepBudget | None) -> list[SweepRun]:
     points = []
     for values in sweep.tries(run):
         changes = search.as_trial(run, sweep.experiment.trials) | values
@@ -163,7 +163,7 @@ def _trials(sweep: Sweep, run: Run, terms: Terms | None) -> list[Run]:
     return trials
 
 
-def _steps(sweep: Sweep, run: Run, values: dict[str, Any], terms: Terms) -> dict[str, int]:
+def _steps(sweep: Sweep, run: SweepRun, values: dict[str, Any], terms: SweepBudget) -> dict[str, int]:
     if not (seconds := sweep.experiment.seconds):
         return {}
     if not (timing := timing_of(changed(run.point.config, values), terms)):

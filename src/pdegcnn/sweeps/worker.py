@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from pdegcnn.common import children
-from pdegcnn.common.warm import Forked, warm_up
+from pdegcnn.common import subprocesses
+from pdegcnn.common.forkserver import Forked, warm_up
 
 
 @dataclass(frozen=True)
@@ -19,23 +19,23 @@ class Job:
     metrics: Path | None = None  # which gains a line for each of the `epochs`
     epochs: int | None = None
 
-    def start(self, environment: Mapping[str, str], among_many: bool = False) -> children.Child:
+    def start(self, environment: Mapping[str, str], among_many: bool = False) -> subprocesses.Child:
         if among_many and warm_up():
             return Forked(__name__, self.command, environment, self.log, self.log)
         with self.log.open("ab") as log:
-            return children.start(__name__, self.command, environment, stdout=log, stderr=log)
+            return subprocesses.start(__name__, self.command, environment, stdout=log, stderr=log)
 
     def error(self, status: int) -> str | None:
         if status == 0:
             return None
         lines = self.log.read_text(errors="replace").strip().splitlines() if self.log.exists() else []
-        return lines[-1].removeprefix("Error: ") if lines and status > 0 else children.describe_end(status)
+        return lines[-1].removeprefix("Error: ") if lines and status > 0 else subprocesses.describe_end(status)
 
     def epochs_done(self) -> int:
         return len(self.metrics.read_bytes().splitlines()) - 1 if self.metrics and self.metrics.exists() else 0
 
 
 if __name__ == "__main__":
-    children.end_with_parent(children.GRACE_SECONDS)
+    subprocesses.end_with_parent(subprocesses.GRACE_SECONDS)
     del sys.argv[0]
     runpy.run_module(sys.argv[0], run_name="__main__")

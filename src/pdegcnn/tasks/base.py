@@ -12,9 +12,9 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from pdegcnn.common.parts import Names, function_or_instance
 from pdegcnn.common.schema import parse
-from pdegcnn.data.outside import as_batch
+from pdegcnn.data.external import as_batch
 from pdegcnn.errors import InputError
-from pdegcnn.models.networks import Network, assemble
+from pdegcnn.models.networks import Network, build_network
 from pdegcnn.models.spec import ModelSpec
 from pdegcnn.scores.naming import named_scores
 from pdegcnn.scores.registry import Score
@@ -146,4 +146,4 @@ def _rebuild(spec: Any) -> Network:
             "network must be an nn.Module. A checkpoint can rebuild only one of pdegcnn's own: "
             "for any other, call load_from_checkpoint(path, network=...)."
         )
-    return assemble(parse(ModelSpec, spec, "model."))
+    return build_network(parse(ModelSpec, spec, "model."))

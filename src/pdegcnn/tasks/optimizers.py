@@ -13,7 +13,7 @@ from torch.optim import Optimizer, lr_scheduler
 from pdegcnn.common.parts import bind, call, offer, parameters
 from pdegcnn.common.schema import flatten
 from pdegcnn.errors import InputError, suggest
-from pdegcnn.models.census import TYPES, parameter_type
+from pdegcnn.models.parameter_counts import TYPES, parameter_type
 from pdegcnn.tasks.spec import OptimSpec
 
 _PDE = ("convection", "diffusion", "dilation", "erosion", "other terms")

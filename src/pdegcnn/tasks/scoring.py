@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from torch.utils.data import DistributedSampler
 from torchmetrics import MeanMetric, Metric, SumMetric
 
+from pdegcnn.data.external import as_batch
 from pdegcnn.data.loaders import Batch
-from pdegcnn.data.outside import as_batch
 from pdegcnn.errors import InputError
 from pdegcnn.scores.applying import mean
 from pdegcnn.scores.registry import Score

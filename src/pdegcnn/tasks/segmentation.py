@@ -9,7 +9,7 @@ from torch import Tensor
 from pdegcnn.data.loaders import Batch
 from pdegcnn.errors import InputError
 from pdegcnn.geometry.images import resize
-from pdegcnn.models.tiling import Segmenter
+from pdegcnn.models.tiling import TiledInference
 from pdegcnn.scores.applying import Segmented, score_masks, score_metric
 from pdegcnn.scores.registry import SCORES
 from pdegcnn.tasks import losses
@@ -32,7 +32,7 @@ class Segmentation(Task):
         "cross_entropy_dice": losses.cross_entropy_dice,
     }
     regions: Mapping[str, Sequence[int]] | None = None  # unions of classes to score, by default the DataModule's
-    _segment: Segmenter | None = None
+    _segment: TiledInference | None = None
 
     def setup(self, stage: str) -> None:
         super().setup(stage)
@@ -54,7 +54,7 @@ class Segmentation(Task):
     on_test_start = on_predict_start = on_validation_start
 
     def infer(self, images: Tensor) -> Tensor:
-        self._segment = self._segment or Segmenter(self.network)
+        self._segment = self._segment or TiledInference(self.network)
         return self._segment(images)
 
     def score(self, logits: Tensor, batch: Batch) -> None:

@@ -8,7 +8,7 @@ from lightning.pytorch.callbacks import Timer, TQDMProgressBar
 from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
 
 from pdegcnn.common.randomness import seed_all
-from pdegcnn.training.journal import Journal
+from pdegcnn.training.history import History
 
 
 class ResumeExactly(Callback):
@@ -97,7 +97,7 @@ class KeepBest(Callback):
 class ProgressBar(TQDMProgressBar):
     """Shows the epoch's mean loss so far, and the last validation score."""
 
-    def __init__(self, journal: Journal) -> None:
+    def __init__(self, journal: History) -> None:
         super().__init__(refresh_rate=5)
         self.journal = journal
 

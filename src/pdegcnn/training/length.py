@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from pdegcnn.config.cluster import local_processes
 from pdegcnn.config.spec import Config
 from pdegcnn.data.base import Data
-from pdegcnn.data.outside import OutsideData
+from pdegcnn.data.external import ExternalData
 from pdegcnn.errors import InputError
 
 
@@ -15,7 +15,7 @@ class Length(NamedTuple):
     limits: dict[str, Any]  # for Lightning's Trainer
 
 
-def length_of(config: Config, data: Data | OutsideData) -> Length:
+def length_of(config: Config, data: Data | ExternalData) -> Length:
     """If the config's epochs hold too few batches for its steps, each becomes several, with no more validations."""
     if config.steps is None:
         return Length(config.epochs, {"max_epochs": config.epochs})
@@ -29,7 +29,7 @@ def length_of(config: Config, data: Data | OutsideData) -> Length:
     return Length(epochs, limits)
 
 
-def _batches(config: Config, data: Data | OutsideData) -> int:
+def _batches(config: Config, data: Data | ExternalData) -> int:
     """In a whole epoch, for each process."""
     processes = local_processes(config.trainer) * config.trainer.get("num_nodes", 1)
     if isinstance(data, Data):

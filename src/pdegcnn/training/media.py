@@ -10,10 +10,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from pdegcnn.data.base import Data
-from pdegcnn.data.images import to_picture
-from pdegcnn.data.outside import OutsideData
-from pdegcnn.models.tiling import Segmenter
-from pdegcnn.sets.slices import middle_of, three_slices
+from pdegcnn.data.external import ExternalData
+from pdegcnn.data.images import to_pil
+from pdegcnn.datasets.slices import middle_of, three_slices
+from pdegcnn.models.tiling import TiledInference
 from pdegcnn.tasks.base import Task
 from pdegcnn.tasks.classification import Classification
 from pdegcnn.training.record import flat_scores
@@ -23,7 +23,7 @@ _OVERLAYS = 3
 _VOID = 255  # −1 as a byte
 
 
-def log_outcome(tracker: Tracker, result: dict[str, Any], task: Task, data: Data | OutsideData, weights: Path) -> None:
+def log_outcome(tracker: Tracker, result: dict[str, Any], task: Task, data: Data | ExternalData, weights: Path) -> None:
     """Pictures that cannot be made cost neither the scores nor the weights."""
     values = flat_scores(result) | {"epoch": result["epochs"], "parameters": result["parameters"]}
     if scored := [split for split in ("validation", "test") if result[split]]:
@@ -32,7 +32,7 @@ def log_outcome(tracker: Tracker, result: dict[str, Any], task: Task, data: Data
     tracker.use(lambda run: _log_weights(run, result["name"], weights))
 
 
-def _pictures(task: Task, data: Data | OutsideData, split: str) -> dict[str, Any]:
+def _pictures(task: Task, data: Data | ExternalData, split: str) -> dict[str, Any]:
     if isinstance(task, Classification):
         names = task.classes or [str(number) for number in range(len(task.confusion))]
         return {f"{split}/confusion": _confusion(task.confusion, names)}
@@ -57,9 +57,9 @@ def _confusion(matrix: list[list[int]], names: list[str]) -> Any:
     )
 
 
-def _examples(data: Data | OutsideData, split: str) -> list[tuple[Tensor, Tensor]]:
+def _examples(data: Data | ExternalData, split: str) -> list[tuple[Tensor, Tensor]]:
     """The first few images, with their labels."""
-    if isinstance(data, OutsideData):
+    if isinstance(data, ExternalData):
         return list(zip(data.splits[split]["image"], data.splits[split]["target"], strict=True))[:_OVERLAYS]
     batches = (data.splits[split].batch([index], 0) for index in range(min(_OVERLAYS, len(data.splits[split]))))
     return [(batch["image"][0], batch["target"][0]) for batch in batches]
@@ -78,8 +78,8 @@ def _with_masks(image: Tensor, target: Tensor, logits: Tensor) -> tuple[Tensor, 
     return image, masks
 
 
-def _overlays(task: Task, data: Data | OutsideData, split: str) -> list[Any]:
-    segment, shown = Segmenter(task.network.eval()), []
+def _overlays(task: Task, data: Data | ExternalData, split: str) -> list[Any]:
+    segment, shown = TiledInference(task.network.eval()), []
     for image, target in _examples(data, split):
         logits = segment(image[None].to(next(task.network.parameters(), image)))[0].cpu()
         shown.append(_with_masks(image, target, logits))
@@ -102,5 +102,5 @@ def _images(shown: list[tuple[Tensor, dict[str, Tensor]]], names: list[str], spl
             name: {"mask_data": padded(mask.long(), _VOID).numpy().astype(np.uint8), "class_labels": labels}
             for name, mask in masks.items()
         }
-        overlays.append(wandb.Image(to_picture(padded(image, 0)), caption=f"{split} image {number}", masks=layers))
+        overlays.append(wandb.Image(to_pil(padded(image, 0)), caption=f"{split} image {number}", masks=layers))
     return overlays

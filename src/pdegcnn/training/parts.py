@@ -7,7 +7,7 @@ from lightning.pytorch.loggers import Logger
 
 from pdegcnn.config.building import build_callbacks, build_loggers, build_module, build_task
 from pdegcnn.data.base import Data
-from pdegcnn.models.networks import Network, assemble
+from pdegcnn.models.networks import Network, build_network
 from pdegcnn.tasks.base import Task
 from pdegcnn.tasks.losses import Balanced
 from pdegcnn.training.plan import Plan
@@ -26,7 +26,7 @@ def build_parts(plan: Plan) -> Parts:
     config = plan.config
     callbacks, loggers = build_callbacks(config), build_loggers(config, plan.folder.path)
     seed_everything(config.seed, verbose=False)
-    network = assemble(config.model)
+    network = build_network(config.model)
     paced = replace(config, budget=plan.length.epochs / config.trainer["max_epochs"])  # so the schedule fits `steps`
     task = build_task(paced, network, plan.data.facts.get("classes"))
     if isinstance(task.loss, Balanced):

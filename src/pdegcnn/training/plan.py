@@ -16,24 +16,24 @@ from pdegcnn.config.spec import LABEL_KEYS, Config, essentials
 from pdegcnn.config.trainers import check_settings
 from pdegcnn.data.base import Data
 from pdegcnn.data.catalog import open_data
-from pdegcnn.data.outside import OutsideData
+from pdegcnn.data.external import ExternalData
+from pdegcnn.datasets.preprocessing.channels import preference
+from pdegcnn.datasets.spec import DataSpec
+from pdegcnn.datasets.stored import StoredPreprocessing
 from pdegcnn.errors import InputError
 from pdegcnn.layers.plugins import find_layer, load_files
 from pdegcnn.models.weights import read_weights
-from pdegcnn.sets.known import Known
-from pdegcnn.sets.reading.channels import preference
-from pdegcnn.sets.spec import DataSpec
-from pdegcnn.training.continuity import FROM_FILES, earlier_readings
 from pdegcnn.training.folder import RunFolder
 from pdegcnn.training.length import Length, length_of
+from pdegcnn.training.stored_data import FROM_FILES, earlier_readings
 
-Opener = Callable[[DataSpec, int | None, int, Known | None], Data]
+Opener = Callable[[DataSpec, int | None, int, StoredPreprocessing | None], Data]
 
 
 @dataclass(frozen=True)
 class Plan:
     config: Config  # with the data's channels and classes
-    data: Data | OutsideData
+    data: Data | ExternalData
     length: Length
     folder: RunFolder
 
@@ -41,7 +41,7 @@ class Plan:
     def identity(self) -> str:
         """Runs with the same one are scored on the same task. Of somebody else's module only the paths are known."""
         settings = essentials(self.config.as_dict())
-        if isinstance(self.data, OutsideData):
+        if isinstance(self.data, ExternalData):
             return digest([settings["data.root"], *_paths(self.config.data.module)])
         labels = {key: value for key, value in settings.items() if key.startswith(LABEL_KEYS) and value is not None}
         return digest([self.data.identity, labels]) if labels else self.data.identity
@@ -53,7 +53,9 @@ def _paths(part: Any) -> list[str]:
     return [part] if isinstance(part, str) and Path(part).is_absolute() else []
 
 
-def settle(asked: Config, parent: Path | None = None, details: Sequence[str] = (), opener: Opener = open_data) -> Plan:
+def make_plan(
+    asked: Config, parent: Path | None = None, details: Sequence[str] = (), opener: Opener = open_data
+) -> Plan:
     """Nothing is written, and `asked` is left as it is.
 
     A run of a sweep lies in the folder `parent`, and has `details` in its name.
@@ -64,12 +66,12 @@ def settle(asked: Config, parent: Path | None = None, details: Sequence[str] = (
         find_layer(asked.model.layer)  # before the data is read, which may take long
     seed_everything(asked.seed, verbose=False)
 
-    def plan_on(data: Data | OutsideData) -> Plan:
+    def plan_on(data: Data | ExternalData) -> Plan:
         config = _fitted(asked, data)
         return Plan(config, data, length_of(config, data), RunFolder.of(config, parent, *details))
 
     if asked.data.module is not None:
-        return plan_on(OutsideData(build_module(asked.data), asked.model))
+        return plan_on(ExternalData(build_module(asked.data), asked.model))
     earlier = earlier_readings(asked, parent)
     plan = plan_on(_open(asked, earlier, opener))
     if earlier and not plan.folder.begun:  # the data has other classes by now, so this is another run
@@ -77,7 +79,7 @@ def settle(asked: Config, parent: Path | None = None, details: Sequence[str] = (
     return plan
 
 
-def _open(config: Config, earlier: dict[int, Known], opener: Opener) -> Data:
+def _open(config: Config, earlier: dict[int, StoredPreprocessing], opener: Opener) -> Data:
     """A run that has begun keeps its reading. `earlier` has those of such runs, by their channels."""
     read = partial(opener, config.data)
     channels = config.model.in_channels
@@ -105,7 +107,7 @@ def _asked_channels(config: Config) -> int | None:
     return preferred
 
 
-def _fitted(asked: Config, data: Data | OutsideData) -> Config:
+def _fitted(asked: Config, data: Data | ExternalData) -> Config:
     config = copy.deepcopy(asked)
     source = f"data.module={show(config.data.module)}" if config.data.module else f"data.root={config.data.root}"
     if "train" not in data.splits:

@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from pdegcnn.common import children
+from pdegcnn.common import subprocesses
 from pdegcnn.common.files import write_json
 from pdegcnn.config.loading import load_config
 from pdegcnn.errors import InputError, RunError, summarize
@@ -32,7 +32,7 @@ def _main() -> None:
         if len(stopped) == 1:
             raise KeyboardInterrupt
 
-    children.end_with_parent(GRACE_SECONDS)
+    subprocesses.end_with_parent(GRACE_SECONDS)
     signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # which is for the watching process
     signal.signal(signal.SIGTERM, stop)
     try:

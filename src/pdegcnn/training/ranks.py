@@ -14,7 +14,7 @@ from typing import Any
 
 from lightning.fabric.plugins.environments.lightning import find_free_network_port
 
-from pdegcnn.common import children
+from pdegcnn.common import subprocesses
 from pdegcnn.config.cluster import local_processes
 from pdegcnn.config.spec import Config
 from pdegcnn.errors import InputError, RunError
@@ -34,11 +34,13 @@ def run_ranks(config: Config, out: Path) -> None:
         ranks = []
         try:
             for rank in range(count):
-                ranks.append(children.start(f"{__package__}.rank", [scratch, out], shared | {"LOCAL_RANK": str(rank)}))
+                ranks.append(
+                    subprocesses.start(f"{__package__}.rank", [scratch, out], shared | {"LOCAL_RANK": str(rank)})
+                )
             while not any(statuses := [process.poll() for process in ranks]) and None in statuses:
                 time.sleep(0.1)
         finally:
-            children.stop(ranks, GRACE_SECONDS)
+            subprocesses.stop(ranks, GRACE_SECONDS)
         if any(statuses):
             _raise_first_error(Path(scratch), statuses)
 
@@ -48,4 +50,4 @@ def _raise_first_error(scratch: Path, statuses: list[Any]) -> None:
         bad_input, message = json.loads(path.read_bytes())
         raise (InputError if bad_input else RunError)(message)
     rank = min(range(len(statuses)), key=lambda rank: (not statuses[rank], statuses[rank] or 0))
-    raise RunError(f"Rank {rank} failed. {children.describe_end(statuses[rank])}")
+    raise RunError(f"Rank {rank} failed. {subprocesses.describe_end(statuses[rank])}")

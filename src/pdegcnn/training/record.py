@@ -7,15 +7,15 @@ from lightning.pytorch import Trainer
 
 from pdegcnn import ops
 from pdegcnn.common import machine
-from pdegcnn.models.census import count_parameters, parameters_by_type
+from pdegcnn.models.parameter_counts import count_parameters, parameters_by_type
 from pdegcnn.models.weights import FILE_NAME
 from pdegcnn.training.folder import RESULT_VERSION
-from pdegcnn.training.journal import Journal
+from pdegcnn.training.history import History
 from pdegcnn.training.parts import Parts
 from pdegcnn.training.plan import Plan
 
 
-def describe(plan: Plan, parts: Parts, trainer: Trainer, journal: Journal) -> dict[str, Any]:
+def describe(plan: Plan, parts: Parts, trainer: Trainer, journal: History) -> dict[str, Any]:
     """All but the scores, when the training has just ended."""
     config, origin, device = plan.config, journal.origin or {}, trainer.strategy.root_device
     shared = _without_paths(config.as_dict() | {"out": None})

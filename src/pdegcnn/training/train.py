@@ -10,30 +10,30 @@ from lightning.pytorch.callbacks import ProgressBar as AnyProgressBar
 
 from pdegcnn import ops
 from pdegcnn.common import machine
-from pdegcnn.common.caller import undisturbed
 from pdegcnn.common.console import notice
 from pdegcnn.common.files import write_json
 from pdegcnn.common.locks import exclusive
+from pdegcnn.common.process_state import preserve_process_state
 from pdegcnn.common.schema import flatten
 from pdegcnn.config.cluster import must_start_ranks
 from pdegcnn.config.spec import Config
 from pdegcnn.config.trainers import make_trainer
+from pdegcnn.datasets.notes import WARNING
 from pdegcnn.inference.scoring import score_test
-from pdegcnn.models.census import count_parameters
+from pdegcnn.models.parameter_counts import count_parameters
 from pdegcnn.models.transfer import start_from
 from pdegcnn.models.weights import save_weights
 from pdegcnn.scores.table import case_rows, write_cases
-from pdegcnn.sets.notes import WARNING
 from pdegcnn.training import record
 from pdegcnn.training.callbacks import KeepBest, Paused, ProgressBar, ResumeExactly, TimeLimit, ValidateAtLastStep
-from pdegcnn.training.continuity import check_same_files, record_data
+from pdegcnn.training.dry_run import check_plan
 from pdegcnn.training.folder import RunFolder
-from pdegcnn.training.journal import Journal
+from pdegcnn.training.history import History
 from pdegcnn.training.media import log_outcome
 from pdegcnn.training.parts import build_parts, data_module
-from pdegcnn.training.plan import Plan, settle
+from pdegcnn.training.plan import Plan, make_plan
 from pdegcnn.training.ranks import run_ranks
-from pdegcnn.training.rehearsal import rehearse
+from pdegcnn.training.stored_data import check_same_files, record_data
 from pdegcnn.training.tracking import Tracker
 
 
@@ -42,12 +42,12 @@ class Outcome(NamedTuple):
     result: dict[str, Any] | None  # None if the run was paused, and on all ranks but the first
 
 
-@undisturbed()
+@preserve_process_state()
 def train(asked: Config) -> Outcome:
     """A finished run is only read."""
-    plan = settle(asked)
+    plan = make_plan(asked)
     config, folder = plan.config, plan.folder
-    rehearse(plan)
+    check_plan(plan)
     folder.check_fits(config)
     check_same_files(plan.data, folder)
     if folder.result.exists():
@@ -90,7 +90,7 @@ class _Training:
         callbacks: list[Callback] = [c for c in parts.callbacks if progress or not isinstance(c, AnyProgressBar)]
         own_bar = any(isinstance(callback, AnyProgressBar) for callback in callbacks)
         bar = progress and not own_bar and sys.stdout.isatty()  # it would flood a log, which gets a line an epoch
-        self.journal = Journal(folder, self.tracker.log, echo=progress and not (bar or own_bar))
+        self.journal = History(folder, self.tracker.log, echo=progress and not (bar or own_bar))
         callbacks = [ResumeExactly(config.seed), *callbacks, self.journal]
         callbacks += [ProgressBar(self.journal)] * bar + [self.keeper] * (config.keep == "best")
         if config.steps and (config.trainer.get("check_val_every_n_epoch") or 1) <= config.epochs:

@@ -1,0 +1,89 @@
+"""The table of cases. Every layout only produces it, and all that follows sees only it."""
+
+import os
+import unicodedata
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+T = TypeVar("T")
+K = TypeVar("K", bound=Hashable)
+SPLITS = ("train", "validation", "test")
+
+
+@dataclass(frozen=True)
+class Case:
+    image: Path
+    label: Path | None = None
+    fov: Path | None = None
+    more: tuple[Path, ...] = ()  # the image's further channels, if each has a file
+    category: str | None = None  # the label, in classification
+    parts: tuple[tuple[str, Path], ...] = ()  # (class, mask) if each class has a file, of which `label` is the first
+    name: str | None = field(default=None, compare=False)  # its id, if a CSV states one
+
+    @property
+    def images(self) -> tuple[Path, ...]:
+        return (self.image, *self.more)
+
+    @property
+    def masks(self) -> tuple[Path, ...]:
+        return tuple(path for _, path in self.parts) or tuple(filter(None, [self.label]))
+
+    @property
+    def labelled(self) -> bool:
+        return self.label is not None or self.category is not None
+
+
+class CaseId(NamedTuple):
+    """A sample as tables of scores name it."""
+
+    id: str
+    group: str  # its own id, if it has no other
+    digest: str = ""  # of its pixels, as a run's data.json has it; empty for generated data
+
+
+@dataclass
+class Layout:
+    root: Path  # the folder that names are relative to
+    splits: dict[str, list[Case]] = field(default_factory=dict)  # images that are in no split count as "train"
+    complete: bool = False  # whether its maker meant these splits to be all, so that a validation needs no test
+    drawn: set[str] = field(default_factory=set)  # the splits that were held out at random
+    groups: dict[Case, str] = field(default_factory=dict)  # of the cases that have one
+    folds: dict[Case, int] = field(default_factory=dict)
+    columns: dict[str, dict[Case, str]] = field(default_factory=dict)  # a CSV's other cells, by heading
+    problems: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    keys: dict[str, Any] = field(default_factory=dict)  # `data` keys that the set's own description settles
+    regions: dict[str, list[int]] = field(default_factory=dict)  # unions of mask values, by name
+    ct: tuple[int, ...] = ()  # the channels that are said to be CT
+    legends: dict[Path, list[str]] = field(default_factory=dict)  # mask → the names of its values 0, 1, …
+    consulted: set[Path] = field(default_factory=set)  # the lists and descriptions that were read
+    unused: dict[str, list[str]] = field(default_factory=dict)  # kind → files
+    unpaired: list[tuple[str, dict[str, Path]]] = field(default_factory=list)  # (split, role → file), to be corrected
+
+    def add(self, split: str, case: Case) -> None:
+        self.splits.setdefault(split, []).append(case)
+
+    @property
+    def cases(self) -> list[Case]:
+        return [case for cases in self.splits.values() for case in cases]
+
+    def id_of(self, case: Case) -> str:
+        return case.name or unicodedata.normalize("NFC", path_from(self.root, case.image))
+
+    def group_of(self, case: Case) -> str:
+        return self.groups.get(case) or self.id_of(case)
+
+
+def group_by(items: Iterable[T], key: Callable[[T], K]) -> dict[K, list[T]]:
+    found = defaultdict(list)
+    for item in items:
+        found[key(item)].append(item)
+    return dict(found)
+
+
+def path_from(folder: Path, path: Path) -> str:
+    below = str(path).removeprefix(f"{folder}{os.sep}")  # much faster than relpath
+    return (below if below != str(path) else os.path.relpath(path, folder)).replace(os.sep, "/")

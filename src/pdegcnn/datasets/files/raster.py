@@ -1,0 +1,59 @@
+"""A decoded file, and the limits on its size."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdegcnn.datasets.files.grid import Grid
+from pdegcnn.errors import InputError
+
+MAX_PIXELS = 100_000_000
+MAX_CHANNELS = 256
+ORIENTATION = 274  # the TIFF and EXIF tag
+MARK = "pdegcnn"  # in the files that we write, so that a later command can tell them from the user's own
+
+
+@dataclass
+class Raster:
+    """A volume has its slices below one another, so that what does not depend on shape takes it for an image."""
+
+    pixels: np.ndarray  # [H, W, C] in the file's own type, as stored: a palette is looked up, but nothing is turned
+    alpha: np.ndarray | None = None  # [H, W], if the file marks a channel as such
+    orientation: int = 1
+    lossy: bool = False
+    indices: np.ndarray | None = None  # [H, W], if the file has a palette
+    grid: Grid | None = None  # of a volume
+    plane: Grid | None = None  # of an image whose file says where it lies or how large a pixel is, as one slice
+    inverted: bool = False  # whether ImageJ only shows it inverted, as `pixels` are
+    ct: bool = False
+
+    @classmethod
+    def of_volume(cls, voxels: np.ndarray, grid: Grid) -> "Raster":
+        return cls(voxels.reshape(-1, *voxels.shape[2:]), grid=grid)
+
+
+def unstacked(pixels: np.ndarray, grid: Grid | None) -> np.ndarray:
+    """A volume's slices as [D, H, W, ...] again."""
+    return pixels.reshape(*grid.shape, *pixels.shape[2:]) if grid else pixels
+
+
+def check_size(height: int, width: int, channels: int = 1) -> None:
+    if height * width > MAX_PIXELS:
+        raise InputError(f"is {width}×{height}, above the limit of {MAX_PIXELS:,} pixels.")
+    if channels > MAX_CHANNELS or height * width * channels > 4 * MAX_PIXELS:
+        raise InputError(f"has {channels} channels, above the limit of {MAX_CHANNELS}, or {4 * MAX_PIXELS:,} values.")
+
+
+def upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
+    if orientation in (5, 6, 7, 8):
+        pixels = pixels.swapaxes(0, 1)
+    if orientation in (2, 3, 6, 7):
+        pixels = pixels[:, ::-1]
+    if orientation in (3, 4, 7, 8):
+        pixels = pixels[::-1]
+    return np.ascontiguousarray(pixels)
+
+
+def as_stored(pixels: np.ndarray, orientation: int) -> np.ndarray:
+    """The inverse of `upright`."""
+    return upright(pixels, {6: 8, 8: 6}.get(orientation, orientation))

@@ -1,0 +1,50 @@
+"""How much of the masks each class covers, and what the user should know about that."""
+
+from collections import Counter
+
+import numpy as np
+
+from pdegcnn.datasets.labels.label_map import VOID, Labels
+from pdegcnn.datasets.labels.mask_statistics import Census, totals
+from pdegcnn.datasets.labels.values import NO_DATA, spell
+from pdegcnn.datasets.notes import WARNING, count, some
+from pdegcnn.datasets.spec import DataSpec
+from pdegcnn.errors import InputError
+
+
+def class_pixels(labels: Labels, masks: list[Census]) -> Counter[int]:
+    """class → pixels, void among them"""
+    pixels, found = totals(masks), Counter[int]()
+    for number, amount in zip(labels.classify(np.array(list(pixels))).tolist(), pixels.values(), strict=True):
+        found[number] += amount
+    return found
+
+
+def report(labels: Labels, masks: list[Census], spec: DataSpec, notes: list[str]) -> None:
+    pixels, shares, table = totals(masks), class_pixels(labels, masks), labels.table
+    labelled = shares.total() - shares[VOID]
+    if shares[0] == labelled:
+        raise InputError(
+            f"The masks have no foreground: all {len(masks):,} hold only {some(map(spell, sorted(pixels)), 8)}, which "
+            "is background or void (data.label_values, data.void)."
+        )
+    if labels.rest is None and (strays := pixels.keys() - table.keys() - {NO_DATA}):
+        holders = some(mask.name for mask in masks if not strays.isdisjoint(mask.areas))
+        notes.append(
+            f"The nearest class takes {count(sum(map(pixels.__getitem__, strays)), 'stray pixel')} "
+            f"({some(map(spell, sorted(strays)))}) in {holders}. data.label_values or data.void can name them."
+        )
+    if shares[VOID] and spec.void is None:
+        notes.append(
+            f"{some(spell(code) for code in pixels if code == NO_DATA or table.get(code) == VOID)} is taken for void, "
+            f"and left out of loss and scores: {shares[VOID]:,} of {shares.total():,} pixels (data.void)."
+        )
+    largest = max(range(len(labels.classes)), key=shares.__getitem__)
+    if inverted := [mask.name for mask in masks if mask.inverted]:
+        notes.append(f"ImageJ shows {some(inverted)} through an inverting LUT. The values that are stored count.")
+    if largest and 2 * shares[largest] > labelled and (spec.label_values is None or inverted):
+        order = [largest, *(number for number in range(len(labels.classes)) if number != largest)]
+        notes.append(
+            f"{WARNING}the foreground {labels.spelt(largest)} covers {shares[largest] / labelled:.0%} of the images. "
+            f"If it is the background, set data.label_values=[{','.join(map(labels.spelt, order))}]."
+        )

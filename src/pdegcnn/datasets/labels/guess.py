@@ -1,0 +1,83 @@
+"""Guesses what the values of a set's masks mean."""
+
+from pdegcnn.datasets.labels.consistency import check_agreement, is_void
+from pdegcnn.datasets.labels.instances import are_instances
+from pdegcnn.datasets.labels.label_map import Labels
+from pdegcnn.datasets.labels.mask_statistics import Census, totals
+from pdegcnn.datasets.labels.stray_values import find_strays, find_twins
+from pdegcnn.datasets.labels.values import COLOUR, gap, parse, spell
+from pdegcnn.datasets.notes import WARNING, some
+from pdegcnn.errors import InputError
+
+_VOC_VOID = parse("224/224/192", "")
+
+
+def guess_labels(masks: list[Census], void: list[int] | None, indices: dict[int, int], notes: list[str]) -> Labels:
+    """`void` is what data.void names, and `indices` the place of each colour in a palette that the masks share."""
+    pixels = totals(masks)
+    left_out = find_strays(masks).union(void or ())
+    codes = [code for code, _ in pixels.most_common() if code not in left_out]
+    twins = find_twins(masks, codes)
+    codes = [code for code in codes if code not in twins]
+    if void is None:
+        void = _guess_void(masks, codes, indices)
+        codes = [code for code in codes if code not in void]
+    if len(codes) < 2:
+        held = f"only the value {spell(codes[0])}" if codes else "nothing but void"
+        raise InputError(f"The masks have no foreground: all {len(masks):,} hold {held}. Export them again.")
+
+    background = _background(codes, indices)
+    foreground = sorted(set(codes) - {background}, key=lambda code: (indices.get(code, 0), _order(code)))
+    classes = [[code, *(twin for twin in twins if twins[twin] == code)] for code in (background, *foreground)]
+    listed = f"data.label_values=[{','.join(map(spell, [background, *foreground[:8]]))}{',…' * (len(codes) > 9)}]"
+    merged = f"data.label_values=[{spell(background)},rest]"
+    instances = are_instances(masks, set(foreground))
+    if instances:
+        notes.append(
+            f"The masks number their objects, with {len(foreground):,} values, so every object is foreground. "
+            f"If the values are classes, list them: {listed}."
+        )
+        return Labels([classes[0], []], void, rest=1)
+    check_agreement(masks, background, set(foreground), twins)
+    if len(foreground) > 1:
+        doubt = "Each is one piece in its mask, so they may only number objects. " if instances is None else ""
+        notes.append(
+            f"{WARNING * bool(doubt)}{some(map(spell, foreground), 8)} are taken for {len(foreground)} classes on a "
+            f"background of {spell(background)}. {doubt}{merged} makes them one, and {listed} confirms them."
+        )
+    elif background != 0:
+        notes.append(
+            f"{spell(background)} is taken for the background and {spell(foreground[0])} for the foreground ({listed})."
+        )
+    return Labels(classes, void)
+
+
+def _guess_void(masks: list[Census], codes: list[int], indices: dict[int, int]) -> list[int]:
+    """Negative values, and the last value of the type beside class numbers that stop far short of it."""
+    void = [code for code in totals(masks) if code < 0]
+    codes = [code for code in codes if code >= 0]
+    if len(codes) == 1 and void and max(void) == -1:  # −1 and 1, or −1 and 0, are two classes
+        void.remove(-1)
+    for code in {255, 65535, _VOC_VOID, *(code for code in indices if indices[code] == 255)} & totals(masks).keys():
+        others = [other for other in codes if other != code]
+        if len(others) < 2:
+            continue
+        in_palette = code == _VOC_VOID or (indices.get(code) == 255 and 254 not in indices.values())
+        last = code in (255, 65535) and max(others) < min(code - 1, 32 + 2 * len(others))
+        if in_palette or (last and is_void(masks, code, set(others) - {min(others)})):
+            void.append(code)
+    return sorted(void)
+
+
+def _background(codes: list[int], indices: dict[int, int]) -> int:
+    """The lowest number; among colours black, or else the palette's first, or else the commonest."""
+    if max(codes) < COLOUR:
+        return min(codes)
+    black = [code for code in codes if gap(code, 0) <= 8]
+    first = [code for code in codes if indices.get(code) == 0 and len(codes) > 2]
+    return min(black) if black else (first or codes)[0]
+
+
+def _order(code: int) -> tuple[bool, int]:
+    """Colours run from red to blue, and then numbers rise."""
+    return code < COLOUR, -code if code >= COLOUR else code

@@ -1,0 +1,74 @@
+"""The decision on a set's labels, which turns masks into class indices and back."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pdegcnn.datasets.labels.lossy_masks import nearest
+from pdegcnn.datasets.labels.masks import Mask, distinct
+from pdegcnn.datasets.labels.values import NO_DATA, parse, spell
+
+VOID = -1
+REST = "rest"  # in data.label_values, every value that is not named
+
+
+@dataclass
+class Labels:
+    classes: list[list[int]]  # the codes of each class, background first
+    void: list[int] = field(default_factory=list)
+    rest: int | None = None  # the class of all other values; without one, each goes to the nearest
+    names: list[str] = field(default_factory=list)
+    by_index: bool = False  # whether a palette's indices count, and not its colours
+    indices: dict[int, int] = field(default_factory=dict)  # code → index, if the masks share a palette
+
+    @property
+    def table(self) -> dict[int, int]:
+        """code → class"""
+        known = {code: number for number, codes in enumerate(self.classes) for code in codes}
+        return known | dict.fromkeys(self.void, VOID)
+
+    def classify(self, codes: np.ndarray, lossy: bool = False) -> np.ndarray:
+        table = self.table
+        found = np.array([table.get(code, -2) for code in codes.tolist()], np.int16)
+        found[codes == NO_DATA] = VOID
+        if (unknown := found == -2).any():
+            if self.rest is not None:
+                found[unknown] = self.rest
+            else:
+                paints = [code for code in table if code != NO_DATA]
+                found[unknown] = np.array([table[code] for code in paints])[nearest(codes[unknown], paints, lossy)[0]]
+        return found
+
+    def apply(self, mask: Mask, paints: list[int] | None = None) -> np.ndarray:
+        """[H, W] of int16. A smeared mask is first restored to the `paints` that it was drawn in."""
+        values, places, _ = distinct(mask.indices if self.by_index and mask.indices is not None else mask.codes)
+        if paints:
+            values = np.array(paints)[nearest(values, paints, mask.lossy)[0]]
+        return self.classify(values)[places]
+
+    def spelt(self, number: int) -> str:
+        """A class's values as data.label_values has them."""
+        return "+".join([*map(spell, self.classes[number]), *[REST] * (number == self.rest)])
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "values": [self.spelt(number) for number in range(len(self.classes))],
+            "void": list(map(spell, self.void)),
+            "by_index": self.by_index,
+            "indices": {spell(code): index for code, index in self.indices.items()},
+        }
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any], names: list[str]) -> "Labels":
+        classes, rest = parse_classes(stored["values"], "labels")
+        void = [parse(value, "labels") for value in stored["void"]]
+        indices = {parse(value, "labels"): int(index) for value, index in stored["indices"].items()}
+        return cls(classes, void, rest, names, bool(stored["by_index"]), indices)
+
+
+def parse_classes(entries: list[Any], key: str) -> tuple[list[list[int]], int | None]:
+    """["0", "1+2", "rest"] → the codes of each class, and the class that takes the rest."""
+    parts = [[part.strip() for part in str(entry).split("+")] for entry in entries]
+    rest = next((number for number, values in enumerate(parts) if REST in values), None)
+    return [[parse(value, key) for value in values if value != REST] for values in parts], rest

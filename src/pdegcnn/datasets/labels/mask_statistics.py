@@ -1,0 +1,113 @@
+"""What is kept of each mask to decide on the set: its values, and enough of their shapes to tell what they are."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from itertools import repeat
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from pdegcnn.datasets.files.grid import Grid
+from pdegcnn.datasets.files.raster import unstacked
+from pdegcnn.datasets.labels.masks import Mask, distinct
+from pdegcnn.datasets.labels.values import NO_DATA, unpack
+
+_AROUND = [(y, x) for y in range(3) for x in range(3) if (y, x) != (1, 1)]
+_SAMPLED = 64  # values of a mask whose pieces are counted
+
+
+class Area(NamedTuple):
+    """The pixels of one value in one mask."""
+
+    pixels: int
+    runs: int  # along the rows
+    solid: bool = True  # whether it fills a square of 3×3
+    loose: int = 0  # pixels that lie alone, or between a brighter and a darker one as those of a soft edge do
+    box: tuple[tuple[float, float], ...] = ()  # from and to, on each axis, as shares of a volume
+
+
+@dataclass
+class Census:
+    name: str
+    areas: dict[int, Area] = field(default_factory=dict)  # by code
+    palette: dict[int, int] = field(default_factory=dict)  # index → code, for the indices in use
+    smeared: bool = False  # by lossy compression or soft edges, so that most of its values mean nothing
+    whole: float = 0.0  # the share of its values, the commonest aside, that are one piece each
+    numbered: bool = False  # whether those lie apart and rise in reading order, as a program numbers objects
+    drawn: dict[int, int] = field(default_factory=dict)  # as the mask has it
+    inverted: bool = False
+
+    @property
+    def size(self) -> int:
+        return sum(area.pixels for area in self.areas.values())
+
+
+def take_census(name: str, mask: Mask) -> Census:
+    census = count_values(name, mask.codes, mask.lossy, mask.grid)
+    census.drawn, census.inverted = mask.drawn, mask.inverted
+    if mask.indices is not None:
+        used, first = np.unique(mask.indices, return_index=True)
+        census.palette = dict(zip(used.tolist(), mask.codes.ravel()[first].tolist(), strict=True))
+    return census
+
+
+def count_values(name: str, codes: np.ndarray, lossy: bool = False, grid: Grid | None = None) -> Census:
+    values, places, runs = distinct(codes)
+    if lossy and len(values) > 2:
+        return Census(name, smeared=True)
+    pixels = np.bincount(places.ravel())
+    padded = np.pad(places, 1, constant_values=-1)
+    alike = sum((padded[y : y + len(places), x : x + places.shape[1]] == places).view(np.uint8) for y, x in _AROUND)
+    solid = np.bincount(places[alike == 8], minlength=len(values)) > 0
+    census, shaped = Census(name), unstacked(places, grid)
+    boxes = scipy.ndimage.find_objects(shaped + 1)
+    if len(values) > 1:
+        census.whole, census.numbered = _pieces(shaped, int(pixels.argmax()), boxes)
+    counted = census.whole > 0.9 and values[-1] - values[0] == len(values) - 1  # objects of a pixel or two
+    loose = np.zeros_like(pixels)
+    if len(values) > 2:
+        between, neighbours = _between(unpack(values).sum(1)[places]), np.asarray(alike)
+        if grid:  # for a line across the slices
+            unstacked(neighbours, grid)[1:] += (same := shaped[1:] == shaped[:-1])
+            unstacked(neighbours, grid)[:-1] += same
+        if len(values) > 4 and not counted and _is_smeared(values, places[between | (neighbours < 2)], pixels):
+            return Census(name, smeared=True)
+        loose = np.bincount(places[between | (neighbours == 0)], minlength=len(values))
+    spans = (tuple((s.start / n, s.stop / n) for s, n in zip(box, shaped.shape, strict=True)) for box in boxes)
+    areas = map(Area, pixels.tolist(), runs.tolist(), solid.tolist(), loose.tolist(), spans if grid else repeat(()))
+    census.areas = dict(zip(values.tolist(), areas, strict=True))
+    return census
+
+
+def _between(level: np.ndarray) -> np.ndarray:
+    found = np.zeros(level.shape, bool)
+    found[1:-1] |= np.sign(level[1:-1] - level[:-2]) * np.sign(level[2:] - level[1:-1]) > 0
+    found[:, 1:-1] |= np.sign(level[:, 1:-1] - level[:, :-2]) * np.sign(level[:, 2:] - level[:, 1:-1]) > 0
+    return found
+
+
+def _is_smeared(values: np.ndarray, loose: np.ndarray, pixels: np.ndarray) -> bool:
+    """Ringing is scattered, and a soft edge lies between its neighbours. A class, however thin, is neither."""
+    if np.ptp(unpack(values[values != NO_DATA]), axis=0).max() < 32:
+        return False
+    noise = 2 * np.bincount(loose, minlength=len(values)) > pixels
+    return 2 * noise.sum() > len(values) and pixels[noise].sum() > max(16, 0.02 * (pixels.sum() - pixels.max()))
+
+
+def _pieces(places: np.ndarray, ground: int, boxes: list[tuple[slice, ...]]) -> tuple[float, bool]:
+    around = np.ones([3] * places.ndim, bool)
+    others = [place for place in range(len(boxes)) if place != ground]
+    sampled = others[:: -(-len(others) // _SAMPLED)]
+    whole = float(np.mean([scipy.ndimage.label(places[boxes[place]] == place, around)[1] == 1 for place in sampled]))
+    tops = [boxes[place][0].start for place in others]
+    return whole, whole == 1 and tops == sorted(tops) and scipy.ndimage.label(places != ground)[1] >= len(others)
+
+
+def totals(masks: Iterable[Census]) -> Counter[int]:
+    """code → pixels"""
+    pixels: Counter[int] = Counter()
+    for mask in masks:
+        pixels.update({code: area.pixels for code, area in mask.areas.items()})
+    return pixels

@@ -1,0 +1,97 @@
+"""A mask file as codes, however it was stored."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from pdegcnn.datasets.files.decode import decode, jpeg_brightness
+from pdegcnn.datasets.files.grid import Grid
+from pdegcnn.datasets.files.raster import Raster
+from pdegcnn.datasets.labels.values import NO_DATA, pack, unpack
+from pdegcnn.errors import InputError
+
+
+@dataclass
+class Mask:
+    codes: np.ndarray  # [H, W] as stored; see values.py
+    indices: np.ndarray | None  # [H, W], if the file has a palette
+    orientation: int
+    lossy: bool
+    grid: Grid | None = None  # of a volume, whose slices lie below one another
+    plane: Grid | None = None
+    inverted: bool = False  # whether ImageJ shows it inverted. The codes are those that it stores
+    drawn: dict[int, int] = field(default_factory=dict)  # code → pixels in its own file, before others covered any
+
+
+def read_mask(path: Path, dimensions: int = 2, as_shown: bool = False) -> Mask:
+    raster = decode(path, dimensions)
+    if inverted := raster.inverted and not as_shown:
+        raster.pixels, raster.indices = ~raster.pixels, None
+    pixels = _without_alpha(raster)
+    if all(np.array_equal(pixels[..., 0], pixels[..., channel]) for channel in range(1, pixels.shape[2])):
+        pixels = pixels[..., :1]
+    if pixels.shape[2] not in (1, 3):
+        raise InputError(f"{path} has {pixels.shape[2]} channels or pages, but a mask has one, or is in colour.")
+    if raster.lossy and pixels.shape[2] == 3 and (brightness := jpeg_brightness(path)) is not None:
+        pixels = _without_bleeding(pixels, brightness)
+    missing = None
+    if pixels.dtype.kind == "f":
+        missing = ~np.isfinite(pixels).all(2)
+        pixels = np.where(missing[..., None], 0, pixels)
+        if raster.grid and pixels.max() > 0.5 and abs(pixels - pixels.round()).max() < 0.02:
+            pixels = pixels.round()  # whole numbers that a header's scaling has missed by a little
+        soft = pixels.min() >= 0 and pixels.max() <= 1 and (pixels % 1).any()
+        pixels = np.rint(pixels * 255 if soft else pixels).clip(-(2**32), 2**32)
+    if pixels.shape[2] == 1:
+        codes = pixels[..., 0] if missing is None else pixels[..., 0].astype(np.int64)
+    else:
+        codes = pack(pixels // 256 if pixels.max() > 255 else pixels)
+    if missing is not None:
+        codes[missing] = NO_DATA
+    return Mask(codes, raster.indices, raster.orientation, raster.lossy, raster.grid, raster.plane, inverted)
+
+
+def inside(mask: Mask) -> np.ndarray:
+    """A field-of-view mask as [H, W] of bool: its brighter part."""
+    values, places, _ = distinct(mask.codes)
+    brightness = unpack(values).max(1).clip(0)
+    darkest, brightest = brightness.min(), brightness.max()
+    if darkest == brightest:
+        return np.full(places.shape, brightest == 1 or brightest > 127)
+    return (brightness > (darkest + brightest) / 2)[places]
+
+
+def _without_alpha(raster: Raster) -> np.ndarray:
+    """What is transparent becomes black."""
+    colour, alpha = raster.pixels, raster.alpha
+    if alpha is None:
+        return colour
+    visible = alpha > alpha.max() / 2
+    if not visible.any():  # an empty layer, unless its writer only left the alpha unset
+        return np.zeros_like(colour) if (colour == colour[0, 0]).all() else colour
+    if visible.all() or colour[visible].any():
+        return colour * visible[..., None]
+    if raster.indices is not None and colour.any():  # white made transparent, as some GIF writers do
+        return colour
+    return visible[..., None] * np.uint8(255)  # black paint on a transparent layer
+
+
+def _without_bleeding(pixels: np.ndarray, brightness: np.ndarray) -> np.ndarray:
+    """JPEG lets colour bleed into black and white, which makes thin lines thick. Its brightness does not bleed."""
+    seen = pixels @ np.array([0.299, 0.587, 0.114], np.float32)
+    darker = pixels * (brightness / np.maximum(seen, 1e-3))[..., None]
+    lighter = 255 - (255 - pixels) * ((255 - brightness) / np.maximum(255 - seen, 1e-3))[..., None]
+    return np.rint(np.where((brightness < seen)[..., None], darker, lighter)).clip(0, 255).astype(np.uint8)
+
+
+def distinct(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The sorted values, each pixel's place among them, and the number of runs of each along the rows."""
+    flat = codes.ravel()
+    starts = np.flatnonzero(np.r_[True, flat[1:] != flat[:-1]])  # far fewer to sort
+    values, places, runs = np.unique(flat[starts], return_inverse=True, return_counts=True)
+    return (
+        values.astype(np.int64),
+        np.repeat(places.astype(np.int32), np.diff(starts, append=len(flat))).reshape(codes.shape),
+        runs,
+    )

@@ -1,0 +1,67 @@
+"""Values that are no class of their own: a few stray pixels, and the same paint as another program saved it."""
+
+from collections import Counter, defaultdict
+
+from pdegcnn.datasets.labels.mask_statistics import Census, totals
+from pdegcnn.datasets.labels.values import COLOUR, NO_DATA, gap
+
+_FEW = 32  # pixels in a whole set, or else
+_RARE = 0.002  # a share of the largest class
+_SHADES = 0.01  # the same, for shades between the only two paints
+_SPECK = 4  # pixels, which two masks may share by chance
+_NEAR, _FAR = 8, 64
+
+
+def find_strays(masks: list[Census], settled: bool = False) -> set[int]:
+    """Once a network's classes are `settled`, a few pixels are strays even if they recur."""
+    pixels = totals(masks)
+    if len(pixels) < 3:
+        return set()
+    files = Counter(code for mask in masks for code in mask.areas)
+    solid = {code for mask in masks for code, area in mask.areas.items() if area.solid}
+    (ground, _), (main, largest) = pixels.most_common(2)
+    few = min(max(_FEW, _RARE * largest), 0.05 * largest)
+
+    visible = gap(ground, main) > 2 * _FAR
+    two_toned = pixels.most_common(3)[2][1] <= _SHADES * largest
+
+    loose = Counter[int]()
+    for mask in masks:
+        loose.update({code: area.loose for code, area in mask.areas.items()})
+
+    def is_stray(code: int, number: int) -> bool:
+        """A value that recurs is a class, however little it covers, unless it is only the fringe of a visible paint."""
+        near = visible and min(gap(code, ground), gap(code, main)) <= _NEAR
+        shade = visible and max(code, main) < COLOUR and gap(ground, code) + gap(code, main) == gap(ground, main)
+        fringe = (near or shade or (visible and main >= COLOUR)) and 2 * loose[code] >= number
+        if files[code] > 1 and (files[code] > 2 or number > _SPECK) and not fringe and not settled:
+            return False
+        if near and number <= few:
+            return True
+        if shade and two_toned:  # as a soft brush leaves
+            return number <= few or code not in solid
+        next_in_line = 0 < code < _FAR and pixels[code - 1] > few and files[code] > 1
+        return number <= few and code not in solid and not next_in_line
+
+    return {code for code, number in pixels.items() if code not in (ground, main, NO_DATA) and is_stray(code, number)}
+
+
+def find_twins(masks: list[Census], codes: list[int]) -> dict[int, int]:
+    """code → the commoner code that it stands for, such as a GIF's 252/254/252 for white. `codes` are by frequency."""
+    if len(codes) > 256:
+        return {}
+    wanted = set(codes)
+    company: dict[int, set[int]] = defaultdict(set)
+    for held in {frozenset(wanted.intersection(mask.areas)) for mask in masks}:
+        for code in held:
+            company[code] |= held - {code}
+    # Class numbers lie as close as twins do, but they share their masks with other small numbers.
+    lone = [code for code in codes if all(gap(code, other) > _FAR for other in company[code])]
+    twins = {65535: 255} if {255, 65535} <= set(lone) and 255 not in company[65535] else {}
+    for place, code in enumerate(lone):
+        for first in lone[:place]:
+            paint = max(code, first) >= COLOUR or min(code, first) == 0 or max(code, first) == 255
+            if paint and first not in twins and (company[first] or company[code]) and gap(code, first) <= _NEAR:
+                twins[code] = first
+                break
+    return twins

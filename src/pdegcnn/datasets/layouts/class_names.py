@@ -1,0 +1,77 @@
+"""Classes that go by name: a mask file for each, or a list of names beside the masks, as LabelMe writes."""
+
+import re
+from functools import cache
+from pathlib import Path
+
+from pdegcnn.datasets.cases import Layout
+from pdegcnn.datasets.files.text import decodings
+from pdegcnn.datasets.labels.label_map import Labels
+from pdegcnn.datasets.notes import some
+from pdegcnn.datasets.spec import DataSpec
+from pdegcnn.errors import InputError
+
+_FILES = ("label_names.txt", "class_names.txt", "classes.txt", "labels.txt")
+_BACKGROUND = "_*(background|bg|unlabell?ed)_*"
+_LEVELS = 3  # of folders above a mask
+
+
+def read_legends(layout: Layout) -> None:
+    """A list counts if it starts with the background, since only then is it clear which value each name has."""
+
+    @cache
+    def legend(folder: Path) -> list[str]:
+        for path in filter(Path.is_file, (folder / name for name in _FILES)):
+            lines = map(str.strip, next(iter(decodings(path).values()), "").splitlines())
+            names = [line for line in lines if line not in ("", "__ignore__")]
+            if names and re.fullmatch(_BACKGROUND, names[0], re.I) and len(set(names)) == len(names):
+                layout.consulted.add(path)
+                return ["background", *names[1:]]
+        return []
+
+    for mask in (case.label for case in layout.cases if case.label and not case.parts):
+        folders = [mask.parent, *(folder for folder in mask.parents[1:_LEVELS] if folder not in layout.root.parents)]
+        if names := next(filter(None, map(legend, folders)), None):
+            layout.legends[mask] = names
+
+
+def number_classes(
+    layout: Layout, spec: DataSpec, known: Labels | None
+) -> tuple[dict[str, int], dict[Path, list[str]]]:
+    """A code for each name, if masks must be brought to one numbering; and then the legends that do that."""
+    lists = sorted(set(map(tuple, layout.legends.values())), key=lambda names: (-len(names), names))
+    keyed = spec.label_values is not None or spec.class_names is not None
+    trained = known.names if known and not keyed else []
+    reordered = len(lists) == 1 and {*lists[0]} <= {*trained} and [*lists[0]] != trained
+    legends = layout.legends if len(lists) > 1 or reordered else {}
+    if legends and (bare := [str(c.label) for c in layout.cases if c.label and c.label not in legends]):
+        raise InputError(f"Each mask numbers its classes by a list of names beside it, but {some(bare)} has none.")
+    parts = sorted({name for case in layout.cases for name, _ in case.parts} - {"background"})
+    names = list(dict.fromkeys(["background", *parts, *(name for names in lists for name in names if legends)]))
+    if len(names) == 1:
+        return {}, {}
+    layout.keys, layout.regions = {"label_values": list(range(len(names))), "class_names": names}, {}
+    layout.notes.append(
+        f"The classes go by name, from {'a mask file for each' if parts else 'the list beside each mask'}: "
+        f"{some((f'{name} is {code}' for code, name in enumerate(names) if code), 8)}."
+    )
+    if known and not keyed:
+        stored = {name: codes[0] for name, codes in zip(known.names, known.classes, strict=True) if codes}
+        if not (unknown := [name for name in names if name not in stored]):
+            return {name: stored[name] for name in names}, legends
+        if len(known.names) > 2 and not all(name.isdigit() for name in known.names[1:]):
+            raise InputError(f"The weights know {some(known.names, 8)}, but not {some(unknown)} (data.label_values).")
+    return {name: code for code, name in enumerate(names)}, legends
+
+
+def name_classes(labels: Labels, layout: Layout) -> None:
+    """By the one list that all masks share, if it has a name for each of their values or palette indices."""
+    if len(lists := set(map(tuple, layout.legends.values()))) != 1:
+        return
+    (names,), values = lists, [labels.indices.get(codes[0], codes[0]) for codes in labels.classes if len(codes) == 1]
+    values = [0, 1] if len(names) == len(labels.classes) == 2 else values
+    if len(values) == len(labels.classes) and all(0 <= value < len(names) for value in values):
+        labels.names = [names[value] for value in values]
+        layout.notes.append(f"The classes are named by the list beside the masks: {some(labels.names, 8)}.")
+    else:
+        layout.notes.append(f"The names beside the masks ({some(names)}) do not fit their values, and are ignored.")

@@ -1,0 +1,86 @@
+"""Tells images from labels by their content, where no name says which is which."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache, partial
+from pathlib import Path
+from statistics import fmean
+
+import numpy as np
+
+from pdegcnn.datasets.cases import group_by
+from pdegcnn.datasets.files.decode import decode
+from pdegcnn.datasets.layouts.roles import File, role_named
+from pdegcnn.errors import InputError
+
+_SAMPLED = 6  # files of a group
+_MOST_SORTS = 32
+_FEW = 32  # values
+_TRIED = 12  # words
+_MASK_LIKE = 0.5  # the most unevenness that masks have
+
+
+def divisions(files: list[File], dimensions: int) -> Iterator[tuple[list[File], list[File]]]:
+    """(images, labels) for each word or extension that the one have and the other lack."""
+    marks = [{*file.words, file.path.suffix.lower()} for file in files]
+    counts = Counter(mark for held in marks for mark in sorted(held))
+    likely = [mark for mark, number in counts.items() if 0.1 <= number / len(files) <= 0.9]
+    measure = cache(partial(unevenness, dimensions=dimensions))
+    for mark in sorted(likely, key=lambda mark: (not role_named(mark), abs(2 * counts[mark] - len(files))))[:_TRIED]:
+        sides = [[file for file, held in zip(files, marks, strict=True) if (mark in held) == has] for has in (1, 0)]
+        scores = [fmean(map(measure, _sample([file.path for file in side]))) for side in sides]
+        if min(scores) < _MASK_LIKE and min(scores) < 0.7 * max(scores):
+            yield sides[scores[0] < scores[1]], sides[scores[0] > scores[1]]
+
+
+def look_like_masks(paths: list[Path], dimensions: int) -> bool:
+    return fmean(unevenness(path, dimensions) for path in _sample(paths)) < _MASK_LIKE
+
+
+def count_values(path: Path, dimensions: int) -> int:
+    """2 for a lossy file that is nearly all black and white, and 0 for one that cannot be read."""
+    with suppress(InputError):
+        raster = decode(path, dimensions)
+        if not raster.lossy:
+            return len(np.unique(raster.pixels))
+        shares = np.histogram(raster.pixels.mean(2), 16, (0, 255))[0] / raster.pixels[..., 0].size
+        return 2 if shares[[0, 1, -2, -1]].sum() > 0.97 else 256
+    return 0
+
+
+def is_mask(path: Path, dimensions: int) -> bool:
+    """A scan whose background was cut away is as even as a mask, but has far more values."""
+    return 0 < count_values(path, dimensions) <= _FEW and unevenness(path, dimensions) < _MASK_LIKE
+
+
+def masks_among(files: list[File], dimensions: int) -> set[Path]:
+    """By the first of those whose names differ only in their numbers."""
+    sorts = [*group_by([file.path for file in files], lambda path: re.sub(r"\d+", "", str(path))).values()]
+    return {path for paths in sorts[:_MOST_SORTS] if is_mask(paths[0], dimensions) for path in paths}
+
+
+def is_grey_image(path: Path, dimensions: int) -> bool:
+    with suppress(InputError):
+        return decode(path, dimensions).pixels.shape[2] == 1 and not is_mask(path, dimensions)
+    return True  # what is wrong with it is reported when all files are read
+
+
+def unevenness(path: Path, dimensions: int) -> float:
+    """The share of pixels that differ from their neighbour: nearly all in a photograph, and few in a mask."""
+    try:
+        raster = decode(path, dimensions)
+    except InputError:  # which is reported when all files are read
+        return _MASK_LIKE
+    pixels = np.nan_to_num(raster.pixels[:: max(1, len(raster.pixels) // 256)].astype(np.float32))
+    if pixels.shape[1] < 2:
+        return _MASK_LIKE
+    if raster.lossy:  # it rings, so ask how many pixels lie far from the four commonest shades
+        shades = np.histogram(pixels.mean(2), 16)[0]
+        return float(min(1, 2 * (1 - np.sort(shades)[-4:].sum() / shades.sum())))
+    return float((pixels[:, 1:] != pixels[:, :-1]).any(2).mean())
+
+
+def _sample(paths: list[Path]) -> list[Path]:
+    return paths[:: -(-len(paths) // _SAMPLED)]

@@ -1,0 +1,144 @@
+"""The layout of whatever data.root names."""
+
+from collections import Counter
+from pathlib import Path
+
+from pdegcnn.datasets.cases import Layout, path_from
+from pdegcnn.datasets.files.archives import arrays_of, dimensions_of, is_archive
+from pdegcnn.datasets.files.decode import decode
+from pdegcnn.datasets.files.finding import images_among, is_flat
+from pdegcnn.datasets.files.listing import SUFFIXES, list_files, relative, shared_start, suffix
+from pdegcnn.datasets.layouts.class_names import read_legends
+from pdegcnn.datasets.layouts.classes import find_classes, no_classes
+from pdegcnn.datasets.layouts.description import read_description
+from pdegcnn.datasets.layouts.manifest import read_manifest
+from pdegcnn.datasets.layouts.medmnist import read_archive
+from pdegcnn.datasets.layouts.pairs import find_pairs
+from pdegcnn.datasets.layouts.roles import PATIENT
+from pdegcnn.datasets.layouts.splits import SplitNames, is_plain, split_by_file_name
+from pdegcnn.datasets.layouts.unused import ANNOTATION, UNREAD, account
+from pdegcnn.datasets.notes import some
+from pdegcnn.datasets.spec import TASKS, DataSpec
+from pdegcnn.errors import InputError
+
+_FEWEST_SLICES = 8
+_TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xls")
+_DRIVE = (
+    "DRIVE is free for research after registration at https://drive.grand-challenge.org. Unpack it so that "
+    "FOLDER/training/images exists, and pass data.root=FOLDER. `pdegcnn demo` needs no data."
+)
+_DIRECTIONS = {
+    "drive": _DRIVE,
+    "masks": "Give a folder of images and masks, or a CSV file that lists them, with data.root=FOLDER.",
+    "classes": "Give a folder that has one folder a class, or a CSV file of images and classes, with data.root=FOLDER.",
+}
+
+
+def find_layout(spec: DataSpec, edition: int = 2) -> Layout:
+    """Under the first `edition` of the rules, the lists in a dataset.json did not count."""
+    spec = spec if spec.root else spec.anchored()
+    root, names, masks = _root(spec), SplitNames(spec.splits), TASKS[spec.kind] == "segmentation"
+    if is_archive(root):
+        return read_archive(root, spec)
+    if root.is_file():
+        layout = read_manifest(root, spec, names)
+        if any(case.category if masks else case.label for case in layout.cases):
+            held, config = ("class names", f"{spec.family}/cde4") if masks else ("files", f"{spec.family}/cde6")
+            raise InputError(f"The labels in {root} are {held}. Use {config}, or choose with data.columns.label.")
+    else:
+        layout = (find_pairs if masks else find_classes)(root, spec, names)
+        split_by_file_name(layout, names)
+    if masks:
+        lists = spec.lists != "none" and root.is_dir()
+        read_description(layout, splits=lists and edition > 1, folds=lists)
+        read_legends(layout)
+    if root.is_dir():
+        _note_splits(layout, names)
+    names.check_used()
+    account(layout, spec, root if root.is_dir() else None)
+    if masks and not any(case.labelled for case in layout.cases) and (shapes := layout.unused.get(ANNOTATION)):
+        raise InputError(
+            f"The labels in {root} are polygons or boxes ({some(shapes)}), but masks are needed. Export the "
+            "annotations as one mask image for each image, such as masks/a.png for images/a.jpg."
+        )
+    return layout
+
+
+def guess_dimensions(spec: DataSpec) -> int:
+    """Whether data.root holds images or volumes. TIFFs are volumes only if none of a few has the pages of an image."""
+    root = _root(spec)
+    if is_archive(root):
+        return 3 if any(dimensions_of(a) == 3 for key, a in arrays_of(root).items() if key.endswith("_images")) else 2
+    if root.is_file():
+        cases = read_manifest(root, spec, SplitNames(spec.splits)).cases
+        files = [path for case in cases for path in (case.image, case.label) if path]
+    else:
+        files = list_files(root, None)
+        files = sorted({*images_among(files, 3), *(path for path in files if suffix(path) in SUFFIXES)})
+    scans = [path for path in files if suffix(path) not in SUFFIXES]
+    if 3 * len(scans) > len(files):  # the rest may be previews
+        return 2 if all(map(is_flat, scans[:: -(-len(scans) // 3)])) else 3
+    try:
+        grids = [decode(path, 3).grid for path in (*files[:2], *files[-2:])]
+    except InputError:
+        return 2
+    return 3 if grids and all(grid and grid.shape[0] >= _FEWEST_SLICES for grid in grids) else 2
+
+
+def guess_kind(spec: DataSpec) -> str:
+    """Whether data.root holds masks or classes. In doubt it is masks, whose refusal names both."""
+    root, names = _root(spec), SplitNames(spec.splits)
+    if is_archive(root):
+        return "classes"
+    if root.is_file():
+        return "classes" if any(case.category for case in read_manifest(root, spec, names).cases) else "masks"
+    if spec.labels or any(case.label for case in find_pairs(root, spec, names).cases):
+        return "masks"
+    layout = find_classes(root, spec, names)
+    account(layout, spec, root)
+    stems = {path_from(root, case.image).rpartition(".")[0] for case in layout.cases}
+    beside = any(name.rpartition(".")[0] in stems for name in layout.unused.get(UNREAD, ()))  # such as a.npy for a.png
+    doubted = beside or ANNOTATION in layout.unused or no_classes(layout, spec.dimensions)
+    return "classes" if len({case.category for case in layout.cases} - {None}) > 1 and not doubted else "masks"
+
+
+def _root(spec: DataSpec) -> Path:
+    directions = _DIRECTIONS[spec.kind]
+    if spec.root is None:
+        raise InputError(f"data.root is not set. {directions}")
+    root = Path(spec.root)
+    if root.is_file() and spec.kind != "drive" and root.suffix.lower() in (*_TABLES, ".npz"):
+        return root
+    if not root.is_dir():
+        moved = "" if root.exists() else " If the data has moved, give its new place."
+        raise InputError(f"data.root is {root}, which is not a folder. {directions}{moved}")
+    return _find_drive(root) if spec.kind == "drive" else root
+
+
+def _find_drive(root: Path) -> Path:
+    for depth in range(3):
+        found = {path.parent.parent for path in root.glob("*/" * (depth + 1) + "1st_manual")}
+        found = {folder for folder in found if "__MACOSX" not in folder.parts}
+        if len(found) > 1:
+            raise InputError(f"data.root holds several copies of DRIVE: {', '.join(map(str, sorted(found)))}.")
+        if found and any(SplitNames()(path.name) == "train" for path in next(iter(found)).iterdir()):
+            return found.pop()
+    raise InputError(f"There is no DRIVE in {root}. {_DRIVE} For other images, use folder/cde6.")
+
+
+def _note_splits(layout: Layout, names: SplitNames) -> None:
+    folders = {part for case in layout.cases for part in relative(case.image, layout.root).split("/")[:-1]}
+    categories = {case.category for case in layout.cases}
+    loose = [
+        name for name in sorted(folders - categories) if names(name) and not is_plain(name) and not names.settled(name)
+    ]
+    if len(layout.splits) > 1 and loose:
+        layout.notes.append(f"The split goes by the folders {some(loose)}. data.splits.{loose[0]}=none undoes one.")
+    if list(layout.splits) == ["train"]:
+        parts = Counter(case.image.parent for case in layout.cases if case.label)
+        if 1 < len(parts) < 4 and min(parts.values()) > 1 and not names.given and not PATIENT.search(min(parts).name):
+            tails = [path.parts[len(shared_start([path.parts for path in parts])) :] for path in parts]
+            pooled = sorted({tail[0] for tail in tails if tail})
+            layout.notes.append(
+                f"The images in {some(pooled)} are pooled. If one is a split, say so: data.splits.{pooled[-1]}=test."
+            )

@@ -1,0 +1,197 @@
+"""A set that a CSV describes: a row for each case."""
+
+import glob
+import os
+import re
+import unicodedata
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from pdegcnn.datasets.cases import Case, Layout, path_from
+from pdegcnn.datasets.files.finding import images_among
+from pdegcnn.datasets.files.listing import fold, list_files, stem
+from pdegcnn.datasets.files.text import decodings
+from pdegcnn.datasets.layouts.roles import role_named
+from pdegcnn.datasets.layouts.splits import IGNORE, SplitNames
+from pdegcnn.datasets.layouts.table import OTHER, Row, names_image, read_rows
+from pdegcnn.datasets.notes import WARNING, some
+from pdegcnn.datasets.spec import DataSpec
+from pdegcnn.errors import InputError
+
+
+@dataclass
+class _Files:
+    """Those of one role, which cells name by their path from `folder` or by name alone, with any extension or none."""
+
+    folder: Path
+    role: str
+
+    @cached_property
+    def _index(self) -> dict[str, set[Path]]:
+        files, index = list_files(self.folder, None), dict[str, set[Path]]()
+        for path in {*images_among(files, 2), *images_among(files, 3)}:
+            for name in (path.name, stem(path), path_from(self.folder, path.with_name(stem(path)))):
+                index.setdefault(_plain(name), set()).add(path)
+        return index
+
+    def named(self, cell: str) -> list[Path]:
+        found = sorted(self._index.get(_plain(cell), ()))
+        roles = ("label", "mask") if self.role == "label" else (self.role,)
+        return [path for path in found if role_named(path.parent.name) in roles] or found
+
+    def matching(self, cell: str) -> list[Path]:
+        """A * stands for any text in a name. Nothing else is special, since names have brackets."""
+        if "*" not in cell:
+            return [self.locate(cell)]
+        pattern = "*".join(map(glob.escape, cell.replace("\\", "/").split("*")))
+        found = (Path(os.path.normpath(self.folder / name)) for name in glob.glob(pattern, root_dir=self.folder))  # noqa: PTH207 (it may be absolute)
+        if files := sorted(path for path in found if names_image(path.name)):
+            return files
+        raise InputError(f"nothing matches {cell} in {self.folder}")
+
+    def locate(self, cell: str) -> Path:
+        for form in (cell, *(unicodedata.normalize(form, cell.replace("\\", "/")) for form in ("NFC", "NFD"))):
+            if os.path.exists(path := self.folder / form) and (names_image(cell) or path.is_file()):  # noqa: PTH110 (Path's raises for a long name)
+                return Path(os.path.normpath(path))
+        if len(found := self.named(cell)) == 1:
+            return found[0]
+        what = (
+            f"{cell} may be {some(path_from(self.folder, path) for path in found)}" if found else f"there is no {cell}"
+        )
+        key = {"image": "images", "label": "labels"}.get(self.role, self.role)
+        raise InputError(f"{what} in {self.folder}, where data.{key} can name a folder")
+
+
+def _plain(name: str) -> str:
+    """A spreadsheet makes 7 of 007."""
+    return name.lstrip("0") if name.isdigit() else fold(name.replace("\\", "/").removeprefix("./"))
+
+
+def read_manifest(path: Path, spec: DataSpec, names: SplitNames) -> Layout:
+    """A file that is not Unicode is read in the code page under which the files that it names exist."""
+    below = {"image": spec.images, "label": spec.labels, "fov": spec.fov}
+    files = {role: _Files(path.parent / (folder or ""), role) for role, folder in below.items()}
+    texts, layouts = decodings(path, spec.encoding), dict[str, Layout]()
+    for encoding, text in texts.items():
+        try:
+            rows = read_rows(text, path, spec.columns)
+        except InputError:  # the names may lack their extensions
+            rows = read_rows(
+                text, path, spec.columns, lambda cell: names_image(cell) or bool(files["image"].named(cell))
+            )
+        layouts[encoding] = _layout(rows, path, files, names, bool(spec.folds))
+        if not layouts[encoding].problems:
+            break
+    encoding = min(layouts, key=lambda name: len(layouts[name].problems))
+    layout = layouts[encoding]
+    guessed = sorted({case.category for case in layout.cases if case.category and not case.category.isascii()})
+    if len(texts) > 1 and guessed:
+        layout.notes.append(
+            f"{WARNING}{path.name} is not Unicode. As {encoding} it has the classes {some(guessed)} (data.encoding)."
+        )
+    return layout
+
+
+def _layout(rows: dict[int, Row], path: Path, files: dict[str, _Files], names: SplitNames, folds: bool) -> Layout:
+    layout = Layout(path.parent, complete=True, consulted={path})
+    remarks = [line for line, row in rows.items() if _is_remark(row, files["image"])]
+    rows = {line: row for line, row in rows.items() if line not in remarks}
+    if folds and not names.given and all(row.get("split", "").isdigit() for row in rows.values()):
+        rows = {line: row | {"split": "", f"{OTHER}fold": row["split"]} for line, row in rows.items()}
+    masks, divided = _are_masks(list(rows.values()), files), any(row.get("split") for row in rows.values())
+    ids = [row.get(f"{OTHER}case", "") for row in rows.values()]
+    named = len(set(ids)) == len(ids) and all(f"{OTHER}group" in row for row in rows.values())  # as we write it
+    seen: dict[Path, tuple[int, str, Case]] = {}
+    for line, row in rows.items():
+        try:
+            split = _split(row["split"], names) if divided else "train"
+            if split == IGNORE:
+                continue
+            case = _case(row, files, masks, _unguarded(row.get(f"{OTHER}case", "")) if named else "")
+            if not case.labelled and split != "test":
+                raise InputError(f"{row['image']} has no label")
+            earlier, *same = seen.setdefault(case.image, (line, split, case))
+            if same != [split, case]:
+                raise InputError(f"{row['image']} has another label or split in line {earlier}")
+        except InputError as error:
+            layout.problems.append(f"{path}, line {line}: {error}")
+            cells = {
+                role: some.folder / row[role]
+                for role, some in files.items()
+                if row.get(role) and (masks or role == "image")
+            }
+            layout.unpaired.append((row.get("split", ""), cells))
+            continue
+        if earlier != line:
+            remarks.append(line)
+            continue
+        layout.add(split, case)
+        for heading in filter(lambda key: key.startswith(OTHER), row):
+            layout.columns.setdefault(heading.removeprefix(OTHER), {})[case] = _unguarded(row[heading])
+    numbers = {case: int(cell) for case, cell in layout.columns.get("fold", {}).items() if cell.isdecimal()}
+    first = min(numbers.values(), default=0)
+    layout.folds = {case: number - first for case, number in numbers.items()}
+    if len({case.labelled for case in layout.splits.get("test", [])}) > 1:
+        bare = [case.image for case in layout.splits["test"] if not case.labelled]
+        layout.problems += [f"{path}, line {seen[image][0]}: {image.name} has no label" for image in bare]
+        layout.splits["test"] = [case for case in layout.splits["test"] if case.labelled]
+    if not divided and not numbers and any("split" in row for row in rows.values()):
+        layout.notes.append(f"The split column of {path.name} is empty, so the split is drawn at random.")
+    if remarks:
+        layout.notes.append(f"Passed over in {path.name}, as a remark or a repeat: line {some(sorted(remarks))}.")
+    for cases in layout.splits.values():  # so that what is held out does not depend on how the sheet is sorted
+        cases.sort(key=lambda case: case.image)
+    return layout
+
+
+def _is_remark(row: Row, images: _Files) -> bool:
+    cells = [cell for role, cell in row.items() if cell and not role.startswith(OTHER)]
+    return len(cells) < 2 and not any(map(names_image, cells)) and not (row["image"] and images.named(row["image"]))
+
+
+def _are_masks(rows: list[Row], files: dict[str, _Files]) -> bool:
+    """Labels without an extension are masks if each is another file's name. Classes recur, even if they are numbers."""
+    cells = [row["label"] for row in rows if row["label"]]
+    if any(map(names_image, cells)) or any(role.startswith("label:") for row in rows[:1] for role in row):
+        return True
+    pairs = ((files["label"].named(row["label"]), files["image"].named(row["image"])) for row in rows if row["label"])
+    return len(set(cells)) == len(cells) > 0 and 2 * sum(bool(mask) and mask != image for mask, image in pairs) > len(
+        cells
+    )
+
+
+def _split(cell: str, names: SplitNames) -> str:
+    if split := names(cell) or (IGNORE if fold(cell) == IGNORE else None):
+        return split
+    if not cell:
+        raise InputError("the split is empty, though other rows have one")
+    folds = ", or set data.folds if it is a fold" * cell.isdigit()
+    raise InputError(
+        f"'{cell}' is not train, validation or test. Say which it is, as in data.splits.{cell}=test{folds}"
+    )
+
+
+def _case(row: Row, files: dict[str, _Files], masks: bool, name: str) -> Case:
+    if not all(cells := [row["image"], *(cell for role, cell in row.items() if role.startswith("image:"))]):
+        raise InputError("the image is missing" if not cells[0] else f"a channel of {cells[0]} is missing")
+    image, *more = map(files["image"].locate, cells)
+    if not masks:
+        return Case(
+            image, more=tuple(more), category=unicodedata.normalize("NFC", _unguarded(row["label"])) or None, name=name
+        )
+    classes = {role[6:]: cell for role, cell in row.items() if role.startswith("label:") and cell}
+    parts = tuple((name, path) for name, cell in classes.items() for path in files["label"].matching(cell))
+    label = parts[0][1] if parts else files["label"].locate(row["label"]) if row["label"] else None
+    return Case(
+        image, label, files["fov"].locate(row["fov"]) if row.get("fov") else None, tuple(more), None, parts, name
+    )
+
+
+def guarded(cell: str) -> str:
+    """So that a spreadsheet does not take it for a formula."""
+    return f"'{cell}" if re.match(r"'*([=+@]|-\D)", cell) else cell
+
+
+def _unguarded(cell: str) -> str:
+    return cell[1:] if re.match(r"'+([=+@]|-\D)", cell) else cell

@@ -1,0 +1,162 @@
+"""Finds a segmentation set's images and labels: by the config's keys, by their names, or by their content."""
+
+import dataclasses
+import glob
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+from pdegcnn.datasets.cases import Layout
+from pdegcnn.datasets.files.finding import are_usual, images_among, list_images, nothing_in
+from pdegcnn.datasets.files.listing import is_clutter, list_files, relative
+from pdegcnn.datasets.layouts.content import divisions, look_like_masks, masks_among
+from pdegcnn.datasets.layouts.lists import apply_lists, find_lists
+from pdegcnn.datasets.layouts.matching import Groups, left_over, match
+from pdegcnn.datasets.layouts.multi_file import as_channels, as_classes, join_numbered
+from pdegcnn.datasets.layouts.roles import File, describe
+from pdegcnn.datasets.layouts.splits import IGNORE, SplitNames
+from pdegcnn.datasets.notes import some
+from pdegcnn.datasets.spec import DataSpec
+from pdegcnn.errors import InputError
+
+_KEYS = {"image": "images", "label": "labels", "fov": "fov"}
+
+
+def find_pairs(root: Path, spec: DataSpec, names: SplitNames) -> Layout:
+    files = [file for file in join_numbered(_gather(root, spec, names)) if file.split != IGNORE]
+    if not files:
+        raise InputError(nothing_in(root, spec.dimensions))
+    lists = [] if any(file.split for file in files) and not spec.lists else find_lists(root, spec, names)
+
+    def pair(groups: Groups) -> Layout:
+        images = groups["image"]
+        if listed := apply_lists(lists, [file.path for file in images], root, spec, names):
+            groups = {role: [dataclasses.replace(file, split=None) for file in some] for role, some in groups.items()}
+            groups["image"] = [dataclasses.replace(file, split=listed.splits[file.path]) for file in images]
+        elif groups["label"] and all(file.path.parent.name == "JPEGImages" for file in images):
+            labelled = {file.name for file in groups["label"]}  # VOC has masks for only some of its images
+            groups["image"] = [file for file in images if file.name in labelled or file.split == "test"]
+        layout = match(groups, root)
+        layout.complete = bool(listed) or any("img_dir" in file.path.parts for file in images)
+        if listed:
+            layout.notes.append(listed.note)
+            layout.consulted.update(listed.files)
+        return layout
+
+    def pair_several(groups: Groups) -> Layout:
+        """The first way with several files a case that pairs most of them."""
+        for images, channels, lacking in [(groups["image"], [], []), *as_channels(groups["image"], spec.dimensions)]:
+            for labels in [*[groups["label"]] * bool(channels), *as_classes(groups["label"], spec.dimensions)]:
+                layout = pair(groups | {"image": images, "label": labels})
+                if len(layout.problems) < sum(case.labelled for case in layout.cases):
+                    layout.problems += lacking
+                    if channels:
+                        layout.notes.append(
+                            f"Each image has a file for each channel: {some(channels, 8)} (data.images)."
+                        )
+                    return layout
+        return pair(groups)
+
+    # Previews, and scans beside files in the usual formats, count only if the set does not pair without them.
+    proper = [file for file in files if file.role != "preview"]
+    usual = set(are_usual([file.path for file in proper], spec.dimensions))
+    everything = [dataclasses.replace(file, role=None) if file.role == "preview" else file for file in files]
+    choices = {len(some): some for some in ([file for file in proper if file.path in usual], proper) if some}
+    ways = [(way, chosen) for way in (pair, pair_several) for chosen in choices.values()]
+    attempts = []
+    for way, chosen in ways + [(pair, everything)] * (len(proper) < len(files)):
+        attempts.append(layout := _assign_roles(chosen, spec, way))
+        if not layout.problems:
+            return layout
+    return min(attempts, key=left_over)
+
+
+def _gather(root: Path, spec: DataSpec, names: SplitNames) -> list[File]:
+    """With the roles that keys give. A role that has a key is given to no other file."""
+    patterns = {role: pattern for role, key in _KEYS.items() if (pattern := getattr(spec, key))}
+    given = {
+        path: role for role, name in patterns.items() for path in _matches(root, name, _KEYS[role], spec.dimensions)
+    }
+    rest = [] if {"image", "label"} <= patterns.keys() else list_images(root, spec.dimensions)
+    files = describe(sorted({*rest, *given}), root, names)
+    taken = {"second", *patterns, *["mask"] * ("label" in patterns)}
+    taken |= {"mask"} if spec.fov and any(file.role == "label" for file in files) else set()
+    if any(file.path.parent.name == "SegmentationClass" for file in files):  # VOC's
+        files = [file for file in files if file.path.parent.name != "SegmentationObject" or file.path in given]
+    return [
+        dataclasses.replace(file, role=given.get(file.path, file.role))
+        for file in files
+        if file.path in given or file.role not in taken
+    ]
+
+
+def _matches(root: Path, pattern: str, key: str, dimensions: int) -> list[Path]:
+    """`pattern` names folders or files, from the root or else from any folder below it."""
+    if key == "fov" and pattern == "none":
+        return []
+    pattern = os.path.expanduser(pattern)  # noqa: PTH111 (Path would rewrite the pattern)
+    for tried in (glob.escape(pattern), pattern, f"**/{pattern}"):
+        found = [Path(os.path.normpath(root / name)) for name in glob.glob(tried, root_dir=root, recursive=True)]  # noqa: PTH207 (Path.glob takes no absolute pattern)
+        files = [
+            path for path in found if path.is_file() and not is_clutter(path.name) and "__MACOSX" not in path.parts
+        ]
+        if files := images_among(
+            [*files, *(path for folder in found for path in list_files(folder, None))], dimensions
+        ):
+            return files
+    raise InputError(f"data.{key} is {pattern}, which names no images in {root}.")
+
+
+def _assign_roles(files: list[File], spec: DataSpec, pair: Callable[[Groups], Layout]) -> Layout:
+    def having(*roles: str | None) -> list[File]:
+        return [file for file in files if file.role in roles]
+
+    named = bool(having("label"))
+    labels, fov = having("label" if named else "mask"), having("fov", *["mask"] * named)
+    attempts = [pair({"image": having("image", *[None] * (not spec.images)), "label": labels, "fov": fov})]
+    if not attempts[0].problems:
+        if spec.images and not labels:
+            attempts.pop()
+        else:
+            return attempts[0]
+
+    # Previews and the like, beside a folder that says that it holds the images.
+    spoken = {file.split for file in having("image")}
+    extra = [file for file in having(None) if file.split in spoken or not file.split]
+    if labels and spoken and extra:
+        images = having("image") + [file for file in having(None) if file.split and file.split not in spoken]
+        layout = pair({"image": images, "label": labels, "fov": fov})
+        if (
+            not named
+            and not pair({"image": images, "label": extra, "fov": []}).problems
+            and look_like_masks([f.path for f in extra], spec.dimensions)
+        ):
+            raise InputError(
+                f"Both {relative(labels[0].path, layout.root)} and {relative(extra[0].path, layout.root)} look like "
+                "labels. Name their folder with data.labels, and that of any field-of-view masks with data.fov."
+            )
+        attempts.append(layout)
+
+    # Further masks, beside labels that say that they are.
+    if labels and attempts[-1].problems and not spec.images and (others := masks_among(having(None), spec.dimensions)):
+        images = [file for file in having("image", None) if file.path not in others]
+        attempts += [layout for layout in [pair({"image": images, "label": labels, "fov": fov})] if not layout.problems]
+
+    if spec.images and not labels:
+        attempts.append(pair({"image": having("image"), "label": having(None), "fov": fov}))
+    elif not spec.labels and not spec.images and all(layout.problems for layout in attempts):
+        for images, labels in divisions(having("image", "label", "mask", None), spec.dimensions):
+            attempts.append(layout := pair({"image": images, "label": labels, "fov": having("fov")}))
+            layout.notes.append(
+                f"By their content, files like {relative(images[0].path, layout.root)} are the images and those like "
+                f"{relative(labels[0].path, layout.root)} the labels (data.images, data.labels)."
+            )
+            if not layout.problems:
+                break
+    best = min(attempts, key=left_over)
+    if best.problems and not best.cases and not having("label", "mask"):
+        best.problems = [
+            f"{files[0].path} has no label, nor has any other image. For one folder a class, use {spec.family}/cde4, "
+            "or data.kind=classes"
+        ]
+    return best

@@ -1,0 +1,36 @@
+"""What a folder holds, for whoever has yet to choose a config for it."""
+
+import dataclasses
+from typing import NamedTuple
+
+from pdegcnn.datasets.layouts.find import guess_dimensions, guess_kind
+from pdegcnn.datasets.spec import DataSpec
+from pdegcnn.datasets.survey.pipeline import survey_dataset
+
+
+class Overview(NamedTuple):
+    kind: str  # "masks" or "classes"
+    dimensions: int
+    cases: int  # outside a test split of the set's own, which is what folds divide
+    groups: int  # among those
+    test_cases: int  # in a labelled test split of its own
+    sizes: list[tuple[int, ...]]  # of each image, or each volume in cubes
+    classes: list[str]
+    notes: list[str]
+
+
+def recognise(spec: DataSpec, kind: str | None = None, dimensions: int | None = None) -> DataSpec:
+    """`spec` with the kind and the dimensions of its files, where those are not given. It reads only a few."""
+    spec = dataclasses.replace(spec, kind="masks")
+    spec.dimensions = dimensions or guess_dimensions(spec)
+    spec.kind = kind or guess_kind(spec)
+    return spec
+
+
+def overview(spec: DataSpec) -> Overview:
+    """Of a recognised set. It reads every file, and raises what training would."""
+    survey = survey_dataset(dataclasses.replace(spec, test=0, validation=0, train_images=None)).check()
+    splits, sizes = survey.layout.splits, list(map(survey.isotropic_size, survey.layout.cases))
+    pool = [*splits.get("train", ()), *splits.get("validation", ())]
+    counts = len(pool), len(set(map(survey.layout.group_of, pool))), len(splits.get("test", ()))
+    return Overview(spec.kind, spec.dimensions, *counts, sizes, survey.classes, survey.notes)

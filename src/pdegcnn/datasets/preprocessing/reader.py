@@ -1,0 +1,223 @@
+"""The decision on a set's images. Weights store it, so that new files are read as those in training were."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain, repeat
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pdegcnn.datasets.files.decode import decode
+from pdegcnn.datasets.files.grid import Grid, disagreement
+from pdegcnn.datasets.files.raster import Raster, unstacked, upright
+from pdegcnn.datasets.notes import WARNING, count, some
+from pdegcnn.datasets.preprocessing import channels as channel
+from pdegcnn.datasets.preprocessing.channels import Channels
+from pdegcnn.datasets.preprocessing.intensity import (
+    WHOLE,
+    Extent,
+    Levels,
+    bulk,
+    decide_levels,
+    keyed_levels,
+    measure,
+    missing_in,
+    report_missing,
+    rescale,
+)
+from pdegcnn.datasets.preprocessing.spacing import check_resampled, cubic_shape, decide_spacing, report_spacing
+from pdegcnn.datasets.spec import DataSpec
+from pdegcnn.errors import InputError
+
+_LATER_KEYS = ("dimensions", "spacing", "edition", "windows", "time")
+_CT = (-1000.0, 1000.0)  # from air to dense bone, in Hounsfield units
+
+
+class Header(NamedTuple):
+    """What is kept of each image to decide on the set."""
+
+    size: tuple[int, ...]  # (H, W) as stored, or (D, H, W)
+    channels: int
+    alpha: bool
+    busy_alpha: bool  # whether it has as many levels as a signal would
+    orientation: int
+    extent: Extent
+    grid: Grid | None
+    plane: Grid | None
+    ct: tuple[int, ...]  # the channels that are said to be CT
+
+    @classmethod
+    def of(cls, raster: Raster, picked: Channels | None = None) -> "Header":
+        pixels, alpha = raster.pixels, raster.alpha
+        height, width, found = pixels.shape
+        busy = alpha is not None and len(np.unique(alpha[:: max(1, height // 64)])) > 16
+        if picked and channel.convertible(found, alpha is not None, picked):
+            pixels = channel.select(pixels, alpha, picked)
+        size = raster.grid.shape if raster.grid else (height, width)
+        place = raster.grid, raster.plane, (0,) * raster.ct
+        return cls(size, found, alpha is not None, busy, raster.orientation, measure(pixels), *place)
+
+    @property
+    def spacing(self) -> tuple[float, ...] | None:
+        """A pixel's or voxel's sides in millimetres, if the file states them."""
+        if self.plane and self.plane.spacing:
+            return tuple(np.delete(self.plane.spacing, self.plane.shape.index(1)).tolist())
+        return self.grid.spacing if self.grid else None
+
+
+def decode_channels(paths: Sequence[Path], dimensions: int = 2) -> Raster:
+    """One image, from one file or from a file for each channel."""
+    first, *others = (decode(path, dimensions) for path in paths)
+    for path, other in zip(paths[1:], others, strict=True):
+        both = f"{path} and {paths[0]} are channels of one image"
+        if other.pixels.shape[:2] != first.pixels.shape[:2] or (
+            first.grid is None and other.pixels.dtype != first.pixels.dtype
+        ):
+            raise InputError(f"{both}, but differ in size or type.")
+        if first.grid and other.grid and (other.grid.shape != first.grid.shape or disagreement(other.grid, first.grid)):
+            raise InputError(f"{both}, but lie on different grids.")
+    if not others:
+        return first
+    return replace(first, pixels=np.dstack([r.pixels for r in (first, *others)]), alpha=None, indices=None)
+
+
+@dataclass
+class Reader:
+    channels: Channels
+    levels: Levels = field(default_factory=dict)
+    each_image: bool = False  # whether every image is stretched by its own range instead
+    exif: str = "apply"
+    dimensions: int = 2
+    spacing: float | None = None  # the side of the cubes that volumes are resampled to, in millimetres
+    edition: int = 2  # of the rules. Weights from under the first keep them: docs/reading.md lists what differs
+    windows: list[list[float] | None] = field(default_factory=list)  # for the channels that are not stretched, as CT is
+    time: str = "refuse"  # or "depth", to take a series in time for a volume
+
+    def isotropic_size(self, grid: Grid | None, name: object) -> tuple[int, ...] | None:
+        """The size at which a network gets a volume."""
+        if grid is None or (grid.beside and self.edition == 1):
+            return grid and grid.shape
+        check_resampled(grid, self.spacing, name)
+        return cubic_shape(grid, self.spacing)
+
+    def check_time(self, grid: Grid | None, name: object) -> None:
+        if grid and grid.timed and self.time != "depth" and self.edition > 1:
+            raise InputError(f"{name} is a series in time, by its own tags. data.time=depth takes it for a volume.")
+
+    def turn(self, pixels: np.ndarray, orientation: int) -> np.ndarray:
+        return upright(pixels, orientation if self.exif == "apply" else 1)
+
+    def pixels(self, raster: Raster, name: object) -> tuple[np.ndarray, np.ndarray | None]:
+        """[H, W, C] for `to_tensor`, and [H, W] that is true where the file has no data, if it has such pixels.
+
+        A volume has a depth axis first, and is still on its own grid.
+        """
+        found = raster.pixels.shape[2]
+        if not channel.convertible(found, raster.alpha is not None, self.channels):
+            raise InputError(f"{name} {channel.mismatch(found, self.channels)}")
+        self.check_time(raster.grid, name)
+        pixels = self.turn(channel.select(raster.pixels, raster.alpha, self.channels), raster.orientation)
+        missing = missing_in(pixels)
+        if not self.each_image:
+            pixels = rescale(pixels, *self.levels["float" if pixels.dtype.kind == "f" else pixels.dtype.name])
+        elif raster.grid or self.windows:  # whose channels are scans of their own
+            windowed = zip(np.dsplit(pixels, pixels.shape[2]), chain(self.windows, repeat(None)), strict=False)
+            planes = [rescale(plane, *(window or bulk(plane) or _range_of(plane))) for plane, window in windowed]
+            pixels = np.dstack([p if p.dtype.kind == "f" else p / np.float32(np.iinfo(p.dtype).max) for p in planes])
+        else:
+            pixels = rescale(pixels, *_range_of(pixels))
+        pixels = unstacked(channel.convert(pixels, channel.width(self.channels)), raster.grid)
+        return pixels, None if missing is None else unstacked(np.asarray(missing.any(2)), raster.grid)
+
+    @classmethod
+    def from_facts(cls, facts: dict[str, Any], channels: int) -> "Reader":
+        """The first release stored no reading, and took each type for its whole range."""
+        if stored := facts.get("reading"):
+            levels = {kind: [float(black), float(white)] for kind, (black, white) in stored["levels"].items()}
+            later: Any = {"edition": 1} | {key: stored[key] for key in _LATER_KEYS if key in stored}
+            channels_read = channel.parse_channels(stored["channels"])
+            return cls(channels_read, levels, bool(stored["each_image"]), stored["exif"], **later)
+        levels = dict(WHOLE) if facts.get("data") in ("masks", "classes") else {"uint8": WHOLE["uint8"]}
+        return cls(channels, levels, edition=1)
+
+
+def _range_of(pixels: np.ndarray) -> tuple[float, float]:
+    _, black, white, _ = measure(pixels)
+    return (black, white) if black <= white else (0, 1)
+
+
+def decide_reader(
+    headers: dict[str, Header], spec: DataSpec, known: Reader | None, preferred: int | None, notes: list[str]
+) -> Reader:
+    """`known` is how a trained network reads, and `preferred` the number of channels to convert to if that can be."""
+    channels = _decide_channels(headers, spec, known, preferred, notes)
+    if isinstance(channels, int):
+        if busy := [name for name, header in headers.items() if header.busy_alpha and channels != header.channels + 1]:
+            notes.append(
+                f"{WARNING}the alpha channel of {some(busy)} is left out, though it varies as a signal does. "
+                f"data.channels={headers[busy[0]].channels + 1} trains on it."
+            )
+        if channels == 1 and spec.channels is None and not known and any(h.channels == 3 for h in headers.values()):
+            notes.append("Colour images are read as grey, since model.in_channels is 1.")
+    extents = {name: header.extent for name, header in headers.items()}
+    keyed = (spec.black_level, spec.white_level) != (None, None)
+    if keyed and spec.levels == "image":
+        raise InputError(
+            "data.levels=image takes each image's own range, so data.white_level and black_level cannot be set."
+        )
+    slices = all(h.plane and h.plane.affine is not None and h.extent.kind != "uint8" for h in headers.values())
+    before = known or Reader(channels, each_image=spec.dimensions == 3 or slices)  # scanners' units differ by scan
+    windows = _windows(headers, channels, spec, known, notes) if before.each_image and not spec.levels else []
+    each_image = spec.levels == "image" or bool(windows) or (spec.levels is None and not keyed and before.each_image)
+    levels = {} if each_image else decide_levels(extents, spec, before.levels, notes)
+    report_missing(extents, notes)
+    grids = {name: h.grid for name, h in headers.items() if h.grid and spec.kind != "classes"}
+    grids = {name: grid for name, grid in grids.items() if not (grid.beside and before.edition == 1)}
+    spacing = decide_spacing(grids, spec.spacing or before.spacing)
+    if known or spec.spacing:  # else the labels may yet ask for a finer grid
+        report_spacing(grids, spacing, notes)
+    exif, time = spec.exif or before.exif, spec.time or before.time
+    return Reader(channels, levels, each_image, exif, spec.dimensions, spacing, before.edition, windows, time)
+
+
+def _windows(
+    headers: dict[str, Header], channels: Channels, spec: DataSpec, known: Reader | None, notes: list[str]
+) -> list[list[float] | None]:
+    """CT's units are absolute, so it has one window. If the set has no air, it was shifted or windowed already."""
+    if known:
+        windows = known.windows
+    elif ct := set.intersection(*(set(header.ct) for header in headers.values())):
+        low, high = min(h.extent.low for h in headers.values()), max(h.extent.high for h in headers.values())
+        read = channels if isinstance(channels, list) else range(channels)
+        windows = [list(_CT if low < 0 else (low, high)) if number in ct else None for number in read]
+    else:
+        return []
+    windows = [window and keyed_levels(spec, *window) for window in windows]
+    if (window := next(filter(None, windows), None)) and not known:
+        notes.append(
+            f"The set says that it is CT, so all its scans have one window, {window[0]:g} to {window[1]:g}. A "
+            "narrower one shows soft tissue better (data.black_level, data.white_level, data.levels)."
+        )
+    return windows if window else []
+
+
+def _decide_channels(
+    headers: dict[str, Header], spec: DataSpec, known: Reader | None, preferred: int | None, notes: list[str]
+) -> Channels:
+    if spec.channels is not None:
+        given = channel.parse_channels(spec.channels)
+        if known and channel.width(given) != channel.width(known.channels):
+            taken = channel.width(known.channels)
+            raise InputError(
+                f"data.channels gives {count(channel.width(given), 'channel')}, but the network takes {taken}."
+            )
+        return given
+    if known:
+        return known.channels
+    if preferred and all(channel.convertible(h.channels, h.alpha, preferred) for h in headers.values()):
+        return preferred
+    found = channel.guess_channels({name: header.channels for name, header in headers.items()}, notes)
+    if found not in (1, 3) or preferred:
+        notes.append(f"The images have {count(found, 'channel')}, and the network takes them all (data.channels).")
+    return found

@@ -1,0 +1,152 @@
+"""Cases that must stay on one side of a split, such as the slices of one patient."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import scipy
+
+from pdegcnn.datasets.cases import Case, Layout, group_by
+from pdegcnn.datasets.files.listing import fold, shared_start, stem
+from pdegcnn.datasets.layouts.roles import PATIENT, SOURCES, role_named
+from pdegcnn.datasets.layouts.splits import SplitNames, is_plain, words
+from pdegcnn.datasets.notes import WARNING, count, some
+from pdegcnn.errors import InputError
+
+Groups = dict[Case, str]
+_COLUMNS = (*SOURCES, "pid", "case", "study", "exam", "specimen", "slide", "video", "series", "lesion")
+_FEWEST_NUMBERED, _FEWEST_NAMED = 3, 4  # fewer folders or prefixes than this are more likely sites or kinds
+
+
+def find_groups(layout: Layout, key: Any) -> tuple[Groups, str]:
+    """By data.groups, or else by the first guess that makes sense; and where they come from."""
+    if key is None:
+        return _guess(layout)
+    cases = layout.cases
+    if key == "none":
+        return {}, ""
+    if key == "folder":
+        return {case: "/".join(_folders(layout, case)) or "." for case in cases}, "their folders"
+    if type(key) is int and key > 0:
+        ordered = {s: sorted(some, key=lambda case: in_order(layout.id_of(case))) for s, some in layout.splits.items()}
+        runs = {case: f"{s} run {place // key}" for s, some in ordered.items() for place, case in enumerate(some)}
+        return {case: name.removeprefix("train ") for case, name in runs.items()}, f"runs of {key}"
+    if heading := next((name for name in layout.columns if fold(name) == fold(str(key))), None):
+        return _column(layout, heading), f"the column {heading}"
+    return _by_pattern(layout, key), f"{key} in their names"
+
+
+def in_order(name: str) -> list[tuple[int, str]]:
+    """A key by which 9.png comes before 10.png."""
+    return [(int(number or 0), text) for number, text in re.findall(r"(\d+)|(\D+)", name)]
+
+
+def _column(layout: Layout, heading: str) -> Groups:
+    """Cells that differ only in their case or their spaces are one group."""
+    cells, spellings = layout.columns[heading], dict[str, str]()
+    stated = (case for case in layout.cases if cells.get(case))
+    return {case: spellings.setdefault(" ".join(fold(cells[case]).split()), cells[case]) for case in stated}
+
+
+def _by_pattern(layout: Layout, key: Any) -> Groups:
+    columns = f", one of the columns {some(layout.columns, 8)}" if layout.columns else ""
+    forms = rf"It takes folder, none{columns}, the length of a run, or a regular expression such as 'patient\d+'."
+    try:
+        pattern = re.compile(key)
+    except (re.error, TypeError):
+        raise InputError(f"data.groups is {key}. {forms}") from None
+    found = {case: pattern.search(stem(case.image)) or pattern.search(layout.id_of(case)) for case in layout.cases}
+    groups = {case: "_".join(filter(None, match.groups())) or match[0] for case, match in found.items() if match}
+    if missed := [layout.id_of(case) for case in found if not groups.get(case)]:
+        raise InputError(f"data.groups is {key}, which finds nothing in the name of {some(missed)}. {forms}")
+    return groups
+
+
+def _folders(layout: Layout, case: Case) -> tuple[str, ...]:
+    """Those that say neither its split nor its role nor its class."""
+    names = [name for name in Path(layout.id_of(case)).parts[:-1] if name not in ("..", case.category)]
+    return tuple(name for name in names if PATIENT.search(name) or not _is_structure(name))
+
+
+@lru_cache(4096)
+def _is_structure(folder: str) -> bool:
+    return bool(SplitNames()(folder)) or (is_plain(folder) and role_named(folder) == "image")
+
+
+def _guess(layout: Layout) -> tuple[Groups, str]:
+    stated = _column(layout, heading) if (heading := _heading(layout, "group")) else {}
+    # A `group` that is only the class, as in "control" and "treated", is a word of the field and not ours.
+    if stated and not _are_classes(stated):
+        return stated, f"the column {heading}"
+    split_of = {case: split for split, cases in layout.splits.items() for case in cases}
+    too_few = None
+    for groups, source, fewest in _candidates(layout):
+        # Names such as 1.png recur in each class's and each split's folder, and mean nothing by that.
+        apart = {(name, *(split_of[case], case.category) * (fewest > 2)) for case, name in groups.items()}
+        number = len(set(groups.values()))
+        if len(apart) < len(groups) and number > 1 and not _are_classes(groups):
+            if number >= fewest and len({groups.get(case, case) for case in layout.splits.get("train", groups)}) > 1:
+                return groups, source
+            too_few = too_few or f"{source} ({some(sorted(set(groups.values())))})"
+    if too_few:
+        layout.notes.append(f"By {too_few} there are too few groups to hold any out, so none is kept (data.groups).")
+    return {}, ""
+
+
+def _heading(layout: Layout, word: str) -> str | None:
+    """Such as patient, PatientID or patient_no, but not patient_age."""
+    spellings = rf"{word}(id|no|nr|num|number|name|code|uid|instanceuid)?"
+    return next((name for name in layout.columns if re.fullmatch(spellings, "".join(words(name)))), None)
+
+
+def _are_classes(groups: Groups) -> bool:
+    spread = Counter(category for category, _ in {(case.category, name) for case, name in groups.items()})
+    return None not in spread and 2 * sum(number > 1 for number in spread.values()) < len(spread)
+
+
+def _candidates(layout: Layout) -> Iterator[tuple[Groups, str, int]]:
+    """(groups, their source, how many there must be), the surest first."""
+    for heading in filter(None, (_heading(layout, word) for word in _COLUMNS)):
+        yield _column(layout, heading), f"the column {heading}", 2
+    named = {case: PATIENT.search(layout.id_of(case)) for case in layout.cases}
+    yield {case: fold(match[0]) for case, match in named.items() if match}, "their names", 2
+
+    folders = {case: _folders(layout, case) for case in layout.cases}
+    start = len(shared_start(set(folders.values())))
+    for depth in range(start + 1, max(map(len, folders.values()), default=0) + 1):
+        groups = {case: "/".join(parts[start:depth]) for case, parts in folders.items() if parts[start:]}
+        numbered = all(re.search(r"\d", name) for name in groups.values())
+        yield groups, "their folders", _FEWEST_NUMBERED if numbered else _FEWEST_NAMED
+
+    # The name up to a number, if something follows that: P07 in P07_12, P07z12 and P07L.
+    ends = {case: _starts_of(stem(case.image)) for case in layout.cases}
+    for place in range(max(map(len, ends.values()), default=0)):
+        yield {case: starts[place] for case, starts in ends.items() if starts[place:]}, "their names", _FEWEST_NUMBERED
+
+
+def _starts_of(name: str) -> list[str]:
+    return [name[: end.end()] for end in re.finditer(r"\d(?=[-_. ]\w|[LR]$|(?:z|s|slice|frame)\d+$)", name, re.I)]
+
+
+def joined(layout: Layout, groups: Groups, pairs: list[tuple[Case, Case]]) -> Groups:
+    """With the groups of each pair made one, under the first of their names."""
+    links = [[groups.get(case) or layout.id_of(case) for case in pair] for pair in pairs]
+    sets = scipy.cluster.hierarchy.DisjointSet(name for link in links for name in link)
+    for link in links:
+        sets.merge(*link)
+    first = {name: least for subset in sets.subsets() for least in [min(subset)] for name in subset}
+    names = {case: groups.get(case) or layout.id_of(case) for case in layout.cases}
+    return groups | {case: first[name] for case, name in names.items() if name in first}
+
+
+def straddling(layout: Layout, groups: Groups, source: str) -> Iterator[str]:
+    sides = group_by([(s, c) for s, cases in layout.splits.items() for c in cases], lambda pair: groups.get(pair[1]))
+    divided = [name for name, pairs in sides.items() if name and len({split for split, _ in pairs}) > 1]
+    if divided:
+        yield (
+            f"{WARNING}the split divides {count(len(divided), 'group')} (by {source}: {some(sorted(divided))}), so the "
+            "scores are too high. If those are no groups, set data.groups=none."
+        )

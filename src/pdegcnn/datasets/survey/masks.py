@@ -1,0 +1,133 @@
+"""Brings all masks of a set to plain values, and settles what those mean."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from pdegcnn.datasets.cases import Case
+from pdegcnn.datasets.labels.decide import decide_labels, listed
+from pdegcnn.datasets.labels.label_map import Labels, parse_classes
+from pdegcnn.datasets.labels.lossy_masks import Paints, nearest
+from pdegcnn.datasets.labels.mask_statistics import Area, Census, count_values, totals
+from pdegcnn.datasets.labels.masks import Mask, distinct
+from pdegcnn.datasets.labels.stray_values import find_strays
+from pdegcnn.datasets.labels.values import COLOUR, gap, parse, spell
+from pdegcnn.datasets.notes import count, some
+from pdegcnn.datasets.spec import DataSpec
+from pdegcnn.datasets.stored import StoredPreprocessing
+from pdegcnn.datasets.survey.scan import progress
+from pdegcnn.errors import InputError, refuse_all
+
+_CLEAR = 0.5  # the share of a smeared mask's pixels that must lie near one of its paints
+
+
+@dataclass
+class Masks:
+    labels: Labels
+    counts: dict[Case, Census]
+    paints: list[int]  # what the smeared ones are restored to
+    smeared: set[Case]
+
+
+def settle_masks(
+    counts: dict[Case, Census],
+    read: Callable[[Case], Mask],
+    evidence: Paints,
+    spec: DataSpec,
+    before: StoredPreprocessing,
+    notes: list[str],
+) -> Masks:
+    known, smeared, paints = before.labels, [case for case, census in counts.items() if census.smeared], []
+    if smeared:
+        paints = _paints(evidence, [census for census in counts.values() if not census.smeared], spec, known)
+        problems: list[str] = []
+        for case in progress(smeared, "Restoring the masks"):
+            counts[case] = _restored(read(case), case.label, counts[case].name, paints, problems)
+        refuse_all("These are not masks (data.labels, data.label_values)", problems)
+        notes.append(
+            f"Lossy compression or soft edges in {count(len(smeared), 'mask')}: each pixel takes the nearest of "
+            f"{some(map(spell, paints), 8)} (data.label_values)."
+        )
+    by_index = spec.palette == "index" if spec.palette else _needs_indices(counts, known, notes)
+    indices = {} if by_index else _shared_palette(list(counts.values()))
+    if by_index:
+        for case in progress([case for case, census in counts.items() if census.palette], "Reading the palettes"):
+            mask = read(case)
+            counts[case] = count_values(
+                counts[case].name, mask.codes if mask.indices is None else mask.indices.astype(int)
+            )
+    try:
+        labels = decide_labels(list(counts.values()), spec, known, indices, notes)
+    except InputError:
+        if not before.released or any(len(census.areas) > 2 for census in counts.values()):
+            raise
+        # The first release judged each mask alone, so its runs may have a set that mixes 0/1 with 0/255.
+        merged = dataclasses.replace(spec, label_values=spec.label_values or [0, "rest"])
+        labels = decide_labels(list(counts.values()), merged, None, indices, notes)
+    labels.by_index = by_index
+    return Masks(labels, counts, paints, set(smeared))
+
+
+def _paints(evidence: Paints, exact: list[Census], spec: DataSpec, known: Labels | None) -> list[int]:
+    if spec.label_values is not None:
+        classes, rest = parse_classes(listed(spec.label_values), "data.label_values")
+        if rest is None:
+            void = [parse(value, "data.void") for value in listed(spec.void)] if spec.void is not None else []
+            return [code for codes in classes for code in codes] + void
+    if known and len(known.classes) > 2:
+        return list(known.table)
+    strays = find_strays(exact)
+    sure = [code for code, _ in totals(exact).most_common(32) if code not in strays]
+    found = [paint for paint in evidence.colours() if all(gap(paint, code) > 32 for code in sure)]
+    # Compression shifts a paint, and each set of files by another amount.
+    return sure + list(
+        dict.fromkeys(next((c for c in (known.table if known else ()) if gap(c, p) <= 64), p) for p in found)
+    )
+
+
+def _restored(mask: Mask, path: Path | None, name: str, paints: list[int], problems: list[str]) -> Census:
+    values, places, _ = distinct(mask.codes)
+    chosen, clear = nearest(values, paints, mask.lossy)
+    if clear[places].mean() < _CLEAR:
+        problems.append(f"{path} has {len(values):,} different values, which no few colours explain")
+    elif mask.lossy and values.max() < 16 and len(paints) == 1:
+        problems.append(f"{path} holds class numbers in a lossy format, which has mixed them up. Save it as PNG")
+    restored = count_values(name, np.array(paints)[chosen][places], grid=mask.grid)
+    if restored.smeared:  # speckles of the wrong paint along an edge can look like ringing
+        pixels = np.bincount(chosen[places].ravel(), minlength=len(paints)).tolist()
+        return Census(name, {paint: Area(number, 1) for paint, number in zip(paints, pixels, strict=True) if number})
+    return restored
+
+
+def _shared_palette(masks: list[Census]) -> dict[int, int]:
+    """code → index, if all masks agree on them."""
+    pairs = {pair for mask in masks for pair in mask.palette.items()}
+    indices = {code: index for index, code in pairs}
+    consistent = len(pairs) == len(indices) == len(set(indices.values()))
+    return indices if consistent and all(mask.palette for mask in masks) and max(indices) >= COLOUR else {}
+
+
+def _needs_indices(counts: dict[Case, Census], known: Labels | None, notes: list[str]) -> bool:
+    """Colours are what people see, so they count, unless they hide a difference or make one up."""
+    paletted = [census for census in counts.values() if census.palette]
+    plain = {code for census in counts.values() if not census.palette for code in census.areas}
+    indices, colours = ({pair[i] for census in paletted for pair in census.palette.items()} for i in range(2))
+    if known and known.by_index:
+        return True
+    if known and paletted and colours <= known.table.keys():
+        return False
+    if known and paletted and max(colours) >= COLOUR and indices <= known.table.keys() and len(known.classes) > 2:
+        return True  # such as the masks that predict writes for class numbers
+    hidden = any(len(set(census.palette.values())) < len(census.palette) for census in paletted)
+    numbers = bool(paletted) and any(0 < code < 64 and code in indices - colours for code in plain)
+    if (hidden and len(indices) < 64) or numbers:
+        notes.append("The masks are read by their palette indices, and not by their colours (data.palette).")
+        return True
+    if len({code for code in colours if gap(code, 0) > 8 and gap(code, 255) > 8}) > len(indices) - 1 > 0:
+        notes.append(
+            "The masks have different palettes, and are read by colour. data.palette=index reads their indices."
+        )
+    return False

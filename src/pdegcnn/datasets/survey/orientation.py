@@ -1,0 +1,51 @@
+"""Whether masks were drawn on photographs as a viewer turns them, or as they are stored."""
+
+from pathlib import Path
+
+from pdegcnn.datasets.cases import Case
+from pdegcnn.datasets.files.grid import Grid, disagreement, spell
+from pdegcnn.datasets.files.listing import relative
+from pdegcnn.datasets.notes import WARNING, some
+from pdegcnn.datasets.preprocessing.reader import Header
+from pdegcnn.datasets.survey.scan import Scanned, Shape
+
+_OVERLAY = "If only its header is wrong, data.geometry=ignore lays it over the image as stored."
+
+
+def guess_exif(files: dict[Case, Scanned], root: Path, default: str, notes: list[str]) -> str:
+    """Only a quarter turn of an image that is not square gives the answer away."""
+    odd = {
+        relative(case.image, root): (Shape(file.header.size, file.header.orientation), file.shapes[0])
+        for case, file in files.items()
+        if file.shapes and max(1, file.header.orientation) != max(1, file.shapes[0].orientation)
+    }
+    fitting = [way for way in ("apply", "ignore") if all(a.turned(way) == b.turned(way) for a, b in odd.values())]
+    if fitting == ["ignore"]:
+        notes.append(f"The masks fit {some(odd)} only as stored, so EXIF orientations are ignored (data.exif).")
+    elif odd and len(fitting) == 2 and default == "apply":
+        turned = "image" if next(iter(odd.values()))[0].orientation > 1 else "mask"
+        notes.append(
+            f"{WARNING}an EXIF tag turns only the {turned} of {some(odd)}. If the masks were drawn on the pixels as "
+            "stored, set data.exif=ignore; if as a viewer shows them, data.exif=apply. `pdegcnn data` shows it."
+        )
+    return fitting[0] if len(fitting) == 1 else default
+
+
+def mismatches(case: Case, file: Scanned, exif: str) -> list[str]:
+    size = Shape(file.header.size, file.header.orientation).turned(exif)
+    problems = []
+    for path, shape in zip(filter(None, (case.label, case.fov)), file.shapes, strict=True):
+        if (found := shape.turned(exif)) != size:
+            hint = " One of them is turned: see data.exif." if found == size[::-1] and not shape.grid else ""
+            hint = f" {_OVERLAY}" if len(size) == 3 and sorted(found) == sorted(size) else hint
+            problems.append(f"{path} is {spell(found)}, but {case.image} is {spell(size)}.{hint}")
+        elif cause := _misplaced(shape.grid, file.header):
+            problems.append(f"{path} does not lie on the grid of {case.image}: {cause}. {_OVERLAY}")
+    return problems
+
+
+def _misplaced(mask: Grid | None, image: Header) -> str | None:
+    """A picture fits any slice of its size, and a slice's thickness means nothing."""
+    if mask and image.plane and mask.affine is not None and image.plane.affine is not None:
+        return disagreement(mask._replace(spacing=image.plane.spacing), image.plane)
+    return disagreement(mask, image.grid) if mask and image.grid else None

@@ -1,0 +1,84 @@
+"""The order in which a set is found, read, decided on and split."""
+
+import dataclasses
+from collections import Counter
+from pathlib import Path
+
+from pdegcnn.datasets.labels.merging import MaskReader
+from pdegcnn.datasets.layouts.class_names import name_classes, number_classes
+from pdegcnn.datasets.layouts.find import find_layout
+from pdegcnn.datasets.preprocessing.channels import convertible, mismatch, parse_channels
+from pdegcnn.datasets.preprocessing.reader import decide_reader
+from pdegcnn.datasets.spec import DataSpec
+from pdegcnn.datasets.stored import StoredPreprocessing
+from pdegcnn.datasets.survey.label_loss import check_survival
+from pdegcnn.datasets.survey.masks import settle_masks
+from pdegcnn.datasets.survey.orientation import guess_exif, mismatches
+from pdegcnn.datasets.survey.scan import Measure, scan
+from pdegcnn.datasets.survey.splits import settle_splits
+from pdegcnn.datasets.survey.survey import Survey
+from pdegcnn.datasets.survey.warnings import warnings_on
+from pdegcnn.errors import InputError
+
+_UNUSABLE = "These files cannot be used"
+_UNPAIRED = (
+    "Files cannot be paired by name, as in images/a.png and masks/a.png or a_mask.png. data.images and data.labels "
+    "name their folders. Or correct the table that `pdegcnn data FOLDER --write set.csv` writes, and make it data.root"
+)
+_OBJECTS = ". If each object has a mask of its own, give it a column label:object with cells such as masks/a_*.png"
+
+
+def survey_dataset(
+    spec: DataSpec,
+    known: StoredPreprocessing | None = None,
+    preferred: int | None = None,
+    measure: Measure | None = None,
+) -> Survey:
+    """`preferred` is the number of channels to convert to if that can be, and `measure` is applied to each image."""
+    known = known or StoredPreprocessing()
+    layout = find_layout(spec, known.edition)
+    reader = MaskReader(spec.dimensions, known.edition == 1, spec.geometry == "ignore")
+    reader.codes, reader.legends = number_classes(layout, spec, known.labels)
+    if spec.label_values is None and known.labels is None:
+        spec = dataclasses.replace(spec, **{k: v for k, v in layout.keys.items() if getattr(spec, k) is None})
+    picked = parse_channels(spec.channels) if spec.channels is not None else known.reader and known.reader.channels
+    scanned = scan(layout, picked or preferred, measure, reader)
+    lone = Counter(role for _, files in layout.unpaired for role in files)
+    unpaired = _UNPAIRED + _OBJECTS * (lone["label"] > lone["image"] > 0)
+    heading = "These images have no class" if spec.kind == "classes" else unpaired
+    problems = {heading if not Path(spec.root or "").is_file() else "These rows cannot be used": layout.problems}
+    problems |= {_UNUSABLE: scanned.problems, "": []}
+    survey = Survey(layout, scanned.files, layout.notes, problems, mask_reader=reader)
+    try:
+        if scanned.files:
+            _decide_images(survey, spec, known, preferred)
+        if counts := {case: file.census for case, file in scanned.files.items() if file.census}:
+            survey.masks = settle_masks(counts, survey.mask, scanned.paints, spec, known, survey.notes)
+            if known.labels is None and spec.class_names is None:
+                name_classes(survey.masks.labels, layout)
+            if known.reader is None:
+                check_survival(survey, choose_grid=spec.spacing is None)
+        settle_splits(survey, spec, known)
+        if known.reader is None and "train" in layout.splits and not any(survey.problems.values()):
+            survey.notes += warnings_on(survey)
+    except InputError as error:
+        survey.problems[""].append(str(error))
+    return survey
+
+
+def _decide_images(survey: Survey, spec: DataSpec, known: StoredPreprocessing, preferred: int | None) -> None:
+    headers = {survey.layout.id_of(case): file.header for case, file in survey.files.items()}
+    reader = survey.reader = decide_reader(headers, spec, known.reader, preferred, survey.notes)
+    reader.exif = spec.exif or guess_exif(survey.files, survey.layout.root, reader.exif, survey.notes)
+    for case, file in list(survey.files.items()):
+        problems = mismatches(case, file, reader.exif)
+        if not convertible(file.header.channels, file.header.alpha, reader.channels):
+            problems.append(f"{case.image} {mismatch(file.header.channels, reader.channels)}")
+        try:
+            reader.check_time(file.header.grid, case.image)
+            reader.isotropic_size(file.header.grid if spec.kind != "classes" else None, case.image)
+        except InputError as error:
+            problems.append(str(error))
+        if problems:
+            survey.problems[_UNUSABLE] += problems
+            del survey.files[case]

@@ -1,0 +1,93 @@
+"""The one pass over a set's files. It keeps a few numbers of each, and no pixels."""
+
+import hashlib
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from rich.console import Console
+from rich.progress import track
+
+from pdegcnn.datasets.cases import Case, Layout
+from pdegcnn.datasets.files.grid import Grid
+from pdegcnn.datasets.files.listing import relative
+from pdegcnn.datasets.files.raster import unstacked
+from pdegcnn.datasets.labels.lossy_masks import Paints
+from pdegcnn.datasets.labels.mask_statistics import Census, take_census
+from pdegcnn.datasets.labels.merging import MaskReader
+from pdegcnn.datasets.preprocessing.channels import Channels
+from pdegcnn.datasets.preprocessing.reader import Header, decode_channels
+from pdegcnn.datasets.splitting.duplicates import thumbnail
+from pdegcnn.errors import InputError
+
+T = TypeVar("T")
+Measure = Callable[[np.ndarray], float | None]
+
+
+class Shape(NamedTuple):
+    size: tuple[Any, ...]  # (H, W) as stored, or (D, H, W)
+    orientation: int
+    grid: Grid | None = None
+
+    def turned(self, exif: str) -> tuple[Any, ...]:
+        return self.size[::-1] if exif == "apply" and self.orientation in (5, 6, 7, 8) else self.size
+
+
+@dataclass
+class Scanned:
+    header: Header
+    digest: str
+    measured: float | None
+    thumbnail: np.ndarray | None
+    label_digest: str = ""
+    shapes: list[Shape] = field(default_factory=list)  # of its label, and of its field of view
+    census: Census | None = None
+
+
+@dataclass
+class Scan:
+    files: dict[Case, Scanned] = field(default_factory=dict)  # those that could be read
+    paints: Paints = field(default_factory=Paints)
+    problems: list[str] = field(default_factory=list)
+
+
+def progress(items: Sequence[T], description: str) -> Iterable[T]:
+    return track(items, description, console=Console(stderr=True), transient=True) if sys.stderr.isatty() else items
+
+
+def scan(layout: Layout, picked: Channels | None, measure: Measure | None, masks: MaskReader) -> Scan:
+    found = Scan()
+    for case in progress([case for case in layout.cases if case.labelled], "Reading the data"):
+        before = len(found.problems)
+        raster = _attempt(found.problems, decode_channels, case.images, masks.dimensions)
+        label = _attempt(found.problems, masks.label, case, raster and raster.grid) if case.label else None
+        fov = _attempt(found.problems, masks.file, case.fov, raster and raster.grid) if case.fov else None
+        if raster is None or len(found.problems) > before:
+            continue
+        header, small = Header.of(raster, picked), thumbnail(unstacked(raster.pixels, raster.grid))
+        header = header._replace(ct=layout.ct or header.ct)
+        found.files[case] = scanned = Scanned(header, _digest(raster.pixels), measure and measure(raster.pixels), small)
+        for mask in filter(None, (label, fov)):
+            scanned.label_digest += _digest(mask.codes)
+            scanned.shapes.append(
+                Shape(unstacked(mask.codes, mask.grid).shape, mask.orientation, mask.grid or mask.plane)
+            )
+        if case.label and label:
+            scanned.census = take_census(relative(case.label, layout.root), label)
+            if scanned.census.smeared:
+                found.paints.add(label.codes, label.lossy)
+    return found
+
+
+def _attempt(problems: list[str], read: Callable[..., T], *arguments: object) -> T | None:
+    try:
+        return read(*arguments)
+    except InputError as error:
+        problems.append(str(error))
+        return None
+
+
+def _digest(pixels: np.ndarray) -> str:
+    return hashlib.blake2b(np.ascontiguousarray(pixels).data, digest_size=8).hexdigest()

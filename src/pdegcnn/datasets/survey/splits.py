@@ -1,0 +1,121 @@
+"""Settles a surveyed set's groups and splits, and says what lies on both sides of one."""
+
+import hashlib
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from pdegcnn.datasets.cases import Case, group_by
+from pdegcnn.datasets.notes import WARNING, count, some
+from pdegcnn.datasets.spec import DataSpec
+from pdegcnn.datasets.splitting.duplicates import are_consecutive, find_copies
+from pdegcnn.datasets.splitting.groups import find_groups, in_order, joined, straddling
+from pdegcnn.datasets.splitting.holdout import divide, drop_unlabelled, take_few
+from pdegcnn.datasets.splitting.stored_split import recall
+from pdegcnn.datasets.stored import StoredPreprocessing
+from pdegcnn.datasets.survey.survey import Survey
+from pdegcnn.errors import InputError
+
+Pairs = list[tuple[Case, Case]]
+_FEWEST_GROUPS = 3  # one for each split
+_RELEASED_SPLITS = re.compile(r"(^|/)(val|valid|validation|test|testing)([\W_]+(images?|imgs?))?/", re.I)
+
+
+def settle_splits(survey: Survey, spec: DataSpec, known: StoredPreprocessing) -> None:
+    layout, notes = survey.layout, survey.notes
+    groups, source = find_groups(layout, spec.groups)
+    layout.groups = groups
+    if any(survey.problems.values()):
+        return
+    if not survey.files:
+        raise InputError(f"The images in {spec.root} (data.root) have no labels.")
+    copies = _copies(survey)
+    together = joined(layout, groups, copies)
+    # Copies that leave too few groups to split are warned of instead.
+    enough = len({together.get(case, case) for case in survey.files}) >= max(_FEWEST_GROUPS, spec.folds or 0)
+    layout.groups = together if enough else groups
+    if survey.reader.edition == 1 and spec.groups is None and not spec.folds:
+        layout.groups = {}  # such a run drew its split case by case
+    elif known.memory is None:
+        notes += _found(survey, groups, source, copies if enough else [], spec)
+
+    if known.memory is not None:
+        if drop_unlabelled(layout):
+            notes.append("The test images have no labels, so they are left out.")
+        survey.own = recall(layout, known.memory, {case: file.digest for case, file in survey.files.items()})
+        if not layout.splits:
+            raise InputError(f"The run was trained on all the images in {spec.root}. --split all scores them even so.")
+    if not survey.own:
+        divide(layout, spec)
+    survey.identity = _identity(survey)
+    layout.groups = together if enough else groups
+    if "train" in layout.splits and not survey.own:
+        layout.splits["train"] = take_few(layout.splits["train"], spec, lambda case: case.category)
+    notes += [*straddling(layout, groups, source), *_scored_copies(survey, copies)]
+    notes += _once_pooled(survey) if known.released else []
+
+
+def _copies(survey: Survey) -> Pairs:
+    """Blank tiles are alike by nature, and have no thumbnail."""
+    shown = [case for case, file in survey.files.items() if file.thumbnail is not None]
+    same = group_by(shown, lambda case: survey.files[case].digest).values()
+    firsts = [cases[0] for cases in same]
+    alike = find_copies(_thumbnails(survey, firsts)) if firsts else []
+    return [(cases[0], case) for cases in same for case in cases[1:]] + [(firsts[a], firsts[b]) for a, b in alike]
+
+
+def _thumbnails(survey: Survey, cases: list[Case]) -> np.ndarray:
+    return np.array([small for case in cases if (small := survey.files[case].thumbnail) is not None])
+
+
+def _found(survey: Survey, groups: dict[Case, str], source: str, copies: Pairs, spec: DataSpec) -> Iterator[str]:
+    layout = survey.layout
+    if len(names := sorted(set(groups.values()), key=in_order)) < len(groups):
+        yield (
+            f"By {source}, {count(len(groups), 'image')} make {count(len(names), 'group')}, such as {names[0]}. No "
+            "split that is drawn divides one (data.groups)."
+        )
+    elif spec.groups is None and not {"validation", "test"} <= layout.splits.keys():
+        cases = sorted(survey.files, key=lambda case: in_order(layout.id_of(case)))
+        if spec.kind != "classes" and are_consecutive(_thumbnails(survey, cases)):
+            run = max(2, len(cases) // 10)
+            yield (
+                f"{WARNING}each image resembles the next, as slices or frames do, so a random split scores too high. "
+                f"data.groups={run} holds them out in runs of {run}, and data.groups=none one by one."
+            )
+    if apart := [pair for pair in copies if groups.get(pair[0], 0) != groups.get(pair[1], 1)]:
+        pairs = some((" = ".join(map(layout.id_of, pair)) for pair in apart), 2)
+        yield f"These are copies, perhaps turned or compressed, and stay together in a split that is drawn: {pairs}."
+
+
+def _scored_copies(survey: Survey, copies: Pairs) -> Iterator[str]:
+    layout = survey.layout
+    originals, trained = joined(layout, {}, copies), set(layout.splits.get("train", ()))
+    seen = {name: case for case, name in originals.items() if case in trained}
+    if scored := [case for case, name in originals.items() if name in seen and case not in trained]:
+        pairs = some(f"{layout.id_of(case)} (of {layout.id_of(seen[originals[case]])})" for case in scored)
+        yield f"{WARNING}copies of training images, perhaps turned or compressed, are scored: {pairs}."
+
+
+def _identity(survey: Survey) -> str:
+    layout = survey.layout
+    rows = sorted(
+        f"{survey.files[case].digest} {survey.files[case].label_digest} {case.category} {layout.folds.get(case, split)}"
+        for split, cases in layout.splits.items()
+        for case in cases
+    )
+    return hashlib.blake2b("\n".join(rows).encode(errors="replace"), digest_size=6).hexdigest()
+
+
+def _once_pooled(survey: Survey) -> list[str]:
+    """The first release knew a split only by a few names of folders, and otherwise trained on its images too."""
+    layout = survey.layout
+    if "train" not in layout.splits or survey.own:
+        return []
+    return [
+        f"{WARNING}this run is from a release that did not recognise the set's {split} split. If it was trained on "
+        "this set, it has seen those images, and their scores are too high."
+        for split, cases in layout.splits.items()
+        if split != "train" and split not in layout.drawn and not _RELEASED_SPLITS.search(layout.id_of(cases[0]))
+    ]

@@ -1,0 +1,92 @@
+"""A survey in words, for the terminal."""
+
+import math
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+
+from pdegcnn.datasets.cases import SPLITS, path_from
+from pdegcnn.datasets.files.grid import spell as spell_size
+from pdegcnn.datasets.labels.label_map import VOID
+from pdegcnn.datasets.labels.values import spell
+from pdegcnn.datasets.notes import count, some
+from pdegcnn.datasets.survey.scan import Shape
+from pdegcnn.datasets.survey.survey import Survey
+
+
+def summary(survey: Survey) -> str:
+    parts = [_aligned(list(_findings(survey))), _aligned(_class_table(survey)), "\n".join(survey.notes)]
+    return "\n\n".join(filter(None, parts))
+
+
+def _aligned(rows: Sequence[Sequence[str]]) -> str:
+    rows = [[" ".join(cell.splitlines()) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def _findings(survey: Survey) -> Iterator[tuple[str, str]]:
+    """(subject, what was found), with the key that settles it."""
+    layout, reader, headers = survey.layout, survey.reader, [file.header for file in survey.files.values()]
+    if not headers:
+        return
+    drawn = {s: f" (drawn by data.{'fold' if layout.folds else s})" * (s in layout.drawn) for s in SPLITS}
+    yield "splits", ", ".join(f"{s} {len(layout.splits[s]):,}{drawn[s]}" for s in SPLITS if s in layout.splits)
+    first = next(iter(survey.files))
+    files = [path_from(layout.root, path) for path in first.images]
+    masks = [*(first.parts[:3] or [("label", first.label)]), ("fov", first.fov)]
+    files += [f"{role} {path_from(layout.root, path)}" for role, path in masks if path]
+    yield "first image", ", ".join(files)
+
+    sizes = Counter(Shape(header.size, header.orientation).turned(reader.exif) for header in headers)
+    yield "sizes", _range_of(sizes)
+    if spacings := {tuple(float(f"{side:.3g}") for side in h.spacing) for h in headers if h.spacing}:
+        cubes = f", read as cubes of {reader.spacing:.4g} (data.spacing)" if reader.spacing else ""
+        yield f"{'pixels' if reader.dimensions == 2 else 'voxels'} (mm)", _range_of(spacings) + cubes
+    if not survey.readable:
+        return
+    held = some(sorted({f"{header.channels}{' + alpha' * header.alpha}" for header in headers}))
+    yield "channels", f"{held} in the files, read as {reader.channels} (data.channels)"
+    for kind in sorted({header.extent.kind for header in headers}):
+        extents = [header.extent for header in headers if header.extent.kind == kind]
+        span = f"{kind} from {min(e.low for e in extents):g} to {max(e.high for e in extents):g}"
+        if any(reader.windows):
+            each = (f"{window[0]:g} to {window[1]:g}" if window else "each image's own" for window in reader.windows)
+            yield "range", f"{span}, with the window {some(each, 8)} (data.black_level, data.white_level)"
+        elif reader.each_image:
+            yield "range", f"{span}, each image stretched by its own (data.levels)"
+        elif kind in reader.levels:
+            black, white = reader.levels[kind]
+            yield "range", f"{span}, black {black:g} and white {white:g} (data.black_level, data.white_level)"
+    if tagged := sum(header.orientation > 1 for header in headers):
+        yield "orientation", f"an EXIF tag on {count(tagged, 'image')}: data.exif={reader.exif}"
+
+
+def _range_of(sizes: Collection[tuple[float, ...]]) -> str:
+    smallest, largest = (spell_size(pick(sizes, key=math.prod)) for pick in (min, max))
+    return smallest if len(sizes) == 1 else f"{len(sizes):,} different, from {smallest} to {largest}"
+
+
+def _class_table(survey: Survey) -> list[list[str]]:
+    """A heading, and for each class its share of each split's pixels, or its images."""
+    splits = {s: [e for e in survey.layout.splits[s] if e in survey.files] for s in SPLITS if s in survey.layout.splits}
+    if (masks := survey.masks) is None:
+        images = [Counter(case.category for case in cases) for cases in splits.values()]
+        rows = [
+            [name, *(f"{n[name]:,} ({n[name] / max(1, n.total()):.0%})" for n in images)] for name in survey.classes
+        ]
+        return [["class", *splits], *rows] if rows else []
+    labels = masks.labels
+    pixels = [sum(map(survey.pixels_of, cases), Counter()) for cases in splits.values()]
+    named = {number: [name, labels.spelt(number)] for number, name in enumerate(labels.names)}
+    if any(found[VOID] for found in pixels):
+        named[VOID] = ["(void)", "+".join(map(spell, labels.void))]
+    rows = [[*start, *(_share(found[number], found.total()) for found in pixels)] for number, start in named.items()]
+    table = [["class", "value", *splits], *rows]
+    if survey.resampled or min(survey.kept.values(), default=1) < 1:
+        kept = ["kept of what was drawn", *(f"{survey.kept[n]:.0%}" if n in survey.kept else "" for n in named)]
+        return [[*row, cell] for row, cell in zip(table, kept, strict=True)]
+    return table
+
+
+def _share(part: int, whole: int) -> str:
+    return "none" if not part else f"{part / whole:.2%}" if part / whole >= 1e-4 else count(part, "pixel")

@@ -1,0 +1,160 @@
+"""A set as training sees it: its files by split, how they are read, and what the user should know."""
+
+import dataclasses
+import math
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pdegcnn.datasets.cases import Case, CaseId, Layout
+from pdegcnn.datasets.files.listing import relative
+from pdegcnn.datasets.files.raster import unstacked
+from pdegcnn.datasets.labels.class_balance import class_pixels
+from pdegcnn.datasets.labels.label_map import VOID
+from pdegcnn.datasets.labels.masks import Mask, inside
+from pdegcnn.datasets.labels.merging import MaskReader
+from pdegcnn.datasets.layouts.multi_file import channel_names
+from pdegcnn.datasets.preprocessing.channels import width
+from pdegcnn.datasets.preprocessing.intensity import WHOLE
+from pdegcnn.datasets.preprocessing.reader import Reader, decode_channels
+from pdegcnn.datasets.splitting.stored_split import StoredSplit
+from pdegcnn.datasets.survey.masks import Masks
+from pdegcnn.datasets.survey.scan import Scanned, Shape
+from pdegcnn.errors import InputError, refuse_all
+
+
+@dataclass
+class Survey:
+    layout: Layout
+    files: dict[Case, Scanned]
+    notes: list[str]
+    problems: dict[str, list[str]]  # by heading
+    reader: Reader = field(default_factory=lambda: Reader(0))  # with no channels until it is decided
+    masks: Masks | None = None
+    mask_reader: MaskReader = field(default_factory=MaskReader)
+    resampled: dict[Case, Counter[int]] = field(
+        default_factory=dict
+    )  # class → voxels as trained on, where those differ
+    kept: dict[int, float] = field(default_factory=dict)  # class → the share of what was drawn that is trained on
+    own: bool = False  # whether this is the data that the known run was trained on
+    identity: str = ""  # a digest of its images, its labels and how they are split, which all folds share
+
+    def check(self) -> "Survey":
+        """Raise one error with all the problems, so that they can be mended in one go."""
+        messages = []
+        for heading, problems in self.problems.items():
+            try:
+                refuse_all(heading, problems)
+            except InputError as error:
+                messages.append(str(error) if heading else "\n".join(problems))
+        if messages:
+            raise InputError("\n".join(messages))
+        return self
+
+    @property
+    def readable(self) -> bool:
+        return bool(self.files) and self.reader.channels != 0
+
+    @property
+    def classes(self) -> list[str]:
+        if self.masks:
+            return self.masks.labels.names
+        return sorted({case.category for case in self.layout.cases if case.category})
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        labels = {"labels": self.masks.labels.as_json()} if self.masks else {}
+        several = [case.images for case in self.files if case.more]
+        apart = {"channel_files": True, "channel_names": channel_names(several)} if several else {}
+        regions = {"regions": self._regions} if self._regions else {}
+        return {"classes": self.classes, "reading": dataclasses.asdict(self.reader), **labels, **apart, **regions}
+
+    @property
+    def _regions(self) -> dict[str, list[int]]:
+        """As class numbers. Those that keys have merged with the background, or named a class after, are gone."""
+        table = self.masks.labels.table if self.masks else {}
+        found = {name: sorted({table.get(v, 0) for v in values}) for name, values in self.layout.regions.items()}
+        return {name: numbers for name, numbers in found.items() if numbers[0] > 0 and name not in self.classes}
+
+    @property
+    def memory(self) -> StoredSplit:
+        def name(case: Case) -> str:
+            return relative(case.image, self.layout.root) if self.reader.edition == 1 else self.layout.id_of(case)
+
+        return {s: {name(case): self.files[case].digest for case in cases} for s, cases in self.layout.splits.items()}
+
+    def listed(self, case: Case) -> CaseId:
+        return CaseId(self.layout.id_of(case), self.layout.group_of(case), self.files[case].digest)
+
+    def pixels_of(self, case: Case) -> Counter[int]:
+        """class → its pixels as they are trained on"""
+        assert self.masks is not None
+        return self.resampled.get(case) or class_pixels(self.masks.labels, [self.masks.counts[case]])
+
+    def holders(self, cases: list[Case]) -> dict[int, list[int]]:
+        """For each class of foreground, the places among `cases` of those that show it."""
+        assert self.masks is not None
+        found = defaultdict(list)
+        for place, case in enumerate(cases):
+            for number in class_pixels(self.masks.labels, [self.masks.counts[case]]).keys() - {0, VOID}:
+                found[number].append(place)
+        return dict(sorted(found.items()))
+
+    def isotropic_size(self, case: Case) -> tuple[int, ...]:
+        """The size at which a network gets it."""
+        header = self.files[case].header
+        return self.reader.isotropic_size(header.grid, case.image) or header.size
+
+    def bytes_of(self, case: Case) -> int:
+        """What its sample takes in memory."""
+        header = self.files[case].header
+        kind, whole = header.extent.kind, self.reader.levels.get(header.extent.kind) == WHOLE.get(header.extent.kind)
+        depth = np.dtype(kind).itemsize if whole and kind in ("uint8", "uint16") else 4
+        depth = 4 if (size := self.isotropic_size(case)) != header.size else depth
+        return math.prod(size) * (depth * width(self.reader.channels) + 2 - self._is_binary + bool(case.fov))
+
+    def image(self, case: Case) -> np.ndarray:
+        return self.reader.pixels(decode_channels(case.images, self.reader.dimensions), case.image)[0]
+
+    def mask(self, case: Case) -> Mask:
+        return self.mask_reader.label(case, self.files[case].header.grid)
+
+    def label(self, case: Case) -> np.ndarray:
+        """Class numbers, on the image's own grid."""
+        assert self.masks is not None
+        mask = self.mask(case)
+        label = self.masks.labels.apply(mask, self.masks.paints if case in self.masks.smeared else None)
+        return unstacked(self.reader.turn(label, mask.orientation), mask.grid)
+
+    def spacing(self, case: Case) -> tuple[float, ...] | None:
+        """The sides of that grid's pixels or voxels in millimetres, if the file states them."""
+        header = self.files[case].header
+        return header.spacing and Shape(header.spacing, header.orientation).turned(self.reader.exif)
+
+    def sample(self, case: Case) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """The image [H, W, C]; its label [H, W], of bool if that holds it and else of int16; its field of view.
+
+        A volume's have a depth axis first, and are on its own grid.
+        """
+        image, missing = self.reader.pixels(decode_channels(case.images, self.reader.dimensions), case.image)
+        label = self.label(case)
+        if label.shape != image.shape[:-1]:
+            raise InputError(f"{case.label} or {case.image} has changed its size since it was first read.")
+        if missing is not None:
+            label[missing] = VOID
+        fov = self.mask_reader.file(case.fov, self.files[case].header.grid) if case.fov else None
+        return (
+            image,
+            label > 0 if self._is_binary else label,
+            unstacked(self.reader.turn(inside(fov), fov.orientation), fov.grid) if fov else None,
+        )
+
+    @cached_property
+    def _is_binary(self) -> bool:
+        assert self.masks is not None
+        holes = any(file.header.extent.missing for file in self.files.values())
+        void = class_pixels(self.masks.labels, list(self.masks.counts.values()))[VOID]
+        return len(self.classes) == 2 and not holes and not void

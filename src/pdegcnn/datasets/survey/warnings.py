@@ -1,0 +1,99 @@
+"""What may spoil a run on a set that is otherwise read well."""
+
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+
+from pdegcnn.datasets.cases import group_by, path_from
+from pdegcnn.datasets.files.tiff import georeference
+from pdegcnn.datasets.labels.mask_statistics import Area
+from pdegcnn.datasets.layouts.splits import words
+from pdegcnn.datasets.notes import WARNING, some
+from pdegcnn.datasets.survey.survey import Survey
+
+_UNEVEN = 3  # times as many images in the largest class as in the smallest
+_SIDES = ("left", "right", "l", "r", "lh", "rh", "lt", "rt")
+_LOOKED_AT = 9
+
+
+def warnings_on(survey: Survey) -> Iterator[str]:
+    yield from (
+        (*_absent(survey), *_mirrored(survey), *_narrow(survey), *_mapped(survey))
+        if survey.masks
+        else (*_uneven(survey), *_namesakes(survey.classes))
+    )
+
+
+def _absent(survey: Survey) -> Iterator[str]:
+    shown = survey.holders(survey.layout.splits["train"])
+    if absent := [name for number, name in enumerate(survey.classes) if number and number not in shown]:
+        yield f"{WARNING}no training image shows the class {some(absent)}. Another data.seed draws another split."
+
+
+def _narrow(survey: Survey) -> Iterator[str]:
+    """A field of view holds the foreground, and far more."""
+    if (
+        case := next((case for case in survey.files if case.fov and len(survey.pixels_of(case)) > 1), None)
+    ) and case.fov:
+        _, label, fov = survey.sample(case)
+        if fov is not None and (2 * (label[fov] > 0).sum() < (label > 0).sum() or fov.sum() < 1.2 * (label > 0).sum()):
+            name = path_from(survey.layout.root, case.fov)
+            yield f"{WARNING}{name} is taken for a field of view, but looks like a label (data.fov, data.labels)."
+
+
+def _mapped(survey: Survey) -> Iterator[str]:
+    if georeference(next(iter(survey.files)).image):
+        labelled = [(case.image, case.label) for case in survey.files if case.label]
+        places = ((label, georeference(image), georeference(label)) for image, label in labelled)
+        apart = [
+            label.name for label, ours, its in places if its and [t[3] for t in its[:2]] != [t[3] for t in ours[:2]]
+        ]
+        doubt = f"{WARNING}the georeference of {some(apart)} is not that of its image. " * bool(apart)
+        yield f"{doubt}Training ignores georeferences, and lays masks over images pixel by pixel. `predict` keeps them."
+
+
+def _mirrored(survey: Survey) -> Iterator[str]:
+    """By their names, or in volumes by where they lie."""
+    assert survey.masks is not None
+    names, table = survey.classes, survey.masks.labels.table
+    sides = group_by(names, lambda name: tuple("side" if word in _SIDES else word for word in words(name)))
+    pairs = {tuple(found) for key, found in sides.items() if "side" in key and len(found) == 2}
+    votes, masks = Counter[tuple[int, ...]](), list(survey.masks.counts.values())[:_LOOKED_AT]
+    for mask in masks:
+        areas = {table[code]: area for code, area in mask.areas.items() if area.box and table.get(code, 0) > 0}
+        votes.update(pair for pair in combinations(sorted(areas), 2) if _are_mirrors(*map(areas.__getitem__, pair)))
+    pairs |= {(names[a], names[b]) for (a, b), number in votes.items() if 2 * number > len(masks)}
+    if pairs:
+        blind = "A network on M₃" if survey.reader.dimensions == 3 else "An equivariant network, or any with flips,"
+        yield (
+            f"{WARNING}these classes are mirror images: {some(' / '.join(pair) for pair in sorted(pairs))}. "
+            f"{blind} may not tell left from right. data.label_values joins values with +, as in [0,1+2]."
+        )
+
+
+def _are_mirrors(one: Area, other: Area) -> bool:
+    """The last axis of a volume runs from right to left."""
+    mirrored = (*other.box[:-1], tuple(1 - end for end in reversed(other.box[-1])))
+    apart = min(one.box[-1][1], other.box[-1][1]) - max(one.box[-1][0], other.box[-1][0]) < 0.05
+    return apart and 2 / 3 < one.pixels / other.pixels < 3 / 2 and np.abs(np.subtract(one.box, mirrored)).max() < 0.1
+
+
+def _uneven(survey: Survey) -> Iterator[str]:
+    counts = Counter(case.category for case in survey.layout.splits["train"]).most_common()
+    (largest, most), (smallest, fewest) = counts[0], counts[-1]
+    if most >= _UNEVEN * fewest:
+        yield (
+            f"The classes are uneven, from {fewest:,} training images of {smallest} to {most:,} of {largest}. Judge by "
+            "balanced_accuracy and auc. loss=balanced weighs the classes equally."
+        )
+
+
+def _namesakes(names: list[str]) -> Iterator[str]:
+    spellings = defaultdict(list)
+    for name in names:
+        spellings[unicodedata.normalize("NFKC", name).casefold().strip(" .")].append(repr(name))
+    if alike := [" and ".join(group) for group in spellings.values() if len(group) > 1]:
+        yield f"{WARNING}these are taken for different classes: {'; '.join(alike)}. If not, spell them alike."

@@ -1,0 +1,67 @@
+"""The table of cases as a CSV, which a person corrects in a spreadsheet and data.root takes back."""
+
+import csv
+import io
+import re
+from pathlib import Path
+
+from pdegcnn.common.files import atomic
+from pdegcnn.datasets.cases import SPLITS, Case, Layout, group_by, path_from
+from pdegcnn.datasets.files.finding import list_images
+from pdegcnn.datasets.files.listing import shared_start
+from pdegcnn.datasets.files.text import decodings
+from pdegcnn.datasets.layouts.manifest import guarded
+from pdegcnn.datasets.layouts.table import names_image
+from pdegcnn.errors import InputError
+
+COLUMNS = ("case", "group", "split", "image", "label")
+
+
+def unpaired_layout(root: Path, dimensions: int) -> Layout:
+    """For a set that was refused before any file was paired."""
+    return Layout(root, unpaired=[("train", {"image": path}) for path in list_images(root, dimensions)])
+
+
+def write_cases(layout: Layout, path: Path) -> int:
+    """Returns the number of rows. A table that differs may hold somebody's corrections, so it is never replaced."""
+    folder = path.resolve().parent
+    cases = sorted(((s, c) for s in SPLITS for c in layout.splits.get(s, ())), key=lambda pair: layout.id_of(pair[1]))
+    rows = [_row(layout, split, case, folder) for split, case in cases]
+    for split, files in layout.unpaired:
+        name = guarded(path_from(layout.root, files["image"])) if "image" in files else ""
+        rows.append({"case": name, "split": split} | {role: _cell(file, folder) for role, file in files.items()})
+    if {row["split"] for row in rows} == {"train"}:  # none was found, and none drawn
+        rows = [row | {"split": ""} for row in rows]
+    further = sorted(
+        {key for row in rows for key in row} - {*COLUMNS}, key=lambda key: (key[0], key[0] == "i" and len(key), key)
+    )
+    writer = csv.DictWriter(text := io.StringIO(), [*COLUMNS, *further])
+    writer.writeheader()
+    writer.writerows(rows)
+    if path.exists() and text.getvalue() not in decodings(path).values():
+        raise InputError(f"--write {path} exists, and may hold your corrections. Remove it, or choose another name.")
+    with atomic(path) as temporary:  # Excel takes a file for UTF-8 only if it has the mark
+        temporary.write_bytes(text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig", "replace"))
+    return len(rows)
+
+
+def _row(layout: Layout, split: str, case: Case, folder: Path) -> dict[str, str]:
+    files = {"image": case.image, "label": None if case.parts else case.label, "fov": case.fov}
+    files |= {f"image:{number}": path for number, path in enumerate(case.more, 2)}
+    for name, parts in group_by(case.parts, lambda part: part[0]).items():
+        files[f"label:{name}"] = _pattern([str(path) for _, path in parts])
+    texts = {"case": layout.id_of(case), "group": layout.group_of(case), "split": split, "label": case.category or ""}
+    return {key: guarded(text) for key, text in texts.items()} | {k: _cell(p, folder) for k, p in files.items() if p}
+
+
+def _pattern(paths: list[str]) -> Path:
+    """With a * for the part in which they differ."""
+    start = shared_start([tuple(path) for path in paths])
+    end = shared_start([tuple(reversed(path[len(start) :])) for path in paths])[::-1]
+    return Path("".join((*start, "*", *end)) if len(paths) > 1 else paths[0])
+
+
+def _cell(path: Path, folder: Path) -> str:
+    """With ./ before a name that a spreadsheet would take for a number, a date or a formula."""
+    name = path_from(folder, path.parent.resolve() / path.name)
+    return name if re.match(r"\w|\.\./", name) and names_image(name) else f"./{name}"

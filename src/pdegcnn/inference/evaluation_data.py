@@ -1,0 +1,88 @@
+"""The data that `evaluate` scores: a run's own, wherever it now lies, or any other."""
+
+import dataclasses
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from pdegcnn.common.schema import parse
+from pdegcnn.data.base import Data
+from pdegcnn.data.catalog import open_data
+from pdegcnn.data.folders import FolderData
+from pdegcnn.datasets.notes import WARNING
+from pdegcnn.datasets.spec import TASKS, DataSpec
+from pdegcnn.datasets.splitting.stored_split import StoredSplit
+from pdegcnn.datasets.stored import DataRecord, StoredPreprocessing
+from pdegcnn.errors import InputError
+from pdegcnn.inference.runs import LoadedRun
+from pdegcnn.models.weights import TrainedModel
+
+_LAYOUT_KEYS = ("images", "labels", "fov", "lists", "splits", "columns", "encoding", "geometry")
+
+
+def open_scored(run: LoadedRun, changes: dict[str, Any], everything: bool) -> tuple[Data, bool]:
+    """The data, and whether it is what the weights were trained on. `everything` keeps training images in."""
+    trained, stored = run.trained, _stored_keys(run, changes)
+    if everything:
+        stored.pop("train_images", None)
+    record = DataRecord.read(run.folder) if stored and not everything else None
+    memory = record.splits if record else None
+
+    def opened(keys: dict[str, Any], memory: StoredSplit | None) -> Data:
+        channels = trained.network.spec.in_channels
+        return open_data(_spec(trained, keys), channels, known=StoredPreprocessing.of(trained.facts, channels, memory))
+
+    if stored and changes.get("root", stored.get("root")) == stored.get("root"):
+        return opened(stored | changes, memory), True
+    other = _other_keys(trained, changes)
+    if not record and not everything and stored.get("kind") in ("masks", "classes") and changes.get("root"):
+        # The first release stored no split, so it is drawn again: from the old folder, or else from the new one.
+        try:
+            memory = getattr(opened(stored, None), "survey").memory  # noqa: B009
+        except InputError:
+            data = opened(stored | changes, None)
+            data.notes.append(
+                f"{WARNING}this run did not record its split, and its data has gone from where it was. This is taken "
+                "for that data, and split as it was. If it is other data, --split all scores it whole."
+            )
+            return data, True
+    if memory and (layout := {key: stored[key] for key in _LAYOUT_KEYS if stored.get(key) is not None}):
+        with suppress(InputError):  # they need not fit other data
+            if _is_own(data := opened(other | layout | changes, memory)):
+                return data, True
+    data = opened(other | changes, memory)
+    return data, _is_own(data)
+
+
+def _is_own(data: Data) -> bool:
+    return isinstance(data, FolderData) and data.survey.own
+
+
+def _stored_keys(run: LoadedRun, changes: dict[str, Any]) -> dict[str, Any]:
+    """The run's `data` section, without the code that it names. The paths in `changes` become absolute."""
+    if changes.get("root") or (changes.get("images") and changes.get("labels")):
+        paths = {key: changes.get(key) for key in ("root", "images", "labels", "fov")}
+        anchored = parse(DataSpec, paths, "data.").anchored()
+        changes |= {key: value for key in paths if (value := getattr(anchored, key))}
+    if run.trained.facts.get("data") == "module":
+        if not changes.get("root"):
+            raise InputError("These weights are from a DataModule, which evaluate does not run. Give data.root=FOLDER.")
+        return {}
+    stored = run.config.get("data", {})
+    return stored | dict.fromkeys({"augment", "module"} & stored.keys())
+
+
+def _other_keys(trained: TrainedModel, changes: dict[str, Any]) -> dict[str, Any]:
+    """The kind follows from the task and the files, and nothing is held out."""
+    root = changes.get("root")
+    digits = root and next(Path(root).rglob("*ubyte*"), None)
+    found = "masks" if trained.network.spec.task == "segmentation" else "rotnist" if digits else "classes"
+    return {"kind": found if root else trained.facts.get("data", found), "test": 0, "batch_size": 256}
+
+
+def _spec(trained: TrainedModel, keys: dict[str, Any]) -> DataSpec:
+    spec, task = parse(DataSpec, keys, "data."), trained.network.spec.task
+    if TASKS[spec.kind] != task:
+        raise InputError(f"data.kind={spec.kind} is for {TASKS[spec.kind]}, but the weights are for {task}.")
+    size = trained.facts.get("image_size", spec.image_size)
+    return dataclasses.replace(spec, image_size=size, dimensions=trained.network.spec.dimensions)
