@@ -45,7 +45,8 @@ def fit(size: Size, orientations: int) -> Size:
 
 
 def offsets(extent: int) -> Tensor:
-    return torch.arange(extent, dtype=torch.float64) - extent // 2
+    """Returns each tap's offset from the centre, [extent]. The offsets of an even extent are halves."""
+    return torch.arange(extent, dtype=torch.float64) - (extent - 1) / 2
 
 
 def coordinates(orientations: int, size: Size) -> Tensor:

@@ -19,6 +19,7 @@ from pdegcnn.nn.convolution import Lift
 from pdegcnn.nn.norm import BatchNorm, MixNorm
 from pdegcnn.nn.residual import Residual
 from pdegcnn.nn.splitting import Splitting, Tabulated, is_tabled, solve, tabulate
+from pdegcnn.nn.strided import StridedLift
 from pdegcnn.ops import blocks
 from pdegcnn.ops.backends import backend_for
 
@@ -28,7 +29,7 @@ _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_
 class _Layer(NamedTuple):
     """relu(mix(first(u)) + u), of which only the mix must be there."""
 
-    first: Splitting | Lift | None
+    first: Splitting | Lift | StridedLift | None
     mix: MixNorm | BatchNorm
     skip: bool = False
     relu: bool = False
@@ -58,8 +59,9 @@ def _read(modules: Iterable[nn.Module]) -> list[_Step]:
     steps: list[_Step] = []
     for module in _unnested(modules):
         last = steps[-1] if steps else None
-        if (_is(module, MixNorm) and _is(last, Splitting)) or (_is(module, BatchNorm) and _is(last, Lift)):
-            steps[-1] = _Layer(cast(Splitting | Lift, last), module)
+        follows_lift = _is(last, Lift) or _is(last, StridedLift)
+        if (_is(module, MixNorm) and _is(last, Splitting)) or (_is(module, BatchNorm) and follows_lift):
+            steps[-1] = _Layer(cast(Splitting | Lift | StridedLift, last), module)
         elif _is(module, MixNorm) or _is(module, BatchNorm):
             steps.append(_Layer(None, module))
         elif _is(module, nn.ReLU) and isinstance(last, _Layer):
@@ -115,7 +117,7 @@ class _Run:
     def through(self, steps: list[_Step], u: Tensor) -> Tensor:
         for step in steps:
             match step:
-                case _Layer(Lift() as lift):
+                case _Layer(Lift() | StridedLift() as lift):
                     u = _lifted(u, lift, step)
                 case _Layer(Splitting() as pde, MixNorm() as mix, skip, relu):
                     u = _block(u, self._passes(pde, u), mix, skip, relu)
@@ -135,11 +137,11 @@ class _Run:
         return pde.passes(u, self._tabulated)
 
 
-def _lifted(images: Tensor, lift: Lift, layer: _Layer) -> Tensor:
+def _lifted(images: Tensor, lift: Lift | StridedLift, layer: _Layer) -> Tensor:
     """In inference, the filters take in the normalisation."""
     inner = layer.mix.norm
     if type(inner) is nn.BatchNorm3d and norm.is_frozen(inner) and not torch.is_grad_enabled():
-        return lift._affine(images, *norm.frozen_affine(inner), layer.relu)
+        return lift.affine(images, *norm.frozen_affine(inner), layer.relu)
     return norm.mix_and_normalize(lift(images), layer.mix, relu=layer.relu)
 
 

@@ -36,7 +36,7 @@ def _pad(u: Tensor, size: Sequence[int], padding: Padding) -> Tensor:
     return dispatch.reflect(u, margins) if padding == "same" and any(margins) else u
 
 
-def _check_input(u: Tensor, channels: int, axes: Sequence[str]) -> None:
+def check_input(u: Tensor, channels: int, axes: Sequence[str]) -> None:
     if u.dim() != len(axes) + 2 or u.shape[1] != channels:
         raise ValueError(f"the input must be [B, {channels}, {', '.join(axes)}], not {list(u.shape)}")
 
@@ -51,11 +51,39 @@ def _sample(coefficients: Tensor, sampling: Callable[..., Tensor], orientations:
     return torch.einsum("otc,mkc->omkt", matrix, coefficients.flatten(2)).unflatten(3, size)
 
 
-class Lift(nn.Module):
-    """Images [B, in, H, W] → orientation scores [B, out, O, H, W], by turned copies of trainable B-spline filters.
+class RotatedFilters(nn.Module):
+    """The base of the lifts: trainable B-spline filters of a spatial `size`, with a rotated copy for each orientation.
 
-    With `space="m3"` it lifts volumes [B, in, D, H, W], by filters that are symmetric about their direction. There are
-    8 orientations on M₂ and 14 on M₃, unless they are given.
+    On M₃ a filter is symmetric about its direction. The default is 8 orientations on M₂ and 14 on M₃.
+    """
+
+    def __init__(
+        self, image_channels: int, lifted_channels: int, size: tuple[int, ...], orientations: int | None, space: Space
+    ) -> None:
+        super().__init__()
+        self.space, self._size, self.kernel_size = space, size, max(size)
+        if _is_deep(space):
+            self.orientations = len(sphere.directions(sphere.USUAL_COUNT if orientations is None else orientations))
+            self.weight = _spline_coefficients(lifted_channels, image_channels, *filters.axial_knots(size))
+        else:
+            self.orientations = 8 if orientations is None else orientations
+            self.weight = _spline_coefficients(lifted_channels, image_channels, *size)
+
+    def filters(self, gain: Tensor | None = None) -> Tensor:
+        """Returns the filters [lifted channels, O, image channels, *size], each times its lifted channel's `gain`."""
+        if self.space == "m3":
+            rotated = _sample(self.weight, filters.axial_sampling, self.orientations, self._size)
+        else:
+            rotated = _sample(self.weight, filters.spline_sampling, self.orientations, (1, *self._size)).squeeze(3)
+        rotated = rotated.transpose(0, 1)
+        return rotated if gain is None else rotated * gain.view(-1, *[1] * (rotated.dim() - 1))
+
+
+class Lift(RotatedFilters):
+    """Lifts images [B, in, H, W] to orientation scores [B, out, O, H, W], by rotated copies of B-spline filters.
+
+    With `space="m3"` it lifts volumes [B, in, D, H, W], by filters that are symmetric about their direction. The
+    default is 8 orientations on M₂ and 14 on M₃.
     """
 
     def __init__(
@@ -68,35 +96,19 @@ class Lift(nn.Module):
         *,
         space: Space = "m2",
     ) -> None:
-        super().__init__()
-        self.space, self.padding = space, check_padding(padding)
-        if _is_deep(space):
-            self.orientations = len(sphere.directions(sphere.USUAL_COUNT if orientations is None else orientations))
-            self._size = stencil_size(kernel_size, 3)
-        else:
-            self.orientations = 8 if orientations is None else orientations
-            self._size = stencil_size(kernel_size, 2)[1:]
-        self.kernel_size = max(self._size)
-        knots = filters.axial_knots(self._size) if space == "m3" else self._size
-        self.weight = _spline_coefficients(out_channels, in_channels, *knots)
-
-    def filters(self) -> Tensor:
-        """[out, O, in, k, k], or with three sides"""
-        if self.space == "m3":
-            return _sample(self.weight, filters.axial_sampling, self.orientations, self._size).transpose(0, 1)
-        turned = _sample(self.weight, filters.spline_sampling, self.orientations, (1, *self._size))
-        return turned.squeeze(3).transpose(0, 1)
+        size = stencil_size(kernel_size, 3) if _is_deep(space) else stencil_size(kernel_size, 2)[1:]
+        super().__init__(in_channels, out_channels, size, orientations, space)
+        self.padding = check_padding(padding)
 
     def forward(self, images: Tensor) -> Tensor:
-        return self._affine(images)
+        return self.affine(images)
 
-    def _affine(
+    def affine(
         self, images: Tensor, gain: Tensor | None = None, bias: Tensor | None = None, relu: bool = False
     ) -> Tensor:
-        """The lift, with a gain and a bias for each channel, and a ReLU."""
-        _check_input(images, self.weight.shape[1], traits(self.space).layout[1:])
-        filters = self.filters() if gain is None else self.filters() * gain.view(-1, *[1] * images.dim())
-        return dispatch.lift(_pad(images, self._size, self.padding), filters, bias, relu)
+        """Returns the lift with a gain and a bias for each channel, and then a ReLU if `relu` is set."""
+        check_input(images, self.weight.shape[1], traits(self.space).layout[1:])
+        return dispatch.lift(_pad(images, self._size, self.padding), self.filters(gain), bias, relu)
 
 
 class CakeLift(nn.Module):
@@ -141,7 +153,7 @@ class GroupConv(nn.Module):
         self.weight = _spline_coefficients(out_channels, in_channels, *knots)
 
     def forward(self, u: Tensor) -> Tensor:
-        _check_input(u, self.weight.shape[1], traits(self.space).layout)
+        check_input(u, self.weight.shape[1], traits(self.space).layout)
         orientations, size, sampling = u.shape[2], self.kernel_size, filters.spline_sampling
         if self.space == "m3":
             size, sampling = (sphere.layers_within(orientations, sphere.USUAL_ANGLE), *size), filters.invariant_sampling

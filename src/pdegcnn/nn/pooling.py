@@ -57,7 +57,7 @@ class Resample(nn.Module):
 
 @constant
 def _rings(count: int, *size: int) -> Tensor:
-    axes = ((stencils.offsets(extent) + (extent + 1) % 2 / 2) / (extent / 2) for extent in size)
+    axes = (stencils.offsets(extent) / (extent / 2) for extent in size)
     radius = functools.reduce(lambda outer, inner: torch.hypot(outer[..., None], inner), axes).flatten() * count
     # The Gaussian tail keeps every ring defined on a grid too coarse to have a point in it.
     return (-2 * (radius[:, None] - torch.arange(count) - 0.5) ** 2).softmax(0)

@@ -176,5 +176,19 @@ def lift(images: Tensor, filters: Tensor, bias: Tensor | None = None, relu: bool
         half = filters[:, : orientations // 2].to(images.dtype)
         return native.lift(images, half, None if bias is None else bias.to(images.dtype), relu)
     out = correlate(images, filters.flatten(0, 1)[None, :, :, None]).unflatten(1, (-1, orientations))
+    return _add_bias(out, bias, relu)
+
+
+def strided_lift(images: Tensor, filters: Tensor, bias: Tensor | None = None, relu: bool = False) -> Tensor:
+    """Correlates padded images [B, in, ...] with `filters` [out, O, in, *size] at a stride of 2: [B, out, O, ...]."""
+    return _add_bias(reference.strided_lift(images, filters.to(images.dtype)), bias, relu)
+
+
+def transposed_lift(u: Tensor, filters: Tensor, margin: int) -> Tensor:
+    """Applies the transpose of `strided_lift` to u [B, out, O, ...], and crops `margin` pixels from every edge."""
+    return reference.transposed_lift(u, filters.to(u.dtype), margin)
+
+
+def _add_bias(out: Tensor, bias: Tensor | None, relu: bool) -> Tensor:
     out = out if bias is None else out.add_(bias.view(-1, *[1] * (out.dim() - 2)).to(out.dtype))
     return out.relu_() if relu else out

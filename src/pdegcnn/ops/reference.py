@@ -99,6 +99,18 @@ def correlate(u: Tensor, table: Tensor, padding: tuple[int, ...], sources: Tenso
     return out.unflatten(1, (out_channels, orientations))
 
 
+def strided_lift(images: Tensor, filters: Tensor) -> Tensor:
+    """Correlates images [B, in, ...] with `filters` [out, O, in, *size] at a stride of 2, without padding."""
+    convolve = functional.conv2d if images.dim() == 4 else functional.conv3d
+    return convolve(images, filters.flatten(0, 1), stride=2).unflatten(1, filters.shape[:2])
+
+
+def transposed_lift(u: Tensor, filters: Tensor, margin: int) -> Tensor:
+    """Applies the transpose of `strided_lift`, and crops `margin` pixels from every edge."""
+    convolve = functional.conv_transpose2d if u.dim() == 5 else functional.conv_transpose3d
+    return convolve(u.flatten(1, 2), filters.flatten(0, 1), stride=2, padding=margin)
+
+
 @constant
 def _round_the_circle(orientations: int, layers: int) -> Tensor:
     """The sources on M₂."""

@@ -1,0 +1,72 @@
+"""The strided lift and its transpose."""
+
+import pytest
+import torch
+from torch import nn
+
+from pdegcnn.geometry import se3
+from pdegcnn.layers.blocks import ConvectionBlock
+from pdegcnn.nn import BatchNorm
+from pdegcnn.nn.chain import chain
+from pdegcnn.nn.strided import StridedLift, TransposedLift, from_even_size, to_even_size
+
+
+class Strided(nn.Sequential):
+    def __init__(self, space="m2"):
+        block = ConvectionBlock(3, 3, space=space)
+        back = TransposedLift(3, 2, space=space, bias=True)
+        super().__init__(StridedLift(2, 3, space=space), BatchNorm(3), nn.ReLU(), block, back)
+        for parameter in self.parameters():
+            nn.init.normal_(parameter, std=0.5)
+
+    def forward(self, images):
+        return from_even_size(chain(to_even_size(images), *self), images.shape[2:])
+
+
+@pytest.mark.parametrize("size", [(8, 12), (9, 12), (7, 13), (3, 4)])
+def test_quarter_turns_are_exact_at_odd_and_even_sizes(size):
+    network, images = Strided().double(), torch.rand(2, 2, *size, dtype=torch.float64)
+    out = network(images)
+    assert out.shape == (2, 2, *size)
+    torch.testing.assert_close(network(images.rot90(1, (2, 3))), out.rot90(1, (2, 3)), atol=1e-11, rtol=0)
+
+
+def test_the_rotations_of_a_cube_are_exact_at_odd_and_even_sizes():
+    network, volumes = Strided("m3").double(), torch.rand(1, 2, 5, 6, 7, dtype=torch.float64)
+    out = network(volumes)
+    for rotation in se3.cube_turns()[1::5]:
+        torch.testing.assert_close(network(se3.turn(volumes, rotation)), se3.turn(out, rotation), atol=1e-11, rtol=0)
+
+
+@pytest.mark.parametrize(("space", "size"), [("m2", (12, 10)), ("m3", (8, 10, 8))])
+def test_the_transpose_is_the_adjoint_of_the_lift_away_from_the_edges(space, size):
+    lift, back = StridedLift(2, 3, space=space).double(), TransposedLift(3, 2, 6, space=space).double()
+    back.load_state_dict(lift.state_dict())
+    inner = torch.randn(1, 2, *(side - 6 for side in size), dtype=torch.float64)
+    images = nn.functional.pad(inner, [3, 3] * len(size))
+    scores = lift(images)
+    other = torch.randn_like(scores)
+    torch.testing.assert_close((scores * other).sum(), (images * back(other)).sum())
+
+
+def test_an_odd_side_repeats_its_middle_and_comes_back_unchanged():
+    images = torch.arange(10.0).view(1, 1, 2, 5)
+    even = to_even_size(images)
+    assert even[0, 0].tolist() == [[0, 1, 2, 2, 3, 4], [5, 6, 7, 7, 8, 9]]
+    assert torch.equal(from_even_size(even, (2, 5)), images)
+
+
+def test_inference_folds_the_normalization_into_the_filters():
+    network, images = Strided(), torch.rand(2, 2, 10, 14)
+    network(images)
+    with torch.no_grad():
+        torch.testing.assert_close(network.eval()(images), nn.Sequential(*network)(images), atol=1e-4, rtol=1e-5)
+
+
+def test_sizes_that_do_not_fit_are_refused():
+    with pytest.raises(ValueError, match="even sides of more than 2 pixels, not 8×9"):
+        StridedLift(1, 2)(torch.rand(1, 1, 8, 9))
+    with pytest.raises(ValueError, match="kernel_size must be even"):
+        StridedLift(1, 2, 5)
+    with pytest.raises(ValueError, match="8 orientations, not 4"):
+        TransposedLift(2, 1)(torch.rand(1, 2, 4, 5, 5))
