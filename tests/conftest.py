@@ -1,5 +1,4 @@
 import os
-from unittest import mock
 
 # Before anything imports wandb: tests never use the developer's account or the network.
 for name in [name for name in os.environ if name.startswith("WANDB_")]:
@@ -15,9 +14,8 @@ import pytest  # noqa: E402
 import torch  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 
-from pdegcnn.layers.registry import LAYERS  # noqa: E402
+from pdegcnn.common.registry import REGISTRIES  # noqa: E402
 from pdegcnn.ops import backends  # noqa: E402
-from pdegcnn.scores.registry import SCORES  # noqa: E402
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
@@ -32,11 +30,15 @@ if emulated := os.environ.get("PDEGCNN_TEST_EMULATED"):
 
 @pytest.fixture(autouse=True)
 def _isolated(tmp_path, monkeypatch):
-    """Each test has its own working folder and seed, and leaves no layers or scores behind."""
+    """Each test has its own working folder and seed, and leaves no plugins behind."""
     monkeypatch.chdir(tmp_path)
     torch.manual_seed(0)
-    with mock.patch.dict(LAYERS), mock.patch.dict(SCORES):
-        yield
+    before = {registry.kind: set(registry) for registry in REGISTRIES}
+    yield
+    for registry in REGISTRIES:
+        for name in set(registry) - before.get(registry.kind, set()):
+            if not registry.is_built_in(name):
+                del registry[name]
 
 
 @pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])

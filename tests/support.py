@@ -321,11 +321,11 @@ def write_record(source, score, *overrides, split="test"):
     from pdegcnn.config.loading import load_config, parse_overrides
 
     config = load_config(source, parse_overrides(overrides))
-    metric = "dice" if config.model.task == "segmentation" else "error"
+    metric = "dice" if config.task_name == "segmentation" else "error"
     record = {
         "format_version": 1,
         "name": config.name,
-        "task": config.model.task,
+        "task": config.task_name,
         "seed": config.seed,
         "parameters": 1000 * config.model.depth,
         "parameters_by_type": {"lifting": 400, "linear": 1000 * config.model.depth - 400},

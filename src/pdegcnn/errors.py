@@ -8,6 +8,10 @@ class InputError(ValueError):
     """A file, key or value that cannot be used. The message names it and says why."""
 
 
+class TargetError(InputError):
+    """Targets of a sort that the task cannot take, though another task may."""
+
+
 class RunError(RuntimeError):
     """Work that could not go on, such as a run whose loss is NaN or a backend that did not build."""
 

@@ -13,8 +13,7 @@ from torch import Tensor, nn
 from pdegcnn.errors import InputError
 from pdegcnn.geometry import se3, sphere
 from pdegcnn.geometry.spaces import SPACES, Space
-from pdegcnn.layers.plugins import find_layer
-from pdegcnn.layers.registry import Layer
+from pdegcnn.layers.registry import Layer, find_layer
 from pdegcnn.nn.splitting import Splitting, is_tabled, tabulate
 from pdegcnn.nn.term import TabledTerm
 from pdegcnn.ops.tables import name_of

@@ -12,9 +12,9 @@ from PIL import Image
 from support import ROOT, TINY, cli, succeed
 
 from pdegcnn import InputError
+from pdegcnn.common.plugins import load_files
 from pdegcnn.comparison import budget
 from pdegcnn.data import lines
-from pdegcnn.layers.plugins import load_files
 from pdegcnn.sweeps import step_timing
 from pdegcnn.testing import check_layer
 

@@ -10,6 +10,7 @@ from scipy import ndimage
 from support import TINY, cli, save, succeed, vessels, write_masks_folder
 
 from pdegcnn import InputError, build_model, load_model
+from pdegcnn.common.facts import Facts
 from pdegcnn.data.images import to_tensor
 from pdegcnn.inference import outputs
 from pdegcnn.models.field_of_view import field_of_view_diameter
@@ -25,7 +26,7 @@ def weights():
     torch.optim.swa_utils.update_bn([to_tensor(IMAGE)[None]], network)
     network.head[1].weight.data -= network.head[1].weight.data.mean()  # so that masks have both classes
     save_weights(
-        path := Path("weights.safetensors"), network, {"data": "drive", "rescale": True, "field_of_view": 100.0}
+        path := Path("weights.safetensors"), network, Facts("segmentation", "drive", rescale=True, field_of_view=100.0)
     )
     return path
 

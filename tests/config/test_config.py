@@ -34,7 +34,7 @@ BOMB = "a0: &a0 [x, x, x, x]\n" + "".join(f"a{i}: &a{i} [{', '.join([f'*a{i - 1}
         (b"model:\n\tdepth: 4\n", "line 2: .*Indent with spaces"),
         (b"", "must hold keys and values"),
         (b"seed: !!python/object/apply:os.getpid []\n", "could not determine a constructor"),
-        (b"format_version: 4\n", "Upgrade pdegcnn"),
+        (b"format_version: 99\n", "Upgrade pdegcnn"),
         (b"base: bad.yaml\n", "is its own base"),
         (b"base: drive/cde7\n", "its base 'drive/cde7' is neither"),
         (b"#" * 300_000, "limit of 256 KiB"),

@@ -8,10 +8,10 @@ import torch
 from support import save, write_class_folders
 
 from pdegcnn import InputError
+from pdegcnn.common.plugins import load_files
 from pdegcnn.data import ClassFolders, MaskFolder
 from pdegcnn.data.augment.pipeline import Pipeline
 from pdegcnn.data.augment.transforms import AUGMENTATIONS
-from pdegcnn.layers.plugins import load_files
 
 GEOMETRIC = ["flip", "quarter_turn", "turn", "scale"]
 

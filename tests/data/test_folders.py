@@ -170,7 +170,7 @@ def test_the_real_drive():
     batch = opened.splits["test"].batch([0], 0)
     assert batch["image"].shape == (1, 3, 584, 565)
     assert 0.05 < batch["target"].float().mean() < 0.15 < 0.6 < batch["fov"].float().mean()
-    assert opened.facts["field_of_view"] == pytest.approx(540, abs=8)
+    assert opened.facts.field_of_view == pytest.approx(540, abs=8)
 
 
 @pytest.mark.parametrize("folders", [["root"], ["root/archive/pets"], ["root/train", "root/test"]])
@@ -180,7 +180,7 @@ def test_one_folder_a_class(folders):
             for index in range(5):
                 save(f"{folder}/{name}/{index}.png", np.full((10 + index, 20), 255 * value, np.uint8))
     opened = data("classes", "root", image_size=12)
-    assert opened.facts["classes"] == ["cat", "dog é"]
+    assert opened.facts.classes == ["cat", "dog é"]
     batch = opened.splits["test"].batch(range(len(opened.splits["test"])), 0)
     assert batch["target"].tolist() == ([0, 1] if len(folders) == 1 else [0] * 5 + [1] * 5)
     torch.testing.assert_close(batch["image"], batch["target"].float().view(-1, 1, 1, 1).expand(-1, 3, 12, 12))

@@ -174,7 +174,7 @@ def test_unequal_spacing_makes_a_ball_round_and_keeps_its_own_grid_for_scoring()
     assert "Resampled to cubes of 1 mm" in data.notes[0]
     patch = next(iter(data.train_dataloader()))["target"]
     assert (patch >= 0).sum() == 28 * 25 * 21  # the rest of the patch is void
-    assert MaskFolder(".", dimensions=3, test=0).facts["reading"]["spacing"] == pytest.approx(3 ** (1 / 3), 1e-3)
+    assert MaskFolder(".", dimensions=3, test=0).facts.reading["spacing"] == pytest.approx(3 ** (1 / 3), 1e-3)
 
 
 @pytest.mark.parametrize("augment", ["flip", "quarter_turn", "turn", "scale", ["colour", "noise", "blur"], "turned"])

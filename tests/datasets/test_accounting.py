@@ -47,7 +47,7 @@ def scans(known=None, **keys):
 
 def released(found):
     facts = found.facts
-    facts["reading"] = {k: v for k, v in facts["reading"].items() if k not in ("edition", "windows", "time")}
+    facts.reading = {k: v for k, v in facts.reading.items() if k not in ("edition", "windows", "time")}
     return facts
 
 
@@ -119,7 +119,7 @@ def test_a_file_for_each_channel(image, label):
     found = survey("root", test=0)
     for case, (pixels, mask) in zip(found.layout.cases, PAIRS, strict=True):
         assert all(map(np.array_equal, found.sample(case), (pixels, mask > 0)))
-    joined = by_channel(list_files(Path("root")), found.facts["channel_names"])
+    joined = by_channel(list_files(Path("root")), found.facts.channel_names)
     assert [paths for paths in joined.values() if paths[1:]] == [list(case.images) for case in found.layout.cases]
     last.unlink()
     with pytest.raises(InputError, match="has no t2 beside it"):
@@ -221,9 +221,10 @@ def test_a_value_that_recurs_is_a_class(thin, thick):
     label = np.zeros((12, 12, 12), int)
     label[1:9, 1:9, 1:9], label[10, 10, 2:7] = thick, thin
     write_scans([label] * 3)
-    assert {str(thin), str(thick)} < set(scans().facts["labels"]["values"])
-    facts = released(scans()) | {"classes": ["a", "b"]}
-    facts["labels"]["values"] = ["0", str(thick)]
+    assert {str(thin), str(thick)} < set(scans().facts.labels["values"])
+    facts = released(scans())
+    facts.classes = ["a", "b"]
+    facts.labels["values"] = ["0", str(thick)]
     assert scans(StoredPreprocessing.of(facts, 1)).classes == ["a", "b"]
 
 
@@ -268,7 +269,7 @@ def test_the_splits_folds_and_regions_of_a_description():
         "validation": 1,
         "test": 1,
     }
-    assert (found.classes, found.facts["regions"]) == (["background", "whole_1", "core"], {"whole": [1, 2]})
+    assert (found.classes, found.facts.regions) == (["background", "whole_1", "core"], {"whole": [1, 2]})
     assert "Ignored in dataset.json: x." in found.notes
     assert [case.label.name for case in scans(folds=2, fold=1).layout.splits["validation"]] == ["c2.nii"]
     assert any("own folds are ignored" in note for note in scans(folds=3).notes)

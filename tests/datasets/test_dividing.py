@@ -90,7 +90,7 @@ def test_a_key_settles_the_groups():
 def test_a_released_run_keeps_its_split_and_is_warned():
     write([f"patient{p}/{k}" for p in range(3) for k in range(4)])
     then = survey("root", groups="none")
-    del (facts := then.facts)["reading"]["edition"]
+    del (facts := then.facts).reading["edition"]
     now = survey("root", StoredPreprocessing.of(facts, 1))
     assert now.memory == then.memory
     assert "Warning: the split divides" in now.notes[-1]

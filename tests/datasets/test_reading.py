@@ -9,6 +9,7 @@ from PIL import Image
 from support import save, survey, vessels
 
 from pdegcnn import InputError
+from pdegcnn.common.facts import Facts
 from pdegcnn.datasets.preprocessing.unlabelled import read_unlabelled
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.datasets.stored import StoredPreprocessing
@@ -105,8 +106,8 @@ def test_a_lone_file_is_read_as_in_training_unless_it_is_of_another_kind():
     assert (brightest, "unlike those in training" in note) == (0.5, True)
 
     # The first release divided by 65,535, which its own runs have learned. The bundled weights saw no such file.
-    assert alone(np.uint16(GREY * 4095), {"data": "masks"})[0] == 1 / 16
-    assert alone(np.uint16(GREY * 4095), {"data": "drive"})[0] == 1
+    assert alone(np.uint16(GREY * 4095), Facts(data="masks"))[0] == 1 / 16
+    assert alone(np.uint16(GREY * 4095), Facts(data="drive"))[0] == 1
 
 
 @pytest.mark.parametrize("number", [1, 2, 3, 4, 5])
@@ -126,7 +127,7 @@ def test_only_alpha_is_dropped_and_a_key_keeps_it():
     write(rgba, photometric="rgb", extrasamples=["unspecified"])
     assert np.array_equal(read()[0][0], unit(rgba))
     with pytest.raises(InputError, match=r"0.tif has 4 channels, but the network takes 3.*data.channels=\[0,1,2\]"):
-        read(StoredPreprocessing.of({}, 3))
+        read(StoredPreprocessing.of(Facts(), 3))
 
 
 def test_grey_and_colour_mix_but_other_numbers_of_channels_do_not():

@@ -158,7 +158,7 @@ def test_what_a_stack_says_of_its_time_and_its_voxels():
     assert found.spacing(case := found.layout.cases[0]) is None
     Path("root/imagesTr/a.json").write_text('{"spacing": [4, 1, 1]}')
     assert survey("root", dimensions=3, test=0, time="depth").spacing(case) == (4, 1, 1)
-    del (facts := found.facts)["reading"]["edition"], facts["reading"]["time"]
+    del (facts := found.facts).reading["edition"], facts.reading["time"]
     assert survey("root", StoredPreprocessing.of(facts, 1), dimensions=3, test=0).isotropic_size(case) == VOLUME.shape
 
 

@@ -17,7 +17,7 @@ NARROW = {"model.width": 2, "model.stem_width": 2, "model.final_width": 2}
 def test_every_shipped_config_takes_any_depth(name):
     for depth in (3, 6, 12):
         config = load_config(name, NARROW | {"model.depth": depth})
-        check_runs(build_network(config.model), config.data.image_size if config.model.task == "classification" else 8)
+        check_runs(build_network(config.model), config.data.image_size if config.task_name == "classification" else 8)
 
 
 def test_pooling_is_fitted_to_the_depth():

@@ -6,7 +6,8 @@ import torch
 from support import ROOT, TINY, cli, python, succeed, write_digits
 
 from pdegcnn import InputError, build_model, load_model, register_layer
-from pdegcnn.layers.plugins import all_layers, load_files
+from pdegcnn.common.plugins import load_files
+from pdegcnn.layers.registry import all_layers
 from pdegcnn.testing import check_layer
 
 EXAMPLE = ROOT / "examples" / "tophat"

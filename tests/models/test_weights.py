@@ -9,6 +9,7 @@ from PIL import Image, ImageFilter
 from support import ROOT, randomize, shared, vessels
 
 from pdegcnn import InputError, build_model, load_model
+from pdegcnn.common.facts import Facts
 from pdegcnn.data.images import to_tensor
 from pdegcnn.inference.evaluate import evaluate
 from pdegcnn.inference.runs import load_runs
@@ -18,7 +19,7 @@ from pdegcnn.models.weights import bundled_names, save_weights
 @pytest.fixture
 def saved():
     network = randomize(build_model("drive/cdde6", "model.width=3", "model.options.full_metric=true"))
-    save_weights(path := Path("run/weights.safetensors"), network, {})
+    save_weights(path := Path("run/weights.safetensors"), network, Facts(task="segmentation"))
     return network.eval(), path
 
 
@@ -44,7 +45,7 @@ def test_a_file_or_a_run_folder_restores_the_network_in_eval_mode(saved):
         (lambda path: path.write_text("<!DOCTYPE html><html>Sign in</html>"), "not a .safetensors file"),
         (lambda path: torch.save({}, path), "not a .safetensors file"),
         (lambda path: safetensors.torch.save_file({"a": torch.ones(1)}, path), "not written by pdegcnn"),
-        (lambda path: rewrite(path, lambda h: h.update(format_version=4)), "version 4.* Upgrade pdegcnn"),
+        (lambda path: rewrite(path, lambda h: h.update(format_version=99)), "version 99.* Upgrade pdegcnn"),
         (lambda path: rewrite(path, lambda h: h["model"].update(width=4)), "does not fit"),
         (lambda path: rewrite(path, lambda h: h["model"].update(depth=10**9)), "model.depth must be"),
         (lambda path: rewrite(path, lambda h: h["model"].update(layer="${oc.env:HOME}")), "is damaged"),

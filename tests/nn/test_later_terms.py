@@ -11,7 +11,7 @@ from pdegcnn.geometry import se2
 from pdegcnn.layers.curvature import MeanCurvature
 from pdegcnn.layers.finsler import harmonic, one_way
 from pdegcnn.layers.free import spline_costs
-from pdegcnn.layers.plugins import find_layer
+from pdegcnn.layers.registry import find_layer
 from pdegcnn.layers.semifield import LogDiffusion
 from pdegcnn.layers.shock import DiffusionShock
 from pdegcnn.models.receptive_field import _measured, reach

@@ -118,7 +118,7 @@ def test_names_stay_text_in_every_format():
     ("content", "message"),
     [
         ('{"format_version": 1', "is damaged"),
-        ('{"format_version": 4}', "Upgrade pdegcnn"),
+        ('{"format_version": 99}', "Upgrade pdegcnn"),
         ('{"format_version": 1}', "not a whole run record"),
     ],
 )

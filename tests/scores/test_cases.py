@@ -17,7 +17,7 @@ from torchmetrics.functional.classification import multiclass_cohen_kappa
 
 import pdegcnn
 from pdegcnn import InputError
-from pdegcnn.layers.plugins import load_files
+from pdegcnn.common.plugins import load_files
 from pdegcnn.scores import register_score
 from pdegcnn.scores.naming import named_scores
 from pdegcnn.scores.table import case_rows, read_cases, write_cases

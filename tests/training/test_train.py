@@ -40,13 +40,13 @@ def test_a_run_folder_holds_what_is_promised_and_repeats(command, tmp_path):
     last = f"Epoch 4/4: loss {record['history'][-1]['loss']:.4f}  validation/dice {record['validation']['dice']:.4f}"
     assert outcome.out.splitlines()[3] == last
     assert f"test: dice {record['test']['dice']:.4f}" in outcome.out
-    assert (record["format_version"], record["backend"], record["seed"], record["epochs"]) == (3, "cpu", 3, 4)
+    assert (record["format_version"], record["backend"], record["seed"], record["epochs"]) == (4, "cpu", 3, 4)
     assert record["parameters"] == sum(p.numel() for p in load_model("run").parameters())
     assert record["versions"]["torch"] == torch.__version__
     assert str(tmp_path) not in json.dumps(record)
     assert [float(row["lr"]) for row in epochs("run")] == pytest.approx([0.01 * 0.95**i for i in range(4)])
     assert float(epochs("run")[-1]["validation/dice"]) == record["validation"]["dice"]
-    assert torch.load("run/checkpoints/last.ckpt", weights_only=True)["format_version"] == 2
+    assert torch.load("run/checkpoints/last.ckpt", weights_only=True)["format_version"] == 3
 
     succeed("train", "run/config.yaml", "out=again", "data.workers=1")
     succeed("train", "run/config.yaml", "out=other", "seed=4")

@@ -11,7 +11,7 @@ from torch import Tensor
 from pdegcnn.bench.timing import Work, medians, milliseconds, ratio
 from pdegcnn.bench.workloads import Workloads
 from pdegcnn.geometry.spaces import SPACES
-from pdegcnn.layers.plugins import all_layers
+from pdegcnn.layers.registry import all_layers
 from pdegcnn.reports.tables import Table
 
 UNET = "drive/fast_unet"

@@ -62,7 +62,7 @@ def data(
         if write and (layout := unpaired_layout(folder, spec.dimensions)).unpaired:
             print(f"{write} lists {write_cases(layout, write):,} files, to be paired by hand.", flush=True)
         raise
-    print(f"{folder}, as {config} reads it for {loaded.model.task}\n\n{summary(survey)}", flush=True)
+    print(f"{folder}, as {config} reads it for {loaded.task_name}\n\n{summary(survey)}", flush=True)
     for kind, names in survey.layout.unused.items() if unused else ():
         print(f"\nUnused, as {kind}s:", *names, sep="\n  ")
     if write:

@@ -14,8 +14,9 @@ def doctor(build: Annotated[bool, typer.Option("--build", help=_BUILD_HELP)] = F
     import torch
 
     from pdegcnn.common import machine
+    from pdegcnn.common.plugins import load_installed
     from pdegcnn.common.resources import cache_folder
-    from pdegcnn.layers.plugins import all_layers, load_installed
+    from pdegcnn.layers.registry import all_layers
     from pdegcnn.ops import backends
 
     def show(topic: str, text: object) -> None:

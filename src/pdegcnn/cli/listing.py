@@ -5,9 +5,10 @@ def list_all(plugins: Plugins = None) -> None:
     """Show the layers with their options, the scores, and the shipped configs, experiments and weights."""
     import textwrap
 
+    from pdegcnn.common.plugins import load_files
     from pdegcnn.common.schema import show
     from pdegcnn.config.loading import config_names, describe_config
-    from pdegcnn.layers.plugins import all_layers, load_files
+    from pdegcnn.layers.registry import all_layers
     from pdegcnn.models.weights import bundled_names
     from pdegcnn.scores.registry import SCORES
     from pdegcnn.sweeps.grid import experiment_names, read_experiment

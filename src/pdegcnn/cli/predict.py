@@ -78,7 +78,7 @@ def predict(
             problems.append(str(error))
             notice(str(error))
     if done and not writer:
-        columns = ["file", "class", *(f"p({name})" for name in trained.facts["classes"])]
+        columns = ["file", "class", *(f"p({name})" for name in trained.facts.classes)]
         write_text(out / "predictions.csv", to_csv(Table("", columns, done)))
     print(f"{len(done)} of {len(images)} images: {out if writer else out / 'predictions.csv'}")
     if problems:

@@ -9,11 +9,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from pdegcnn.common.plugins import load_files
 from pdegcnn.config.loading import changed, config_names, load_config
 from pdegcnn.datasets.overview import Overview, overview, recognise
 from pdegcnn.errors import InputError
 from pdegcnn.geometry.spaces import SPACES
-from pdegcnn.layers.plugins import all_layers, load_files
+from pdegcnn.layers.registry import all_layers
 from pdegcnn.sweeps.equal_time import is_timed
 from pdegcnn.sweeps.grid import Experiment, Point, apply_overrides, expand, experiment_names, read_experiment
 
@@ -61,7 +62,7 @@ def build_experiment(source: str, added: Sequence[str], plugins: Sequence[Path],
             raise InputError(f"--with {entry} is one of the networks that are compared anyway.")
     if first.data.folds and "data.fold" not in experiment.typed:
         experiment.grid["data.fold"] = list(range(first.data.folds))
-    if first.model.task == "segmentation":
+    if first.task_name == "segmentation":
         experiment.fixed.setdefault("scores", first.scores or _SCORES)
     if "optim.lr" not in experiment.typed:
         experiment.search = experiment.search or {"optim.lr": _RATES}

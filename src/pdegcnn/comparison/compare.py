@@ -132,7 +132,7 @@ def _budget(sweep: Sweep, terms: SweepBudget, place: Place, minutes: float, begu
 
 def _entrant(sweep: Sweep, run: SweepRun, timing: Timing, start: float) -> Candidate:
     config, held_out = run.point.config, run.sizes.get("validation", 0)
-    limit, masks = config.trainer.get("limit_val_batches"), config.model.task == "segmentation"
+    limit, masks = config.trainer.get("limit_val_batches"), config.task_name == "segmentation"
     validated = min(held_out, limit) if masks and type(limit) is int else held_out
     start += timing.start + (_WANDB + 3 * timing.validation) * (config.wandb.mode != "disabled")
     curve = config.epochs // config.trainer.get("check_val_every_n_epoch", 1) * validated * timing.validation

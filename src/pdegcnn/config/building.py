@@ -21,7 +21,7 @@ from pdegcnn.tasks.segmentation import Segmentation
 
 
 def build_task(config: Config, network: nn.Module, classes: list[str] | None) -> Task:
-    kind = Segmentation if config.model.task == "segmentation" else Classification
+    kind = Segmentation if config.task_name == "segmentation" else Classification
     optim = config.schedule
     parts: dict[str, Any] = {"loss": config.loss, "optimizer": optim.optimizer, "scheduler": optim.scheduler}
     builders = {

@@ -12,7 +12,7 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from pdegcnn.common.files import check_version, write_bytes
 from pdegcnn.errors import InputError, RunError
 
-CHECKPOINT_VERSION = 2  # which adds the task's hyperparameters to version 1
+CHECKPOINT_VERSION = 3  # each version only adds to the task's hyperparameters
 
 # The plain data, beyond torch's own list, that schedulers and callbacks keep.
 _PLAIN: list[Any] = [

@@ -8,6 +8,7 @@ from typing import Any
 from torch import nn
 
 from pdegcnn.common.files import check_version
+from pdegcnn.common.plugins import load_files
 from pdegcnn.common.resources import CONFIGS, shipped_names
 from pdegcnn.common.schema import parse
 from pdegcnn.config.merging import overlay
@@ -15,7 +16,6 @@ from pdegcnn.config.spec import FORMAT_VERSION, Config
 from pdegcnn.config.yaml_files import parse_yaml, read_yaml
 from pdegcnn.datasets.spec import TASKS
 from pdegcnn.errors import InputError, suggest
-from pdegcnn.layers.plugins import load_files
 from pdegcnn.models.body import leaves_nothing
 from pdegcnn.models.networks import build_network
 
@@ -122,10 +122,10 @@ def _read(source: str | Path, beside: Path, chain: tuple[Path, ...]) -> dict[str
 
 
 def _check(config: Config) -> None:
-    if config.data.module is None and TASKS[config.data.kind] != config.model.task:
+    if config.data.module is None and TASKS[config.data.kind] != config.task_name:
         raise InputError(
             f"data.kind={config.data.kind} is for {TASKS[config.data.kind]}, "
-            f"but model.architecture={config.model.architecture} is for {config.model.task}."
+            f"but model.architecture={config.model.architecture} is for {config.task_name}."
         )
     if config.data.dimensions > config.model.dimensions:
         raise InputError("data.dimensions follows model.dimensions, which is 2. For volumes, start from volume/cde6.")

@@ -6,7 +6,7 @@ from typing import Any
 from pdegcnn.common.parts import is_part
 
 # The keys that name one part. A short name there is the same as {_target_: NAME}.
-_PARTS = ("loss", "optim.optimizer", "optim.scheduler", "model.network", "data.module")
+_PARTS = ("loss", "optim.optimizer", "optim.scheduler", "model.architecture", "model.network", "data.module")
 # A whole section with a _target_, as Hydra users write it, is this key of it.
 _WHOLE = {"model": "model.network", "data": "data.module"}
 

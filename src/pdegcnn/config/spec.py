@@ -6,19 +6,28 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from pdegcnn import upgrade
 from pdegcnn.common.schema import digest, flatten, setting
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.models.spec import ModelSpec
 from pdegcnn.tasks.spec import OptimSpec
 
-FORMAT_VERSION = 3  # each version only adds keys to the one before
+FORMAT_VERSION = 4  # each version only adds keys to the one before
 
 # These say where and how comfortably a run goes, and not what it computes.
-_INCIDENTAL = ("format_version", "out", "wandb.", "data.workers", "trainer.enable_progress_bar", "trainer.logger")
-# Version 1 counted these in a fingerprint, and so in the name of a folder.
-_NOW_INCIDENTAL = ("trainer.max_time", "trainer.profiler")
+_INCIDENTAL = (
+    *("format_version", "out", "label", "wandb.", "data.workers"),
+    *("trainer.enable_progress_bar", "trainer.logger", "trainer.max_time", "trainer.profiler"),
+)
 LABEL_KEYS = ("data.label_values", "data.void", "data.palette")  # which make another task of the same files
-FROM_THE_DATA = ("model.in_channels", "model.classes", "model.mask_classes")
+FROM_THE_DATA = (
+    "model.in_channels",
+    "model.classes",
+    "model.mask_classes",
+    "model.out_channels",
+    "model.dense_output",
+    "model.residual",
+)
 
 
 @dataclass
@@ -35,6 +44,8 @@ class Config:
 
     format_version: int = setting(FORMAT_VERSION, 1, FORMAT_VERSION)
     name: str = "run"
+    label: str | None = None
+    task: str | None = None
     seed: int = setting(0, 0, 2**32 - 1)
     out: str | None = None
     plugins: list[str] = field(default_factory=list)
@@ -50,6 +61,16 @@ class Config:
     optim: OptimSpec = field(default_factory=OptimSpec)
     trainer: dict[str, Any] = setting({"max_epochs": 60})
     wandb: WandbSpec = field(default_factory=WandbSpec)
+
+    @property
+    def task_name(self) -> str:
+        """The key `task`; without it, the task that the architecture is for, or else the data."""
+        if self.task:
+            return self.task
+        if self.model.architecture == "segmenter":
+            return "segmentation"
+        classifies = not self.model.dense or (self.data.module is None and self.data.kind in ("classes", "rotnist"))
+        return "classification" if classifies else "segmentation"
 
     @property
     def epochs(self) -> int:
@@ -69,10 +90,10 @@ class Config:
         return self.fingerprints(*ignored)[0]
 
     def fingerprints(self, *ignored: str) -> list[str]:
-        """Today's, and version 1's."""
+        """Return today's fingerprint, and the one that an earlier release may have named the folder by."""
         # Only what differs from the defaults counts, so that a key added in a later release changes no fingerprint.
         changed = {key: new for key, (_, new) in differences({}, self.as_dict()).items() if key not in ignored}
-        former = {k: v for k, v in flatten(self.trainer, "trainer.").items() if k.startswith(_NOW_INCIDENTAL)}
+        former = upgrade.former_fingerprint_keys(flatten(self.trainer, "trainer."))
         return [digest(keys, 8) for keys in (changed, changed | former)]
 
 
@@ -82,7 +103,7 @@ _DEFAULTS = flatten(Config().as_dict())
 def essentials(config: Mapping[str, Any]) -> dict[str, Any]:
     """The flat keys that decide a run's result. One that a stored config lacks has its default."""
     flat = _DEFAULTS | flatten(config)
-    return {key: value for key, value in flat.items() if not key.startswith(_INCIDENTAL + _NOW_INCIDENTAL)}
+    return {key: value for key, value in flat.items() if not key.startswith(_INCIDENTAL)}
 
 
 def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:

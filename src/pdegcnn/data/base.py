@@ -12,6 +12,7 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader
 
+from pdegcnn.common.facts import Facts
 from pdegcnn.common.schema import parse
 from pdegcnn.data.augment.pipeline import Pipeline
 from pdegcnn.data.loaders import EpochSampler, Split, SplitDataset
@@ -57,7 +58,7 @@ class Data(LightningDataModule):
         self.cases: dict[str, list[CaseId]] = {}  # of each split, in the order of `scored`
         self.identity = ""  # a digest of the content and its split, which the folds of one cross-validation share
         self.notes: list[str] = []  # what the user should know about how the data was taken
-        self.facts: dict[str, Any] = {}  # what the weights must remember about it
+        self.facts = Facts()  # what the weights must remember about it
         self.class_counts: list[int] | None = None  # of the training images, for classification
         self.scoring_batch_size, self.shuffle = self.spec.batch_size, True
         self._open()

@@ -67,21 +67,21 @@ class ClassFolders(FolderData):
 
     def _open(self) -> None:
         super()._open()
-        spec, classes = self.spec, self.facts["classes"]
+        spec, classes = self.spec, self.facts.classes
         categories = [case.category for case in self.survey.layout.splits.get("train", ())]
         members: dict[str | None, list[int]] = {name: [] for name in classes}
         for place, category in enumerate(categories):
             members[category].append(place)
         groups = list(members.values())
         self.class_counts = [min(len(group), 1) if spec.equal_classes else len(group) for group in groups]
-        self.facts["image_size"] = spec.image_size
+        self.facts.image_size = spec.image_size
         if categories and (spec.images_per_epoch or spec.equal_classes):
             groups = list(filter(None, groups)) if spec.equal_classes else [list(range(len(categories)))]
             count = spec.images_per_epoch or len(categories)
             self.splits["train"] = _Stream(self.splits["train"], groups, count, self.seed)
 
     def subset(self, cases: Sequence[Case]) -> _Labelled:
-        numbers = {name: number for number, name in enumerate(self.facts["classes"])}
+        numbers: dict[str | None, int] = {name: number for number, name in enumerate(self.facts.classes)}
         return _Labelled(Cached(self.cache, cases), torch.tensor([numbers[case.category] for case in cases]))
 
     def _reading(self) -> Callable[[Case], tuple[Tensor]]:

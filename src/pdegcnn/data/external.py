@@ -6,6 +6,7 @@ from lightning.fabric.utilities.data import sized_len
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
+from pdegcnn.common.facts import Facts
 from pdegcnn.data.loaders import Batch
 from pdegcnn.errors import InputError, summarize
 from pdegcnn.models.spec import ModelSpec
@@ -39,12 +40,12 @@ class ExternalData:
                     self._look(split, getattr(module, hook)())
         except Exception as error:  # somebody else's code may raise anything
             raise InputError(f"data.module: {type(module).__name__} fails. {summarize(error)}") from error
-        self.facts: dict[str, Any] = {"data": "module"}
-        if model.task == "classification" and "train" in self.splits:
-            self.facts["classes"] = [str(number) for number in range(model.classes)]
-            self.facts["image_size"] = self.splits["train"]["image"].shape[-1]
+        self.facts = Facts(data="module")
+        if not model.dense and "train" in self.splits:
+            self.facts.classes = [str(number) for number in range(model.classes)]
+            self.facts.image_size = self.splits["train"]["image"].shape[-1]
         if isinstance(names := getattr(module, "classes", None), list | tuple):
-            self.facts["classes"] = list(map(str, names))
+            self.facts.classes = list(map(str, names))
         self.class_counts: list[int] | None = getattr(module, "class_counts", None)
 
     def _look(self, split: str, loader: Any) -> None:

@@ -35,5 +35,6 @@ class FolderData(Data):
         network = getattr(self.trainer and self.trainer.lightning_module, "network", None)
         taken = getattr(getattr(network, "spec", None), "in_channels", None)
         if (self.channels, taken, self.asked_channels, self.spec.channels) == (1, 3, None, None):
-            self.channels = self.survey.reader.channels = self.facts["reading"]["channels"] = 3
+            assert self.facts.reading is not None
+            self.channels = self.survey.reader.channels = self.facts.reading["channels"] = 3
             self.cache.clear()

@@ -56,7 +56,5 @@ class RotNIST(Data):
         self.splits = {s: digits[s] if s == "test" else digits["train"].subset(chosen) for s, chosen in places.items()}
         classes = max(10, *(int(split.labels.max()) + 1 for split in digits.values()))
         self.class_counts = digits["train"].labels[places["train"]].bincount(minlength=classes).tolist()
-        self.facts = {
-            "classes": [str(digit) for digit in range(classes)],
-            "image_size": digits["train"].images.shape[-1],
-        }
+        self.facts.classes = [str(digit) for digit in range(classes)]
+        self.facts.image_size = digits["train"].images.shape[-1]

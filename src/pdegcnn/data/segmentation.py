@@ -48,7 +48,7 @@ class MaskFolder(FolderData):
         if cases := self.survey.layout.splits.get("train"):
             self.splits["train"] = self._patches(cases)
             if diameters := [found for case in cases if (found := self.survey.files[case].measured)]:
-                self.facts["field_of_view"] = statistics.median(diameters)
+                self.facts.field_of_view = statistics.median(diameters)
 
     def subset(self, cases: Sequence[Case]) -> WholeImages:
         return WholeImages(Cached(self.cache, cases))
@@ -66,7 +66,7 @@ class MaskFolder(FolderData):
             )
         sizes = list(map(self.survey.bytes_of, cases))
         pool = len(sizes) if sum(sizes) <= capacity else min(max(1, capacity // max(sizes)), _LARGEST_POOL)
-        holders = self.survey.holders(cases) if len(self.facts["classes"]) > 2 else {}
+        holders = self.survey.holders(cases) if len(self.facts.classes) > 2 else {}
         samples, count = Cached(self.cache, cases), spec.patches_per_epoch
         placing = spec.patch_overhang, self.augment.context, holders, spec.patch_anywhere
         return Patches(samples, size, count, self.seed, pool, *placing).on_grid(spec.patch_overlap)
@@ -79,4 +79,4 @@ class Drive(MaskFolder):
 
     def _open(self) -> None:
         super()._open()
-        self.facts["rescale"] = True
+        self.facts.rescale = True

@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from pdegcnn.common.facts import Facts
 from pdegcnn.common.files import read_json, write_json
 from pdegcnn.datasets.cases import SPLITS
 from pdegcnn.datasets.labels.label_map import Labels
@@ -29,24 +30,26 @@ class StoredPreprocessing:
         return self.reader.edition if self.reader else Reader.edition
 
     @classmethod
-    def of(cls, facts: dict[str, Any], channels: int, memory: StoredSplit | None = None) -> "StoredPreprocessing":
+    def of(cls, facts: Facts, channels: int, memory: StoredSplit | None = None) -> "StoredPreprocessing":
         try:
-            labels = Labels.from_json(facts["labels"], facts["classes"]) if "labels" in facts else None
+            labels = Labels.from_json(facts.labels, facts.classes or []) if facts.labels else None
             reader = Reader.from_facts(facts, channels)
         except (LookupError, TypeError, ValueError, AttributeError):
             raise InputError("The stored record of how the training data was read is damaged.") from None
-        return cls(reader, labels, memory, "reading" not in facts and facts.get("data") == "masks")
+        return cls(reader, labels, memory, not facts.reading and facts.data == "masks")
 
 
 class DataRecord(NamedTuple):
     """A run's data.json."""
 
-    facts: dict[str, Any]
+    facts: Facts
     notes: list[str]
     splits: StoredSplit
 
     def write(self, folder: Path) -> None:
-        write_json(folder / FILE_NAME, {"format_version": FORMAT_VERSION, **self._asdict()})
+        write_json(
+            folder / FILE_NAME, {"format_version": FORMAT_VERSION, **self._asdict(), "facts": self.facts.as_dict()}
+        )
 
     @classmethod
     def read(cls, folder: Path) -> "DataRecord | None":
@@ -59,4 +62,4 @@ class DataRecord(NamedTuple):
             for split, files in splits.items()
         ):
             raise InputError(f"{path} is damaged: it does not say how the data was read and split.")
-        return cls(facts, notes, splits)
+        return cls(Facts.from_dict(facts), notes, splits)

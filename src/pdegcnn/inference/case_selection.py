@@ -92,7 +92,7 @@ def _for_several(runs: Sequence[LoadedRun], changes: dict[str, Any], split: str 
 def _unseen(run: LoadedRun, data: Data, own: bool, places: Sequence[_Place], notes: list[str]) -> list[bool]:
     """By their pixels; and in the run's own data by their names too, which covers copies and generated images."""
     record, trained = DataRecord.read(run.folder), data.cases.get("train", ()) if own else ()
-    if not (record or own) and run.trained.facts.get("data") in ("drive", "masks", "classes", "module"):
+    if not (record or own) and run.trained.facts.data in ("drive", "masks", "classes", "module"):
         notes.append(f"{WARNING}{run.source} has no record of its training images, so none are left out for it.")
     names = {case.id for case in trained}
     digests = {*(record.splits.get("train", {}).values() if record else ()), *(case.digest for case in trained)}
@@ -103,7 +103,7 @@ def _check_same_data(runs: Sequence[LoadedRun], sets: Sequence[Data]) -> None:
     def origin(data: Data) -> tuple[Any, ...]:
         spec, generated = data.spec, not any(case.digest for cases in data.cases.values() for case in cases)
         drawn = generated and (spec.seed, spec.rotation, spec.test_rotation)
-        return spec.kind, spec.root, spec.images, spec.labels, data.facts.get("classes"), drawn
+        return spec.kind, spec.root, spec.images, spec.labels, data.facts.classes, drawn
 
     for run, data in zip(runs, sets, strict=True):
         if origin(data) != origin(sets[0]):

@@ -21,7 +21,7 @@ class Ensemble(nn.Module):
         _check_alike(runs)
         self.networks, self.mirror = nn.ModuleList(run.trained.network for run in runs), mirror
         self.facts = [run.trained.facts for run in runs]
-        self.segmenting = runs[0].trained.network.spec.task == "segmentation"
+        self.segmenting = runs[0].trained.network.spec.dense
         self.scales = [parse_scale(scale, facts) if self.segmenting else 1.0 for facts in self.facts]
         self._segmenters = [TiledInference(network) for network in self.networks]
 
@@ -72,12 +72,12 @@ def _interface(run: LoadedRun) -> dict[str, Any]:
     """What goes into a network and what comes out of it."""
     spec, facts = run.trained.network.spec, run.trained.facts
     return {
-        "their task": spec.task,
+        "their task": facts.task,
         "their dimensions": spec.dimensions,
         "their input channels": spec.in_channels,
         "their number of outputs": spec.outputs,
-        "their classes": facts.get("classes"),
-        "their masks' values": facts.get("labels", {}).get("values"),
-        "the size of their images": facts.get("image_size"),
-        "how they read images": facts.get("reading"),
+        "their classes": facts.classes,
+        "their masks' values": (facts.labels or {}).get("values"),
+        "the size of their images": facts.image_size,
+        "how they read images": facts.reading,
     }

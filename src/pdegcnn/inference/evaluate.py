@@ -129,22 +129,22 @@ def _check_replaceable(path: Path) -> None:
 
 
 def _segmentation(ensemble: Ensemble, trained: TrainedModel, data: Data, scores: Sequence[Any]) -> Task:
-    names, number = data.facts.get("classes"), trained.network.spec.mask_classes
+    names, number = data.facts.classes, trained.network.spec.mask_classes
     if names and len(names) != number:
-        background = data.facts["labels"]["values"][0]
+        background = (data.facts.labels or {})["values"][0]
         advice = (
             f"data.label_values=[{background},rest] makes one foreground" if number == 2 else "Set data.label_values"
         )
         raise InputError(f"The weights are for {number} classes, but the masks have {some(names, 8)}. {advice}.")
-    task = _Segmentation(ensemble, classes=trained.facts.get("classes"), scores=scores)
-    task.regions = trained.facts.get("regions")
+    task = _Segmentation(ensemble, classes=trained.facts.classes, scores=scores)
+    task.regions = trained.facts.regions
     return task
 
 
 def _classification(ensemble: Ensemble, trained: TrainedModel, data: Data, scores: Sequence[Any]) -> Task:
-    known = trained.facts["classes"]
-    if unknown := [name for name in data.facts["classes"] if name not in known]:
+    known = trained.facts.classes
+    if unknown := [name for name in data.facts.classes if name not in known]:
         raise InputError(f"The weights know the classes {', '.join(known)}, but not {', '.join(unknown)}.")
     task = _Classification(ensemble, classes=known, scores=scores)
-    task.outputs = [known.index(name) for name in data.facts["classes"]]
+    task.outputs = [known.index(name) for name in data.facts.classes]
     return task

@@ -64,7 +64,7 @@ def _stored_keys(run: LoadedRun, changes: dict[str, Any]) -> dict[str, Any]:
         paths = {key: changes.get(key) for key in ("root", "images", "labels", "fov")}
         anchored = parse(DataSpec, paths, "data.").anchored()
         changes |= {key: value for key in paths if (value := getattr(anchored, key))}
-    if run.trained.facts.get("data") == "module":
+    if run.trained.facts.data == "module":
         if not changes.get("root"):
             raise InputError("These weights are from a DataModule, which evaluate does not run. Give data.root=FOLDER.")
         return {}
@@ -76,13 +76,13 @@ def _other_keys(trained: TrainedModel, changes: dict[str, Any]) -> dict[str, Any
     """The kind follows from the task and the files, and nothing is held out."""
     root = changes.get("root")
     digits = root and next(Path(root).rglob("*ubyte*"), None)
-    found = "masks" if trained.network.spec.task == "segmentation" else "rotnist" if digits else "classes"
-    return {"kind": found if root else trained.facts.get("data", found), "test": 0, "batch_size": 256}
+    found = "masks" if trained.network.spec.dense else "rotnist" if digits else "classes"
+    return {"kind": found if root else trained.facts.data or found, "test": 0, "batch_size": 256}
 
 
 def _spec(trained: TrainedModel, keys: dict[str, Any]) -> DataSpec:
-    spec, task = parse(DataSpec, keys, "data."), trained.network.spec.task
+    spec, task = parse(DataSpec, keys, "data."), trained.facts.task
     if TASKS[spec.kind] != task:
         raise InputError(f"data.kind={spec.kind} is for {TASKS[spec.kind]}, but the weights are for {task}.")
-    size = trained.facts.get("image_size", spec.image_size)
+    size = trained.facts.image_size or spec.image_size
     return dataclasses.replace(spec, image_size=size, dimensions=trained.network.spec.dimensions)

@@ -37,7 +37,5 @@ def examples(folder: Path, ids: Iterable[str], plugins: Iterable[str | Path] = (
         if network.segmenting:
             found[name] = Example(image, batch["target"][0, 0].short().numpy(), predicted.short().numpy())
         else:
-            found[name] = Example(
-                image, data.facts["classes"][batch["target"]], run.trained.facts["classes"][predicted]
-            )
+            found[name] = Example(image, data.facts.classes[batch["target"]], run.trained.facts.classes[predicted])
     return found

@@ -33,7 +33,7 @@ def reading_keys(trained: TrainedModel, overrides: Iterable[str] = ()) -> DataSp
     if unknown := [key for key in keys if key not in (allowed := [f"data.{name}" for name in unlabelled.KEYS])]:
         raise InputError(f"{unknown[0]} does not bear on how an image is read. These do: {', '.join(allowed)}.")
     spec = trained.network.spec
-    keys |= {"dimensions": spec.dimensions, "kind": "masks" if spec.task == "segmentation" else "classes"}
+    keys |= {"dimensions": spec.dimensions, "kind": "masks" if spec.dense else "classes"}
     return parse(DataSpec, {key.removeprefix("data."): value for key, value in keys.items()}, "data.")
 
 
@@ -57,9 +57,9 @@ def gather(inputs: list[Path], out: Path, trained: TrainedModel) -> tuple[Images
             problems.append(f"{given} {lack}.")
         for path in found:
             files.setdefault(path.resolve(), path)
-    if not facts.get("channel_files"):
+    if not facts.channel_files:
         return {path: [path] for path in files.values()}, problems
-    images = by_channel(files.values(), facts.get("channel_names", ()))
+    images = by_channel(files.values(), facts.channel_names)
     homes = {path.parent for paths in images.values() if len(paths) > 1 for path in paths}
     if others := [name for name, paths in images.items() if paths == [name] and name.parent in homes]:
         notice(f"Passed over, as no channel that the network takes: {some(others)}.")

@@ -97,7 +97,7 @@ def _labels(trained: TrainedModel) -> Labels:
     if labels := StoredPreprocessing.of(trained.facts, spec.in_channels).labels:
         return labels
     values = [0, 255] if spec.mask_classes == 2 else range(spec.mask_classes)
-    return Labels([[value] for value in values], names=trained.facts.get("classes") or list(map(str, values)))
+    return Labels([[value] for value in values], names=trained.facts.classes or list(map(str, values)))
 
 
 def _probability_names(classes: list[str]) -> list[str]:

@@ -40,9 +40,9 @@ class Predictor:
 
     def classify(self, read: Read) -> tuple[str, Tensor]:
         """The likeliest class, and the probability of each."""
-        image = to_square(read.pixels, self.trained.facts["image_size"], read.size)
+        image = to_square(read.pixels, self.trained.facts.image_size or 0, read.size)
         found = self.network(image[None].to(self.device))[0].softmax(0).cpu()
-        return self.trained.facts["classes"][int(found.argmax())], found
+        return self.trained.facts.classes[int(found.argmax())], found
 
     def one(self, given: Any, probabilities: bool, overrides: Iterable[str] = ()) -> Any:
         """What `pdegcnn.predict` returns."""

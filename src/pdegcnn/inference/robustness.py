@@ -39,7 +39,7 @@ def measure(
         (label, LoadedRun(each, load_trained(each, plugins))) for label, members in networks.items() for each in members
     ]
     specs = [run.trained.network.spec for _, run in runs]
-    if len({(spec.task, spec.dimensions) for spec in specs}) > 1:
+    if len({(run.trained.facts.task, run.trained.network.spec.dimensions) for _, run in runs}) > 1:
         raise InputError(
             f"{source} has runs of different tasks or dimensions. Name some by a pattern: '{source}/NAME*'."
         )

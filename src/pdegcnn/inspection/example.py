@@ -19,7 +19,7 @@ _CROPS = {2: 192, 3: 48}
 def example_image(trained: TrainedModel, path: Path | None, scale: str) -> Tensor:
     """A batch of one: the middle of the file as the network would get it, or else a synthetic image or volume."""
     spec, random = trained.network.spec, np.random.default_rng(0)
-    size = trained.facts["image_size"] if spec.task == "classification" else None
+    size = None if spec.dense else trained.facts.image_size
     if path is None and spec.dimensions == 3:
         return to_tensor(draw_tubes(random, (size or 32,) * 3).image).expand(1, spec.in_channels, -1, -1, -1)
     if path is None and size:

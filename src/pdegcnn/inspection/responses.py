@@ -40,7 +40,7 @@ def draw_scores(network: Network, image: Tensor) -> Figure:
         panel.set(xticks=[], yticks=[], frame_on=False)
     rows[0, 0].imshow(to_pil(flat(image)[0]).convert("RGB"))
     rows[0, 0].set_title("image", fontsize="small")
-    if network.spec.task == "segmentation":
+    if network.spec.dense:
         logits = flat(logits)[0]
         foreground = logits[0].sigmoid() if len(logits) == 1 else 1 - logits.softmax(0)[0]
         rows[0, 1].imshow(foreground, cmap="gray", vmin=0, vmax=1)

@@ -1,13 +1,14 @@
 """Layers by name."""
 
 import inspect
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from torch import nn
 
+from pdegcnn.common.plugins import find_plugin, load_installed
+from pdegcnn.common.registry import Registry, origin
 from pdegcnn.errors import InputError, suggest, summarize
 from pdegcnn.geometry.spaces import SPACES, Space
 
@@ -37,8 +38,7 @@ class Layer:
 
     @property
     def origin(self) -> str:
-        module = inspect.getmodule(self._definition)
-        return getattr(module, "__plugin_file__", None) or self._definition.__module__
+        return origin(self.factory)
 
     @property
     def summary(self) -> str:
@@ -84,7 +84,16 @@ def _check_type(key: str, value: Any, parameter: inspect.Parameter) -> None:
         raise InputError(f"model.options.{key} must be of type {parameter.annotation.__name__}, not {value!r}.")
 
 
-LAYERS: dict[str, Layer] = {}
+LAYERS: Registry[Layer] = Registry("layer")
+
+
+def all_layers() -> dict[str, Layer]:
+    load_installed()
+    return dict(LAYERS)
+
+
+def find_layer(name: str) -> Layer:
+    return find_plugin(LAYERS, name)
 
 
 def register_layer(name: str, space: Space | Sequence[Space] = "m2") -> Callable[[Factory], Factory]:
@@ -94,10 +103,7 @@ def register_layer(name: str, space: Space | Sequence[Space] = "m2") -> Callable
     `space` is "m2", or [B, in, H, W] to [B, out, H, W] if it is "r2". The network adds a lift and a projection to suit.
     "m3" and "r3" are the same for volumes. A layer for both, as with `space=("m2", "m3")`, is also given `space`.
     """
-    if not isinstance(name, str) or not re.fullmatch(r"\w[\w.-]*", name):
-        raise InputError(
-            f"A layer's name must be letters, digits, '_', '.' or '-', as in @register_layer('mine'), not {name!r}."
-        )
+    LAYERS.check_name(name)
     spaces: Any = tuple(space) if isinstance(space, list | tuple) else (space,)
     axes = {SPACES[each].axes for each in spaces if isinstance(each, str) and each in SPACES}
     if not axes or len(axes) != len(spaces):
@@ -106,9 +112,7 @@ def register_layer(name: str, space: Space | Sequence[Space] = "m2") -> Callable
         )
 
     def register(factory: Factory) -> Factory:
-        if name in LAYERS:
-            raise InputError(f"The layer name '{name}' is already taken by {LAYERS[name].origin}.")
-        LAYERS[name] = Layer(name, spaces, factory)
+        LAYERS.add(name, Layer(name, spaces, factory), factory)
         return factory
 
     return register

@@ -8,7 +8,7 @@ from torch import nn
 
 from pdegcnn.common.schema import show
 from pdegcnn.errors import InputError
-from pdegcnn.layers.plugins import find_layer
+from pdegcnn.layers.registry import find_layer
 from pdegcnn.models.spec import ModelSpec
 from pdegcnn.nn import Convection
 from pdegcnn.nn.convolution import Padding
@@ -28,7 +28,7 @@ def build_body(spec: ModelSpec, padding: Padding) -> tuple[nn.Sequential, int]:
     finer: list[tuple[dict[str, nn.Module], int]] = []  # the modules so far on each finer grid, and their width
     for number in range(1, spec.depth - 1):
         previous, level, following = levels[number - 1 : number + 2]
-        if level > previous and spec.task == "segmentation":
+        if level > previous and spec.dense:
             finer.append((modules, width))
             modules = {}
         elif level > previous:
@@ -43,7 +43,7 @@ def build_body(spec: ModelSpec, padding: Padding) -> tuple[nn.Sequential, int]:
 
 def _levels(spec: ModelSpec) -> list[int]:
     """How often the grid is halved for the stem, for each block, and for the head."""
-    shape, returns = spec.pooling or [0], spec.task == "segmentation"
+    shape, returns = spec.pooling or [0], spec.dense
     steps = [after - before for before, after in itertools.pairwise([0, *shape, *[0] * returns]) if after != before]
     if steps != sorted(steps, reverse=True) or not set(steps) <= ({1, -1} if returns else {1}):
         way = "and then fall back, as in [1,2,2,1]" if returns else "as in [1,2]"

@@ -20,7 +20,7 @@ class ExternalNetwork(nn.Module):
         outputs = dict.fromkeys(("out_channels", "classes", "num_classes"), spec.outputs)
         factory = offer(bind(spec.network, "model.network"), in_channels=spec.stem_channels, **outputs)
         self.network = call(factory, "model.network", expected=nn.Module)
-        self.multiple = spec.size_multiple if spec.task == "segmentation" else 1
+        self.multiple = spec.size_multiple if spec.dense else 1
 
     def forward(self, images: Tensor) -> Tensor:
         if self.training or self.multiple == 1:

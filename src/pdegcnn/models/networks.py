@@ -9,7 +9,7 @@ from pdegcnn.common.schema import show
 from pdegcnn.errors import InputError, RunError, summarize
 from pdegcnn.geometry.spaces import SPACES, Space
 from pdegcnn.layers.blocks import plain_convolution
-from pdegcnn.layers.plugins import find_layer
+from pdegcnn.layers.registry import find_layer
 from pdegcnn.models.body import build_body
 from pdegcnn.models.external import ExternalNetwork
 from pdegcnn.models.inputs import normalize
@@ -46,7 +46,7 @@ class Network(nn.Module):
 def build_network(spec: ModelSpec) -> Network:
     if spec.input_mix and len(spec.input_mix) != spec.in_channels:
         raise InputError(f"model.input_mix needs a share for each of {spec.in_channels} channels: {spec.input_mix}.")
-    if spec.clear_surround and (spec.dimensions, spec.task) != (2, "segmentation"):
+    if spec.clear_surround and (spec.dimensions != 2 or not spec.dense):
         raise InputError("model.clear_surround is for segmenting photographs, not for volumes or classifiers.")
     if spec.network is not None:
         network = Network(spec, nn.Identity(), nn.Sequential(ExternalNetwork(spec)), nn.Identity())
@@ -60,7 +60,7 @@ def build_network(spec: ModelSpec) -> Network:
 def check_runs(network: Network, size: int) -> None:
     """Refuse a network that cannot map images with sides of `size` to logits, before any time is spent on it."""
     spec, sides = network.spec, [size] * network.spec.dimensions
-    expected = (2, spec.outputs, *sides) if spec.task == "segmentation" else (2, spec.classes)
+    expected = (2, spec.outputs, *sides) if spec.dense else (2, spec.outputs)
     described = f"The {spec.architecture} with model.layer={spec.layer} and model.depth={spec.depth}"
     if spec.network is not None:
         described = f"model.network={show(spec.network)}"

@@ -1,10 +1,10 @@
 """Matches a photograph to the resolution that a network was trained at, by its field of view."""
 
 import math
-from typing import Any
 
 from torch import Tensor
 
+from pdegcnn.common.facts import Facts
 from pdegcnn.errors import InputError
 from pdegcnn.models.field_of_view import field_of_view_diameter
 
@@ -12,12 +12,12 @@ _CLOSE_ENOUGH = 1.1  # resampling blurs, so a smaller difference in scale is lef
 _FACTORS = (1 / 64, 8)
 
 
-def parse_scale(text: str, facts: dict[str, Any]) -> float | str:
+def parse_scale(text: str, facts: Facts) -> float | str:
     """--scale as a factor, or as "fov" to measure each image."""
     if text == "auto":
-        text = "fov" if facts.get("rescale") and facts.get("field_of_view") else "off"
+        text = "fov" if facts.rescale and facts.field_of_view else "off"
     if text == "fov":
-        if not facts.get("field_of_view"):
+        if not facts.field_of_view:
             raise InputError("--scale fov needs weights that were trained on images with a round field of view.")
         return text
     try:
@@ -29,11 +29,12 @@ def parse_scale(text: str, facts: dict[str, Any]) -> float | str:
     return factor
 
 
-def scale_factor(image: Tensor, scale: float | str, facts: dict[str, Any]) -> float | None:
+def scale_factor(image: Tensor, scale: float | str, facts: Facts) -> float | None:
     """What to resize the image by, or None if its field of view was to be measured and it has none."""
     if not isinstance(scale, str):
         return scale
     if (diameter := field_of_view_diameter(image)) is None:
         return None
-    factor = min(max(facts["field_of_view"] / diameter, _FACTORS[0]), _FACTORS[1])
+    assert facts.field_of_view is not None
+    factor = min(max(facts.field_of_view / diameter, _FACTORS[0]), _FACTORS[1])
     return 1.0 if 1 / _CLOSE_ENOUGH < factor < _CLOSE_ENOUGH else factor

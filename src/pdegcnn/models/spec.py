@@ -58,14 +58,24 @@ class ModelSpec:
     network: Any = None
     size_multiple: int = setting(32, 1, 4096)
 
+    # The task sets these. With None, they follow from the architecture and the number of classes.
+    out_channels: int | None = setting(None, 1, 100_000)
+    dense_output: bool | None = None
+    residual: bool = False  # whether the network predicts the difference from its input
+
     @property
-    def task(self) -> str:
-        return "segmentation" if self.architecture == "segmenter" else "classification"
+    def dense(self) -> bool:
+        """Whether there is an output for each pixel, and not one for the whole image."""
+        if self.dense_output is None:
+            return self.architecture not in ("classifier", "lenet5")
+        return self.dense_output
 
     @property
     def outputs(self) -> int:
-        """How many logits there are for an image or a pixel. A mask of two classes needs only one."""
-        if self.task == "classification":
+        """How many outputs there are for an image or a pixel. A mask of two classes needs only one logit."""
+        if self.out_channels is not None:
+            return self.out_channels
+        if not self.dense:
             return self.classes
         return 1 if self.mask_classes == 2 else self.mask_classes
 

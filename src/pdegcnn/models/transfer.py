@@ -26,7 +26,7 @@ def start_from(network: Network, source: str, classes: list[str] | None) -> dict
         new.append(f"{layers[0]}." if network.spec.network else "stem.")
         notes.append(f"The stem is new: the weights take {channels} channels, and not {network.spec.stem_channels}.")
     # One logit has no names to get wrong.
-    renamed = network.spec.outputs > 1 and classes and stored.facts.get("classes", classes) != classes
+    renamed = network.spec.outputs > 1 and classes and stored.facts.classes not in ([], classes)
     if stored.spec.outputs != network.spec.outputs or renamed:
         new.append(f"{layers[-1]}.")
         notes.append("The head is new: the weights are for other classes than the data has.")

@@ -11,34 +11,36 @@ import safetensors
 import safetensors.torch
 import torch
 
+from pdegcnn import upgrade
+from pdegcnn.common.facts import Facts
 from pdegcnn.common.files import check_version, write_bytes
+from pdegcnn.common.plugins import load_files
 from pdegcnn.common.resources import WEIGHTS, shipped_names
 from pdegcnn.common.schema import parse
 from pdegcnn.errors import InputError, suggest, summarize
-from pdegcnn.layers.plugins import load_files
 from pdegcnn.models.external import check_trusted
 from pdegcnn.models.networks import Network, build_network
 from pdegcnn.models.spec import ModelSpec
 
-FORMAT_VERSION = 3  # each version only adds keys to the one before
+FORMAT_VERSION = 4
 FILE_NAME = "weights.safetensors"
 _CLASS = re.compile(r"(\w+\.)+(?!py$)\w+")  # among the plugins, perhaps for another of several runs
 
 
 class TrainedModel(NamedTuple):
     network: Network
-    facts: dict[str, Any]  # about its data: "data", "classes", "image_size", "field_of_view", "rescale"
+    facts: Facts
 
 
 class Stored(NamedTuple):
     path: Path
     spec: ModelSpec
     state: dict[str, torch.Tensor]
-    facts: dict[str, Any]
+    facts: Facts
 
 
-def save_weights(path: Path, network: Network, facts: dict[str, Any]) -> None:
-    header = {"format_version": FORMAT_VERSION, "model": dataclasses.asdict(network.spec), "facts": facts}
+def save_weights(path: Path, network: Network, facts: Facts) -> None:
+    header = {"format_version": FORMAT_VERSION, "model": dataclasses.asdict(network.spec), "facts": facts.as_dict()}
     state = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in network.state_dict().items()}
     write_bytes(path, safetensors.torch.save(state, {"pdegcnn": json.dumps(header)}))
 
@@ -75,7 +77,7 @@ def read_weights(source: str | Path) -> Stored:
     path = _locate(source)
     header, state = _read(path)
     try:
-        return Stored(path, parse(ModelSpec, header["model"], "model."), state, header["facts"])
+        return Stored(path, parse(ModelSpec, header["model"], "model."), state, Facts.from_dict(header["facts"]))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -109,4 +111,4 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, torch.Tensor]]:
     # OmegaConf would resolve ${...}, for example from the environment.
     if not all(isinstance(header.get(key), dict) for key in ("model", "facts")) or "${" in json.dumps(header["model"]):
         raise InputError(f"{path} is damaged: its description of the network is not valid.")
-    return header, state
+    return upgrade.weights_header(header), state

@@ -71,10 +71,10 @@ def _for_wandb(report: Report) -> dict[str, Any]:
         """W&B makes a file's name of it."""
         return f"{section}/{number}_{re.sub('[^A-Za-z0-9]+', '_', title)[-60:].strip('_')}"
 
-    values: dict[str, Any] = {"comparison": wandb.Table(columns=[*report.flat.columns], data=report.flat.rows)}
+    values: dict[str, Any] = {"comparison": wandb.Table(columns=[*report.flat.columns], data=[*report.flat.rows])}
     for number, table in enumerate(report.tables, 1):
         cells = [[formats.cell_text(cell) for cell in row] for row in table.rows]
-        values[key("tables", number, table.title)] = wandb.Table(columns=[*table.columns], data=cells)
+        values[key("tables", number, table.title)] = wandb.Table(columns=[*table.columns], data=[*cells])
     for number, (caption, png, after, _) in enumerate(report.pictures, 1):
         values[key("pictures", number, caption)] = wandb.Image(
             Image.open(io.BytesIO(png)), caption=f"{caption}. {after}"

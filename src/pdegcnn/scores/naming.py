@@ -6,9 +6,9 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from pdegcnn.common.parts import bind, call
+from pdegcnn.common.plugins import load_installed
 from pdegcnn.common.schema import show
 from pdegcnn.errors import InputError
-from pdegcnn.layers.plugins import load_installed
 from pdegcnn.scores.registry import SCORES, Score
 
 

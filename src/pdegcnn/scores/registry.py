@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from pdegcnn.common.registry import Registry
 from pdegcnn.errors import InputError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -23,7 +24,7 @@ class Score:
     task: str | None = None  # None if it has not said
 
 
-SCORES: dict[str, Score] = {}
+SCORES: Registry[Score] = Registry("score")
 
 
 def register_score(
@@ -42,14 +43,11 @@ def register_score(
         raise InputError(f"The task of score '{name}' must be {' or '.join(_TASKS)}, not {task!r}.")
 
     def register(function: Function) -> Function:
-        # The same definition may run again, in a notebook or in a plugin that failed further down.
-        others = {
-            key: score for key, score in SCORES.items() if (key, _origin(score.function)) != (name, _origin(function))
-        }
+        others = {key: score for key, score in SCORES.items() if key != name}
         taken = {*_RESERVED, *others, *(column for score in others.values() for column in score.columns)}
         if clashes := taken & {name, *columns}:
             raise InputError(f"The score name '{min(clashes)}' is already taken.")
-        SCORES[name] = Score(tuple(columns) or (name,), function, higher_is_better, task)
+        SCORES.add(name, Score(tuple(columns) or (name,), function, higher_is_better, task), function)
         return function
 
     return register
@@ -68,7 +66,3 @@ def higher_is_better(column: str, stored: Mapping[str, bool | None] | None = Non
 
 def _stem(column: str) -> str:
     return re.split(r"[/(]", column)[0]
-
-
-def _origin(function: Callable[..., Any]) -> tuple[str | None, str | None]:
-    return getattr(function, "__module__", None), getattr(function, "__qualname__", None)

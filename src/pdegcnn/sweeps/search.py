@@ -44,7 +44,7 @@ def choose(tries: Sequence[dict[str, Any]], runs: Sequence[SweepRun]) -> list[Tr
     if not (scored := [score for score in scores if score is not None]):
         shown = " ".join(f"{key}={show(value)}" for key, value in tries[0].items())
         raise RunError(f"Every try of {runs[0].point.config.name} failed. With {shown}: {runs[0].error}")
-    best = scores.index(max(scored) if runs[0].point.config.model.task == "segmentation" else min(scored))
+    best = scores.index(max(scored) if runs[0].point.config.task_name == "segmentation" else min(scored))
     return [
         Trial(values, score, place == best) for place, (values, score) in enumerate(zip(tries, scores, strict=True))
     ]

@@ -88,7 +88,7 @@ def measure(config: Config, scratch: Path) -> Timing:
     if "validation" not in plan.data.splits:
         return Timing(start, step, 0.0, 0.0)
 
-    trainer = make_trainer(config.trainer | _ALONE | {"limit_val_batches": _SCORED[config.model.task]}, [watch])
+    trainer = make_trainer(config.trainer | _ALONE | {"limit_val_batches": _SCORED[config.task_name]}, [watch])
     trainer.validate(parts.task, datamodule=module, verbose=False)
     cases = len(parts.task.cases)
     return Timing(start, step, parts.task.seconds / cases, (watch.scoring[-1] - watch.scoring[0]) / cases)

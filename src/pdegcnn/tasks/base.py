@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
+from pdegcnn.common.facts import Facts
 from pdegcnn.common.parts import Names, function_or_instance
 from pdegcnn.common.schema import parse
 from pdegcnn.data.external import as_batch
@@ -89,7 +90,7 @@ class Task(Scoring):
         return self.network(images)
 
     def setup(self, stage: str) -> None:
-        self.classes = self.classes or self._of_data("facts", {}).get("classes")
+        self.classes = self.classes or self._of_data("facts", Facts()).classes
         if stage == "fit" and self._lost:
             lost = " and ".join(self._lost)
             warnings.warn(f"Training with the default {lost}. Pass your own to load_from_checkpoint.", stacklevel=1)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pdegcnn.common.facts import Facts
 from pdegcnn.data.loaders import Batch
 from pdegcnn.errors import InputError
 from pdegcnn.geometry.images import resize
@@ -36,7 +37,7 @@ class Segmentation(Task):
 
     def setup(self, stage: str) -> None:
         super().setup(stage)
-        self.regions = self.regions or self._of_data("facts", {}).get("regions")
+        self.regions = self.regions or self._of_data("facts", Facts()).regions
 
     def criterion(self, logits: Tensor, target: Tensor) -> Tensor:
         target, single = _checked(target, logits), logits.shape[1] == 1

@@ -29,11 +29,11 @@ def check_plan(plan: Plan) -> None:
     batch = _first_batch(data)
     if isinstance(data, Data):
         check_runs(parts.network, batch["image"].shape[-1])
-    if config.model.statistics == "image" and config.model.task == "segmentation" and isinstance(data, FolderData):
+    if config.model.statistics == "image" and config.task_name == "segmentation" and isinstance(data, FolderData):
         check_whole(max(map(data.survey.isotropic_size, data.survey.layout.cases), key=math.prod))
     _check_monitors(config, parts.callbacks, _step(config, parts.task, batch), "validation" in data.splits)
     if config.weights and not plan.folder.begun:
-        start_from(parts.network, config.weights, data.facts.get("classes"))
+        start_from(parts.network, config.weights, data.facts.classes)
 
 
 def _first_batch(data: Data | ExternalData) -> Batch:
@@ -52,7 +52,7 @@ def _step(config: Config, task: Task, batch: Batch) -> set[str]:
     with _blaming(f"The network fails on a training batch of shape {list(batch['image'].shape)}."):
         logits = task(batch["image"])
         if logits.shape[1] != config.model.outputs:
-            key = "classes" if config.model.task == "classification" else "mask_classes"
+            key = "classes" if config.task_name == "classification" else "mask_classes"
             raise InputError(f"It gives {logits.shape[1]} logits, and model.{key} needs {config.model.outputs}.")
     with _blaming(f"The loss {show(config.loss or 'of the task')} fails on this data."):
         loss = task.criterion(logits, batch["target"])
@@ -72,7 +72,7 @@ def _check_monitors(config: Config, callbacks: list[Callback], by_schedule: set[
     wanted |= {name: type(each).__name__ for each in callbacks if (name := getattr(each, "monitor", None))}
     if config.keep == "best":
         wanted["validation/loss"] = "keep=best"
-    scores = _SCORES[config.model.task]
+    scores = _SCORES[config.task_name]
     known = {"train/loss", "epoch", "step", *(f"validation/{name}" for name in (*scores, "loss"))}
     others_may_log = any(not type(each).__module__.startswith("lightning.") for each in callbacks)
     for name, user in wanted.items():

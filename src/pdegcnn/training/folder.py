@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from pdegcnn import upgrade
 from pdegcnn.common.files import read_json, write_text
 from pdegcnn.common.schema import show
 from pdegcnn.config.spec import Config, differences, folder_name
@@ -12,7 +13,7 @@ from pdegcnn.errors import InputError
 from pdegcnn.models import weights
 from pdegcnn.scores import table
 
-RESULT_VERSION = 3  # each version only adds keys to the one before
+RESULT_VERSION = 4
 _RUNS = Path("runs")
 _HEADER = "# pdegcnn train config.yaml out=NEW_FOLDER repeats this run.\n"
 
@@ -74,7 +75,7 @@ class RunFolder:
         return self.config.is_file() and self.config.read_bytes().startswith(_HEADER.encode())
 
     def read_result(self) -> dict[str, Any]:
-        return read_json(self.result, RESULT_VERSION)
+        return upgrade.result(read_json(self.result, RESULT_VERSION))
 
     def check_fits(self, config: Config) -> None:
         """Refuse a folder that holds another run's work, or files that are not a run's."""

@@ -50,7 +50,7 @@ def _log_weights(run: Any, name: str, weights: Path) -> None:
 def _confusion(matrix: list[list[int]], names: list[str]) -> Any:
     import wandb
 
-    cells = [[names[i], names[j], count] for i, row in enumerate(matrix) for j, count in enumerate(row) if count]
+    cells: Any = [[names[i], names[j], count] for i, row in enumerate(matrix) for j, count in enumerate(row) if count]
     columns = ["Actual", "Predicted", "nPredictions"]
     return wandb.plot_table(
         "wandb/confusion_matrix/v1", wandb.Table(columns=[*columns], data=cells), {c: c for c in columns}

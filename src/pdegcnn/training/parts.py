@@ -28,7 +28,7 @@ def build_parts(plan: Plan) -> Parts:
     seed_everything(config.seed, verbose=False)
     network = build_network(config.model)
     paced = replace(config, budget=plan.length.epochs / config.trainer["max_epochs"])  # so the schedule fits `steps`
-    task = build_task(paced, network, plan.data.facts.get("classes"))
+    task = build_task(paced, network, plan.data.facts.classes)
     if isinstance(task.loss, Balanced):
         task.loss.count(plan.data.class_counts)
     return Parts(network, task, callbacks, loggers)

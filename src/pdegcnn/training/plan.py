@@ -10,6 +10,7 @@ from typing import Any
 
 from lightning.pytorch import seed_everything
 
+from pdegcnn.common.plugins import load_files
 from pdegcnn.common.schema import digest, show
 from pdegcnn.config.building import build_module
 from pdegcnn.config.spec import LABEL_KEYS, Config, essentials
@@ -21,7 +22,7 @@ from pdegcnn.datasets.preprocessing.channels import preference
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.datasets.stored import StoredPreprocessing
 from pdegcnn.errors import InputError
-from pdegcnn.layers.plugins import find_layer, load_files
+from pdegcnn.layers.registry import find_layer
 from pdegcnn.models.weights import read_weights
 from pdegcnn.training.folder import RunFolder
 from pdegcnn.training.length import Length, length_of
@@ -112,10 +113,10 @@ def _fitted(asked: Config, data: Data | ExternalData) -> Config:
     source = f"data.module={show(config.data.module)}" if config.data.module else f"data.root={config.data.root}"
     if "train" not in data.splits:
         raise InputError(f"{source} has no training images.")
-    if names := data.facts.get("classes"):
+    if names := data.facts.classes:
         if len(names) < 2:
             raise InputError(f"{source} has only the class {names[0]}.")
-        setattr(config.model, "classes" if config.model.task == "classification" else "mask_classes", len(names))
+        setattr(config.model, "classes" if config.task_name == "classification" else "mask_classes", len(names))
     if isinstance(data, Data):
         config.model.in_channels = data.channels
     return config

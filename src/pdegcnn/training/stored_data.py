@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from pdegcnn.common.console import notice
+from pdegcnn.common.facts import Facts
 from pdegcnn.config.spec import FROM_THE_DATA, Config, essentials
 from pdegcnn.config.yaml_files import read_yaml
 from pdegcnn.data.folders import FolderData
@@ -27,7 +28,7 @@ def earlier_readings(asked: Config, parent: Path | None) -> dict[int, StoredPrep
             if all(stored.get(key) == wanted.get(key) for key in stored | wanted if key not in FROM_THE_DATA):
                 record, channels = DataRecord.read(folder.path), stored["model.in_channels"]
                 found[channels] = StoredPreprocessing.of(
-                    record.facts if record else {"data": asked.data.kind}, channels
+                    record.facts if record else Facts(data=asked.data.kind), channels
                 )
     return found
 

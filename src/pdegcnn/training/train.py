@@ -3,6 +3,7 @@
 import os
 import sys
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from lightning.pytorch import Callback, Trainer, seed_everything
@@ -101,7 +102,7 @@ class _Training:
         self.trainer = make_trainer(settings, callbacks, [self.journal.logger, *parts.loggers], folder.path)
         ops.backend(self.trainer.strategy.root_device)  # any build fails or ends before the run starts
         if config.weights and not folder.checkpoint.exists():
-            self.journal.origin = start_from(parts.network, config.weights, plan.data.facts.get("classes"))
+            self.journal.origin = start_from(parts.network, config.weights, plan.data.facts.classes)
 
     def run(self) -> dict[str, Any] | None:
         config, data, folder = self.plan.config, self.plan.data, self.plan.folder
@@ -123,7 +124,8 @@ class _Training:
             if cases:
                 write_cases(folder.cases, cases)
             self.journal.write_csv()
-            save_weights(folder.weights, parts.network, {"data": config.data.kind} | data.facts)
+            facts = replace(data.facts, task=config.task_name, data=data.facts.data or config.data.kind)
+            save_weights(folder.weights, parts.network, facts)
             write_json(folder.result, result)
             failed = False
             log_outcome(self.tracker, result, parts.task, data, folder.weights)

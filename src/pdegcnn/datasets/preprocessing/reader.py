@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pdegcnn.common.facts import Facts
 from pdegcnn.datasets.files.decode import decode
 from pdegcnn.datasets.files.grid import Grid, disagreement
 from pdegcnn.datasets.files.raster import Raster, unstacked, upright
@@ -131,14 +132,14 @@ class Reader:
         return pixels, None if missing is None else unstacked(np.asarray(missing.any(2)), raster.grid)
 
     @classmethod
-    def from_facts(cls, facts: dict[str, Any], channels: int) -> "Reader":
+    def from_facts(cls, facts: Facts, channels: int) -> "Reader":
         """The first release stored no reading, and took each type for its whole range."""
-        if stored := facts.get("reading"):
+        if stored := facts.reading:
             levels = {kind: [float(black), float(white)] for kind, (black, white) in stored["levels"].items()}
             later: Any = {"edition": 1} | {key: stored[key] for key in _LATER_KEYS if key in stored}
             channels_read = channel.parse_channels(stored["channels"])
             return cls(channels_read, levels, bool(stored["each_image"]), stored["exif"], **later)
-        levels = dict(WHOLE) if facts.get("data") in ("masks", "classes") else {"uint8": WHOLE["uint8"]}
+        levels = dict(WHOLE) if facts.data in ("masks", "classes") else {"uint8": WHOLE["uint8"]}
         return cls(channels, levels, edition=1)
 
 

@@ -5,10 +5,10 @@ import math
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from pdegcnn.common.facts import Facts
 from pdegcnn.datasets.cases import Case, CaseId, Layout
 from pdegcnn.datasets.files.listing import relative
 from pdegcnn.datasets.files.raster import unstacked
@@ -65,12 +65,16 @@ class Survey:
         return sorted({case.category for case in self.layout.cases if case.category})
 
     @property
-    def facts(self) -> dict[str, Any]:
-        labels = {"labels": self.masks.labels.as_json()} if self.masks else {}
-        several = [case.images for case in self.files if case.more]
-        apart = {"channel_files": True, "channel_names": channel_names(several)} if several else {}
-        regions = {"regions": self._regions} if self._regions else {}
-        return {"classes": self.classes, "reading": dataclasses.asdict(self.reader), **labels, **apart, **regions}
+    def facts(self) -> Facts:
+        multi_file = [case.images for case in self.files if case.more]
+        return Facts(
+            classes=self.classes,
+            regions=self._regions,
+            reading=dataclasses.asdict(self.reader),
+            labels=self.masks.labels.as_json() if self.masks else None,
+            channel_files=bool(multi_file),
+            channel_names=channel_names(multi_file) if multi_file else [],
+        )
 
     @property
     def _regions(self) -> dict[str, list[int]]:

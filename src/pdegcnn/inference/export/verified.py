@@ -35,13 +35,13 @@ def export(trained: TrainedModel, path: Path) -> Exported:
         raise InputError(
             "A network with model.statistics=image cannot be exported to ONNX, since it takes its images one by one."
         )
-    side = trained.facts.get("image_size") or _SIDE
+    side = trained.facts.image_size or _SIDE
     # Other sizes than the traced one: odd, even and oblong, and the batch of 1 that tracers treat apart.
     shapes = [(2, side, side), (1, side + 9, side + 2), (3, side - 3, side + 16), (1, side, side), (1, side, 2 * side)]
     cases = _cases(network, [(batch, channels, height, width) for batch, height, width in shapes])
     try:
         model = to_onnx(network, cases[0][0])
-        onnx.helper.set_model_props(model, {"pdegcnn": __version__, "facts": json.dumps(trained.facts)})
+        onnx.helper.set_model_props(model, {"pdegcnn": __version__, "facts": json.dumps(trained.facts.as_dict())})
         onnx.checker.check_model(model)
         content = model.SerializeToString()
         session = _session(content)

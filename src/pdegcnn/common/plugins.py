@@ -1,4 +1,4 @@
-"""Finds layers that others wrote: in installed packages, and in files that the user names."""
+"""Loads plugins: installed packages, and files that the user names."""
 
 import functools
 import importlib.metadata
@@ -6,36 +6,24 @@ import importlib.util
 import sys
 import traceback
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
 
 from pdegcnn.common.parts import PLUGIN_FILES, module_name
+from pdegcnn.common.registry import Entry, Registry, all_or_nothing
 from pdegcnn.errors import InputError, suggest, summarize
-from pdegcnn.layers.registry import LAYERS, Layer
 
-ENTRY_POINT = "pdegcnn.layers"
-
-
-@contextmanager
-def _all_or_nothing() -> Iterator[None]:
-    """A plugin that fails halfway leaves none of its layers behind."""
-    before = set(LAYERS)
-    try:
-        yield
-    except BaseException:
-        for name in set(LAYERS) - before:
-            del LAYERS[name]
-        raise
+ENTRY_POINTS = ("pdegcnn.plugins", "pdegcnn.layers")  # a module in either group may register anything
 
 
 @functools.cache
 def load_installed() -> dict[str, str]:
     """Import every installed plugin, and return why each broken one failed."""
     broken = {}
-    for entry in sorted(importlib.metadata.entry_points(group=ENTRY_POINT), key=lambda entry: entry.value):
+    entries = [entry for group in ENTRY_POINTS for entry in importlib.metadata.entry_points(group=group)]
+    for entry in sorted(entries, key=lambda entry: entry.value):
         try:
-            with _all_or_nothing():
+            with all_or_nothing():
                 entry.load()
         except (Exception, SystemExit) as error:
             broken[entry.name] = f"The plugin '{entry.name}' ({entry.value}) is disabled. {summarize(error)}"
@@ -58,7 +46,7 @@ def load_files(files: Iterable[str | Path]) -> None:
         module = sys.modules[name] = importlib.util.module_from_spec(spec)
         vars(module)["__plugin_file__"] = str(path)
         try:
-            with _all_or_nothing():
+            with all_or_nothing():
                 spec.loader.exec_module(module)
         except (Exception, SystemExit) as error:
             del sys.modules[name]
@@ -68,16 +56,12 @@ def load_files(files: Iterable[str | Path]) -> None:
         PLUGIN_FILES[path.stem] = module
 
 
-def all_layers() -> dict[str, Layer]:
-    load_installed()
-    return dict(LAYERS)
-
-
-def find_layer(name: str) -> Layer:
-    layers = all_layers()
-    if name not in layers:
+def find_plugin(registry: Registry[Entry], name: str) -> Entry:
+    """Look a name up, among the installed plugins too."""
+    broken = load_installed()
+    if name not in registry:
         advice = "If it is a plugin's, install that or name its file with plugins=[file.py]."
         raise InputError(
-            " ".join([f"There is no layer '{name}'.", suggest(name, layers), advice, *load_installed().values()])
+            " ".join([f"There is no {registry.kind} '{name}'.", suggest(name, registry), advice, *broken.values()])
         )
-    return layers[name]
+    return registry[name]
