@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from pdegcnn.ops import dispatch
 from pdegcnn.ops.backends import backend_for
 from pdegcnn.ops.native.library import native
+from pdegcnn.ops.tables import precision
 
 _WIDEST_ON_CUDA = 64  # one block does the algebra of a mix, which grows as the cube of its width
 
@@ -45,12 +46,7 @@ def mix_and_normalize(u: Tensor, module: BatchNorm | MixNorm, skip: Tensor | Non
     if u.dim() not in (4, 5, 6) or u.shape[1] != channels:
         raise ValueError(f"the input must be [B, {channels}, O, H, W], or on another space, not {list(u.shape)}")
     if not has_kernel(u, module, skip):
-        planes = dispatch.as_planes(u)
-        if weight is not None:
-            planes = (weight.expand(u.shape[0], -1, -1) @ planes.flatten(2)).unflatten(2, planes.shape[2:])
-        out = norm(planes).view(u.shape[0], norm.num_features, *u.shape[2:])
-        out = out if skip is None else skip + out
-        return out.relu() if relu else out
+        return _in_torch(u, weight, norm, skip, relu)
 
     def prepared(x: Tensor) -> Tensor:
         dtype = norm.weight.dtype if backend_for(u) == "cpu" else u.dtype  # the CPU's kernels take no half precision
@@ -65,6 +61,19 @@ def mix_and_normalize(u: Tensor, module: BatchNorm | MixNorm, skip: Tensor | Non
     return (out.squeeze(2) if u.dim() == 4 else out).to(u.dtype)
 
 
+def _in_torch(u: Tensor, weight: Tensor | None, norm: Any, skip: Tensor | None, relu: bool) -> Tensor:
+    """Computes `mix_and_normalize` by torch's operators. Like the kernels, it rounds half precision only at the end."""
+    parameter = norm.weight if weight is None else weight
+    widen = parameter is not None and parameter.dtype == precision(u) and not dispatch.is_autocasting(u)
+    planes = dispatch.as_planes(u.to(precision(u)) if widen else u)
+    if weight is not None:
+        planes = (weight.expand(u.shape[0], -1, -1) @ planes.flatten(2)).unflatten(2, planes.shape[2:])
+    out = norm(planes).view(u.shape[0], norm.num_features, *u.shape[2:])
+    out = out if skip is None else skip + out
+    out = out.relu() if relu else out
+    return out.to(u.dtype) if widen else out
+
+
 def has_kernel(u: Tensor, module: BatchNorm | MixNorm, *others: Tensor | None) -> bool:
     """Whether this is the ordinary case. SyncBatchNorm and fine-tuning with frozen statistics go to torch.
 
@@ -75,9 +84,8 @@ def has_kernel(u: Tensor, module: BatchNorm | MixNorm, *others: Tensor | None) -
         return False
     if is_frozen(norm) and dispatch.needs_gradient(u, weight, norm.weight, norm.bias, *others):
         return False
-    precision = torch.promote_types(u.dtype, torch.float32)
     able = ("cpu", "cuda") if weight is None or max(weight.shape) <= _WIDEST_ON_CUDA else ("cpu",)
-    return backend_for(u) in able and norm.weight.dtype == precision and u.numel() > u.shape[1]
+    return backend_for(u) in able and norm.weight.dtype == precision(u) and u.numel() > u.shape[1]
 
 
 def is_frozen(norm: Any) -> bool:

@@ -35,6 +35,12 @@ def backend(device: torch.device | str = "cpu") -> str:
     return status(device).backend
 
 
+def fallback_reason(device: torch.device | str) -> str | None:
+    """Returns why `device` runs the slow reference backend, or None if it runs the native kernels."""
+    found = status(device)
+    return found.reason if found.backend == "reference" else None
+
+
 def backend_for(u: torch.Tensor) -> str:
     """As `backend`, or "portable" in a graph that is to be kept: torch's own operators, `evolve`, and no other."""
     if _assumed:

@@ -90,7 +90,7 @@ def correlate(u: Tensor, table: Tensor, padding: tuple[int, ...] | None = None) 
     if chosen in ("reference", "portable") and depthwise:
         # A blur is subtracted from its input, so it is as exact as the kernels': no autocast, and no TF32 in cuDNN.
         precision = torch.float64 if u.is_cuda and table.shape[0] == 1 else precision
-        with torch.autocast(u.device.type, enabled=False) if _autocasting(u) else nullcontext():
+        with torch.autocast(u.device.type, enabled=False) if is_autocasting(u) else nullcontext():
             out = reference.correlate(features.to(precision), table.to(precision), padding, sources).to(u.dtype)
     elif chosen != "cpu" and not depthwise:
         # On a GPU, channels are mixed faster by cuDNN's tensor cores, zeros outside the band and all.
@@ -109,7 +109,7 @@ def _suits_winograd(u: Tensor, table: Tensor) -> bool:
     return learning and table.shape[4:] == (5, 5) and table.shape[2] == u.shape[1] and min(table.shape[1:3]) >= 4
 
 
-def _autocasting(u: Tensor) -> bool:
+def is_autocasting(u: Tensor) -> bool:
     return not u.is_meta and torch.is_autocast_enabled(u.device.type)
 
 
