@@ -39,10 +39,10 @@ def soap(
 
     The PDE's parameters get plain Adam, since each channel has its own.
     """
-    from pytorch_optimizer import SOAP
+    from pdegcnn.tasks.soap import BatchedSOAP  # late, since pytorch_optimizer is slow to import
 
     groups = [group | {"max_precondition_dim": 0} if group["pde"] else group for group in groups]
-    return SOAP(groups, lr, betas, weight_decay=weight_decay, precondition_frequency=basis_every)
+    return BatchedSOAP(groups, lr, betas, weight_decay, basis_every)
 
 
 OPTIMIZERS: dict[str, Callable[..., Optimizer]] = {
