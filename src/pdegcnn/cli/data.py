@@ -30,6 +30,7 @@ def data(
     from pdegcnn.datasets.files.png import is_ours, save_png
     from pdegcnn.datasets.layouts.find import guess_dimensions, guess_kind
     from pdegcnn.datasets.preprocessing.channels import preference
+    from pdegcnn.datasets.spec import FILE_KINDS
     from pdegcnn.datasets.survey.contact_sheet import contact_sheet
     from pdegcnn.datasets.survey.pipeline import survey_dataset
     from pdegcnn.datasets.survey.summary import summary
@@ -49,20 +50,24 @@ def data(
         load_config(config, changes).data if config else load_config("folder/cde6", given | {"data.kind": "masks"}).data
     )
     try:
+        untasked = config is None and changes.get("data.kind") == "cases" and "task" not in changes
         if config is None:
             spec.dimensions = dimensions or guess_dimensions(spec)
             config = (
                 f"{spec.family}/{'cde4' if (changes.get('data.kind') or guess_kind(spec)) == 'classes' else 'cde6'}"
             )
-        loaded = load_config(config, changes)
-        if loaded.data.kind not in ("drive", "masks", "classes"):
+        loaded = load_config(config, changes | {"data.kind": "masks"} if untasked else changes)
+        if untasked:
+            loaded.data.kind = "cases"
+        if loaded.data.kind not in FILE_KINDS:
             raise InputError(f"data.kind={loaded.data.kind} is not read from image files, so there is nothing to show.")
         survey = survey_dataset(loaded.data, preferred=preference(loaded.model.in_channels, loaded.model.dimensions))
     except InputError:
         if write and (layout := unpaired_layout(folder, spec.dimensions)).unpaired:
             print(f"{write} lists {write_cases(layout, write):,} files, to be paired by hand.", flush=True)
         raise
-    print(f"{folder}, as {config} reads it for {loaded.task_name}\n\n{summary(survey)}", flush=True)
+    reading = "with data.kind=cases" if untasked else f"as {config} reads it for {loaded.task_name}"
+    print(f"{folder}, {reading}\n\n{summary(survey)}", flush=True)
     for kind, names in survey.layout.unused.items() if unused else ():
         print(f"\nUnused, as {kind}s:", *names, sep="\n  ")
     if write:

@@ -49,11 +49,14 @@ class Layout:
     root: Path  # the folder that names are relative to
     splits: dict[str, list[Case]] = field(default_factory=dict)  # images that are in no split count as "train"
     complete: bool = False  # whether its maker meant these splits to be all, so that a validation needs no test
+    target_columns: list[str] = field(default_factory=list)  # the headings among `columns` that a task reads
     drawn: set[str] = field(default_factory=set)  # the splits that were held out at random
     groups: dict[Case, str] = field(default_factory=dict)  # of the cases that have one
     folds: dict[Case, int] = field(default_factory=dict)
     columns: dict[str, dict[Case, str]] = field(default_factory=dict)  # a CSV's other cells, by heading
+    needs_labels: bool = True  # False if the cases are images alone, which are then all kept
     problems: list[str] = field(default_factory=list)
+    wrong_targets: bool = False  # whether a problem is that the targets do not suit data.kind
     notes: list[str] = field(default_factory=list)
     keys: dict[str, Any] = field(default_factory=dict)  # `data` keys that the set's own description settles
     regions: dict[str, list[int]] = field(default_factory=dict)  # unions of mask values, by name
@@ -69,6 +72,14 @@ class Layout:
     @property
     def cases(self) -> list[Case]:
         return [case for cases in self.splits.values() for case in cases]
+
+    def is_usable(self, case: Case) -> bool:
+        """Returns False for a test image without a label in a dataset that has labels."""
+        return case.labelled or not self.needs_labels
+
+    def cells(self, case: Case) -> dict[str, str]:
+        """Returns the case's cells in the target columns, by heading, in the file's order."""
+        return {heading: self.columns[heading][case] for heading in self.target_columns}
 
     def id_of(self, case: Case) -> str:
         return case.name or unicodedata.normalize("NFC", path_from(self.root, case.image))

@@ -16,14 +16,18 @@ TASKS = {
     "lines": "segmentation",
     "rotnist": "classification",
     "classes": "classification",
+    "cases": "tasks that read their own targets",
 }
+KINDS = ("drive", "masks", "synthetic", "lines", "rotnist", "classes", "cases")
+MASK_KINDS = ("drive", "masks")  # whose label files are decoded as masks
+FILE_KINDS = (*MASK_KINDS, "classes", "cases")  # which are surveyed, and not generated
 
 
 @dataclass
 class DataSpec:
     """docs/configuration.md explains each key. Stored configs rely on the defaults, so those never change."""
 
-    kind: str = setting("drive", choices=tuple(TASKS))
+    kind: str = setting("drive", choices=KINDS)
     dimensions: int = setting(2, 2, 3)
     root: str | None = None
     batch_size: int = setting(8, 1)

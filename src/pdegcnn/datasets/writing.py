@@ -32,10 +32,11 @@ def write_cases(layout: Layout, path: Path) -> int:
         rows.append({"case": name, "split": split} | {role: _cell(file, folder) for role, file in files.items()})
     if {row["split"] for row in rows} == {"train"}:  # none was found, and none drawn
         rows = [row | {"split": ""} for row in rows]
-    further = sorted(
-        {key for row in rows for key in row} - {*COLUMNS}, key=lambda key: (key[0], key[0] == "i" and len(key), key)
-    )
-    writer = csv.DictWriter(text := io.StringIO(), [*COLUMNS, *further])
+    further = {key for row in rows for key in row} - {*COLUMNS, *layout.target_columns}
+    columns = [name for name in COLUMNS if name != "label" or layout.needs_labels]
+    columns += sorted(further, key=lambda key: (key[0], key[0] == "i" and len(key), key))
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(dict.fromkeys([*columns, *layout.target_columns])), extrasaction="ignore")
     writer.writeheader()
     writer.writerows(rows)
     if path.exists() and text.getvalue() not in decodings(path).values():
@@ -51,6 +52,7 @@ def _row(layout: Layout, split: str, case: Case, folder: Path) -> dict[str, str]
     for name, parts in group_by(case.parts, lambda part: part[0]).items():
         files[f"label:{name}"] = _pattern([str(path) for _, path in parts])
     texts = {"case": layout.id_of(case), "group": layout.group_of(case), "split": split, "label": case.category or ""}
+    texts |= layout.cells(case)
     return {key: guarded(text) for key, text in texts.items()} | {k: _cell(p, folder) for k, p in files.items() if p}
 
 

@@ -11,7 +11,7 @@ import scipy
 
 from pdegcnn.datasets.files.grid import Grid
 from pdegcnn.datasets.files.raster import unstacked
-from pdegcnn.datasets.labels.masks import Mask, distinct
+from pdegcnn.datasets.labels.masks import Mask, distinct, why_not_a_mask
 from pdegcnn.datasets.labels.values import NO_DATA, unpack
 
 _AROUND = [(y, x) for y in range(3) for x in range(3) if (y, x) != (1, 1)]
@@ -38,6 +38,7 @@ class Census:
     numbered: bool = False  # whether those lie apart and rise in reading order, as a program numbers objects
     drawn: dict[int, int] = field(default_factory=dict)  # as the mask has it
     inverted: bool = False
+    continuous: str = ""  # what shows that it is an image and no mask
 
     @property
     def size(self) -> int:
@@ -47,6 +48,7 @@ class Census:
 def take_census(name: str, mask: Mask) -> Census:
     census = count_values(name, mask.codes, mask.lossy, mask.grid)
     census.drawn, census.inverted = mask.drawn, mask.inverted
+    census.continuous = why_not_a_mask(mask)
     if mask.indices is not None:
         used, first = np.unique(mask.indices, return_index=True)
         census.palette = dict(zip(used.tolist(), mask.codes.ravel()[first].tolist(), strict=True))

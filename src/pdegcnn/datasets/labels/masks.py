@@ -22,6 +22,7 @@ class Mask:
     plane: Grid | None = None
     inverted: bool = False  # whether ImageJ shows it inverted. The codes are those that it stores
     drawn: dict[int, int] = field(default_factory=dict)  # code → pixels in its own file, before others covered any
+    fractional: bool = False  # whether the file holds real numbers, which `codes` has rounded
 
 
 def read_mask(path: Path, dimensions: int = 2, as_shown: bool = False) -> Mask:
@@ -35,13 +36,16 @@ def read_mask(path: Path, dimensions: int = 2, as_shown: bool = False) -> Mask:
         raise InputError(f"{path} has {pixels.shape[2]} channels or pages, but a mask has one, or is in colour.")
     if raster.lossy and pixels.shape[2] == 3 and (brightness := jpeg_brightness(path)) is not None:
         pixels = _without_bleeding(pixels, brightness)
-    missing = None
+    missing, fractional = None, False
     if pixels.dtype.kind == "f":
         missing = ~np.isfinite(pixels).all(2)
         pixels = np.where(missing[..., None], 0, pixels)
         if raster.grid and pixels.max() > 0.5 and abs(pixels - pixels.round()).max() < 0.02:
             pixels = pixels.round()  # whole numbers that a header's scaling has missed by a little
         soft = pixels.min() >= 0 and pixels.max() <= 1 and (pixels % 1).any()
+        shades = pixels.min() >= 0 and (pixels.max() <= 1 or 250 < pixels.max() <= 255)  # as soft edges have
+        fractions = np.count_nonzero(abs(pixels - pixels.round()) > 0.02)
+        fractional = bool(not shades and 2 * fractions > np.count_nonzero(pixels))
         pixels = np.rint(pixels * 255 if soft else pixels).clip(-(2**32), 2**32)
     if pixels.shape[2] == 1:
         codes = pixels[..., 0] if missing is None else pixels[..., 0].astype(np.int64)
@@ -49,7 +53,32 @@ def read_mask(path: Path, dimensions: int = 2, as_shown: bool = False) -> Mask:
         codes = pack(pixels // 256 if pixels.max() > 255 else pixels)
     if missing is not None:
         codes[missing] = NO_DATA
-    return Mask(codes, raster.indices, raster.orientation, raster.lossy, raster.grid, raster.plane, inverted)
+    return Mask(
+        codes,
+        raster.indices,
+        raster.orientation,
+        raster.lossy,
+        raster.grid,
+        raster.plane,
+        inverted,
+        {},
+        bool(fractional),
+    )
+
+
+def why_not_a_mask(mask: Mask) -> str:
+    """Returns what shows that a label file is an image with continuous values, or "" if nothing does."""
+    values, places, runs = distinct(mask.codes)
+    known = values[values != NO_DATA]
+    if mask.fractional:
+        return f"real numbers from about {known[0]} to {known[-1]}"
+    if np.count_nonzero(known < 0) > 2:  # void is one negative value, or two
+        return f"signed values from {known[0]} to {known[-1]}"
+    # Noise changes the value at most pixels. In a mask with compression artefacts, one value is still common.
+    noisy = not mask.lossy and len(values) > 8 and 2 * runs.sum() > places.size
+    if noisy and 4 * np.bincount(places.ravel()).max() < places.size:
+        return f"{len(values):,} different values that vary from pixel to pixel"
+    return ""
 
 
 def inside(mask: Mask) -> np.ndarray:

@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from pdegcnn.datasets.cases import Case
+from pdegcnn.datasets.files.decode import decode
 from pdegcnn.datasets.files.grid import Grid, disagreement
 from pdegcnn.datasets.files.nifti import laid_over
-from pdegcnn.datasets.files.raster import unstacked
+from pdegcnn.datasets.files.raster import Raster, unstacked
 from pdegcnn.datasets.labels.masks import Mask, distinct, inside, read_mask
 from pdegcnn.errors import InputError
 
@@ -29,6 +30,15 @@ class MaskReader:
             codes = laid_over(unstacked(mask.codes, mask.grid), mask.grid, image)
             mask.codes, mask.grid = codes.reshape(-1, codes.shape[2]), image._replace(shape=codes.shape)
         return replace(mask, plane=None) if self.overlay else mask
+
+    def raster(self, path: Path, image: Grid | None) -> Raster:
+        """Decodes a target that is no mask, and leaves its values as they are stored."""
+        raster = decode(path, self.dimensions)
+        if self.overlay and raster.grid and image:
+            channels = np.moveaxis(unstacked(raster.pixels, raster.grid), -1, 0)
+            voxels = np.stack([laid_over(channel, raster.grid, image) for channel in channels], -1)
+            return Raster.of_volume(voxels, image._replace(shape=voxels.shape[:3]))
+        return replace(raster, plane=None) if self.overlay else raster
 
     def label(self, case: Case, image: Grid | None) -> Mask:
         assert case.label is not None

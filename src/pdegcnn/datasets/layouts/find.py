@@ -1,6 +1,7 @@
 """The layout of whatever data.root names."""
 
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 from pdegcnn.datasets.cases import Layout, path_from
@@ -13,13 +14,13 @@ from pdegcnn.datasets.layouts.classes import find_classes, no_classes
 from pdegcnn.datasets.layouts.description import read_description
 from pdegcnn.datasets.layouts.manifest import read_manifest
 from pdegcnn.datasets.layouts.medmnist import read_archive
-from pdegcnn.datasets.layouts.pairs import find_pairs
+from pdegcnn.datasets.layouts.pairs import find_pairs, refuse_parallel_folders
 from pdegcnn.datasets.layouts.roles import PATIENT
 from pdegcnn.datasets.layouts.splits import SplitNames, is_plain, split_by_file_name
 from pdegcnn.datasets.layouts.unused import ANNOTATION, UNREAD, account
 from pdegcnn.datasets.notes import some
-from pdegcnn.datasets.spec import TASKS, DataSpec
-from pdegcnn.errors import InputError
+from pdegcnn.datasets.spec import MASK_KINDS, DataSpec
+from pdegcnn.errors import InputError, TargetError
 
 _FEWEST_SLICES = 8
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xls")
@@ -31,23 +32,23 @@ _DIRECTIONS = {
     "drive": _DRIVE,
     "masks": "Give a folder of images and masks, or a CSV file that lists them, with data.root=FOLDER.",
     "classes": "Give a folder that has one folder a class, or a CSV file of images and classes, with data.root=FOLDER.",
+    "cases": "Give a folder of images, or a CSV file that lists them, with data.root=FOLDER.",
 }
 
 
 def find_layout(spec: DataSpec, edition: int = 2) -> Layout:
     """Under the first `edition` of the rules, the lists in a dataset.json did not count."""
     spec = spec if spec.root else spec.anchored()
-    root, names, masks = _root(spec), SplitNames(spec.splits), TASKS[spec.kind] == "segmentation"
+    root, names, masks = _root(spec), SplitNames(spec.splits), spec.kind in MASK_KINDS
     if is_archive(root):
         return read_archive(root, spec)
     if root.is_file():
         layout = read_manifest(root, spec, names)
-        if any(case.category if masks else case.label for case in layout.cases):
+        if spec.kind != "cases" and any(case.category if masks else case.label for case in layout.cases):
             held, config = ("class names", f"{spec.family}/cde4") if masks else ("files", f"{spec.family}/cde6")
-            raise InputError(f"The labels in {root} are {held}. Use {config}, or choose with data.columns.label.")
+            raise TargetError(f"The labels in {root} are {held}. Use {config}, or choose with data.columns.label.")
     else:
-        layout = (find_pairs if masks else find_classes)(root, spec, names)
-        split_by_file_name(layout, names)
+        layout = _read_folder(root, spec, names)
     if masks:
         lists = spec.lists != "none" and root.is_dir()
         read_description(layout, splits=lists and edition > 1, folds=lists)
@@ -64,13 +65,45 @@ def find_layout(spec: DataSpec, edition: int = 2) -> Layout:
     return layout
 
 
+def _read_folder(root: Path, spec: DataSpec, names: SplitNames) -> Layout:
+    layout = (find_classes if spec.kind == "classes" else find_pairs)(root, spec, names)
+    if not any(case.labelled for case in layout.cases):
+        table = _only_table(root, spec, names)
+        if table and spec.kind == "cases":
+            return table
+    if not layout.needs_labels and not spec.labels and not spec.images:
+        refuse_parallel_folders(layout)
+    split_by_file_name(layout, names)
+    return layout
+
+
+def _only_table(root: Path, spec: DataSpec, names: SplitNames) -> Layout | None:
+    """Returns the cases of the folder's only CSV, if that lists its images with targets.
+
+    Raises TargetError if those are several labels for each image, and data.kind wants a mask or a class.
+    """
+    tables = [path for path in list_files(root, (".csv", ".tsv")) if path.parent == root]
+    if len(tables) != 1:
+        return None
+    try:
+        layout = read_manifest(tables[0], spec, names)
+    except InputError as error:
+        if isinstance(error, TargetError) or spec.columns:
+            raise
+        return None
+    if not layout.cases or not (layout.columns or layout.needs_labels):
+        return None
+    layout.notes.append(f"The cases are those that {tables[0].name} lists.")
+    return layout
+
+
 def guess_dimensions(spec: DataSpec) -> int:
     """Whether data.root holds images or volumes. TIFFs are volumes only if none of a few has the pages of an image."""
     root = _root(spec)
     if is_archive(root):
         return 3 if any(dimensions_of(a) == 3 for key, a in arrays_of(root).items() if key.endswith("_images")) else 2
     if root.is_file():
-        cases = read_manifest(root, spec, SplitNames(spec.splits)).cases
+        cases = read_manifest(root, replace(spec, kind="cases"), SplitNames(spec.splits)).cases
         files = [path for case in cases for path in (case.image, case.label) if path]
     else:
         files = list_files(root, None)

@@ -17,7 +17,7 @@ from pdegcnn.datasets.layouts.splits import IGNORE, SplitNames
 from pdegcnn.datasets.layouts.table import OTHER, Row, names_image, read_rows
 from pdegcnn.datasets.notes import WARNING, some
 from pdegcnn.datasets.spec import DataSpec
-from pdegcnn.errors import InputError
+from pdegcnn.errors import InputError, TargetError
 
 
 @dataclass
@@ -71,16 +71,17 @@ def _plain(name: str) -> str:
 def read_manifest(path: Path, spec: DataSpec, names: SplitNames) -> Layout:
     """A file that is not Unicode is read in the code page under which the files that it names exist."""
     below = {"image": spec.images, "label": spec.labels, "fov": spec.fov}
-    files = {role: _Files(path.parent / (folder or ""), role) for role, folder in below.items()}
+    below = {role: folder if folder and folder != "none" else "" for role, folder in below.items()}
+    files = {role: _Files(path.parent / str(folder), role) for role, folder in below.items()}
     texts, layouts = decodings(path, spec.encoding), dict[str, Layout]()
     for encoding, text in texts.items():
         try:
-            rows = read_rows(text, path, spec.columns)
+            rows = read_rows(text, path, spec)
+        except TargetError:
+            raise
         except InputError:  # the names may lack their extensions
-            rows = read_rows(
-                text, path, spec.columns, lambda cell: names_image(cell) or bool(files["image"].named(cell))
-            )
-        layouts[encoding] = _layout(rows, path, files, names, bool(spec.folds))
+            rows = read_rows(text, path, spec, lambda cell: names_image(cell) or bool(files["image"].named(cell)))
+        layouts[encoding] = _layout(rows, path, files, names, spec)
         if not layouts[encoding].problems:
             break
     encoding = min(layouts, key=lambda name: len(layouts[name].problems))
@@ -93,26 +94,35 @@ def read_manifest(path: Path, spec: DataSpec, names: SplitNames) -> Layout:
     return layout
 
 
-def _layout(rows: dict[int, Row], path: Path, files: dict[str, _Files], names: SplitNames, folds: bool) -> Layout:
+def _layout(rows: dict[int, Row], path: Path, files: dict[str, _Files], names: SplitNames, spec: DataSpec) -> Layout:
     layout = Layout(path.parent, complete=True, consulted={path})
-    remarks = [line for line, row in rows.items() if _is_remark(row, files["image"])]
+    if spec.kind == "cases":
+        if spec.labels == "none":
+            rows = {line: {k: v for k, v in row.items() if not k.startswith("label")} for line, row in rows.items()}
+        layout.needs_labels = any("label" in row for row in rows.values())
+        rows = {line: {"label": ""} | row for line, row in rows.items()}
+    # Without extensions, only its other cells tell the row of a missing image from a remark.
+    count_all = not layout.needs_labels and not any(names_image(row["image"]) for row in rows.values())
+    remarks = [line for line, row in rows.items() if _is_remark(row, files["image"], count_all)]
     rows = {line: row for line, row in rows.items() if line not in remarks}
-    if folds and not names.given and all(row.get("split", "").isdigit() for row in rows.values()):
+    if spec.folds and not names.given and all(row.get("split", "").isdigit() for row in rows.values()):
         rows = {line: row | {"split": "", f"{OTHER}fold": row["split"]} for line, row in rows.items()}
-    masks, divided = _are_masks(list(rows.values()), files), any(row.get("split") for row in rows.values())
+    masks = spec.kind == "cases" or _are_masks(list(rows.values()), files)
+    divided = any(row.get("split") for row in rows.values())
     ids = [row.get(f"{OTHER}case", "") for row in rows.values()]
     named = len(set(ids)) == len(ids) and all(f"{OTHER}group" in row for row in rows.values())  # as we write it
-    seen: dict[Path, tuple[int, str, Case]] = {}
+    seen: dict[Path, tuple[int, str, Case, Row]] = {}
     for line, row in rows.items():
         try:
             split = _split(row["split"], names) if divided else "train"
             if split == IGNORE:
                 continue
             case = _case(row, files, masks, _unguarded(row.get(f"{OTHER}case", "")) if named else "")
-            if not case.labelled and split != "test":
+            if not layout.is_usable(case) and split != "test":
                 raise InputError(f"{row['image']} has no label")
-            earlier, *same = seen.setdefault(case.image, (line, split, case))
-            if same != [split, case]:
+            targets = {key: cell for key, cell in row.items() if key.startswith(OTHER) and spec.kind == "cases"}
+            earlier, *same = seen.setdefault(case.image, (line, split, case, targets))
+            if same != [split, case, targets]:
                 raise InputError(f"{row['image']} has another label or split in line {earlier}")
         except InputError as error:
             layout.problems.append(f"{path}, line {line}: {error}")
@@ -145,8 +155,8 @@ def _layout(rows: dict[int, Row], path: Path, files: dict[str, _Files], names: S
     return layout
 
 
-def _is_remark(row: Row, images: _Files) -> bool:
-    cells = [cell for role, cell in row.items() if cell and not role.startswith(OTHER)]
+def _is_remark(row: Row, images: _Files, count_all: bool) -> bool:
+    cells = [cell for role, cell in row.items() if cell and (count_all or not role.startswith(OTHER))]
     return len(cells) < 2 and not any(map(names_image, cells)) and not (row["image"] and images.named(row["image"]))
 
 

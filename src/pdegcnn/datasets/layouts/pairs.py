@@ -6,9 +6,9 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from pdegcnn.datasets.cases import Layout
+from pdegcnn.datasets.cases import Case, Layout, group_by
 from pdegcnn.datasets.files.finding import are_usual, images_among, list_images, nothing_in
-from pdegcnn.datasets.files.listing import is_clutter, list_files, relative
+from pdegcnn.datasets.files.listing import fold, is_clutter, list_files, relative, stem
 from pdegcnn.datasets.layouts.content import divisions, look_like_masks, masks_among
 from pdegcnn.datasets.layouts.lists import apply_lists, find_lists
 from pdegcnn.datasets.layouts.matching import Groups, left_over, match
@@ -28,6 +28,9 @@ def find_pairs(root: Path, spec: DataSpec, names: SplitNames) -> Layout:
         raise InputError(nothing_in(root, spec.dimensions))
     lists = [] if any(file.split for file in files) and not spec.lists else find_lists(root, spec, names)
 
+    if spec.kind == "cases" and (spec.labels == "none" or not any(file.role in ("label", "mask") for file in files)):
+        return _images_alone(files, lists, root, spec, names)
+
     def pair(groups: Groups) -> Layout:
         images = groups["image"]
         if listed := apply_lists(lists, [file.path for file in images], root, spec, names):
@@ -46,7 +49,10 @@ def find_pairs(root: Path, spec: DataSpec, names: SplitNames) -> Layout:
     def pair_several(groups: Groups) -> Layout:
         """The first way with several files a case that pairs most of them."""
         for images, channels, lacking in [(groups["image"], [], []), *as_channels(groups["image"], spec.dimensions)]:
-            for labels in [*[groups["label"]] * bool(channels), *as_classes(groups["label"], spec.dimensions)]:
+            label_choices = [groups["label"]] if channels else []
+            if spec.kind != "cases":
+                label_choices += as_classes(groups["label"], spec.dimensions)
+            for labels in label_choices:
                 layout = pair(groups | {"image": images, "label": labels})
                 if len(layout.problems) < sum(case.labelled for case in layout.cases):
                     layout.problems += lacking
@@ -71,9 +77,42 @@ def find_pairs(root: Path, spec: DataSpec, names: SplitNames) -> Layout:
     return min(attempts, key=left_over)
 
 
+def _images_alone(files: list[File], lists: list[Path], root: Path, spec: DataSpec, names: SplitNames) -> Layout:
+    """Returns a case without a label for each image."""
+    images = [file for file in files if file.role == "image" or (file.role is None and not spec.images)]
+    if not images:
+        raise InputError(nothing_in(root, spec.dimensions))
+    usual = set(are_usual([file.path for file in images], spec.dimensions))
+    images = [file for file in images if file.path in usual] or images
+    layout = Layout(root, needs_labels=False)
+    listed = apply_lists(lists, [file.path for file in images], root, spec, names)
+    if listed:
+        layout.complete, layout.notes, layout.consulted = True, [listed.note], set(listed.files)
+    for file in images:
+        split = listed.splits[file.path] if listed else file.split or "train"
+        if split != IGNORE:
+            layout.add(split, Case(file.path, more=file.more))
+    return layout
+
+
+def refuse_parallel_folders(layout: Layout) -> None:
+    """Raises if most images have a namesake in another folder of their split, as noisy/a.png has in clean/a.png."""
+    for cases in layout.splits.values():
+        by_name = group_by([case.image for case in cases], lambda path: fold(stem(path)))
+        namesakes = [paths for paths in by_name.values() if paths[0].parent != paths[-1].parent]
+        if 2 * sum(map(len, namesakes)) > len(cases):
+            one, other = (relative(path.parent, layout.root) for path in (namesakes[0][0], namesakes[0][-1]))
+            raise InputError(
+                f"{one}/ and {other}/ in {layout.root} hold files of the same names. Say which are the inputs with "
+                "data.images, and which the targets with data.labels. data.labels=none takes them all for images."
+            )
+
+
 def _gather(root: Path, spec: DataSpec, names: SplitNames) -> list[File]:
     """With the roles that keys give. A role that has a key is given to no other file."""
     patterns = {role: pattern for role, key in _KEYS.items() if (pattern := getattr(spec, key))}
+    if spec.kind == "cases" and spec.labels == "none":
+        del patterns["label"]
     given = {
         path: role for role, name in patterns.items() for path in _matches(root, name, _KEYS[role], spec.dimensions)
     }
@@ -144,7 +183,7 @@ def _assign_roles(files: list[File], spec: DataSpec, pair: Callable[[Groups], La
 
     if spec.images and not labels:
         attempts.append(pair({"image": having("image"), "label": having(None), "fov": fov}))
-    elif not spec.labels and not spec.images and all(layout.problems for layout in attempts):
+    elif spec.kind != "cases" and not spec.labels and not spec.images and all(layout.problems for layout in attempts):
         for images, labels in divisions(having("image", "label", "mask", None), spec.dimensions):
             attempts.append(layout := pair({"image": images, "label": labels, "fov": having("fov")}))
             layout.notes.append(
@@ -155,6 +194,7 @@ def _assign_roles(files: list[File], spec: DataSpec, pair: Callable[[Groups], La
                 break
     best = min(attempts, key=left_over)
     if best.problems and not best.cases and not having("label", "mask"):
+        best.wrong_targets = True
         best.problems = [
             f"{files[0].path} has no label, nor has any other image. For one folder a class, use {spec.family}/cde4, "
             "or data.kind=classes"

@@ -176,7 +176,7 @@ def decide_reader(
     grids = {name: h.grid for name, h in headers.items() if h.grid and spec.kind != "classes"}
     grids = {name: grid for name, grid in grids.items() if not (grid.beside and before.edition == 1)}
     spacing = decide_spacing(grids, spec.spacing or before.spacing)
-    if known or spec.spacing:  # else the labels may yet ask for a finer grid
+    if known or spec.spacing or spec.kind == "cases":  # else the masks may yet ask for a finer grid
         report_spacing(grids, spacing, notes)
     exif, time = spec.exif or before.exif, spec.time or before.time
     return Reader(channels, levels, each_image, exif, spec.dimensions, spacing, before.edition, windows, time)

@@ -13,11 +13,13 @@ from pdegcnn.datasets.cases import Case, Layout, group_by
 from pdegcnn.datasets.files.listing import fold, shared_start, stem
 from pdegcnn.datasets.layouts.roles import PATIENT, SOURCES, role_named
 from pdegcnn.datasets.layouts.splits import SplitNames, is_plain, words
+from pdegcnn.datasets.layouts.table import is_binary
 from pdegcnn.datasets.notes import WARNING, count, some
 from pdegcnn.errors import InputError
 
 Groups = dict[Case, str]
 _COLUMNS = (*SOURCES, "pid", "case", "study", "exam", "specimen", "slide", "video", "series", "lesion")
+_ID = re.compile(r"(.* )?u?id|index|unnamed \d+|fold")
 _FEWEST_NUMBERED, _FEWEST_NAMED = 3, 4  # fewer folders or prefixes than this are more likely sites or kinds
 
 
@@ -99,7 +101,17 @@ def _guess(layout: Layout) -> tuple[Groups, str]:
 def _heading(layout: Layout, word: str) -> str | None:
     """Such as patient, PatientID or patient_no, but not patient_age."""
     spellings = rf"{word}(id|no|nr|num|number|name|code|uid|instanceuid)?"
-    return next((name for name in layout.columns if re.fullmatch(spellings, "".join(words(name)))), None)
+    headings = [name for name in layout.columns if re.fullmatch(spellings, "".join(words(name)))]
+    # A column "lesion" of 0 and 1 is a target, and does not number lesions.
+    findings = [name for name in layout.target_columns if is_binary(layout.columns[name].values())] if headings else []
+    return next((name for name in headings if name not in findings), None)
+
+
+def identifying_columns(layout: Layout, key: Any) -> set[str]:
+    """Returns the headings of the columns that hold ids, groups or folds. `key` is data.groups."""
+    groups = {_heading(layout, word) for word in ("group", *_COLUMNS)}
+    ids = {name for name in layout.columns if _ID.fullmatch(" ".join(words(name))) or fold(name) == fold(str(key))}
+    return ids | {name for name in groups if name}
 
 
 def _are_classes(groups: Groups) -> bool:

@@ -48,7 +48,7 @@ def take_few(items: Sequence[T], spec: DataSpec, category: Callable[[T], Hashabl
 
 def drop_unlabelled(layout: Layout) -> bool:
     """Whether there were test images without labels."""
-    if "test" not in layout.splits or layout.splits["test"][0].labelled:
+    if "test" not in layout.splits or layout.is_usable(layout.splits["test"][0]):
         return False
     del layout.splits["test"]
     return True

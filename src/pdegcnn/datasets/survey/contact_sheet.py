@@ -8,17 +8,22 @@ from matplotlib import font_manager
 from PIL import Image, ImageDraw, ImageFont, ImageOps
 
 from pdegcnn.datasets.cases import SPLITS, Case
+from pdegcnn.datasets.files.raster import unstacked
 from pdegcnn.datasets.labels.rendering import overlay, overlay_colours
+from pdegcnn.datasets.preprocessing.intensity import measure, rescale
 from pdegcnn.datasets.slices import middle_of, three_slices
 from pdegcnn.datasets.survey.survey import Survey
 
 _TILE, _CAPTION, _GAP = 256, 20, 6
 _COLUMNS, _TILES = 6, 24
 _LONGEST_LEGEND = 30
+_TARGET = "target"  # in place of the split, for the tile beside an image
 
 
 def contact_sheet(survey: Survey) -> Image.Image:
     chosen = list(_choose(survey))
+    if any(survey.files[case].target for _, case in chosen):
+        chosen = [entry for split, case in chosen for entry in ((split, case), (_TARGET, case))]
     font = ImageFont.truetype(font_manager.findfont("DejaVu Sans"), 12)  # Pillow's own has no accents
     legend = list(zip(survey.classes, overlay_colours(survey.masks.labels), strict=True))[1:] if survey.masks else []
     legend, columns = legend[:_LONGEST_LEGEND], min(_COLUMNS, len(chosen))
@@ -32,8 +37,9 @@ def contact_sheet(survey: Survey) -> Image.Image:
         draw.text((x + 19, y), _fitted(name, font, _TILE - 19), "black", font)
     for place, (split, case) in enumerate(chosen):
         x, y = _GAP + place % columns * width, top + place // columns * height
-        sheet.paste(_tile(survey, case), (x, y))
-        start = f"{split}, {' '.join(case.category.splitlines())}: " if case.category else f"{split}: "
+        sheet.paste(_tile(survey, case, split == _TARGET), (x, y))
+        label = case.category or " ".join(survey.cells(case).values())
+        start = f"{split}, {' '.join(label.splitlines())}: " if label else f"{split}: "
         name = _fitted(survey.layout.id_of(case), font, _TILE - font.getlength(start))
         draw.text((x, y + _height(survey) + 2), _fitted(start + name, font, _TILE), "black", font)
     return sheet
@@ -56,8 +62,18 @@ def _choose(survey: Survey) -> Iterator[tuple[str, Case]]:
         yield from ((split, cases[place]) for place in np.linspace(0, len(cases) - 1, number).round().astype(int))
 
 
-def _tile(survey: Survey, case: Case) -> Image.Image:
-    pixels, label, _ = survey.sample(case) if survey.masks else (survey.image(case), None, None)
+def _tile(survey: Survey, case: Case, target: bool) -> Image.Image:
+    label = None
+    if target:
+        raster = survey.target_raster(case)
+        kind, low, high, _ = measure(raster.pixels)
+        pixels = unstacked(
+            rescale(raster.pixels, *((0, 255) if kind == "uint8" and high > 63 else (low, high))), raster.grid
+        )
+    elif survey.masks:
+        pixels, label, _ = survey.sample(case)
+    else:
+        pixels = survey.image(case)
     if pixels.ndim == 4:
         through = None if label is None else middle_of(label)
         pixels = three_slices(pixels, through, survey.isotropic_size(case))

@@ -19,7 +19,7 @@ from pdegcnn.datasets.notes import count, some
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.datasets.stored import StoredPreprocessing
 from pdegcnn.datasets.survey.scan import progress
-from pdegcnn.errors import InputError, refuse_all
+from pdegcnn.errors import InputError, TargetError
 
 _CLEAR = 0.5  # the share of a smeared mask's pixels that must lie near one of its paints
 
@@ -40,13 +40,16 @@ def settle_masks(
     before: StoredPreprocessing,
     notes: list[str],
 ) -> Masks:
+    if spec.label_values is None:
+        images = [f"{census.name} has {census.continuous}" for census in counts.values() if census.continuous]
+        _refuse_images(images, len(counts))
     known, smeared, paints = before.labels, [case for case, census in counts.items() if census.smeared], []
     if smeared:
         paints = _paints(evidence, [census for census in counts.values() if not census.smeared], spec, known)
         problems: list[str] = []
         for case in progress(smeared, "Restoring the masks"):
             counts[case] = _restored(read(case), case.label, counts[case].name, paints, problems)
-        refuse_all("These are not masks (data.labels, data.label_values)", problems)
+        _refuse_images(problems, len(counts))
         notes.append(
             f"Lossy compression or soft edges in {count(len(smeared), 'mask')}: each pixel takes the nearest of "
             f"{some(map(spell, paints), 8)} (data.label_values)."
@@ -69,6 +72,13 @@ def settle_masks(
         labels = decide_labels(list(counts.values()), merged, None, indices, notes)
     labels.by_index = by_index
     return Masks(labels, counts, paints, set(smeared))
+
+
+def _refuse_images(findings: list[str], label_files: int) -> None:
+    """Raises if there are findings: a TargetError if they are about most label files, and not a few wrong ones."""
+    if findings:
+        error = TargetError if 2 * len(findings) > label_files else InputError
+        raise error(f"These are not masks (data.labels, data.label_values): {some(findings, 2)}.")
 
 
 def _paints(evidence: Paints, exact: list[Census], spec: DataSpec, known: Labels | None) -> list[int]:

@@ -4,12 +4,16 @@ import dataclasses
 from collections import Counter
 from pathlib import Path
 
+from pdegcnn.datasets.cases import Layout
+from pdegcnn.datasets.files.listing import fold
+from pdegcnn.datasets.labels.decide import listed
 from pdegcnn.datasets.labels.merging import MaskReader
 from pdegcnn.datasets.layouts.class_names import name_classes, number_classes
 from pdegcnn.datasets.layouts.find import find_layout
 from pdegcnn.datasets.preprocessing.channels import convertible, mismatch, parse_channels
 from pdegcnn.datasets.preprocessing.reader import decide_reader
 from pdegcnn.datasets.spec import DataSpec
+from pdegcnn.datasets.splitting.groups import identifying_columns
 from pdegcnn.datasets.stored import StoredPreprocessing
 from pdegcnn.datasets.survey.label_loss import check_survival
 from pdegcnn.datasets.survey.masks import settle_masks
@@ -18,7 +22,7 @@ from pdegcnn.datasets.survey.scan import Measure, scan
 from pdegcnn.datasets.survey.splits import settle_splits
 from pdegcnn.datasets.survey.survey import Survey
 from pdegcnn.datasets.survey.warnings import warnings_on
-from pdegcnn.errors import InputError
+from pdegcnn.errors import InputError, TargetError
 
 _UNUSABLE = "These files cannot be used"
 _UNPAIRED = (
@@ -37,16 +41,22 @@ def survey_dataset(
     """`preferred` is the number of channels to convert to if that can be, and `measure` is applied to each image."""
     known = known or StoredPreprocessing()
     layout = find_layout(spec, known.edition)
+    if spec.kind == "cases":
+        _choose_target_columns(layout, spec)
     reader = MaskReader(spec.dimensions, known.edition == 1, spec.geometry == "ignore")
     reader.codes, reader.legends = number_classes(layout, spec, known.labels)
     if spec.label_values is None and known.labels is None:
         spec = dataclasses.replace(spec, **{k: v for k, v in layout.keys.items() if getattr(spec, k) is None})
     picked = parse_channels(spec.channels) if spec.channels is not None else known.reader and known.reader.channels
-    scanned = scan(layout, picked or preferred, measure, reader)
+    scanned = scan(layout, picked or preferred, measure, reader, spec.kind)
     lone = Counter(role for _, files in layout.unpaired for role in files)
     unpaired = _UNPAIRED + _OBJECTS * (lone["label"] > lone["image"] > 0)
     heading = "These images have no class" if spec.kind == "classes" else unpaired
-    problems = {heading if not Path(spec.root or "").is_file() else "These rows cannot be used": layout.problems}
+    problems = {
+        heading
+        if not Path(spec.root or "").is_file() and not layout.columns
+        else "These rows cannot be used": layout.problems
+    }
     problems |= {_UNUSABLE: scanned.problems, "": []}
     survey = Survey(layout, scanned.files, layout.notes, problems, mask_reader=reader)
     try:
@@ -63,7 +73,18 @@ def survey_dataset(
             survey.notes += warnings_on(survey)
     except InputError as error:
         survey.problems[""].append(str(error))
+        layout.wrong_targets |= isinstance(error, TargetError)
     return survey
+
+
+def _choose_target_columns(layout: Layout, spec: DataSpec) -> None:
+    """Takes the columns that data.columns.label names, or else all but those of ids, groups and folds."""
+    named = {fold(str(name)) for name in listed((spec.columns or {}).get("label", []))}
+    layout.target_columns = [heading for heading in layout.columns if fold(heading) in named]
+    if not layout.target_columns:
+        layout.target_columns = list(layout.columns)
+        identifying = identifying_columns(layout, spec.groups)
+        layout.target_columns = [heading for heading in layout.columns if heading not in identifying]
 
 
 def _decide_images(survey: Survey, spec: DataSpec, known: StoredPreprocessing, preferred: int | None) -> None:

@@ -1,6 +1,7 @@
 """The one pass over a set's files. It keeps a few numbers of each, and no pixels."""
 
 import hashlib
+import json
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -44,6 +45,7 @@ class Scanned:
     label_digest: str = ""
     shapes: list[Shape] = field(default_factory=list)  # of its label, and of its field of view
     census: Census | None = None
+    target: Header | None = None  # of a label file that is not read as a mask
 
 
 @dataclass
@@ -57,18 +59,28 @@ def progress(items: Sequence[T], description: str) -> Iterable[T]:
     return track(items, description, console=Console(stderr=True), transient=True) if sys.stderr.isatty() else items
 
 
-def scan(layout: Layout, picked: Channels | None, measure: Measure | None, masks: MaskReader) -> Scan:
+def scan(layout: Layout, picked: Channels | None, measure: Measure | None, masks: MaskReader, kind: str) -> Scan:
     found = Scan()
-    for case in progress([case for case in layout.cases if case.labelled], "Reading the data"):
+    for case in progress([case for case in layout.cases if layout.is_usable(case)], "Reading the data"):
         before = len(found.problems)
         raster = _attempt(found.problems, decode_channels, case.images, masks.dimensions)
-        label = _attempt(found.problems, masks.label, case, raster and raster.grid) if case.label else None
+        label = target = None
+        if case.label and kind == "cases":
+            target = _attempt(found.problems, masks.raster, case.label, raster and raster.grid)
+        elif case.label:
+            label = _attempt(found.problems, masks.label, case, raster and raster.grid)
         fov = _attempt(found.problems, masks.file, case.fov, raster and raster.grid) if case.fov else None
         if raster is None or len(found.problems) > before:
             continue
         header, small = Header.of(raster, picked), thumbnail(unstacked(raster.pixels, raster.grid))
         header = header._replace(ct=layout.ct or header.ct)
         found.files[case] = scanned = Scanned(header, _digest(raster.pixels), measure and measure(raster.pixels), small)
+        if cells := layout.cells(case):
+            scanned.label_digest = _digest(np.frombuffer(json.dumps(cells).encode(), np.uint8))
+        if target:
+            scanned.target = Header.of(target)
+            scanned.label_digest += _digest(target.pixels)
+            scanned.shapes.append(Shape(scanned.target.size, target.orientation, target.grid or target.plane))
         for mask in filter(None, (label, fov)):
             scanned.label_digest += _digest(mask.codes)
             scanned.shapes.append(

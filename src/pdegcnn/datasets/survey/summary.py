@@ -57,6 +57,12 @@ def _findings(survey: Survey) -> Iterator[tuple[str, str]]:
         elif kind in reader.levels:
             black, white = reader.levels[kind]
             yield "range", f"{span}, black {black:g} and white {white:g} (data.black_level, data.white_level)"
+    if targets := [file.target for file in survey.files.values() if file.target]:
+        low, high = min(target.extent.low for target in targets), max(target.extent.high for target in targets)
+        kinds = {f"{count(target.channels, 'channel')} of {target.extent.kind}" for target in targets}
+        yield "targets", f"{some(sorted(kinds))}, from {low:g} to {high:g}"
+    if layout.target_columns:
+        yield "target columns", f"{some(layout.target_columns, 20)} (data.columns.label)"
     if tagged := sum(header.orientation > 1 for header in headers):
         yield "orientation", f"an EXIF tag on {count(tagged, 'image')}: data.exif={reader.exif}"
 

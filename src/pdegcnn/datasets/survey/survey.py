@@ -11,7 +11,7 @@ import numpy as np
 from pdegcnn.common.facts import Facts
 from pdegcnn.datasets.cases import Case, CaseId, Layout
 from pdegcnn.datasets.files.listing import relative
-from pdegcnn.datasets.files.raster import unstacked
+from pdegcnn.datasets.files.raster import Raster, unstacked
 from pdegcnn.datasets.labels.class_balance import class_pixels
 from pdegcnn.datasets.labels.label_map import VOID
 from pdegcnn.datasets.labels.masks import Mask, inside
@@ -23,7 +23,7 @@ from pdegcnn.datasets.preprocessing.reader import Reader, decode_channels
 from pdegcnn.datasets.splitting.stored_split import StoredSplit
 from pdegcnn.datasets.survey.masks import Masks
 from pdegcnn.datasets.survey.scan import Scanned, Shape
-from pdegcnn.errors import InputError, refuse_all
+from pdegcnn.errors import InputError, TargetError, refuse_all
 
 
 @dataclass
@@ -51,7 +51,8 @@ class Survey:
             except InputError as error:
                 messages.append(str(error) if heading else "\n".join(problems))
         if messages:
-            raise InputError("\n".join(messages))
+            error_type = TargetError if self.layout.wrong_targets else InputError
+            raise error_type("\n".join(messages))
         return self
 
     @property
@@ -118,7 +119,26 @@ class Survey:
         kind, whole = header.extent.kind, self.reader.levels.get(header.extent.kind) == WHOLE.get(header.extent.kind)
         depth = np.dtype(kind).itemsize if whole and kind in ("uint8", "uint16") else 4
         depth = 4 if (size := self.isotropic_size(case)) != header.size else depth
-        return math.prod(size) * (depth * width(self.reader.channels) + 2 - self._is_binary + bool(case.fov))
+        if self.masks:
+            label = 1 if self._is_binary else 2
+        else:
+            target = self.files[case].target
+            label = 4 * target.channels if target else 0
+        return math.prod(size) * (depth * width(self.reader.channels) + label + bool(case.fov))
+
+    def cells(self, case: Case) -> dict[str, str]:
+        """Returns the case's cells in a CSV or npz by heading, without those of files, splits, groups and ids."""
+        return self.layout.cells(case)
+
+    def target_raster(self, case: Case) -> Raster:
+        """Decodes the case's label file with its values as stored, rotated like the image and on the image's grid."""
+        if case.label is None:
+            raise InputError(f"{case.image} has no target file (data.labels).")
+        raster = self.mask_reader.raster(case.label, self.files[case].header.grid)
+        pixels = self.reader.turn(raster.pixels, raster.orientation)
+        alpha = None if raster.alpha is None else self.reader.turn(raster.alpha, raster.orientation)
+        indices = None if raster.indices is None else self.reader.turn(raster.indices, raster.orientation)
+        return dataclasses.replace(raster, pixels=pixels, alpha=alpha, indices=indices, orientation=1)
 
     def image(self, case: Case) -> np.ndarray:
         return self.reader.pixels(decode_channels(case.images, self.reader.dimensions), case.image)[0]
