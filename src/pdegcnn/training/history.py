@@ -45,6 +45,10 @@ class History(Checkpoint):
         self.loss = 0.0
         self.validating = 0.0  # how many of the rows' seconds went into that
 
+    @property
+    def state_key(self) -> str:
+        return "Journal"  # under which every stored checkpoint has this callback's state
+
     def state_dict(self) -> dict[str, Any]:
         return {"rows": self.rows, "origin": self.origin, "validating": self.validating}
 
