@@ -4,32 +4,48 @@ Halving keeps a grid's centre in place whether a side is even or odd, so it comm
 """
 
 from collections import OrderedDict
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from pdegcnn.geometry.constants import constant
 from pdegcnn.nn.residual import Residual
 from pdegcnn.ops import dispatch
 
 
-def _tents(extent: int, radius: int) -> Tensor:
-    """[⌈n / 2⌉, n], about each coarse point. That lies between two fine ones if n is even, and on one if n is odd."""
+def _triangles(extent: int, radius: int) -> Tensor:
+    """Returns triangular weights [⌈n / 2⌉, n] about each coarse point, for an axis of n fine points.
+
+    A coarse point lies between two fine ones if n is even, and on one if n is odd.
+    """
     centres = (4 * torch.arange((extent + 1) // 2) + (1 - extent % 2)).double() / 2
     return (radius - (torch.arange(extent) - centres[:, None]).abs()).relu()
 
 
 @constant
 def _halving(extent: int) -> Tensor:
-    weights = _tents(extent, 1 + extent % 2)
+    """Returns the matrix [⌈n / 2⌉, n] that averages an axis down to the coarse grid."""
+    weights = _triangles(extent, 1 + extent % 2)
     return weights / weights.sum(1, keepdim=True)
 
 
 @constant
 def _doubling(extent: int) -> Tensor:
-    """Linear interpolation back."""
-    weights = _tents(extent, 2).T
+    """Returns the matrix [n, ⌈n / 2⌉] that interpolates an axis linearly back to the fine grid."""
+    weights = _triangles(extent, 2).T
     return weights / weights.sum(1, keepdim=True)
+
+
+def _suits_torch(u: Tensor, sides: Sequence[int]) -> bool:
+    """Returns whether u is a CPU image in `channels_last`, and the fine grid's `sides` are even.
+
+    torch's own pooling and interpolation then give the same values as the matrices, and keep that layout.
+    """
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or not u.is_cpu or u.dim() != 4 or u.is_contiguous():
+        return False
+    return u.is_contiguous(memory_format=torch.channels_last) and all(side % 2 == 0 for side in sides)
 
 
 class Halve(nn.Module):
@@ -40,16 +56,22 @@ class Halve(nn.Module):
         self.axes = axes
 
     def forward(self, u: Tensor) -> Tensor:
-        return dispatch.regrid(u, [_halving(extent, like=u) for extent in u.shape[-self.axes :]])
+        sides = u.shape[-self.axes :]
+        if _suits_torch(u, sides):
+            return functional.avg_pool2d(u, 2)
+        return dispatch.regrid(u, [_halving(side, like=u) for side in sides])
 
 
 class Coarse(Residual):
-    """u + `modules` applied on a grid of half the size, and interpolated back. Nested, these make a U-Net."""
+    """Applies `modules` on a grid of half the size, interpolates back, and adds u. Nested, these make a U-Net."""
 
     def __init__(self, axes: int, modules: dict[str, nn.Module]) -> None:
         super().__init__(nn.Sequential(OrderedDict({"halve": Halve(axes)} | modules)))
         self.axes = axes
 
     def add(self, u: Tensor, change: Tensor) -> Tensor:
-        fine = dispatch.regrid(change, [_doubling(extent, like=change) for extent in u.shape[-self.axes :]])
-        return fine.add_(u) if fine.is_contiguous() and fine.dtype == u.dtype else u + fine
+        sides = u.shape[-self.axes :]
+        if _suits_torch(change, sides):
+            return u + functional.interpolate(change, sides, mode="bilinear")
+        fine = dispatch.regrid(change, [_doubling(side, like=change) for side in sides])
+        return fine.add_(u) if fine.is_contiguous() and u.is_contiguous() and fine.dtype == u.dtype else u + fine

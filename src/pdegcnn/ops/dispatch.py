@@ -95,7 +95,7 @@ def correlate(u: Tensor, table: Tensor, padding: tuple[int, ...] | None = None) 
     elif chosen != "cpu" and not depthwise:
         # On a GPU, channels are mixed faster by cuDNN's tensor cores, zeros outside the band and all.
         out = reference.correlate(features, table.to(u.dtype), padding, sources)
-    elif precision == torch.float32 and _suits_winograd(u, table):
+    elif precision == torch.float32 and not deep and suits_winograd(u, table[0, :, :, 0]):
         out = native.winograd(features.to(precision), table.to(precision).contiguous(), *padding).to(u.dtype)
     else:
         features, pad_z = features if chosen == "cuda" else features.to(precision), padding[0] if deep else 0
@@ -103,10 +103,13 @@ def correlate(u: Tensor, table: Tensor, padding: tuple[int, ...] | None = None) 
     return out if u.dim() == out.dim() else out.squeeze(2)
 
 
-def _suits_winograd(u: Tensor, table: Tensor) -> bool:
-    """It pays from four channels on. It rounds more, and unevenly across a patch, so only training takes it."""
-    learning = table.requires_grad and torch.is_grad_enabled()
-    return learning and table.shape[4:] == (5, 5) and table.shape[2] == u.shape[1] and min(table.shape[1:3]) >= 4
+def suits_winograd(u: Tensor, filters: Tensor) -> bool:
+    """Returns whether Winograd's kernel should apply `filters` [out, in, height, width] to u [B, in, ...].
+
+    It is faster from four channels on. It rounds more, and unevenly across a patch, so only training uses it.
+    """
+    fits = filters.shape[1:] == (u.shape[1], 5, 5) and min(filters.shape[:2]) >= 4
+    return fits and needs_gradient(filters)
 
 
 def is_autocasting(u: Tensor) -> bool:
