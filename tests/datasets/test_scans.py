@@ -12,6 +12,7 @@ from support import cli, save, save_nifti, survey, tubes
 
 from pdegcnn import InputError
 from pdegcnn.datasets.files.decode import decode
+from pdegcnn.datasets.files.png import save_png
 from pdegcnn.datasets.files.volumes import is_ours, save_like, suffix_for
 from pdegcnn.datasets.overview import overview, recognise
 from pdegcnn.datasets.spec import DataSpec
@@ -80,6 +81,28 @@ def test_each_format_is_the_volume_that_a_nifti_is_and_gets_its_mask_back(name):
     save_like(found.pixels[..., 0], found.grid, path, mask := Path("mask" + suffix_for(path, found.grid)))
     assert_same_geometry(mask, twin)
     assert (is_ours(mask), is_ours(path)) == (True, False)
+
+
+@pytest.mark.parametrize("dtype", [np.uint16, np.int32, np.float32])
+@pytest.mark.parametrize("channels", [1, 2, 3])
+@pytest.mark.parametrize("dimensions", [2, 3])
+def test_any_channels_and_type_are_written_as_they_are_read(dimensions, channels, dtype):
+    stored = VOLUME[0] if dimensions == 2 else VOLUME
+    values = np.stack([stored.astype(dtype) * 200 + n for n in range(channels)], -1)
+    tifffile.imwrite("a.tif", stored, imagej=True, metadata={"axes": "ZYX"[-dimensions:], "unit": "mm", "spacing": 3})
+    for source in (Path("a.tif"), write_itk("a.nii", stored), write_itk("a.nrrd", stored), write_itk("a.mha", stored)):
+        raster = decode(source, dimensions)
+        grid, path = raster.grid or raster.plane, source.with_stem("b")
+        shaped = values.reshape(*(raster.grid.shape if raster.grid else stored.shape), channels)
+        save_like(shaped, grid, source, path)
+        found = decode(path, dimensions)
+        assert (found.pixels.dtype, is_ours(path)) == (dtype, True)
+        assert np.array_equal(found.pixels.reshape(shaped.shape), shaped)
+        assert dimensions == 2 or found.grid.spacing == pytest.approx(grid.spacing)
+    if dimensions == 2 and dtype == np.uint16:
+        save_png(values, Path("b.png"))
+        assert np.array_equal(decode(Path("b.png")).pixels, values[..., : 1 if channels == 2 else 3])
+        assert is_ours(Path("b.png"))
 
 
 def test_a_set_of_dicom_series_with_labels_in_other_formats():

@@ -56,6 +56,8 @@ class DataSpec:
     rotation: float = setting(0.0, 0, 180)
     test_rotation: float | None = setting(None, 0, 180)
 
+    noise: Any = None  # for restoration: the σ of Gaussian noise in 255ths, or [low, high]
+
     # Each of these settles a guess. None means: decide from the data.
     images: str | None = None
     labels: str | None = None

@@ -114,9 +114,10 @@ def _slices(folder: Path) -> tuple[str, ...]:
 
 def write_itk(voxels: np.ndarray, grid: Grid, path: Path, name: str) -> None:
     """In the format that `name` says."""
-    stored, (origin, spacing, direction) = as_stored(voxels, grid).T, grid.itk
+    origin, spacing, direction = grid.itk
+    stored = as_stored(voxels, grid).swapaxes(0, 2)
     with _library() as sitk, tempfile.TemporaryDirectory() as folder:
-        image = sitk.GetImageFromArray(stored.reshape(stored.shape[-len(origin) :]), isVector=False)
+        image = sitk.GetImageFromArray(stored if len(origin) == 3 else stored[0], isVector=stored.ndim == 4)
         image.SetOrigin(origin)
         image.SetSpacing(spacing)
         image.SetDirection(direction)

@@ -7,7 +7,7 @@ import numpy as np
 from pdegcnn.datasets.files.grid import Grid
 from pdegcnn.errors import InputError
 
-MAX_PIXELS = 100_000_000
+MAX_PIXELS = 2**27  # 11,585²
 MAX_CHANNELS = 256
 ORIENTATION = 274  # the TIFF and EXIF tag
 MARK = "pdegcnn"  # in the files that we write, so that a later command can tell them from the user's own

@@ -83,7 +83,15 @@ def _strictly() -> Iterator[None]:
 def write_stack(voxels: np.ndarray, grid: Grid, path: Path) -> None:
     depth, height, width = grid.spacing or (1, 1, 1)
     unit, scale = ("um", 1e3) if width < 0.1 else ("mm", 1)
-    metadata = {"axes": "ZYX"} | ({"spacing": depth * scale, "unit": unit} if grid.spacing else {})
+    metadata: dict[str, object] = {"axes": "ZCYX" if voxels.ndim == 4 else "ZYX"}
+    voxels = np.moveaxis(voxels, 3, 1) if voxels.ndim == 4 else voxels
+    if voxels.dtype not in (np.uint8, np.uint16, np.int16, np.float32):  # which ImageJ's format lacks
+        for axis, side in zip("ZYX", grid.spacing or (), strict=False):
+            metadata |= {f"PhysicalSize{axis}": side, f"PhysicalSize{axis}Unit": "mm"}
+        tifffile.imwrite(path, voxels, ome=True, photometric="minisblack", metadata=metadata, software=MARK)
+        return
+    if grid.spacing:
+        metadata |= {"spacing": depth * scale, "unit": unit}
     resolution = 1 / (width * scale), 1 / (height * scale)
     tifffile.imwrite(path, voxels, imagej=True, resolution=resolution, metadata=metadata, software=MARK)
 

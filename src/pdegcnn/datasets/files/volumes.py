@@ -24,16 +24,33 @@ def suffix_for(source: Path, grid: Grid | None) -> str:
 
 
 def save_like(values: np.ndarray, grid: Grid | None, source: Path, path: Path) -> None:
+    """Writes an image [H, W] or a volume [D, H, W], with or without a last axis of channels, in `source`'s geometry."""
+    if grid:
+        values = values.reshape(*grid.shape, -1)
+    if values.ndim > 2 and values.shape[-1] == 1:
+        values = values[..., 0]
     with atomic(path) as temporary:
         if grid and grid.itk:
-            itk.write_itk(values.reshape(grid.shape), grid, temporary, "mask" + suffix_for(source, grid))
+            itk.write_itk(values, grid, temporary, "mask" + suffix_for(source, grid))
         elif grid and grid.affine is not None:
             with opened(source) as like:
-                nifti.write_nifti(values.reshape(grid.shape), grid, like, temporary, path.suffix == ".gz")
-        elif grid and values.ndim == 3:
+                nifti.write_nifti(values, grid, like, temporary, path.suffix == ".gz")
+        elif grid and grid.shape[0] > 1:
             stacks.write_stack(values, grid, temporary)
         else:
-            tifffile.imwrite(temporary, values, compression="zlib", software=MARK, extratags=georeference(source))
+            _write_tiff(values[0] if grid else values, source, temporary)
+
+
+def _write_tiff(pixels: np.ndarray, source: Path, path: Path) -> None:
+    tifffile.imwrite(
+        path,
+        pixels,
+        photometric="rgb" if pixels.shape[2:] == (3,) else "minisblack",
+        planarconfig="contig" if pixels.ndim == 3 else None,
+        compression="zlib",
+        software=MARK,
+        extratags=georeference(source),
+    )
 
 
 def is_ours(path: Path) -> bool:
