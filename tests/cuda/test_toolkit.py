@@ -50,7 +50,7 @@ def test_a_missing_or_mismatched_toolkit_warns_once_with_the_command_that_mends_
     with using("auto"), pytest.warns(RuntimeWarning, match=message) as caught:
         assert [ops.backend("cuda"), ops.backend("cuda:0")] == ["reference"] * 2
     assert len(caught) == 1
-    assert f"{sys.executable} -m pip install 'cuda-toolkit[nvcc,cccl]==13.0.*'" in str(caught[0].message)
+    assert f"{sys.executable} -m pip install 'cuda-toolkit[nvcc,cccl,nvvm,crt]==13.0.*'" in str(caught[0].message)
     with using("native"), pytest.raises(RunError, match=message):
         ops.backend("cuda")
 
@@ -92,6 +92,13 @@ def test_a_build_runs_on_the_gpus_that_it_is_for(machine, monkeypatch, gpus, cho
     assert toolkit.serves(expected) == bool(gpus)
     machine.show((7, 0))
     assert not toolkit.serves(expected)
+
+
+def test_a_card_that_cuda_13_leaves_out_is_told_so(machine):
+    machine.install("system", "13.0")
+    machine.show((7, 0))
+    with pytest.raises(RunError, match=r"compute capability 7\.0\. CUDA 13 leaves out.*V100.*torch for CUDA 12"):
+        toolchains.cuda().toolchain()
 
 
 def test_a_login_node_builds_ahead_for_nodes_with_and_without_a_compiler(machine, tmp_path, monkeypatch):

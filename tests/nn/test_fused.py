@@ -111,7 +111,7 @@ def test_the_operators_of_a_block_state_their_shapes_and_gradients():
 def test_a_lift_takes_a_relu():
     lift = Lift(2, 3, 3).double()
     gain, bias = torch.randn(2, 3, dtype=torch.float64)
-    assert_matches_reference(lambda images: lift._affine(images, gain, bias, True), torch.randn(2, 2, 7, 19).double())
+    assert_matches_reference(lambda images: lift.affine(images, gain, bias, True), torch.randn(2, 2, 7, 19).double())
 
 
 def test_a_relu_keeps_nan():

@@ -16,11 +16,11 @@ import torch
 from support import ROOT, finish, python, start, succeed, wait_until
 
 from pdegcnn.errors import RunError
-from pdegcnn.ops.native import loader, toolchains
+from pdegcnn.ops.native import compiling, loader, toolchains
 
 LOAD = """
 import ctypes, dataclasses, pathlib
-from pdegcnn.ops.native import loader, toolchains
+from pdegcnn.ops.native import compiling, loader, toolchains
 build = loader.load(dataclasses.replace(toolchains.cpu(), folder=pathlib.Path("source").resolve()))
 print(ctypes.CDLL(str(build.library)).answer())
 """
@@ -109,10 +109,28 @@ def test_without_a_compiler_there_is_one_warning_and_the_reference(cache):
     assert "'absent++' was not found" in outcome.out
 
 
+@pytest.mark.parametrize(
+    "line",
+    [
+        'shift.cu(12): error: identifier "x" is undefined',
+        "ptxas shift.ptx, line 9; fatal   : Unsupported .version 9.2; current version is '9.0'",
+        "nvcc fatal   : Unsupported gpu architecture 'compute_70'",
+        "cuda_runtime.h:82:10: fatal error: crt/host_config.h: No such file or directory",
+        "/usr/bin/ld: cannot find -lcudart: No such file or directory",
+        "sh: 1: cicc: not found",
+    ],
+)
+def test_the_first_error_is_picked_from_a_log(line):
+    before = "  File \"a.py\"\nRuntimeError: Error building extension 'x': [1/2] c++ -Werror -c a.cpp\nFAILED: a.o"
+    after = "collect2: error: ld returned 1 exit status\nninja: build stopped: subcommand failed."
+    assert compiling.first_error(f"{before}\n{line}\n{after}") == line
+    assert compiling.first_error(before) is None
+
+
 def test_a_failed_build_and_a_cache_that_cannot_be_written_are_explained(cache, tmp_path, monkeypatch):
     (tmp_path / "source" / "answer.cpp").write_text("#error no such luck\n")
     extension = dataclasses.replace(toolchains.cpu(), folder=tmp_path / "source")
-    with pytest.raises(RunError, match=r"failed\. Its output is in .*build\.log"):
+    with pytest.raises(RunError, match=r"first error is `answer\.cpp:1.*no such luck.*`\. Its output .*build\.log"):
         loader.load(extension)
     assert "no such luck" in next(cache.glob("*/build.log")).read_text()
     monkeypatch.setenv("PDEGCNN_CACHE", str(tmp_path / "source" / "answer.cpp"))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from pdegcnn.common.resources import SOURCES
 from pdegcnn.errors import RunError
 from pdegcnn.ops.native import toolkit
+from pdegcnn.ops.native.compiling import first_error
 from pdegcnn.reports.tables import Table
 
 _TITLE = "CUDA kernels: registers of a thread, and resident blocks with their share of the warps"
@@ -64,7 +65,7 @@ def compiled(source: Path, nvcc: Path, flags: Sequence[str]) -> list[Kernel]:
         options = "-std=c++17", "-O3", "-Xptxas=-v", f"-I{SOURCES / 'ops_common'}", "-fatbin", "-o", f"{folder}/kernels"
         done = subprocess.run([nvcc, *options, *flags, source], capture_output=True, text=True, errors="replace")
     if done.returncode:
-        raise RunError(f"{nvcc} cannot compile {source.name}: {done.stderr.strip()}")
+        raise RunError(f"{nvcc} cannot compile {source.name}: {first_error(done.stderr) or done.stderr.strip()}")
     return [
         Kernel(
             found["name"],

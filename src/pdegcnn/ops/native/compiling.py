@@ -22,7 +22,10 @@ from pdegcnn.common.resources import SOURCES
 _TOO_OLD = r"or later compatible compiler|too old version|(unrecognized command.line option|invalid value) .*c\+\+\d\d"
 _UNKNOWN_TO_NVCC = r"unsupported (GNU|clang) version"
 _TOO_NEW = r"(\S+): version .((?:CXXABI|GLIBCXX|GCC)_[\d.]+). not found"
-_PASSING = r"interrupted by user|Killed|Terminated|No space left|quota exceeded|memory exhausted|Cannot allocate"
+_DIAGNOSTIC = r"(?i)\b(error|fatal)\b( #[\w-]+)? *:|undefined (reference|symbol)|cannot find -l|: (command )?not found"
+_NOT_FROM_THE_COMPILER = r"\s+(File |raise |\d+ \|)"  # a Python traceback, or quoted source
+_LONGEST_ERROR = 300  # characters
+_TRANSIENT = r"interrupted by user|Killed|Terminated|No space left|quota exceeded|memory exhausted|Cannot allocate"
 
 
 @dataclass(frozen=True)
@@ -50,9 +53,20 @@ class BuildError(Exception):
                 f": that C++ compiler is too new for {missing[1]}, which torch has loaded and which lacks {missing[2]}."
                 " Set CXX to the system's compiler, or LD_PRELOAD to this compiler's version of that library"
             )
-        super().__init__(f"the build with {toolchain.compiler} failed{cause}.")
+        message = f"the build with {toolchain.compiler} failed{cause}."
+        if first := first_error(output):
+            message += f" The first error is `{first}`."
+        super().__init__(message)
         self.output = output
-        self.lasting = not re.search(_PASSING, output)  # whether the next attempt would fail alike
+        self.lasting = not re.search(_TRANSIENT, output)  # whether the next attempt would fail alike
+
+
+def first_error(log: str) -> str | None:
+    """Returns the first line of a build's log in which a compiler, an assembler or a linker says what is wrong."""
+    for line in log.splitlines():
+        if re.search(_DIAGNOSTIC, line) and not re.match(_NOT_FROM_THE_COMPILER, line):
+            return line.strip()[:_LONGEST_ERROR]
+    return None
 
 
 def source_files(folder: Path) -> list[Path]:
@@ -79,7 +93,8 @@ def compile_library(name: str, sources: Path, flags: tuple[str, ...], toolchain:
                 is_python_module=False,
             )
         except Exception as error:  # torch reports a broken toolchain with many types
-            raise BuildError(toolchain, "".join(traceback.format_exception(error))) from None
+            log = "".join(traceback.format_exception(error))
+            raise BuildError(toolchain, log.replace(f"{folder}/", "")) from None  # the folder is temporary
     return next(folder.glob(f"{name}*.so"))
 
 

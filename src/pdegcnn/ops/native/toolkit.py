@@ -17,6 +17,8 @@ from pdegcnn.errors import RunError
 Capability = tuple[int, int]
 
 _FIRST_WHEEL = 13  # earlier releases on PyPI have no nvcc
+_PARTS = "nvcc,cccl,nvvm,crt"  # naming the last two keeps them at nvcc's own release
+_OLDEST_IN_CUDA_13 = (7, 5)
 
 
 class Toolkit(NamedTuple):
@@ -42,7 +44,7 @@ def find() -> Toolkit:
         raise RunError(
             f"{problem} Install CUDA {wanted} and set CUDA_HOME, or install pdegcnn[cuda] with a torch for CUDA 13."
         )
-    command = install_command(f"cuda-toolkit[nvcc,cccl]=={wanted}.*")
+    command = install_command(f"cuda-toolkit[{_PARTS}]=={wanted}.*")
     raise RunError(f"{problem} The extra pdegcnn[cuda] brings it. Run: {command}")
 
 
@@ -52,28 +54,46 @@ def any_nvcc() -> Path:
     for nvcc in _candidates(major):
         if "release" in _output(nvcc, "--version"):
             return nvcc
-    raise RunError(f"there is no working nvcc. Run: {install_command('cuda-toolkit[nvcc,cccl,cudart]')}")
+    command = install_command(f"cuda-toolkit[{_PARTS},cudart]")
+    raise RunError(f"there is no working nvcc. Run: {command}")
 
 
 def architectures(toolkit: Toolkit) -> str:
-    """For TORCH_CUDA_ARCH_LIST, else for the visible GPUs, else for every GPU that torch runs on.
+    """Returns the compute capabilities to build for, in the format of TORCH_CUDA_ARCH_LIST.
 
-    The newest also gets PTX, which the driver compiles for any GPU that is newer than nvcc.
+    They are those of that variable, else of the visible GPUs, else of every GPU that torch runs on. The newest also
+    gets PTX, which the driver compiles for any GPU that is newer than nvcc.
     """
     known = _capabilities(_output(toolkit.nvcc, "--list-gpu-code"))
     chosen = os.environ.get("TORCH_CUDA_ARCH_LIST", "").replace("native", "").strip()
     if re.search(r"[A-Z][a-z]", chosen):
         raise RunError(f"TORCH_CUDA_ARCH_LIST must hold numbers, such as '8.0;9.0', not {chosen!r}.")
     if chosen:  # containers set it for all their toolkits, so it may reach beyond this one at either end
-        targets = {min(capability, max(known)) for capability, _ in _parse(chosen)} & known
+        wanted = {capability for capability, _ in _parse(chosen)}
+        targets = {min(capability, max(known)) for capability in wanted} & known
     else:
         known = known & _capabilities(_torch_architectures()) or known  # torch refuses those that it has not heard of
-        targets = {max(fit) for gpu in _visible() if (fit := [c for c in known if c <= gpu])} if _visible() else known
+        wanted = _visible() or known
+        targets = {_newest_for(gpu, known) for gpu in wanted if any(capability <= gpu for capability in known)}
     if not targets:
-        raise RunError(f"nvcc {toolkit.release} cannot build for compute capability {chosen or _text(_visible())}.")
+        raise RunError(_why_not_built(toolkit, wanted, chosen or _text(wanted)))
     # Machine code runs only within its major version.
-    portable = {max(targets), *(max(c for c in targets if c <= gpu) for gpu in _stranded(targets))}
-    return ";".join(_text({target}) + "+PTX" * (target in portable) for target in sorted(targets))
+    with_ptx = {max(targets), *(_newest_for(gpu, targets) for gpu in _without_machine_code(targets))}
+    return ";".join(_text({target}) + ("+PTX" if target in with_ptx else "") for target in sorted(targets))
+
+
+def _newest_for(gpu: Capability, capabilities: set[Capability]) -> Capability:
+    return max(capability for capability in capabilities if capability <= gpu)
+
+
+def _why_not_built(toolkit: Toolkit, wanted: set[Capability], described: str) -> str:
+    message = f"nvcc {toolkit.release} cannot build for compute capability {described}."
+    if int(toolkit.release.split(".")[0]) >= 13 and any(gpu < _OLDEST_IN_CUDA_13 for gpu in wanted):
+        message += (
+            " CUDA 13 leaves out every card below 7.5: Volta (V100, Titan V), Pascal (P100, GTX 10 series) and Maxwell."
+            " For those, install a torch for CUDA 12 that supports them, and a CUDA 12 toolkit as CUDA_HOME."
+        )
+    return message
 
 
 def serves(built: str) -> bool:
@@ -84,7 +104,7 @@ def serves(built: str) -> bool:
     )
 
 
-def _stranded(targets: set[Capability]) -> set[Capability]:
+def _without_machine_code(targets: set[Capability]) -> set[Capability]:
     return {gpu for gpu in _visible() if min(targets) <= gpu and not any(c[0] == gpu[0] and c <= gpu for c in targets)}
 
 
