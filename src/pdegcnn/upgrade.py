@@ -42,3 +42,13 @@ def result(content: dict[str, Any]) -> dict[str, Any]:
 def former_fingerprint_keys(trainer: Mapping[str, Any]) -> dict[str, Any]:
     """Return those of the flat `trainer.*` keys that version 1 counted in a fingerprint, and so in a folder's name."""
     return {key: value for key, value in trainer.items() if key.startswith(("trainer.max_time", "trainer.profiler"))}
+
+
+def compared_networks(kind: str, dimensions: int) -> list[str] | None:
+    """Return the networks of a comparison whose terms.json (version 1) does not name them, by its kind of data."""
+    return {
+        ("masks", 2): ["folder/pde", "folder/gcnn", "folder/unet"],
+        ("classes", 2): ["folder/tuned_classes", "folder/gcnn_classes", "folder/unet_classes"],
+        ("masks", 3): ["volume/cde6", "volume/gcnn6", "volume/unet"],
+        ("classes", 3): ["volume/cde4", "volume/gcnn4", "volume/cnn4"],
+    }.get((kind, dimensions))
