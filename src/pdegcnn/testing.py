@@ -74,6 +74,8 @@ def _require(holds: Any, name: str, problem: str) -> None:
 def _check_training_step(name: str, module: nn.Module, u: Tensor) -> None:
     given = u.clone()
     out, expected = module.train()(given), [len(u), 4, *u.shape[2:]]
+    problem = f"returns a {type(out).__name__}, but its forward must return one tensor, of shape {expected}."
+    _require(isinstance(out, Tensor), name, f"{problem} For an extra loss, give the layer a method penalty().")
     _require(list(out.shape) == expected, name, f"maps {list(u.shape)} to {list(out.shape)}, not to {expected}.")
     _require(torch.equal(given, u), name, "changes its input in place.")
     _require(out.isfinite().all(), name, "gives values that are not finite.")

@@ -21,13 +21,13 @@ def test_every_shipped_config_takes_any_depth(name):
 
 
 def test_pooling_is_fitted_to_the_depth():
-    def inner(pooling, depth, architecture="segmenter"):
-        return _levels(ModelSpec(architecture, pooling=pooling, depth=depth))[1:-1]
+    def inner(pooling, depth, u_shaped=True):
+        return _levels(ModelSpec(pooling=pooling, depth=depth), u_shaped)[1:-1]
 
     u = [0, 1, 2, 2, 1, 0]
     assert [inner(u, depth) for depth in (3, 4, 5, 6, 8)] == [[1], [1, 1], [1, 2, 1], [1, 2, 2, 1], u]
     assert inner(u, 14) == [0, 0, 1, 1, 2, 2, 2, 2, 1, 1, 0, 0]
-    assert [inner([1, 1, 2, 2], depth, "classifier") for depth in (3, 4, 5)] == [[1], [1, 2], [1, 2, 2]]
+    assert [inner([1, 1, 2, 2], depth, u_shaped=False) for depth in (3, 4, 5)] == [[1], [1, 2], [1, 2, 2]]
     for pooling, depth in itertools.product((u, [1], [0, 1, 1, 2, 3, 2, 1, 0, 0]), range(3, 24)):
         assert inner(inner(pooling, depth), depth) == inner(pooling, depth)  # so it is a valid rise and fall
 

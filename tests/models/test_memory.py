@@ -6,14 +6,14 @@ from hypothesis import strategies as st
 from support import assert_all_close, randomize, train_step
 
 from pdegcnn import build_model, nn
-from pdegcnn.models import tiling
+from pdegcnn.models import tiles
 from pdegcnn.nn.chain import chain
 from pdegcnn.nn.residual import Residual
 
 
-@given(st.integers(1, 3000), st.integers(1, 3000), st.integers(0, 300), st.integers(1, 2))
+@given(st.integers(1, 3000), st.integers(1, 3000), st.integers(0, 300), st.sampled_from([1, 2, 8]))
 def test_tiles_cover_the_image_once_and_keep_their_margins(height, width, margin, step):
-    cuts = tiling._cuts((height, width), margin, 512, step)
+    cuts = tiles.plan_cuts((height, width), margin, 512, step)
     for cut in cuts:
         spans = list(cut.spans())
         assert [point for *_, write in spans for point in range(write.start, write.stop)] == list(range(cut.extent))
@@ -26,7 +26,7 @@ def test_tiles_cover_the_image_once_and_keep_their_margins(height, width, margin
 
 
 def test_an_image_a_little_too_large_is_only_halved():
-    assert [(cut.pieces, cut.size) for cut in tiling._cuts((584, 565), 40, 512)] == [(2, 332), (1, 565)]
+    assert [(cut.pieces, cut.size) for cut in tiles.plan_cuts((584, 565), 40, 512)] == [(2, 332), (1, 565)]
 
 
 def test_a_block_stores_nothing_but_its_result_in_inference():

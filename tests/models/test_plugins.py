@@ -38,6 +38,7 @@ class Pointwise(torch.nn.Module):
     ("forward", "message"),
     [
         (lambda self, u: self.mix(u)[..., 1:], "maps .* not to"),
+        (lambda self, u: (self.mix(u), u.mean()), r"returns a tuple, but .* one tensor, of shape \[2, 4, 8, 11, 14\]"),
         (lambda self, u: self.mix(u.relu_()), "changes its input"),
         (lambda self, u: self.mix(u).log(), "not finite"),
         (lambda self, u: u[:, [0, 1, 2, 0]], "'mix.weight' no gradient"),

@@ -9,14 +9,16 @@ from pdegcnn.cli.common import Plugins, Scale, Source
 def inspect(
     source: Source,
     image: Annotated[Path | None, typer.Option(help="An image to follow through the layers.")] = None,
-    out: Annotated[Path, typer.Option(help="The folder for the pictures.")] = Path("inspection"),
+    out: Annotated[Path, typer.Option(help="The folder for the figures and parameters.csv.")] = Path("inspection"),
     scale: Scale = "auto",
     plugins: Plugins = None,
 ) -> None:
     """Draw what a network has learned: convection, kernels, lifting filters, orientation scores and equivariance."""
     from pdegcnn.common.figures import save_figure
+    from pdegcnn.common.files import write_text
     from pdegcnn.inspection import parameters, responses
     from pdegcnn.inspection.example import example_image
+    from pdegcnn.inspection.table import parameters_csv
     from pdegcnn.models.networks import check_runs
     from pdegcnn.models.parameter_counts import count_parameters, parameters_by_type
     from pdegcnn.models.weights import load_trained
@@ -27,7 +29,8 @@ def inspect(
     counts = ", ".join(f"{name} {count:,}" for name, count in parameters_by_type(network).items())
     print(f"{count_parameters(network):,} parameters: {counts}")
 
-    errors, shown = responses.measure_equivariance(network, example), image.name if image else "a synthetic image"
+    errors = responses.measure_equivariance(network, example)
+    shown = image.name if image else "a synthetic image"
     print(f"Equivariance error on {shown}: {errors[90]:.1e} at 90°, {errors[45]:.1e} at 45°")
     figures = {
         "convection": parameters.draw_convection(network),
@@ -40,3 +43,6 @@ def inspect(
     for name, figure in figures.items():
         if figure:
             print(save_figure(figure, out / f"{name}.png"))
+    if table := parameters_csv(network):
+        write_text(out / "parameters.csv", table)
+        print(out / "parameters.csv")

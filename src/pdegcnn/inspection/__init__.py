@@ -1,1 +1,1 @@
-"""Pictures of what a network has learned."""
+"""Figures and tables of what a network has learned."""

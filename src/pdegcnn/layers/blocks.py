@@ -8,9 +8,10 @@ from torch import nn
 
 from pdegcnn.errors import suggest
 from pdegcnn.geometry.spaces import Space, traits
-from pdegcnn.layers.registry import register_layer
+from pdegcnn.layers.registry import LAYERS, register_layer
 from pdegcnn.nn import BatchNorm, Convection, Diffusion, Dilation, Erosion, GroupConv, MixNorm, Splitting
 from pdegcnn.nn.convolution import Padding, check_padding
+from pdegcnn.nn.plain import Conv2d, Conv3d
 from pdegcnn.ops.tables import Distance, KernelSize, stencil_size
 
 TERMS = {"convection": Convection, "diffusion": Diffusion, "dilation": Dilation, "erosion": Erosion}
@@ -36,11 +37,11 @@ class ConvBlock(nn.Sequential):
 def plain_convolution(
     in_channels: int, out_channels: int, kernel_size: KernelSize, padding: Padding, axes: int
 ) -> list[nn.Module]:
-    """With its batch normalisation."""
+    """Return an ordinary 2D or 3D convolution without bias, and its batch normalisation."""
     size: Any = stencil_size(kernel_size, axes)[-axes:]
-    margin: Any = tuple(extent // 2 * (check_padding(padding) == "same") for extent in size)
+    margin: Any = tuple(extent // 2 if check_padding(padding) == "same" else 0 for extent in size)
     mode: Any = "replicate" if any(margin) else "zeros"
-    convolution, norm = (nn.Conv2d, nn.BatchNorm2d) if axes == 2 else (nn.Conv3d, nn.BatchNorm3d)
+    convolution, norm = (Conv2d, nn.BatchNorm2d) if axes == 2 else (Conv3d, nn.BatchNorm3d)
     return [
         convolution(in_channels, out_channels, size, padding=margin, padding_mode=mode, bias=False),
         norm(out_channels),
@@ -61,6 +62,11 @@ class GroupConvBlock(nn.Sequential):
     ) -> None:
         convolution = GroupConv(in_channels, out_channels, kernel_size, padding, space=space)
         super().__init__(convolution, BatchNorm(out_channels), nn.ReLU(inplace=True))
+
+
+def shrinks_without_padding(name: str) -> bool:
+    """Return whether `name` is a built-in layer that shrinks the image under `padding="valid"`."""
+    return name in LAYERS and LAYERS[name].factory in (ConvBlock, GroupConvBlock)
 
 
 class PDEBlock(nn.Sequential):
@@ -105,6 +111,21 @@ class PDEBlock(nn.Sequential):
         super().__init__(
             Splitting(*map(build, terms), time=time, iterations=iterations), MixNorm(in_channels, out_channels)
         )
+
+    @staticmethod
+    def unused_arguments(terms: Any = None, diffusion_alpha: float | None = None, **_: Any) -> set[str]:
+        """Return the arguments that none of these terms reads."""
+        if not isinstance(terms, list | tuple):  # which the constructor refuses
+            return set()
+        has_diffusion, has_morphology = "diffusion" in terms, "dilation" in terms or "erosion" in terms
+        unused = set()
+        if not has_diffusion:
+            unused.add("diffusion_alpha")
+        if not has_morphology and (not has_diffusion or diffusion_alpha is not None):
+            unused.add("alpha")
+        if not has_morphology and not has_diffusion:
+            unused |= {"kernel_size", "full_metric", "train_alpha", "clamp_metric", "distance"}
+        return unused
 
 
 for _name, _terms in (("cde", CDE), ("cdde", tuple(TERMS))):

@@ -20,6 +20,8 @@ _COMMON = ("kernel_size", "alpha")
 
 @dataclass(frozen=True)
 class Layer:
+    """A registered layer: the spaces that it works on, and the class or function that builds a block of it."""
+
     name: str
     spaces: tuple[Space, ...]  # one for images, one for volumes, or both
     factory: Callable[..., nn.Module]
@@ -49,26 +51,40 @@ class Layer:
 
     @property
     def options(self) -> dict[str, inspect.Parameter]:
-        """What it takes after the two channel counts."""
+        """The constructor's parameters after the two channel counts, by name."""
         named = {p.name: p for p in self._parameters()[2:] if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
         if len(self.spaces) > 1 or "space" in getattr(self.factory, "keywords", {}):
             named.pop("space", None)
         return named
 
+    @property
+    def _takes_any_option(self) -> bool:
+        return any(parameter.kind is parameter.VAR_KEYWORD for parameter in self._parameters())
+
+    def takes(self, setting: str) -> bool:
+        """Return whether the constructor is given this setting of the network, such as "alpha"."""
+        return setting in self.options or (self._takes_any_option and setting in _COMMON)
+
+    def unused_arguments(self, options: Mapping[str, Any]) -> set[str]:
+        """Return the arguments that the constructor accepts but, with these options, ignores."""
+        if "unused_arguments" not in getattr(self._definition, "__dict__", {}):  # an inherited one may be wrong
+            return set()
+        return self._definition.unused_arguments(**{**getattr(self.factory, "keywords", {}), **options})
+
     def build(
         self, space: Space, in_channels: int, out_channels: int, settings: Mapping[str, Any], options: Mapping[str, Any]
     ) -> nn.Module:
-        """A block with all of `options`, and with those of the network's `settings` that it has a use for."""
-        open_ended = any(p.kind is p.VAR_KEYWORD for p in self._parameters())
+        """Build a block with all of `options`, and with those of the network's `settings` that it takes."""
         for key, value in options.items():
             if key in self.options:
                 _check_type(key, value, self.options[key])
-            elif not open_ended:
+            elif not self._takes_any_option:
                 raise InputError(
                     f"model.options.{key} is not an option of layer '{self.name}'. {suggest(key, self.options)}"
                 )
-        wanted = {k: v for k, v in settings.items() if k in self.options or (open_ended and k in _COMMON)}
-        wanted |= {"space": space} if len(self.spaces) > 1 else {}
+        wanted = {key: value for key, value in settings.items() if self.takes(key)}
+        if len(self.spaces) > 1:
+            wanted["space"] = space
         try:
             return self.factory(in_channels, out_channels, **{**wanted, **options})
         except Exception as error:  # a plugin may raise anything

@@ -1,124 +1,132 @@
-"""A network's blocks, with what comes between them: skips, activations, coarser grids and dropout."""
+"""The blocks of the built-in architectures, with what comes between them: skips, coarser grids and dropout."""
 
 import itertools
 from collections import OrderedDict
+from typing import Any
 
 import torch
 from torch import nn
 
 from pdegcnn.common.schema import show
 from pdegcnn.errors import InputError
-from pdegcnn.layers.registry import find_layer
+from pdegcnn.layers.blocks import shrinks_without_padding
+from pdegcnn.models.factory import LayerFactory
+from pdegcnn.models.roles import as_block
 from pdegcnn.models.spec import ModelSpec
-from pdegcnn.nn import Convection
 from pdegcnn.nn.convolution import Padding
 from pdegcnn.nn.pooling import ChannelDropout, Resample
 from pdegcnn.nn.pyramid import Coarse, Halve
 from pdegcnn.nn.residual import Residual
 
-_ACTIVATIONS = {"relu": nn.ReLU, "gelu": nn.GELU, "silu": nn.SiLU}
 _DROPOUTS = {"r2": nn.Dropout2d, "m2": nn.Dropout3d, "r3": nn.Dropout3d, "m3": ChannelDropout}
-_RADIANS_PER_PIXEL = 0.3
 
 
-def build_body(spec: ModelSpec, padding: Padding) -> tuple[nn.Sequential, int]:
-    """The blocks, and how many channels they give. A segmenter adds each coarser grid to the one that it came from."""
-    levels, width = _levels(spec), spec.stem_width or spec.width
+def build_body(spec: ModelSpec, layer: LayerFactory, padding: Padding, u_shaped: bool) -> tuple[nn.Sequential, int]:
+    """Return the `model.depth` − 2 blocks, and the number of channels that they give.
+
+    `model.pooling` puts blocks on coarser grids. A U-shaped body upsamples each coarser grid again and adds it to the
+    one that it came from. Any other body only downsamples.
+    """
+    levels, width = _levels(spec, u_shaped), spec.stem_width or spec.width
     modules: dict[str, nn.Module] = {}
-    finer: list[tuple[dict[str, nn.Module], int]] = []  # the modules so far on each finer grid, and their width
+    finer_grids: list[tuple[dict[str, nn.Module], int]] = []  # the modules so far on each, and their width
     for number in range(1, spec.depth - 1):
         previous, level, following = levels[number - 1 : number + 2]
-        if level > previous and spec.dense:
-            finer.append((modules, width))
+        if level > previous and u_shaped:
+            finer_grids.append((modules, width))
             modules = {}
         elif level > previous:
             modules[f"halve{number}"] = Halve(spec.dimensions)
-        out = finer[-1][1] if following < level else spec.final_width if number == spec.depth - 2 else spec.width
-        modules |= _block(spec, number, width, out, padding)
+
         if following < level:
-            modules = finer.pop()[0] | {f"coarse{level}": Coarse(spec.dimensions, modules)}
-        width = out
+            out_width = finer_grids[-1][1]
+        elif number == spec.depth - 2:
+            out_width = spec.final_width
+        else:
+            out_width = spec.width
+        modules |= _block(spec, layer, number, width, out_width, padding)
+        width = out_width
+
+        if following < level:
+            finer_modules, _ = finer_grids.pop()
+            modules = finer_modules | {f"coarse{level}": Coarse(spec.dimensions, modules)}
     return nn.Sequential(OrderedDict(modules)), width
 
 
-def _levels(spec: ModelSpec) -> list[int]:
-    """How often the grid is halved for the stem, for each block, and for the head."""
-    shape, returns = spec.pooling or [0], spec.dense
-    steps = [after - before for before, after in itertools.pairwise([0, *shape, *[0] * returns]) if after != before]
-    if steps != sorted(steps, reverse=True) or not set(steps) <= ({1, -1} if returns else {1}):
-        way = "and then fall back, as in [1,2,2,1]" if returns else "as in [1,2]"
-        raise InputError(f"model.pooling={show(spec.pooling)} must rise from 0 in steps of 1, {way}.")
-    inner = _fitted(shape, spec.depth - 2)
-    return [0, *inner, 0 if returns else inner[-1]]
+def _levels(spec: ModelSpec, u_shaped: bool) -> list[int]:
+    """Return how often the grid is halved for the stem, for each block, and for the head."""
+    pooling = spec.pooling or [0]
+    path = [0, *pooling, 0] if u_shaped else [0, *pooling]
+    steps = [after - before for before, after in itertools.pairwise(path) if after != before]
+    allowed_steps = {1, -1} if u_shaped else {1}
+    if steps != sorted(steps, reverse=True) or not set(steps) <= allowed_steps:
+        example = "and then fall back, as in [1,2,2,1]" if u_shaped else "as in [1,2]"
+        raise InputError(f"model.pooling={show(spec.pooling)} must rise from 0 in steps of 1, {example}.")
+    blocks = _fit_to_depth(pooling, spec.depth - 2)
+    return [0, *blocks, 0 if u_shaped else blocks[-1]]
 
 
-def _fitted(shape: list[int], count: int) -> list[int]:
-    """The same rise and fall over `count` blocks.
+def _fit_to_depth(pooling: list[int], count: int) -> list[int]:
+    """Stretch or shorten `pooling` to `count` blocks.
 
-    More blocks are spread evenly. With fewer, those go first that repeat a grid, from the finest on, so the network
-    keeps its reach for as long as it can.
+    Extra blocks are spread evenly. To shorten it, blocks that repeat a grid are removed first, from the finest grid on,
+    so that the receptive field stays large for as long as possible.
     """
-    levels = list(shape)
+    levels = list(pooling)
     while len(levels) > count:
-        before = [0, *levels]
-        spare = [place for place, level in enumerate(levels) if level in (0, before[place])]
-        del levels[min(spare, key=levels.__getitem__) if spare else levels.index(max(levels))]
-    return [levels[(2 * place + 1) * len(levels) // (2 * count)] for place in range(count)]
+        previous = [0, *levels]
+        repeats = [index for index, level in enumerate(levels) if level in (0, previous[index])]
+        removed = min(repeats, key=lambda index: levels[index]) if repeats else levels.index(max(levels))
+        del levels[removed]
+    return [levels[(2 * index + 1) * len(levels) // (2 * count)] for index in range(count)]
 
 
 def leaves_nothing(spec: ModelSpec, size: int) -> bool:
-    """Whether a classifier's unpadded convolutions would use up an image with sides of `size`."""
-    if spec.architecture != "classifier" or spec.layer not in ("cnn", "gcnn") or spec.pooling or spec.network:
+    """Return whether a classifier's unpadded convolutions would shrink an image with sides of `size` to nothing."""
+    is_unpadded = spec.architecture_name == "classifier" and not spec.pooling and not spec.network
+    if not is_unpadded or not shrinks_without_padding(spec.layer):
         return False
     size -= spec.stem_size - 1
     for number in range(1, spec.depth - 1):
-        names = {number, number - spec.depth + 1}
-        size -= 0 if names & set(spec.pointwise) else spec.kernel_size - 1
+        if not _is_listed(number, spec.pointwise, spec.depth):
+            size -= spec.kernel_size - 1
         if size < 1:
             return True
-        size = spec.resample_size if names & set(spec.resample_after) else size
+        if _is_listed(number, spec.resample_after, spec.depth):
+            size = spec.resample_size
     return False
 
 
-def _block(spec: ModelSpec, number: int, width: int, out: int, padding: Padding) -> dict[str, nn.Module]:
-    layer, names = find_layer(spec.layer), {number, number - spec.depth + 1}
-    space = layer.space(spec.dimensions)
-    settings = {
-        "kernel_size": 1 if names & set(spec.pointwise) else spec.kernel_size,
-        "alpha": spec.alpha,
-        "orientations": spec.orientations,
-        "padding": padding,
-    }
-    block = layer.build(space, width, out, settings, spec.options)
-    _initialize_velocities(block, spec.initial_velocity)
-    modules = {f"block{number}": _skipped(block) if spec.skips and width == out else block}
-    if spec.activation != "none":
-        modules[f"activation{number}"] = _ACTIVATIONS[spec.activation]()
-    if names & set(spec.resample_after):
+def _is_listed(number: int, blocks: list[int], depth: int) -> bool:
+    """Return whether a list names this block. It counts from 1 at the first block, or from −1 at the last."""
+    return number in blocks or number - (depth - 1) in blocks
+
+
+def _block(
+    spec: ModelSpec, layer: LayerFactory, number: int, in_channels: int, out_channels: int, padding: Padding
+) -> dict[str, nn.Module]:
+    """Return one block and the modules that follow it, under their names in the state dict."""
+    settings: dict[str, Any] = {"padding": padding}
+    if _is_listed(number, spec.pointwise, spec.depth):
+        settings["kernel_size"] = 1
+    block = layer.block(in_channels, out_channels, **settings)
+    if in_channels == out_channels and spec.skips:
+        block = _with_skip(block)
+
+    modules = {f"block{number}": block}
+    if activation := layer.activation():
+        modules[f"activation{number}"] = activation
+    if _is_listed(number, spec.resample_after, spec.depth):
         modules[f"resample{number}"] = Resample(spec.resample_size, spec.tail != "grid", spec.dimensions)
-    if names & set(spec.dropout_after):
-        modules[f"dropout{number}"] = _DROPOUTS[space](spec.dropout)
+    if _is_listed(number, spec.dropout_after, spec.depth):
+        modules[f"dropout{number}"] = _DROPOUTS[layer.space](spec.dropout)
     return modules
 
 
 @torch.no_grad()
-def _initialize_velocities(block: nn.Module, pixels: float) -> None:
-    """Channels that start by moving apart see their neighbours from the first step on."""
-    for term in block.modules():
-        if isinstance(term, Convection) and pixels:
-            term.velocity.uniform_(-pixels, pixels)[:, 2:] *= _RADIANS_PER_PIXEL if term.space == "m2" else 1
-
-
-@torch.no_grad()
-def _skipped(block: nn.Module) -> nn.Module:
-    """The block's last normalisation starts at half its gain, so that a deep sum stays near its first term."""
+def _with_skip(block: nn.Module) -> nn.Module:
+    """Return u + block(u). The block's last normalisation starts at half its gain, which keeps a deep sum small."""
     norms = [module for module in block.modules() if isinstance(module, nn.BatchNorm2d | nn.BatchNorm3d)]
     if norms and norms[-1].affine:
         norms[-1].weight.mul_(0.5)
-    return Residual(block)
-
-
-def named_blocks(body: nn.Module) -> dict[str, nn.Module]:
-    """block1, block2 and so on, on whichever grid they are."""
-    found = {path.rpartition(".")[2]: module for path, module in reversed(list(body.named_modules()))}
-    return {name: found[name] for number in range(1, len(found)) if (name := f"block{number}") in found}
+    return as_block(Residual(block))

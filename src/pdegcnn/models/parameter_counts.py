@@ -17,6 +17,7 @@ from pdegcnn.nn import (
     Term,
     WeightedSum,
 )
+from pdegcnn.nn.strided import StridedLift, TransposedLift
 
 
 def count_parameters(model: nn.Module) -> int:
@@ -31,19 +32,20 @@ def parameters_by_type(model: nn.Module) -> dict[str, int]:
 
 
 TYPES: dict[str, tuple[type, ...]] = {
-    "lifting": (Lift,),
+    "lifting": (Lift, StridedLift, TransposedLift),
     "convection": (Convection,),
     "diffusion": (Diffusion, WeightedSum),
     "dilation": (Dilation, MaxPlus),
     "erosion": (Erosion, MinPlus),
     "other terms": (Term,),
     "linear": (MixNorm, nn.Linear),
-    "convolution": (GroupConv, nn.Conv2d, nn.Conv3d),
+    "convolution": (GroupConv, nn.Conv2d, nn.Conv3d, nn.ConvTranspose2d, nn.ConvTranspose3d),
     "batch norm": (nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm),
 }
 
 
 def parameter_type(model: nn.Module, name: str) -> str:
+    """Return the key of `TYPES` for the module that owns this parameter, or "other". A 1×1 convolution is "linear"."""
     module = model.get_submodule(name.rpartition(".")[0])
     if isinstance(module, nn.Conv2d | nn.Conv3d) and set(module.kernel_size) == {1}:
         return "linear"

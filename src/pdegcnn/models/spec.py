@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from pdegcnn.common.parts import is_part
 from pdegcnn.common.schema import setting
 
 
@@ -10,7 +11,7 @@ from pdegcnn.common.schema import setting
 class ModelSpec:
     """docs/configuration.md explains each key. Stored weights rely on the defaults, so those never change."""
 
-    architecture: str = setting("segmenter", choices=("segmenter", "classifier", "lenet5"))
+    architecture: Any = "segmenter"  # a name, or a mapping with `_target_` and the architecture's own arguments
     layer: str = "cde"
     options: dict[str, Any] = setting({})
     dimensions: int = setting(2, 2, 3)
@@ -64,10 +65,14 @@ class ModelSpec:
     residual: bool = False  # whether the network predicts the difference from its input
 
     @property
+    def architecture_name(self) -> str:
+        return str(self.architecture["_target_"] if is_part(self.architecture) else self.architecture)
+
+    @property
     def dense(self) -> bool:
         """Whether there is an output for each pixel, and not one for the whole image."""
         if self.dense_output is None:
-            return self.architecture not in ("classifier", "lenet5")
+            return self.architecture_name not in ("classifier", "lenet5")
         return self.dense_output
 
     @property
@@ -81,4 +86,5 @@ class ModelSpec:
 
     @property
     def stem_channels(self) -> int:
+        """How many channels the first layer receives, after `input_mix`."""
         return 1 if self.input_mix else self.in_channels

@@ -1,159 +1,215 @@
-"""Runs a segmentation network on an image or a volume of any size, in tiles that equal the whole."""
+"""Runs a network with a dense output on an image or a volume of any size, in tiles that equal the whole."""
 
-import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import ExitStack, suppress
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from pdegcnn.common.console import notice
 from pdegcnn.errors import InputError
 from pdegcnn.geometry.images import crop, resize
 from pdegcnn.models.field_of_view import clear_surround
 from pdegcnn.models.inputs import InputStage
 from pdegcnn.models.networks import Network
-from pdegcnn.models.receptive_field import reach
+from pdegcnn.models.outputs import finest
+from pdegcnn.models.receptive_field import (
+    LARGEST_STRIDE,
+    RESAMPLING_REACH,
+    Downsampling,
+    ReceptiveField,
+    Upsampling,
+    receptive_field,
+)
+from pdegcnn.models.tiles import Box, halved, plan_cuts, stitch
 from pdegcnn.nn.chain import chain
 from pdegcnn.nn.pyramid import Coarse
 
-TILES = {2: 512, 3: 64}  # their sides, at which a map of 16 oriented channels is 134 and 235 MB
-_MOST_WHOLE = 8  # tiles' worth of points
-Box = tuple[slice, ...]
+TILES = {2: 512, 3: 64}  # a tile's side by the number of axes, at which a map of 16 oriented channels is 134 and 235 MB
+_VALUES_PER_POINT = {2: 16 * 8, 3: 16 * 14}  # in such a map
+_MOST_AT_ONCE = 8  # in tiles: the largest image that is held in memory as features
+Modules = list[nn.Module]  # that are applied in turn
 
 
 class TiledInference:
-    """Images [B, C, ...] → logits [B, outputs, ...], equal to the whole-image result, for a network in eval mode.
+    """Maps images [B, C, ...] to outputs [B, outputs, ...] tile by tile, for a network in eval mode.
 
-    Only our own networks are tiled. Another's may normalise over the image, and then tiles would differ.
+    The result equals that of the whole image. A network whose tiles would differ, because it normalises or pools over
+    the image, is run on the whole image. `tile` is the side of a tile, which by default suits the network's width.
     """
 
     def __init__(self, network: nn.Module, tile: int | None = None) -> None:
-        self.network, self.tile = network, tile
-        self._margins: dict[tuple[type | nn.Module, ...], int] = {}
+        self.network = network
+        self._tiler = _Tiler(network, tile) if isinstance(network, Network) else None
 
     @torch.no_grad()
     def __call__(self, image: Tensor, factor: float = 1.0, size: Sequence[int] | None = None) -> Tensor:
-        """The network sees the image at `factor` times `size`, or times its own, and the logits are resized back."""
+        """Resize the image to `factor` times `size` (by default its own), run the network, and resize the output."""
         scaled = resize(image, *(max(1, round(extent * factor)) for extent in size or image.shape[2:]))
-        logits = self._tiled(scaled).float()
-        if logits.shape[2:] != scaled.shape[2:]:
-            raise InputError(f"The network maps {list(scaled.shape)} to {list(logits.shape)}, and not to a mask.")
+        output = self._tiled(scaled).float()
+        if output.shape[2:] != scaled.shape[2:]:
+            raise InputError(f"The network maps {list(scaled.shape)} to {list(output.shape)}, and not to a mask.")
         if isinstance(self.network, Network) and self.network.spec.clear_surround:
-            clear_surround(logits, scaled)
-        return resize(logits, *image.shape[2:])
+            clear_surround(output, scaled)
+        return resize(output, *image.shape[2:])
 
     def _tiled(self, image: Tensor) -> Tensor:
-        network, axes = self.network, image.dim() - 2
-        if not isinstance(network, Network) or network.spec.network:
-            return network(image)
-        network.check(image)
-        if network.spec.statistics == "image":
-            check_whole(image.shape[2:])
-        if self._fits(image, axes) or network.spec.statistics == "image":
-            return network(image)
-        return self._run([InputStage(network.spec), network.stem, *network.blocks, network.head], image, axes)
-
-    def _fits(self, u: Tensor, axes: int) -> bool:
-        return math.prod(u.shape[-axes:]) <= (self.tile or TILES[axes]) ** axes
-
-    def _run(self, modules: list[nn.Module], u: Tensor, axes: int) -> Tensor:
-        """A coarser grid is computed whole, between two passes over the finer one.
-
-        Tiles of the entire network would be mostly margin, since pooling multiplies its reach.
-        """
-        if self._fits(u, axes):
-            return chain(u, *modules)
-        side, margin = self.tile or TILES[axes], self._margin
-        coarse = next((module for module in modules if isinstance(module, Coarse)), None)
-        if coarse is None:
-            cuts = _cuts(u.shape[-axes:], margin(modules, u, axes), side)
-            return _stitched(lambda box: chain(crop(u, box), *modules), cuts)
-
-        before, after = modules[: modules.index(coarse)], modules[modules.index(coarse) + 1 :]
-        halve, *inner = coarse.block.children()
-        first = margin(before, u, axes) + 2
-        cuts = _cuts(u.shape[-axes:], first, side, step=2)
-        change = self._run(inner, _stitched(lambda box: chain(crop(u, box), *before, halve), cuts, _halved), axes)
-
-        def join(box: Box) -> Tensor:
-            return chain(coarse.add(chain(crop(u, box), *before), crop(change, _halved(box))), *after)
-
-        return _stitched(join, _cuts(u.shape[-axes:], first + margin(after, change, axes), side, step=2))
-
-    def _margin(self, modules: list[nn.Module], like: Tensor, axes: int) -> int:
-        key = tuple(InputStage if isinstance(module, InputStage) else module for module in modules)
-        if key not in self._margins:
-            self._margins[key] = reach(modules, like, axes)
-        return self._margins[key]
+        return finest(self.network(image) if self._tiler is None else self._tiler(image))
 
 
 def check_whole(shape: Sequence[int]) -> None:
-    """Each tile would have statistics of its own, so such a network needs the memory for the whole image."""
-    if math.prod(shape) > (most := _MOST_WHOLE * TILES[len(shape)] ** len(shape)):
+    """Refuse an image that is too large for `model.statistics=image`, whose tiles would differ from the whole."""
+    most_points = _MOST_AT_ONCE * TILES[len(shape)] ** len(shape)
+    if math.prod(shape) > most_points:
         raise InputError(
-            f"A network with model.statistics=image cannot be tiled, and takes at most {most:,} points at once, "
+            f"A network with model.statistics=image cannot be tiled, and takes at most {most_points:,} points at once, "
             f"not {'×'.join(map(str, shape))}. Use a smaller --scale, or weights with running statistics."
         )
 
 
-class _Cut(NamedTuple):
-    """An axis in overlapping pieces. They have one size, so that their memory is reused.
+class _Excursion(NamedTuple):
+    """Modules in a row, split where they move to a grid of half the size and where they come back."""
 
-    With a `step` of 2, each starts at an even point and is as odd as the axis, so it is halved as the axis is.
-    """
-
-    extent: int
-    margin: int  # a multiple of the step
-    pieces: int
-    step: int = 1
-
-    @property
-    def size(self) -> int:
-        stride = (self.extent - 2 * self.margin) / self.pieces
-        least = min(2 * self.margin + math.ceil(stride / self.step) * self.step, self.extent)
-        return least + (self.extent - least) % self.step
-
-    def spans(self) -> Iterator[tuple[slice, slice, slice]]:
-        """What each piece reads, which part of its result is right, and where that goes."""
-        start, size = 0, self.size
-        while start < self.extent:
-            first = min(max(start - self.margin, 0), self.extent - size)
-            stop = self.extent if first + size == self.extent else first + size - size % self.step - self.margin
-            yield slice(first, first + size), slice(start - first, stop - first), slice(start, stop)
-            start = stop
+    before: Modules
+    down: nn.Module
+    inner: Modules
+    up: Callable[[Tensor, Tensor], Tensor]  # of the input of `before`, and the output of `inner`
+    after: Modules
+    reach: int  # of `down`, and of `up`
 
 
-def _cuts(shape: Sequence[int], margin: int, side: int, step: int = 1) -> tuple[_Cut, ...]:
-    """The least work in tiles no larger than a square or cube of that side, or else the smallest that are worth it."""
-    margin += margin % step
-    shortest = max(margin * (2 * len(shape) - 3), side // (8 if len(shape) == 2 else 2), step)
-
-    def options(extent: int) -> list[_Cut]:
-        most = max(1, (extent - 2 * margin) // shortest)
-        return [_Cut(extent, margin, pieces, step) for pieces in range(1, most + 1)]
-
-    def cost(cuts: tuple[_Cut, ...]) -> tuple[int, int]:
-        points = math.prod(cut.size for cut in cuts)
-        return max(points, side ** len(shape)), points * math.prod(cut.pieces for cut in cuts)
-
-    return min(itertools.product(*map(options, shape)), key=cost)
+def _find_excursion(modules: Modules) -> _Excursion | None:
+    for index, module in enumerate(modules):
+        before, after = modules[:index], modules[index + 1 :]
+        if isinstance(module, Coarse):
+            return _through_coarse(before, module, after)
+        if isinstance(module, Downsampling) and after and isinstance(after[-1], Upsampling):
+            return _through_strided(before, module, after[:-1], after[-1])
+    return None
 
 
-def _halved(box: Box) -> Box:
-    return tuple(slice(span.start // 2, (span.stop + 1) // 2) for span in box)
+def _through_coarse(before: Modules, coarse: Coarse, after: Modules) -> _Excursion:
+    def add_to_skip(u: Tensor, change: Tensor) -> Tensor:
+        return coarse.add(chain(u, *before), change)  # computing the skip again saves holding it whole
+
+    halve, *inner = coarse.block.children()
+    return _Excursion(before, halve, inner, add_to_skip, after, RESAMPLING_REACH)
 
 
-def _stitched(compute: Callable[[Box], Tensor], cuts: tuple[_Cut, ...], to: Callable[[Box], Box] = tuple) -> Tensor:
-    """The whole result, from its part for each box of the input. `to` maps a box of the input to the result's grid."""
-    whole = None
-    for spans in itertools.product(*(cut.spans() for cut in cuts)):
-        read, keep, write = zip(*spans, strict=True)
-        part = crop(compute(read), to(keep))
-        if whole is None:
-            shape = [span.stop for span in to(tuple(slice(0, cut.extent) for cut in cuts))]
-            whole = part.new_empty(*part.shape[: -len(cuts)], *shape)
-        crop(whole, to(write)).copy_(part)
-        del part  # before the next is made
-    assert whole is not None
-    return whole
+def _through_strided(before: Modules, down: Downsampling, inner: Modules, up: Upsampling) -> _Excursion:
+    return _Excursion(before, down, inner, lambda _, coarse: chain(coarse, up), [], max(down.reach, up.reach))
+
+
+class _Tiler:
+    """Tiles one `Network`, and remembers what it has measured of it."""
+
+    def __init__(self, network: Network, tile: int | None) -> None:
+        self.network, self.tile, self.axes = network, tile, network.spec.dimensions
+        self.modules: Modules = [InputStage(network.spec)]
+        for stage in network.stages:
+            has_coarse_grid = type(stage) is nn.Sequential and any(isinstance(module, Coarse) for module in stage)
+            self.modules += list(stage.children()) if has_coarse_grid else [stage]
+        self._fields: dict[Hashable, ReceptiveField | None] = {}
+        self._sides: dict[Hashable, int] = {}
+
+    def __call__(self, image: Tensor) -> Tensor:
+        self.network.check(image)
+        if self.network.spec.statistics == "image":
+            check_whole(image.shape[2:])
+            return self.network(image)
+        if self._fits(self.modules, image):
+            return self.network(image)
+        return self.network.forward_with(self._run_in_regions, image)
+
+    def _run_in_regions(self, image: Tensor) -> Tensor:
+        """Cut a very large image into regions first, since `_run` holds the coarser grids of its input whole.
+
+        A volume is left whole, because a region of it would be mostly margin.
+        """
+        side = round((self.tile or TILES[2]) * math.sqrt(_MOST_AT_ONCE))
+        is_large = self.axes == 2 and self._points(image) > side**2
+        field = self._field(self.modules, image) if is_large and _find_excursion(self.modules) else None
+        if field is None:
+            return self._run(self.modules, image)
+        cuts = plan_cuts(image.shape[2:], field.reach, side, field.stride)
+        return stitch(lambda box: self._run(self.modules, crop(image, box)), cuts)
+
+    def _run(self, modules: Modules, u: Tensor) -> Tensor:
+        """Apply the modules to u in tiles.
+
+        Downsampling multiplies the receptive field, so tiles of a whole U-shaped network would be mostly margin.
+        Instead, one tiled pass computes the coarser grid, that grid is run in the same way, and a second pass returns
+        to the finer one.
+        """
+        if self._fits(modules, u):
+            return finest(chain(u, *modules))
+        excursion = _find_excursion(modules)
+        before = None if excursion is None else self._field(excursion.before, u)
+        if excursion is None or before is None or before.stride != 1:
+            return self._run_in_one_pass(modules, u)
+
+        shape, side, margin = u.shape[-self.axes :], self._side(modules, u), before.reach + excursion.reach
+
+        def go_down(box: Box) -> Tensor:
+            return chain(crop(u, box), *excursion.before, excursion.down)
+
+        coarse = self._run(excursion.inner, stitch(go_down, plan_cuts(shape, margin, side, stride=2), halved))
+
+        def go_up(box: Box) -> Tensor:
+            return finest(chain(excursion.up(crop(u, box), crop(coarse, halved(box))), *excursion.after))
+
+        after = self._field(excursion.after, coarse)
+        if after is None or after.stride != 1:
+            return go_up(tuple(slice(0, extent) for extent in shape))
+        return stitch(go_up, plan_cuts(shape, margin + after.reach, side, stride=2))
+
+    def _run_in_one_pass(self, modules: Modules, u: Tensor) -> Tensor:
+        field, side = self._field(modules, u), self._side(modules, u)
+        if field is not None:
+            cuts = plan_cuts(u.shape[-self.axes :], field.reach, side, field.stride)
+            return stitch(lambda box: finest(chain(crop(u, box), *modules)), cuts)
+        if self._points(u) > _MOST_AT_ONCE * TILES[self.axes] ** self.axes:
+            notice("Tiles of this network would differ from the whole image, so it runs on all of it at once.")
+        return finest(chain(u, *modules))
+
+    def _points(self, u: Tensor) -> int:
+        return math.prod(u.shape[-self.axes :])
+
+    def _fits(self, modules: Modules, u: Tensor) -> bool:
+        points = self._points(u)
+        return points <= (self.tile or TILES[self.axes]) ** self.axes or points <= self._side(modules, u) ** self.axes
+
+    def _field(self, modules: Modules, u: Tensor) -> ReceptiveField | None:
+        key = *modules, *(extent % LARGEST_STRIDE for extent in u.shape[-self.axes :])
+        if key not in self._fields:
+            self._fields[key] = receptive_field(modules, u, self.axes)
+        return self._fields[key]
+
+    def _side(self, modules: Modules, u: Tensor) -> int:
+        """Return the side of a tile. Modules with narrow feature maps get up to twice the usual one."""
+        if self.tile:
+            return self.tile
+        key = tuple(modules)
+        if key not in self._sides:
+            room = _VALUES_PER_POINT[self.axes] / _widest_map(modules, u, self.axes)
+            self._sides[key] = int(TILES[self.axes] * min(max(room ** (1 / self.axes), 1), 2))
+        return self._sides[key]
+
+
+def _widest_map(modules: Modules, like: Tensor, axes: int) -> float:
+    """Return the size of the largest feature map in these modules, in values for each point of their input."""
+    probe = like.new_zeros(1, *like.shape[1:-axes], *[32 if axes == 2 else 16] * axes)
+    sizes = [probe.numel()]
+
+    def record(_module: nn.Module, _inputs: Any, output: Any) -> None:
+        if isinstance(output, Tensor):
+            sizes.append(output.numel())
+
+    with ExitStack() as hooks, suppress(Exception):  # somebody else's network may refuse so small an image
+        for module in nn.ModuleList(modules).modules():
+            hooks.enter_context(module.register_forward_hook(record))
+        chain(probe, *modules)
+        return max(sizes) / math.prod(probe.shape[-axes:])
+    return math.inf

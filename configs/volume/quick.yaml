@@ -1,0 +1,10 @@
+# pdegcnn train volume/quick data.root=FOLDER
+# The layout of folder/quick on M₃: convection at a half and a quarter of the resolution.
+base: base/volume
+model:
+  architecture: {_target_: strided, lift_size: 4, head_width: 8}
+  layer: convection
+  depth: 10
+  pooling: [0, 0, 1, 1, 1, 1, 0, 0]
+  stem_width: 16
+  initial_velocity: 2

@@ -1,0 +1,144 @@
+"""The layer factory: the parts that an architecture is built from, for any layer on any space."""
+
+from typing import Any
+
+import torch
+from torch import nn
+
+from pdegcnn.common.schema import check_values
+from pdegcnn.errors import InputError
+from pdegcnn.geometry import sphere
+from pdegcnn.geometry.spaces import SPACES, Space
+from pdegcnn.layers.blocks import plain_convolution
+from pdegcnn.layers.registry import find_layer
+from pdegcnn.models.roles import as_block, as_stem
+from pdegcnn.models.spec import ModelSpec
+from pdegcnn.nn import BatchNorm, CakeLift, Convection, Lift, MixNorm, Projection
+from pdegcnn.nn.convolution import Padding
+
+_ACTIVATIONS = {"relu": nn.ReLU, "gelu": nn.GELU, "silu": nn.SiLU}
+_BLOCK_SETTINGS = ("kernel_size", "alpha", "orientations")  # the keys of `model` that a layer's constructor may name
+_OTHER_SETTINGS = ("dimensions", "activation", "initial_velocity", "lift", "stem_size", "stem_relu", "projection")
+_RADIANS_PER_PIXEL = 0.3  # of the initial angular velocity, for each pixel of `model.initial_velocity`
+
+
+class LayerFactory:
+    """Builds blocks of `model.layer`, and the lift and projection that suit its space.
+
+    Features are [B, C, O, H, W] on M₂ and [B, C, H, W] on ℝ², with a depth axis before H on M₃ and ℝ³. A key of `spec`
+    is read only where it matters, which is how `unused_keys` finds those that do not.
+    """
+
+    def __init__(self, spec: ModelSpec) -> None:
+        self._spec = spec
+        self.used_options: set[str] = set()  # the keys of `model.options` that a block has needed so far
+
+    @property
+    def dimensions(self) -> int:
+        """2 for images and 3 for volumes."""
+        return self._spec.dimensions
+
+    @property
+    def space(self) -> Space:
+        """The layer's space: "m2", "r2", "m3" or "r3"."""
+        return find_layer(self._spec.layer).space(self.dimensions)
+
+    @property
+    def orientations(self) -> int:
+        """The number of orientations on M₂ and M₃."""
+        if self.space == "m3":
+            try:
+                sphere.directions(self._spec.orientations)
+            except ValueError as error:
+                raise InputError(f"model.orientations: {error}.") from None
+        return self._spec.orientations
+
+    def __call__(self, in_channels: int, out_channels: int, **changes: Any) -> nn.Module:
+        """Return one block, followed by `model.activation` if that is set. `changes` are as in `block`."""
+        block = self.block(in_channels, out_channels, **changes)
+        activation = self.activation()
+        return block if activation is None else nn.Sequential(block, activation)
+
+    def block(self, in_channels: int, out_channels: int, **changes: Any) -> nn.Module:
+        """Return one block of the layer, without an activation.
+
+        `changes` may set `kernel_size`, `alpha` or `padding`, which reach only a layer that takes them, or any of the
+        layer's own options.
+        """
+        spec, layer = self._spec, find_layer(self._spec.layer)
+        settings = {key: changes.pop(key) for key in (*_BLOCK_SETTINGS, "padding") if key in changes}
+        settings.setdefault("padding", "same")
+        options = spec.options | changes
+        unused = layer.unused_arguments(options)
+        for key in _BLOCK_SETTINGS:
+            is_decided = key in settings or key in options
+            if layer.takes(key) and not is_decided and key not in unused:
+                settings[key] = getattr(spec, key)
+        self.used_options |= spec.options.keys() - changes.keys() - unused
+
+        block = layer.build(self.space, in_channels, out_channels, settings, options)
+        self._initialize_velocities(block)
+        return as_block(block)
+
+    def activation(self) -> nn.Module | None:
+        name = self._spec.activation
+        return None if name == "none" else _ACTIVATIONS[name]()
+
+    def lift(
+        self, in_channels: int, out_channels: int, kernel_size: int | None = None, padding: Padding = "same"
+    ) -> nn.Sequential:
+        """Return the first layer with its normalisation: a lift on M₂ and M₃, and a convolution on ℝ² and ℝ³."""
+        spec, space = self._spec, self.space
+        size = kernel_size or spec.stem_size
+        if spec.lift != "learned" and space != "m2":
+            raise InputError(
+                f"model.lift={spec.lift} needs a layer on M₂, but '{spec.layer}' is on {SPACES[space].symbol}."
+            )
+        if not SPACES[space].oriented:
+            modules = plain_convolution(in_channels, out_channels, size, padding, self.dimensions)
+        elif spec.lift == "cake":
+            modules = [CakeLift(size, self.orientations, padding), MixNorm(in_channels, out_channels)]
+        else:
+            lift = Lift(in_channels, out_channels, size, self.orientations, padding, space=space)
+            modules = [lift, BatchNorm(out_channels)]
+        if spec.stem_relu:
+            modules.append(nn.ReLU(inplace=True))
+        return as_stem(nn.Sequential(*modules))
+
+    def projection(self) -> nn.Module:
+        """Return the module that removes the orientation axis, which on ℝ² and ℝ³ is the identity."""
+        if not SPACES[self.space].oriented:
+            return nn.Identity()
+        return Projection("mean" if self._spec.projection == "mean" else "max")
+
+    def linear(self, in_channels: int, out_channels: int, bias: bool = True) -> nn.Module:
+        """Return a 1×1 convolution for projected features, in 2D or 3D."""
+        convolution = nn.Conv2d if self.dimensions == 2 else nn.Conv3d
+        return convolution(in_channels, out_channels, 1, bias=bias)
+
+    @torch.no_grad()
+    def _initialize_velocities(self, block: nn.Module) -> None:
+        """Start the channels at random velocities, so that they see their neighbours from the first step on."""
+        for term in block.modules():
+            if isinstance(term, Convection) and self._spec.initial_velocity:
+                term.velocity.uniform_(-self._spec.initial_velocity, self._spec.initial_velocity)
+                if term.space == "m2":
+                    term.velocity[:, 2] *= _RADIANS_PER_PIXEL
+
+
+def layer_factory(name: str = "cde", **settings: Any) -> LayerFactory:
+    """Return the object that an architecture receives as `layer`, for use without a config.
+
+    `settings` are the keys of `model` that concern a layer (kernel_size, alpha, orientations, dimensions, activation,
+    initial_velocity, lift, stem_size, stem_relu and projection). Any other is an option of the layer itself:
+
+        layer = layer_factory("cde", alpha=0.65, time=2.0)
+        network = nn.Sequential(layer.lift(3, 8), layer(8, 8), layer.projection(), layer.linear(8, 1))
+    """
+    keys = {key: settings.pop(key) for key in (*_BLOCK_SETTINGS, *_OTHER_SETTINGS) if key in settings}
+    keys.setdefault("dimensions", SPACES[find_layer(name).spaces[0]].axes)
+    if keys["dimensions"] == 3:
+        keys.setdefault("orientations", sphere.USUAL_COUNT)
+    spec = ModelSpec(layer=name, options=settings.pop("options", {}) | settings, **keys)
+    check_values(spec)
+    return LayerFactory(spec)
