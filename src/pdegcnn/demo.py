@@ -12,8 +12,8 @@ from pdegcnn.inference.examples import examples
 from pdegcnn.reports.results import read_results
 from pdegcnn.reports.rows import Row
 from pdegcnn.sweeps.grid import read_experiment
-from pdegcnn.sweeps.launchers import choose_place
-from pdegcnn.sweeps.sweep import conclude, conduct, plan
+from pdegcnn.sweeps.launchers import choose_launcher
+from pdegcnn.sweeps.sweep import plan, report_sweep, run_sweep
 
 _NETWORKS = {"lines/convection": "PDE network", "lines/gcnn": "G-CNN", "lines/unet": "U-Net"}
 _LENGTHS = {"steps", "budget", "data.patches_per_epoch"}
@@ -31,8 +31,8 @@ def run_demo(overrides: Mapping[str, Any]) -> Path | None:
         experiment.seconds = None
     sweep = plan(experiment)
     config = sweep.runs[0].point.config
-    runs = conduct(sweep, choose_place(sweep.out, usual_jobs(config), None))
-    conclude(sweep.out, runs)
+    runs = run_sweep(sweep, choose_launcher(sweep.out, usual_jobs(config), None))
+    report_sweep(sweep.out, runs)
 
     folders = {run.folder.path for run in runs}
     rows = [row for section in read_results(sweep.out).sections.values() for row in section]

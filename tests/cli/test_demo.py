@@ -28,7 +28,7 @@ def quick(jobs_here, monkeypatch):
     monkeypatch.setattr(lines, "_COUNTS", {"train": 5, "test": 3})
     monkeypatch.setattr(lines.BrokenLines, "draw_set", staticmethod(lines._draw_set.__wrapped__))
     monkeypatch.setattr("pdegcnn.reports.report.make_plots", lambda rows: [])
-    monkeypatch.setattr(step_timing._Stopwatch, "seconds_per_batch", lambda _: 15.0)
+    monkeypatch.setattr(step_timing._StepTimer, "seconds_per_batch", lambda _: 15.0)
     monkeypatch.setattr(budget, "FEWEST_STEPS", 2)
 
 

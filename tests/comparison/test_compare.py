@@ -16,7 +16,7 @@ from support import (
 
 from pdegcnn import InputError
 from pdegcnn.comparison import budget
-from pdegcnn.comparison.budget import Candidate, divide, wall_seconds
+from pdegcnn.comparison.budget import Candidate, allocate, wall_seconds
 from pdegcnn.comparison.candidates import _held_out, build_experiment, points_of
 from pdegcnn.comparison.compare import _default_folder
 from pdegcnn.config.loading import load_config
@@ -29,35 +29,35 @@ SMALL = ["model.width=2", "model.final_width=2", "model.depth=3", "data.patch_si
 SMALL += ["trainer.max_epochs=2", "optim.optimizer=adam"]
 
 
-def entrant(step, overhead=20):
+def candidate(step, overhead=20):
     return Candidate("net", Timing(0, step, 0, 0), overhead, overhead / 2, folds=1, tries=3, trial_share=0.25)
 
 
 @pytest.mark.parametrize("slots", [1, 2, 7, None])
 @pytest.mark.parametrize("minutes", [10, 20, 240])
 def test_the_plan_fills_the_minutes(slots, minutes):
-    field = [entrant(0.02), entrant(0.1, 30), entrant(0.05)]
-    found = divide(field, minutes, 40, slots, None)
+    field = [candidate(0.02), candidate(0.1, 30), candidate(0.05)]
+    found = allocate(field, minutes, 40, slots, None)
     assert 40 + wall_seconds(field, found, slots) == pytest.approx(60 * minutes, rel=0.01)
     assert found.seconds >= 100 * 0.1
     assert (found.seeds, found.search) == (5, True) or minutes < 240
 
 
 def test_jobs_take_turns():
-    assert wall_seconds([entrant(1, 10)] * 3, budget.Budget(40, 3, True), 2) == 5 * (5 + 10) + 5 * (10 + 40)
+    assert wall_seconds([candidate(1, 10)] * 3, budget.Allocation(40, 3, True), 2) == 5 * (5 + 10) + 5 * (10 + 40)
 
 
 def test_the_search_goes_first_and_then_the_time_is_refused_with_one_that_would_do():
-    field = [entrant(0.2)] * 3
-    assert [divide(field, minutes, 0, 2, None).search for minutes in (5, 10)] == [False, True]
+    field = [candidate(0.2)] * 3
+    assert [allocate(field, minutes, 0, 2, None).search for minutes in (5, 10)] == [False, True]
     with pytest.raises(InputError, match="too short to mean anything.*at least --minutes 4"):
-        divide(field, 3, 0, 2, None)
+        allocate(field, 3, 0, 2, None)
 
 
 @pytest.fixture
 def quick(jobs_here, monkeypatch):
     """Every step is said to take so long that a few fill the time."""
-    monkeypatch.setattr(step_timing._Stopwatch, "seconds_per_batch", lambda _: 100.0)
+    monkeypatch.setattr(step_timing._StepTimer, "seconds_per_batch", lambda _: 100.0)
     monkeypatch.setattr(budget, "FEWEST_STEPS", 2)
     return [*SMALL, "--minutes", "80", "--jobs", "1", "--out", "out"]
 

@@ -31,17 +31,17 @@ def sweep(
 
         chosen = grid.read_experiment(experiment)
         grid.apply_overrides(chosen, overrides or [])
-        grid.apply_terms(chosen, baseline, seconds, search or [])
+        grid.apply_options(chosen, baseline, seconds, search or [])
         if slurm is None and not dry_run:
             warm_up()
 
         from pdegcnn.reports.budget import SweepBudget
-        from pdegcnn.sweeps.launchers import choose_place
-        from pdegcnn.sweeps.sweep import conclude, conduct, final_runs, plan
+        from pdegcnn.sweeps.launchers import choose_launcher
+        from pdegcnn.sweeps.sweep import final_runs, plan, report_sweep, run_sweep
 
         planned = plan(chosen)
         if not dry_run:
-            conclude(planned.out, conduct(planned, choose_place(planned.out, jobs, slurm)))
+            report_sweep(planned.out, run_sweep(planned, choose_launcher(planned.out, jobs, slurm)))
             return
         runs = final_runs(planned, SweepBudget.read(planned.out))
         for run in runs or planned.runs:

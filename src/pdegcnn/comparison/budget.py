@@ -23,40 +23,40 @@ class Candidate(NamedTuple):
     trial_share: float  # of a final run's steps
 
 
-class Budget(NamedTuple):
+class Allocation(NamedTuple):
     seconds: float  # of training, for each final run
     seeds: int
     search: bool
 
 
-def wall_seconds(build_experiment: Sequence[Candidate], budget: Budget, slots: int | None) -> float:
+def wall_seconds(candidates: Sequence[Candidate], allocation: Allocation, slots: int | None) -> float:
     """The trials all end before the first final run begins."""
-    trials = [e.trial_overhead + budget.seconds * e.trial_share for e in build_experiment for _ in range(e.tries)]
+    trials = [e.trial_overhead + allocation.seconds * e.trial_share for e in candidates for _ in range(e.tries)]
     finals = [
-        e.overhead + budget.seconds for _ in range(budget.seeds * build_experiment[0].folds) for e in build_experiment
+        e.overhead + allocation.seconds for _ in range(allocation.seeds * candidates[0].folds) for e in candidates
     ]
-    return _in_turn(trials * budget.search, slots) + _in_turn(finals, slots)
+    return _in_turn(trials * allocation.search, slots) + _in_turn(finals, slots)
 
 
-def divide(
-    build_experiment: Sequence[Candidate], minutes: float, spent: float, slots: int | None, seeds: int | None
-) -> Budget:
+def allocate(
+    candidates: Sequence[Candidate], minutes: float, spent: float, slots: int | None, seeds: int | None
+) -> Allocation:
     """`spent` is the seconds that go to neither trials nor runs. `seeds` is given if the user has named them."""
-    slowest, name = max((entrant.timing.step, entrant.name) for entrant in build_experiment)
+    slowest, name = max((candidate.timing.step, candidate.name) for candidate in candidates)
 
-    def longest(count: int, search: bool) -> Budget:
+    def longest(count: int, search: bool) -> Allocation:
         low, high = 0.0, 60 * minutes
         for _ in range(30):
             middle = (low + high) / 2
-            fits = spent + wall_seconds(build_experiment, Budget(middle, count, search), slots) <= 60 * minutes
+            fits = spent + wall_seconds(candidates, Allocation(middle, count, search), slots) <= 60 * minutes
             low, high = (middle, high) if fits else (low, middle)
-        return Budget(round(low, 1), count, search)
+        return Allocation(round(low, 1), count, search)
 
     counts = (seeds,) if seeds else _SEEDS
-    search = build_experiment[0].tries > 0 and longest(counts[0], True).seconds >= _STEPS_TO_SEARCH * slowest
+    search = candidates[0].tries > 0 and longest(counts[0], True).seconds >= _STEPS_TO_SEARCH * slowest
     fewest, *more = (longest(count, search) for count in counts)
     if fewest.seconds < FEWEST_STEPS * slowest:
-        needed = spent + wall_seconds(build_experiment, fewest._replace(seconds=FEWEST_STEPS * slowest), slots)
+        needed = spent + wall_seconds(candidates, fewest._replace(seconds=FEWEST_STEPS * slowest), slots)
         raise InputError(
             f"--minutes {minutes:g} is too short to mean anything: {name} would train for "
             f"{int(fewest.seconds / slowest)} steps, and needs {FEWEST_STEPS}. "

@@ -28,7 +28,7 @@ _NETWORKS = {
 _SCORES = ["cldice", "betti", "hd95", "nsd"]
 # The keys that may name a plugin's code.
 _PARTS = re.compile(r"scores|loss|model\.(layer|network)|data\.(augment|module)|optim\.|trainer\.(callbacks|logger)")
-_RATES = ["x1", "x0.33", "x2.5"]
+_LEARNING_RATES = ["x1", "x0.33", "x2.5"]
 _FEWEST_GROUPS, _TESTED_GROUPS = 4, 10
 _MOST_TESTED = {"masks": 150, "classes": 5000}  # cases; scoring more would take the time from training
 _CURVE_POINTS, _CURVE_PIXELS = 4, 600_000  # how often a run is validated along its way, and on about how much
@@ -65,7 +65,7 @@ def build_experiment(source: str, added: Sequence[str], plugins: Sequence[Path],
     if first.task_name == "segmentation":
         experiment.fixed.setdefault("scores", first.scores or _SCORES)
     if "optim.lr" not in experiment.typed:
-        experiment.search = experiment.search or {"optim.lr": _RATES}
+        experiment.search = experiment.search or {"optim.lr": _LEARNING_RATES}
     plain = {"scores": None, "trainer.check_val_every_n_epoch": 10**6, "trainer.limit_val_batches": None}
     experiment.trials = plain | experiment.trials
     return experiment

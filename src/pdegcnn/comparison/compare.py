@@ -12,7 +12,7 @@ from pdegcnn.common.forkserver import warm_up
 from pdegcnn.common.locks import exclusive
 from pdegcnn.common.machine import cores
 from pdegcnn.common.schema import digest
-from pdegcnn.comparison.budget import AMPLE_STEPS, Budget, Candidate, divide
+from pdegcnn.comparison.budget import AMPLE_STEPS, Allocation, Candidate, allocate
 from pdegcnn.comparison.candidates import build_experiment, points_of
 from pdegcnn.comparison.gallery import draw_gallery
 from pdegcnn.config.cluster import accelerator, local_processes
@@ -25,10 +25,10 @@ from pdegcnn.reports.formats import print_tables, print_text
 from pdegcnn.reports.tables import Table
 from pdegcnn.sweeps.equal_time import measure_missing, steps_in, timing_of
 from pdegcnn.sweeps.grid import Experiment
-from pdegcnn.sweeps.launchers import Place, choose_place
+from pdegcnn.sweeps.launchers import Launcher, choose_launcher
 from pdegcnn.sweeps.runs import Checker, SweepRun
-from pdegcnn.sweeps.search import as_trial
-from pdegcnn.sweeps.sweep import Sweep, check_open_ended, conclude, conduct, plan
+from pdegcnn.sweeps.search import trial_overrides
+from pdegcnn.sweeps.sweep import Sweep, check_open_ended, plan, report_sweep, run_sweep
 
 _USES = {"train": "train on", "validation": "validate", "test": "test"}
 _LEAST_MINUTES = 0.5
@@ -56,26 +56,26 @@ def compare(
     asked = plan(experiment, points_of(experiment), Checker(experiment.name))
     _check_comparable(asked)
     first = asked.runs[0].point.config
-    place = choose_place(asked.out, jobs or (usual_jobs(first) if slurm is None else None), slurm)
+    place = choose_launcher(asked.out, jobs or (usual_jobs(first) if slurm is None else None), slurm)
     for note in asked.runs[0].notes:
         notice(note)
 
     terms = _settle_minutes(asked, place, minutes, begun)
-    budget = Budget(*(terms.comparison[key] for key in Budget._fields))
+    budget = Allocation(*(terms.comparison[key] for key in Allocation._fields))
     seeds = {} if "seed" in experiment.typed else {"seed": list(range(budget.seeds))}
     search = experiment.search if budget.search else {}
     experiment = dataclasses.replace(experiment, grid=experiment.grid | seeds, seconds=budget.seconds, search=search)
     sweep = plan(experiment, points_of(experiment), asked.check)
     _say_plan(sweep, terms, place, minutes)
-    runs = conduct(sweep, place)
+    runs = run_sweep(sweep, place)
     if runs and all(run.state == "finished" for run in runs):
         configs = [run.point.config for run in runs]  # whose code the user has named, and has just run
         draw_gallery(sweep.out, sorted({name for c in configs for name in (*c.plugins, *external_classes(c.model))}))
-    conclude(sweep.out, runs)
+    report_sweep(sweep.out, runs)
     return sweep.out
 
 
-def _settle_minutes(sweep: Sweep, place: Place, minutes: float, begun: float) -> SweepBudget:
+def _settle_minutes(sweep: Sweep, place: Launcher, minutes: float, begun: float) -> SweepBudget:
     """Once for a folder. If the time is refused nothing is stored, so that the next try measures anew."""
     with exclusive(sweep.out):
         terms = SweepBudget.read(sweep.out)
@@ -121,16 +121,16 @@ def _timing(run: SweepRun, terms: SweepBudget) -> Timing:
     return timing
 
 
-def _budget(sweep: Sweep, terms: SweepBudget, place: Place, minutes: float, begun: float) -> Budget:
+def _budget(sweep: Sweep, terms: SweepBudget, place: Launcher, minutes: float, begun: float) -> Allocation:
     start = _RUN + _IMPORTS * (not (place.local and warm_up()))
-    found = [_entrant(sweep, run, _timing(run, terms), start) for run in sweep.rows.values()]
-    ending = _REPORT + sum(entrant.timing.start + 4 * entrant.timing.validation for entrant in found)
+    found = [_candidate(sweep, run, _timing(run, terms), start) for run in sweep.rows.values()]
+    ending = _REPORT + sum(candidate.timing.start + 4 * candidate.timing.validation for candidate in found)
     seeds = len({run.point.config.seed for run in sweep.runs}) if "seed" in sweep.experiment.typed else None
     waited = time.monotonic() - begun if place.local else 0  # a cluster's queue is not counted
-    return divide(found, minutes, waited + ending, place.slots, seeds)
+    return allocate(found, minutes, waited + ending, place.slots, seeds)
 
 
-def _entrant(sweep: Sweep, run: SweepRun, timing: Timing, start: float) -> Candidate:
+def _candidate(sweep: Sweep, run: SweepRun, timing: Timing, start: float) -> Candidate:
     config, held_out = run.point.config, run.sizes.get("validation", 0)
     limit, masks = config.trainer.get("limit_val_batches"), config.task_name == "segmentation"
     validated = min(held_out, limit) if masks and type(limit) is int else held_out
@@ -138,12 +138,12 @@ def _entrant(sweep: Sweep, run: SweepRun, timing: Timing, start: float) -> Candi
     curve = config.epochs // config.trainer.get("check_val_every_n_epoch", 1) * validated * timing.validation
     scoring = (validated + run.sizes.get("test", 0) * config.test) * timing.scoring
     folds = len({each.point.config.data.fold for each in sweep.runs})
-    share = as_trial(run, sweep.experiment.trials)["budget"]
+    share = trial_overrides(run, sweep.experiment.trials)["budget"]
     trial = start + held_out * timing.validation
     return Candidate(run.point.row, timing, start + curve + scoring, trial, folds, len(sweep.tries(run)), share)
 
 
-def _say_plan(sweep: Sweep, terms: SweepBudget, place: Place, minutes: float) -> None:
+def _say_plan(sweep: Sweep, terms: SweepBudget, place: Launcher, minutes: float) -> None:
     experiment, rows, first = sweep.experiment, list(sweep.rows.values()), sweep.runs[0]
     seconds, config = experiment.seconds or 0, first.point.config
     timings = [_timing(run, terms) for run in rows]

@@ -107,7 +107,7 @@ def apply_overrides(experiment: Experiment, arguments: list[str]) -> None:
             experiment.grid[key] = values
 
 
-def apply_terms(experiment: Experiment, baseline: str | None, seconds: float | None, search: list[str]) -> None:
+def apply_options(experiment: Experiment, baseline: str | None, seconds: float | None, search: list[str]) -> None:
     experiment.baseline = baseline or experiment.baseline
     experiment.seconds = experiment.seconds if seconds is None else seconds
     for key, text in map(split_override, search):

@@ -25,7 +25,7 @@ from pdegcnn.training.folder import RunFolder, write_config
 from pdegcnn.training.plan import make_plan
 
 # Runs the jobs, and yields each as it ends with its error, if it had one.
-Launcher = Callable[[list[Job]], Iterator[tuple[Job, str | None]]]
+Launch = Callable[[list[Job]], Iterator[tuple[Job, str | None]]]
 
 
 @dataclass
@@ -57,7 +57,7 @@ class Checker:
     def __init__(self, group: str) -> None:
         self.group = group
         self._opened: deque[tuple[Any, Data]] = deque(maxlen=6)  # only a few, since each holds its images
-        self._rehearsed: set[str] = set()
+        self._tried: set[str] = set()
 
     @preserve_process_state()
     def __call__(self, points: Sequence[Point], out: Path) -> list[SweepRun]:
@@ -66,9 +66,9 @@ class Checker:
     def _check(self, point: Point, out: Path) -> SweepRun:
         try:
             plan = make_plan(point.config, out, point.details, self._open)
-            if (network := plan.config.fingerprint("seed", "steps", "data.fold", "optim.lr")) not in self._rehearsed:
+            if (network := plan.config.fingerprint("seed", "steps", "data.fold", "optim.lr")) not in self._tried:
                 check_plan(plan)
-                self._rehearsed.add(network)
+                self._tried.add(network)
         except InputError as error:
             raise InputError(f"{point.label}: {error}") from None
         config, data = plan.config, plan.data
@@ -87,7 +87,7 @@ class Checker:
         return data
 
 
-def execute(name: str, out: Path, runs: list[SweepRun], launch: Launcher) -> None:
+def execute(name: str, out: Path, runs: list[SweepRun], launch: Launch) -> None:
     """Run those that are not finished. A failure is noted in its Run, and stops no other."""
     waiting = {_job(run, out / "jobs"): run for run in runs if run.state != "finished"}
     notice(f"{count(len(runs), 'run')} in {out}: {len(runs) - len(waiting)} finished, {len(waiting)} to go.")

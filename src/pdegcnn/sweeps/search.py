@@ -16,7 +16,7 @@ _SHARE = 0.25  # of a run's budget
 _VALIDATION = 0.2  # for a config that holds none out
 
 
-def tries_for(config: Config, search: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
+def trial_values(config: Config, search: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
     """Every combination. A value such as x3 is that multiple of the config's own."""
     own = flatten(config.as_dict())
 
@@ -32,7 +32,7 @@ def tries_for(config: Config, search: Mapping[str, Sequence[Any]]) -> list[dict[
     return [dict(zip(search, values, strict=True)) for values in itertools.product(*axes)] if search else []
 
 
-def as_trial(run: SweepRun, changes: Mapping[str, Any]) -> dict[str, Any]:
+def trial_overrides(run: SweepRun, changes: Mapping[str, Any]) -> dict[str, Any]:
     """What makes a trial of a run. It never scores the test split."""
     holding_out = {} if "validation" in run.sizes else {"data.validation": _VALIDATION}
     return {"budget": _SHARE * run.point.config.budget, **holding_out, **changes, "test": False}

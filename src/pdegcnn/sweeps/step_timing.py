@@ -34,7 +34,7 @@ _SCORED = {"segmentation": 2, "classification": 4}  # batches
 _ALONE = {"devices": 1, "num_nodes": 1, "strategy": "auto", "profiler": None, "enable_progress_bar": False}
 
 
-class _Stopwatch(Callback):
+class _StepTimer(Callback):
     def __init__(self) -> None:
         self.ends: list[float] = []  # of each step
         self.scoring: list[float] = []  # when it began, and each batch's end
@@ -72,7 +72,7 @@ def measure(config: Config, scratch: Path) -> Timing:
     """On one device, in the loop that a run has. The test split is not touched."""
     begun = time.perf_counter()
     plan = make_plan(dataclasses.replace(config, steps=None, out=str(scratch)))
-    parts, module, watch = build_parts(plan), data_module(plan), _Stopwatch()
+    parts, module, watch = build_parts(plan), data_module(plan), _StepTimer()
     if isinstance(plan.data, Data):
         _fill_cache(plan.data)
     start = time.perf_counter() - begun

@@ -20,7 +20,7 @@ from pdegcnn.reports.write import log_report, write_report
 from pdegcnn.sweeps import search
 from pdegcnn.sweeps.equal_time import measure_missing, steps_in, timing_of
 from pdegcnn.sweeps.grid import Experiment, Point, expand
-from pdegcnn.sweeps.launchers import Place
+from pdegcnn.sweeps.launchers import Launcher
 from pdegcnn.sweeps.runs import Checker, SweepRun, execute
 
 
@@ -59,7 +59,7 @@ class Sweep:
         )
 
     def tries(self, run: SweepRun) -> list[dict[str, Any]]:
-        return search.tries_for(run.point.config, self.experiment.search)
+        return search.trial_values(run.point.config, self.experiment.search)
 
     @property
     def candidates(self) -> list[Config]:
@@ -88,43 +88,43 @@ def check_open_ended(point: Point) -> None:
         raise InputError(f"{point.row} sets {keys[0]}, but the time that is given decides how long it trains.{undo}")
 
 
-def final_runs(sweep: Sweep, terms: SweepBudget) -> list[SweepRun] | None:
+def final_runs(sweep: Sweep, budget: SweepBudget) -> list[SweepRun] | None:
     """None as long as something has to be measured or chosen."""
     if not (sweep.experiment.seconds or sweep.experiment.search):
         return sweep.runs
-    if any(key not in terms.rows for key in sweep.rows):
+    if any(key not in budget.rows for key in sweep.rows):
         return None
     points = []
     for run in sweep.runs:
-        values = next((trial.values for trial in terms.rows[sweep.key(run)].trials if trial.chosen), {})
-        points.append(Point(changed(run.point.config, values | _steps(sweep, run, values, terms)), run.point.details))
+        values = next((trial.values for trial in budget.rows[sweep.key(run)].trials if trial.chosen), {})
+        points.append(Point(changed(run.point.config, values | _steps(sweep, run, values, budget)), run.point.details))
     return sweep.check(points, sweep.out)
 
 
-def conduct(sweep: Sweep, place: Place) -> list[SweepRun]:
+def run_sweep(sweep: Sweep, launcher: Launcher) -> list[SweepRun]:
     """Whatever is stored is not done again. Returns the final runs, or none if a time limit paused the search."""
     experiment, out = sweep.experiment, sweep.out
     with exclusive(out):
-        terms = SweepBudget.read(out)
+        budget = SweepBudget.read(out)
         if experiment.seconds:
-            measure_missing(sweep.candidates, terms, out, place)
+            measure_missing(sweep.candidates, budget, out, launcher)
         if experiment.seconds or experiment.search:
-            _decide(sweep, terms, place)
-        if (runs := final_runs(sweep, terms)) is None:
+            _decide(sweep, budget, launcher)
+        if (runs := final_runs(sweep, budget)) is None:
             return []
         folders = defaultdict(list)
         for asked, run in zip(sweep.runs, runs, strict=True):
             folders[sweep.key(asked)].append(run.folder.path.name)
-        for key in folders.keys() & terms.rows.keys():
-            terms.rows[key].runs = sorted({*terms.rows[key].runs, *folders[key]})
-        terms.baseline = sorted(name for key in sweep.baselines() for name in folders[key]) or terms.baseline
-        if terms != SweepBudget():
-            terms.write(out)
-        execute(experiment.name, out, runs, place.launch)
+        for key in folders.keys() & budget.rows.keys():
+            budget.rows[key].runs = sorted({*budget.rows[key].runs, *folders[key]})
+        budget.baseline = sorted(name for key in sweep.baselines() for name in folders[key]) or budget.baseline
+        if budget != SweepBudget():
+            budget.write(out)
+        execute(experiment.name, out, runs, launcher.launch)
         return runs
 
 
-def conclude(out: Path, runs: list[SweepRun]) -> None:
+def report_sweep(out: Path, runs: list[SweepRun]) -> None:
     if any(run.state == "finished" for run in runs):
         report = make_report(read_results(out))
         log_report(report, out, runs[0].point.config.wandb)
@@ -134,26 +134,26 @@ def conclude(out: Path, runs: list[SweepRun]) -> None:
         raise RunError(f"{len(failed)} of {len(runs)} runs failed.")
 
 
-def _decide(sweep: Sweep, terms: SweepBudget, place: Place) -> None:
+def _decide(sweep: Sweep, budget: SweepBudget, launcher: Launcher) -> None:
     """Give each row its terms."""
-    undecided = {key: run for key, run in sweep.rows.items() if key not in terms.rows}
-    trials = {key: _trials(sweep, run, terms) for key, run in undecided.items()}
+    undecided = {key: run for key, run in sweep.rows.items() if key not in budget.rows}
+    trials = {key: _trials(sweep, run, budget) for key, run in undecided.items()}
     if waiting := [trial for each in trials.values() for trial in each]:
-        terms.write(sweep.out)  # by which a report knows the trials for what they are
+        budget.write(sweep.out)  # by which a report knows the trials for what they are
         notice(f"Choosing {' and '.join(sweep.experiment.search)} on validation data.")
-        execute(sweep.experiment.name, sweep.out / TRIALS, waiting, place.launch)
+        execute(sweep.experiment.name, sweep.out / TRIALS, waiting, launcher.launch)
     for key, run in undecided.items():
         if all(trial.state in ("finished", "failed") for trial in trials[key]):
             chosen = search.choose(sweep.tries(run), trials[key]) if trials[key] else []
-            terms.rows[key] = RowBudget(sweep.experiment.seconds, chosen)
-    terms.write(sweep.out)
+            budget.rows[key] = RowBudget(sweep.experiment.seconds, chosen)
+    budget.write(sweep.out)
 
 
-def _trials(sweep: Sweep, run: SweepRun, terms: SweepBudget | None) -> list[SweepRun]:
+def _trials(sweep: Sweep, run: SweepRun, budget: SweepBudget | None) -> list[SweepRun]:
     points = []
     for values in sweep.tries(run):
-        changes = search.as_trial(run, sweep.experiment.trials) | values
-        config = changed(run.point.config, changes | (_steps(sweep, run, values, terms) if terms else {}))
+        changes = search.trial_overrides(run, sweep.experiment.trials) | values
+        config = changed(run.point.config, changes | (_steps(sweep, run, values, budget) if budget else {}))
         points.append(Point(config, [*run.point.details, *(f"{key}={show(value)}" for key, value in values.items())]))
     if len({point.config.fingerprint() for point in points}) < len(points):
         raise InputError(f"The search would try the same setting twice for {run.point.config.name}.")
@@ -163,9 +163,9 @@ def _trials(sweep: Sweep, run: SweepRun, terms: SweepBudget | None) -> list[Swee
     return trials
 
 
-def _steps(sweep: Sweep, run: SweepRun, values: dict[str, Any], terms: SweepBudget) -> dict[str, int]:
+def _steps(sweep: Sweep, run: SweepRun, values: dict[str, Any], budget: SweepBudget) -> dict[str, int]:
     if not (seconds := sweep.experiment.seconds):
         return {}
-    if not (timing := timing_of(changed(run.point.config, values), terms)):
+    if not (timing := timing_of(changed(run.point.config, values), budget)):
         raise InputError(f"{sweep.out} has lost the timing of {run.point.label}. Choose another out=.")
     return {"steps": steps_in(seconds, timing)}

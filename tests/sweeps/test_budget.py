@@ -24,7 +24,7 @@ def runs(folder="sweep"):
 
 def test_equal_time_is_measured_once_and_stored_as_steps(command, monkeypatch):
     costs = iter([0.1, 0.25])
-    monkeypatch.setattr(step_timing._Stopwatch, "seconds_per_batch", lambda _: next(costs))
+    monkeypatch.setattr(step_timing._StepTimer, "seconds_per_batch", lambda _: next(costs))
     command += ["model.layer=cnn,cde", "--seconds", "1", "--baseline", "model.layer=cnn"]
     printed = " ".join(succeed(*command).out.split())
     assert {run["config"]["model"]["layer"]: run["steps"] for run in runs()} == {"cnn": 10, "cde": 4}
