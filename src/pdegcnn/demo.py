@@ -7,7 +7,6 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from pdegcnn.common.figures import save_figure
-from pdegcnn.comparison.compare import usual_jobs
 from pdegcnn.inference.examples import examples
 from pdegcnn.reports.results import read_results
 from pdegcnn.reports.rows import Row
@@ -31,7 +30,7 @@ def run_demo(overrides: Mapping[str, Any]) -> Path | None:
         experiment.seconds = None
     sweep = plan(experiment)
     config = sweep.runs[0].point.config
-    runs = run_sweep(sweep, choose_launcher(sweep.out, usual_jobs(config), None))
+    runs = run_sweep(sweep, choose_launcher(sweep.configs, sweep.out, None, None, fill_machine=True))
     report_sweep(sweep.out, runs)
 
     folders = {run.folder.path for run in runs}

@@ -1,6 +1,5 @@
 """What runs on the broken lines: the demo, and the manual's way from a formula to a verdict."""
 
-import csv
 import re
 import shlex
 from pathlib import Path
@@ -10,12 +9,12 @@ import numpy as np
 import pytest
 from PIL import Image
 from support import ROOT, TINY, cli, succeed
+from sweep_support import fake_step_times, report_rows, run_jobs_here, skip_plots
 
 from pdegcnn import InputError
 from pdegcnn.common.plugins import load_files
 from pdegcnn.comparison import budget
 from pdegcnn.data import lines
-from pdegcnn.sweeps import step_timing
 from pdegcnn.testing import check_layer
 
 SMALL = [key for key in TINY if not key.startswith(("trainer.max_epochs", "data.patches_per_epoch"))]
@@ -23,24 +22,19 @@ SMALL += ["optim.optimizer=adam", "wandb.mode=disabled"]
 
 
 @pytest.fixture(autouse=True)
-def quick(jobs_here, monkeypatch):
+def quick(monkeypatch):
     """A few images, no plots, and every step is said to take 15 s."""
     monkeypatch.setattr(lines, "_COUNTS", {"train": 5, "test": 3})
     monkeypatch.setattr(lines.BrokenLines, "draw_set", staticmethod(lines._draw_set.__wrapped__))
-    monkeypatch.setattr("pdegcnn.reports.report.make_plots", lambda rows: [])
-    monkeypatch.setattr(step_timing._StepTimer, "seconds_per_batch", lambda _: 15.0)
+    run_jobs_here(monkeypatch)
+    skip_plots(monkeypatch)
+    fake_step_times(monkeypatch, lambda _: 15.0)
     monkeypatch.setattr(budget, "FEWEST_STEPS", 2)
-
-
-def rows(folder):
-    return {
-        row["network"]: row for row in csv.DictReader(Path(folder, "report.csv").read_text("utf-8-sig").splitlines())
-    }
 
 
 def test_the_demo_trains_three_networks_for_its_seconds_and_draws_them():
     assert "Broken lines" in succeed("demo", *SMALL, "seed=1").out
-    found = {name: row["steps"] for name, row in rows("runs/demo").items()}
+    found = {name: row["steps"] for name, row in report_rows("runs/demo").items()}
     assert found == dict.fromkeys(["lines/convection", "lines/gcnn", "lines/unet"], "2")
     assert np.array(Image.open("runs/demo/predictions.png").convert("L")).std() > 20
 
@@ -62,8 +56,8 @@ def test_the_manual_leads_from_a_formula_to_a_verdict(monkeypatch):
 
     _, (_, *compare), (_, *report) = map(shlex.split, commands.splitlines())
     succeed(*compare, *SMALL, "seed=0,1", "optim.lr=0.01", "scores=[dice]", "--jobs", "1")
-    assert rows("runs/taxicab")["taxicab"]["baseline"] == "lines/unet"
+    assert report_rows("runs/taxicab")["taxicab"]["baseline"] == "lines/unet"
     succeed(*report)
-    row = rows("runs/taxicab")["taxicab"]
+    row = report_rows("runs/taxicab")["taxicab"]
     assert row["baseline"] == "lines/convection"
     assert float(row["low"]) <= float(row["difference"]) <= float(row["high"])

@@ -1,6 +1,6 @@
-import csv
 import json
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from support import (
@@ -13,16 +13,16 @@ from support import (
     write_masks_folder,
     write_volumes_folder,
 )
+from sweep_support import fake_step_times, report_rows, run_jobs_here, skip_plots
 
 from pdegcnn import InputError
 from pdegcnn.comparison import budget
 from pdegcnn.comparison.budget import Candidate, allocate, wall_seconds
 from pdegcnn.comparison.candidates import _held_out, build_experiment, points_of
-from pdegcnn.comparison.compare import _default_folder
 from pdegcnn.config.loading import load_config
 from pdegcnn.datasets.overview import Overview
 from pdegcnn.reports.budget import SweepBudget, Timing
-from pdegcnn.sweeps import equal_time, step_timing
+from pdegcnn.sweeps import equal_time
 from pdegcnn.sweeps.sweep import plan
 
 SMALL = ["model.width=2", "model.final_width=2", "model.depth=3", "data.patch_size=16", "data.batch_size=4"]
@@ -30,7 +30,7 @@ SMALL += ["trainer.max_epochs=2", "optim.optimizer=adam"]
 
 
 def candidate(step, overhead=20):
-    return Candidate("net", Timing(0, step, 0, 0), overhead, overhead / 2, folds=1, tries=3, trial_share=0.25)
+    return Candidate("net", Timing(0, step, 0, 0), overhead, overhead / 2, folds=1, trials=3, trial_share=0.25)
 
 
 @pytest.mark.parametrize("slots", [1, 2, 7, None])
@@ -41,6 +41,12 @@ def test_the_plan_fills_the_minutes(slots, minutes):
     assert 40 + wall_seconds(field, found, slots) == pytest.approx(60 * minutes, rel=0.01)
     assert found.seconds >= 100 * 0.1
     assert (found.seeds, found.search) == (5, True) or minutes < 240
+
+
+def test_a_busy_machine_gets_less_training_in_the_same_minutes():
+    idle = candidate(0.02, overhead=0)
+    busy = idle._replace(timing=Timing(0, 0.02, 0, 0, slowdown=2))
+    assert [allocate([each], 25, 0, 1, seeds=3).seconds for each in (idle, busy)] == [400, 200]
 
 
 def test_jobs_take_turns():
@@ -55,15 +61,16 @@ def test_the_search_goes_first_and_then_the_time_is_refused_with_one_that_would_
 
 
 @pytest.fixture
-def quick(jobs_here, monkeypatch):
+def quick(monkeypatch):
     """Every step is said to take so long that a few fill the time."""
-    monkeypatch.setattr(step_timing._StepTimer, "seconds_per_batch", lambda _: 100.0)
+    run_jobs_here(monkeypatch)
+    fake_step_times(monkeypatch, lambda _: 100.0)
     monkeypatch.setattr(budget, "FEWEST_STEPS", 2)
     return [*SMALL, "--minutes", "80", "--jobs", "1", "--out", "out"]
 
 
 def rows():
-    return {row["network"]: row for row in csv.DictReader(Path("out/report.csv").read_text("utf-8-sig").splitlines())}
+    return report_rows("out")
 
 
 def test_a_comparison_of_masks_with_a_plugin_ends_in_a_verdict_and_resumes(quick, monkeypatch):
@@ -82,7 +89,7 @@ def test_a_comparison_of_masks_with_a_plugin_ends_in_a_verdict_and_resumes(quick
     assert {"cldice", "betti0", "hd95", "nsd"} < set(result(next(Path("out").glob("mine*")))["test"])
     assert "differ most" in Path("out/report.html").read_text()
 
-    monkeypatch.setattr("pdegcnn.reports.report.make_plots", lambda rows: [])
+    skip_plots(monkeypatch)
     stored = Path("out/terms.json").read_text()
     assert "10 finished, 0 to go" in succeed(*command).err
     assert Path("out/terms.json").read_text() == stored
@@ -97,16 +104,16 @@ def test_a_network_that_joins_on_another_machine_gets_the_steps_that_it_would_ha
 
         monkeypatch.setattr(equal_time, "_measure", measure)
         configs = [load_config("drive/cde6", {"model.depth": depth}) for depth in depths]
-        equal_time.measure_missing(configs, terms, Path("out"), None)
-        return [equal_time.steps_in(120, equal_time.timing_of(config, terms)) for config in configs]
+        equal_time.measure_missing([(config, run) for config in configs], stored, Path("out"), None)
+        return [equal_time.steps_in(120, stored.timings[equal_time.timing_key(c, run, stored)]) for c in configs]
 
-    terms = SweepBudget()
+    stored, run = SweepBudget(), mock.Mock(stored_key=lambda key, _: key)
     assert time([4, 6], 1) == [30, 20]
     assert time([4, 6, 12], pace) == [30, 20, 10]
 
 
 def test_a_comparison_of_classes_by_folds_scores_every_case(quick, monkeypatch):
-    monkeypatch.setattr("pdegcnn.reports.report.make_plots", lambda rows: [])
+    skip_plots(monkeypatch)
     root = write_class_folders("data", (4, 4))
     printed = succeed("compare", root, *quick, "data.folds=2", "seed=0", "data.groups=none").out
     assert "training noise is not measured" in " ".join(printed.split())
@@ -121,7 +128,7 @@ def test_volumes_get_networks_of_their_own(kind, baseline):
     for index in range(12 * (kind == "classes")):
         save_nifti(Path("data", "ab"[index % 2], f"{index}.nii"), tubes(index)[0])
     experiment = build_experiment(
-        "data", ["convection"], [], ["model.width=2", "model.stem_width=2", "data.image_size=10"]
+        "data", ["model.width=2", "model.stem_width=2", "data.image_size=10"], 20, ["convection"]
     )
     runs = plan(experiment, points_of(experiment)).runs
     assert [run.point.config.model.layer for run in runs] == ["cde", "gcnn", "cnn", "convection"]
@@ -154,12 +161,12 @@ def test_what_cannot_be_compared_is_refused_before_anything_is_written(count, ar
 def test_an_added_config_keeps_its_own_keys_and_leaves_the_others_runs_and_folder_alone():
     write_masks_folder("data", 8), Path("mine.py").touch()
     alone, joined = (
-        build_experiment("data", added, plugins, ["model.depth=6"])
+        build_experiment("data", ["model.depth=6"], 20, added, plugins)
         for added, plugins in (([], []), (["folder/unet model.depth=4"], [Path("mine.py")]))
     )
     assert [point.config.model.depth for point in points_of(joined)] == [6, 6, 6, 4]
     assert points_of(joined)[:3] == points_of(alone)
-    assert _default_folder(alone, 20) == _default_folder(joined, 20.0) != _default_folder(alone, 21)
+    assert alone.folder == joined.folder != build_experiment("data", ["model.depth=6"], 21).folder
 
 
 @pytest.mark.parametrize(
@@ -171,15 +178,15 @@ def test_enough_groups_are_tested(cases, groups, share):
 
 @pytest.mark.parametrize("left", ["terms.json", "jobs/timing_0.log"])
 def test_an_experiment_is_found_again_beside_a_comparison_of_its_name(left):
-    before = build_experiment("study_lines", [], [], [])
+    before = build_experiment("study_lines", [], 20)
     Path("study_lines/jobs").mkdir(parents=True)
     with pytest.raises(InputError):
-        build_experiment("study_lines", [], [], [])  # it is taken for data
+        build_experiment("study_lines", [], 20)  # it is taken for data
     Path("study_lines", left).write_text("{}")
-    assert build_experiment("study_lines", [], [], []) == before
+    assert build_experiment("study_lines", [], 20) == before
 
 
 def test_the_runs_are_not_put_among_the_data():
     Path("lines").mkdir()
     with pytest.raises(InputError, match="is the data's own folder"):
-        build_experiment("lines", [], [], ["out=./lines/"])
+        build_experiment("lines", ["out=./lines/"], 20)

@@ -3,14 +3,20 @@ from pathlib import Path
 
 import pytest
 from support import TINY, cli, result, succeed, write_masks_folder
+from sweep_support import fake_step_times, run_jobs_here, skip_plots
 
 from pdegcnn.config.loading import load_config, parse_overrides
 from pdegcnn.reports.results import read_results
 from pdegcnn.scores.table import read_cases
-from pdegcnn.sweeps import step_timing
+from pdegcnn.sweeps import launchers
+from pdegcnn.sweeps.worker import Failure
 from pdegcnn.training.plan import make_plan
 
-pytestmark = pytest.mark.usefixtures("jobs_here")
+
+@pytest.fixture(autouse=True)
+def quick(monkeypatch):
+    run_jobs_here(monkeypatch)
+    skip_plots(monkeypatch)
 
 
 @pytest.fixture
@@ -23,8 +29,7 @@ def runs(folder="sweep"):
 
 
 def test_equal_time_is_measured_once_and_stored_as_steps(command, monkeypatch):
-    costs = iter([0.1, 0.25])
-    monkeypatch.setattr(step_timing._StepTimer, "seconds_per_batch", lambda _: next(costs))
+    timed = fake_step_times(monkeypatch, lambda config: {"cnn": 0.1, "cde": 0.25}[config.model.layer])
     command += ["model.layer=cnn,cde", "--seconds", "1", "--baseline", "model.layer=cnn"]
     printed = " ".join(succeed(*command).out.split())
     assert {run["config"]["model"]["layer"]: run["steps"] for run in runs()} == {"cnn": 10, "cde": 4}
@@ -32,11 +37,12 @@ def test_equal_time_is_measured_once_and_stored_as_steps(command, monkeypatch):
     assert "steps=" not in printed
 
     assert succeed(*command, "--dry-run").out.count("finished") == 2
-    assert "2 finished, 2 to go" in succeed(*command, "seed=0,1").err  # with no cost left to measure
+    assert "2 finished, 2 to go" in succeed(*command, "seed=0,1").err
+    assert len(timed) == 1
     assert "95 % interval" in succeed("report", "sweep").out  # which remembers the baseline
 
 
-def test_a_search_chooses_on_validation_data_and_a_failure_is_a_try(command, monkeypatch):
+def test_a_search_chooses_on_validation_data_and_a_divergence_counts_as_a_trial(command, monkeypatch):
     command += ["data.validation=0", "trainer.max_epochs=8", "--search", "optim.lr=1e30,x1,x5"]
     printed = " ".join(succeed(*command).out.split())
     (final,), trials = runs(), runs("sweep/search")
@@ -53,6 +59,35 @@ def test_a_search_chooses_on_validation_data_and_a_failure_is_a_try(command, mon
 
     monkeypatch.setattr("pdegcnn.sweeps.search.choose", None)
     assert "1 finished, 0 to go" in succeed(*command).err
+
+
+def test_nothing_is_chosen_until_a_trial_that_was_killed_has_been_resumed(command, monkeypatch):
+    def kill_the_second(jobs, slots):
+        yield from launchers.launch_in_process(jobs[:1])
+        yield jobs[1], Failure("It was killed by SIGKILL.", external=True)
+
+    command += ["trainer.max_epochs=4", "--search", "optim.lr=1e-9,0.04"]
+    monkeypatch.setattr(launchers, "launch_locally", kill_the_second)
+    outcome = cli(*command)
+    assert (outcome.status, runs(), json.loads(Path("sweep/terms.json").read_text())["rows"]) == (1, [], {})
+    assert "The same command resumes it" in outcome.err
+
+    run_jobs_here(monkeypatch)
+    assert "search: 1 finished, 1 to go" in succeed(*command).err
+    (row,) = json.loads(Path("sweep/terms.json").read_text())["rows"].values()
+    assert None not in [trial["score"] for trial in row["trials"]]
+
+
+def test_runs_that_shared_a_gpu_are_marked(command, monkeypatch):
+    fake_step_times(monkeypatch, lambda _: 0.5)
+    monkeypatch.setattr(launchers, "unshared_gpu_jobs", lambda _: 1)
+
+    def marked(*arguments):
+        succeed(*command, "--seconds", "1", *arguments)
+        return [row["shared_gpu"] for row in json.loads(Path("sweep/terms.json").read_text())["rows"].values()]
+
+    assert marked() == marked("--jobs", "2") == [False]  # the second time, nothing is left to run
+    assert marked("seed=1,2", "--jobs", "2") == [True]
 
 
 def test_a_paused_search_chooses_nothing(command):
@@ -77,7 +112,7 @@ def test_a_paused_search_chooses_nothing(command):
         ("--baseline folder/cde7", "Did you mean 'folder/cde6'"),
     ],
 )
-def test_bad_terms_are_refused_before_anything_is_written(command, arguments, message):
+def test_bad_options_are_refused_before_anything_is_written(command, arguments, message):
     assert message in cli(*command, *arguments.split()).err
     assert not Path("sweep").exists()
 

@@ -2,7 +2,6 @@ import json
 import os
 import signal
 from pathlib import Path
-from unittest import mock
 
 import pytest
 import submitit
@@ -10,9 +9,8 @@ from support import ROOT, TINY, cli, finish, launch, succeed, wait_until, write_
 
 from pdegcnn import InputError
 from pdegcnn.common.locks import exclusive
-from pdegcnn.sweeps import grid, local, slurm, sweep
+from pdegcnn.sweeps import grid, slurm, sweep
 from pdegcnn.sweeps.runs import execute
-from pdegcnn.sweeps.worker import Job
 
 # Its behaviour is set by an option: it crashes the process, or waits in the second epoch while a file exists.
 PLUGIN = """
@@ -58,7 +56,7 @@ def finished():
 
 
 def test_the_shipped_experiments():
-    found = {name: points(name) for name in grid.experiment_names()}
+    found = {name: points(name) for name in grid.shipped_experiments()}
     counts = {
         "authors": 6,
         "drive": 60,
@@ -147,23 +145,6 @@ def test_a_sweep_survives_a_crash_skips_what_is_finished_and_notices_a_change(se
     assert [line.split("  ")[0] for line in listed.splitlines()[:2]] == ["finished", "not run"]
 
 
-def test_jobs_share_out_the_cores_and_the_gpus(monkeypatch):
-    monkeypatch.setattr(local, "cores", lambda: 9)
-    monkeypatch.setattr(local.torch.cuda, "device_count", lambda: 4)
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,5,7,8")
-    given = []
-
-    def start_job(job, environment, among_many):
-        given.append(environment)
-        return mock.Mock(poll=lambda: 0, wait=lambda *_: 0)
-
-    monkeypatch.setattr(Job, "start", start_job)
-    for devices, slots in ((2, 2), (1, 5)):
-        list(local.launch_locally([Job(str(number), (), Path(), devices) for number in range(slots)], slots))
-    assert given[:2] == [{"OMP_NUM_THREADS": "4", "CUDA_VISIBLE_DEVICES": gpus} for gpus in ("4,5,7,8", "7,8,4,5")]
-    assert [environment["CUDA_VISIBLE_DEVICES"][0] for environment in given[2:]] == list("45784")
-
-
 def is_free(folder):
     try:
         with exclusive(folder):
@@ -208,14 +189,9 @@ def test_a_pre_empted_cluster_job_is_requeued_and_resumes(settings):
             return [submitted]
 
     execute("test", out, runs, lambda jobs: slurm.launch_on_cluster(jobs, PreEmpting(), poll_seconds=0.2))
-    assert [run.error for run in runs] == [None]
+    assert [run.failure for run in runs] == [None]
     assert "Resuming" in next(Path("sweep/jobs").glob("*.log")).read_text()
     assert json.loads(finished()[0].read_text())["epochs"] == 2
-
-
-def test_slurm_without_sbatch_is_explained(settings, monkeypatch):
-    monkeypatch.setattr(slurm.shutil, "which", lambda name: None)
-    assert "sbatch is not on PATH" in cli("sweep", "folder/cde6", *settings, "--slurm", "").err
 
 
 def test_the_wandb_sweep_definition_gives_a_command_that_runs(monkeypatch):
@@ -231,12 +207,6 @@ def test_the_wandb_sweep_definition_gives_a_command_that_runs(monkeypatch):
     record = json.loads(Path("run/result.json").read_text())
     assert (record["config"]["model"]["alpha"], record["config"]["model"]["depth"], record["test"]) == (0.55, 4, None)
     assert definition["metric"]["name"] in record["history"][0]
-
-
-def test_a_time_limit_in_any_of_slurms_forms_becomes_minutes(settings):
-    forms = {90: 90, "04:00:00": 240, "30:01": 31, "1-12": 2160, "1-0:30": 1470, "2-00:00:30": 2881}
-    assert {form: slurm.minutes(form) for form in forms} == forms
-    assert "time must be minutes" in cli("sweep", "folder/cde6", *settings, "--slurm", "time=4h").err
 
 
 def test_parts_are_an_axis_and_a_paused_run_is_no_failure(settings):

@@ -27,13 +27,13 @@ def compare(
 
     Example: pdegcnn compare FOLDER --minutes 20 --with convection
     """
-    begun = time.monotonic()
+    began = time.monotonic()
     with resumable():
         from pdegcnn.common.forkserver import warm_up
 
         if slurm is None:
             warm_up()
-        from pdegcnn.comparison.compare import compare
+        from pdegcnn.comparison.compare import run_comparison
 
         keys = [*(overrides or []), *([f"out={out}"] if out else [])]
-        compare(folder, minutes, keys, added or [], plugins or [], jobs, slurm, begun)
+        run_comparison(folder, keys, minutes, added or [], plugins or [], jobs, slurm, began)

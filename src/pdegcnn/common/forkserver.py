@@ -7,7 +7,8 @@ import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from multiprocessing import forkserver
 from pathlib import Path
 from types import ModuleType
@@ -19,9 +20,9 @@ _PRELOADED = ["pdegcnn.cli", "pdegcnn.training.train", "torch._dynamo", "pytorch
 
 
 def warm_up() -> bool:
-    """Start importing, in the background. Returns whether forking is safe here.
+    """Start the fork server, which imports in the background, and return whether forking is safe here.
 
-    It is not on macOS, whose libraries start threads, nor beside a GPU, whose driver any import may have woken.
+    It is not on macOS, whose libraries start threads, nor beside a GPU, whose driver any import may have initialized.
     """
     if sys.platform != "linux" or threading.current_thread() is not threading.main_thread():
         return False
@@ -38,13 +39,28 @@ def warm_up() -> bool:
     return True
 
 
+@contextmanager
+def preserve_multiprocessing_state() -> Iterator[None]:
+    """Stop a fork server that `warm_up` starts within, and leave the caller free to choose a start method."""
+    server: Any = forkserver._forkserver  # there is no public way to stop it
+    was_running, preloaded = server._forkserver_pid is not None, server._preload_modules
+    method = multiprocessing.get_start_method(allow_none=True)
+    try:
+        yield
+    finally:
+        if not was_running:
+            server._stop()
+        forkserver.set_forkserver_preload(preloaded)
+        multiprocessing.set_start_method(method, force=True)
+
+
 class Forked:
-    """A `Child` such as `children.start` gives."""
+    """Runs a module in a child of the fork server, as `subprocesses.start` does in a new interpreter."""
 
     def __init__(
         self, module: str, arguments: Iterable[object], environment: Mapping[str, str], *streams: Path
     ) -> None:
-        """`streams` are any files that its output and its errors are added to."""
+        """`streams` are the files, if any, that its stdout and its stderr are appended to."""
         task = module, [*map(str, arguments)], {**os.environ, **environment}, streams
         self._process = multiprocessing.get_context("forkserver").Process(target=_run, args=task)
         main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")  # or it would be run again
@@ -79,7 +95,7 @@ def _run(module: str, arguments: list[str], environment: dict[str, str], streams
     signal.signal(signal.SIGINT, signal.default_int_handler)
     multiprocessing.set_start_method(None, force=True)  # a DataLoader's workers start as they would anywhere
     parent: Any = multiprocessing.parent_process()
-    os.dup2(parent.sentinel, 0)  # it closes when the parent ends, as the pipe of `children.start` does
+    os.dup2(parent.sentinel, 0)  # it closes when the parent ends, as the pipe of `subprocesses.start` does
     sys.argv = [module, *arguments]
     sys.modules.pop(module, None)  # or runpy would warn of it
     runpy.run_module(module, run_name="__main__")

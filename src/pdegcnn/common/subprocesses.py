@@ -24,7 +24,7 @@ class Child(Protocol):
 
 
 def start(module: str, arguments: Iterable[object], environment: Mapping[str, str], **streams: Any) -> subprocess.Popen:
-    """Run a module that calls `end_with_parent`."""
+    """Start `python -m module` in a session of its own. The module must call `end_with_parent`."""
     return subprocess.Popen(
         [sys.executable, "-m", module, *map(str, arguments)],
         env={**os.environ, **environment},
@@ -35,6 +35,7 @@ def start(module: str, arguments: Iterable[object], environment: Mapping[str, st
 
 
 def stop(processes: Sequence[Child], grace_seconds: float) -> None:
+    """Send each process SIGTERM, and kill the group of any that has not ended after `grace_seconds`."""
     for process in processes:
         process.terminate()
     deadline = time.monotonic() + grace_seconds
@@ -45,11 +46,13 @@ def stop(processes: Sequence[Child], grace_seconds: float) -> None:
             with suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGKILL)
             process.wait()
-        if lifeline := getattr(process, "stdin", None):
-            lifeline.close()
+        if stdin := getattr(process, "stdin", None):
+            stdin.close()
 
 
 def end_with_parent(grace_seconds: float) -> None:
+    """Stop this process as `stop` would, once its parent has ended and so closed its stdin."""
+
     def watch() -> None:
         os.read(0, 1)
         os.kill(os.getpid(), signal.SIGTERM)

@@ -9,17 +9,21 @@ from pdegcnn.errors import InputError
 from pdegcnn.reports.budget import Timing
 
 _SEEDS = (3, 4, 5)
-# Steps of the slowest network: to mean anything, for trials a quarter as long to do so, and to prefer another seed.
-FEWEST_STEPS, _STEPS_TO_SEARCH, AMPLE_STEPS = 100, 300, 1000
+# In steps of the slowest network.
+FEWEST_STEPS = 100  # for a comparison to mean anything
+_STEPS_TO_SEARCH = 300  # for trials a quarter as long to mean anything
+AMPLE_STEPS = 1000  # from here on, another seed is worth more than further steps
 
 
 class Candidate(NamedTuple):
+    """What one network's runs cost."""
+
     name: str
     timing: Timing
-    overhead: float  # seconds of a final run that are not training
+    overhead: float  # wall seconds of a final run that are not training
     trial_overhead: float
     folds: int
-    tries: int
+    trials: int
     trial_share: float  # of a final run's steps
 
 
@@ -30,18 +34,23 @@ class Allocation(NamedTuple):
 
 
 def wall_seconds(candidates: Sequence[Candidate], allocation: Allocation, slots: int | None) -> float:
-    """The trials all end before the first final run begins."""
-    trials = [e.trial_overhead + allocation.seconds * e.trial_share for e in candidates for _ in range(e.tries)]
-    finals = [
-        e.overhead + allocation.seconds for _ in range(allocation.seeds * candidates[0].folds) for e in candidates
-    ]
-    return _in_turn(trials * allocation.search, slots) + _in_turn(finals, slots)
+    """Return how long the trials, and then the final runs, take with `slots` jobs at a time."""
+    trials, finals = [], []
+    for each in candidates:
+        training = allocation.seconds * each.timing.slowdown
+        finals.append(each.overhead + training)
+        if allocation.search:
+            trials += [each.trial_overhead + training * each.trial_share] * each.trials
+    return _makespan(trials, slots) + _makespan(finals * allocation.seeds * candidates[0].folds, slots)
 
 
 def allocate(
     candidates: Sequence[Candidate], minutes: float, spent: float, slots: int | None, seeds: int | None
 ) -> Allocation:
-    """`spent` is the seconds that go to neither trials nor runs. `seeds` is given if the user has named them."""
+    """Return the allocation that fills the minutes, or refuse them as too few.
+
+    `spent` is the seconds that go to neither trials nor runs. `seeds` is how many the user has named, if any.
+    """
     slowest, name = max((candidate.timing.step, candidate.name) for candidate in candidates)
 
     def longest(count: int, search: bool) -> Allocation:
@@ -53,7 +62,7 @@ def allocate(
         return Allocation(round(low, 1), count, search)
 
     counts = (seeds,) if seeds else _SEEDS
-    search = candidates[0].tries > 0 and longest(counts[0], True).seconds >= _STEPS_TO_SEARCH * slowest
+    search = candidates[0].trials > 0 and longest(counts[0], True).seconds >= _STEPS_TO_SEARCH * slowest
     fewest, *more = (longest(count, search) for count in counts)
     if fewest.seconds < FEWEST_STEPS * slowest:
         needed = spent + wall_seconds(candidates, fewest._replace(seconds=FEWEST_STEPS * slowest), slots)
@@ -62,11 +71,13 @@ def allocate(
             f"{int(fewest.seconds / slowest)} steps, and needs {FEWEST_STEPS}. "
             f"Give at least --minutes {math.ceil(1.1 * needed / 60)}."
         )
-    return [fewest, *(each for each in more if each.seconds >= min(AMPLE_STEPS * slowest, 0.9 * fewest.seconds))][-1]
+    # A further seed is taken if the runs stay long, or if it fills idle slots and so costs next to nothing.
+    enough_seconds = min(AMPLE_STEPS * slowest, 0.9 * fewest.seconds)
+    return next((each for each in reversed(more) if each.seconds >= enough_seconds), fewest)
 
 
-def _in_turn(durations: Iterable[float], slots: int | None) -> float:
-    """When the last job ends, if each takes the first slot that is free."""
+def _makespan(durations: Iterable[float], slots: int | None) -> float:
+    """Return when the last job ends, if each takes the first slot that is free."""
     if slots is None:
         return max(durations, default=0.0)
     ends = [0.0] * slots

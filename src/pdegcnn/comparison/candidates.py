@@ -1,5 +1,6 @@
 """The networks of a comparison, and the keys that they all share."""
 
+import dataclasses
 import json
 import math
 import re
@@ -10,13 +11,14 @@ from pathlib import Path
 from typing import Any
 
 from pdegcnn.common.plugins import load_files
+from pdegcnn.common.schema import digest
 from pdegcnn.config.loading import changed, config_names, load_config
 from pdegcnn.datasets.overview import Overview, overview, recognise
 from pdegcnn.errors import InputError
 from pdegcnn.geometry.spaces import SPACES
 from pdegcnn.layers.registry import all_layers
 from pdegcnn.sweeps.equal_time import is_timed
-from pdegcnn.sweeps.grid import Experiment, Point, apply_overrides, expand, experiment_names, read_experiment
+from pdegcnn.sweeps.grid import Experiment, Override, Point, apply_overrides, expand, experiment_names, read_experiment
 
 # By kind and dimensions: the PDE network, the G-CNN and the baseline.
 _NETWORKS = {
@@ -34,7 +36,9 @@ _MOST_TESTED = {"masks": 150, "classes": 5000}  # cases; scoring more would take
 _CURVE_POINTS, _CURVE_PIXELS = 4, 600_000  # how often a run is validated along its way, and on about how much
 
 
-def build_experiment(source: str, added: Sequence[str], plugins: Sequence[Path], overrides: list[str]) -> Experiment:
+def build_experiment(
+    source: str, overrides: Sequence[Override], minutes: float, added: Sequence[str] = (), plugins: Sequence[Any] = ()
+) -> Experiment:
     """`source` is a data set, or an experiment that has configs and data of its own."""
     shipped = source in experiment_names() and (not Path(source).exists() or is_timed(Path(source)))  # --out's, then
     experiment = read_experiment(source) if shipped or source.endswith((".yaml", ".yml")) else Experiment("compare", [])
@@ -68,7 +72,14 @@ def build_experiment(source: str, added: Sequence[str], plugins: Sequence[Path],
         experiment.search = experiment.search or {"optim.lr": _LEARNING_RATES}
     plain = {"scores": None, "trainer.check_val_every_n_epoch": 10**6, "trainer.limit_val_batches": None}
     experiment.trials = plain | experiment.trials
+    experiment.fixed["out"] = experiment.fixed.get("out") or _default_folder(experiment, minutes)
     return experiment
+
+
+def _default_folder(experiment: Experiment, minutes: float) -> str:
+    """Return the folder where the same command finds the comparison again, also with further networks."""
+    marks = [point.config.fingerprint() for point in points_of(dataclasses.replace(experiment, added=[]))]
+    return f"runs/{experiment.name}_{digest([float(minutes), *marks], 8)}"
 
 
 def points_of(experiment: Experiment) -> list[Point]:
@@ -121,7 +132,7 @@ def _held_out(found: Overview, root: str) -> dict[str, Any]:
 def _added(network: str, added: Sequence[str], plugins: Sequence[Path], dimensions: int) -> list[str]:
     """Configs as they are, and each layer in the place of the first network's own."""
     load_files(plugins)
-    layers, files = all_layers(), {str(file.expanduser().resolve()) for file in plugins}
+    layers, files = all_layers(), {str(Path(file).expanduser().resolve()) for file in plugins}
     named = [name for name in added if name in layers and name not in config_names() and not Path(name).exists()]
     configs = [shlex.quote(name) if Path(name).exists() else name for name in added if name not in named]
     for name, layer in layers.items():

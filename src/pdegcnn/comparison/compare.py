@@ -1,97 +1,91 @@
-"""From a data set and a number of minutes to a verdict."""
+"""From a dataset and a number of minutes to a verdict."""
 
 import dataclasses
 import time
 from collections.abc import Sequence
 from pathlib import Path
 
-import torch
-
 from pdegcnn.common.console import notice
 from pdegcnn.common.forkserver import warm_up
 from pdegcnn.common.locks import exclusive
-from pdegcnn.common.machine import cores
-from pdegcnn.common.schema import digest
 from pdegcnn.comparison.budget import AMPLE_STEPS, Allocation, Candidate, allocate
 from pdegcnn.comparison.candidates import build_experiment, points_of
 from pdegcnn.comparison.gallery import draw_gallery
-from pdegcnn.config.cluster import accelerator, local_processes
-from pdegcnn.config.spec import Config
 from pdegcnn.datasets.notes import count
 from pdegcnn.errors import InputError
-from pdegcnn.models.external import external_classes
 from pdegcnn.reports.budget import SweepBudget, Timing
 from pdegcnn.reports.formats import print_tables, print_text
 from pdegcnn.reports.tables import Table
-from pdegcnn.sweeps.equal_time import measure_missing, steps_in, timing_of
-from pdegcnn.sweeps.grid import Experiment
-from pdegcnn.sweeps.launchers import Launcher, choose_launcher
-from pdegcnn.sweeps.runs import Checker, SweepRun
+from pdegcnn.sweeps.equal_time import measure_missing, steps_in
+from pdegcnn.sweeps.grid import Override
+from pdegcnn.sweeps.launchers import Launcher, SlurmOptions, choose_launcher
+from pdegcnn.sweeps.runs import SweepRun
 from pdegcnn.sweeps.search import trial_overrides
-from pdegcnn.sweeps.sweep import Sweep, check_open_ended, plan, report_sweep, run_sweep
+from pdegcnn.sweeps.sweep import Sweep, check_open_ended, plan, report_sweep, run_sweep, timing_of
 
 _USES = {"train": "train on", "validation": "validate", "test": "test"}
 _LEAST_MINUTES = 0.5
-_MOST_CPU_JOBS = 12  # each takes a gigabyte or so
-# Seconds that are not measured: a run's checks and files, its imports unless it is forked, W&B, and the report.
-_RUN, _IMPORTS, _WANDB, _REPORT = 1.5, 8.0, 3.0, 8.0
+# Estimates in seconds, of what is not measured.
+_RUN_FILES, _IMPORTS, _WANDB, _REPORT = 1.5, 8.0, 3.0, 8.0
+_LOGGED_CASES, _DRAWN_CASES = 3, 4  # which are predicted again, for W&B and for the report
 
 
-def compare(
+def run_comparison(
     source: str,
+    overrides: Sequence[Override],
     minutes: float,
-    overrides: Sequence[str] = (),
-    added: Sequence[str] = (),
-    plugins: Sequence[Path] = (),
-    jobs: int | None = None,
-    slurm: str | None = None,
-    begun: float | None = None,
-) -> Path:
-    """As the command, which began at the `time.monotonic()` of `begun`. Returns the sweep's folder."""
-    begun = begun or time.monotonic()
+    added: Sequence[str],
+    plugins: Sequence[str | Path],
+    jobs: int | None,
+    slurm: SlurmOptions | None,
+    began: float,
+) -> Path | None:
+    """Plan, run and report a comparison, whose minutes count from the `time.monotonic()` of `began`.
+
+    Return its folder if a report was written.
+    """
     if not _LEAST_MINUTES <= minutes < 1e6:
         raise InputError(f"--minutes {minutes:g} is too short to mean anything, or no time at all. Try --minutes 20.")
-    experiment = build_experiment(source, added, plugins, list(overrides))
-    experiment.fixed["out"] = experiment.fixed.get("out") or _default_folder(experiment, minutes)
-    asked = plan(experiment, points_of(experiment), Checker(experiment.name))
+    experiment = build_experiment(source, overrides, minutes, added, plugins)
+    asked = plan(experiment, points_of(experiment))
     _check_comparable(asked)
-    first = asked.runs[0].point.config
-    place = choose_launcher(asked.out, jobs or (usual_jobs(first) if slurm is None else None), slurm)
+    launcher = choose_launcher(asked.configs, asked.out, jobs, slurm, fill_machine=True)
     for note in asked.runs[0].notes:
         notice(note)
 
-    terms = _settle_minutes(asked, place, minutes, begun)
-    budget = Allocation(*(terms.comparison[key] for key in Allocation._fields))
-    seeds = {} if "seed" in experiment.typed else {"seed": list(range(budget.seeds))}
-    search = experiment.search if budget.search else {}
-    experiment = dataclasses.replace(experiment, grid=experiment.grid | seeds, seconds=budget.seconds, search=search)
+    budget = _time_and_allocate(asked, launcher, minutes, began)
+    allocation = Allocation(*(budget.comparison[key] for key in Allocation._fields))
+    seeds = {} if "seed" in experiment.typed else {"seed": list(range(allocation.seeds))}
+    search = experiment.search if allocation.search else {}
+    experiment = dataclasses.replace(
+        experiment, grid=experiment.grid | seeds, seconds=allocation.seconds, search=search
+    )
     sweep = plan(experiment, points_of(experiment), asked.check)
-    _say_plan(sweep, terms, place, minutes)
-    runs = run_sweep(sweep, place)
+    _print_plan(sweep, budget, launcher, minutes)
+    runs = run_sweep(sweep, launcher)
     if runs and all(run.state == "finished" for run in runs):
-        configs = [run.point.config for run in runs]  # whose code the user has named, and has just run
-        draw_gallery(sweep.out, sorted({name for c in configs for name in (*c.plugins, *external_classes(c.model))}))
-    report_sweep(sweep.out, runs)
-    return sweep.out
+        draw_gallery(sweep.out, runs)
+    return report_sweep(sweep.out, runs)
 
 
-def _settle_minutes(sweep: Sweep, place: Launcher, minutes: float, begun: float) -> SweepBudget:
-    """Once for a folder. If the time is refused nothing is stored, so that the next try measures anew."""
+def _time_and_allocate(sweep: Sweep, launcher: Launcher, minutes: float, began: float) -> SweepBudget:
+    """Time the networks and divide the minutes, once for a folder, and return what is then stored.
+
+    If the minutes are refused nothing is stored, so that the next command measures anew.
+    """
     with exclusive(sweep.out):
-        terms = SweepBudget.read(sweep.out)
-        if (earlier := terms.comparison.get("minutes", minutes)) != minutes:
+        budget = SweepBudget.read(sweep.out)
+        earlier = budget.comparison.get("minutes", minutes)
+        if earlier != minutes:
             raise InputError(f"{sweep.out} holds a comparison of --minutes {earlier:g}. Choose another --out.")
-        measure_missing(sweep.candidates, terms, sweep.out, place)
-        if not terms.comparison:
-            terms.comparison = {"minutes": minutes, **_budget(sweep, terms, place, minutes, begun)._asdict()}
-        terms.write(sweep.out)
-        return terms
-
-
-def _default_folder(experiment: Experiment, minutes: float) -> str:
-    """The same command finds it again, also with further networks."""
-    marks = [point.config.fingerprint() for point in points_of(dataclasses.replace(experiment, added=[]))]
-    return f"runs/{experiment.name}_{digest([float(minutes), *marks], 8)}"
+        if not any(timing_of(run, budget) for run in sweep.rows.values()):
+            budget.comparison = {}  # it was made for other data or other code
+        measure_missing(sweep.candidates, budget, sweep.out, launcher)
+        if not budget.comparison:
+            allocation = _allocation(sweep, budget, launcher, minutes, began)
+            budget.comparison = {"minutes": minutes, **allocation._asdict(), "networks": sweep.experiment.configs}
+        budget.write(sweep.out)
+        return budget
 
 
 def _check_comparable(sweep: Sweep) -> None:
@@ -100,7 +94,8 @@ def _check_comparable(sweep: Sweep) -> None:
         check_open_ended(run.point)
         if run.identity != sweep.runs[0].identity:
             raise InputError(f"{run.point.row} reads or splits the data otherwise than the other networks.")
-        if (split := "test" if config.test and "test" in run.sizes else "validation") not in run.sizes:
+        split = "test" if config.test and "test" in run.sizes else "validation"
+        if split not in run.sizes:
             raise InputError(f"{run.point.row} holds no data out to be scored on. Set data.validation=0.2.")
         if run.groups[split] == 1 and not (config.data.folds and split == "validation"):
             raise InputError(
@@ -109,66 +104,78 @@ def _check_comparable(sweep: Sweep) -> None:
             )
 
 
-def usual_jobs(config: Config) -> int:
-    """Networks this small use a core better alone than together."""
-    devices = torch.cuda.device_count() if accelerator(config.trainer) != "cpu" else min(cores(), _MOST_CPU_JOBS)
-    return max(1, devices // local_processes(config.trainer))
-
-
-def _timing(run: SweepRun, terms: SweepBudget) -> Timing:
-    timing = timing_of(run.point.config, terms)
+def _timing(run: SweepRun, budget: SweepBudget) -> Timing:
+    timing = timing_of(run, budget)
     assert timing is not None
     return timing
 
 
-def _budget(sweep: Sweep, terms: SweepBudget, place: Launcher, minutes: float, begun: float) -> Allocation:
-    start = _RUN + _IMPORTS * (not (place.local and warm_up()))
-    found = [_candidate(sweep, run, _timing(run, terms), start) for run in sweep.rows.values()]
-    ending = _REPORT + sum(candidate.timing.start + 4 * candidate.timing.validation for candidate in found)
+def _allocation(sweep: Sweep, budget: SweepBudget, launcher: Launcher, minutes: float, began: float) -> Allocation:
+    """Divide the minutes. Jobs that share a GPU are taken to gain nothing by it, since that is not measured."""
+    has_imported = launcher.where == "process" or (launcher.where == "machine" and warm_up())
+    start = _RUN_FILES if has_imported else _RUN_FILES + _IMPORTS
+    candidates = [_candidate(sweep, run, _timing(run, budget), start) for run in sweep.rows.values()]
+    ending = _REPORT + sum(each.timing.start + _DRAWN_CASES * each.timing.validation for each in candidates)
     seeds = len({run.point.config.seed for run in sweep.runs}) if "seed" in sweep.experiment.typed else None
-    waited = time.monotonic() - begun if place.local else 0  # a cluster's queue is not counted
-    return allocate(found, minutes, waited + ending, place.slots, seeds)
+    elapsed = 0 if launcher.where == "slurm" else time.monotonic() - began  # a cluster's queue is not counted
+    return allocate(candidates, minutes, elapsed + ending, launcher.unshared_slots, seeds)
 
 
 def _candidate(sweep: Sweep, run: SweepRun, timing: Timing, start: float) -> Candidate:
+    """Estimate what a row's runs take besides their training. `start` is the seconds to start any job."""
     config, held_out = run.point.config, run.sizes.get("validation", 0)
-    limit, masks = config.trainer.get("limit_val_batches"), config.task_name == "segmentation"
-    validated = min(held_out, limit) if masks and type(limit) is int else held_out
-    start += timing.start + (_WANDB + 3 * timing.validation) * (config.wandb.mode != "disabled")
-    curve = config.epochs // config.trainer.get("check_val_every_n_epoch", 1) * validated * timing.validation
-    scoring = (validated + run.sizes.get("test", 0) * config.test) * timing.scoring
-    folds = len({each.point.config.data.fold for each in sweep.runs})
-    share = trial_overrides(run, sweep.experiment.trials)["budget"]
+    limit = config.trainer.get("limit_val_batches")
+    validated = min(held_out, limit * run.scoring_batch_size) if type(limit) is int else held_out
+    tested = run.sizes.get("test", 0) if config.test else 0
+    if config.wandb.mode != "disabled":
+        start += _WANDB + _LOGGED_CASES * timing.validation
+    validations = config.epochs // config.trainer.get("check_val_every_n_epoch", 1)
+    final = start + validations * validated * timing.validation + (validated + tested) * timing.scoring
     trial = start + held_out * timing.validation
-    return Candidate(run.point.row, timing, start + curve + scoring, trial, folds, len(sweep.tries(run)), share)
+    return Candidate(
+        run.point.row,
+        timing,
+        overhead=timing.start + final * timing.slowdown,
+        trial_overhead=timing.start + trial * timing.slowdown,
+        folds=len({each.point.config.data.fold for each in sweep.runs}),
+        trials=len(sweep.trial_values(run)),
+        trial_share=trial_overrides(run, sweep.experiment.trials)["budget"],
+    )
 
 
-def _say_plan(sweep: Sweep, terms: SweepBudget, place: Launcher, minutes: float) -> None:
+def _print_plan(sweep: Sweep, budget: SweepBudget, launcher: Launcher, minutes: float) -> None:
     experiment, rows, first = sweep.experiment, list(sweep.rows.values()), sweep.runs[0]
-    seconds, config = experiment.seconds or 0, first.point.config
-    timings = [_timing(run, terms) for run in rows]
+    seconds = experiment.seconds or 0
+    timings = [_timing(run, budget) for run in rows]
     cells = [
         [run.point.row, f"{timing.step * 1000:.1f}", steps_in(seconds, timing)]
         for run, timing in zip(rows, timings, strict=True)
     ]
-    sizes = ", ".join(
-        f"{number:,} to {use}" + f" in {count(first.groups[split], 'group')}" * (first.groups[split] < number)
-        for split, use in _USES.items()
-        if (number := first.sizes.get(split))
-    )
-    folds = f", in each of {config.data.folds} folds" * bool(config.data.folds)
-    at_once = f"{place.slots} at a time" if place.slots else "all at once"
+    runs_each = count(len(sweep.runs) // len(rows), "run")
+    at_once = f"{launcher.slots} at a time" if launcher.slots else "all at once"
     notes = [
-        f"Cases: {sizes}{folds}. The baseline is {experiment.baseline}.",
-        f"Each network gets {count(len(sweep.runs) // len(rows), 'run')} of {seconds:.0f} s of training, {at_once}.",
+        f"Cases: {_describe_splits(first)}. The baseline is {experiment.baseline}.",
+        f"Each network gets {runs_each} of {seconds:.0f} s of training, {at_once}.",
     ]
+    if launcher.shares_gpus:
+        notes.append("Those are seconds on a GPU of its own. The runs share GPUs, so each will take longer.")
     if experiment.search:
-        notes.append(
-            f"Before those, {len(sweep.tries(first))} short tries each choose {' and '.join(experiment.search)}."
-        )
+        trials = count(len(sweep.trial_values(first)), "short trial")
+        notes.append(f"Before those, {trials} for each network choose {' and '.join(experiment.search)}.")
     elif "optim.lr" not in experiment.typed:
-        notes.append("There is no time to search for a rate, so each network keeps its config's.")
+        notes.append("There is no time to search for a learning rate, so each network keeps its config's.")
     if min(steps_in(seconds, timing) for timing in timings) < AMPLE_STEPS / 2:
         notes.append("So few steps favour a network that learns fast. More --minutes would be fairer to the others.")
     print_tables([Table(f"The plan, for about {minutes:g} minutes", ["network", "ms a step", "steps"], cells, notes)])
     print_text([""])
+
+
+def _describe_splits(run: SweepRun) -> str:
+    parts = []
+    for split, use in _USES.items():
+        if size := run.sizes.get(split):
+            in_groups = f" in {count(run.groups[split], 'group')}" if run.groups[split] < size else ""
+            parts.append(f"{size:,} to {use}{in_groups}")
+    if folds := run.point.config.data.folds:
+        parts.append(f"in each of {folds} folds")
+    return ", ".join(parts)

@@ -15,16 +15,20 @@ from pdegcnn.common.figures import save_figure
 from pdegcnn.datasets.slices import middle_of
 from pdegcnn.errors import InputError
 from pdegcnn.inference.examples import Example, examples
+from pdegcnn.models.external import external_classes
 from pdegcnn.reports.report import GALLERY
 from pdegcnn.reports.results import read_results
 from pdegcnn.reports.rows import Row
+from pdegcnn.sweeps.runs import SweepRun
 
 _SHOWN = {"dice": 4, "error": 8}
 _EXTRA, _MISSED, _VOID = (1.0, 0.55, 0.0), (0.2, 0.55, 1.0), (0.4, 0.4, 0.4)
 
 
-def draw_gallery(out: Path, plugins: Sequence[str]) -> None:
+def draw_gallery(out: Path, runs: Sequence[SweepRun]) -> None:
     """Into the sweep's folder, where its report finds it."""
+    configs = [run.point.config for run in runs]  # whose code the user has named, and has just run
+    plugins = sorted({name for config in configs for name in (*config.plugins, *external_classes(config.model))})
     rows = next(iter(read_results(out).sections.values()))
     if names := _most_different(rows):
         try:

@@ -4,26 +4,32 @@ import dataclasses
 import json
 import statistics
 from collections.abc import Iterable
+from contextlib import closing
 from pathlib import Path
 
 from pdegcnn.common.console import notice
-from pdegcnn.config.cluster import local_processes
 from pdegcnn.config.loading import changed
 from pdegcnn.config.spec import Config
 from pdegcnn.datasets.notes import count
 from pdegcnn.errors import RunError
 from pdegcnn.reports.budget import FILE_NAME, SweepBudget, Timing
+from pdegcnn.sweeps import step_timing
+from pdegcnn.sweeps.caller_code import modules_to_import
+from pdegcnn.sweeps.devices import gpus_of
 from pdegcnn.sweeps.launchers import Launcher
+from pdegcnn.sweeps.runs import SweepRun
 from pdegcnn.sweeps.worker import Job
 from pdegcnn.training.folder import write_config
 
-# These do not change what a step costs.
+# These keys do not change what a step costs.
 _FREE = ("seed", "steps", "budget", "test", "data.fold", "optim.lr", "optim.weight_decay", "optim.gamma")
-_YARDSTICKS = 3  # so many networks are timed again, to set one that joins later against them
+_MOST_AT_ONCE = 12  # new networks in one timing job, which holds them all and their data
+_REFERENCES = 3  # so many networks are timed again, to set those that join later against them
 
 
-def timing_of(config: Config, budget: SweepBudget) -> Timing | None:
-    return budget.timings.get(config.fingerprint(*_FREE))
+def timing_key(config: Config, run: SweepRun, budget: SweepBudget) -> str:
+    """Return the key in `budget.timings` for `config`, which is that of `run` or of one of its trials."""
+    return run.stored_key(config.fingerprint(*_FREE), budget.timings)
 
 
 def steps_in(seconds: float, timing: Timing) -> int:
@@ -31,40 +37,50 @@ def steps_in(seconds: float, timing: Timing) -> int:
 
 
 def is_timed(out: Path) -> bool:
-    """Whether networks were timed for this folder, even if that was stopped or nothing came of it."""
+    """Return whether networks were timed for this folder, even if that was stopped or nothing came of it."""
     return (out / FILE_NAME).exists() or any(out.glob("jobs/timing_*"))
 
 
-def measure_missing(configs: Iterable[Config], budget: SweepBudget, out: Path, launcher: Launcher) -> None:
-    """A network that joins later gets the step that it would have had then, however fast or busy the machine is now."""
+def measure_missing(
+    candidates: Iterable[tuple[Config, SweepRun]], budget: SweepBudget, out: Path, launcher: Launcher
+) -> None:
+    """Add to `budget` the timings that it lacks.
+
+    A network that joins later is timed beside some of the earlier ones. It gets the step time that it would have had
+    then, however fast the machine is now.
+    """
     networks: dict[str, Config] = {}
-    for config in configs:
-        networks.setdefault(config.fingerprint(*_FREE), config)
-    if not (missing := [key for key in networks if key not in budget.timings]):
-        return
-    known = [key for key in networks if key in budget.timings][:_YARDSTICKS]
-    now = _measure({key: networks[key] for key in known + missing}, out, launcher)
-    pace = statistics.geometric_mean([budget.timings[key].step / now[key].step for key in known] or [1])
-    budget.timings |= {key: dataclasses.replace(now[key], step=now[key].step * pace) for key in missing}
+    for config, run in candidates:
+        networks.setdefault(timing_key(config, run, budget), config)
+    while missing := [key for key in networks if key not in budget.timings][:_MOST_AT_ONCE]:
+        known = [key for key in networks if key in budget.timings][:_REFERENCES]
+        now = _measure({key: networks[key] for key in known + missing}, out, launcher)
+        pace = statistics.geometric_mean([budget.timings[key].step / now[key].step for key in known] or [1])
+        budget.timings |= {key: dataclasses.replace(now[key], step=now[key].step * pace) for key in missing}
 
 
 def _measure(networks: dict[str, Config], out: Path, launcher: Launcher) -> dict[str, Timing]:
-    """Where the runs will go. Jobs that share a machine slow each other, so each of its slots times all networks."""
+    """Time the networks where the runs will go. Each timing job times them all, and the jobs' mean is returned."""
     notice(f"Timing {count(len(networks), 'network')}.")
     files = [out / "jobs" / f"timing_{key}.yaml" for key in networks]
     for file, config in zip(files, networks.values(), strict=True):
         write_config(file, changed(config, {"optim.scheduler": "constant"}))  # since a plateau would need validations
-    answers = [out / "jobs" / f"timing_{slot}.json" for slot in range(launcher.slots or 1 if launcher.local else 1)]
-    devices = max(local_processes(config.trainer) for config in networks.values())
-    commands = [(f"{__package__}.step_timing", str(answer), *map(str, files)) for answer in answers]
-    jobs = [Job("timing", command, Path(command[1]).with_suffix(".log"), devices) for command in commands]
-    if failures := [f"{error} See {job.log}" for job, error in launcher.launch(jobs) if error]:
-        raise RunError(f"The networks could not be timed. {failures[0]}")
+    answers = [out / "jobs" / f"timing_{number}.json" for number in range(launcher.timing_jobs)]
+    gpus = max(map(gpus_of, networks.values()), key=lambda needed: (needed.indices, needed.number))
+    imports = modules_to_import(networks.values())
+    jobs = []
+    for answer in answers:
+        command = step_timing.__name__, str(answer), *map(str, files)
+        jobs.append(Job("timing", command, answer.with_suffix(".log"), gpus, imports=imports))
+    with closing(launcher.launch(jobs)) as endings:
+        for job, failure in endings:
+            if failure:
+                raise RunError(f"The networks could not be timed. {failure.message} See {job.log}")
 
-    by_slot = [json.loads(answer.read_bytes()) for answer in answers]
+    by_job = [json.loads(answer.read_bytes()) for answer in answers]
     for file in (*files, *answers):
         file.unlink()
     return {
         key: Timing(**{name: statistics.fmean(each[name] for each in found) for name in found[0]})
-        for key, found in zip(networks, zip(*by_slot, strict=True), strict=True)
+        for key, found in zip(networks, zip(*by_job, strict=True), strict=True)
     }

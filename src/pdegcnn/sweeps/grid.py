@@ -2,7 +2,10 @@
 
 import itertools
 import math
+import os
 import shlex
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,14 +20,18 @@ from pdegcnn.errors import InputError, suggest
 
 FORMAT_VERSION = 2  # which only adds keys to version 1
 MAX_RUNS = 10_000
+REPEATS = ("seed", "data.fold")  # the keys in which the runs of one row differ
 _NOT_SEARCHED = ("seed", "test", "data.root", "data.seed", "data.test", "data.validation", "data.fold", "data.folds")
 _KEYS = {"format_version": int, "description": str, "configs": list, "set": dict, "grid": dict}
 _KEYS |= {"baseline": str, "seconds": float, "search": dict, "trials": dict}
+_OWN_EXPERIMENTS = Path("experiments")  # in the working folder
+
+Override = str | Mapping[str, Any]  # "key=value" as on the command line, or a dict
 
 
 @dataclass
 class Experiment:
-    """Every config, with `fixed` applied, at every combination of `grid`."""
+    """A sweep as it was asked for: every config, with `fixed` applied, at every combination of `grid`."""
 
     name: str
     configs: list[str]  # each perhaps followed by overrides of its own
@@ -32,7 +39,7 @@ class Experiment:
     fixed: dict[str, Any] = field(default_factory=dict)
     grid: dict[str, list[Any]] = field(default_factory=dict)
     typed: set[str] = field(default_factory=set)  # the keys from the command line, which win over a config's own
-    beside: Path = Path()
+    beside: Path = Path()  # the folder of the experiment's file
     added: list[str] = field(default_factory=list)  # further configs, whose own overrides win over all
     baseline: str | None = None
     seconds: float | None = None  # of training, for each run
@@ -43,15 +50,27 @@ class Experiment:
     def folder(self) -> Path:
         return Path(self.fixed.get("out") or Path("runs", self.name)).expanduser().resolve()
 
+    def override(self, key: str, values: list[Any]) -> None:
+        """Fix `key` at one value, or make it an axis of several, whatever the experiment's file says of it."""
+        self.typed.add(key)
+        self.grid.pop(key, None)
+        self.search.pop(key, None)
+        if len(values) == 1:
+            self.fixed[key] = values[0]
+        else:
+            self.grid[key] = values
+
 
 @dataclass
 class Point:
+    """One combination of a grid."""
+
     config: Config
     details: list[str]  # key=value for what sets it apart from the others, the seed aside
 
     @property
     def row(self) -> str:
-        """What all its seeds and folds are called."""
+        """The name that all its seeds and folds share."""
         return " ".join([self.config.name, *(each for each in self.details if not each.startswith("data.fold="))])
 
     @property
@@ -59,24 +78,48 @@ class Point:
         return " ".join([self.config.name, *self.details, f"seed={self.config.seed}"])
 
 
-def experiment_names() -> list[str]:
+def shipped_experiments() -> list[str]:
     return [name for name in shipped_names(EXPERIMENTS, ".yaml") if "/" not in name]
 
 
-def read_experiment(source: str) -> Experiment:
-    """An experiment's name or file, or else configs separated by commas."""
-    path = EXPERIMENTS / f"{source}.yaml" if source in experiment_names() else Path(source)
-    values = read_yaml(path) if path.is_file() else {}
-    if "configs" not in values:
-        names = [source] if path.is_file() else source.split(",")
-        for name in names:
-            if name not in config_names() and not Path(name).exists():
-                known = experiment_names() + config_names()
-                raise InputError(
-                    f"'{name}' is not a file, a shipped experiment or a shipped config. {suggest(name, known)}"
-                )
-        return Experiment("+".join(Path(name).stem for name in names), [shlex.quote(name) for name in names])
+def experiment_names() -> list[str]:
+    """Return the names of the shipped experiments, and of the readable ones in the working folder's experiments/."""
+    names = set(shipped_experiments())
+    for path in _OWN_EXPERIMENTS.glob("*.yaml"):
+        with suppress(InputError):
+            if _read_file(path):
+                names.add(path.stem)
+    return sorted(names)
 
+
+def find_experiment(source: str) -> Experiment | None:
+    """Return the experiment of this name or file, if there is one. The working folder's come before the shipped."""
+    paths = [_OWN_EXPERIMENTS / f"{source}.yaml"]
+    paths.append(EXPERIMENTS / f"{source}.yaml" if source in shipped_experiments() else Path(source).expanduser())
+    return next(filter(None, (_read_file(path) for path in paths if path.is_file())), None)
+
+
+def read_experiment(source: str) -> Experiment:
+    """Return the experiment of this name or file, or else one of the configs that `source` lists with commas."""
+    return find_experiment(source) or experiment_of([source] if Path(source).is_file() else source.split(","))
+
+
+def experiment_of(configs: list[str]) -> Experiment:
+    """Return an experiment of these configs, which are names or files."""
+    if not configs:
+        raise InputError("A sweep needs at least one config.")
+    for name in configs:
+        if name not in config_names() and not Path(name).expanduser().exists():
+            known = experiment_names() + config_names()
+            raise InputError(f"'{name}' is not a file, an experiment or a config. {suggest(name, known)}")
+    return Experiment("+".join(Path(name).stem for name in configs), [shlex.quote(name) for name in configs])
+
+
+def _read_file(path: Path) -> Experiment | None:
+    """Return the experiment in a YAML file, or None if the file holds something else, such as a config."""
+    values = read_yaml(path)
+    if "configs" not in values:
+        return None
     for key, value in values.items():
         if key not in _KEYS:
             raise InputError(f"{path}: there is no key '{key}'. {suggest(key, _KEYS)}")
@@ -87,31 +130,54 @@ def read_experiment(source: str) -> Experiment:
     for key, choices in (("configs", values["configs"]), *grid.items(), *search.items()):
         if not isinstance(choices, list) or not choices:
             raise InputError(f"{path}: {key} must be a list of at least one value, not {choices!r}.")
-    configs = [str(config) for config in values["configs"]]
-    terms: dict[str, Any] = {key: values.get(key) for key in ("baseline", "seconds")}
-    terms |= {"search": search, "trials": trials}
-    return Experiment(path.stem, configs, values.get("description", ""), fixed, grid, beside=path.parent, **terms)
+    return Experiment(
+        path.stem,
+        [str(config) for config in values["configs"]],
+        values.get("description", ""),
+        fixed,
+        grid,
+        beside=path.parent,
+        baseline=values.get("baseline"),
+        seconds=values.get("seconds"),
+        search=search,
+        trials=trials,
+    )
 
 
-def apply_overrides(experiment: Experiment, arguments: list[str]) -> None:
-    """key=a,b,c is an axis of the grid. Commas within brackets or quotes, or in the path of a folder, are not."""
-    for key, text in map(split_override, arguments):
-        whole = key == "out" or (key == "data.root" and Path(text).exists())
-        values = [parse_value(key, part) for part in ([text] if whole else _split(text))]
-        experiment.typed.add(key)
-        experiment.grid.pop(key, None)
-        experiment.search.pop(key, None)
-        if len(values) == 1:
-            experiment.fixed[key] = values[0]
+def apply_overrides(experiment: Experiment, overrides: Iterable[Override]) -> None:
+    """Apply overrides in order. "key=a,b,c" is an axis, but not for commas within brackets, quotes or a folder's path.
+
+    In a dict a list is one value, except for the seed and the fold, which cannot be lists.
+    """
+    for override in overrides:
+        if isinstance(override, Mapping):
+            for key, value in flatten(_plain(override)).items():
+                experiment.override(key, _axis(key, value) if key in REPEATS and isinstance(value, list) else [value])
+        elif isinstance(override, str):
+            key, text = split_override(override)
+            whole = key == "out" or (key == "data.root" and Path(text).exists())
+            experiment.override(key, [parse_value(key, part) for part in ([text] if whole else _split(text))])
         else:
-            experiment.grid[key] = values
+            raise InputError(f"An override must be a string such as 'model.depth=8', or a dict, not {override!r}.")
 
 
-def apply_options(experiment: Experiment, baseline: str | None, seconds: float | None, search: list[str]) -> None:
+def apply_options(
+    experiment: Experiment,
+    grid: Mapping[str, Any] | None = None,
+    baseline: str | None = None,
+    seconds: float | None = None,
+    search: Mapping[str, Any] | Iterable[str] | None = None,
+) -> None:
+    """Apply a sweep's options over those of the experiment's file. `search` is a dict, or "key=a,b" strings."""
+    for key, values in flatten(_plain(grid or {})).items():
+        experiment.override(key, _axis(key, values))
     experiment.baseline = baseline or experiment.baseline
-    experiment.seconds = experiment.seconds if seconds is None else seconds
-    for key, text in map(split_override, search):
-        experiment.search[key] = [parse_value(key, part) for part in _split(text)]
+    experiment.seconds = experiment.seconds if seconds is None else float(seconds)
+    if isinstance(search, Mapping):
+        experiment.search |= {key: _axis(key, values) for key, values in flatten(_plain(search)).items()}
+    else:
+        for key, text in map(split_override, [search] if isinstance(search, str) else search or ()):
+            experiment.search[key] = [parse_value(key, part) for part in _split(text)]
     if experiment.seconds is not None and not 0 < experiment.seconds < math.inf:
         raise InputError(f"A sweep's seconds must be above 0, not {experiment.seconds}.")
     for key in experiment.search:
@@ -121,7 +187,25 @@ def apply_options(experiment: Experiment, baseline: str | None, seconds: float |
             raise InputError(f"{key} cannot be searched for, since it changes what is scored and not the network.")
 
 
+def _axis(key: str, values: Any) -> list[Any]:
+    if not isinstance(values, list) or not values:
+        raise InputError(f"{key} must be a list of at least one value, not {values!r}.")
+    return values
+
+
+def _plain(value: Any) -> Any:
+    """Return `value` as YAML would give it: paths become strings, and tuples, ranges and arrays become lists."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def _split(text: str) -> list[str]:
+    """Split at the commas that are outside brackets and quotes."""
     parts, depth, quote = [""], 0, ""
     for character in text:
         if character in "'\"" and quote in ("", character):
@@ -136,11 +220,11 @@ def _split(text: str) -> list[str]:
 
 
 def expand(experiment: Experiment) -> list[Point]:
-    """Seed by seed, so that a sweep that is cut short has some of every row. Identical runs are listed once."""
+    """Return every distinct combination, seed by seed, so that a sweep that is cut short has some of every row."""
     axes = dict(sorted(experiment.grid.items(), key=lambda axis: axis[0] != "seed"))
-    if (
-        count := len(entries := [*experiment.configs, *experiment.added]) * math.prod(map(len, axes.values()))
-    ) > MAX_RUNS:
+    entries = [*experiment.configs, *experiment.added]
+    count = len(entries) * math.prod(map(len, axes.values()))
+    if count > MAX_RUNS:
         raise InputError(f"The grid has {count:,} runs, above the limit of {MAX_RUNS:,}.")
     points: dict[str, Point] = {}
     for values, entry in itertools.product(itertools.product(*axes.values()), entries):

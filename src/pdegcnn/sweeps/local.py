@@ -3,7 +3,6 @@
 import os
 import time
 from collections import Counter
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -12,31 +11,28 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextC
 
 from pdegcnn.common.machine import cores
 from pdegcnn.common.subprocesses import GRACE_SECONDS, Child, stop
-from pdegcnn.sweeps.worker import Job
+from pdegcnn.sweeps.devices import Gpus
+from pdegcnn.sweeps.worker import Endings, Job
 
 
 class _Running(NamedTuple):
     process: Child
     bar: TaskID
-    gpus: list[str]
+    gpus: list[int]
 
 
-def launch_locally(jobs: list[Job], slots: int) -> Iterator[tuple[Job, str | None]]:
+def launch_locally(jobs: list[Job], slots: int) -> Endings:
+    """Run the jobs in order, `slots` at a time, each with an equal share of the cores."""
     waiting, running = list(jobs), dict[Job, _Running]()
-    columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
-    console = Console(stderr=True)
-    with Progress(
-        *columns, console=console, transient=True, refresh_per_second=1, disable=not console.is_terminal
-    ) as progress:
+    threads = {"OMP_NUM_THREADS": str(max(1, cores() // slots))} if slots > 1 else {}
+    with _progress_bars() as progress:
         try:
             while waiting or running:
                 while waiting and len(running) < slots:
                     job = waiting.pop(0)
-                    environment, gpus = _share(slots, [gpu for other in running.values() for gpu in other.gpus])
-                    process = job.start(environment, among_many=True)
-                    running[job] = _Running(
-                        process, progress.add_task(job.label, total=job.epochs), gpus[: job.devices]
-                    )
+                    gpus, variables = _assign_gpus(job.gpus, [gpu for other in running.values() for gpu in other.gpus])
+                    process = job.start(threads | variables, fork=True)
+                    running[job] = _Running(process, progress.add_task(job.label, total=job.epochs), gpus)
                 time.sleep(0.1)
                 for job, (process, bar, _) in list(running.items()):
                     progress.update(bar, completed=job.epochs_done())
@@ -44,18 +40,26 @@ def launch_locally(jobs: list[Job], slots: int) -> Iterator[tuple[Job, str | Non
                         stop([process], 0)
                         progress.remove_task(bar)
                         del running[job]
-                        yield job, job.error(process.wait())
+                        yield job, job.failure(process.wait())
         finally:
             stop([job.process for job in running.values()], GRACE_SECONDS)
 
 
-def _share(slots: int, busy: list[str]) -> tuple[dict[str, str], list[str]]:
-    """An equal part of the cores, and the GPUs with the least `busy` first, since a run takes the first it sees."""
-    if slots == 1:
-        return {}, []
-    environment = {"OMP_NUM_THREADS": str(max(1, cores() // slots))}
-    if not (count := torch.cuda.device_count()):
-        return environment, []
-    visible = os.environ.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(count)))).split(",")
-    gpus = sorted(visible[:count], key=Counter(busy).__getitem__)
-    return environment | {"CUDA_VISIBLE_DEVICES": ",".join(gpus)}, gpus
+def _progress_bars() -> Progress:
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    console = Console(stderr=True)
+    shown = console.is_terminal and not console.is_jupyter
+    return Progress(*columns, console=console, transient=True, refresh_per_second=1, disable=not shown)
+
+
+def _assign_gpus(needed: Gpus, busy: list[int]) -> tuple[list[int], dict[str, str]]:
+    """Return the GPUs that a job gets, and the environment variables that lead it to them.
+
+    `busy` lists a GPU once for each job that is running on it. A run takes the first GPUs that it sees, so the least
+    busy are put first. A job that names its GPUs sees them all in their usual order.
+    """
+    if needed.indices or not needed.number:
+        return list(needed.indices), {}
+    order = sorted(range(torch.cuda.device_count()), key=Counter(busy).__getitem__)
+    names = os.environ.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, sorted(order)))).split(",")
+    return order[: needed.number], {"CUDA_VISIBLE_DEVICES": ",".join(names[index] for index in order)}

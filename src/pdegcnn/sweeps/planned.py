@@ -5,16 +5,16 @@ from typing import Any
 
 from pdegcnn.config.spec import FROM_THE_DATA, essentials
 from pdegcnn.reports.results import Results
-from pdegcnn.sweeps.grid import expand, experiment_names, read_experiment
+from pdegcnn.sweeps.grid import expand, read_experiment, shipped_experiments
 
 _UNPLANNED = ("seed", "steps", "data.root", "data.fold", *FROM_THE_DATA)
 
 
 def not_run(results: Results) -> list[str]:
-    """A remark for each experiment that has a config without any record. The tables count the seeds of the others."""
+    """Return a remark for each experiment that has a config without any finished run, of whatever seed."""
     recorded = {_identity(row.settings) for rows in results.sections.values() for row in rows}
     remarks, listed = [], set[str]()
-    for name in experiment_names():
+    for name in shipped_experiments():
         experiment = read_experiment(name)
         experiment.grid.pop("seed", None)
         points = {_identity(essentials(point.config.as_dict())): point for point in expand(experiment)}

@@ -1,4 +1,4 @@
-"""Chooses settings for each network on validation data, with the same number of tries."""
+"""Chooses hyperparameters for each network on validation data, with the same number of trials."""
 
 import itertools
 import re
@@ -9,7 +9,6 @@ from pdegcnn.common.schema import flatten, show
 from pdegcnn.config.spec import Config
 from pdegcnn.errors import InputError, RunError
 from pdegcnn.reports.budget import Trial
-from pdegcnn.reports.records import HEADLINES
 from pdegcnn.sweeps.runs import SweepRun
 
 _SHARE = 0.25  # of a run's budget
@@ -17,7 +16,7 @@ _VALIDATION = 0.2  # for a config that holds none out
 
 
 def trial_values(config: Config, search: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
-    """Every combination. A value such as x3 is that multiple of the config's own."""
+    """Return every combination of the searched values. A value such as x3 is that multiple of the config's own."""
     own = flatten(config.as_dict())
 
     def resolved(key: str, value: Any) -> Any:
@@ -33,25 +32,31 @@ def trial_values(config: Config, search: Mapping[str, Sequence[Any]]) -> list[di
 
 
 def trial_overrides(run: SweepRun, changes: Mapping[str, Any]) -> dict[str, Any]:
-    """What makes a trial of a run. It never scores the test split."""
+    """Return the overrides that make a trial of `run`: shorter, with validation data, and never tested."""
     holding_out = {} if "validation" in run.sizes else {"data.validation": _VALIDATION}
     return {"budget": _SHARE * run.point.config.budget, **holding_out, **changes, "test": False}
 
 
-def choose(tries: Sequence[dict[str, Any]], runs: Sequence[SweepRun]) -> list[Trial]:
-    """The best by the mean over cases, and of equals the first. A try that failed, as by diverging, was a try."""
-    scores = list(map(_score, runs))
-    if not (scored := [score for score in scores if score is not None]):
-        shown = " ".join(f"{key}={show(value)}" for key, value in tries[0].items())
-        raise RunError(f"Every try of {runs[0].point.config.name} failed. With {shown}: {runs[0].error}")
-    best = scores.index(max(scored) if runs[0].point.config.task_name == "segmentation" else min(scored))
-    return [
-        Trial(values, score, place == best) for place, (values, score) in enumerate(zip(tries, scores, strict=True))
-    ]
+def is_conclusive(trial: SweepRun) -> bool:
+    """Return whether a trial has shown what its values are worth: it finished, or failed by itself, as by diverging."""
+    return trial.state == "finished" or (trial.failure is not None and not trial.failure.external)
 
 
-def _score(run: SweepRun) -> float | None:
-    if run.state != "finished":
-        return None
-    result = run.folder.read_result()
-    return result["validation"].get("dice_mean", result["validation"][HEADLINES[result["task"]]])
+def choose(values: Sequence[dict[str, Any]], runs: Sequence[SweepRun]) -> list[Trial]:
+    """Return the trials with the best one marked, by the task's headline metric. Of equals, the first is taken."""
+    results = {number: run.folder.read_result() for number, run in enumerate(runs) if run.state == "finished"}
+    if not results:
+        shown = " ".join(f"{key}={show(value)}" for key, value in values[0].items())
+        cause = runs[0].failure.message if runs[0].failure else ""
+        raise RunError(f"Every trial of {runs[0].point.config.name} failed. With {shown}: {cause}")
+    scores = {number: _score(result) for number, result in results.items()}
+    result = next(iter(results.values()))
+    pick = max if result["higher_is_better"].get(result["headline"], result["headline"] != "error") else min
+    best = pick(scores, key=scores.__getitem__)
+    return [Trial(each, scores.get(number), number == best) for number, each in enumerate(values)]
+
+
+def _score(result: dict[str, Any]) -> float:
+    """Return the headline metric on validation data, as the mean over cases where the task also pools it."""
+    scores, headline = result["validation"], result["headline"]
+    return scores.get(f"{headline}_mean", scores[headline])

@@ -1,8 +1,9 @@
-"""A sweep from its plan to its report: time the networks, search their settings, and run them."""
+"""A sweep from its plan to its report: time the networks, search their hyperparameters, and train them."""
 
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,65 +12,85 @@ from pdegcnn.common.locks import exclusive
 from pdegcnn.common.schema import digest, show
 from pdegcnn.config.loading import changed
 from pdegcnn.config.spec import Config
+from pdegcnn.datasets.notes import count
 from pdegcnn.errors import InputError, RunError, suggest
-from pdegcnn.reports.budget import TRIALS, RowBudget, SweepBudget
+from pdegcnn.reports.budget import TRIALS, RowBudget, SweepBudget, Timing
 from pdegcnn.reports.differences import named
 from pdegcnn.reports.report import make_report
 from pdegcnn.reports.results import read_results
 from pdegcnn.reports.write import log_report, write_report
 from pdegcnn.sweeps import search
-from pdegcnn.sweeps.equal_time import measure_missing, steps_in, timing_of
-from pdegcnn.sweeps.grid import Experiment, Point, expand
+from pdegcnn.sweeps.equal_time import measure_missing, steps_in, timing_key
+from pdegcnn.sweeps.grid import REPEATS, Experiment, Point, expand
 from pdegcnn.sweeps.launchers import Launcher
-from pdegcnn.sweeps.runs import Checker, SweepRun, execute
+from pdegcnn.sweeps.runs import Checker, SweepRun, execute, wandb_group
 
 
 @dataclass(frozen=True)
 class Sweep:
-    """As it was asked for, before anything was measured or chosen."""
+    """An experiment with its runs checked, before anything was measured or chosen."""
 
     experiment: Experiment
     out: Path
     runs: list[SweepRun]
     check: Checker
 
-    @property
+    @cached_property
+    def row_keys(self) -> list[str]:
+        """For each run, a digest that the runs of one row share. A row is one network, over its seeds and folds."""
+        asked = [self.experiment.seconds, self.experiment.search, self.experiment.trials]
+        return [digest([run.point.config.fingerprint(*REPEATS), *asked]) for run in self.runs]
+
+    @cached_property
     def rows(self) -> dict[str, SweepRun]:
-        """The first run of each, by a key under which its terms are stored."""
+        """The first run of each row, by the row's key."""
         rows: dict[str, SweepRun] = {}
-        for run in self.runs:
-            rows.setdefault(self.key(run), run)
+        for key, run in zip(self.row_keys, self.runs, strict=True):
+            rows.setdefault(key, run)
         return rows
 
-    def key(self, run: SweepRun) -> str:
-        asked = [self.experiment.seconds, self.experiment.search, self.experiment.trials]
-        return digest([run.point.config.fingerprint("seed", "data.fold"), *asked])
+    @property
+    def needs_budget(self) -> bool:
+        """Whether the final runs depend on a timing or a search."""
+        return bool(self.experiment.seconds or self.experiment.search)
+
+    def row_budget(self, key: str, budget: SweepBudget) -> RowBudget | None:
+        return budget.rows.get(self.rows[key].stored_key(key, budget.rows))
 
     def baselines(self) -> set[str]:
-        """The baseline's row on each data set."""
-        if not (name := self.experiment.baseline):
+        """Return the key of the baseline's row on each dataset."""
+        name = self.experiment.baseline
+        if not name:
             return set()
         labels: dict[str, dict[str, str]] = defaultdict(dict)
         for key, run in self.rows.items():
             labels[run.identity][key] = run.point.row
-        if found := {row for rows in labels.values() if (row := named(rows, name))}:
-            return found
-        raise InputError(
-            f"The baseline '{name}' is not in this sweep. {suggest(name, {r.point.row for r in self.runs})}"
-        )
+        found = {named(rows, name) or "" for rows in labels.values()} - {""}
+        if not found:
+            known = {run.point.row for run in self.runs}
+            raise InputError(f"The baseline '{name}' is not in this sweep. {suggest(name, known)}")
+        return found
 
-    def tries(self, run: SweepRun) -> list[dict[str, Any]]:
+    def trial_values(self, run: SweepRun) -> list[dict[str, Any]]:
         return search.trial_values(run.point.config, self.experiment.search)
 
+    @cached_property
+    def candidates(self) -> list[tuple[Config, SweepRun]]:
+        """Every config that a row may end up with, its own first, each with the row's first run."""
+        return [
+            (changed(run.point.config, values), run)
+            for run in self.rows.values()
+            for values in ({}, *self.trial_values(run))
+        ]
+
     @property
-    def candidates(self) -> list[Config]:
-        """Every config that a row may end up with, its own first."""
-        return [changed(run.point.config, values) for run in self.rows.values() for values in ({}, *self.tries(run))]
+    def configs(self) -> list[Config]:
+        return [config for config, _ in self.candidates]
 
 
 def plan(experiment: Experiment, points: Sequence[Point] | None = None, check: Checker | None = None) -> Sweep:
-    """Check every run and trial. Nothing is written."""
-    out, check = experiment.folder, check or Checker(experiment.name)
+    """Check every run and trial, and return the sweep. Nothing is written."""
+    out, check = experiment.folder, check or Checker()
     sweep = Sweep(experiment, out, check(expand(experiment) if points is None else points, out), check)
     for run in sweep.rows.values():
         if experiment.seconds:
@@ -80,78 +101,114 @@ def plan(experiment: Experiment, points: Sequence[Point] | None = None, check: C
 
 
 def check_open_ended(point: Point) -> None:
-    config = point.config
-    keys = ["steps"] * bool(config.steps) + ["budget"] * (config.budget != 1)
-    keys += [f"trainer.{key}" for key in ("max_steps", "limit_train_batches") if key in config.trainer]
-    if keys:
-        undo = {"steps": " Add steps=null.", "budget": " Add budget=1."}.get(keys[0], "")
-        raise InputError(f"{point.row} sets {keys[0]}, but the time that is given decides how long it trains.{undo}")
+    """Refuse a config that sets its own length, where the time should decide it."""
+    config, problem = point.config, "but the time that is given decides how long it trains"
+    if config.steps:
+        raise InputError(f"{point.row} sets steps, {problem}. Add steps=null.")
+    if config.budget != 1:
+        raise InputError(f"{point.row} sets budget, {problem}. Add budget=1.")
+    for key in ("max_steps", "limit_train_batches"):
+        if key in config.trainer:
+            raise InputError(f"{point.row} sets trainer.{key}, {problem}.")
+
+
+def timing_of(run: SweepRun, budget: SweepBudget, values: dict[str, Any] | None = None) -> Timing | None:
+    """Return the stored timing of a row's network, with any searched `values` applied."""
+    config = changed(run.point.config, values) if values else run.point.config
+    return budget.timings.get(timing_key(config, run, budget))
 
 
 def final_runs(sweep: Sweep, budget: SweepBudget) -> list[SweepRun] | None:
-    """None as long as something has to be measured or chosen."""
-    if not (sweep.experiment.seconds or sweep.experiment.search):
+    """Return the runs with their steps and chosen values, or None if something has yet to be measured or chosen."""
+    if not sweep.needs_budget:
         return sweep.runs
-    if any(key not in budget.rows for key in sweep.rows):
-        return None
-    points = []
-    for run in sweep.runs:
-        values = next((trial.values for trial in budget.rows[sweep.key(run)].trials if trial.chosen), {})
-        points.append(Point(changed(run.point.config, values | _steps(sweep, run, values, budget)), run.point.details))
+    changes = {}
+    for key, first in sweep.rows.items():
+        row = sweep.row_budget(key, budget)
+        if row is None:
+            return None
+        values = next((trial.values for trial in row.trials if trial.chosen), {})
+        changes[key] = values | _steps(sweep, first, values, budget)
+    points = [
+        Point(changed(run.point.config, changes[key]), run.point.details)
+        for key, run in zip(sweep.row_keys, sweep.runs, strict=True)
+    ]
     return sweep.check(points, sweep.out)
 
 
 def run_sweep(sweep: Sweep, launcher: Launcher) -> list[SweepRun]:
-    """Whatever is stored is not done again. Returns the final runs, or none if a time limit paused the search."""
+    """Time, search and train, but for what is stored. Return the final runs, or [] if a time limit paused a trial."""
     experiment, out = sweep.experiment, sweep.out
     with exclusive(out):
-        budget = SweepBudget.read(out)
+        budget, group = SweepBudget.read(out), wandb_group(experiment.name, out)
         if experiment.seconds:
             measure_missing(sweep.candidates, budget, out, launcher)
-        if experiment.seconds or experiment.search:
-            _decide(sweep, budget, launcher)
-        if (runs := final_runs(sweep, budget)) is None:
+        if sweep.needs_budget:
+            _search(sweep, budget, launcher, group)
+        runs = final_runs(sweep, budget)
+        if runs is None:
             return []
-        folders = defaultdict(list)
-        for asked, run in zip(sweep.runs, runs, strict=True):
-            folders[sweep.key(asked)].append(run.folder.path.name)
-        for key in folders.keys() & budget.rows.keys():
-            budget.rows[key].runs = sorted({*budget.rows[key].runs, *folders[key]})
-        budget.baseline = sorted(name for key in sweep.baselines() for name in folders[key]) or budget.baseline
+        _record_rows(sweep, runs, budget, launcher)
         if budget != SweepBudget():
             budget.write(out)
-        execute(experiment.name, out, runs, launcher.launch)
+        execute(experiment.name, out, runs, launcher.launch, group)
         return runs
 
 
-def report_sweep(out: Path, runs: list[SweepRun]) -> None:
-    if any(run.state == "finished" for run in runs):
+def report_sweep(out: Path, runs: list[SweepRun]) -> Path | None:
+    """Write and print the report, and then raise if any run failed. Return `out`, or None if no run has finished."""
+    finished = any(run.state == "finished" for run in runs)
+    if finished:
         report = make_report(read_results(out))
         log_report(report, out, runs[0].point.config.wandb)
         write_report(report, out)
-    if failed := [run for run in runs if run.error]:
-        notice("\n".join(["", *(f"{run.point.label}: {run.error}" for run in failed)]))
-        raise RunError(f"{len(failed)} of {len(runs)} runs failed.")
+    if failures := [f"{run.point.label}: {run.failure.message}" for run in runs if run.failure]:
+        notice("\n".join(["", *failures]))
+        raise RunError(f"{len(failures)} of {len(runs)} runs failed.")
+    return out if finished else None
 
 
-def _decide(sweep: Sweep, budget: SweepBudget, launcher: Launcher) -> None:
-    """Give each row its terms."""
-    undecided = {key: run for key, run in sweep.rows.items() if key not in budget.rows}
+def _record_rows(sweep: Sweep, runs: list[SweepRun], budget: SweepBudget, launcher: Launcher) -> None:
+    """Note in `budget` which runs make up each row and the baseline, for the report."""
+    members: dict[str, list[SweepRun]] = defaultdict(list)
+    for key, run in zip(sweep.row_keys, runs, strict=True):
+        members[key].append(run)
+    for key, own in members.items():
+        if row := sweep.row_budget(key, budget):
+            row.runs = sorted({*row.runs, *(run.folder.path.name for run in own)})
+            row.shared_gpu |= launcher.shares_gpus and any(run.state != "finished" for run in own)
+    baseline = sorted(run.folder.path.name for key in sweep.baselines() for run in members[key])
+    budget.baseline = baseline or budget.baseline
+
+
+def _search(sweep: Sweep, budget: SweepBudget, launcher: Launcher, group: str) -> None:
+    """Run the trials of each row that has no budget yet, and store its seconds and its choice.
+
+    Nothing is chosen for a row until each of its trials is conclusive, since the choice is final.
+    """
+    undecided = {key: run for key, run in sweep.rows.items() if not sweep.row_budget(key, budget)}
     trials = {key: _trials(sweep, run, budget) for key, run in undecided.items()}
-    if waiting := [trial for each in trials.values() for trial in each]:
-        budget.write(sweep.out)  # by which a report knows the trials for what they are
+    waiting = [trial for each in trials.values() for trial in each]
+    if waiting:
+        budget.write(sweep.out)  # by which a report tells the trials from the final runs
         notice(f"Choosing {' and '.join(sweep.experiment.search)} on validation data.")
-        execute(sweep.experiment.name, sweep.out / TRIALS, waiting, launcher.launch)
+        execute(sweep.experiment.name, sweep.out / TRIALS, waiting, launcher.launch, group)
     for key, run in undecided.items():
-        if all(trial.state in ("finished", "failed") for trial in trials[key]):
-            chosen = search.choose(sweep.tries(run), trials[key]) if trials[key] else []
-            budget.rows[key] = RowBudget(sweep.experiment.seconds, chosen)
+        if all(map(search.is_conclusive, trials[key])):
+            chosen = search.choose(sweep.trial_values(run), trials[key]) if trials[key] else []
+            budget.rows[run.stored_key(key, budget.rows)] = RowBudget(sweep.experiment.seconds, chosen)
     budget.write(sweep.out)
+    if stopped := [trial for trial in waiting if trial.failure and trial.failure.external]:
+        raise RunError(
+            f"The search is not complete: {count(len(stopped), 'trial')}, such as {stopped[0].point.label}, did not "
+            "run to the end, through no fault of the network. The same command resumes it."
+        )
 
 
 def _trials(sweep: Sweep, run: SweepRun, budget: SweepBudget | None) -> list[SweepRun]:
+    """Return the checked trials of the row of `run`. Without a `budget` their steps are left open."""
     points = []
-    for values in sweep.tries(run):
+    for values in sweep.trial_values(run):
         changes = search.trial_overrides(run, sweep.experiment.trials) | values
         config = changed(run.point.config, changes | (_steps(sweep, run, values, budget) if budget else {}))
         points.append(Point(config, [*run.point.details, *(f"{key}={show(value)}" for key, value in values.items())]))
@@ -164,8 +221,10 @@ def _trials(sweep: Sweep, run: SweepRun, budget: SweepBudget | None) -> list[Swe
 
 
 def _steps(sweep: Sweep, run: SweepRun, values: dict[str, Any], budget: SweepBudget) -> dict[str, int]:
-    if not (seconds := sweep.experiment.seconds):
+    """Return the override that gives a row the sweep's seconds, if it has any."""
+    if not sweep.experiment.seconds:
         return {}
-    if not (timing := timing_of(changed(run.point.config, values), budget)):
+    timing = timing_of(run, budget, values)
+    if timing is None:
         raise InputError(f"{sweep.out} has lost the timing of {run.point.label}. Choose another out=.")
-    return {"steps": steps_in(seconds, timing)}
+    return {"steps": steps_in(sweep.experiment.seconds, timing)}
