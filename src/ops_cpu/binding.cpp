@@ -162,16 +162,27 @@ Tensor winograd_table_gradient_op(const Tensor& grad, const Tensor& u, const Ten
   return out;
 }
 
-// `table` is the shape [out channels, O / 2, in channels, height, width].
-Lifting lifting_of(const Tensor& images, at::IntArrayRef table) {
-  TORCH_CHECK_VALUE(images.dim() == 4 && table.size() == 5 && table[2] == images.size(1), "a table of shape ", table,
-                    " does not fit images of shape ", images.sizes());
-  Correlation p = correlation_of(images.unsqueeze(2), {1, table[0] * table[1], table[2], 1, table[3], table[4]}, 0, 0);
-  return {p.in, {p.out.batch, table[0], int(2 * table[1]), p.out.height, p.out.width}, p.stencil};
+// `images` is the shape [batch, in channels, height, width], and `table` [out channels, O / 2, in channels, k, k].
+Lifting lifting_of(at::IntArrayRef images, at::IntArrayRef table, int64_t stride) {
+  TORCH_CHECK_VALUE(stride == 1 || stride == 2, "the stride must be 1 or 2, not ", stride);
+  bool fits = images.size() == 4 && table.size() == 5 && table[2] == images[1] && c10::multiply_integers(table) > 0;
+  for (int axis : {2, 3})
+    fits = fits && images[axis] >= table[axis + 1] && (images[axis] | table[axis + 1]) % stride == 0;
+  TORCH_CHECK_VALUE(fits, "a table of shape ", table, " does not fit images of shape ", images, " at a stride of ",
+                    stride);
+  const int64_t points = 2 * table[1] * images[2] * images[3];
+  TORCH_CHECK_VALUE(points < (stride * stride << 30) && images[2] * images[3] < (1 << 30),
+                    "a channel must hold fewer than 2^30 points");
+  const int height = (images[2] - table[3]) / stride + 1, width = (images[3] - table[4]) / stride + 1;
+  return {{images[0], images[1], 1, int(images[2]), int(images[3])},
+          {images[0], table[0], int(2 * table[1]), height, width},
+          int(table[3]),
+          int(table[4]),
+          int(stride)};
 }
 
-Tensor lift_op(const Tensor& images_, const Tensor& table_, const MaybeTensor& bias_, bool relu) {
-  const Lifting problem = lifting_of(images_, table_.sizes());
+Tensor lift_op(const Tensor& images_, const Tensor& table_, const MaybeTensor& bias_, bool relu, int64_t stride) {
+  const Lifting problem = lifting_of(images_.sizes(), table_.sizes(), stride);
   const Tensor images = images_.contiguous(), out = allocate(shape_of(problem.out), images.scalar_type());
   const Tensor table = checked(table_, "table", table_.sizes(), images.scalar_type(), images);
   const Tensor bias = bias_ ? checked(*bias_, "bias", {table.size(0)}, images.scalar_type(), images) : Tensor();
@@ -180,8 +191,23 @@ Tensor lift_op(const Tensor& images_, const Tensor& table_, const MaybeTensor& b
   return out;
 }
 
-Tensor lift_table_gradient_op(const Tensor& grad_, const Tensor& images_, const Tensor& table) {
-  const Lifting problem = lifting_of(images_, table.sizes());
+Tensor lift_transposed_op(const Tensor& u_, const Tensor& table_, int64_t stride, int64_t margin) {
+  const Volume grid = volume_of(u_);
+  TORCH_CHECK_VALUE(table_.dim() == 5, "the table must have 5 dimensions, not shape ", table_.sizes());
+  const int64_t height = (grid.height - 1) * stride + table_.size(3),
+                width = (grid.width - 1) * stride + table_.size(4);
+  const Lifting problem = lifting_of({grid.batch, table_.size(2), height, width}, table_.sizes(), stride);
+  TORCH_CHECK_VALUE(margin >= 0 && 2 * margin < std::min(height, width), "a margin of ", margin, " leaves no pixels");
+  const Tensor u = checked(u_, "u", shape_of(problem.out), u_.scalar_type(), u_);
+  const Tensor table = checked(table_, "table", table_.sizes(), u.scalar_type(), u);
+  const Tensor out = allocate({grid.batch, table.size(2), height - 2 * margin, width - 2 * margin}, u.scalar_type());
+  PDEGCNN_DISPATCH(u, "lift_transposed",
+                   lift_transposed(problem, pointer<T>(u), pointer<T>(table), int(margin), pointer<T>(out)));
+  return out;
+}
+
+Tensor lift_table_gradient_op(const Tensor& grad_, const Tensor& images_, const Tensor& table, int64_t stride) {
+  const Lifting problem = lifting_of(images_.sizes(), table.sizes(), stride);
   const Tensor images = images_.contiguous(), out = at::empty(table.sizes(), images.options());
   const Tensor grad = checked(grad_, "grad", shape_of(problem.out), images.scalar_type(), images);
   PDEGCNN_DISPATCH(images, "lift_table_gradient",
@@ -392,6 +418,7 @@ TORCH_LIBRARY_IMPL(pdegcnn, CPU, m) {
   m.impl("winograd_input_gradient", winograd_input_gradient_op);
   m.impl("winograd_table_gradient", winograd_table_gradient_op);
   m.impl("lift", lift_op);
+  m.impl("lift_transposed", lift_transposed_op);
   m.impl("lift_table_gradient", lift_table_gradient_op);
   m.impl("normalize", normalize_op);
   m.impl("normalize_backward", normalize_backward_op);

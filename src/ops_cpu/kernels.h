@@ -45,16 +45,20 @@ void winograd_input_gradient(const Correlation& problem, const float* grad, cons
 void winograd_table_gradient(const Correlation& problem, const float* grad, const float* u, float* grad_table);
 
 // out[m, o] = bias[m] + the images correlated with table[m, o], without padding, for the first half of the
-// orientations. The second half has the same filters, turned by half. `table` is [out channels, O / 2, in channels,
-// taps].
+// orientations. The second half has the same filters, rotated by 180°. `table` is [out channels, O / 2, in channels,
+// height, width]. The stride is 1 or 2, and at 2 the images' width is even.
 struct Lifting {
   Volume in, out;
-  Stencil stencil;
+  int height, width, stride;
 };
 
 // `bias` may be null.
 template <class T>
 void lift(const Lifting& problem, const T* images, const T* table, const T* bias, bool relu, T* out);
+
+// The transpose of `lift`. `out` is shaped as its images, less `margin` pixels at every edge.
+template <class T>
+void lift_transposed(const Lifting& problem, const T* u, const T* table, int margin, T* out);
 
 template <class T>
 void lift_table_gradient(const Lifting& problem, const T* grad, const T* images, T* grad_table);

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from support import assert_step_matches_reference, threads, train_step
 from torch import nn
 
 from pdegcnn.geometry import se3
@@ -9,6 +10,8 @@ from pdegcnn.layers.blocks import ConvectionBlock
 from pdegcnn.nn import BatchNorm
 from pdegcnn.nn.chain import chain
 from pdegcnn.nn.strided import StridedLift, TransposedLift, from_even_size, to_even_size
+from pdegcnn.ops import backend
+from pdegcnn.ops.native.library import native
 
 
 class Strided(nn.Sequential):
@@ -47,6 +50,53 @@ def test_the_transpose_is_the_adjoint_of_the_lift_away_from_the_edges(space, siz
     scores = lift(images)
     other = torch.randn_like(scores)
     torch.testing.assert_close((scores * other).sum(), (images * back(other)).sum())
+
+
+@pytest.mark.parametrize(
+    ("channels", "size", "orientations", "shape"),
+    [
+        ((3, 16), 6, 8, (2, 12, 64)),
+        ((1, 1), 2, 2, (1, 2, 2)),
+        ((2, 7), 4, 12, (3, 6, 38)),
+        ((4, 2), 8, 4, (2, 30, 802)),  # several bands of rows, and chunks that end within a row
+        ((1, 3), 4, 6, (1, 1400, 8)),
+        ((2, 3), 6, 5, (2, 8, 10)),  # without opposite orientations, so by torch's operators
+    ],
+)
+def test_the_kernels_match_the_reference(channels, size, orientations, shape):
+    lift = StridedLift(*channels, size, orientations).double()
+    back = TransposedLift(*reversed(channels), size, orientations, bias=True).double()
+    images = torch.randn(shape[0], channels[0], *shape[1:], dtype=torch.float64)
+    scores = torch.randn_like(lift(images))
+    for module, u in ((lift, images), (back, scores)):
+        assert_step_matches_reference(module, u, 1e-12)
+        assert_step_matches_reference(module.float(), u.float(), 2e-5)
+
+
+def test_the_transpose_gives_the_same_bits_for_any_number_of_threads():
+    back, scores = TransposedLift(3, 2, 6), torch.randn(1, 3, 8, 40, 300)
+    with threads(1):
+        alone = train_step(back, scores)
+    with threads(3):
+        assert all(map(torch.equal, train_step(back, scores), alone))
+
+
+def test_the_operators_have_the_shapes_and_gradients_that_they_declare():
+    backend()  # which loads them
+
+    def leaf(*shape):
+        return torch.randn(shape, requires_grad=True)
+
+    checks = "test_schema", "test_autograd_registration", "test_faketensor"
+    for operator, *arguments in (
+        (native.lift, leaf(2, 3, 8, 10), leaf(2, 4, 3, 4, 6), leaf(2), True, 2),
+        (native.lift_transposed, leaf(2, 2, 8, 3, 5), leaf(2, 4, 3, 4, 6), 2, 1),
+    ):
+        assert set(torch.library.opcheck(operator.default, arguments, test_utils=checks).values()) == {"SUCCESS"}
+    with pytest.raises(ValueError, match="does not fit images"):
+        native.lift(leaf(2, 3, 8, 9), leaf(2, 4, 3, 4, 4), None, False, 2)
+    with pytest.raises(ValueError, match="u must have shape"):
+        native.lift_transposed(leaf(2, 2, 6, 3, 5), leaf(2, 4, 3, 4, 4), 2, 1)
 
 
 def test_an_odd_side_repeats_its_middle_and_comes_back_unchanged():

@@ -55,7 +55,7 @@ class StridedLift(RotatedFilters):
             found = "×".join(map(str, sides))
             raise ValueError(f"a strided lift needs even sides of more than {self.margin} pixels, not {found}")
         padded = dispatch.reflect(images, [self.margin] * len(sides))
-        return dispatch.strided_lift(padded, self.filters(gain), bias, relu)
+        return dispatch.lift(padded, self.filters(gain), bias, relu, stride=2)
 
 
 class TransposedLift(RotatedFilters):

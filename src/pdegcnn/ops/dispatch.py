@@ -135,8 +135,9 @@ def asinh(x: Tensor) -> Tensor:
 
 def reflect(u: Tensor, margins: list[int]) -> Tensor:
     """Pad the last two or three axes with their mirror images."""
-    if u.dim() == 5 and len(margins) == 2 and _on_cpu_kernels(u):
-        return native.reflect(u, *margins)
+    if len(margins) == 2 and _on_cpu_kernels(u):
+        out = native.reflect(as_planes(u), *margins)
+        return out.squeeze(2) if u.dim() == 4 else out
     if torch.are_deterministic_algorithms_enabled() and needs_gradient(u):  # torch's own backward then raises on CUDA
         for axis, margin in enumerate(margins, -len(margins)):
             before, after = u.narrow(axis, 1, margin), u.narrow(axis, u.shape[axis] - 1 - margin, margin)
@@ -172,24 +173,32 @@ def project(u: Tensor) -> Tensor:
     return native.project(u) if _on_cpu_kernels(u) else u.amax(2)
 
 
-def lift(images: Tensor, filters: Tensor, bias: Tensor | None = None, relu: bool = False) -> Tensor:
-    """Correlate images with `filters` [out, O, in, *size], each of which turns with the orientation."""
-    orientations = filters.shape[1]
-    if images.dim() == 4 and orientations % 2 == 0 and _on_cpu_kernels(images):
-        half = filters[:, : orientations // 2].to(images.dtype)
-        return native.lift(images, half, None if bias is None else bias.to(images.dtype), relu)
-    out = correlate(images, filters.flatten(0, 1)[None, :, :, None]).unflatten(1, (-1, orientations))
+def lift(images: Tensor, filters: Tensor, bias: Tensor | None = None, relu: bool = False, stride: int = 1) -> Tensor:
+    """Correlates padded images [B, in, ...] with the rotated `filters` [out, O, in, *size], to [B, out, O, ...]."""
+    if images.dim() == 4 and _has_lift_kernel(images, filters):
+        bias = None if bias is None else bias.to(images.dtype)
+        return native.lift(images, _first_half(filters).to(images.dtype), bias, relu, stride)
+    if stride == 1:
+        out = correlate(images, filters.flatten(0, 1)[None, :, :, None]).unflatten(1, filters.shape[:2])
+    else:
+        out = reference.strided_lift(images, filters.to(images.dtype))
     return _add_bias(out, bias, relu)
 
 
-def strided_lift(images: Tensor, filters: Tensor, bias: Tensor | None = None, relu: bool = False) -> Tensor:
-    """Correlates padded images [B, in, ...] with `filters` [out, O, in, *size] at a stride of 2: [B, out, O, ...]."""
-    return _add_bias(reference.strided_lift(images, filters.to(images.dtype)), bias, relu)
-
-
 def transposed_lift(u: Tensor, filters: Tensor, margin: int) -> Tensor:
-    """Applies the transpose of `strided_lift` to u [B, out, O, ...], and crops `margin` pixels from every edge."""
+    """Applies the transpose of the lift with stride 2 to u [B, out, O, ...], and crops `margin` from every edge."""
+    if u.dim() == 5 and _has_lift_kernel(u, filters):
+        return native.lift_transposed(u, _first_half(filters).to(u.dtype), 2, margin)
     return reference.transposed_lift(u, filters.to(u.dtype), margin)
+
+
+def _has_lift_kernel(u: Tensor, filters: Tensor) -> bool:
+    """The kernels need each orientation's opposite, whose filter they derive from its own."""
+    return filters.shape[1] % 2 == 0 and _on_cpu_kernels(u)
+
+
+def _first_half(filters: Tensor) -> Tensor:
+    return filters[:, : filters.shape[1] // 2]
 
 
 def _add_bias(out: Tensor, bias: Tensor | None, relu: bool) -> Tensor:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pdegcnn.ops.native.library import SOURCES, TABLES, Gradients, Tensors, correlate_shape, native, refuse, transposed
+from pdegcnn.ops.native.library import SOURCES, TABLES, Gradients, Tensors, correlate_shape, native, refuse
 
 _MIX = "Tensor? weight, Tensor gain, Tensor bias"
 _FINISH = "Tensor? skip=None, bool relu=False"  # the result is relu(… + skip)
@@ -19,8 +19,9 @@ for _schema in (
     "winograd(Tensor u, Tensor table, int pad_y, int pad_x) -> Tensor",
     "winograd_input_gradient(Tensor grad, Tensor u, Tensor table, int pad_y, int pad_x) -> Tensor",
     "winograd_table_gradient(Tensor grad, Tensor u, Tensor table, int pad_y, int pad_x) -> Tensor",
-    "lift(Tensor images, Tensor table, Tensor? bias, bool relu=False) -> Tensor",
-    "lift_table_gradient(Tensor grad, Tensor images, Tensor table) -> Tensor",
+    "lift(Tensor images, Tensor table, Tensor? bias, bool relu=False, int stride=1) -> Tensor",
+    "lift_transposed(Tensor u, Tensor table, int stride, int margin) -> Tensor",
+    "lift_table_gradient(Tensor grad, Tensor images, Tensor table, int stride=1) -> Tensor",
     f"normalize(Tensor u, {_MIX}, float eps, {_FINISH}) -> (Tensor, Tensor, Tensor)",
     "normalize_backward(Tensor grad, Tensor u, Tensor? weight, Tensor gain, Tensor statistics, Tensor? out=None,"
     " bool skip=False) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
@@ -43,9 +44,15 @@ torch.library.register_fake("pdegcnn::winograd", correlate_shape, lib=_library)
 
 
 @torch.library.register_fake("pdegcnn::lift", lib=_library)
-def _(images: Tensor, table: Tensor, *_: Any) -> Tensor:
-    height, width = images.shape[2] - table.shape[3] + 1, images.shape[3] - table.shape[4] + 1
-    return images.new_empty(images.shape[0], table.shape[0], 2 * table.shape[1], height, width)
+def _(images: Tensor, table: Tensor, bias: Any, relu: bool = False, stride: int = 1) -> Tensor:
+    size = [(side - taps) // stride + 1 for side, taps in zip(images.shape[2:], table.shape[3:], strict=True)]
+    return images.new_empty(images.shape[0], table.shape[0], 2 * table.shape[1], *size)
+
+
+@torch.library.register_fake("pdegcnn::lift_transposed", lib=_library)
+def _(u: Tensor, table: Tensor, stride: int, margin: int) -> Tensor:
+    size = [(side - 1) * stride + taps - 2 * margin for side, taps in zip(u.shape[3:], table.shape[3:], strict=True)]
+    return u.new_empty(u.shape[0], table.shape[2], *size)
 
 
 @torch.library.register_fake("pdegcnn::winograd_table_gradient", lib=_library)
@@ -140,7 +147,7 @@ def _winograd_backward(ctx: Any, grad: Tensor) -> Gradients:
 
 
 def _save_lift(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    images, table, bias, relu = inputs
+    images, table, bias, relu, ctx.stride = inputs
     ctx.save_for_backward(images, table, output if relu else None)
     ctx.biased = bias is not None
 
@@ -150,12 +157,26 @@ def _lift_backward(ctx: Any, grad: Tensor) -> Gradients:
     grad = grad if out is None else grad.masked_fill(out <= 0, 0)
     grad_images = grad_table = None
     if ctx.needs_input_grad[0]:
-        whole = torch.cat((table, table.flip(3, 4)), 1).flatten(0, 1)[None, :, :, None]
-        adjoint, padding = transposed(whole, images.shape[1]), (table.shape[3] - 1, table.shape[4] - 1)
-        grad_images = native.correlate(grad.flatten(1, 2).unsqueeze(2), adjoint, *padding).squeeze(2)
+        grad_images = native.lift_transposed(grad, table, ctx.stride, 0)
     if ctx.needs_input_grad[1]:
-        grad_table = native.lift_table_gradient(grad, images, table)
-    return grad_images, grad_table, grad.sum((0, 2, 3, 4)) if ctx.biased else None, None
+        grad_table = native.lift_table_gradient(grad, images, table, ctx.stride)
+    return grad_images, grad_table, grad.sum((0, 2, 3, 4)) if ctx.biased else None, None, None
+
+
+def _save_lift_transposed(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    u, table, ctx.stride, ctx.margin = inputs
+    ctx.save_for_backward(u, table)
+
+
+def _lift_transposed_backward(ctx: Any, grad: Tensor) -> Gradients:
+    u, table = ctx.saved_tensors
+    uncropped = torch.nn.functional.pad(grad, [ctx.margin] * 4)
+    grad_u = grad_table = None
+    if ctx.needs_input_grad[0]:
+        grad_u = native.lift(uncropped, table, None, False, ctx.stride)
+    if ctx.needs_input_grad[1]:
+        grad_table = native.lift_table_gradient(u, uncropped, table, ctx.stride)
+    return grad_u, grad_table, None, None
 
 
 def _save_normalize(ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
@@ -224,6 +245,7 @@ def _resample_backward(ctx: Any, grad: Tensor) -> Gradients:
 for _name, _backward, _save in (
     ("winograd", _winograd_backward, _save_winograd),
     ("lift", _lift_backward, _save_lift),
+    ("lift_transposed", _lift_transposed_backward, _save_lift_transposed),
     ("normalize", _normalize_backward, _save_normalize),
     ("divide", _divide_backward, _save_divide),
     ("project", _project_backward, _save_project),
