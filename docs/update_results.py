@@ -1,6 +1,6 @@
-"""Fills the tables of results.md from the records in experiments/results, and draws its plots: `make results`.
+"""Fills the tables of results.md from the records in experiments/results, and draws its figures: `make results`.
 
-A table follows a comment such as `<!-- table: drive paper -->`, which names an experiment and any further columns.
+A table follows a comment such as `<!-- table: drive dice paper -->`, which names experiments and then columns.
 """
 
 import csv
@@ -9,41 +9,46 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from pdegcnn.common.figures import save_figure
+from pdegcnn.common.figures import PAPER_DPI, save_figure
 from pdegcnn.common.files import write_text
-from pdegcnn.datasets.cases import group_by
 from pdegcnn.reports.formats import to_markdown
 from pdegcnn.reports.paper import PUBLISHED
-from pdegcnn.reports.plots import make_plots
+from pdegcnn.reports.plots import requested_plots
 from pdegcnn.reports.results import read_results
 from pdegcnn.reports.rows import Row
 from pdegcnn.reports.tables import Table
-from pdegcnn.reports.titles import format_score, goodness, score_title
+from pdegcnn.reports.titles import Metric, score_title
 
 DOCS = Path(__file__).parent
 PAGE, RECORDS = DOCS / "results.md", DOCS.parent / "experiments" / "results"
+# The key that each experiment's figure has on its axis.
+FIGURES = {
+    "fast_alpha": "model.alpha",
+    "fast_depth": "model.depth",
+    "fast_images": "data.train_images",
+    "fast_terms": "model.options.terms",
+}
 _TITLES = {"paper": "the paper", "best_epoch": "diagnosis: best epoch"}
 
 
 def rows_of(experiments: str) -> list[Row]:
-    sections = (rows for name in experiments.split("+") for rows in read_results(RECORDS / name).sections.values())
-    return [row for rows in sections for row in rows]
+    return [row for name in experiments.split("+") for row in read_results(RECORDS / name).rows]
 
 
 def table(experiments: str, *columns: str) -> str:
-    """A column is a score, `seconds`, `paper` or `best_epoch`."""
+    """Return a table as Markdown. A column is a metric, `seconds`, `paper` or `best_epoch`."""
     rows = rows_of(experiments)
 
     def cell(row: Row, column: str) -> str | None:
         if column == "paper":
-            return format_score(row.headline, PUBLISHED[row.label].mean, PUBLISHED[row.label].deviation)
+            return Metric.of(rows).format(PUBLISHED[row.label].mean, PUBLISHED[row.label].deviation)
         if column == "seconds":
             return f"{row.median('training_seconds'):,.0f}"
         if column == "best_epoch":
             return best_epoch(row)
-        if any(row.baseline for row in rows):
-            return against_baseline(row, column)
-        return format_score(column, row.mean(column), row.deviation(column))
+        if row.baseline:
+            return against_baseline(row, Metric.of(rows, column))
+        return Metric.of(rows, column).format(row.mean(column), row.deviation(column))
 
     cells = [[row.label, row.first["parameters"], len(row.seeds), *(cell(row, c) for c in columns)] for row in rows]
     titles = ["network", "parameters", "seeds", *(_TITLES.get(column) or score_title(column) for column in columns)]
@@ -51,38 +56,28 @@ def table(experiments: str, *columns: str) -> str:
 
 
 def best_epoch(row: Row) -> str | None:
-    """What the best of the epochs that score_epochs.py scored has over the last."""
-    if not (file := row.first.folder.path / "epochs.csv").exists():
+    """Return by how much the best of the epochs that score_epochs.py scored beats the last."""
+    file = row.first.folder.path / "epochs.csv"
+    if not file.exists():
         return None
     scores = [float(line["dice"]) for line in csv.DictReader(file.read_text().splitlines())]
     return f"+{max(scores) - scores[-1]:.4f}"
 
 
-def against_baseline(row: Row, score: str) -> str:
-    """The mean, and its difference with the interval, and whether that is surely better or worse."""
-    digits = 1 if score.startswith("betti") else 3
-    text = f"{row.mean(score):.{digits}f}"
-    if not (found := row.differences.get(score)) or not found.bounds:
+def against_baseline(row: Row, metric: Metric) -> str:
+    """Return the mean, its difference from the baseline with the interval, and a mark if that is significant."""
+    metric = metric._replace(digits=metric.digits - 1)
+    text, found = metric.format(row.mean(metric.name)), row.differences.get(metric.name)
+    if not found or found.half_width is None:
         return text
-    difference = f"{found.difference:+.{digits}f} ± {found.bounds[1] - found.difference:.{digits}f}".replace("-", "−")
-    return f"{text} ({difference})" + {1: " ▲", -1: " ▼", 0: ""}[found.sign * goodness(row, score)]
+    mark = {1: " ▲", -1: " ▼", 0: ""}[metric.significance(row)]
+    return f"{text} ({metric.format_difference(found.difference)} ± {metric.format(found.half_width)}){mark}"
 
 
-def terms_plot() -> Figure:
-    """Each seed of each choice of terms, the best choice first."""
-    rows, figure = rows_of("fast_terms"), Figure((9, 3.2), layout="constrained")
-    panel, choices = figure.subplots(), group_by(rows, lambda row: " + ".join(row.settings["model.options.terms"]))
-    order = sorted(choices, key=lambda terms: -sum(row.mean(row.headline) for row in choices[terms]))
-    for place, terms in enumerate(order):
-        for index, row in enumerate(choices[terms]):
-            label = None if place else row.settings["name"].replace("_relu", " a ReLU")
-            panel.plot(row.scores(), [place] * len(row.seeds), "os"[index], color=f"C{index}", alpha=0.7, label=label)
-    panel.set_yticks(range(len(order)), order)
-    panel.set(xlabel="validation Dice", ylim=(len(order) - 0.5, -0.5))
-    panel.grid(alpha=0.25)
-    panel.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside upper right", ncols=2, frameon=False)
-    return figure
+def figure(experiment: str) -> Figure:
+    """Return what `pdegcnn report experiments/results/EXPERIMENT --x KEY` draws."""
+    ((_, plot),) = requested_plots([rows_of(experiment)], [FIGURES[experiment]], None)
+    return plot.figure
 
 
 def filled(page: str) -> str:
@@ -91,6 +86,5 @@ def filled(page: str) -> str:
 
 if __name__ == "__main__":
     write_text(PAGE, filled(PAGE.read_text(encoding="utf-8")))
-    for experiment in re.findall(r"\((\w+)\.png\)", PAGE.read_text(encoding="utf-8")):
-        swept = (figure for _, figure, name in make_plots(rows_of(experiment)) if name)
-        save_figure(terms_plot() if experiment == "fast_terms" else next(swept), DOCS / f"{experiment}.png")
+    for name in FIGURES:
+        save_figure(figure(name), DOCS / f"{name}.png", PAPER_DPI * 2 // 3)

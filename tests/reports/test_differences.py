@@ -16,6 +16,8 @@ def write_run(source, scores, *overrides, first=0, split="test", identity="same"
     """`scores` are those of cases `first`, `first` + 1, and so on."""
     path = write_record(source, 0.123, *overrides, split=split)
     record = json.loads(path.read_text())
+    if "label" in columns:
+        record[split]["balanced_accuracy"] = 0.5
     path.write_text(json.dumps(record | {"data_identity": identity}))
     columns = {"dice" if record["task"] == "segmentation" else "error": scores} | columns
     keys = [{"split": split, "case": f"{first + n}.png", "group": f"{first + n}.png"} for n in range(len(scores))]
@@ -54,21 +56,21 @@ def test_the_page_and_the_terminal_say_who_leads_and_what_cannot_be_told():
     assert float(lead["difference"]) == pytest.approx(float(lead["mean"]) - float(rows["folder/unet"]["mean"]))
     assert 0 < float(lead["low"]) < 0.1 < float(lead["high"])
     assert float(level["low"]) < 0 < float(level["high"])
-    assert "On 20 test cases, folder/tuned leads the baseline folder/unet." in text
-    assert "which may be chance" in text.rpartition("folder/gcnn has")[2]
-    assert "Not equal: rate, parameters." in text
+    assert "On 20 test cases, folder/tuned is significantly better than the baseline folder/unet." in text
+    assert "not significant" in text.rpartition("folder/gcnn has")[2]
+    assert "Not equal: learning rate, parameters." in text
     assert text.count("optim.optimizer=soap") == 1
     assert max(map(len, succeed("report", "runs", "--baseline", "folder/unet").out.splitlines())) <= 100
     markdown, page = Path("runs/report.md").read_text(), Path("runs/report.html").read_text()
     assert [line for line in markdown.splitlines() if "folder/tuned | HD95 | −" in line and line.endswith("better |")]
-    assert all(words in page for words in ("leads the baseline", "with 95 % intervals", "against training time"))
+    assert all(words in page for words in ("better than the baseline", "with 95 % intervals", "against training time"))
 
 
 def test_one_run_a_side_names_no_winner():
     three_networks(seeds=1)
     text, rows = reported("--baseline", "folder/unet")
     assert "training noise is not measured, so no winner is named" in text
-    assert (rows["folder/tuned"]["low"], "leads" in text) == ("", False)
+    assert (rows["folder/tuned"]["low"], "significantly" in text) == ("", False)
 
 
 def test_a_baseline_must_be_one_row():
@@ -87,8 +89,8 @@ def test_a_lower_error_leads_and_rare_classes_are_looked_after():
         write_run("folder/unet_classes", 1.0 * careful, f"seed={seed}", label=labels, predicted=labels)
     text, rows = reported("--baseline", "folder/unet_classes")
     assert float(rows["folder/tuned_classes"]["difference"]) == pytest.approx(0.1 - 0.255)
-    assert "folder/tuned_classes leads" in text
-    assert "With each class weighed alike, the accuracy of folder/tuned_classes is worse, by 0.358" in text
+    assert "folder/tuned_classes is significantly better" in text
+    assert "With each class weighted equally, the accuracy of folder/tuned_classes is worse, by 0.358" in text
 
 
 def test_folds_are_joined_so_that_every_case_counts_once():

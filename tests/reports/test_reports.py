@@ -7,8 +7,8 @@ import pytest
 from support import ROOT, cli, succeed, write_record
 
 from pdegcnn.reports.plots import make_plots
+from pdegcnn.reports.protocol import protocol_differences
 from pdegcnn.reports.results import read_results
-from pdegcnn.reports.tables import protocol_differences
 
 
 def test_seeds_are_pooled_and_set_beside_the_paper_with_what_differs():
@@ -72,7 +72,7 @@ def test_the_page_is_self_contained_and_plots_what_was_swept():
             write_record("drive/cde6", alpha + depth / 100, f"model.alpha={alpha}", f"model.depth={depth}")
     succeed("report", "runs", "--out", "elsewhere")
     page = Path("elsewhere/report.html").read_text()
-    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 5
+    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 7
     (rows,) = read_results(Path("runs")).sections.values()
     (line,) = [plot.figure.axes[0].lines[0] for plot in make_plots(rows) if plot.name == "alpha"]
     assert line.get_xydata().tolist() == [[0.55, pytest.approx(0.59)], [0.7, pytest.approx(0.74)]]
@@ -85,7 +85,7 @@ def test_markdown_has_the_preface_and_the_plots_of_what_was_swept():
     succeed("report", "runs")
     text = Path("runs/report.md").read_text()
     assert text.startswith("# My *own* title\n\nScores are")
-    (name,) = re.findall(r"!\[Score against α\]\((.*)\)", text)
+    (name,) = re.findall(r"!\[Dice against α\]\((.*)\)", text)
     assert Path("runs", name).read_bytes().startswith(b"\x89PNG")
 
 

@@ -1,1 +1,1 @@
-"""The paper's tables and plots, from run records alone."""
+"""Tables, figures and verdicts, made from the records of finished runs."""

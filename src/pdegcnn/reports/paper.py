@@ -1,4 +1,4 @@
-"""The figures of Smets, Portegies, Bekkers and Duits (2023), in the order of their tables."""
+"""The results of Smets, Portegies, Bekkers and Duits (2023), in the order of their tables."""
 
 from typing import NamedTuple
 
@@ -22,5 +22,5 @@ PAPER = {
     "rotnist/gcnn4": Published(0.0114, 0.0021, 0.9),
     "rotnist/cde4": Published(0.0110, 0.0010, 0.7),
 }
-# By the name of every config that is one of those networks.
+# The configs `authors/*` are the same networks under another protocol.
 PUBLISHED = PAPER | {name.replace("drive/", "authors/"): PAPER[name] for name in PAPER if name.startswith("drive/")}

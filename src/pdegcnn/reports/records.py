@@ -9,22 +9,36 @@ from pdegcnn.config.spec import essentials
 from pdegcnn.config.yaml_files import read_yaml
 from pdegcnn.datasets.stored import DataRecord
 from pdegcnn.errors import InputError, summarize
+from pdegcnn.reports.keys import expand_parts
 from pdegcnn.scores.table import read_cases
 from pdegcnn.training.folder import RunFolder
 
 T = TypeVar("T")
 HEADLINES = {"segmentation": "dice", "classification": "error"}
-_FIELDS = {"name": str, "seed": int, "parameters": int, "epochs": int, "parameters_by_type": dict, "history": list}
+SPLITS = ("test", "validation")  # a report prefers the first that was scored
+_FIELDS: dict[str, Any] = {
+    **dict.fromkeys(("name", "task", "headline"), str),
+    **dict.fromkeys(("seed", "parameters", "epochs"), int),
+    **dict.fromkeys(("parameters_by_type", "hardware", "higher_is_better", "config"), dict),
+    **dict.fromkeys(("test", "validation", "code", "cases", "units"), dict | None),
+    **dict.fromkeys(("history", "unused_keys"), list),
+    "training_seconds": int | float,
+    "inference_seconds": int | float | None,
+}
 
 
 @dataclass(eq=False)
 class Record:
-    """`record[key]` is from its result.json. Only that file has to be there."""
+    """A run's files. `record[key]` reads its result.json, which is the only file that has to exist."""
 
     folder: RunFolder
     content: dict[str, Any]
-    settings: dict[str, Any]
-    problems: list[str] = field(default_factory=list)  # with its other files, which are read when they are needed
+    settings: dict[str, Any]  # the flat keys that decide its result, with each part as one value
+    config: dict[str, Any]  # the same, with a key for each argument of a part, and without the unused keys
+    unused: frozenset[str]
+    problems: list[str] = field(default_factory=list)  # with the files other than result.json
+    cases_damaged: bool = False
+    _cases: list[dict[str, Any]] = field(default_factory=list)
 
     def __getitem__(self, key: str) -> Any:
         return self.content.get(key)
@@ -34,57 +48,94 @@ class Record:
         return self.settings["data.fold"] if self.settings["data.folds"] else None
 
     @property
-    def training_seconds(self) -> float:
-        """Older records have only the time with the validations."""
-        return self.content.get("training_seconds", self.content["seconds"])
-
-    @property
-    def steps(self) -> int | None:
-        return self["steps"] or (self["history"][-1].get("step") if self["history"] else None)
+    def splits(self) -> list[str]:
+        """The splits on which the run has its headline metric."""
+        return [split for split in SPLITS if self["headline"] in (self[split] or ())]
 
     @cached_property
-    def root(self) -> str | None:
-        """Where its data was. The record itself has only that folder's name."""
-        stored = self._beside(lambda: read_yaml(self.folder.config).get("data") if self.folder.ours else None)
-        root = stored.get("root") if isinstance(stored, dict) else None
-        return root if isinstance(root, str) else self.settings["data.root"]
+    def data_paths(self) -> tuple[str | None, Any]:
+        """`data.root` and `data.module` with their full paths, which config.yaml has and result.json does not."""
+        stored = self._read_optional(lambda: read_yaml(self.folder.config).get("data") if self.folder.ours else None)
+        data = stored if isinstance(stored, dict) else {}
+        root = data["root"] if isinstance(data.get("root"), str) else self.settings["data.root"]
+        return root, data.get("module") or self.settings["data.module"]
 
     @cached_property
     def files(self) -> dict[str, dict[str, str]] | None:
-        """Each split's images by name, with their digests."""
-        stored = self._beside(lambda: DataRecord.read(self.folder.path))
+        """Each split's images by name, with their digests, if the run has a data.json."""
+        stored = self._read_optional(lambda: DataRecord.read(self.folder.path))
         return stored.splits if stored else None
 
-    @cached_property
-    def _cases(self) -> list[dict[str, Any]]:
-        return self._beside(lambda: read_cases(self.folder.cases) if self.folder.cases.is_file() else None) or []
+    def cases(self, split: str) -> list[dict[str, Any]]:
+        """Return a split's lines of cases.csv, or none if that file is missing or damaged."""
+        return [case for case in self._cases if case["split"] == split]
 
-    def _beside(self, read: Callable[[], T]) -> T | None:
+    def load_cases(self) -> None:
+        """Read cases.csv, and discard it if the run's other files show that it is incomplete."""
+        path = self.folder.cases
+        if not path.is_file():
+            if any((self["cases"] or {}).values()):
+                self.discard_cases(f"{path} is missing.")
+            return
+        try:
+            self._cases = read_cases(path)
+            if not path.read_bytes().endswith((b"\n", b"\r")):
+                raise InputError(f"{path} is damaged: its last line was cut short.")
+        except (InputError, OSError) as error:
+            self.discard_cases(summarize(error))
+            return
+        for split in SPLITS:
+            self.expect_cases(split, self._case_count(split))
+
+    def expect_cases(self, split: str, expected: int | None) -> None:
+        """Discard cases.csv unless it has that many lines for the split. None stands for an unknown number."""
+        found = len(self.cases(split))
+        if expected is not None and found != expected and not self.cases_damaged:
+            self.discard_cases(f"{self.folder.cases} is damaged: it has {found:,} of its {expected:,} {split} cases.")
+
+    def discard_cases(self, reason: str) -> None:
+        self._cases, self.cases_damaged = [], True
+        self.problems.append(f"{reason} That run's means are taken from its result.json, and its row has no interval.")
+
+    def _case_count(self, split: str) -> int | None:
+        """Return how many cases the run scored, by its result.json or else by its data.json."""
+        if self["cases"] is not None:
+            return self["cases"].get(split, 0)
+        limit = "trainer.limit_test_batches" if split == "test" else "trainer.limit_val_batches"
+        if self[split] and limit not in self.settings:
+            listed = (self.files or {}).get(split, {})
+            if listed and all(case["case"] in listed for case in self.cases(split)):
+                return len(listed)
+        if self[split] and not self.cases(split) and not self.cases_damaged:
+            self.discard_cases(f"{self.folder.cases} is damaged: it has none of its {split} cases.")
+        return None
+
+    def _read_optional(self, read: Callable[[], T]) -> T | None:
         try:
             return read()
         except (InputError, OSError) as error:
-            self.problems.append(f"{summarize(error)} The report goes without that file.")
+            self.problems.append(f"{summarize(error)} The report was made without that file.")
             return None
-
-    def cases(self, split: str) -> list[dict[str, Any]]:
-        return [case for case in self._cases if case["split"] == split]
 
 
 def read_record(folder: RunFolder) -> Record:
+    """Read a run's result.json and cases.csv. Raises InputError if the first lacks what a report needs."""
     content = folder.read_result()
     try:
         for key, kind in _FIELDS.items():
             if not isinstance(content[key], kind):
-                raise TypeError(f"{key} is not of type {kind.__name__}")
-        for split in ("test", "validation"):
+                raise TypeError(f"{key} has the wrong type")
+        for split in SPLITS:
             if content[split]:
                 content[split] = {name: float(value) for name, value in content[split].items()}
-                content[split][HEADLINES[content["task"]]]
-        content["hardware"]["gpu"], float(content["seconds"]), content["inference_seconds"]
+        if "gpu" not in content["hardware"]:
+            raise KeyError("hardware.gpu")
         settings = essentials(content["config"])
-        settings["budget"], settings["data.rotation"] = float(settings["budget"]), float(settings["data.rotation"])
-        if settings["data.test_rotation"] is not None:
-            settings["data.test_rotation"] = float(settings["data.test_rotation"])
-        return Record(folder, content, settings)
+        for key in ("budget", "data.rotation", "data.test_rotation"):
+            if key != "data.test_rotation" or settings[key] is not None:
+                settings[key] = float(settings[key])
+        record = Record(folder, content, settings, expand_parts(settings), frozenset(map(str, content["unused_keys"])))
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"{folder.result} is not a whole run record. {summarize(error)}") from None
+    record.load_cases()
+    return record

@@ -1,7 +1,6 @@
 """A row of a report: the runs that differ only in their seed and their fold."""
 
 import statistics
-from collections import defaultdict
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,33 +8,40 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdegcnn.reports.budget import RowBudget
-from pdegcnn.reports.intervals import Interval, case_weights
-from pdegcnn.reports.records import HEADLINES, Record
-from pdegcnn.scores.table import TEXT_COLUMNS
+from pdegcnn.reports.intervals import CaseSummary, Interval, case_weights
+from pdegcnn.reports.keys import without
+from pdegcnn.reports.records import Record
 
-BALANCED, POOLED = "balanced_accuracy", "dice_pooled"
+BALANCED, FALSE_ALARM = "balanced_accuracy", "false_alarm"
+POOLED = "_pooled"  # where `dice` is the mean over cases, `dice_pooled` is the value over all pixels
+COSTS = ("parameters", "steps", "training_seconds", "inference_seconds")  # what every record measures
 
 
 class Cases(NamedTuple):
-    """Each once, in the order of their names."""
+    """The cases of a row, sorted by name."""
 
     names: list[str]
     groups: list[str]
-    classes: list[str] | None
-    scores: dict[str, np.ndarray]  # [seeds, cases], with NaN where a score is not defined
+    classes: list[str] | None  # the true class of each, for a task that has a balanced accuracy
+    scores: dict[str, np.ndarray]  # each [seeds, cases], with NaN where a metric is not defined
 
 
 @dataclass(eq=False)
 class Row:
-    settings: dict[str, Any]
+    settings: dict[str, Any]  # as `Record.settings`, without the seed and the fold
+    config: dict[str, Any]  # as `Record.config`, likewise
+    unused: frozenset[str]
     split: str
     seeds: dict[int, list[Record]] = field(default_factory=dict)  # each with its folds
-    terms: RowBudget | None = None
-    label: str = ""
+    budget: RowBudget | None = None
+    section: str = ""  # the title of its table
+    label: str = ""  # as it would be typed: "drive/fast model.alpha=0.6"
+    title: str = ""  # for a figure or a paper: "drive/fast, α = 0.6"
     by_case: bool = False  # whether its scores are means over cases, and not pooled over pixels
     warnings: list[str] = field(default_factory=list)  # about its data
     baseline: "Row | None" = None
-    differences: dict[str, Interval] = field(default_factory=dict)  # from the baseline, by score
+    differences: dict[str, Interval] = field(default_factory=dict)  # from the baseline, by metric
+    case_summaries: dict[str, CaseSummary] = field(default_factory=dict)  # of those differences
 
     @property
     def records(self) -> list[Record]:
@@ -43,68 +49,105 @@ class Row:
 
     @property
     def first(self) -> Record:
-        return self.records[0]
+        return next(iter(self.seeds.values()))[0]
+
+    @property
+    def name(self) -> str:
+        """The `label` of its config, or else the config's name."""
+        labels = (record["config"].get("label") for record in self.records)
+        return str(next(filter(None, labels), self.settings["name"]))
 
     @property
     def headline(self) -> str:
-        return HEADLINES[self.first["task"]]
+        return self.first["headline"]
+
+    @property
+    def case_metric(self) -> str:
+        """The headline if each case has it, or else the first metric that each case has. An AUC is only pooled."""
+        if not self.cases or self.headline in self.cases.scores:
+            return self.headline
+        return next(iter(self.cases.scores))
 
     @property
     def given(self) -> dict[str, Any]:
-        """The settings, less those that a sweep measured or searched for."""
-        return {key: value for key, value in self.settings.items() if not (self.terms and key in self.terms.decided)}
+        """The config, without the keys that a sweep measured or searched for."""
+        return without(self.config, self.budget.decided) if self.budget else self.config
 
     def median(self, key: str) -> float | None:
-        """Of a figure that each run has, such as its `steps`."""
-        values = [getattr(record, key, record[key]) for record in self.records]
+        """Return the median over the runs of one of COSTS, or None if a run lacks it."""
+        values = [record[key] for record in self.records]
         return None if None in values else statistics.median(values)
 
     @cached_property
     def cases(self) -> Cases | None:
-        """None unless each seed scored the same ones. A case that several folds scored has their mean."""
-        by_seed: list[dict[str, list[dict[str, Any]]]] = [defaultdict(list) for _ in self.seeds]
-        for scored, folds in zip(by_seed, self.seeds.values(), strict=True):
-            for case in (case for record in folds for case in record.cases(self.split)):
-                scored[case["case"]].append(case)
+        """None unless every seed scored the same cases. A case that several folds scored has their mean."""
+        import pandas as pd
+
         if not all(record.cases(self.split) for record in self.records):
             return None
-        if any(scored.keys() != by_seed[0].keys() for scored in by_seed):
+        by_seed = [[case for record in folds for case in record.cases(self.split)] for folds in self.seeds.values()]
+        frame = pd.DataFrame([case for cases in by_seed for case in cases])
+        seed_numbers = np.repeat(np.arange(len(by_seed)), [len(cases) for cases in by_seed])
+        means = frame.groupby([seed_numbers, "case"]).mean(numeric_only=True)
+        described = frame.drop_duplicates("case").sort_values("case")
+        if means.empty or len(means) != len(by_seed) * len(described):
             return None
-        names = sorted(by_seed[0])
-        firsts = [by_seed[0][name][0] for name in names]
-        scores = {
-            column: np.array([[_mean(scored[name], column) for name in names] for scored in by_seed])
-            for column in firsts[0]
-            if column not in TEXT_COLUMNS
-        }
-        classes = [case["label"] for case in firsts] if "label" in firsts[0] else None
-        return Cases(names, [case["group"] for case in firsts], classes, scores) if self.headline in scores else None
+        scores = {str(name): means[name].to_numpy(float, copy=True).reshape(len(by_seed), -1) for name in means}
+        has_classes = BALANCED in self.first[self.split] and {"label", "error"} <= set(frame)
+        classes = described["label"].tolist() if has_classes else None
+        return Cases(described["case"].tolist(), described["group"].tolist(), classes, scores)
 
     def scores(self, name: str | None = None) -> list[float]:
-        """One for each seed that has this score."""
+        """Return a metric's value for each seed that has it. The default is the headline."""
         name = name or self.headline
-        if self.by_case and (cases := self.cases):
-            if name in cases.scores:
-                return [float(np.nanmean(row)) for row in cases.scores[name] if not np.isnan(row).all()]
-            if name == BALANCED and cases.classes:
-                return (1 - cases.scores["error"] @ case_weights(cases.classes)).tolist()
-            name = {POOLED: "dice", "dice_mean": ""}.get(name, name)
-        return [self._joined(folds, name) for folds in self.seeds.values() if all(name in r[self.split] for r in folds)]
+        if self.by_case and self.cases:
+            if name in self.cases.scores:
+                return [float(np.nanmean(seed)) for seed in self.cases.scores[name] if not np.isnan(seed).all()]
+            if name == BALANCED and self.cases.classes:
+                return (1 - self.cases.scores["error"] @ case_weights(self.cases.classes)).tolist()
+        stored = self._stored_name(name)
+        complete = [folds for folds in self.seeds.values() if all(stored in record[self.split] for record in folds)]
+        return [self._over_folds(folds, stored) for folds in complete]
 
     def mean(self, name: str | None = None) -> float:
         return statistics.fmean(self.scores(name))
 
     def deviation(self, name: str | None = None) -> float | None:
-        """The sample standard deviation, which one seed does not have."""
-        return statistics.stdev(scores) if len(scores := self.scores(name)) > 1 else None
+        """Return the sample standard deviation over the seeds, or None if there is only one."""
+        scores = self.scores(name)
+        return float(np.std(scores, ddof=1)) if len(scores) > 1 and np.isfinite(scores).all() else None
 
-    def _joined(self, folds: list[Record], name: str) -> float:
-        """A score that no single case has, such as the AUC, is averaged over the folds by their sizes."""
+    def _stored_name(self, name: str) -> str:
+        """Return a metric's name in result.json, where `dice` is pooled and `dice_mean` is the mean over cases."""
+        stored = self.first[self.split]
+        if self.by_case and f"{name}_mean" in stored:
+            return f"{name}_mean"
+        return name if name in stored else name.removesuffix(POOLED)
+
+    def _over_folds(self, folds: list[Record], name: str) -> float:
+        """Average a stored metric, such as the AUC, over the folds by their sizes."""
         if len(folds) == 1:
             return folds[0][self.split][name]
-        sizes = [len(record.cases(self.split)) or 1 for record in folds]
-        return statistics.fmean([record[self.split][name] for record in folds], sizes)
+        sizes = [(record["cases"] or {}).get(self.split) or len(record.cases(self.split)) for record in folds]
+        return statistics.fmean([record[self.split][name] for record in folds], sizes if all(sizes) else None)
 
 
-def _mean(cases: list[dict[str, Any]], column: str) -> float:
-    return sum(case.get(column, np.nan) for case in cases) / len(cases)
+def metric_names(rows: list[Row]) -> list[str]:
+    """Return every metric that a row has, the headline first.
+
+    A run stores a pooled `dice` beside `dice_mean`. A section that averages over cases calls them `dice_pooled` and
+    `dice`.
+    """
+    names = dict.fromkeys([rows[0].headline])
+    for row in rows:
+        stored = row.first[row.split]
+        if row.by_case and row.cases:
+            names |= dict.fromkeys(row.cases.scores)
+        for name in stored:
+            if not row.by_case:
+                names[name] = None
+            elif f"{name}_mean" in stored:
+                names |= dict.fromkeys([name, name + POOLED])
+            elif name.replace("_mean", "", 1) not in stored.keys() - {name}:
+                names[name] = None
+    return list(names)

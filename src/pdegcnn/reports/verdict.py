@@ -1,132 +1,171 @@
-"""What a section's differences come to, in plain sentences."""
+"""Sums up a section's differences from its baseline in plain sentences."""
 
 from collections.abc import Iterator
 
-from pdegcnn.common.schema import show
-from pdegcnn.datasets.notes import count
+from pdegcnn.datasets.notes import count, some
+from pdegcnn.reports.fairness import data_is_known, fallback_notes, times_compare
 from pdegcnn.reports.intervals import Interval
-from pdegcnn.reports.rows import BALANCED, Row
-from pdegcnn.reports.titles import format_difference, format_score, goodness, score_title
+from pdegcnn.reports.rows import BALANCED, FALSE_ALARM, Row
+from pdegcnn.reports.titles import Metric, score_title
 
-_MOST_SENTENCES = 5
-_EQUAL_TIMES = 1.25  # the most that the longest may be of the shortest
-_RECIPE = {
-    "loss": ("loss",),
-    "optimiser": ("optim.optimizer",),
-    "schedule": ("optim.scheduler", "optim.gamma"),
-    "rate": ("optim.lr",),
-    "augmentation": ("data.augment",),
-    "batches": ("data.batch_size", "data.patch_size", "data.image_size"),
-    "training images": ("data.train_images",),
-}
+_MOST_ROWS = 5  # that get sentences of their own
+_JUDGEMENTS = {1: "significantly better", -1: "significantly worse", 0: "not significant"}
 
 
 def verdict(rows: list[Row], missing: int) -> list[str]:
-    """Nothing if the section has no baseline. `missing` is how many runs have no result."""
-    baseline, name = rows[0].baseline, rows[0].headline
-    others = [row for row in rows if name in row.differences]
-    if baseline is None or not others:
+    """Return the sentences, or none if the section has no baseline. `missing` is how many runs have no result."""
+    baseline = rows[0].baseline
+    compared = [row for row in rows if row.differences]
+    if baseline is None or not compared:
         return []
-    sense = goodness(baseline, name)
-    others.sort(key=lambda row: -sense * row.differences[name].difference)
-    sentences = [_summary(others, baseline), *(_against(row, baseline) for row in others[:_MOST_SENTENCES])]
-    sentences += [*_balance(others, baseline), *_advice([row.differences[name] for row in others])]
+    headline = Metric.of(rows)
+    decisive = Metric.of(rows, baseline.case_metric)
+    tested = [row for row in decisive.ranked(compared) if decisive.name in row.case_summaries]
+    shown = [*tested, *(row for row in headline.ranked(compared) if row not in tested)][:_MOST_ROWS]
+    metrics = list(dict.fromkeys([headline, decisive]))
+    costs = {"parameters": "the parameters"}
+    if times_compare(rows):
+        costs |= {"training_seconds": "the training time", "inference_seconds": "the inference time"}
+
+    sentences = [_summary(tested, baseline, decisive)]
+    if decisive != headline:
+        sentences.append(
+            f"That goes by the {decisive.title} of each case. The {headline.title} is pooled, and has no interval."
+        )
+    for row in shown:
+        parts = [_comparison(row, baseline, metric) for metric in metrics if metric.name in row.differences]
+        sentences.append(" ".join([*parts, *_case_summary(row, decisive), *_cost_ratios(row, baseline, costs)]))
+    sentences += _outliers(shown, decisive)
+    sentences += _false_alarms(shown, baseline)
+    sentences += _rare_classes(shown)
+    sentences += _advice([row.differences[decisive.name] for row in tested])
     return [*sentences, *_caveats(rows, missing)]
 
 
-def _summary(others: list[Row], baseline: Row) -> str:
-    """`others` are in order, the best first."""
-    name, cases = baseline.headline, baseline.cases
-    found = [row.differences[name] for row in others]
-    signs = [goodness(baseline, name) * each.sign for each in found]
-    if not baseline.by_case or not cases:
-        return "These runs have no scores for each case, so no winner is named."
-    if not any(each.bounds for each in found):
-        if any(each.of_cases is None for each in found):
+def _summary(tested: list[Row], baseline: Row, metric: Metric) -> str:
+    """Name the winner, if there is one. `tested` are the rows that were compared case by case, the best first."""
+    if not tested or not baseline.cases:
+        return "These runs lack the scores of single cases, so no winner is named."
+    names, groups = baseline.cases.names, len(set(baseline.cases.groups))
+    measured = [row for row in tested if row.differences[metric.name].bounds]
+    if not measured:
+        if len(baseline.seeds) > 1 and any(len(row.seeds) > 1 for row in tested):
             return "All scored cases are of one group, so this data cannot tell the networks apart."
         return "With one run a side, training noise is not measured, so no winner is named."
-    groups = len(set(cases.groups))
-    scope = f"On {len(cases.names):,} {baseline.split} cases" + f" in {groups:,} groups" * (groups < len(cases.names))
-    if ahead := [row.label for row, sign in zip(others, signs, strict=True) if sign > 0]:
-        if len(ahead) == 1:
-            return f"{scope}, {ahead[0]} leads the baseline {baseline.label}."
-        return f"{scope}, {_listed(ahead)} lead the baseline {baseline.label}. They were not set against each other."
-    if all(sign < 0 for sign in signs):
-        return f"{scope}, the baseline {baseline.label} leads."
-    level = _listed([row.label for row, sign in zip(others, signs, strict=True) if sign == 0], "or")
-    return f"{scope}, this data cannot tell {level} from the baseline {baseline.label}."
+    if not metric.direction:
+        return f"It is not known whether a higher {metric.title} is better, so no winner is named."
+
+    scope = f"On {len(names):,} {baseline.split} cases"
+    if groups < len(names):
+        scope += f" in {groups:,} groups"
+    counted = tested[0].case_summaries[metric.name].cases
+    if counted < len(names):
+        scope += f", {counted:,} of which have a {metric.title}"
+    better = [row.label for row in measured if metric.significance(row) > 0]
+    undecided = [row.label for row in measured if metric.significance(row) == 0]
+    if len(better) == 1:
+        return f"{scope}, {better[0]} is significantly better than the baseline {baseline.label}."
+    if better:
+        return (
+            f"{scope}, {some(better, _MOST_ROWS)} are significantly better than the baseline {baseline.label}. "
+            "They were not tested against each other."
+        )
+    if undecided:
+        others = some(undecided, _MOST_ROWS)
+        return f"{scope}, there is no significant difference between the baseline {baseline.label} and {others}."
+    others = some([row.label for row in measured], _MOST_ROWS)
+    return f"{scope}, the baseline {baseline.label} is significantly better than {others}."
 
 
-def _against(row: Row, baseline: Row) -> str:
-    name, found = row.headline, row.differences[row.headline]
-    scores = f"{score_title(name)} {format_score(name, row.mean())} against {format_score(name, baseline.mean())}"
-    amount = format_difference(name, found.difference)
+def _comparison(row: Row, baseline: Row, metric: Metric) -> str:
+    found = row.differences[metric.name]
+    ours, theirs = (metric.format(each.mean(metric.name), unit=True) for each in (row, baseline))
+    text = f"{row.label} has {metric.title} {ours} against {theirs}: {metric.format_difference(found.difference, True)}"
     if found.bounds:
-        low, high = (format_difference(name, bound, unit=False) for bound in found.bounds)
-        judgement = {1: "better", -1: "worse", 0: "which may be chance"}[goodness(row, name) * found.sign]
-        amount += f" (95 % interval {low} to {high}), {judgement}"
-    costs = {"parameters": "the parameters", "training_seconds": "the training time"}
-    costs["inference_seconds"] = "the time to predict"
-    ratios = [
-        f"{ours / theirs:#.2g} times {words}" if ours < 9.9 * theirs else f"{ours / theirs:,.0f} times {words}"
-        for key, words in costs.items()
-        if (ours := row.median(key)) and (theirs := baseline.median(key))
-    ]
-    return f"{row.label} has {scores}: {amount}. It takes {_listed(ratios)}."
+        low, high = map(metric.format_difference, found.bounds)
+        text += f" (95 % interval {low} to {high})"
+        if metric.direction:
+            text += f", {_JUDGEMENTS[metric.significance(row)]}"
+    return f"{text}."
 
 
-def _balance(others: list[Row], baseline: Row) -> Iterator[str]:
-    """Where classes are rare, the error may hide what happens to them."""
-    for row in others[:_MOST_SENTENCES]:
-        if (found := row.differences.get(BALANCED)) and found.sign not in (0, -row.differences["error"].sign):
+def _case_summary(row: Row, metric: Metric) -> Iterator[str]:
+    summary = row.case_summaries.get(metric.name)
+    if summary and metric.direction:
+        won, lost = summary.won_and_lost(metric.direction)
+        median = metric.format_difference(summary.median, True)
+        yield f"It wins {won:,} and loses {lost:,} of {count(summary.cases, 'case')}."
+        yield f"The median difference is {median}."
+
+
+def _cost_ratios(row: Row, baseline: Row, costs: dict[str, str]) -> Iterator[str]:
+    ratios = []
+    for key, words in costs.items():
+        ours, theirs = row.median(key), baseline.median(key)
+        if ours and theirs:
+            ratio = ours / theirs
+            ratios.append(f"{ratio:#.2g} times {words}" if ratio < 9.9 else f"{ratio:,.0f} times {words}")
+    if ratios:
+        yield f"It takes {some(ratios)}."
+
+
+def _outliers(rows: list[Row], metric: Metric) -> Iterator[str]:
+    shares: dict[str, dict[str, float]] = {}  # by group, and then by row
+    for row in rows:
+        summary = row.case_summaries.get(metric.name)
+        if summary and summary.outlier:
+            shares.setdefault(summary.outlier, {})[row.label] = summary.outlier_share
+    for group, by_row in shares.items():
+        amounts = some((f"{share * 100:.0f} % for {label}" for label, share in by_row.items()), _MOST_ROWS)
+        yield f"{group} alone causes most of the variance over the cases ({amounts}). Look at it, and at the median."
+
+
+def _false_alarms(rows: list[Row], baseline: Row) -> Iterator[str]:
+    """Dice leaves out the cases with an empty label, so say how the networks did on those."""
+    scored = [row for row in (*rows, baseline) if row.scores(FALSE_ALARM)]
+    if not scored:
+        return
+    metric, rates = Metric.of(scored, FALSE_ALARM), []
+    for row in scored:
+        judgement = f" ({_JUDGEMENTS[metric.significance(row)]})" if metric.significance(row) else ""
+        rates.append(f"{metric.format(row.mean(FALSE_ALARM))} for {row.label}{judgement}")
+    yield (
+        f"Cases with an empty label have no {score_title(baseline.headline)}. "
+        f"The rate of false alarms on them is {some(rates, len(rates))}."
+    )
+
+
+def _rare_classes(rows: list[Row]) -> Iterator[str]:
+    """Mention a significant difference in balanced accuracy that the error does not show."""
+    for row in rows:
+        found = row.differences.get(BALANCED)
+        if found and found.sign not in (0, -row.differences["error"].sign):
             amount = f"{'better' if found.sign > 0 else 'worse'}, by {abs(found.difference):.3f}"
-            yield f"With each class weighed alike, the accuracy of {row.label} is {amount}."
+            yield f"With each class weighted equally, the accuracy of {row.label} is {amount}."
 
 
-def _advice(found: list[Interval]) -> Iterator[str]:
-    if undecided := [each for each in found if each.bounds and not each.sign]:
-        if sum(each.of_runs or 0 for each in undecided) > sum(each.of_cases or 0 for each in undecided):
-            yield "Most of the doubt is from training noise, so more seeds would narrow it."
-        else:
-            yield "Most of the doubt is from the few cases, so more data, or folds, would narrow it."
+def _advice(intervals: list[Interval]) -> Iterator[str]:
+    shares = [each.case_share or 0 for each in intervals if each.half_width and not each.sign]
+    if not shares:
+        return
+    if sum(shares) < len(shares) / 2:
+        yield "Most of the uncertainty is training noise, so more seeds would narrow the intervals."
+    else:
+        yield "Most of the uncertainty is from the few cases, so more data, or folds, would narrow the intervals."
 
 
 def _caveats(rows: list[Row], missing: int) -> Iterator[str]:
-    chose = any((row.terms and row.terms.trials) or row.first["kept_by"] or row.first["stopped_early"] for row in rows)
-    if chose and rows[0].split == "validation":
+    searched = any(row.budget and row.budget.trials for row in rows)
+    chose_epoch = any(row.first["kept_by"] or row.first["stopped_early"] for row in rows)
+    if (searched or chose_epoch) and rows[0].split == "validation":
         yield "Some of these cases also chose a setting or an epoch, so the scores are a little too good."
     if missing:
-        yield f"This leaves out {count(missing, 'run')} that failed or did not run, which may change it."
+        yield f"This leaves out {count(missing, 'run')} that failed, did not run or cannot be read. See the notes."
+    if damaged := [row.label for row in rows if any(record.cases_damaged for record in row.records)]:
+        yield f"A cases.csv of {some(damaged)} is damaged or missing, so there is no interval. See the notes."
+    if notes := fallback_notes(rows):
+        yield " ".join([*notes, "So the networks cannot be said to have had equal time."])
+    if not data_is_known(rows):
+        yield "Not every run recorded what its data holds, so it is not known that all had the same data."
     if any(row.warnings for row in rows):
         yield "Read the warnings about the data, below the scores, before you rely on this."
-
-
-def fairness(rows: list[Row]) -> str:
-    """Which terms were the same for all rows, going by what their runs recorded."""
-    terms: dict[str, bool] = {}
-    for key, words, unit, slack in (
-        ("training_seconds", "training time", " s", _EQUAL_TIMES),
-        ("steps", "steps", "", 1),
-    ):
-        if values := [value for row in rows if (value := row.median(key))]:
-            low, high = f"{min(values):,.0f}", f"{max(values):,.0f}"
-            amount = low if low == high else f"{low} to {high}"
-            terms[f"{words} ({amount}{unit})"] = max(values) <= slack * min(values)
-    searches = [row.terms.trials if row.terms else [] for row in rows]
-    searched = sorted({key for trials in searches for trial in trials for key in trial.values})
-    if searched:
-        tries = sorted({str(len(trials)) for trials in searches})
-        terms[f"tries for {_listed(searched)} on validation data ({_listed(tries, 'or')})"] = len(tries) == 1
-    for words, keys in _RECIPE.items():
-        if not set(keys) & set(searched) and (words != "training images" or any(r.settings[keys[0]] for r in rows)):
-            terms[words] = len({show([row.settings.get(key) for key in keys]) for row in rows}) == 1
-    for words, key in (("hardware", "hardware"), ("software", "versions")):
-        found = [record[key] or {} for row in rows for record in row.records]
-        terms[words] = all(len({each[name] for each in found if name in each}) == 1 for name in set().union(*found))
-    terms["parameters"] = len({row.first["parameters"] for row in rows}) == 1
-    equal, unequal = ([words for words, same in terms.items() if same == wanted] for wanted in (True, False))
-    return f"Equal: {', '.join(['data and split', *equal])}." + f" Not equal: {', '.join(unequal)}." * bool(unequal)
-
-
-def _listed(words: list[str], joint: str = "and") -> str:
-    return f" {joint} ".join(filter(None, (", ".join(words[:-1]), *words[-1:])))
