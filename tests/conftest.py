@@ -44,23 +44,3 @@ def _isolated(tmp_path, monkeypatch):
 @pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
 def device(request):
     return torch.device(request.param)
-
-
-@pytest.fixture
-def jobs_here(monkeypatch):
-    """A sweep's jobs run one after another in this process, and time a network for only a few steps."""
-    from support import cli
-
-    from pdegcnn.sweeps import launchers, step_timing
-
-    def launch(jobs, slots):
-        for job in jobs:
-            module, *arguments = job.command
-            if module == step_timing.__name__:
-                yield job, step_timing._main(*arguments)
-            else:
-                outcome = cli(*arguments)
-                yield job, outcome.err.splitlines()[-1] if outcome.status else None
-
-    monkeypatch.setattr(launchers, "launch_locally", launch)
-    monkeypatch.setattr(step_timing, "_SECONDS", 0)

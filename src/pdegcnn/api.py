@@ -32,6 +32,7 @@ def predict(
     probabilities: bool = False,
     scale: str | float = "auto",
     mirror: bool = False,
+    threshold: float | None = None,
     device: str = "auto",
     plugins: Iterable[str | Path] = (),
 ) -> Any:
@@ -42,11 +43,11 @@ def predict(
         image: a file, an array [H, W] or [H, W, C], or a tensor [C, H, W]. A volume's start [D, H, W].
         overrides: keys on how to read it, such as "data.white_level=4095". By default it is read as in training.
         probabilities: whether to return those, with any axis of classes last.
-        scale, mirror, device, plugins: as the command's options.
+        scale, mirror, threshold, device, plugins: as the command's options.
 
     Returns:
-        A mask [H, W], of bool for two classes and else of class indices; or, from a classifier, the class's name.
-        A NIfTI file's mask has its axes as nibabel gives that file's.
+        What the task predicts: a mask [H, W], of bool for two classes and else of class indices; a class's name; a list
+        of labels; or a restored image in the input's units. For a NIfTI file, an array has its axes as nibabel does.
     """
     import warnings
 
@@ -54,6 +55,8 @@ def predict(
         from pdegcnn.common.machine import pick_device
         from pdegcnn.inference.predict import Predictor
         from pdegcnn.inference.runs import load_runs
+        from pdegcnn.tasks.prediction import Options
 
-        predictor = Predictor(load_runs(source, plugins), str(scale), mirror, pick_device(device))
-        return predictor.one(image, probabilities, overrides)
+        options = Options(threshold, probabilities)
+        predictor = Predictor(load_runs(source, plugins), str(scale), mirror, pick_device(device), options)
+        return predictor.one(image, overrides)

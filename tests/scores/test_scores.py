@@ -77,13 +77,13 @@ def test_empty_masks(shape, classes):
     cube[(slice(2, 4),) * len(shape)] = True
     worst = PERFECT | {"dice": 0, "iou": 0, "cldice": 0, "nsd": 0, "betti0": 1, "hd95": 2 * math.hypot(*shape)}
     for pair, expected in (
-        ((empty, empty), PERFECT),
+        ((empty, empty), dict.fromkeys(PERFECT, math.nan) | {"false_alarm": 0}),
         ((cube, cube), PERFECT),
         ((empty, cube), worst),
-        ((cube, empty), worst),
+        ((cube, empty), dict.fromkeys(PERFECT, math.nan) | {"false_alarm": 1}),
     ):
         found = scored(*pair, spacing=(2,) * len(shape), classes=classes)
-        assert {name: found[name] for name in expected} == pytest.approx(expected)
+        assert {name: found[name] for name in expected} == pytest.approx(expected, nan_ok=True)
         assert math.isnan(found.get("dice/2", math.nan))
 
 
@@ -111,4 +111,17 @@ def test_each_score_knows_which_way_is_better(name):
 
 def test_the_directions_of_other_columns():
     columns = ["test/error", "dice_mean/a", "auc_fov", "mine/a", "other"]
-    assert [higher_is_better(column, {"mine(k=2)": False}) for column in columns] == [False, True, True, False, None]
+    assert [higher_is_better(column, {"mine(k=2)": False, "error": False, "auc": True}) for column in columns] == [
+        False,
+        True,
+        True,
+        False,
+        None,
+    ]
+
+
+@pytest.mark.parametrize(("pixel", "tolerance"), [(4e-6, 8e-6), (0.7, 1.0), (3.0, 3.0)])
+def test_surface_dice_tolerates_one_or_two_pixels(pixel, tolerance):
+    label, predicted = blobs((40, 40), 0), np.roll(blobs((40, 40), 0), 4, 0)
+    nsd = SCORES["nsd"].function
+    assert nsd(predicted, label, (pixel, pixel)) == nsd(predicted, label, (pixel, pixel), tolerance) < 1

@@ -6,7 +6,9 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from pdegcnn.tasks import Classification, Segmentation, losses
+from pdegcnn.errors import InputError
+from pdegcnn.tasks import Classification, Restoration, Segmentation, losses
+from pdegcnn.tasks.classification import Balanced
 
 
 def test_dice_is_the_papers():
@@ -21,7 +23,7 @@ def test_two_logits_give_what_their_difference_gives():
 
 
 def test_a_rare_class_weighs_as_much_as_a_common_one():
-    loss = losses.Balanced()
+    loss = Balanced()
     loss.count([9, 1])
     logits, target = torch.tensor([[2.0, 0.0]] * 10), torch.tensor([0] * 9 + [1])
     assert loss(logits, target) == pytest.approx((math.log(1 + math.exp(-2)) + math.log(1 + math.exp(2))) / 2)
@@ -38,6 +40,53 @@ def test_no_loss_sees_the_void(outputs, loss):
     torch.testing.assert_close(task.criterion(logits, target), expected)
     task.criterion(logits, torch.full_like(target, -1)).backward()
     assert not logits.grad.any()
+
+
+@pytest.mark.parametrize("outputs", [1, 3])
+def test_a_loss_of_the_users_keeps_the_grid_and_the_void_has_no_gradient(outputs):
+    def edges(logits, target):
+        return (logits[:, -1].sigmoid().diff() - (target.view_as(logits[:, 0]) > 0).float().diff()).square().mean()
+
+    logits = torch.randn(2, outputs, 6, 6, requires_grad=True)
+    target = torch.randint(max(2, outputs), (2, 1, 6, 6), dtype=torch.int16)
+    task = Segmentation(nn.Identity(), edges)
+    whole = torch.autograd.grad(task.criterion(logits, target), logits)[0]
+    target[0, 0, 0, 0] = -1
+    (gradient,) = torch.autograd.grad(task.criterion(logits, target), logits)
+    assert not gradient[0, :, 0, 0].any()
+    torch.testing.assert_close(gradient[:, :, 1:], whole[:, :, 1:])
+
+
+@pytest.mark.parametrize("to_onehot_y", [True, False])
+def test_monais_loss_gets_the_target_that_it_takes(to_onehot_y):
+    from monai.losses import DiceCELoss, DiceLoss
+
+    kind = DiceCELoss if to_onehot_y else DiceLoss
+    logits, target = torch.randn(2, 3, 6, 6), torch.randint(3, (2, 1, 6, 6), dtype=torch.int16)
+    task = Segmentation(nn.Identity(), kind(to_onehot_y=to_onehot_y, softmax=True))
+    expected = kind(to_onehot_y=True, softmax=True)(logits, target.long())
+    for _ in range(2):
+        torch.testing.assert_close(task.criterion(logits, target), expected)
+
+
+@pytest.mark.parametrize("outputs", [1, 3])
+def test_our_losses_read_nothing_on_the_host(outputs):
+    """A tensor without data cannot be read."""
+    logits = torch.zeros(2, outputs, 6, 6, device="meta")
+    target = torch.zeros(2, 1, 6, 6, dtype=torch.int16, device="meta")
+    assert Segmentation(nn.Identity(), "cross_entropy_dice").criterion(logits, target).shape == ()
+
+
+def test_deep_supervision_halves_the_weight_of_each_coarser_output():
+    task, target = Segmentation(nn.Identity(), "cross_entropy"), torch.ones(1, 1, 8, 8, dtype=torch.bool)
+    outputs = [torch.full((1, 1, side, side), logit) for side, logit in ((8, 0.0), (4, 1.0), (2, 2.0))]
+    each = [math.log(1 + math.exp(-logit)) for logit in (0, 1, 2)]
+    assert task.supervised_loss(outputs, target) == pytest.approx((4 * each[0] + 2 * each[1] + each[2]) / 7)
+
+
+def test_a_target_is_never_broadcast():
+    with pytest.raises(InputError, match="do not fit a target"):
+        Restoration(nn.Identity()).criterion(torch.zeros(2, 3, 4, 4), torch.zeros(2, 1, 4, 4))
 
 
 @pytest.mark.parametrize("weight", [None, torch.tensor([1.0, 4.0, 0.5])])

@@ -3,7 +3,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torchmetrics.functional.classification import binary_auroc, binary_f1_score, binary_jaccard_index
 
-from pdegcnn.tasks.metrics import ClassificationScores, ClassOverlaps, SegmentationScores
+from pdegcnn.tasks import Classification
+from pdegcnn.tasks.segmentation.metrics import ClassOverlaps, SegmentationScores
 
 
 @pytest.mark.parametrize("spread", [0.1, 40.0])
@@ -31,7 +32,7 @@ def test_scores_against_exact_ones(spread):
 def test_scores_that_are_not_defined_are_left_out():
     metric = SegmentationScores()
     metric.update(-torch.ones(1, 1, 4, 4), torch.zeros(1, 1, 4, 4, dtype=torch.bool))
-    assert metric.compute() == {"dice": 1, "dice_mean": 1, "iou": 1}
+    assert metric.compute() == {"dice": 1, "iou": 1, "false_alarm": 0}
 
 
 def test_void_pixels_and_images_change_no_score():
@@ -52,11 +53,10 @@ def test_overlaps_of_each_class_leave_out_the_background_the_void_and_absent_cla
 
 
 def test_an_uneven_set_is_not_flattered_and_saturated_logits_keep_their_order():
-    metric = ClassificationScores()
+    task = Classification(torch.nn.Identity())
     margins = torch.tensor([-40.0, -35, -30, -20, -25])  # always the common class, but not equally sure
-    metric.update(torch.stack((0 * margins, margins), 1), torch.tensor([0, 0, 0, 0, 1]))
-    scores = {name: value.tolist() for name, value in metric.compute().items() if name != "samples"}
-    assert scores.pop("confusion") == [[4, 0], [1, 0]]
+    scores = task.score_split(torch.stack((0 * margins, margins), 1), torch.tensor([0, 0, 0, 0, 1]))
+    assert task.confusion == [[4, 0], [1, 0]]
     assert scores == pytest.approx({"error": 0.2, "accuracy": 0.8, "balanced_accuracy": 0.5, "auc": 0.75})
 
 
@@ -78,7 +78,6 @@ class Results(TorchDispatchMode):
     [
         (ClassOverlaps(14), torch.randint(14, (2, 1, 50, 50, 50))),
         (SegmentationScores(), (torch.randn(1, 1, 400, 400), torch.randint(2, (1, 1, 400, 400)))),
-        (ClassificationScores(), (torch.randn(8, 3), torch.randint(3, (8,)))),
     ],
 )
 def test_on_the_device_nothing_is_float64_or_much_larger_than_the_input_even_if_deterministic(metric, given):

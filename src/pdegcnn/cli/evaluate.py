@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from pdegcnn.cli.common import Overrides, Plugins, Scale, format_scores
-from pdegcnn.cli.predict import Mirror, Runs
+from pdegcnn.cli.predict import Mirror, Runs, Threshold
 
 Split = Annotated[str | None, typer.Option(help="test, validation, train or all; by default the first that exists.")]
 
@@ -17,6 +17,7 @@ def evaluate(
     split: Split = None,
     scale: Scale = "auto",
     mirror: Mirror = False,
+    threshold: Threshold = None,
     cases: Annotated[Path | None, typer.Option(help="Write each case's scores to this CSV file.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the scores as JSON.")] = False,
     plugins: Plugins = None,
@@ -30,7 +31,7 @@ def evaluate(
 
     changes, files = keys_and_plugins(overrides, plugins)
     changes = {"trainer.enable_progress_bar": sys.stdout.isatty() and not as_json} | changes
-    if result := evaluate(load_runs(source, files), changes, split, scale, mirror, cases):
+    if result := evaluate(load_runs(source, files), changes, split, scale, mirror, cases, threshold):
         counts = f"{result['images']} images" + (f", {result['runs']} runs" if "runs" in result else "")
         print(json.dumps(result) if as_json else f"{result['split']} ({counts}): {format_scores(result['scores'])}")
 

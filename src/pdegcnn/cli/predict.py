@@ -6,7 +6,6 @@ import typer
 
 from pdegcnn.cli.common import Device, Plugins, Scale
 from pdegcnn.common.console import notice
-from pdegcnn.common.files import write_text
 from pdegcnn.errors import InputError, RunError, refuse_all
 
 Runs = Annotated[
@@ -15,6 +14,9 @@ Runs = Annotated[
         help="A run folder, a weights file or the name of bundled weights; or a sweep's folder or a quoted pattern of "
         "runs, which are averaged."
     ),
+]
+Threshold = Annotated[
+    float | None, typer.Option(help="The probability from which a class or label is predicted, if not 0.5.")
 ]
 Mirror = Annotated[bool, typer.Option("--mirror", help="Average over each image and its mirror image.")]
 
@@ -31,10 +33,11 @@ def predict(
     overlay: Annotated[bool, typer.Option("--overlay", help="Also write NAME_overlay.png.")] = False,
     scale: Scale = "auto",
     mirror: Mirror = False,
+    threshold: Threshold = None,
     device: Device = "auto",
     plugins: Plugins = None,
 ) -> None:
-    """Write a mask for each input, as NAME.png or in a volume's own format; or, for a classifier, predictions.csv."""
+    """Write a mask or an image for each input, as NAME.png or in its own format; or else a line of predictions.csv."""
     from rich.console import Console
     from rich.progress import track
 
@@ -42,44 +45,46 @@ def predict(
     from pdegcnn.datasets.preprocessing.reader import decode_channels
     from pdegcnn.datasets.preprocessing.unlabelled import read, reader_for
     from pdegcnn.inference.inputs import gather, reading_keys, trained_reader
-    from pdegcnn.inference.outputs import MaskWriter
+    from pdegcnn.inference.outputs import FileWriter
     from pdegcnn.inference.predict import Predictor
     from pdegcnn.inference.runs import load_runs
-    from pdegcnn.reports.formats import to_csv
-    from pdegcnn.reports.tables import Table
+    from pdegcnn.scores.table import write_table
+    from pdegcnn.tasks.prediction import Options
 
     if out.exists() and not out.is_dir():
         raise InputError(f"--out {out} is a file, not a folder.")
     overrides = [given for given in inputs if re.match(r"data\.\w+=", str(given)) and not given.exists()]
     runs = load_runs(source, plugins or ())
-    predictor, trained = Predictor(runs, scale, mirror, pick_device(device)), runs[0].trained
+    predictor = Predictor(runs, scale, mirror, pick_device(device), Options(threshold, probabilities, overlay))
+    trained, task = predictor.trained, predictor.task
     keys = reading_keys(trained, map(str, overrides))
     images, problems = gather([given for given in inputs if given not in overrides], out, trained)
     if not images:
         refuse_all("There is nothing to predict", problems or ["No image was given."])
-    notes = [f"Averaging {len(runs)} runs."] * (len(runs) > 1)
-    reader = reader_for(images, trained_reader(trained), keys, notes)
+    notes = [f"Averaging {len(runs)} runs."] if len(runs) > 1 else []
+    reader = None if task.normalizes_inputs else reader_for(images, trained_reader(trained), keys, notes)
     for message in (*problems, *notes):
         notice(message)
 
-    writer = MaskWriter(trained, out, images, probabilities, overlay) if predictor.segmenting else None
-    done: list[list[Any]] = []
-    for name, paths in track(images.items(), "Predicting", console=Console(stderr=True)):
+    writer = FileWriter(out, images, task.file_suffixes(trained.facts))
+
+    def predict_one(name: Path) -> dict[str, Any]:
+        raster = decode_channels(images[name], keys.dimensions)
+        preprocessed = read(raster, reader, name) if reader else None
+        prediction = predictor.predict(name, raster, preprocessed, keys, writer.format_of(name, raster))
+        if prediction.files:
+            writer.write(name, raster, prediction.files)
+        return prediction.row
+
+    rows = {}
+    for name in track(images, "Predicting", console=Console(stderr=True)):
         try:
-            image = read(decode_channels(paths, keys.dimensions), reader, name)
-            if writer:
-                writer.check(name, image)
-                writer.write(name, image, *predictor.segment(image, name))
-                done.append([name])
-            else:
-                likeliest, found = predictor.classify(image)
-                done.append([str(name), likeliest, *(round(p, 6) for p in found.tolist())])
-        except InputError as error:
+            rows[name] = predict_one(name)
+        except (InputError, RunError) as error:
             problems.append(str(error))
             notice(str(error))
-    if done and not writer:
-        columns = ["file", "class", *(f"p({name})" for name in trained.facts.classes)]
-        write_text(out / "predictions.csv", to_csv(Table("", columns, done)))
-    print(f"{len(done)} of {len(images)} images: {out if writer else out / 'predictions.csv'}")
+    if any(rows.values()):
+        write_table(out / "predictions.csv", [{"file": str(name), **row} for name, row in rows.items()])
+    print(f"{len(rows)} of {len(images)} images: {out if task.dense else out / 'predictions.csv'}")
     if problems:
         raise RunError(f"{len(problems)} of the inputs could not be used.")

@@ -13,6 +13,7 @@ class Facts:
     task: str | None = None  # set when the weights are saved
     data: str | None = None  # the config's data.kind, or "module" for a DataModule of the user's
     classes: list[str] = field(default_factory=list)  # the names of the classes, or of the network's outputs
+    target_channels: int | None = None  # how many numbers a target has, for an image or for a pixel
     regions: dict[str, list[int]] = field(default_factory=dict)  # unions of classes that are scored too
     image_size: int | None = None  # the side that images are resized to, if the task has one output for an image
     field_of_view: float | None = None  # the median diameter of the images' round field of view, in pixels
@@ -42,6 +43,6 @@ _TYPES: dict[str, Any] = {
     **dict.fromkeys(("classes", "channel_names"), list),
     **dict.fromkeys(("regions", "reading", "labels", "extra"), dict),
     **dict.fromkeys(("rescale", "channel_files"), bool),
-    "image_size": int,
+    **dict.fromkeys(("image_size", "target_channels"), int),
     "field_of_view": (int, float),
 }

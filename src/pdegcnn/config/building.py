@@ -16,12 +16,11 @@ from pdegcnn.errors import InputError
 from pdegcnn.scores.naming import named_scores
 from pdegcnn.tasks import optimizers
 from pdegcnn.tasks.base import Task
-from pdegcnn.tasks.classification import Classification
-from pdegcnn.tasks.segmentation import Segmentation
+from pdegcnn.tasks.registry import find_task
 
 
 def build_task(config: Config, network: nn.Module, classes: list[str] | None) -> Task:
-    kind = Segmentation if config.task_name == "segmentation" else Classification
+    kind = find_task(config.task_name)
     optim = config.schedule
     parts: dict[str, Any] = {"loss": config.loss, "optimizer": optim.optimizer, "scheduler": optim.scheduler}
     builders = {

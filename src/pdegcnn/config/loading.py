@@ -7,14 +7,14 @@ from typing import Any
 
 from torch import nn
 
+from pdegcnn.common.facts import Facts
 from pdegcnn.common.files import check_version
 from pdegcnn.common.plugins import load_files
 from pdegcnn.common.resources import CONFIGS, shipped_names
-from pdegcnn.common.schema import parse
+from pdegcnn.common.schema import parse, show
 from pdegcnn.config.merging import overlay
-from pdegcnn.config.spec import FORMAT_VERSION, Config
+from pdegcnn.config.spec import CLASS_KINDS, FORMAT_VERSION, Config
 from pdegcnn.config.yaml_files import parse_yaml, read_yaml
-from pdegcnn.datasets.spec import TASKS
 from pdegcnn.errors import InputError, suggest
 from pdegcnn.models.body import leaves_nothing
 from pdegcnn.models.networks import build_network
@@ -32,6 +32,10 @@ def build_model(config: str | Path, *overrides: str) -> nn.Module:
     """
     loaded = load_config(config, parse_overrides(overrides))
     load_files(loaded.plugins)
+    if loaded.task or loaded.model.dense != (loaded.task_name == "segmentation"):
+        from pdegcnn.tasks.registry import find_task  # which imports Lightning
+
+        find_task(loaded.task_name).adapt_model(loaded.model, Facts())
     return build_network(loaded.model)
 
 
@@ -65,7 +69,13 @@ def parse_overrides(arguments: Iterable[str]) -> dict[str, Any]:
 
 
 def load_config(source: str | Path, overrides: Mapping[str, Any] | None = None) -> Config:
-    return _checked(overlay(_read(source, Path(), ()), overrides or {}), source)
+    shipped: list[dict[str, Any]] = []
+    values = overlay(_read(source, Path(), (), shipped), overrides or {})
+    if shipped and values.get("task") and values["task"] != _checked(shipped[-1], source).task_name:
+        for key in ("loss", "scores"):  # those of a shipped config are for its own task
+            if key not in (overrides or {}) and values.get(key) == shipped[-1].get(key):
+                values[key] = None
+    return _checked(values, source)
 
 
 def changed(config: Config, overrides: Mapping[str, Any]) -> Config:
@@ -96,7 +106,8 @@ def _absolute(path: str) -> str:
     return str(Path(path).expanduser().resolve())
 
 
-def _read(source: str | Path, beside: Path, chain: tuple[Path, ...]) -> dict[str, Any]:
+def _read(source: str | Path, beside: Path, chain: tuple[Path, ...], recipes: list[dict[str, Any]]) -> dict[str, Any]:
+    """Read a config on top of its bases. Each shipped one among them is added to `recipes`, the innermost first."""
     given = beside / Path(source).expanduser()
     shipped = str(source) in shipped_names(CONFIGS, ".yaml")
     if given.is_file():
@@ -116,20 +127,30 @@ def _read(source: str | Path, beside: Path, chain: tuple[Path, ...]) -> dict[str
     values = read_yaml(path)
     check_version(values.pop("format_version", FORMAT_VERSION), FORMAT_VERSION, path)
     values.setdefault("name", path.stem if path == given else str(source))
-    if (base := values.pop("base", None)) is None:
-        return overlay({}, values)
-    return overlay(_read(str(base), path.parent, (*chain, path.resolve())), values)
+    base = values.pop("base", None)
+    inherited = {} if base is None else _read(str(base), path.parent, (*chain, path.resolve()), recipes)
+    merged = overlay(inherited, values)
+    if path.is_relative_to(CONFIGS):
+        recipes.append(merged)
+    return merged
 
 
 def _check(config: Config) -> None:
-    if config.data.module is None and TASKS[config.data.kind] != config.task_name:
-        raise InputError(
-            f"data.kind={config.data.kind} is for {TASKS[config.data.kind]}, "
-            f"but model.architecture={config.model.architecture} is for {config.task_name}."
-        )
+    if config.task is None and config.data.module is None:
+        if config.data.kind == "cases":
+            raise InputError("data.kind=cases needs a task that reads its targets, such as task=restoration.")
+        if (config.data.kind in CLASS_KINDS) != (config.task_name == "classification"):
+            raise InputError(
+                f"data.kind={config.data.kind} is not for {config.task_name}, "
+                f"which model.architecture={show(config.model.architecture)} is for."
+            )
     if config.data.dimensions > config.model.dimensions:
         raise InputError("data.dimensions follows model.dimensions, which is 2. For volumes, start from volume/cde6.")
-    if config.model.dimensions == 3 and config.data.module is None and config.data.kind not in ("masks", "classes"):
+    if (
+        config.model.dimensions == 3
+        and config.data.module is None
+        and config.data.kind not in ("masks", "classes", "cases")
+    ):
         raise InputError(f"data.kind={config.data.kind} has images, but model.dimensions is 3.")
     if config.model.input_contrast and not config.model.input_highpass:
         raise InputError("model.input_contrast needs model.input_highpass above 0. Set both to 0 for plain pixels.")

@@ -19,6 +19,7 @@ _INCIDENTAL = (
     *("format_version", "out", "label", "wandb.", "data.workers"),
     *("trainer.enable_progress_bar", "trainer.logger", "trainer.max_time", "trainer.profiler"),
 )
+CLASS_KINDS = ("classes", "rotnist")  # the kinds of data for which the task is classification, unless it is set
 LABEL_KEYS = ("data.label_values", "data.void", "data.palette")  # which make another task of the same files
 FROM_THE_DATA = (
     "model.in_channels",
@@ -67,9 +68,9 @@ class Config:
         """The key `task`; without it, the task that the architecture is for, or else the data."""
         if self.task:
             return self.task
-        if self.model.architecture == "segmenter":
+        if self.model.architecture_name == "segmenter":
             return "segmentation"
-        classifies = not self.model.dense or (self.data.module is None and self.data.kind in ("classes", "rotnist"))
+        classifies = not self.model.dense or (self.data.module is None and self.data.kind in CLASS_KINDS)
         return "classification" if classifies else "segmentation"
 
     @property

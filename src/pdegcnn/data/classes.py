@@ -17,7 +17,7 @@ from pdegcnn.datasets.survey.survey import Survey
 
 
 @dataclass
-class _Labelled:
+class LabelledImages:
     images: Sequence[tuple[Tensor]]
     labels: Tensor
 
@@ -32,7 +32,7 @@ class _Labelled:
 
 
 @dataclass
-class _Stream:
+class Stream:
     """Epochs of `count` images. The `groups` take turns, each giving one shuffled pass after another."""
 
     whole: Split
@@ -56,7 +56,7 @@ class _Stream:
         return self.whole.batch([image(epoch * self.count + index) for index in indices], epoch)
 
 
-def _read(survey: Survey, size: int, case: Case) -> tuple[Tensor]:
+def read_square(survey: Survey, size: int, case: Case) -> tuple[Tensor]:
     return (to_square(survey.image(case), size, survey.isotropic_size(case)),)
 
 
@@ -78,11 +78,11 @@ class ClassFolders(FolderData):
         if categories and (spec.images_per_epoch or spec.equal_classes):
             groups = list(filter(None, groups)) if spec.equal_classes else [list(range(len(categories)))]
             count = spec.images_per_epoch or len(categories)
-            self.splits["train"] = _Stream(self.splits["train"], groups, count, self.seed)
+            self.splits["train"] = Stream(self.splits["train"], groups, count, self.seed)
 
-    def subset(self, cases: Sequence[Case]) -> _Labelled:
+    def subset(self, cases: Sequence[Case]) -> LabelledImages:
         numbers: dict[str | None, int] = {name: number for number, name in enumerate(self.facts.classes)}
-        return _Labelled(Cached(self.cache, cases), torch.tensor([numbers[case.category] for case in cases]))
+        return LabelledImages(Cached(self.cache, cases), torch.tensor([numbers[case.category] for case in cases]))
 
     def _reading(self) -> Callable[[Case], tuple[Tensor]]:
-        return partial(_read, self.survey, self.spec.image_size)
+        return partial(read_square, self.survey, self.spec.image_size)

@@ -1,4 +1,4 @@
-"""Segmentation data as a network gets it: random patches for training, and whole images for scoring."""
+"""Images and their masks as a network gets them: random patches for training, and whole images for scoring."""
 
 import itertools
 import math
@@ -32,8 +32,8 @@ class Sample(NamedTuple):
 class Patches:
     """Squares or cubes that contain foreground. Patch i of an epoch depends on the seed, the epoch and i alone.
 
-    Each run of patches comes from a `pool` of that many images, so a set larger than memory is not read per patch.
-    With `holders`, half of the patches are placed on a pixel of one class, and each class has as many turns.
+    Each run of patches comes from a `pool` of that many images, so a dataset larger than memory is not read per patch.
+    With `images_by_class`, half of the patches are placed on a pixel of one class, and each class equally often.
     """
 
     samples: Sequence[Sample]
@@ -43,7 +43,7 @@ class Patches:
     pool: int
     overhang: float = 0.0  # the share of a patch that may be drawn past the edge, before it is moved back inside
     context: float = 1.0  # augmentation needs a window this many times as wide, which is mirrored at the image's edge
-    holders: dict[int, list[int]] = field(default_factory=dict)  # class → the samples that show it, in order
+    images_by_class: dict[int, list[int]] = field(default_factory=dict)  # class → the samples that show it, in order
     anywhere: float = 0.0  # the share of patches that need no foreground
 
     @property
@@ -69,7 +69,7 @@ class Patches:
         pool = self._pool(epoch, index // _PATCHES_PER_POOL)
         choice, aim = pool[int(random.integers(self.pool))], None
         free = bool(self.anywhere) and random.random() < self.anywhere
-        if self.holders and not free and random.random() < _AIMED:
+        if self.images_by_class and not free and random.random() < _AIMED:
             choice, aim = self._aim(random, pool) or (choice, None)
         image, label, fov = self._large_enough(self.samples[choice])
         corner = self._drawn(random, label, free) if aim is None else self._around(random, label == aim)
@@ -80,13 +80,14 @@ class Patches:
         return Sample(image[window], label[window], None if fov is None else fov[window])
 
     def _large_enough(self, sample: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        """A volume that is thinner than a patch goes on as void."""
+        """Pad an image that is smaller than a patch. Its padding is void."""
         image, label, fov, *_ = sample
         lacking = [max(0, self.size - extent) for extent in label.shape]
         if any(lacking):
             sides = [(amount // 2, amount - amount // 2) for amount in lacking]
             image = np.pad(image, [*sides, (0, 0)], "edge")
             label = np.pad(label.astype(np.int16), sides, constant_values=VOID)
+            fov = np.pad(fov, sides) if fov is not None and label.ndim == 2 else None
         return image, label, fov if label.ndim == 2 else None
 
     def _box(self, corner: Sequence[int]) -> tuple[slice, ...]:
@@ -99,20 +100,23 @@ class Patches:
         pool = random.choice(len(self.samples), self.pool, replace=False).tolist()
         # Chance alone would seldom bring an image of a rare class.
         kept = pool[(free := math.ceil(_AIMED * self.pool)) :]
-        lacking = [aim for aim in random.permutation(list(self.holders)).tolist() if not self._showing(aim, kept)]
+        lacking = [
+            aim for aim in random.permutation(list(self.images_by_class)).tolist() if not self._showing(aim, kept)
+        ]
         for place, aim in enumerate(lacking[:free]):
-            pool[place] = self.holders[aim][random.integers(len(self.holders[aim]))]
+            pool[place] = self.images_by_class[aim][random.integers(len(self.images_by_class[aim]))]
         return pool
 
     def _aim(self, random: np.random.Generator, pool: Sequence[int]) -> tuple[int, int] | None:
         """A sample of the pool, and a class that it shows."""
-        for aim in random.permutation(list(self.holders)).tolist():
-            if holders := self.holders[aim] if self.pool == len(self.samples) else self._showing(aim, pool):
+        for aim in random.permutation(list(self.images_by_class)).tolist():
+            holders = self.images_by_class[aim] if self.pool == len(self.samples) else self._showing(aim, pool)
+            if holders:
                 return holders[random.integers(len(holders))], aim
         return None
 
     def _showing(self, aim: int, pool: Sequence[int]) -> list[int]:
-        holders = self.holders[aim]
+        holders = self.images_by_class[aim]
         return [index for index in pool if holders[bisect(holders, index) - 1] == index]
 
     def _drawn(self, random: np.random.Generator, label: np.ndarray, free: bool) -> list[int]:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from pdegcnn.data.loaders import Batch, Split
 from pdegcnn.datasets.labels.label_map import VOID
+from pdegcnn.errors import InputError
 from pdegcnn.geometry import se3
 from pdegcnn.geometry.images import move_labels, warp
 
@@ -34,9 +35,11 @@ class Rotated:
         batch = self.split.batch(indices, epoch)
         images, target = batch["image"], batch["target"]
         matrices = [self._rotation(index, images.dim() - 2) for index in indices]
-        if target.dim() == 1:
+        if target.dim() <= 2:
             turned = [warp(image[None], matrix) for image, matrix in zip(images, matrices, strict=True)]
             return batch | {"image": torch.cat(turned)}
+        if target.is_floating_point():
+            raise InputError("Rotating would blur these targets, so they cannot be scored under rotation.")
         (matrix,) = matrices
         size = (matrix.abs().T @ torch.tensor(images.shape[:1:-1]).double() - _ROUNDING).ceil().long().tolist()[::-1]
         moved = partial(warp, matrix=matrix, size=size, outside="border")

@@ -2,6 +2,7 @@
 
 import statistics
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,8 +18,6 @@ from pdegcnn.datasets.survey.survey import Survey
 from pdegcnn.geometry.images import resize
 from pdegcnn.models.field_of_view import field_of_view_diameter
 
-_LARGEST_POOL = 32
-
 
 def _diameter(pixels: np.ndarray) -> float | None:
     step = max(1, min(pixels.shape[:2]) // 256)
@@ -30,10 +29,11 @@ def _diameter(pixels: np.ndarray) -> float | None:
 def _read(survey: Survey, case: Case) -> Sample:
     image, label, fov = survey.sample(case)
     spacing = survey.spacing(case)
-    if label.ndim == 2 or (size := survey.isotropic_size(case)) == label.shape:
+    size = survey.isotropic_size(case)
+    if label.ndim == 2 or size == label.shape:
         return Sample(image, label, fov, spacing=spacing)
-    cubic = resize(to_tensor(image)[None], *size)[0].movedim(0, -1).numpy()
-    return Sample(cubic, resampled(label, size), fov, label, spacing)
+    isotropic = resize(to_tensor(image)[None], *size)[0].movedim(0, -1).numpy()
+    return Sample(isotropic, resampled(label, size), fov, label, spacing)
 
 
 class MaskFolder(FolderData):
@@ -47,7 +47,8 @@ class MaskFolder(FolderData):
         super()._open()
         if cases := self.survey.layout.splits.get("train"):
             self.splits["train"] = self._patches(cases)
-            if diameters := [found for case in cases if (found := self.survey.files[case].measured)]:
+            diameters = list(filter(None, (self.survey.files[case].measured for case in cases)))
+            if diameters:
                 self.facts.field_of_view = statistics.median(diameters)
 
     def subset(self, cases: Sequence[Case]) -> WholeImages:
@@ -57,19 +58,8 @@ class MaskFolder(FolderData):
         return partial(_read, self.survey)
 
     def _patches(self, cases: list[Case]) -> Patches:
-        spec, capacity = self.spec, self.cache.capacity
-        pick, which = (min, "smallest training image") if spec.dimensions == 2 else (max, "largest training volume")
-        size = min(spec.patch_size, pick(pick(self.survey.isotropic_size(case)) for case in cases))
-        if size < spec.patch_size:
-            self.notes.append(
-                f"Patches are {'×'.join([str(size)] * spec.dimensions)}, the most that the {which} allows."
-            )
-        sizes = list(map(self.survey.bytes_of, cases))
-        pool = len(sizes) if sum(sizes) <= capacity else min(max(1, capacity // max(sizes)), _LARGEST_POOL)
-        holders = self.survey.holders(cases) if len(self.facts.classes) > 2 else {}
-        samples, count = Cached(self.cache, cases), spec.patches_per_epoch
-        placing = spec.patch_overhang, self.augment.context, holders, spec.patch_anywhere
-        return Patches(samples, size, count, self.seed, pool, *placing).on_grid(spec.patch_overlap)
+        images_by_class = self.survey.holders(cases) if len(self.facts.classes) > 2 else {}
+        return replace(self.patches(cases), images_by_class=images_by_class).on_grid(self.spec.patch_overlap)
 
 
 class Drive(MaskFolder):

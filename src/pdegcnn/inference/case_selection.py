@@ -11,6 +11,7 @@ from pdegcnn.data.base import Data
 from pdegcnn.data.loaders import Batch, Split
 from pdegcnn.datasets.cases import CaseId
 from pdegcnn.datasets.notes import WARNING, count, some
+from pdegcnn.datasets.spec import FILE_KINDS
 from pdegcnn.datasets.stored import DataRecord
 from pdegcnn.errors import InputError
 from pdegcnn.inference.evaluation_data import open_scored
@@ -92,7 +93,7 @@ def _for_several(runs: Sequence[LoadedRun], changes: dict[str, Any], split: str 
 def _unseen(run: LoadedRun, data: Data, own: bool, places: Sequence[_Place], notes: list[str]) -> list[bool]:
     """By their pixels; and in the run's own data by their names too, which covers copies and generated images."""
     record, trained = DataRecord.read(run.folder), data.cases.get("train", ()) if own else ()
-    if not (record or own) and run.trained.facts.data in ("drive", "masks", "classes", "module"):
+    if not (record or own) and run.trained.facts.data in (*FILE_KINDS, "module"):
         notes.append(f"{WARNING}{run.source} has no record of its training images, so none are left out for it.")
     names = {case.id for case in trained}
     digests = {*(record.splits.get("train", {}).values() if record else ()), *(case.digest for case in trained)}

@@ -4,28 +4,22 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
-
 from pdegcnn.common.console import notice
 from pdegcnn.common.parts import listed, targets
 from pdegcnn.common.process_state import preserve_process_state
 from pdegcnn.config.merging import merge
 from pdegcnn.config.trainers import check_settings, make_trainer
-from pdegcnn.data.base import Data
-from pdegcnn.data.loaders import Batch, Split
+from pdegcnn.data.loaders import Split
 from pdegcnn.datasets.notes import some
 from pdegcnn.errors import InputError
 from pdegcnn.inference.case_selection import choose
 from pdegcnn.inference.ensemble import Ensemble
 from pdegcnn.inference.runs import LoadedRun
 from pdegcnn.inference.scoring import score_test
-from pdegcnn.models.weights import TrainedModel
 from pdegcnn.scores.naming import named_scores
 from pdegcnn.scores.registry import SCORES
 from pdegcnn.scores.table import named_rows, read_cases, write_cases
-from pdegcnn.tasks.base import Task
-from pdegcnn.tasks.classification import Classification
-from pdegcnn.tasks.segmentation import Segmentation
+from pdegcnn.tasks.activations import check_threshold
 
 _CODE = (("data", "augment"), ("data", "module"), ("trainer", "callbacks"), ("trainer", "logger"))
 
@@ -38,11 +32,12 @@ def evaluate(
     scale: str = "auto",
     mirror: bool = False,
     cases: Path | None = None,
+    threshold: float | None = None,
 ) -> dict[str, Any] | None:
-    """None on all ranks but the first. `cases` is a file for each case's scores."""
+    """Return the scores, or None on all ranks but the first. `cases` is a file for each case's scores."""
     if cases and cases.exists():
         _check_replaceable(cases)
-    evaluation = Evaluation(runs, overrides, split, scale, mirror)
+    evaluation = Evaluation(runs, overrides, split, scale, mirror, threshold)
     trainer, task, chosen = evaluation.trainer, evaluation.task, evaluation.chosen
     for note in chosen.data.notes if trainer.is_global_zero else ():
         notice(note)
@@ -65,14 +60,18 @@ class Evaluation:
         split: str | None,
         scale: str,
         mirror: bool = False,
+        threshold: float | None = None,
     ) -> None:
         changes = _checked(overrides)
         ensemble, trained = Ensemble(runs, scale, mirror), runs[0].trained
         self.chosen = choose(runs, changes["data"], split)
         parts = listed(changes["scores"]) if "scores" in changes else _stored_scores(runs[0], self.chosen.data.notes)
-        make = _segmentation if ensemble.segmenting else _classification
-        self.task, spec = make(ensemble, trained, self.chosen.data, named_scores(parts)), trained.network.spec
-        self.task.try_scores([1, spec.outputs, *[1] * spec.dimensions])
+        spec = trained.network.spec
+        check_threshold(threshold, ensemble.task.activation, spec.outputs)
+        self.task = ensemble.task(ensemble, classes=trained.facts.classes, scores=named_scores(parts))
+        self.task.facts, self.task.threshold = trained.facts, threshold
+        self.task.match_data(spec, self.chosen.data.facts)
+        self.task.try_scores((1, spec.outputs, *[1] * spec.dimensions) if spec.dense else (1, spec.outputs))
         self.trainer = make_trainer(changes["trainer"], [])
         self.chosen.data.splits["test"] = self.chosen.split
 
@@ -83,19 +82,6 @@ class Evaluation:
         self.chosen.data.splits["test"] = split
         self.test()
         return self.task.scores
-
-
-class _Voting(Task):
-    def infer_batch(self, batch: Batch) -> Tensor:
-        return self.network(batch["image"], voters=batch.get("voters"))
-
-
-class _Segmentation(_Voting, Segmentation):
-    pass
-
-
-class _Classification(_Voting, Classification):
-    pass
 
 
 def _checked(overrides: Mapping[str, Any]) -> dict[str, Any]:
@@ -126,25 +112,3 @@ def _check_replaceable(path: Path) -> None:
         read_cases(path)
     except (InputError, OSError):
         raise InputError(f"--cases {path} would overwrite something that is not a table of cases.") from None
-
-
-def _segmentation(ensemble: Ensemble, trained: TrainedModel, data: Data, scores: Sequence[Any]) -> Task:
-    names, number = data.facts.classes, trained.network.spec.mask_classes
-    if names and len(names) != number:
-        background = (data.facts.labels or {})["values"][0]
-        advice = (
-            f"data.label_values=[{background},rest] makes one foreground" if number == 2 else "Set data.label_values"
-        )
-        raise InputError(f"The weights are for {number} classes, but the masks have {some(names, 8)}. {advice}.")
-    task = _Segmentation(ensemble, classes=trained.facts.classes, scores=scores)
-    task.regions = trained.facts.regions
-    return task
-
-
-def _classification(ensemble: Ensemble, trained: TrainedModel, data: Data, scores: Sequence[Any]) -> Task:
-    known = trained.facts.classes
-    if unknown := [name for name in data.facts.classes if name not in known]:
-        raise InputError(f"The weights know the classes {', '.join(known)}, but not {', '.join(unknown)}.")
-    task = _Classification(ensemble, classes=known, scores=scores)
-    task.outputs = [known.index(name) for name in data.facts.classes]
-    return task

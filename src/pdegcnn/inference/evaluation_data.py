@@ -7,15 +7,16 @@ from typing import Any
 
 from pdegcnn.common.schema import parse
 from pdegcnn.data.base import Data
-from pdegcnn.data.catalog import open_data
 from pdegcnn.data.folders import FolderData
 from pdegcnn.datasets.notes import WARNING
-from pdegcnn.datasets.spec import TASKS, DataSpec
+from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.datasets.splitting.stored_split import StoredSplit
 from pdegcnn.datasets.stored import DataRecord, StoredPreprocessing
 from pdegcnn.errors import InputError
 from pdegcnn.inference.runs import LoadedRun
 from pdegcnn.models.weights import TrainedModel
+from pdegcnn.tasks.opening import open_task_data
+from pdegcnn.tasks.registry import find_task
 
 _LAYOUT_KEYS = ("images", "labels", "fov", "lists", "splits", "columns", "encoding", "geometry")
 
@@ -23,6 +24,7 @@ _LAYOUT_KEYS = ("images", "labels", "fov", "lists", "splits", "columns", "encodi
 def open_scored(run: LoadedRun, changes: dict[str, Any], everything: bool) -> tuple[Data, bool]:
     """The data, and whether it is what the weights were trained on. `everything` keeps training images in."""
     trained, stored = run.trained, _stored_keys(run, changes)
+    task = find_task(trained.facts.task)
     if everything:
         stored.pop("train_images", None)
     record = DataRecord.read(run.folder) if stored and not everything else None
@@ -30,7 +32,8 @@ def open_scored(run: LoadedRun, changes: dict[str, Any], everything: bool) -> tu
 
     def opened(keys: dict[str, Any], memory: StoredSplit | None) -> Data:
         channels = trained.network.spec.in_channels
-        return open_data(_spec(trained, keys), channels, known=StoredPreprocessing.of(trained.facts, channels, memory))
+        known = StoredPreprocessing.of(trained.facts, channels, memory)
+        return open_task_data(task, _spec(trained, keys), channels, known=known, trained=trained.facts)
 
     if stored and changes.get("root", stored.get("root")) == stored.get("root"):
         return opened(stored | changes, memory), True
@@ -73,16 +76,15 @@ def _stored_keys(run: LoadedRun, changes: dict[str, Any]) -> dict[str, Any]:
 
 
 def _other_keys(trained: TrainedModel, changes: dict[str, Any]) -> dict[str, Any]:
-    """The kind follows from the task and the files, and nothing is held out."""
-    root = changes.get("root")
-    digits = root and next(Path(root).rglob("*ubyte*"), None)
-    found = "masks" if trained.network.spec.dense else "rotnist" if digits else "classes"
-    return {"kind": found if root else trained.facts.data or found, "test": 0, "batch_size": 256}
+    """Return the keys for data that is not the run's own. Its kind follows from the task, and nothing is held out."""
+    root, kinds = changes.get("root"), find_task(trained.facts.task).data_kinds
+    kind = kinds[0] if root else trained.facts.data or kinds[0]
+    if root and "rotnist" in kinds and any(Path(root).rglob("*ubyte*")):
+        kind = "rotnist"
+    return {"kind": kind, "test": 0, "batch_size": 256}
 
 
 def _spec(trained: TrainedModel, keys: dict[str, Any]) -> DataSpec:
-    spec, task = parse(DataSpec, keys, "data."), trained.facts.task
-    if TASKS[spec.kind] != task:
-        raise InputError(f"data.kind={spec.kind} is for {TASKS[spec.kind]}, but the weights are for {task}.")
+    spec = parse(DataSpec, keys, "data.")
     size = trained.facts.image_size or spec.image_size
     return dataclasses.replace(spec, image_size=size, dimensions=trained.network.spec.dimensions)

@@ -2,40 +2,29 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
-
-import numpy as np
 
 from pdegcnn.common.machine import pick_device
 from pdegcnn.errors import InputError
 from pdegcnn.inference.ensemble import Ensemble
 from pdegcnn.inference.evaluation_data import open_scored
 from pdegcnn.inference.runs import load_runs
+from pdegcnn.tasks.display import Example, Predicted
 
 
-class Example(NamedTuple):
-    """A volume has a depth axis first, and is in cubes, as the network gets it."""
-
-    image: np.ndarray  # [H, W, C] in [0, 1]
-    label: np.ndarray | str  # class indices [H, W], with −1 for void; or a class's name
-    predicted: np.ndarray | str
-
-
-def examples(folder: Path, ids: Iterable[str], plugins: Iterable[str | Path] = ()) -> dict[str, Example]:
-    """`ids` are as in the run's cases.csv."""
-    (run,), device = load_runs(folder, plugins), pick_device("auto")
+def examples(
+    folder: Path, ids: Iterable[str], plugins: Iterable[str | Path] = (), device: str = "auto"
+) -> dict[str, Example]:
+    """Return these cases as the run's task draws them. `ids` are as in the run's cases.csv."""
+    (run,), chosen_device = load_runs(folder, plugins), pick_device(device)
     data, _ = open_scored(run, {}, everything=False)
-    network, found = Ensemble([run], "off").to(device), {}
-    places = {case.id: (name, number) for name, cases in data.cases.items() for number, case in enumerate(cases)}
+    network, shown = Ensemble([run], "off").to(chosen_device), {}
+    indices = {case.id: (split, index) for split, cases in data.cases.items() for index, case in enumerate(cases)}
     for name in ids:
-        if name not in places:
+        if name not in indices:
             raise InputError(f"The data of {folder} no longer has the case {name}.")
-        split, number = places[name]
-        batch = data.scored[split].batch([number], 0)
-        logits, image = network(batch["image"].to(device))[0].cpu(), batch["image"][0].movedim(0, -1).numpy()
-        predicted = (logits[0] > 0).long() if len(logits) == 1 else logits.argmax(0)
-        if network.segmenting:
-            found[name] = Example(image, batch["target"][0, 0].short().numpy(), predicted.short().numpy())
-        else:
-            found[name] = Example(image, data.facts.classes[batch["target"]], run.trained.facts.classes[predicted])
-    return found
+        split, index = indices[name]
+        batch = data.scored[split].batch([index], 0)
+        output = network(batch["image"].to(chosen_device))[0].cpu()
+        case = Predicted(name, batch["image"][0], batch["target"][0], output)
+        shown[name] = network.task.show(case, run.trained.facts)
+    return shown

@@ -11,6 +11,7 @@ from torch import Tensor
 from pdegcnn.common.console import notice
 from pdegcnn.common.schema import parse
 from pdegcnn.config.loading import parse_overrides
+from pdegcnn.datasets.files.decode import decode
 from pdegcnn.datasets.files.finding import list_images
 from pdegcnn.datasets.files.grid import Grid
 from pdegcnn.datasets.files.raster import Raster
@@ -18,8 +19,8 @@ from pdegcnn.datasets.files.volumes import is_ours
 from pdegcnn.datasets.layouts.multi_file import by_channel
 from pdegcnn.datasets.notes import some
 from pdegcnn.datasets.preprocessing import unlabelled
-from pdegcnn.datasets.preprocessing.channels import width
-from pdegcnn.datasets.preprocessing.reader import Reader
+from pdegcnn.datasets.preprocessing.channels import parse_channels, width
+from pdegcnn.datasets.preprocessing.reader import Header, Reader, decide_reader
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.datasets.stored import StoredPreprocessing
 from pdegcnn.errors import InputError
@@ -30,7 +31,8 @@ Images = dict[Path, list[Path]]  # what an image is called → its file, or its 
 
 def reading_keys(trained: TrainedModel, overrides: Iterable[str] = ()) -> DataSpec:
     keys = parse_overrides(overrides)
-    if unknown := [key for key in keys if key not in (allowed := [f"data.{name}" for name in unlabelled.KEYS])]:
+    allowed = [f"data.{name}" for name in unlabelled.KEYS]
+    if unknown := [key for key in keys if key not in allowed]:
         raise InputError(f"{unknown[0]} does not bear on how an image is read. These do: {', '.join(allowed)}.")
     spec = trained.network.spec
     keys |= {"dimensions": spec.dimensions, "kind": "masks" if spec.dense else "classes"}
@@ -66,16 +68,26 @@ def gather(inputs: list[Path], out: Path, trained: TrainedModel) -> tuple[Images
     return {name: paths for name, paths in images.items() if name not in others}, problems
 
 
-def read_one(trained: TrainedModel, given: Any, overrides: Iterable[str] = ()) -> unlabelled.Read:
-    """A file, an array [H, W] or [H, W, C], or a tensor [C, H, W]. A volume's have a depth before the height."""
-    reader, keys, notes = trained_reader(trained), reading_keys(trained, overrides), list[str]()
-    source = (
-        Path(given).expanduser() if isinstance(given, str | os.PathLike) else _raster(given, reader, keys.dimensions)
-    )
-    found = unlabelled.read_unlabelled(source, reader, keys, notes)
+def as_raster(trained: TrainedModel, given: Any) -> tuple[str, Raster]:
+    """Decode a file, an array [H, W] or [H, W, C], or a tensor [C, H, W], and name it. A volume has a depth first."""
+    dimensions = trained.network.spec.dimensions
+    if isinstance(given, str | os.PathLike):
+        return str(given), decode(Path(given).expanduser(), dimensions)
+    return "the array", _raster(given, trained_reader(trained), dimensions)
+
+
+def preprocess(trained: TrainedModel, name: str, raster: Raster, keys: DataSpec) -> unlabelled.Read:
+    """Preprocess one image as the training images were."""
+    known, notes = trained_reader(trained), list[str]()
+    picked = known.channels if keys.channels is None else parse_channels(keys.channels)
+    reader = decide_reader({name: Header.of(raster, picked)}, keys, known, None, notes)
     for note in notes:
         notice(note)
-    return found
+    return unlabelled.read(raster, reader, name)
+
+
+def read_one(trained: TrainedModel, given: Any) -> unlabelled.Read:
+    return preprocess(trained, *as_raster(trained, given), reading_keys(trained))
 
 
 def _raster(given: Any, reader: Reader, axes: int) -> Raster:

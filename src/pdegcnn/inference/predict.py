@@ -1,4 +1,4 @@
-"""Trained networks, applied to images."""
+"""Applies trained networks to images. The task says what a prediction is."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -8,48 +8,55 @@ import torch
 from torch import Tensor
 
 from pdegcnn.common.console import notice
-from pdegcnn.data.images import to_square, to_tensor
 from pdegcnn.datasets.files.nifti import as_stored
+from pdegcnn.datasets.files.raster import Raster
 from pdegcnn.datasets.preprocessing.unlabelled import Read
-from pdegcnn.errors import InputError, summarize
+from pdegcnn.datasets.spec import DataSpec
+from pdegcnn.errors import InputError, RunError, is_out_of_memory, summarize
 from pdegcnn.inference.ensemble import Ensemble
-from pdegcnn.inference.inputs import read_one
+from pdegcnn.inference.inputs import as_raster, preprocess, reading_keys
 from pdegcnn.inference.runs import LoadedRun
+from pdegcnn.tasks.activations import check_threshold
+from pdegcnn.tasks.prediction import Options, Prediction, Request
 
 
 class Predictor:
-    def __init__(self, runs: Sequence[LoadedRun], scale: str, mirror: bool, device: torch.device) -> None:
-        self.network, self.device = Ensemble(runs, scale, mirror).to(device), device
-        self.trained, self.segmenting = runs[0].trained, self.network.segmenting
+    def __init__(
+        self, runs: Sequence[LoadedRun], scale: str, mirror: bool, device: torch.device, options: Options
+    ) -> None:
+        self.ensemble, self.device = Ensemble(runs, scale, mirror).to(device), device
+        self.trained, self.task, self.options = runs[0].trained, self.ensemble.task, options
+        check_threshold(options.threshold, self.task.activation, self.trained.network.spec.outputs)
 
-    def segment(self, read: Read, name: object) -> tuple[np.ndarray, Tensor]:
-        """The mask, and the probabilities [1 or K, ...], on the image's own grid. No data is background."""
-        image, missing = to_tensor(read.pixels), read.missing
-        if None in self.network.factors(image):
-            notice(f"{name} shows no round field of view, so it is not rescaled. --scale sets a factor.")
+    def predict(
+        self, name: object, raster: Raster, preprocessed: Read | None, keys: DataSpec, suffix: str | None = None
+    ) -> Prediction:
+        """`suffix` is that of the files to be written, if any are wanted."""
+
+        def network(images: Tensor, size: Sequence[int] | None = None) -> Tensor:
+            if None in self.ensemble.factors(images[0]):
+                notice(f"{name} shows no round field of view, so it is not rescaled. --scale sets a factor.")
+            try:
+                return self.ensemble(images.to(self.device), size).cpu()
+            except (ValueError, RuntimeError) as error:
+                if is_out_of_memory(error):
+                    raise
+                raise InputError(f"The network fails on {name}. {summarize(error)}") from None
+
+        model, facts = self.trained.network.spec, self.trained.facts
+        request = Request(str(name), raster, preprocessed, network, model, facts, keys, self.options, suffix)
         try:
-            logits = self.network(image[None].to(self.device), read.size)[0].cpu()
-        except (ValueError, RuntimeError) as error:
-            raise InputError(f"{name} cannot be segmented. {summarize(error)}") from None
-        single = len(logits) == 1
-        if missing is not None:
-            logits[0 if single else 1 :, torch.from_numpy(missing)] = -torch.inf
-        if single:
-            return (logits[0] > 0).numpy(), logits.sigmoid_()
-        return logits.max(0).indices.numpy(), logits.softmax(0)
+            return self.task.predict(request)
+        except (MemoryError, RuntimeError) as error:
+            if not is_out_of_memory(error):
+                raise
+            remedy = "Use --device cpu" if self.device.type != "cpu" else "Cut it into parts"
+            raise RunError(f"There is not enough memory for {name}. {remedy}, or shrink it with --scale 0.5.") from None
 
-    def classify(self, read: Read) -> tuple[str, Tensor]:
-        """The likeliest class, and the probability of each."""
-        image = to_square(read.pixels, self.trained.facts.image_size or 0, read.size)
-        found = self.network(image[None].to(self.device))[0].softmax(0).cpu()
-        return self.trained.facts.classes[int(found.argmax())], found
-
-    def one(self, given: Any, probabilities: bool, overrides: Iterable[str] = ()) -> Any:
-        """What `pdegcnn.predict` returns."""
-        read = read_one(self.trained, given, overrides)
-        if not self.segmenting:
-            name, found = self.classify(read)
-            return found.numpy() if probabilities else name
-        mask, found = self.segment(read, "The image")
-        result = found.movedim(0, -1).squeeze(-1).numpy() if probabilities else mask
-        return np.ascontiguousarray(as_stored(result, read.grid)) if read.grid else result
+    def one(self, given: Any, overrides: Iterable[str] = ()) -> Any:
+        """Return what `pdegcnn.predict` returns, for a file, an array or a tensor."""
+        keys = reading_keys(self.trained, overrides)
+        name, raster = as_raster(self.trained, given)
+        preprocessed = None if self.task.normalizes_inputs else preprocess(self.trained, name, raster, keys)
+        value = self.predict(name, raster, preprocessed, keys).value
+        return np.ascontiguousarray(as_stored(value, raster.grid)) if self.task.dense and raster.grid else value

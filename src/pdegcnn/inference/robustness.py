@@ -11,6 +11,7 @@ from pdegcnn.errors import InputError, suggest
 from pdegcnn.inference.evaluate import Evaluation
 from pdegcnn.inference.runs import LoadedRun, by_network, find_runs
 from pdegcnn.models.weights import load_trained
+from pdegcnn.tasks.registry import find_task
 
 CLEAN = "none"
 
@@ -44,6 +45,9 @@ def measure(
             f"{source} has runs of different tasks or dimensions. Name some by a pattern: '{source}/NAME*'."
         )
     trials = list(dict.fromkeys(_trials(under, volumes=specs[0].dimensions == 3)))
+    task = find_task(runs[0][1].trained.facts.task)
+    if not under and task.dense and task.activation != "softmax":  # rotating would blur a target that is no mask
+        trials = [(kind, level) for kind, level in trials if CORRUPTIONS[kind].change]
 
     rows, said = [], set()
     for number, (label, run) in enumerate(runs, 1):

@@ -1,4 +1,4 @@
-"""Scores applied to one case: class by class for our kind of function, and all at once for a torchmetrics metric."""
+"""Applies scores to one case: a function class by class, and a torchmetrics metric all at once."""
 
 import math
 import statistics
@@ -16,6 +16,8 @@ from pdegcnn.common.parts import offer
 from pdegcnn.errors import InputError, summarize
 from pdegcnn.scores.registry import Score
 
+FALSE_ALARM = "false_alarm"
+
 
 @dataclass
 class Segmented:
@@ -29,30 +31,36 @@ class Segmented:
 
 
 def score_masks(scores: Sequence[Score], case: Segmented) -> dict[str, float]:
-    """Each column is the mean over the classes that are labelled or predicted, and COLUMN/CLASS is one of them."""
+    """Score one case. COLUMN/CLASS is one class or region, and COLUMN the mean over the classes that have a score.
+
+    Our own scores are NaN for a class that the case lacks. `false_alarm` then says whether it was predicted even so.
+    """
     void = case.label < 0
 
-    def of(members: Sequence[int], even_if_empty: bool = False) -> dict[str, float]:
+    def score_union(members: Sequence[int], even_if_empty: bool = False) -> dict[str, float]:
         predicted, label = np.isin(case.predicted, members) & ~void, np.isin(case.label, members)
-        if void.all() or not (even_if_empty or predicted.any() or label.any()):
-            return {column: math.nan for score in scores for column in score.columns}
-        return score_with(scores, predicted, label, spacing=case.spacing, void=void)
+        row = {column: math.nan for score in scores for column in score.columns}
+        if void.all():
+            return row
+        if even_if_empty or predicted.any() or label.any():
+            row = score_with(scores, predicted, label, spacing=case.spacing, void=void)
+        return row if label.any() else row | {FALSE_ALARM: float(predicted.any())}
 
     if len(case.classes) == 2:
-        return of([1], even_if_empty=True)
-    parts = {name: of([index]) for index, name in enumerate(case.classes) if index}
-    occurring = (
-        list(parts.values()) if ((case.predicted > 0) & ~void).any() or case.label.max() > 0 else [of([1], True)]
-    )
-    row = {column: mean(found[column] for found in occurring) for column in occurring[0]}
-    parts |= {name: of(members) for name, members in case.regions.items()}
-    return row | {f"{column}/{name}": found[column] for column in row for name, found in parts.items()}
+        return score_union([1], even_if_empty=True)
+    parts = {name: score_union([index]) for index, name in enumerate(case.classes) if index}
+    row = {column: mean(part[column] for part in parts.values()) for score in scores for column in score.columns}
+    if case.label.max() <= 0:
+        row = score_union(range(1, len(case.classes)), even_if_empty=True)
+    parts |= {name: score_union(members) for name, members in case.regions.items()}
+    columns = dict.fromkeys([*row, FALSE_ALARM])
+    return row | {f"{key}/{name}": part[key] for key in columns for name, part in parts.items() if key in part}
 
 
 def score_with(scores: Sequence[Score], predicted: Any, label: Any, **offered: Any) -> dict[str, float]:
     row: dict[str, float] = {}
     for score in scores:
-        with _blaming(score):
+        with _naming_the_score(score):
             found = offer(score.function, **offered)(predicted, label)
             values = [float(value) for value in (found if np.ndim(found) else [found])]
             if len(values) != len(score.columns):
@@ -62,7 +70,7 @@ def score_with(scores: Sequence[Score], predicted: Any, label: Any, **offered: A
 
 
 def score_metric(score: Score, probabilities: Tensor, target: Tensor) -> dict[str, float]:
-    """A torchmetrics metric of probabilities [B, classes, ...] and class indices [B, ...], with −1 for void."""
+    """Apply a torchmetrics metric to probabilities [B, classes, ...] and class indices [B, ...], with −1 for void."""
     metric, classes, labelled = score.function, probabilities.shape[1], target >= 0
     assert isinstance(metric, Metric)
     if form := getattr(metric, "input_format", None):  # those of torchmetrics.segmentation, which take whole masks
@@ -71,7 +79,14 @@ def score_metric(score: Score, probabilities: Tensor, target: Tensor) -> dict[st
     else:
         found = probabilities.movedim(1, -1)[labelled]
         given = [found if classes > 2 or getattr(metric, "num_classes", None) else found[:, 1], target[labelled]]
-    with _blaming(score):
+    return score_raw_metric(score, *given)
+
+
+def score_raw_metric(score: Score, *given: Tensor) -> dict[str, float]:
+    """Apply a torchmetrics metric to predictions and targets that are in the form that it takes."""
+    metric = score.function
+    assert isinstance(metric, Metric)
+    with _naming_the_score(score):
         metric.distributed_available_fn = _never  # the ranks have different cases
         metric.reset()
         metric.update(*given)
@@ -79,7 +94,7 @@ def score_metric(score: Score, probabilities: Tensor, target: Tensor) -> dict[st
 
 
 def mean(values: Iterable[float]) -> float:
-    """Of those that are defined."""
+    """Return the mean of the values that are not NaN."""
     defined = [value for value in values if not math.isnan(value)]
     return statistics.fmean(defined) if defined else math.nan
 
@@ -99,8 +114,8 @@ def _never() -> bool:
 
 
 @contextmanager
-def _blaming(score: Score) -> Iterator[None]:
+def _naming_the_score(score: Score) -> Iterator[None]:
     try:
         yield
-    except Exception as error:  # somebody else's code may raise anything
+    except Exception as error:  # the user's code may raise anything
         raise InputError(f"scores: {score.columns[0]} fails. {summarize(error)}") from error

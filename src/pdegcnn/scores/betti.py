@@ -7,8 +7,10 @@ from pdegcnn.scores.shapes import cropped
 
 
 @register_score("betti", higher_is_better=False, columns=("betti0", "betti1"))
-def betti(predicted: np.ndarray, label: np.ndarray) -> tuple[int, int]:
-    """The absolute errors in the number of pieces, and in the number of loops."""
+def betti(predicted: np.ndarray, label: np.ndarray) -> tuple[float, float]:
+    """The absolute errors in the number of connected components, and in the number of loops."""
+    if not label.any():
+        return np.nan, np.nan
     found, true = betti_numbers(predicted), betti_numbers(label)
     return abs(found[0] - true[0]), abs(found[1] - true[1])
 

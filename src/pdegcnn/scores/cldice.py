@@ -10,8 +10,10 @@ from pdegcnn.scores.shapes import cropped
 @register_score("cldice", higher_is_better=True)
 def cldice(predicted: np.ndarray, label: np.ndarray) -> float:
     """The harmonic mean of the share of each mask's skeleton that lies in the other mask (Shit et al., CVPR 2021)."""
-    if not (predicted.any() and label.any()):
-        return float(predicted.any() == label.any())
+    if not label.any():
+        return np.nan
+    if not predicted.any():
+        return 0.0
     predicted, label = cropped(predicted, label)
     shares = float(label[_skeleton(predicted)].mean()), float(predicted[_skeleton(label)].mean())
     return float(statistics.harmonic_mean(shares))

@@ -11,8 +11,10 @@ from pdegcnn.scores.shapes import surface_distances
 def hd95(predicted: np.ndarray, label: np.ndarray, spacing: Sequence[float]) -> float:
     """The larger of the 95th percentiles of the distances from each surface to the other.
 
-    If only one mask is empty it is the image's diagonal, which is worse than any prediction and can still be averaged.
+    An empty prediction gets the image's diagonal, which is worse than any other and can still be averaged.
     """
-    if not (predicted.any() and label.any()):
-        return 0.0 if predicted.any() == label.any() else math.hypot(*np.multiply(label.shape, spacing))
+    if not label.any():
+        return np.nan
+    if not predicted.any():
+        return math.hypot(*np.multiply(label.shape, spacing))
     return max(float(np.percentile(distances, 95)) for distances in surface_distances(predicted, label, spacing))

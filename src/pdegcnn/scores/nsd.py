@@ -10,10 +10,17 @@ _ROUNDING = 1e-5  # a header's 1 mm is seldom exactly 1, and a neighbour must no
 
 
 @register_score("nsd", higher_is_better=True)
-def nsd(predicted: np.ndarray, label: np.ndarray, spacing: Sequence[float], tolerance: float = 1.0) -> float:
-    """Surface Dice: the share of both surfaces' voxels that lie within `tolerance` of the other surface."""
+def nsd(predicted: np.ndarray, label: np.ndarray, spacing: Sequence[float], tolerance: float | None = None) -> float:
+    """Surface Dice: the share of both surfaces' voxels that lie within `tolerance` of the other surface.
+
+    By default that is 1 mm, but at least one pixel and at most two. 1 mm would cover a whole micrograph.
+    """
+    if tolerance is None:
+        tolerance = min(max(1.0, min(spacing)), 2 * min(spacing))
     if tolerance < 0:
         raise InputError(f"Its tolerance must be at least 0, not {tolerance}.")
-    if not (predicted.any() and label.any()):
-        return float(predicted.any() == label.any())
+    if not label.any():
+        return np.nan
+    if not predicted.any():
+        return 0.0
     return float((np.concatenate(surface_distances(predicted, label, spacing)) <= tolerance * (1 + _ROUNDING)).mean())

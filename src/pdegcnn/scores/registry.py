@@ -10,10 +10,11 @@ from pdegcnn.errors import InputError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_TASKS = ("segmentation", "classification")
-# What the tasks themselves report, and whether higher is better.
-_OF_TASKS = {"accuracy": True, "balanced_accuracy": True, "auc": True, "error": False, "loss": False}
-_RESERVED = (*_OF_TASKS, "dice_mean", "iou_mean", "dice_fov", "auc_fov", "split", "case", "group", "label", "predicted")
+# What the built-in tasks report themselves, and the columns of cases.csv that are no scores.
+_RESERVED = (
+    *("accuracy", "balanced_accuracy", "auc", "error", "loss", "dice_mean", "iou_mean", "dice_fov", "auc_fov"),
+    *("split", "case", "group", "label", "predicted"),
+)
 
 
 @dataclass(frozen=True)
@@ -35,12 +36,11 @@ def register_score(
     For segmentation it is called as `function(predicted, label)` on one class of one case: two arrays of bool, [H, W]
     or [D, H, W], both false in the void. If it names them it also gets `spacing`, a voxel's sides, and the mask `void`.
     For classification it is called as `function(probabilities, label)`, with an array [classes] and an index.
+    For any other task it is called as `function(predicted, target)`, with two arrays of one shape, channels first.
     """
     for word in (name, *columns):
         if not isinstance(word, str) or not re.fullmatch(r"\w[\w-]*", word):
             raise InputError(f"A score's name must be letters, digits, '_' or '-', not {word!r}.")
-    if task not in _TASKS:
-        raise InputError(f"The task of score '{name}' must be {' or '.join(_TASKS)}, not {task!r}.")
 
     def register(function: Function) -> Function:
         others = {key: score for key, score in SCORES.items() if key != name}
@@ -54,11 +54,11 @@ def register_score(
 
 
 def higher_is_better(column: str, stored: Mapping[str, bool | None] | None = None) -> bool | None:
-    """For a name such as `hd95`, `test/dice_mean` or `nsd(tolerance=2)/liver`. None if that is not known.
+    """Look up a name such as `hd95`, `test/dice_mean` or `nsd(tolerance=2)/liver`. Return None if it is unknown.
 
-    `stored` is a run's `task.directions`, which knows the scores of plugins that are not loaded.
+    `stored` is a run's `higher_is_better`, which has its task's scores and those of plugins that are not loaded.
     """
-    known = _OF_TASKS | {name: score.higher for score in SCORES.values() for name in score.columns}
+    known = {name: score.higher for score in SCORES.values() for name in score.columns}
     known |= {_stem(name): higher for name, higher in (stored or {}).items()}
     stem = _stem(re.sub(r"^((train|validation|test|turned)/)+", "", column))
     return known.get(stem, known.get(re.sub(r"_(mean|fov)$", "", stem)))

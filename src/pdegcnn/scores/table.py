@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,15 +15,18 @@ from pdegcnn.errors import InputError
 FILE_NAME = "cases.csv"
 _KEYS = ("split", "case", "group")
 TEXT_COLUMNS = (*_KEYS, "label", "predicted")  # all others are scores
+_FORMULA = re.compile(r"'*\s*[-+=@]")  # a spreadsheet would run such text, unless an apostrophe comes first
 
 Row = dict[str, Any]
 
 
 def case_rows(data: Any, split: str, scored: Sequence[Mapping[str, Any]]) -> list[Row]:
-    """`scored` is a task's `cases`. Somebody else's DataModule has numbered cases, each a group of its own."""
-    if isinstance(cases := getattr(data, "cases", None), Mapping) and hasattr(data, "scored"):
+    """Name the rows of a task's `cases`. A DataModule of the user's has numbered cases, each a group of its own."""
+    cases = getattr(data, "cases", None)
+    if isinstance(cases, Mapping) and hasattr(data, "scored"):
         return named_rows(split, cases[split], scored)
-    return [dict(zip(_KEYS, (split, *[f"{split}/{n}"] * 2), strict=True), **row) for n, row in enumerate(scored)]
+    names = [f"{split}/{number}" for number in range(len(scored))]
+    return named_rows(split, [CaseId(name, name) for name in names], scored)
 
 
 def named_rows(split: str, cases: Sequence[CaseId], scored: Sequence[Mapping[str, Any]]) -> list[Row]:
@@ -32,19 +36,33 @@ def named_rows(split: str, cases: Sequence[CaseId], scored: Sequence[Mapping[str
 
 
 def write_cases(path: Path, rows: Sequence[Row]) -> None:
-    """Numbers keep all their digits, and a score that is not defined is an empty cell."""
-    columns, text = list(dict.fromkeys([*_KEYS, *(column for row in rows for column in row)])), io.StringIO()
-    writer = csv.DictWriter(text, columns, lineterminator="\n")
-    writer.writeheader()
-    writer.writerows({k: v for k, v in row.items() if not (isinstance(v, float) and math.isnan(v))} for row in rows)
+    write_table(path, rows, _KEYS)
+
+
+def write_table(path: Path, rows: Sequence[Row], first_columns: Sequence[str] = ()) -> None:
+    """Write a CSV. Numbers keep all their digits, NaN is an empty cell, and text stays text in a spreadsheet."""
+    columns, text = list(dict.fromkeys([*first_columns, *(column for row in rows for column in row)])), io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(_to_cell, columns))
+    writer.writerows([_to_cell(row.get(column)) for column in columns] for row in rows)
     write_text(path, text.getvalue())
 
 
+def _to_cell(value: Any) -> Any:
+    if isinstance(value, str) and _FORMULA.match(value):
+        return f"'{value}"
+    return None if isinstance(value, float) and math.isnan(value) else value
+
+
+def _from_cell(text: str) -> str:
+    return text.removeprefix("'") if _FORMULA.match(text) else text
+
+
 def read_cases(path: Path) -> list[Row]:
-    """An empty score is NaN."""
+    """Read the table. An empty score is NaN."""
     try:
         with path.open(encoding="utf-8-sig", newline="") as file:
-            columns, *lines = csv.reader(file)
+            columns, *lines = ([_from_cell(cell) for cell in line] for line in csv.reader(file))
         if tuple(columns[: len(_KEYS)]) != _KEYS:
             raise ValueError(f"its first columns are not {', '.join(_KEYS)}")
         if ragged := [number for number, line in enumerate(lines, 2) if line and len(line) != len(columns)]:

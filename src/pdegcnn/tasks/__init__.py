@@ -1,19 +1,23 @@
-"""LightningModules for segmentation and classification, with their losses, metrics and optimisers.
+"""Tasks: what is learned, and how it is scored. base.py has the interface, and each task has a file or folder.
 
-The modules are imported on first use, so that reading a config needs no Lightning.
+They are imported on first use, so that reading a config needs no Lightning.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from pdegcnn.tasks.classification import Classification
-    from pdegcnn.tasks.segmentation import Segmentation
-
-__all__ = ["Classification", "Segmentation"]
+    from pdegcnn.tasks.base import Task as Task
+    from pdegcnn.tasks.classification import Classification as Classification
+    from pdegcnn.tasks.segmentation import Segmentation as Segmentation
 
 
 def __getattr__(name: str) -> Any:
-    if name not in __all__:
-        raise AttributeError(f"module 'pdegcnn.tasks' has no attribute {name!r}")
-    return getattr(import_module(f"pdegcnn.tasks.{name.lower()}"), name)
+    """Return `Task`, or a built-in task by its class's name."""
+    if name == "Task":
+        return import_module("pdegcnn.tasks.base").Task
+    if name[0].isupper():
+        for task in import_module("pdegcnn.tasks.registry").built_in_tasks():
+            if task.__name__ == name:
+                return task
+    raise AttributeError(f"module 'pdegcnn.tasks' has no attribute {name!r}")

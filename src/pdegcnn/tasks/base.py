@@ -1,35 +1,46 @@
-"""How any task is put together and trained."""
+"""The definition of a task. Everything else in the package asks this class what is particular to one."""
 
 import dataclasses
-import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import partial
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
-from torch import Tensor, nn
-from torch.optim.lr_scheduler import ReduceLROnPlateau
+from torch import Tensor
+from torch.nn import functional
 
 from pdegcnn.common.facts import Facts
-from pdegcnn.common.parts import Names, function_or_instance
-from pdegcnn.common.schema import parse
-from pdegcnn.data.external import as_batch
+from pdegcnn.data.cases import CaseFolder, CaseLabels
+from pdegcnn.datasets.spec import FILE_KINDS, DataSpec
 from pdegcnn.errors import InputError
-from pdegcnn.models.networks import Network, build_network
 from pdegcnn.models.spec import ModelSpec
-from pdegcnn.scores.naming import named_scores
-from pdegcnn.scores.registry import Score
-from pdegcnn.tasks import optimizers
-from pdegcnn.tasks.scoring import Scoring, widened
-from pdegcnn.tasks.spec import OptimSpec
+from pdegcnn.tasks.activations import activate
+from pdegcnn.tasks.display import Example, Predicted, to_rgb
+from pdegcnn.tasks.prediction import Prediction, Request, channels_last
+from pdegcnn.tasks.training import Training
+
+# The keys of the `data` section that only some tasks use.
+_PATCH_KEYS = {"patch_size", "patch_overhang", "patch_anywhere", "patch_overlap", "patches_per_epoch"}
+_IMAGE_KEYS = {"image_size", "images_per_epoch"}
+_OPTIONAL_KEYS = {"equal_classes", "rotation", "test_rotation", "label_values", "void", "palette", "fov", "noise"}
+
+# What `compare` enters unless a task names its own, by dimensions: the PDE network, the G-CNN and the baseline.
+_DENSE_NETWORKS = {2: ("folder/pde", "folder/gcnn", "folder/unet"), 3: ("volume/cde6", "volume/gcnn6", "volume/unet")}
+_GLOBAL_NETWORKS = {
+    2: ("folder/tuned_classes", "folder/gcnn_classes", "folder/unet_classes"),
+    3: ("volume/cde4", "volume/gcnn4", "volume/cnn4"),
+}
 
 
-class Task(Scoring):
-    """Logs `train/loss`, and `validation/NAME` and `test/NAME` for each score.
+class Task(Training):
+    """A LightningModule that also says how targets are read, scored, written and drawn.
+
+    A new task sets `headline` and `higher_is_better`, and defines `read_target` and `score_case`. The rest defaults to
+    regression. docs/tasks.md has an example.
 
     Args:
-        network: any module from images to logits.
-        loss: a callable of (logits, target), or the name of one of ours.
+        network: any module from images to outputs.
+        loss: a callable of (outputs, target), or a short name from `losses`.
         optimizer: a callable of the parameters, such as `partial(torch.optim.SGD, lr=0.1)`, or a name.
         scheduler: a callable of the optimiser, or a name.
         classes: their names. By default those of the DataModule, or else numbers.
@@ -37,114 +48,124 @@ class Task(Scoring):
         optim: any other keys of a config's `optim` section, such as `lr`, `interval` or `rates`.
     """
 
-    rising: ClassVar[str]  # the headline, as a score that is better when higher
-    losses: ClassVar[Names]
+    losses = {"mse": functional.mse_loss, "l1": functional.l1_loss, "huber": functional.huber_loss}  # noqa: RUF012
+    networks: ClassVar[Mapping[int, tuple[str, str, str]]]
+    comparison_scores: ClassVar[Sequence[str]] = ()  # the scores that `compare` adds
 
-    def __init__(
-        self,
-        network: nn.Module | Mapping[str, Any] | None = None,
-        loss: Callable[[Tensor, Tensor], Tensor] | str | None = None,
-        optimizer: Callable[..., torch.optim.Optimizer] | str | None = None,
-        scheduler: Callable[..., Any] | str | None = None,
-        classes: Sequence[str] | None = None,
-        scores: Sequence[Any] = (),
-        **optim: Any,
-    ) -> None:
-        if isinstance(scores, str | Mapping) or not isinstance(scores, Iterable):
-            raise InputError(f"scores must be a list, not {scores!r}.")
-        super().__init__(named_scores(s if callable(s) or isinstance(s, Score) else _ours(s) for s in scores))
-        self.network = network if isinstance(network, nn.Module) else _rebuild(network)
-        parts = {"loss": loss, "optimizer": optimizer, "scheduler": scheduler}
-        self._lost = [key for key in optim.pop("unsaved", ()) if parts[key] is None]
-        self.optim, self.classes = parse(OptimSpec, optim, "optim."), list(classes) if classes else None
-        names = [score for score in scores if isinstance(score, str)]
-        self._remember(parts, optim | ({"scores": names} if names else {}))
+    data_kinds: ClassVar[tuple[str, ...]] = ("cases",)  # the values of data.kind; the first is for the user's files
+    data_keys: ClassVar[Sequence[str]] = ()  # those of the optional data keys that it uses
+    data_module: ClassVar[type[CaseFolder]] = CaseFolder  # for data.kind=cases
+    normalizes_inputs: ClassVar[bool] = False  # whether `predict` takes the stored values, and no preprocessed image
 
-        self.loss = loss if loss is None or callable(loss) else function_or_instance(_ours(loss), "loss", self.losses)
-        if callable(optimizer):
-            self._optimizer: Any = partial(optimizer, **{k: optim[k] for k in ("lr", "weight_decay") if k in optim})
-        else:
-            self._optimizer = optimizers.named_optimizer(_ours(optimizer), self.optim)
-        self._scheduler = scheduler if callable(scheduler) else optimizers.named_scheduler(_ours(scheduler), self.optim)
-        self._factors = optimizers.rate_factors(self.network, self.optim.rates)
-        for parameter, factor in self._factors.items():
-            parameter.requires_grad &= factor > 0
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if getattr(cls, "networks", None) in (None, _DENSE_NETWORKS, _GLOBAL_NETWORKS):
+            cls.networks = _DENSE_NETWORKS if cls.dense else _GLOBAL_NETWORKS
 
-        self.pace = 1.0  # how many of the schedule's steps one of the run's is worth
+    # Data.
 
-    def _remember(self, parts: dict[str, Any], optim: dict[str, Any]) -> None:
-        """A checkpoint holds names and numbers, and never code."""
-        spec = self.network.spec if isinstance(self.network, Network) else None
-        saved = {
-            "network": dataclasses.asdict(spec) if spec and spec.network is None else None,
-            "classes": self.classes,
-            "unsaved": [key for key, part in parts.items() if callable(part) or key in self._lost],
-        }
-        self.save_hyperparameters(saved | {key: part for key, part in parts.items() if isinstance(part, str)} | optim)
+    @classmethod
+    def describe_targets(cls, cases: Sequence[CaseLabels], facts: Facts) -> None:
+        """Note in `facts` what follows from all cases together, such as the outputs' names in `facts.classes`."""
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if "loss" in self._lost:
-            checkpoint["state_dict"] = {k: v for k, v in checkpoint["state_dict"].items() if not k.startswith("loss.")}
+    @classmethod
+    def read_target(cls, case: CaseLabels, facts: Facts) -> Any:
+        """Return one case's target: a number or [K]; if the task is dense, [H, W] or [H, W, K], or with a depth.
 
-    def forward(self, images: Tensor) -> Tensor:
-        return self.network(images)
+        `case.pixels` is its label file as stored, and `case.cells` are its cells in a CSV. Raise `TargetError` if it
+        has the wrong sort of label.
+        """
+        raise InputError(f"The task '{cls.name}' has no read_target, so it needs a data.module.")
 
-    def setup(self, stage: str) -> None:
-        self.classes = self.classes or self._of_data("facts", Facts()).classes
-        if stage == "fit" and self._lost:
-            lost = " and ".join(self._lost)
-            warnings.warn(f"Training with the default {lost}. Pass your own to load_from_checkpoint.", stacklevel=1)
+    @classmethod
+    def data_spec(cls, spec: DataSpec, trained: Facts | None = None) -> DataSpec:
+        """Return the `data` section as this task reads it. A config for any kind of files serves any task.
 
-    def training_step(self, batch: Any) -> Tensor:
-        batch = as_batch(batch)
-        loss = self.criterion(widened(self(batch["image"])), batch["target"])
-        if self.optim.l2:
-            loss = loss + self.optim.l2 / 2 * torch.cat([p.flatten() for p in self.parameters()]).square().sum()
-        self.log("train/loss", loss, prog_bar=True, on_step=False, on_epoch=True, sync_dist=True, batch_size=1)
-        return loss
+        `trained` has the facts of weights that are to be evaluated.
+        """
+        if spec.kind in cls.data_kinds:
+            return spec
+        if spec.kind not in FILE_KINDS:
+            raise InputError(f"data.kind={spec.kind} has no targets for {cls.name}. Set data.kind={cls.data_kinds[0]}.")
+        return dataclasses.replace(spec, kind=cls.data_kinds[0])
 
-    def configure_optimizers(self) -> Any:
-        optimizer, schedule = self.optimization(lambda: round(self.trainer.estimated_stepping_batches * self.pace))
-        if "monitor" in schedule and schedule["interval"] == "epoch":
-            schedule.setdefault("frequency", self.trainer.check_val_every_n_epoch or 1)
-        return {"optimizer": optimizer, "lr_scheduler": schedule}
+    @classmethod
+    def unused_keys(cls) -> list[str]:
+        """Return the config keys that have no effect on this task."""
+        unused = (_IMAGE_KEYS if cls.dense else _PATCH_KEYS) | _OPTIONAL_KEYS
+        return [f"data.{key}" for key in sorted(unused - set(cls.data_keys))]
 
-    def optimization(self, total_steps: Callable[[], int]) -> tuple[torch.optim.Optimizer, dict[str, Any]]:
-        optimizer = optimizers.make_optimizer(self._optimizer, self, self._factors)
-        schedule = optimizers.make_schedule(self._scheduler, optimizer, self.optim.interval, total_steps)
-        if isinstance(plateau := schedule["scheduler"], ReduceLROnPlateau):
-            schedule.setdefault("monitor", f"validation/{self.rising if plateau.mode == 'max' else 'loss'}")
-        return optimizer, schedule
+    def match_data(self, model: ModelSpec, data: Facts) -> None:
+        """Prepare to score trained weights, whose facts are `self.facts`, on this data, or refuse it."""
+        if data.target_channels != model.outputs:
+            raise InputError(f"The weights have {model.outputs} outputs, but the targets have {data.target_channels}.")
 
-    def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
-        if metric is not None:
-            scheduler.step(metric)
-            return
-        by_step = self.trainer.lr_scheduler_configs[0].interval == "step"
-        done = self.global_step if by_step else self.current_epoch + 1
-        for _ in range(round(done * self.pace) - round((done - 1) * self.pace)):
-            scheduler.step()
+    # The network.
 
-    def _names(self, count: int) -> list[str]:
-        return self.classes if self.classes and len(self.classes) == count else list(map(str, range(count)))
+    @classmethod
+    def adapt_model(cls, model: ModelSpec, facts: Facts) -> None:
+        """Give the network the outputs that this task needs for this data. `facts` is empty if there is no data."""
+        if model.dense != cls.dense:
+            model.dense_output = cls.dense
+        model.out_channels = cls.count_outputs(model, facts)
 
-    def _of_data(self, name: str, default: Any = None) -> Any:
-        return getattr(getattr(self.trainer, "datamodule", None), name, default)
+    @classmethod
+    def count_outputs(cls, model: ModelSpec, facts: Facts) -> int | None:
+        return facts.target_channels or model.out_channels or 1
 
+    # Predictions.
 
-def _ours(name: Any) -> str | None:
-    """What comes from a checkpoint must not name other code."""
-    if name is not None and (not isinstance(name, str) or "." in name):
-        raise InputError(
-            f"A loss, optimizer, scheduler or score must be a callable or one of our short names, not {name!r}."
+    @classmethod
+    def predict(cls, request: Request) -> Prediction:
+        """Return the prediction for one image: a file of floats if the task is dense, and else a line of a CSV."""
+        values = activate(request.outputs(), cls.activation)[0]
+        if cls.dense:
+            return Prediction(channels_last(values), files={"": channels_last(values)})
+        row = {name: round(value, 6) for name, value in _by_name(values, request.facts).items()}
+        return Prediction(values.item() if len(values) == 1 else values.numpy(), row)
+
+    @classmethod
+    def file_suffixes(cls, facts: Facts) -> list[str]:
+        """Return every key but "" that `Prediction.files` may have, so that no two images' files get the same name."""
+        return []
+
+    @classmethod
+    def show(cls, case: Predicted, facts: Facts) -> Example:
+        """Return a case, its target and its prediction as pictures or text, for `compare`'s report and for W&B."""
+        values = activate(case.output[None], cls.activation)[0]
+        target = case.target.reshape(values.shape)
+        if cls.dense:
+            low, high = float(target.min()), float(target.max())
+            return Example(to_rgb(case.image), to_rgb(target, low, high), to_rgb(values, low, high))
+        label, predicted = (
+            ", ".join(f"{name} {value:.3g}" for name, value in _by_name(each, facts).items())
+            for each in (target, values)
         )
-    return name
+        return Example(to_rgb(case.image), label, predicted)
+
+    def wandb_media(self, cases: Sequence[Predicted]) -> dict[str, Any]:
+        """Return what W&B shows of a finished run, given a few cases of the split that was scored last."""
+        import wandb
+
+        pictures, captions = [], []
+        for case in cases:
+            image, label, predicted, _ = self.show(case, self.facts)
+            if isinstance(label, str) or isinstance(predicted, str):
+                pictures.append(image)
+                captions.append(f"{case.name}. Target: {label}. Predicted: {predicted}.")
+            else:
+                pictures.append(np.hstack((image, predicted, label)))
+                captions.append(f"{case.name}: input, prediction, target")
+        height, width = np.max([picture.shape[:2] for picture in pictures], 0)
+        images = []
+        for picture, caption in zip(pictures, captions, strict=True):
+            # W&B draws a list of images as if all had the size of the first.
+            padded = np.pad(picture, ((0, height - picture.shape[0]), (0, width - picture.shape[1]), (0, 0)))
+            images.append(wandb.Image(np.uint8(np.round(padded * 255)), caption=caption))
+        return {"predictions": images}
 
 
-def _rebuild(spec: Any) -> Network:
-    if not isinstance(spec, Mapping) or spec.get("network") is not None or "${" in str(spec):
-        raise InputError(
-            "network must be an nn.Module. A checkpoint can rebuild only one of pdegcnn's own: "
-            "for any other, call load_from_checkpoint(path, network=...)."
-        )
-    return build_network(parse(ModelSpec, spec, "model."))
+def _by_name(values: Tensor, facts: Facts) -> dict[str, float]:
+    default = ["value"] if len(values) == 1 else [f"value{number}" for number in range(len(values))]
+    names = facts.classes if len(facts.classes) == len(values) else default
+    return dict(zip(names, values.to(torch.float64).tolist(), strict=True))

@@ -1,5 +1,6 @@
 """What a run adds to Lightning's loop: exact resuming, a time limit, the best epoch, and a progress bar."""
 
+import math
 import time
 from typing import Any
 
@@ -88,8 +89,9 @@ class KeepBest(Callback):
         self.best = state_dict
 
     def on_validation_end(self, trainer: Trainer, task: Any) -> None:
-        score = task.scores[task.rising]
-        if trainer.state.fn == "fit" and (not self.best or score > self.best["score"]):
+        name = task.monitor or task.headline
+        score = task.scores.get(name, math.nan) * (1 if task.is_higher_better(name) else -1)
+        if trainer.state.fn == "fit" and score > self.best.get("score", -math.inf):
             state = {name: tensor.cpu().clone() for name, tensor in task.network.state_dict().items()}
             self.best = {"score": score, "epoch": trainer.current_epoch + 1, "state": state}
 

@@ -29,9 +29,10 @@ def check_plan(plan: Plan) -> None:
     batch = _first_batch(data)
     if isinstance(data, Data):
         check_runs(parts.network, batch["image"].shape[-1])
-    if config.model.statistics == "image" and config.task_name == "segmentation" and isinstance(data, FolderData):
+    if config.model.statistics == "image" and config.model.dense and isinstance(data, FolderData):
         check_whole(max(map(data.survey.isotropic_size, data.survey.layout.cases), key=math.prod))
-    _check_monitors(config, parts.callbacks, _step(config, parts.task, batch), "validation" in data.splits)
+    monitored, scores = _step(config, parts.task, batch)
+    _check_monitors(config, parts.callbacks, monitored, scores, "validation" in data.splits)
     if config.weights and not plan.folder.begun:
         start_from(parts.network, config.weights, data.facts.classes)
 
@@ -44,36 +45,40 @@ def _first_batch(data: Data | ExternalData) -> Batch:
         return default_collate(samples.__getitems__([0, len(samples) - 1]))
 
 
-def _step(config: Config, task: Task, batch: Batch) -> set[str]:
-    """One training step. Returns what its schedule monitors."""
+def _step(config: Config, task: Task, batch: Batch) -> tuple[set[str], set[str]]:
+    """Take one training step. Return what its schedule monitors, and the names of the task's scores."""
     # A sweep rehearses in its own process, so a plugin's training code waits for the run's. An outside network has
     # to show here that it takes the patches, which eval mode would pad.
     task.train(config.model.network is not None)
     with _blaming(f"The network fails on a training batch of shape {list(batch['image'].shape)}."):
-        logits = task(batch["image"])
+        outputs = task(batch["image"])
+        logits = outputs[0] if isinstance(outputs, list | tuple) else outputs
         if logits.shape[1] != config.model.outputs:
-            key = "classes" if config.task_name == "classification" else "mask_classes"
-            raise InputError(f"It gives {logits.shape[1]} logits, and model.{key} needs {config.model.outputs}.")
+            raise InputError(f"It gives {logits.shape[1]} outputs, and this data needs {config.model.outputs}.")
     with _blaming(f"The loss {show(config.loss or 'of the task')} fails on this data."):
-        loss = task.criterion(logits, batch["target"])
+        loss = task.supervised_loss(outputs, batch["target"])
         if not isinstance(loss, torch.Tensor) or loss.numel() != 1:
             raise InputError("It must give one number, as a tensor.")
         loss.backward()
-    task.try_scores(logits.shape)
+    with _blaming("The network's penalty fails."):
+        task.penalty()
+    with _blaming(f"The task {task.name} fails to score.", passing=InputError):
+        scores = task.try_scores(logits.shape) - set(task.added_scores) | set(task.higher_is_better)
     _, schedule = task.optimization(lambda: 1000)
     if "monitor" in schedule and schedule["interval"] == "step":
         raise InputError("optim.scheduler follows the validation, so optim.interval cannot be step.")
-    return {schedule["monitor"]} if "monitor" in schedule else set()
+    return {schedule["monitor"]} if "monitor" in schedule else set(), scores
 
 
-def _check_monitors(config: Config, callbacks: list[Callback], by_schedule: set[str], validated: bool) -> None:
+def _check_monitors(
+    config: Config, callbacks: list[Callback], by_schedule: set[str], scores: set[str], validated: bool
+) -> None:
     """Lightning would find these mistakes after the first epoch."""
     wanted = dict.fromkeys(by_schedule, "optim.scheduler")
     wanted |= {name: type(each).__name__ for each in callbacks if (name := getattr(each, "monitor", None))}
     if config.keep == "best":
         wanted["validation/loss"] = "keep=best"
-    scores = _SCORES[config.task_name]
-    known = {"train/loss", "epoch", "step", *(f"validation/{name}" for name in (*scores, "loss"))}
+    known = {"train/loss", "train/penalty", "epoch", "step", *(f"validation/{name}" for name in (*scores, "loss"))}
     others_may_log = any(not type(each).__module__.startswith("lightning.") for each in callbacks)
     for name, user in wanted.items():
         if name.startswith("validation/") and not validated:
@@ -82,17 +87,11 @@ def _check_monitors(config: Config, callbacks: list[Callback], by_schedule: set[
             raise InputError(f"{user} monitors '{name}', which is not logged. {suggest(name, known)}")
 
 
-_SCORES = {
-    "segmentation": ("dice", "dice_mean", "iou", "auc", "dice_fov", "auc_fov"),
-    "classification": ("error", "accuracy", "balanced_accuracy", "auc"),
-}
-
-
 @contextmanager
-def _blaming(culprit: str) -> Iterator[None]:
+def _blaming(culprit: str, passing: type[Exception] = RunError) -> Iterator[None]:
     try:
         yield
-    except RunError:  # the backend's
+    except (RunError, passing):  # the backend's
         raise
     except Exception as error:  # somebody else's code may raise anything
         raise InputError(f"{culprit} {summarize(error)}") from error

@@ -9,7 +9,6 @@ from pdegcnn.config.building import build_callbacks, build_loggers, build_module
 from pdegcnn.data.base import Data
 from pdegcnn.models.networks import Network, build_network
 from pdegcnn.tasks.base import Task
-from pdegcnn.tasks.losses import Balanced
 from pdegcnn.training.plan import Plan
 
 
@@ -29,8 +28,8 @@ def build_parts(plan: Plan) -> Parts:
     network = build_network(config.model)
     paced = replace(config, budget=plan.length.epochs / config.trainer["max_epochs"])  # so the schedule fits `steps`
     task = build_task(paced, network, plan.data.facts.classes)
-    if isinstance(task.loss, Balanced):
-        task.loss.count(plan.data.class_counts)
+    task.facts = plan.data.facts
+    task.prepare_loss(plan.data)
     return Parts(network, task, callbacks, loggers)
 
 

@@ -16,19 +16,21 @@ from pdegcnn.config.building import build_module
 from pdegcnn.config.spec import LABEL_KEYS, Config, essentials
 from pdegcnn.config.trainers import check_settings
 from pdegcnn.data.base import Data
-from pdegcnn.data.catalog import open_data
 from pdegcnn.data.external import ExternalData
 from pdegcnn.datasets.preprocessing.channels import preference
-from pdegcnn.datasets.spec import DataSpec
+from pdegcnn.datasets.spec import FILE_KINDS, DataSpec
 from pdegcnn.datasets.stored import StoredPreprocessing
 from pdegcnn.errors import InputError
 from pdegcnn.layers.registry import find_layer
 from pdegcnn.models.weights import read_weights
+from pdegcnn.tasks.base import Task
+from pdegcnn.tasks.opening import open_task_data
+from pdegcnn.tasks.registry import find_task
 from pdegcnn.training.folder import RunFolder
 from pdegcnn.training.length import Length, length_of
-from pdegcnn.training.stored_data import FROM_FILES, earlier_readings
+from pdegcnn.training.stored_data import earlier_readings
 
-Opener = Callable[[DataSpec, int | None, int, StoredPreprocessing | None], Data]
+Opener = Callable[[type[Task], DataSpec, int | None, int, StoredPreprocessing | None], Data]
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ def _paths(part: Any) -> list[str]:
 
 
 def make_plan(
-    asked: Config, parent: Path | None = None, details: Sequence[str] = (), opener: Opener = open_data
+    asked: Config, parent: Path | None = None, details: Sequence[str] = (), opener: Opener = open_task_data
 ) -> Plan:
     """Nothing is written, and `asked` is left as it is.
 
@@ -65,6 +67,7 @@ def make_plan(
     load_files(asked.plugins)
     if asked.model.network is None:
         find_layer(asked.model.layer)  # before the data is read, which may take long
+    task = find_task(asked.task_name)
     seed_everything(asked.seed, verbose=False)
 
     def plan_on(data: Data | ExternalData) -> Plan:
@@ -72,7 +75,7 @@ def make_plan(
         return Plan(config, data, length_of(config, data), RunFolder.of(config, parent, *details))
 
     if asked.data.module is not None:
-        return plan_on(ExternalData(build_module(asked.data), asked.model))
+        return plan_on(ExternalData(build_module(asked.data), task.dense))
     earlier = earlier_readings(asked, parent)
     plan = plan_on(_open(asked, earlier, opener))
     if earlier and not plan.folder.begun:  # the data has other classes by now, so this is another run
@@ -82,7 +85,7 @@ def make_plan(
 
 def _open(config: Config, earlier: dict[int, StoredPreprocessing], opener: Opener) -> Data:
     """A run that has begun keeps its reading. `earlier` has those of such runs, by their channels."""
-    read = partial(opener, config.data)
+    read = partial(opener, find_task(config.task_name), config.data)
     channels = config.model.in_channels
     if channels not in earlier:
         try:
@@ -99,7 +102,7 @@ def _open(config: Config, earlier: dict[int, StoredPreprocessing], opener: Opene
 
 def _asked_channels(config: Config) -> int | None:
     """Grey images keep the stem of colour weights, and an outside network keeps the channels that it was made for."""
-    if config.data.kind not in FROM_FILES or config.model.network is not None:
+    if config.data.kind not in FILE_KINDS or config.model.network is not None:
         return config.model.in_channels
     preferred = preference(config.model.in_channels, config.model.dimensions)
     if config.weights and preferred is None:
@@ -113,10 +116,11 @@ def _fitted(asked: Config, data: Data | ExternalData) -> Config:
     source = f"data.module={show(config.data.module)}" if config.data.module else f"data.root={config.data.root}"
     if "train" not in data.splits:
         raise InputError(f"{source} has no training images.")
-    if names := data.facts.classes:
-        if len(names) < 2:
-            raise InputError(f"{source} has only the class {names[0]}.")
-        setattr(config.model, "classes" if config.task_name == "classification" else "mask_classes", len(names))
+    if len(data.facts.classes) == 1 and find_task(config.task_name).activation == "softmax":
+        raise InputError(f"{source} has only the class {data.facts.classes[0]}.")
     if isinstance(data, Data):
         config.model.in_channels = data.channels
+    elif config.task:
+        config.model.in_channels = data.splits["train"]["image"].shape[1]
+    find_task(config.task_name).adapt_model(config.model, data.facts)
     return config

@@ -38,7 +38,6 @@ def describe(plan: Plan, parts: Parts, trainer: Trainer, journal: History) -> di
         "training_seconds": round(max(seconds - journal.validating, 0), 2),
         "data_identity": plan.identity,
         "higher_is_better": parts.task.directions,
-        "units": {},
         "code": None,
         "unused_keys": [],
         "fallback": None,

@@ -10,16 +10,15 @@ from pdegcnn.config.spec import FROM_THE_DATA, Config, essentials
 from pdegcnn.config.yaml_files import read_yaml
 from pdegcnn.data.folders import FolderData
 from pdegcnn.datasets.notes import WARNING, some
+from pdegcnn.datasets.spec import FILE_KINDS
 from pdegcnn.datasets.stored import DataRecord, StoredPreprocessing
 from pdegcnn.errors import InputError
 from pdegcnn.training.folder import RunFolder
 
-FROM_FILES = ("drive", "masks", "classes")  # the kinds of data whose reading has to be decided
-
 
 def earlier_readings(asked: Config, parent: Path | None) -> dict[int, StoredPreprocessing]:
     """How the begun runs of this config read their files, by their channels. The data has yet to say which it is."""
-    if asked.data.kind not in FROM_FILES:
+    if asked.data.kind not in FILE_KINDS:
         return {}
     wanted, found = essentials(asked.as_dict()), {}
     for folder in RunFolder.candidates(asked, parent):

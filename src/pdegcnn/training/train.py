@@ -118,13 +118,14 @@ class _Training:
             _show_profile(trainer, folder)
             description = record.describe(self.plan, parts, trainer, self.journal) | self._keep()
             scores, cases = self._score()
+            scores["units"] = dict(parts.task.units)
             if not trainer.is_global_zero:
                 return None
             result = description | scores
             if cases:
                 write_cases(folder.cases, cases)
             self.journal.write_csv()
-            facts = replace(data.facts, task=config.task_name, data=data.facts.data or config.data.kind)
+            facts = replace(data.facts, task=config.task_name, data=getattr(data, "kind", "module"))
             save_weights(folder.weights, parts.network, facts)
             write_json(folder.result, result)
             failed = False

@@ -1,14 +1,11 @@
-"""The scores that are pooled over a split. Those of segmentation take constant memory."""
+"""The metrics of segmentation that are pooled over a split. They take constant memory."""
 
 import statistics
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 from torchmetrics import Metric
-from torchmetrics.functional.classification import binary_auroc
-from torchmetrics.utilities import dim_zero_cat
 
 # Logits are binned by their inverse sinh: finely near 0, and still apart where the sigmoid has saturated.
 _BINS, _RANGE = 1 << 15, 8.0
@@ -18,33 +15,38 @@ _UNIT = 1 << 40  # per-image Dice is summed in fixed point, so that the order of
 class SegmentationScores(Metric):
     """Dice at probability 0.5, pooled over all pixels and as a mean over images, and the area under the ROC curve.
 
+    The mean leaves out images without foreground. `false_alarm` is the share of those in which any is predicted.
     Scores inside the field of view are given only if there were masks for it. A target of −1 is left out.
     """
 
     full_state_update = False
     histogram: Tensor  # [everywhere or inside the field of view, label, bin]
     dice_sum: Tensor
-    images: Tensor
+    images: Tensor  # with foreground
+    empty_images: Tensor
+    false_alarms: Tensor
 
     def __init__(self) -> None:
         super().__init__()
         self.add_state("histogram", torch.zeros(2, 2, _BINS, dtype=torch.long), dist_reduce_fx="sum")
-        self.add_state("dice_sum", torch.tensor(0), dist_reduce_fx="sum")
-        self.add_state("images", torch.tensor(0), dist_reduce_fx="sum")
+        for name in ("dice_sum", "images", "empty_images", "false_alarms"):
+            self.add_state(name, torch.tensor(0), dist_reduce_fx="sum")
 
     def update(self, logits: Tensor, target: Tensor, fov: Tensor | None = None) -> None:
         # The upper half of the bins is exactly logit > 0.
-        bins = (
-            (logits.float().nan_to_num().asinh() * (_BINS / 2 / _RANGE)).ceil().clamp(1 - _BINS // 2, _BINS // 2).long()
-        )
+        scaled = logits.float().nan_to_num().asinh() * (_BINS / 2 / _RANGE)
+        bins = scaled.ceil().clamp(1 - _BINS // 2, _BINS // 2).long()
         cells = bins + (_BINS // 2 - 1) + target * _BINS
         for index, image in enumerate(cells):
             labelled = image >= 0
             counts = image[labelled].bincount(minlength=2 * _BINS).view(2, _BINS)
             self.histogram[0] += counts
-            if labelled.any():
+            if counts[1].any():
                 self.dice_sum += round(_dice(counts) * _UNIT)
                 self.images += 1
+            elif counts[0].any():
+                self.false_alarms += counts[0, _BINS // 2 :].any()
+                self.empty_images += 1
             if fov is not None:
                 inside = labelled & fov[index].bool()
                 self.histogram[1] += image[inside].bincount(minlength=2 * _BINS).view(2, _BINS)
@@ -53,9 +55,10 @@ class SegmentationScores(Metric):
         everywhere, inside = self.histogram.cpu()
         scores = {
             "dice": _dice(everywhere),
-            "dice_mean": int(self.dice_sum) / max(int(self.images), 1) / _UNIT,
+            "dice_mean": int(self.dice_sum) / int(self.images) / _UNIT if self.images else None,
             "iou": _dice(everywhere) / (2 - _dice(everywhere)),
             "auc": _auc(everywhere),
+            "false_alarm": int(self.false_alarms) / int(self.empty_images) if self.empty_images else None,
         }
         if inside.any():
             scores |= {"dice_fov": _dice(inside), "auc_fov": _auc(inside)}
@@ -83,20 +86,27 @@ class ClassOverlaps(Metric):
 
     full_state_update = False
     confusion: Tensor  # [label, prediction]
+    empty_images: Tensor
+    false_alarms: Tensor
 
     def __init__(self, classes: int) -> None:
         super().__init__()
         self.add_state("confusion", torch.zeros(classes, classes, dtype=torch.long), dist_reduce_fx="sum")
+        for name in ("empty_images", "false_alarms"):
+            self.add_state(name, torch.tensor(0), dist_reduce_fx="sum")
 
     def update(self, predicted: Tensor, target: Tensor) -> None:
         cells = (target * len(self.confusion) + predicted)[target >= 0]
         self.confusion += cells.bincount(minlength=self.confusion.numel()).view_as(self.confusion)
+        empty = target.flatten(1).amax(1) == 0
+        self.empty_images += empty.sum()
+        self.false_alarms += (empty & ((predicted > 0) & (target == 0)).flatten(1).any(1)).sum()
 
-    def compute(self) -> Tensor:
-        return self.confusion.cpu()
+    def compute(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.confusion.cpu(), self.false_alarms.clone(), self.empty_images.clone()
 
     def scores(self, names: Sequence[str], regions: Mapping[str, Sequence[int]]) -> dict[str, float]:
-        confusion = self.compute()
+        confusion, false_alarms, empty_images = self.compute()
 
         def overlaps(unions: Mapping[str, Sequence[int]]) -> dict[str, dict[str, float]]:
             dice, iou = {}, {}
@@ -109,41 +119,7 @@ class ClassOverlaps(Metric):
 
         classes = {name: [index] for index, name in enumerate(names) if index}
         means = {score: statistics.fmean(found.values() or [1]) for score, found in overlaps(classes).items()}
+        if empty_images:
+            means["false_alarm"] = int(false_alarms) / int(empty_images)
         each = overlaps({**classes, **regions})
         return means | {f"{score}/{name}": value for score, found in each.items() for name, value in found.items()}
-
-
-class ClassificationScores(Metric):
-    """Error and accuracy; and balanced accuracy and one-against-the-rest AUC, as means over the classes that occur."""
-
-    full_state_update = False
-    rows: list[Tensor]  # [samples, 1 + classes]: the target, then the logits
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.add_state("rows", [], dist_reduce_fx="cat")
-
-    def update(self, logits: Tensor, target: Tensor) -> None:
-        self.rows.append(torch.cat((target[:, None].float(), logits), 1))
-
-    def compute(self) -> dict[str, Any]:
-        rows = dim_zero_cat(self.rows).cpu().double()  # in this order, since Apple's GPU has no float64
-        target, logits, classes = rows[:, 0].long(), rows[:, 1:], rows.shape[1] - 1
-        confusion = (target * classes + logits.argmax(1)).bincount(minlength=classes**2).view(classes, classes)
-        right, totals, present = confusion.diagonal().double(), confusion.sum(1), target.unique()
-        scores = {
-            "samples": (logits, target),
-            "confusion": confusion,
-            "error": (len(target) - right.sum()) / len(target),
-            "accuracy": right.sum() / len(target),
-            "balanced_accuracy": (right / totals)[present].mean(),
-        }
-        if len(present) > 1:
-            scores["auc"] = torch.stack([_auc_against_the_rest(logits, target, int(c)) for c in present]).mean()
-        return scores
-
-
-def _auc_against_the_rest(logits: Tensor, target: Tensor, chosen: int) -> Tensor:
-    """From the ranks of the log odds, since probabilities saturate."""
-    odds = logits[:, chosen] - logits.index_fill(1, torch.tensor(chosen), -torch.inf).logsumexp(1)
-    return binary_auroc(odds.unique(return_inverse=True)[1].double() / len(odds), target == chosen).double()

@@ -1,0 +1,63 @@
+"""Opens a dataset for a task. If the task cannot take its targets, the error names the tasks that can."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from pdegcnn.common.facts import Facts
+from pdegcnn.data.base import Data
+from pdegcnn.data.cases import CaseFolder
+from pdegcnn.data.catalog import open_data
+from pdegcnn.datasets.spec import DataSpec
+from pdegcnn.datasets.stored import StoredPreprocessing
+from pdegcnn.errors import InputError, TargetError
+from pdegcnn.tasks.base import Task
+from pdegcnn.tasks.registry import all_tasks
+
+
+def open_task_data(
+    task: type[Task],
+    spec: DataSpec,
+    channels: int | None,
+    seed: int = 0,
+    known: StoredPreprocessing | None = None,
+    trained: Facts | None = None,
+) -> Data:
+    """Return the DataModule that `task` trains on.
+
+    `known` is the preprocessing and split of an earlier run. `trained` is given if that run's weights are evaluated.
+    """
+    with naming_other_tasks(task, spec):
+        return _open(task, spec, channels, seed, known, trained)
+
+
+@contextmanager
+def naming_other_tasks(task: type[Task], spec: DataSpec) -> Iterator[None]:
+    try:
+        yield
+    except TargetError as error:
+        able = [f"task={name}" for name, other in all_tasks().items() if other is not task and _can_open(other, spec)]
+        if not able:
+            raise
+        raise TargetError(f"{error}\nThese targets are not for {task.name}. Try {' or '.join(able)}.") from None
+
+
+def _open(
+    task: type[Task],
+    spec: DataSpec,
+    channels: int | None,
+    seed: int = 0,
+    known: StoredPreprocessing | None = None,
+    trained: Facts | None = None,
+) -> Data:
+    spec = task.data_spec(spec, trained)
+    if spec.kind != CaseFolder.kind:
+        return open_data(spec, channels, seed, known)
+    return task.data_module(task=task, trained=trained, in_channels=channels, run_seed=seed, _known=known, **vars(spec))
+
+
+def _can_open(task: type[Task], spec: DataSpec) -> bool:
+    try:
+        _open(task, spec, None)
+    except InputError:
+        return False
+    return True

@@ -1,0 +1,138 @@
+# pdegcnn train config.yaml out=NEW_FOLDER repeats this run.
+format_version: 3
+name: folder/gcnn
+seed: 0
+out: null
+plugins: []
+budget: 1.0
+steps: 1794
+test: true
+weights: null
+keep: last
+loss:
+  _target_: cross_entropy_dice
+  dice_weight: 1
+scores:
+- cldice
+- betti
+- hd95
+- nsd
+model:
+  architecture: segmenter
+  layer: gcnn
+  options: {}
+  dimensions: 2
+  in_channels: 3
+  classes: 10
+  mask_classes: 2
+  input_mix: []
+  input_mean: 0.5
+  input_std: 1.0
+  input_highpass: 0.0
+  input_contrast: 0.0
+  input_floor: null
+  depth: 8
+  width: 2
+  stem_width: null
+  final_width: 2
+  orientations: 4
+  lift: learned
+  stem_size: 5
+  stem_relu: true
+  kernel_size: 3
+  alpha: 0.65
+  projection: max
+  activation: none
+  skips: true
+  initial_velocity: 1.0
+  head_bias: true
+  clear_surround: false
+  statistics: running
+  padded: null
+  pooling:
+  - 0
+  - 1
+  - 2
+  - 2
+  - 1
+  - 0
+  pointwise: []
+  dropout_after: []
+  dropout: 0.1
+  resample_after: []
+  resample_size: 14
+  tail: grid
+  network: null
+  size_multiple: 32
+data:
+  kind: masks
+  dimensions: 2
+  root: /data/images/masks
+  batch_size: 4
+  validation: 0.15
+  test: 0.4
+  folds: null
+  fold: 0
+  groups: null
+  train_images: null
+  seed: 0
+  workers: 0
+  cache_mb: 1024
+  augment:
+  - flip
+  - _target_: colour
+    contrast: 0.2
+    brightness: 0.1
+    channels: 0.05
+  module: null
+  turned: false
+  patch_size: 16
+  patch_overhang: 0.5
+  patch_anywhere: 0.3
+  patch_overlap: null
+  patches_per_epoch: 8
+  image_size: 28
+  images_per_epoch: null
+  equal_classes: false
+  rotation: 0.0
+  test_rotation: null
+  images: null
+  labels: null
+  fov: null
+  lists: null
+  splits: null
+  columns: null
+  encoding: null
+  label_values: null
+  class_names: null
+  void: null
+  palette: null
+  channels: null
+  black_level: null
+  white_level: null
+  levels: null
+  exif: null
+  spacing: null
+  geometry: null
+  time: null
+optim:
+  lr: 0.01
+  gamma: 0.95
+  weight_decay: 0.005
+  l2: 0.0
+  optimizer: soap
+  scheduler: cosine
+  interval: null
+  rates:
+    pde: 3
+trainer:
+  max_epochs: 2
+  check_val_every_n_epoch: 1
+  limit_val_batches: 586
+  accelerator: cpu
+  enable_progress_bar: false
+wandb:
+  mode: disabled
+  project: pdegcnn
+  entity: null
+  group: compare_masks

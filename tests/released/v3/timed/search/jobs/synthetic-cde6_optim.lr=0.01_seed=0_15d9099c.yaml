@@ -1,0 +1,119 @@
+# pdegcnn train config.yaml out=NEW_FOLDER repeats this run.
+format_version: 3
+name: synthetic/cde6
+seed: 0
+out: null
+plugins: []
+budget: 0.25
+steps: 20
+test: false
+weights: null
+keep: last
+loss: null
+scores: null
+model:
+  architecture: segmenter
+  layer: cde
+  options: {}
+  dimensions: 2
+  in_channels: 3
+  classes: 10
+  mask_classes: 2
+  input_mix: []
+  input_mean: 0.0
+  input_std: 1.0
+  input_highpass: 4.0
+  input_contrast: 0.05
+  input_floor: null
+  depth: 3
+  width: 2
+  stem_width: null
+  final_width: 2
+  orientations: 4
+  lift: learned
+  stem_size: 7
+  stem_relu: false
+  kernel_size: 3
+  alpha: 0.65
+  projection: max
+  activation: none
+  skips: false
+  initial_velocity: 0.0
+  head_bias: false
+  clear_surround: false
+  statistics: running
+  padded: null
+  pooling: []
+  pointwise: []
+  dropout_after:
+  - 1
+  dropout: 0.1
+  resample_after: []
+  resample_size: 14
+  tail: grid
+  network: null
+  size_multiple: 32
+data:
+  kind: synthetic
+  dimensions: 2
+  root: null
+  batch_size: 4
+  validation: 0.1
+  test: 0.2
+  folds: null
+  fold: 0
+  groups: null
+  train_images: null
+  seed: 0
+  workers: 0
+  cache_mb: 1024
+  augment: null
+  module: null
+  turned: false
+  patch_size: 16
+  patch_overhang: 0.5
+  patch_anywhere: 0.0
+  patch_overlap: null
+  patches_per_epoch: 8
+  image_size: 28
+  images_per_epoch: null
+  equal_classes: false
+  rotation: 0.0
+  test_rotation: null
+  images: null
+  labels: null
+  fov: null
+  lists: null
+  splits: null
+  columns: null
+  encoding: null
+  label_values: null
+  class_names: null
+  void: null
+  palette: null
+  channels: null
+  black_level: null
+  white_level: null
+  levels: null
+  exif: null
+  spacing: null
+  geometry: null
+  time: null
+optim:
+  lr: 0.01
+  gamma: 0.7
+  weight_decay: 0.005
+  l2: 0.0
+  optimizer: null
+  scheduler: null
+  interval: null
+  rates: {}
+trainer:
+  max_epochs: 2
+  accelerator: cpu
+  enable_progress_bar: false
+wandb:
+  mode: disabled
+  project: pdegcnn
+  entity: null
+  group: timed
