@@ -13,13 +13,73 @@ _HIGHER_IS_BETTER = {
     **dict.fromkeys(("error", "loss"), False),
 }
 
+_READING_DEFAULTS = {
+    "each_image": False, "exif": "apply", "dimensions": 2, "spacing": None, "windows": [], "time": "refuse"
+}  # fmt: skip
+# How earlier releases read and split datasets, as settings of datasets/rules.py.
+_EDITION_2: dict[str, Any] = {
+    "balance_classes": False,
+    "use_preprocessed_folds": False,
+    "join_numbered_masks": False,
+    "use_segment_names": False,
+    "check_dicom_geometry": False,
+}
+_EDITION_1 = _EDITION_2 | {
+    "split_by_groups": False,
+    "use_description_splits": False,
+    "record_case_ids": False,
+    "ignore_inverting_lut": False,
+    "use_sidecar_spacing": False,
+    "refuse_time_series": False,
+}
+_FIRST_RELEASE_MASKS = _EDITION_1 | {
+    "refuse_mixed_masks": False,
+    "split_folders_held_out": r"(?i)(^|/)(val|valid|validation|test|testing)([\W_]+(images?|imgs?))?/",
+}
+
 
 def weights_header(header: dict[str, Any]) -> dict[str, Any]:
     """Upgrade the metadata of a weights file, which has the dicts `model` and `facts`."""
     if header["format_version"] < 4:
         segments = header["model"].get("architecture", "segmenter") == "segmenter"
         header["facts"]["task"] = "segmentation" if segments else "classification"
+        _upgrade_reading(header["facts"], header["model"].get("in_channels", 3))
     return header
+
+
+def data_record(content: dict[str, Any]) -> dict[str, Any]:
+    """Upgrade a data.json. Up to version 2 it had no digests of the labels."""
+    if content["format_version"] < 3:
+        content |= {"labels": {}, "keep_in_training": []}
+        if isinstance(content.get("facts"), dict):
+            _upgrade_reading(content["facts"], channels=None)
+    return content
+
+
+def facts_of_unrecorded_run(kind: str, channels: int) -> dict[str, Any]:
+    """Return the facts of a run that has begun and has no data.json, which the first release did not write."""
+    facts = {"data": kind}
+    _upgrade_reading(facts, channels)
+    return facts
+
+
+def _upgrade_reading(facts: dict[str, Any], channels: int | None) -> None:
+    """Complete facts["reading"], and replace its `edition` by the settings of datasets/rules.py that it stood for."""
+    kind, reading = facts.get("data"), facts.get("reading")
+    if isinstance(reading, dict):
+        rules = _EDITION_1 if reading.pop("edition", 1) == 1 else _EDITION_2
+        facts["reading"] = _READING_DEFAULTS | reading
+    elif kind in ("masks", "classes"):  # the first release, which took each type of sample for its whole range
+        rules = _FIRST_RELEASE_MASKS if kind == "masks" else _EDITION_1
+        levels = {"uint8": [0, 255], "uint16": [0, 65535], "float": [0, 1]}
+        facts["reading"] = _READING_DEFAULTS | {"channels": channels, "levels": levels}
+    elif kind == "drive":
+        rules = _EDITION_1
+    else:  # generated data or a DataModule, from which the weights learnt nothing about anybody's files
+        return
+    if kind == "drive":  # such weights are for use on other datasets, so only the run's own split is kept
+        rules = {name: rules[name] for name in ("split_by_groups", "balance_classes") if name in rules}
+    facts["dataset_rules"] = dict(rules)
 
 
 def result(content: dict[str, Any]) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from datasets.earlier import opened, stored_by
 from matplotlib.figure import Figure
 from support import cli, paletted, save, save_nifti, succeed, survey, tubes, vessels
 
@@ -43,12 +44,6 @@ def write_scans(labels, affine=None, images=None):
 
 def scans(known=None, **keys):
     return survey("root", known, **{"dimensions": 3, "test": 0} | keys)
-
-
-def released(found):
-    facts = found.facts
-    facts.reading = {k: v for k, v in facts.reading.items() if k not in ("edition", "windows", "time")}
-    return facts
 
 
 def test_every_unused_file_is_listed_with_its_kind():
@@ -222,7 +217,7 @@ def test_a_value_that_recurs_is_a_class(thin, thick):
     label[1:9, 1:9, 1:9], label[10, 10, 2:7] = thick, thin
     write_scans([label] * 3)
     assert {str(thin), str(thick)} < set(scans().facts.labels["values"])
-    facts = released(scans())
+    facts = scans().facts
     facts.classes = ["a", "b"]
     facts.labels["values"] = ["0", str(thick)]
     assert scans(StoredPreprocessing.of(facts, 1)).classes == ["a", "b"]
@@ -252,8 +247,11 @@ def test_an_inverting_lut_changes_no_value():
     Path(path).unlink(), save("root/masks/2.png", paletted(mask, [(255 - index,) * 3 for index in range(256)]))
     found = survey("root", test=0)
     assert all(np.array_equal(found.label(c), mask > 0) for c, (_, mask) in zip(found.layout.cases, PAIRS, strict=True))
-    before = survey("root", StoredPreprocessing.of(released(found), 3), test=0)
+    before = survey("root", stored_by(found, 2), test=0)
     assert np.array_equal(before.label(before.layout.cases[0]), PAIRS[0][1] == 0)
+    for kind, version in (("masks", 1), ("drive", 1), ("synthetic", 1), ("lines", 3), ("module", 3), ("drive", 4)):
+        read = survey("root", opened({"data": kind}, version, 3), test=0)
+        assert np.array_equal(read.label(read.layout.cases[0]), (PAIRS[0][1] > 0) != (kind == "masks"))
 
 
 def test_the_splits_folds_and_regions_of_a_description():
@@ -273,7 +271,7 @@ def test_the_splits_folds_and_regions_of_a_description():
     assert "Ignored in dataset.json: x." in found.notes
     assert [case.label.name for case in scans(folds=2, fold=1).layout.splits["validation"]] == ["c2.nii"]
     assert any("own folds are ignored" in note for note in scans(folds=3).notes)
-    assert list(scans(StoredPreprocessing.of(released(found), 1)).layout.splits) == ["train"]
+    assert list(scans(stored_by(found, 2)).layout.splits) == ["train"]
     put("root/dataset.json", {"validation": rows[:1], "training": rows[:3]})
     found = scans()
     assert {split: len(cases) for split, cases in found.layout.splits.items()} == {"train": 2, "validation": 1}
@@ -290,6 +288,51 @@ def test_ct_has_one_window_whatever_its_padding_and_metal():
         for found in (first := scans(**keys), scans(StoredPreprocessing.of(first.facts, 2))):
             for image in map(found.image, found.layout.cases):
                 assert (np.median(image[..., 0]), image[..., 1].max()) == (pytest.approx(tissue), 1)
+
+
+@pytest.mark.parametrize("keys", [{}, {"black_level": 0, "white_level": 80}])
+def test_pet_that_is_called_ct_gets_a_window_from_its_own_values(keys):
+    labels = [tubes(n)[1] for n in range(2)]
+    images = [np.stack([np.where(label, 40.0, -900), label * (4.0 + 4 * n)], -1) for n, label in enumerate(labels)]
+    write_scans(labels, images=images), put("root/dataset.json", {"channel_names": {"0": "CT", "1": "CT"}})
+    for found in (first := scans(**keys), scans(StoredPreprocessing.of(first.facts, 2), **keys)):
+        assert found.reader.windows == [[0, 80] if keys else [-1000, 1000], [0, 8]]
+        assert [found.image(case)[..., 1].max() for case in found.layout.cases] == [0.5, 1]
+
+
+@pytest.mark.parametrize("home", ["nnUNet_preprocessed", "elsewhere"])
+def test_folds_are_found_where_nnunet_writes_them(home, monkeypatch):
+    write_scans([tubes(n)[1] for n in range(4)])
+    Path("nnUNet_raw").mkdir(), Path("root").rename(root := "nnUNet_raw/Dataset007_Tubes")
+    put(f"{home}/Dataset007_Tubes/splits_final.json", json.dumps([{"val": ["c1", "c3"]}, {"val": ["c0", "c2"]}]))
+    monkeypatch.setenv("nnUNet_preprocessed", "elsewhere")
+    found = survey(root, dimensions=3)
+    assert [case.label.name for case in found.layout.splits["validation"]] == ["c1.nii", "c3.nii"]
+    assert "validation" not in survey(root, stored_by(found, 3), dimensions=3).layout.splits
+
+
+def test_many_values_that_keep_their_places_are_classes():
+    cells = np.kron(np.arange(1, 49).reshape(3, 4, 4), np.pad(np.ones((3, 3, 3), int), (1, 0)))
+    write_scans([cells, np.pad(cells, ((3, 0), (0, 5), (2, 0))), cells * (cells < 40)])
+    assert len(scans().classes) == 49
+    write_scans([np.r_[0, 1 + np.random.default_rng(n).permutation(48)][cells] for n in range(3)])
+    assert len(scans().classes) == 2
+
+
+@pytest.mark.parametrize(("background", "paint"), [(0, 255), (0, 1)])
+def test_a_numbered_mask_is_added_to_the_first_unless_it_repeats_it(background, paint):
+    left = np.arange(PAIRS[0][1].shape[1]) < 12
+    for n, (image, mask) in enumerate(PAIRS):
+        save(f"root/scan ({n}).png", image)
+        save(f"root/scan ({n})_mask.png", np.uint8(np.where(mask * (left if n == 1 else 1), paint, background)))
+    save("root/scan (1)_mask_1.png", np.uint8(np.where(PAIRS[1][1] * ~left, paint, background)))
+    succeed("data", "root", "--write", "set.csv", "data.test=0", "data.validation=0")
+    for found in (survey("set.csv", test=0), survey("root", test=0)):
+        assert np.array_equal(found.label(found.layout.cases[1]), PAIRS[1][1] > 0)
+    before = survey("root", stored_by(found, 3), test=0)
+    assert np.array_equal(before.label(before.layout.cases[1]), PAIRS[1][1] * left > 0)
+    save("root/scan (1)_mask_1.png", PAIRS[1][1])
+    assert survey("root").layout.unused == {"mask": ["scan (1)_mask_1.png"]}
 
 
 def test_mirrored_classes_are_found_by_name_or_place():

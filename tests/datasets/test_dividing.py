@@ -1,5 +1,6 @@
 """Groups, copies, folds, and a set's identity."""
 
+import json
 import shutil
 from collections import Counter
 from pathlib import Path
@@ -7,13 +8,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy
+from datasets.earlier import stored_by
 from support import save, save_nifti, survey, write_digits
 
 from pdegcnn import InputError
 from pdegcnn.data.catalog import open_data
 from pdegcnn.datasets.overview import overview, recognise
 from pdegcnn.datasets.spec import DataSpec
-from pdegcnn.datasets.stored import StoredPreprocessing
+from pdegcnn.datasets.stored import DataRecord, StoredPreprocessing
 
 LABEL = np.uint8(np.indices((32, 32))[0] < 5) * 255
 
@@ -90,8 +92,7 @@ def test_a_key_settles_the_groups():
 def test_a_released_run_keeps_its_split_and_is_warned():
     write([f"patient{p}/{k}" for p in range(3) for k in range(4)])
     then = survey("root", groups="none")
-    del (facts := then.facts).reading["edition"]
-    now = survey("root", StoredPreprocessing.of(facts, 1))
+    now = survey("root", stored_by(then, 2))
     assert now.memory == then.memory
     assert "Warning: the split divides" in now.notes[-1]
     assert_apart(survey("root", StoredPreprocessing.of(survey("root").facts, 1)), 3)
@@ -156,6 +157,77 @@ def test_a_set_is_known_by_its_content_and_split():
     others = [survey("root", **keys).identity for keys in ({"seed": 1}, {"folds": 2}, {"folds": 3})]
     save("root/a_mask.png", LABEL.T), save("else/where/a.png", picture(99))
     assert len({first, *others, survey("root").identity, survey(Path("else")).identity}) == 6
+
+
+def write_rare(positive, number=20):
+    for n in range(number):
+        save(f"root/{n}.png", picture(n)), save(f"root/{n}_mask.png", LABEL * np.uint8(n in positive))
+
+
+def positives(found, positive):
+    return {split: sum(int(c.image.stem) in positive for c in cases) for split, cases in found.layout.splits.items()}
+
+
+def test_each_split_and_fold_gets_its_share_of_a_rare_class():
+    write_rare(rare := (3, 7, 12, 18))
+    for seed in range(5):
+        found = survey("root", validation=0.15, seed=seed)
+        assert positives(found, rare) == {"train": 2, "validation": 1, "test": 1}
+        assert [len(found.layout.splits[split]) for split in ("train", "validation", "test")] == [14, 2, 4]
+    folds = survey("root", folds=4).layout.folds
+    assert sorted(fold for case, fold in folds.items() if int(case.image.stem) in rare) == [0, 1, 2, 3]
+    before = survey("root", stored_by(found, 3), validation=0.15)
+    assert {case.image.stem for case in before.layout.splits["test"]} == {"0", "9", "13", "16"}  # as it was drawn then
+    write_rare(rare[:2])
+    found = survey("root", validation=0.15)
+    assert positives(found, rare[:2]) == {"train": 1, "validation": 0, "test": 1}
+    assert "Warning: no validation image shows the class foreground (in 2 images in all)" in found.notes[-1]
+
+
+def test_each_split_gets_its_share_of_each_column():
+    write(map(str, range(20)), masks=False)
+    rows = [f"{n}.png,{int(n < 3)},{int(n > 16)},{int(n % 7 != 1)}" for n in range(20)]
+    Path("root/labels.csv").write_text("\n".join(["image,a,b,c", *rows]))
+    for seed in range(3):
+        found = survey("root", kind="cases", validation=0.2, seed=seed)
+        for cases in found.layout.splits.values():
+            assert len({pair for case in cases for pair in found.cells(case).items()}) == 6
+
+
+def test_what_the_initial_weights_were_trained_on_is_never_held_out():
+    write([f"patient{n // 2}_{n}" for n in range(16)])
+    source = survey("root", validation=0.2)
+    known = StoredPreprocessing(keep_in_training=source.record.trained_on)
+    assert survey("root", known, validation=0.2).memory == source.memory
+    write([f"patient{n // 2 % 12}_{n}" for n in range(32)])  # with more patients, and more images of some
+    for keys in ({"validation": 0.2}, {"validation": 0.2, "seed": 1}, {"folds": 3}):
+        found = survey("root", known, **keys)
+        assert groups(source)["train"] <= groups(found)["train"]
+        assert_apart(found, 12)
+        assert len(found.layout.splits) == 3 - ("folds" in keys)
+    found.record.write(Path())
+    assert survey("root", StoredPreprocessing.of_run(Path(), "masks", 1), folds=3).memory == found.memory
+    everything = StoredPreprocessing(keep_in_training=survey("root", test=0).record.trained_on)
+    assert "Warning: that leaves no images for test." in survey("root", everything).notes
+    Path("root").rename("test"), write(["train/a"]), Path("test").rename("root/test")
+    assert "which the initial weights were trained on" in survey("root", known).notes[-1]
+
+
+def test_a_record_says_what_has_changed():
+    write("abcdefgh")
+    survey("root").record.write(Path())
+    record = DataRecord.read(Path())
+    assert record.changes(survey("root").record) == ""
+    assert "moved to another split" in record.changes(survey("root", seed=1).record)
+    save("root/a_mask.png", LABEL.T), save("root/b.png", picture(99))
+    Path("root/c.png").rename("root/z.png"), Path("root/c_mask.png").rename("root/z_mask.png")
+    images = "1 image was added (z.png); 1 image was removed (c.png); 1 image was changed (b.png)"
+    assert record.changes(survey("root").record) == f"{images}; 1 label was changed (a.png)"
+    content = json.loads(Path("data.json").read_text())
+    Path("data.json").write_text(
+        json.dumps({key: content[key] for key in ("facts", "notes", "splits")} | {"format_version": 2})
+    )
+    assert DataRecord.read(Path()).changes(survey("root").record) == images
 
 
 def test_arrays_have_stable_names_and_no_folds():

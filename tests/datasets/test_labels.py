@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from datasets.earlier import opened
 from PIL import Image, ImageFilter
 from support import paletted, save, shared, survey, vessels
 
 from pdegcnn import InputError
-from pdegcnn.common.facts import Facts
 from pdegcnn.datasets.files.png import save_png
 from pdegcnn.datasets.labels.rendering import to_mask
 from pdegcnn.datasets.stored import StoredPreprocessing
@@ -293,7 +293,7 @@ def test_new_masks_are_read_as_those_in_training_were():
 
 def test_a_run_of_the_first_release_still_reads_masks_of_mixed_conventions():
     root = write([m * np.uint8(1 + 254 * (i % 2)) for i, m in enumerate(TWO)])
-    assert np.array_equal(read(root, StoredPreprocessing.of(Facts(data="masks"), 3))[0], TWO)
+    assert np.array_equal(read(root, opened({"data": "masks"}, 1, 3))[0], TWO)
 
 
 def test_rite_as_it_is():

@@ -8,7 +8,7 @@ import tifffile
 from PIL import Image
 from support import save, survey, vessels
 
-from pdegcnn import InputError
+from pdegcnn import InputError, upgrade
 from pdegcnn.common.facts import Facts
 from pdegcnn.datasets.preprocessing.unlabelled import read_unlabelled
 from pdegcnn.datasets.spec import DataSpec
@@ -106,7 +106,7 @@ def test_a_lone_file_is_read_as_in_training_unless_it_is_of_another_kind():
     assert (brightest, "unlike those in training" in note) == (0.5, True)
 
     # The first release divided by 65,535, which its own runs have learned. The bundled weights saw no such file.
-    assert alone(np.uint16(GREY * 4095), Facts(data="masks"))[0] == 1 / 16
+    assert alone(np.uint16(GREY * 4095), Facts.from_dict(upgrade.facts_of_unrecorded_run("masks", 1)))[0] == 1 / 16
     assert alone(np.uint16(GREY * 4095), Facts(data="drive"))[0] == 1
 
 

@@ -8,6 +8,7 @@ import nibabel
 import numpy as np
 import pytest
 import tifffile
+from datasets.earlier import stored_by
 from support import cli, save, save_nifti, survey, tubes
 
 from pdegcnn import InputError
@@ -16,7 +17,6 @@ from pdegcnn.datasets.files.png import save_png
 from pdegcnn.datasets.files.volumes import is_ours, save_like, suffix_for
 from pdegcnn.datasets.overview import overview, recognise
 from pdegcnn.datasets.spec import DataSpec
-from pdegcnn.datasets.stored import StoredPreprocessing
 
 sitk = pytest.importorskip("SimpleITK")
 VOLUME, LABEL = tubes(shape=(6, 12, 10))
@@ -39,7 +39,7 @@ def write_itk(path, voxels):
     return Path(path)
 
 
-def write_series(folder, voxels, ending=".dcm", series="1.2.3"):
+def write_series(folder, voxels, ending=".dcm", series="1.2.3", more=lambda z: {}):
     """With names in another order than the slices."""
     Path(folder).mkdir(parents=True, exist_ok=True)
     writer = sitk.ImageFileWriter()
@@ -53,7 +53,7 @@ def write_series(folder, voxels, ending=".dcm", series="1.2.3"):
             "0020|0032": f"5\\-7\\{20 + 2 * z}",
             "0020|0037": r"0\1\0\-1\0\0",
         }
-        for tag, value in tags.items():
+        for tag, value in (tags | more(z)).items():
             image.SetMetaData(tag, value)
         writer.SetFileName(f"{folder}/IM{series[-1]}{5 * z % len(voxels)}{ending}"), writer.Execute(image)
     return Path(folder)
@@ -119,6 +119,73 @@ def test_a_set_of_dicom_series_with_labels_in_other_formats():
         assert image[label].mean() > image[~label].mean() + 0.02
 
 
+def test_each_slice_keeps_its_own_rescaling():
+    slopes = [1, 0.25, 0.5, 0.125, 2, 0.25]
+    values = VOLUME * np.array(slopes)[:, None, None]
+    tags = {"0028|0100": "16", "0028|0101": "16", "0028|0102": "15", "0028|0103": "1", "0028|1052": "0"}
+    found = decode(write_series("pet", values, more=lambda z: tags | {"0028|1053": str(slopes[z])}), 3)
+    assert np.array_equal(found.pixels, decode(write_itk("twin.nii", values), 3).pixels)
+
+
+@pytest.mark.parametrize(
+    ("tags", "cause"),
+    [
+        (lambda z: {"0020|0032": f"5\\{z - 7}\\{20 + 2 * z}"}, "is sheared by 26.6°, as a tilted gantry"),
+        (lambda z: {"0020|0037": r"1\0\0\0\0\-1"} if z == 4 else {}, "such as a localiser: IM32.dcm"),
+        (lambda z: {"0020|0032": r"5\-7\20", "0020|0013": str(z)}, "is a series in time"),
+    ],
+)
+def test_a_series_that_is_no_regular_volume_is_refused_with_the_cause(tags, cause):
+    write_series("root/a", VOLUME, more=tags)
+    with pytest.raises(InputError, match=cause):
+        survey("root", kind="cases", dimensions=3, test=0)
+    write_series("plain/a", VOLUME)
+    earlier = stored_by(survey("plain", kind="cases", dimensions=3, test=0), 3)
+    assert len(survey("root", earlier, kind="cases", dimensions=3, test=0).files) == 1
+
+
+def test_a_cine_is_a_series_in_time_whose_frames_are_not_resampled():
+    film = sitk.GetImageFromArray(VOLUME)
+    film.SetSpacing((1, 1, 66))
+    for tag, value in {"0008|0016": "1.2.840.10008.5.1.4.1.1.12.1", "0008|0060": "XA", "0018|1063": "66"}.items():
+        film.SetMetaData(tag, value)
+    Path("root").mkdir(), sitk.WriteImage(film, "root/run.dcm")
+    with pytest.raises(InputError, match="run.dcm is a series in time.* data.time=depth"):
+        survey("root", kind="cases", dimensions=3, test=0)
+    found = survey("root", kind="cases", dimensions=3, test=0, time="depth")
+    assert (found.isotropic_size(case := found.layout.cases[0]), found.spacing(case)) == (VOLUME.shape, None)
+
+
+def test_slicers_segments_are_classes_by_name_in_any_order_layer_and_extent():
+    expected = np.zeros(VOLUME.shape, np.uint8)
+    expected[1:5, 2:9, 3:8], expected[2:4, 4:6, 4:7] = 1, 2
+    layered = np.stack([expected == 2, expected > 0], -1).astype(np.uint8)
+    forms = [
+        (expected, [("liver", 0, 1), ("tumour", 0, 2)]),
+        (np.uint8([0, 2, 1])[expected], [("Tumour", 0, 1), ("Liver", 0, 2)]),
+        (layered, [("tumour", 0, 1), ("liver", 1, 1)]),
+        (layered, [("tumour", None, None), ("liver", None, None)]),
+    ]
+    for n, (voxels, segments) in enumerate(forms):
+        reference = sitk.ReadImage(str(write_itk(f"root/c{n}.nrrd", VOLUME + np.uint8(n))))
+        drawn = sitk.GetImageFromArray(voxels, isVector=voxels.ndim == 4)
+        drawn.CopyInformation(reference)
+        drawn = drawn[3:8, 1:9, 1:] if n else drawn
+        for number, segment in enumerate(segments):
+            for key, value in zip(("Name", "Layer", "LabelValue"), segment, strict=True):
+                if value is not None:
+                    drawn.SetMetaData(f"Segment{number}_{key}", str(value))
+        sitk.WriteImage(drawn, f"root/c{n}.seg.nrrd")
+    twin = decode(write_itk("twin.nrrd", expected), 3)
+    assert cli("data", "root", "--write", "set.csv").status == 0
+    for root in ("root", "set.csv"):
+        found = survey(root, dimensions=3, test=0)
+        assert found.classes == ["background", "liver", "tumour"]
+        assert len(found.layout.cases) == 4
+        for case in found.layout.cases:
+            assert np.array_equal(found.label(case), twin.pixels.reshape(twin.grid.shape))
+
+
 def test_bad_scans_are_refused_by_name(monkeypatch):
     write_series("two", VOLUME), write_series("two", VOLUME, series="1.2.4")
     (write_series("gap", VOLUME) / "IM33.dcm").unlink()
@@ -181,8 +248,7 @@ def test_what_a_stack_says_of_its_time_and_its_voxels():
     assert found.spacing(case := found.layout.cases[0]) is None
     Path("root/imagesTr/a.json").write_text('{"spacing": [4, 1, 1]}')
     assert survey("root", dimensions=3, test=0, time="depth").spacing(case) == (4, 1, 1)
-    del (facts := found.facts).reading["edition"], facts.reading["time"]
-    assert survey("root", StoredPreprocessing.of(facts, 1), dimensions=3, test=0).isotropic_size(case) == VOLUME.shape
+    assert survey("root", stored_by(found, 2), dimensions=3, test=0).isotropic_size(case) == VOLUME.shape
 
 
 def test_a_sagittal_slice_goes_back_as_it_came():

@@ -20,6 +20,7 @@ class Facts:
     rescale: bool = False  # whether new images are resized to that diameter by default
     reading: dict[str, Any] | None = None  # the preprocessing of images, as datasets/preprocessing/reader.py stores it
     labels: dict[str, Any] | None = None  # which values of a mask are which class
+    dataset_rules: dict[str, Any] = field(default_factory=dict)  # the settings of datasets/rules.py that are no default
     channel_files: bool = False  # whether each channel of an image has a file of its own
     channel_names: list[str] = field(default_factory=list)
     extra: dict[str, Any] = field(default_factory=dict)  # plain data of the task's own
@@ -41,7 +42,7 @@ class Facts:
 _TYPES: dict[str, Any] = {
     **dict.fromkeys(("task", "data"), str),
     **dict.fromkeys(("classes", "channel_names"), list),
-    **dict.fromkeys(("regions", "reading", "labels", "extra"), dict),
+    **dict.fromkeys(("regions", "reading", "labels", "dataset_rules", "extra"), dict),
     **dict.fromkeys(("rescale", "channel_files"), bool),
     **dict.fromkeys(("image_size", "target_channels"), int),
     "field_of_view": (int, float),

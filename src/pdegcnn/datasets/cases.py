@@ -21,6 +21,7 @@ class Case:
     more: tuple[Path, ...] = ()  # the image's further channels, if each has a file
     category: str | None = None  # the label, in classification
     parts: tuple[tuple[str, Path], ...] = ()  # (class, mask) if each class has a file, of which `label` is the first
+    more_labels: tuple[Path, ...] = ()  # masks of further objects, which are added to `label`
     name: str | None = field(default=None, compare=False)  # its id, if a CSV states one
 
     @property
@@ -29,7 +30,7 @@ class Case:
 
     @property
     def masks(self) -> tuple[Path, ...]:
-        return tuple(path for _, path in self.parts) or tuple(filter(None, [self.label]))
+        return tuple(path for _, path in self.parts) or tuple(filter(None, [self.label, *self.more_labels]))
 
     @property
     def labelled(self) -> bool:

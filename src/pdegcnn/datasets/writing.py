@@ -48,9 +48,11 @@ def write_cases(layout: Layout, path: Path) -> int:
 
 def _row(layout: Layout, split: str, case: Case, folder: Path) -> dict[str, str]:
     files = {"image": case.image, "label": None if case.parts else case.label, "fov": case.fov}
+    if case.more_labels:
+        files["label"] = _pattern([str(path) for path in case.masks])
     files |= {f"image:{number}": path for number, path in enumerate(case.more, 2)}
     for name, parts in group_by(case.parts, lambda part: part[0]).items():
-        files[f"label:{name}"] = _pattern([str(path) for _, path in parts])
+        files[f"label:{name}"] = _pattern(sorted({str(path) for _, path in parts}))
     texts = {"case": layout.id_of(case), "group": layout.group_of(case), "split": split, "label": case.category or ""}
     texts |= layout.cells(case)
     return {key: guarded(text) for key, text in texts.items()} | {k: _cell(p, folder) for k, p in files.items() if p}

@@ -19,6 +19,8 @@ class Grid(NamedTuple):
     itk: Any = None  # the origin, spacing and direction, if ITK read them
     beside: bool = False  # whether the spacing is from a file beside it
     timed: bool = False  # whether the file says that its depth is time
+    cine: bool = False  # whether it is DICOM frames over time, whose spacing in depth is no length
+    fault: str = ""  # why a DICOM series is no regular volume, though its slices could be stacked
 
 
 def spell(sides: tuple[float, ...]) -> str:

@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,9 +14,20 @@ from pdegcnn.datasets.files.grid import Grid
 from pdegcnn.datasets.files.listing import DICOM, ITK, suffix
 from pdegcnn.datasets.files.nifti import as_stored, check_stored, placed
 from pdegcnn.datasets.files.raster import MARK, Raster
+from pdegcnn.datasets.notes import some
 from pdegcnn.errors import InputError
 
 _NOTES, _MODALITY = "ITK_FileNotes", "0008|0060"
+_POSITION = "0020|0032"
+_FRAME_TIMES = ("0018|1063", "0018|1065", "0018|0040")  # the frame time, its vector, and the cine rate
+
+
+class Segment(NamedTuple):
+    """A structure in a .seg.nrrd file: the voxels of one channel that have one value."""
+
+    name: str
+    layer: int
+    value: int
 
 
 def is_dicom(path: Path) -> bool:
@@ -73,6 +84,23 @@ def size_of(path: Path) -> tuple[int, ...]:
     return _header(path).GetSize()
 
 
+def segments_in(path: Path) -> list[Segment]:
+    """Returns the segments that a file of 3D Slicer's names. Any other file, or a damaged one, has none."""
+    if suffix(path) == ".nrrd":
+        with suppress(InputError, OSError, ValueError):
+            return _segments(_header(path))
+    return []
+
+
+def _segments(header: Any) -> list[Segment]:
+    segments: list[Segment] = []
+    while name := _tag(header, f"Segment{len(segments)}_Name"):
+        # Before Slicer 4.11, each segment had a layer to itself.
+        layer, value = (_tag(header, f"Segment{len(segments)}_{key}") for key in ("Layer", "LabelValue"))
+        segments.append(Segment(name, int(layer or (0 if value else len(segments))), int(value or 1)))
+    return segments
+
+
 def series_in(folder: Path) -> list[tuple[str, ...]]:
     """The files of each series, in the order of their positions."""
     with _library() as sitk:
@@ -83,10 +111,13 @@ def series_in(folder: Path) -> list[tuple[str, ...]]:
 def decode_itk(path: Path, dimensions: int) -> Raster:
     with _library() as sitk:
         names = _slices(path) if path.is_dir() else ()
-        header = _header(names[0] if names else path)
+        headers = [_header(name) for name in names or [path]]
+        header, fault = headers[0], _fault_of_series(headers) if names else ""
         size = (*header.GetSize()[:2], len(names)) if names else (*header.GetSize(), 1)
-        check_stored((*size, header.GetNumberOfComponents()), dimensions)
-        image = sitk.ReadImage(names) if names else header.Execute()
+        cropped = dimensions == 3 and _segments(header)  # to its segments, which may lie in one slice
+        sides = [max(2, side) for side in size[:3]] if cropped else size[:3]
+        check_stored((*sides, *size[3:], header.GetNumberOfComponents()), dimensions)
+        image = sitk.ReadImage(names, _common_type(sitk, headers)) if names else header.Execute()
     axes = min(3, count := image.GetDimension())
     origin, spacing = image.GetOrigin()[:axes], image.GetSpacing()[:axes]
     direction, affine = np.reshape(image.GetDirection(), (count, count))[:axes, :axes], np.eye(4)
@@ -95,8 +126,58 @@ def decode_itk(path: Path, dimensions: int) -> Raster:
     voxels = voxels.transpose(3, 2, 1, 0, 4).reshape(*size[:3], -1)
     geometry = origin, spacing, direction.ravel().tolist()
     raster = placed(voxels, np.diag([-1, -1, 1, 1]) @ affine, dimensions, geometry)  # ITK's axes are LPS
-    raster.ct = header.HasMetaDataKey(_MODALITY) and header.GetMetaData(_MODALITY).strip() == "CT"
+    raster.ct = _tag(header, _MODALITY) == "CT"
+    if raster.grid:
+        raster.grid = raster.grid._replace(cine=_is_cine(headers), fault=fault)
     return raster
+
+
+def _tag(header: Any, key: str) -> str:
+    return header.GetMetaData(key).strip() if header.HasMetaDataKey(key) else ""
+
+
+def _common_type(sitk: Any, headers: list[Any]) -> int:
+    """Returns a pixel type that holds every slice. Each may have its own rescaling, and ITK takes the first's type."""
+    types = {header.GetPixelID() for header in headers}
+    if len(types) == 1 or headers[0].GetNumberOfComponents() > 1:
+        return sitk.sitkUnknown
+    return (
+        sitk.sitkInt32 if types.isdisjoint({sitk.sitkFloat32, sitk.sitkFloat64, sitk.sitkUInt32}) else sitk.sitkFloat64
+    )
+
+
+def _is_cine(headers: list[Any]) -> bool:
+    """Returns whether the frames follow in time: in one file with a frame time, or in files that share a position."""
+    if len(headers) == 1:
+        return any(_tag(headers[0], key) for key in _FRAME_TIMES)
+    return bool(_tag(headers[0], _POSITION)) and len({header.GetOrigin() for header in headers}) == 1
+
+
+def _fault_of_series(headers: list[Any]) -> str:
+    """Returns why evenly spaced slices are no regular volume, or "". Raises if they are not evenly spaced."""
+    directions = np.array([header.GetDirection() for header in headers])
+    usual = np.median(directions, axis=0)
+    odd = [
+        Path(h.GetFileName()).name for h, own in zip(headers, directions, strict=True) if abs(own - usual).max() > 0.01
+    ]
+    fault = f"has a slice in another orientation, such as a localiser: {some(odd)}. Remove it." if odd else ""
+    steps = np.diff([header.GetOrigin() for header in headers], axis=0)
+    gaps = np.linalg.norm(steps, axis=1)
+    if len({header.GetSize() for header in headers}) > 1:
+        raise InputError(fault or "has slices of different sizes.")
+    if len(gaps) and np.ptp(gaps) > 0.1 * np.median(gaps):
+        raise InputError(
+            fault or f"has slices that lie from {gaps.min():.3g} to {gaps.max():.3g} mm apart. Are some missing?"
+        )
+    # A tilted gantry shifts each slice within its own plane.
+    across, down, along = abs(steps.sum(0) @ usual.reshape(3, 3))
+    shift = np.hypot(across, down)
+    if not fault and shift > min(headers[0].GetSpacing()[:2]) and shift > 0.01 * along:
+        return (
+            f"is sheared by {np.degrees(np.arctan2(shift, along)):.1f}°, as a tilted gantry leaves it. Resample it to "
+            "a regular grid, as dcm2niix does."
+        )
+    return fault
 
 
 def _slices(folder: Path) -> tuple[str, ...]:
@@ -106,9 +187,6 @@ def _slices(folder: Path) -> tuple[str, ...]:
         {str(path) for path in folder.iterdir() if path.name[0] != "." and is_dicom(path)} - {*series[0]}
     ):
         raise InputError(f"has a DICOM file that is damaged, or no slice of its series: {Path(lost[0]).name}.")
-    steps = np.linalg.norm(np.diff([_header(name).GetOrigin() for name in series[0]], axis=0), axis=1)
-    if len(steps) and np.ptp(steps) > 0.1 * np.median(steps):
-        raise InputError(f"has slices that lie from {steps.min():.3g} to {steps.max():.3g} mm apart. Are some missing?")
     return series[0]
 
 

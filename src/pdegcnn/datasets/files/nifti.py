@@ -78,10 +78,10 @@ def as_stored(voxels: np.ndarray, grid: Grid) -> np.ndarray:
 
 
 def laid_over(voxels: np.ndarray, own: Grid, other: Grid) -> np.ndarray:
-    """[D, H, W] as if its file had the geometry of `other`. A TIFF's axes are a NIfTI's in reverse."""
-    stored = voxels.T if own.order is None else as_stored(voxels, own)
+    """[D, H, W, ...] as if its file had the geometry of `other`. A TIFF's axes are a NIfTI's in reverse."""
+    stored = voxels.swapaxes(0, 2) if own.order is None else as_stored(voxels, own)
     if other.order is None:
-        return stored.T
+        return stored.swapaxes(0, 2)
     places, signs = other.order.astype(int).T
     return np.moveaxis(np.flip(stored, tuple(np.flatnonzero(signs < 0).tolist())), range(3), places)
 

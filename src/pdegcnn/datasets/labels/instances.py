@@ -1,29 +1,57 @@
-"""Tells masks that number their objects from masks that number classes."""
+"""Tells instance masks, which number their objects, from masks whose values are classes."""
 
+import itertools
 from collections import Counter
+
+import numpy as np
 
 from pdegcnn.datasets.labels.mask_statistics import Census
 
 MOST_CLASSES = 255  # which a palette holds beside void
+_COMPARED = 16  # masks in which the positions of the values are compared
 
 
 def are_instances(masks: list[Census], foreground: set[int]) -> bool | None:
-    """None if they may be: each value is one piece, as both an object and an organ are, and nothing else tells."""
+    """Returns None if that is unclear: each value is one connected component, as both an object and an organ are."""
     if len(foreground) >= MOST_CLASSES:
         return True
-    held = [(mask, codes) for mask in masks if (codes := foreground.intersection(mask.areas))]
-    sizes = [len(codes) for _, codes in held]
-    pieces = sum(mask.whole * len(codes) for mask, codes in held)
-    if len(foreground) < 2 or pieces < 0.85 * sum(sizes):
+    nonempty = [mask for mask in masks if not foreground.isdisjoint(mask.areas)]
+    values = [foreground.intersection(mask.areas) for mask in nonempty]
+    sizes = list(map(len, values))
+    connected = sum(mask.whole * size for mask, size in zip(nonempty, sizes, strict=True))
+    if len(foreground) < 2 or connected < 0.85 * sum(sizes):
         return False
-    files = Counter(code for _, codes in held for code in codes)
-    if max(sizes) > 32 or (len(held) > 1 and len(files) > 5 and sum(files.values()) < 1.2 * len(files)):
-        return True  # too many for classes, or numbered through the whole set
-    # Each mask counts from the start, as far as it has objects.
-    order = {code: place for place, code in enumerate(sorted(files, key=lambda code: (-files[code], code)))}
-    if sum(max(map(order.__getitem__, codes)) == len(codes) - 1 for _, codes in held) < 0.9 * len(held):
+    if _keep_their_positions(nonempty[:_COMPARED], foreground):
+        return None  # organs do, and so do tracked cells
+    files = Counter(code for codes in values for code in codes)
+    numbered_through_dataset = len(nonempty) > 1 and len(files) > 5 and files.total() < 1.2 * len(files)
+    if max(sizes) > 32 or numbered_through_dataset:
+        return True
+    # An instance mask counts from the first value, as far as it has objects.
+    rank = {code: index for index, code in enumerate(sorted(files, key=lambda code: (-files[code], code)))}
+    without_gaps = sum(max(rank[code] for code in codes) == len(codes) - 1 for codes in values)
+    if without_gaps < 0.9 * len(values):
         return None if max(sizes) > 4 else False
-    numbered = all(mask.numbered for mask, _ in held)
-    if (len(set(sizes)) > 2 and max(sizes) > 3) or (numbered and (max(sizes) > 4 or len(set(sizes)) > 2)):
+    counts_vary = len(set(sizes)) > 2
+    in_reading_order = all(mask.numbered for mask in nonempty)
+    if (counts_vary and max(sizes) > 3) or (in_reading_order and (counts_vary or max(sizes) > 4)):
         return True
     return None
+
+
+def _keep_their_positions(masks: list[Census], foreground: set[int]) -> bool:
+    """Returns whether the values are arranged alike from mask to mask, whatever the field of view.
+
+    Objects that are numbered in reading order keep their order along one axis only.
+    """
+    correlations = []
+    for one, other in itertools.pairwise(masks):
+        shared = sorted(foreground.intersection(one.areas, other.areas))
+        boxes = [[mask.areas[code].box for code in shared] for mask in (one, other)]
+        if len(shared) > 4 and all(box for found in boxes for box in found):
+            centres = np.mean(boxes, axis=-1)  # [2, values, axes]
+            centres -= centres.mean(1, keepdims=True)
+            spread = np.sqrt(centres.std(1).prod(0))
+            axes = spread > 0.2 * spread.max()  # vertebrae lie on a line, across which there is only noise
+            correlations.append((centres.prod(0).mean(0)[axes] / spread[axes] ** 2).min(initial=1))
+    return bool(correlations) and bool(np.median(correlations) > 0.8)

@@ -25,7 +25,9 @@ class Area(NamedTuple):
     runs: int  # along the rows
     solid: bool = True  # whether it fills a square of 3×3
     loose: int = 0  # pixels that lie alone, or between a brighter and a darker one as those of a soft edge do
-    box: tuple[tuple[float, float], ...] = ()  # from and to, on each axis, as shares of a volume
+    box: tuple[
+        tuple[float, float], ...
+    ] = ()  # from and to, on each axis, as shares of the mask; not kept for very many values
 
 
 @dataclass
@@ -78,7 +80,14 @@ def count_values(name: str, codes: np.ndarray, lossy: bool = False, grid: Grid |
             return Census(name, smeared=True)
         loose = np.bincount(places[between | (neighbours == 0)], minlength=len(values))
     spans = (tuple((s.start / n, s.stop / n) for s, n in zip(box, shaped.shape, strict=True)) for box in boxes)
-    areas = map(Area, pixels.tolist(), runs.tolist(), solid.tolist(), loose.tolist(), spans if grid else repeat(()))
+    areas = map(
+        Area,
+        pixels.tolist(),
+        runs.tolist(),
+        solid.tolist(),
+        loose.tolist(),
+        spans if grid or len(values) <= 256 else repeat(()),
+    )
     census.areas = dict(zip(values.tolist(), areas, strict=True))
     return census
 

@@ -1,6 +1,6 @@
 """A mask file as codes, however it was stored."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -25,10 +25,15 @@ class Mask:
     fractional: bool = False  # whether the file holds real numbers, which `codes` has rounded
 
 
-def read_mask(path: Path, dimensions: int = 2, as_shown: bool = False) -> Mask:
-    raster = decode(path, dimensions)
-    if inverted := raster.inverted and not as_shown:
-        raster.pixels, raster.indices = ~raster.pixels, None
+def read_mask(path: Path, dimensions: int = 2) -> Mask:
+    return as_mask(decode(path, dimensions), path)
+
+
+def as_mask(raster: Raster, path: Path, as_shown: bool = False) -> Mask:
+    """Turns the decoded file `path` into codes. `as_shown` applies ImageJ's inverting LUT."""
+    inverted = raster.inverted and not as_shown
+    if inverted:
+        raster = replace(raster, pixels=~raster.pixels, indices=None)
     pixels = _without_alpha(raster)
     if all(np.array_equal(pixels[..., 0], pixels[..., channel]) for channel in range(1, pixels.shape[2])):
         pixels = pixels[..., :1]

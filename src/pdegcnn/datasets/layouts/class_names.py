@@ -1,10 +1,13 @@
 """Classes that go by name: a mask file for each, or a list of names beside the masks, as LabelMe writes."""
 
 import re
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
 from pdegcnn.datasets.cases import Layout
+from pdegcnn.datasets.files.itk import segments_in
+from pdegcnn.datasets.files.listing import fold
 from pdegcnn.datasets.files.text import decodings
 from pdegcnn.datasets.labels.label_map import Labels
 from pdegcnn.datasets.notes import some
@@ -14,6 +17,21 @@ from pdegcnn.errors import InputError
 _FILES = ("label_names.txt", "class_names.txt", "classes.txt", "labels.txt")
 _BACKGROUND = "_*(background|bg|unlabell?ed)_*"
 _LEVELS = 3  # of folders above a mask
+
+
+def read_segment_names(layout: Layout) -> None:
+    """Gives each case whose mask is a segmentation of 3D Slicer's a part for each segment, under its name."""
+    spellings: dict[str, str] = {}
+    named = {}
+    for case in layout.cases:
+        segments = segments_in(case.label) if case.label and len(case.masks) == 1 and not case.parts else []
+        if segments and case.label:
+            names = dict.fromkeys(spellings.setdefault(fold(segment.name), segment.name) for segment in segments)
+            named[case] = replace(case, parts=tuple((name, case.label) for name in names))
+    layout.splits = {split: [named.get(case, case) for case in cases] for split, cases in layout.splits.items()}
+    layout.folds = {named.get(case, case): number for case, number in layout.folds.items()}
+    for heading, cells in layout.columns.items():
+        layout.columns[heading] = {named.get(case, case): cell for case, cell in cells.items()}
 
 
 def read_legends(layout: Layout) -> None:
@@ -51,8 +69,9 @@ def number_classes(
     if len(names) == 1:
         return {}, {}
     layout.keys, layout.regions = {"label_values": list(range(len(names))), "class_names": names}, {}
+    source = "a mask file or a segment for each" if parts else "the list beside each mask"
     layout.notes.append(
-        f"The classes go by name, from {'a mask file for each' if parts else 'the list beside each mask'}: "
+        f"The classes go by name, from {source}: "
         f"{some((f'{name} is {code}' for code, name in enumerate(names) if code), 8)}."
     )
     if known and not keyed:

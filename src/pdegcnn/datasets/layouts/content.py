@@ -12,6 +12,7 @@ import numpy as np
 
 from pdegcnn.datasets.cases import group_by
 from pdegcnn.datasets.files.decode import decode
+from pdegcnn.datasets.labels.masks import inside, read_mask
 from pdegcnn.datasets.layouts.roles import File, role_named
 from pdegcnn.errors import InputError
 
@@ -59,6 +60,15 @@ def masks_among(files: list[File], dimensions: int) -> set[Path]:
     """By the first of those whose names differ only in their numbers."""
     sorts = [*group_by([file.path for file in files], lambda path: re.sub(r"\d+", "", str(path))).values()]
     return {path for paths in sorts[:_MOST_SORTS] if is_mask(paths[0], dimensions) for path in paths}
+
+
+def are_disjoint(one: Path, other: Path, dimensions: int) -> bool:
+    """Returns whether two masks of one image mark different objects: they share under half of the smaller one."""
+    with suppress(InputError):
+        first, second = (inside(read_mask(path, dimensions)) for path in (one, other))
+        if first.shape == second.shape:
+            return bool(2 * (first & second).sum() <= min(first.sum(), second.sum()))
+    return True  # what is wrong with them is reported when all files are read
 
 
 def is_grey_image(path: Path, dimensions: int) -> bool:

@@ -13,8 +13,10 @@ from pdegcnn.datasets.files.listing import relative, shared_start, stem
 from pdegcnn.datasets.files.text import decodings
 from pdegcnn.datasets.layouts.splits import split_of_word
 from pdegcnn.datasets.notes import WARNING, some
+from pdegcnn.datasets.rules import Rules
 from pdegcnn.errors import InputError
 
+_PREPROCESSED = "nnUNet_preprocessed"  # a folder beside nnUNet_raw, and the environment variable that names it
 _OURS = {"training", "channel_names", "modality", "regions_class_order"}  # a dataset.json with none is something else
 _UNDERSTOOD = re.compile(  # the keys that are read, and those that only describe the set
     "labels|regions_class_order|channel_names|modality|name|description|reference|citation|licen[cs]e|rele?ase"
@@ -22,8 +24,8 @@ _UNDERSTOOD = re.compile(  # the keys that are read, and those that only describ
 )
 
 
-def read_description(layout: Layout, splits: bool, folds: bool) -> None:
-    """`splits` is whether the lists in dataset.json count, and `folds` whether splits_final.json does."""
+def read_description(layout: Layout, rules: Rules, use_lists: bool) -> None:
+    """Adds what those files say to the layout. Their splits and folds count only if `use_lists` is set."""
     folders = {case.image.parent for case in layout.cases}
     nnunet = len({folder.parent for folder in folders}) == 1 and any(f.name.startswith("imagesT") for f in folders)
     start = Path(*shared_start({folder.parts for folder in folders}))
@@ -31,10 +33,21 @@ def read_description(layout: Layout, splits: bool, folds: bool) -> None:
     homes = [min(folders).parent] if nnunet else above
     for path in sorted(path for home in homes for path in home.glob("dataset*.json"))[:1]:
         with _parsed(layout, path, nnunet):
-            _read_dataset(layout, _load(path), path, splits, nnunet)
-    if nnunet and folds and (path := homes[0] / "splits_final.json").is_file():
-        with _parsed(layout, path, nnunet):
-            _read_folds(layout, _load(path), path)
+            _read_dataset(layout, _load(path), path, use_lists and rules.use_description_splits, nnunet)
+    folds = _find_folds(homes[0], rules) if nnunet and use_lists else None
+    if folds:
+        with _parsed(layout, folds, nnunet):
+            _read_folds(layout, _load(folds), folds)
+
+
+def _find_folds(dataset: Path, rules: Rules) -> Path | None:
+    """Returns splits_final.json in the dataset's folder, or else in nnUNet_preprocessed, where nnU-Net writes it."""
+    folders = [dataset]
+    if rules.use_preprocessed_folds:
+        dataset = Path(os.path.abspath(dataset))  # noqa: PTH100 (a link keeps its name)
+        homes = [dataset.parent.parent / _PREPROCESSED, os.environ.get(_PREPROCESSED)]
+        folders += [Path(home, dataset.name) for home in homes if home]
+    return next(filter(Path.is_file, (folder / "splits_final.json" for folder in folders)), None)
 
 
 def _load(path: Path) -> Any:
@@ -128,11 +141,17 @@ def _read_folds(layout: Layout, content: Any, path: Path) -> None:
     layout.consulted.add(path)
     folds = {name: number for number, fold in reversed(list(enumerate(content))) for name in fold["val"]}
     layout.folds = {case: folds[stem(case.label)] for case in layout.cases if case.label and stem(case.label) in folds}
-    if "validation" not in layout.splits:
+    source = relative(path, layout.root)
+    if path.parent not in layout.cases[0].image.parents:
+        source = f"{_PREPROCESSED}/{path.parent.name}/{path.name}"
+    if 0 not in layout.folds.values():
+        layout.folds = {}
+        layout.notes.append(f"{WARNING}{source} is ignored, since its first fold names none of these cases.")
+    elif "validation" not in layout.splits:
         for case in layout.splits.pop("train", []):
             layout.add("validation" if layout.folds.get(case) == 0 else "train", case)
         layout.complete = True
         layout.notes.append(
-            f"Unless data.folds is set, the validation split is the first fold of {relative(path, layout.root)}. "
+            f"Unless data.folds is set, the validation split is the first fold of {source}. "
             "data.lists=none turns that off."
         )

@@ -9,7 +9,7 @@ from pdegcnn.datasets.files.archives import arrays_of, dimensions_of, is_archive
 from pdegcnn.datasets.files.decode import decode
 from pdegcnn.datasets.files.finding import images_among, is_flat
 from pdegcnn.datasets.files.listing import SUFFIXES, list_files, relative, shared_start, suffix
-from pdegcnn.datasets.layouts.class_names import read_legends
+from pdegcnn.datasets.layouts.class_names import read_legends, read_segment_names
 from pdegcnn.datasets.layouts.classes import find_classes, no_classes
 from pdegcnn.datasets.layouts.description import read_description
 from pdegcnn.datasets.layouts.manifest import read_manifest
@@ -19,6 +19,7 @@ from pdegcnn.datasets.layouts.roles import PATIENT
 from pdegcnn.datasets.layouts.splits import SplitNames, is_plain, split_by_file_name
 from pdegcnn.datasets.layouts.unused import ANNOTATION, UNREAD, account
 from pdegcnn.datasets.notes import some
+from pdegcnn.datasets.rules import Rules
 from pdegcnn.datasets.spec import MASK_KINDS, DataSpec
 from pdegcnn.errors import InputError, TargetError
 
@@ -36,8 +37,8 @@ _DIRECTIONS = {
 }
 
 
-def find_layout(spec: DataSpec, edition: int = 2) -> Layout:
-    """Under the first `edition` of the rules, the lists in a dataset.json did not count."""
+def find_layout(spec: DataSpec, rules: Rules = Rules()) -> Layout:  # noqa: B008 (it is frozen)
+    """Returns the cases in data.root, with the splits that the dataset brings. Only a few files are decoded."""
     spec = spec if spec.root else spec.anchored()
     root, names, masks = _root(spec), SplitNames(spec.splits), spec.kind in MASK_KINDS
     if is_archive(root):
@@ -48,10 +49,11 @@ def find_layout(spec: DataSpec, edition: int = 2) -> Layout:
             held, config = ("class names", f"{spec.family}/cde4") if masks else ("files", f"{spec.family}/cde6")
             raise TargetError(f"The labels in {root} are {held}. Use {config}, or choose with data.columns.label.")
     else:
-        layout = _read_folder(root, spec, names)
+        layout = _read_folder(root, spec, names, rules)
     if masks:
-        lists = spec.lists != "none" and root.is_dir()
-        read_description(layout, splits=lists and edition > 1, folds=lists)
+        if rules.use_segment_names:
+            read_segment_names(layout)
+        read_description(layout, rules, use_lists=spec.lists != "none" and root.is_dir())
         read_legends(layout)
     if root.is_dir():
         _note_splits(layout, names)
@@ -65,8 +67,10 @@ def find_layout(spec: DataSpec, edition: int = 2) -> Layout:
     return layout
 
 
-def _read_folder(root: Path, spec: DataSpec, names: SplitNames) -> Layout:
-    layout = (find_classes if spec.kind == "classes" else find_pairs)(root, spec, names)
+def _read_folder(root: Path, spec: DataSpec, names: SplitNames, rules: Rules) -> Layout:
+    layout = find_classes(root, spec, names) if spec.kind == "classes" else find_pairs(root, spec, names, rules)
+    if joined := [relative(path, root) for case in layout.cases for path in case.more_labels]:
+        layout.notes.append(f"Further objects, which are added to their image's mask: {some(joined)} (data.labels).")
     if not any(case.labelled for case in layout.cases):
         table = _only_table(root, spec, names)
         if table and spec.kind == "cases":
@@ -125,7 +129,7 @@ def guess_kind(spec: DataSpec) -> str:
         return "classes"
     if root.is_file():
         return "classes" if any(case.category for case in read_manifest(root, spec, names).cases) else "masks"
-    if spec.labels or any(case.label for case in find_pairs(root, spec, names).cases):
+    if spec.labels or any(case.label for case in find_pairs(root, spec, names, Rules()).cases):
         return "masks"
     layout = find_classes(root, spec, names)
     account(layout, spec, root)

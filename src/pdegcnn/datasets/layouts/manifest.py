@@ -121,6 +121,8 @@ def _layout(rows: dict[int, Row], path: Path, files: dict[str, _Files], names: S
             if not layout.is_usable(case) and split != "test":
                 raise InputError(f"{row['image']} has no label")
             targets = {key: cell for key, cell in row.items() if key.startswith(OTHER) and spec.kind == "cases"}
+            if spec.kind == "cases" and case.more_labels:
+                raise InputError(f"{row['label']} matches several files")
             earlier, *same = seen.setdefault(case.image, (line, split, case, targets))
             if same != [split, case, targets]:
                 raise InputError(f"{row['image']} has another label or split in line {earlier}")
@@ -192,10 +194,11 @@ def _case(row: Row, files: dict[str, _Files], masks: bool, name: str) -> Case:
         )
     classes = {role[6:]: cell for role, cell in row.items() if role.startswith("label:") and cell}
     parts = tuple((name, path) for name, cell in classes.items() for path in files["label"].matching(cell))
-    label = parts[0][1] if parts else files["label"].locate(row["label"]) if row["label"] else None
-    return Case(
-        image, label, files["fov"].locate(row["fov"]) if row.get("fov") else None, tuple(more), None, parts, name
-    )
+    fov = files["fov"].locate(row["fov"]) if row.get("fov") else None
+    if parts or not row["label"]:
+        return Case(image, parts[0][1] if parts else None, fov, tuple(more), parts=parts, name=name)
+    label, *more_labels = files["label"].matching(row["label"])
+    return Case(image, label, fov, tuple(more), more_labels=tuple(more_labels), name=name)
 
 
 def guarded(cell: str) -> str:

@@ -91,8 +91,9 @@ def _join(groups: Groups, keys: dict[str, list[Key]], root: Path) -> Layout:
             layout.problems += [f"{file.path} has no {' and no '.join(missing)}" for file in first.values()]
         else:
             label, fov = (first[role].path if role in first else None for role in ("label", "fov"))
-            parts = first["label"].parts if label else ()
-            layout.add(split, Case(first["image"].path, label, fov, first["image"].more, parts=parts))
+            parts, more_labels = (first["label"].parts, first["label"].more) if label else ((), ())
+            image = first["image"]
+            layout.add(split, Case(image.path, label, fov, image.more, parts=parts, more_labels=more_labels))
             continue
         for row in zip_longest(*roles.values()):
             layout.unpaired.append((split, {role: file.path for role, file in zip(roles, row, strict=True) if file}))

@@ -8,12 +8,13 @@ from pathlib import Path
 
 from pdegcnn.datasets.cases import group_by
 from pdegcnn.datasets.files.listing import fold, shared_start, stem
-from pdegcnn.datasets.layouts.content import is_grey_image, is_mask
+from pdegcnn.datasets.layouts.content import are_disjoint, is_grey_image, is_mask
 from pdegcnn.datasets.layouts.roles import File
 from pdegcnn.datasets.layouts.splits import words
 
 Cases = list[dict[str, File]]  # each case's files, by what tells them apart
 _MOST_CHANNELS, _MOST_CLASSES = 32, 254
+_NUMBERED_MASK = re.compile(r"(.*(?<![a-z])(?:mask|label|gt|seg|segmentation))[-_ ]*\(?\d{1,2}\)?")
 # These count slices, objects or observers, and name neither a channel nor a class.
 _COUNTING = re.compile(
     r"(z|slice|frame|img|image|masks?|labels?|gt|seg|obj|object|instance|v)?[\W_]*\d*|.*(rater|observer|annotator|expert|reader|grader).*"
@@ -37,6 +38,24 @@ def join_numbered(files: list[File]) -> list[File]:
     return others + [
         dataclasses.replace(first, name=first.name[:-5], words=first.words[:-1], more=tuple(f.path for f in more))
         for first, *more in cases.values()
+    ]
+
+
+def join_numbered_masks(files: list[File], dimensions: int) -> list[File]:
+    """Makes a_mask_1.png a further mask of a_mask.png, unless such masks repeat the first, as a second rater's do."""
+    masks = {(file.path.parent, fold(stem(file.path))): file for file in files if file.role in ("label", "mask")}
+    further: dict[File, list[Path]] = {}
+    for file in files:
+        numbered = _NUMBERED_MASK.fullmatch(fold(stem(file.path)))
+        if numbered and (file.path.parent, numbered[1]) in masks:
+            further.setdefault(masks[file.path.parent, numbered[1]], []).append(file.path)
+    if not further or not all(are_disjoint(f.path, paths[0], dimensions) for f, paths in list(further.items())[:5]):
+        return files
+    joined = {path for paths in further.values() for path in paths}
+    return [
+        dataclasses.replace(file, more=tuple(further[file])) if file in further else file
+        for file in files
+        if file.path not in joined
     ]
 
 

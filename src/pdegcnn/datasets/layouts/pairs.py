@@ -12,20 +12,23 @@ from pdegcnn.datasets.files.listing import fold, is_clutter, list_files, relativ
 from pdegcnn.datasets.layouts.content import divisions, look_like_masks, masks_among
 from pdegcnn.datasets.layouts.lists import apply_lists, find_lists
 from pdegcnn.datasets.layouts.matching import Groups, left_over, match
-from pdegcnn.datasets.layouts.multi_file import as_channels, as_classes, join_numbered
+from pdegcnn.datasets.layouts.multi_file import as_channels, as_classes, join_numbered, join_numbered_masks
 from pdegcnn.datasets.layouts.roles import File, describe
 from pdegcnn.datasets.layouts.splits import IGNORE, SplitNames
 from pdegcnn.datasets.notes import some
+from pdegcnn.datasets.rules import Rules
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.errors import InputError
 
 _KEYS = {"image": "images", "label": "labels", "fov": "fov"}
 
 
-def find_pairs(root: Path, spec: DataSpec, names: SplitNames) -> Layout:
+def find_pairs(root: Path, spec: DataSpec, names: SplitNames, rules: Rules) -> Layout:
     files = [file for file in join_numbered(_gather(root, spec, names)) if file.split != IGNORE]
     if not files:
         raise InputError(nothing_in(root, spec.dimensions))
+    if rules.join_numbered_masks and spec.kind != "cases":
+        files = join_numbered_masks(files, spec.dimensions)
     lists = [] if any(file.split for file in files) and not spec.lists else find_lists(root, spec, names)
 
     if spec.kind == "cases" and (spec.labels == "none" or not any(file.role in ("label", "mask") for file in files)):

@@ -1,7 +1,7 @@
 """The decision on a set's images. Weights store it, so that new files are read as those in training were."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from itertools import chain, repeat
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -28,10 +28,10 @@ from pdegcnn.datasets.preprocessing.intensity import (
     rescale,
 )
 from pdegcnn.datasets.preprocessing.spacing import check_resampled, cubic_shape, decide_spacing, report_spacing
+from pdegcnn.datasets.rules import Rules
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.errors import InputError
 
-_LATER_KEYS = ("dimensions", "spacing", "edition", "windows", "time")
 _CT = (-1000.0, 1000.0)  # from air to dense bone, in Hounsfield units
 
 
@@ -46,17 +46,20 @@ class Header(NamedTuple):
     extent: Extent
     grid: Grid | None
     plane: Grid | None
-    ct: tuple[int, ...]  # the channels that are said to be CT
+    ct: dict[int, tuple[float, float]]  # the range of most values, for each channel that is said to be CT
 
     @classmethod
-    def of(cls, raster: Raster, picked: Channels | None = None) -> "Header":
+    def of(cls, raster: Raster, picked: Channels | None = None, ct: Sequence[int] = ()) -> "Header":
+        """`picked` is data.channels, and `ct` has the channels that the dataset's description calls CT."""
         pixels, alpha = raster.pixels, raster.alpha
         height, width, found = pixels.shape
         busy = alpha is not None and len(np.unique(alpha[:: max(1, height // 64)])) > 16
+        ct = ct or ([0] if raster.ct else [])
+        ranges = {n: bulk(pixels[..., n]) or _range_of(pixels[..., n : n + 1]) for n in ct if n < found}
         if picked and channel.convertible(found, alpha is not None, picked):
             pixels = channel.select(pixels, alpha, picked)
         size = raster.grid.shape if raster.grid else (height, width)
-        place = raster.grid, raster.plane, (0,) * raster.ct
+        place = raster.grid, raster.plane, ranges
         return cls(size, found, alpha is not None, busy, raster.orientation, measure(pixels), *place)
 
     @property
@@ -64,7 +67,7 @@ class Header(NamedTuple):
         """A pixel's or voxel's sides in millimetres, if the file states them."""
         if self.plane and self.plane.spacing:
             return tuple(np.delete(self.plane.spacing, self.plane.shape.index(1)).tolist())
-        return self.grid.spacing if self.grid else None
+        return self.grid.spacing if self.grid and not self.grid.cine else None
 
 
 def decode_channels(paths: Sequence[Path], dimensions: int = 2) -> Raster:
@@ -91,19 +94,31 @@ class Reader:
     exif: str = "apply"
     dimensions: int = 2
     spacing: float | None = None  # the side of the cubes that volumes are resampled to, in millimetres
-    edition: int = 2  # of the rules. Weights from under the first keep them: docs/reading.md lists what differs
     windows: list[list[float] | None] = field(default_factory=list)  # for the channels that are not stretched, as CT is
     time: str = "refuse"  # or "depth", to take a series in time for a volume
+    rules: Rules = field(default_factory=Rules)
+
+    def resamples(self, grid: Grid) -> bool:
+        """Returns whether the voxel size that a volume states is used."""
+        if grid.cine and self.rules.check_dicom_geometry:
+            return False
+        return self.rules.use_sidecar_spacing or not grid.beside
 
     def isotropic_size(self, grid: Grid | None, name: object) -> tuple[int, ...] | None:
         """The size at which a network gets a volume."""
-        if grid is None or (grid.beside and self.edition == 1):
+        if grid is None or not self.resamples(grid):
             return grid and grid.shape
         check_resampled(grid, self.spacing, name)
         return cubic_shape(grid, self.spacing)
 
-    def check_time(self, grid: Grid | None, name: object) -> None:
-        if grid and grid.timed and self.time != "depth" and self.edition > 1:
+    def check_geometry(self, grid: Grid | None, name: object) -> None:
+        """Raises if a file's slices are no regular volume."""
+        if grid is None:
+            return
+        if grid.fault and self.rules.check_dicom_geometry:
+            raise InputError(f"{name} {grid.fault}")
+        timed = (grid.timed and self.rules.refuse_time_series) or (grid.cine and self.rules.check_dicom_geometry)
+        if timed and self.time != "depth":
             raise InputError(f"{name} is a series in time, by its own tags. data.time=depth takes it for a volume.")
 
     def turn(self, pixels: np.ndarray, orientation: int) -> np.ndarray:
@@ -117,7 +132,7 @@ class Reader:
         found = raster.pixels.shape[2]
         if not channel.convertible(found, raster.alpha is not None, self.channels):
             raise InputError(f"{name} {channel.mismatch(found, self.channels)}")
-        self.check_time(raster.grid, name)
+        self.check_geometry(raster.grid, name)
         pixels = self.turn(channel.select(raster.pixels, raster.alpha, self.channels), raster.orientation)
         missing = missing_in(pixels)
         if not self.each_image:
@@ -131,16 +146,18 @@ class Reader:
         pixels = unstacked(channel.convert(pixels, channel.width(self.channels)), raster.grid)
         return pixels, None if missing is None else unstacked(np.asarray(missing.any(2)), raster.grid)
 
+    def as_json(self) -> dict[str, Any]:
+        """Returns what Facts.reading stores. The rules have a field of their own there."""
+        return {name: value for name, value in asdict(self).items() if name != "rules"}
+
     @classmethod
     def from_facts(cls, facts: Facts, channels: int) -> "Reader":
-        """The first release stored no reading, and took each type for its whole range."""
-        if stored := facts.reading:
-            levels = {kind: [float(black), float(white)] for kind, (black, white) in stored["levels"].items()}
-            later: Any = {"edition": 1} | {key: stored[key] for key in _LATER_KEYS if key in stored}
-            channels_read = channel.parse_channels(stored["channels"])
-            return cls(channels_read, levels, bool(stored["each_image"]), stored["exif"], **later)
-        levels = dict(WHOLE) if facts.data in ("masks", "classes") else {"uint8": WHOLE["uint8"]}
-        return cls(channels, levels, edition=1)
+        """Returns the stored reader. Weights without one know only 8-bit images, of that many channels."""
+        stored = facts.reading or {"channels": channels, "levels": {"uint8": WHOLE["uint8"]}}
+        reader = cls(**stored, rules=Rules(**facts.dataset_rules))
+        reader.channels = channel.parse_channels(reader.channels)
+        reader.levels = {kind: [float(black), float(white)] for kind, (black, white) in reader.levels.items()}
+        return reader
 
 
 def _range_of(pixels: np.ndarray) -> tuple[float, float]:
@@ -173,34 +190,60 @@ def decide_reader(
     each_image = spec.levels == "image" or bool(windows) or (spec.levels is None and not keyed and before.each_image)
     levels = {} if each_image else decide_levels(extents, spec, before.levels, notes)
     report_missing(extents, notes)
-    grids = {name: h.grid for name, h in headers.items() if h.grid and spec.kind != "classes"}
-    grids = {name: grid for name, grid in grids.items() if not (grid.beside and before.edition == 1)}
+    grids = {name: header.grid for name, header in headers.items() if header.grid}
+    if not before.rules.check_dicom_geometry:
+        notes += [f"{WARNING}{name} {grid.fault}" for name, grid in grids.items() if grid.fault][:3]
+    grids = {name: grid for name, grid in grids.items() if before.resamples(grid) and spec.kind != "classes"}
     spacing = decide_spacing(grids, spec.spacing or before.spacing)
     if known or spec.spacing or spec.kind == "cases":  # else the masks may yet ask for a finer grid
         report_spacing(grids, spacing, notes)
     exif, time = spec.exif or before.exif, spec.time or before.time
-    return Reader(channels, levels, each_image, exif, spec.dimensions, spacing, before.edition, windows, time)
+    return Reader(channels, levels, each_image, exif, spec.dimensions, spacing, windows, time, before.rules)
 
 
 def _windows(
     headers: dict[str, Header], channels: Channels, spec: DataSpec, known: Reader | None, notes: list[str]
 ) -> list[list[float] | None]:
-    """CT's units are absolute, so it has one window. If the set has no air, it was shifted or windowed already."""
+    """Returns one window for the whole dataset for each channel that is called CT, and None for the others.
+
+    nnU-Net's "CT" names a normalisation, and is also given to PET. So only values that look like Hounsfield units get
+    the usual window, and any other channel gets the range of its own values.
+    """
     if known:
-        windows = known.windows
-    elif ct := set.intersection(*(set(header.ct) for header in headers.values())):
-        low, high = min(h.extent.low for h in headers.values()), max(h.extent.high for h in headers.values())
-        read = channels if isinstance(channels, list) else range(channels)
-        windows = [list(_CT if low < 0 else (low, high)) if number in ct else None for number in read]
+        windows = list(known.windows)
     else:
+        windows = []
+        for number in channels if isinstance(channels, list) else range(channels):
+            ranges = [header.ct[number] for header in headers.values() if number in header.ct]
+            if len(ranges) < len(headers):
+                windows.append(None)
+            else:
+                own = [min(low for low, _ in ranges), max(high for _, high in ranges)]
+                windows.append(list(_CT) if _is_hounsfield(own) else own)
+    present = {index: window for index, window in enumerate(windows) if window}
+    if not present:
         return []
-    windows = [window and keyed_levels(spec, *window) for window in windows]
-    if (window := next(filter(None, windows), None)) and not known:
+    # The keys are for the channels in Hounsfield units, if there are any. Stored windows may have them already.
+    keyed = [index for index, window in present.items() if _is_hounsfield(window)] or list(present)
+    if not known or not any(_has_levels(window, spec) for window in present.values()):
+        for index in keyed:
+            windows[index] = keyed_levels(spec, *present[index])
+    if not known:
+        spans = some((f"{window[0]:.4g} to {window[1]:.4g}" for window in windows if window), 8)
         notes.append(
-            f"The set says that it is CT, so all its scans have one window, {window[0]:g} to {window[1]:g}. A "
-            "narrower one shows soft tissue better (data.black_level, data.white_level, data.levels)."
+            f"The dataset says that it is CT, so such a channel has one window in all scans: {spans}. A narrower one "
+            "shows soft tissue better (data.black_level, data.white_level, data.levels)."
         )
-    return windows if window else []
+    return windows
+
+
+def _is_hounsfield(window: list[float]) -> bool:
+    """Returns whether a range reaches down to fat or air, and up no further than bone or metal."""
+    return window[0] < -50 and window[1] < 5000
+
+
+def _has_levels(window: list[float], spec: DataSpec) -> bool:
+    return spec.black_level in (None, window[0]) and spec.white_level in (None, window[1])
 
 
 def _decide_channels(

@@ -41,7 +41,8 @@ def resampled(label: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
 def check_survival(survey: Survey, choose_grid: bool) -> None:
     assert survey.masks is not None
     grids = {case: file.header.grid for case, file in survey.files.items() if file.header.grid}
-    if choose_grid and survey.reader.spacing:
+    grids = {case: grid for case, grid in grids.items() if survey.reader.resamples(grid)}
+    if choose_grid and survey.reader.spacing and grids:
         usual, survey.reader.spacing = survey.reader.spacing, _fine_enough(survey, grids, survey.reader.spacing)
         report_spacing({survey.layout.id_of(c): grid for c, grid in grids.items()}, survey.reader.spacing, survey.notes)
         if survey.reader.spacing < usual:

@@ -65,9 +65,8 @@ def settle_masks(
     try:
         labels = decide_labels(list(counts.values()), spec, known, indices, notes)
     except InputError:
-        if not before.released or any(len(census.areas) > 2 for census in counts.values()):
+        if before.rules.refuse_mixed_masks or any(len(census.areas) > 2 for census in counts.values()):
             raise
-        # The first release judged each mask alone, so its runs may have a set that mixes 0/1 with 0/255.
         merged = dataclasses.replace(spec, label_values=spec.label_values or [0, "rest"])
         labels = decide_labels(list(counts.values()), merged, None, indices, notes)
     labels.by_index = by_index

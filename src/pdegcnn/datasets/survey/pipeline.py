@@ -40,10 +40,10 @@ def survey_dataset(
 ) -> Survey:
     """`preferred` is the number of channels to convert to if that can be, and `measure` is applied to each image."""
     known = known or StoredPreprocessing()
-    layout = find_layout(spec, known.edition)
+    layout = find_layout(spec, known.rules)
     if spec.kind == "cases":
         _choose_target_columns(layout, spec)
-    reader = MaskReader(spec.dimensions, known.edition == 1, spec.geometry == "ignore")
+    reader = MaskReader(spec.dimensions, not known.rules.ignore_inverting_lut, spec.geometry == "ignore")
     reader.codes, reader.legends = number_classes(layout, spec, known.labels)
     if spec.label_values is None and known.labels is None:
         spec = dataclasses.replace(spec, **{k: v for k, v in layout.keys.items() if getattr(spec, k) is None})
@@ -59,6 +59,7 @@ def survey_dataset(
     }
     problems |= {_UNUSABLE: scanned.problems, "": []}
     survey = Survey(layout, scanned.files, layout.notes, problems, mask_reader=reader)
+    survey.keep_in_training = known.keep_in_training
     try:
         if scanned.files:
             _decide_images(survey, spec, known, preferred)
@@ -96,7 +97,7 @@ def _decide_images(survey: Survey, spec: DataSpec, known: StoredPreprocessing, p
         if not convertible(file.header.channels, file.header.alpha, reader.channels):
             problems.append(f"{case.image} {mismatch(file.header.channels, reader.channels)}")
         try:
-            reader.check_time(file.header.grid, case.image)
+            reader.check_geometry(file.header.grid, case.image)
             reader.isotropic_size(file.header.grid if spec.kind != "classes" else None, case.image)
         except InputError as error:
             problems.append(str(error))

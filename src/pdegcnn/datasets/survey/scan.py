@@ -72,8 +72,7 @@ def scan(layout: Layout, picked: Channels | None, measure: Measure | None, masks
         fov = _attempt(found.problems, masks.file, case.fov, raster and raster.grid) if case.fov else None
         if raster is None or len(found.problems) > before:
             continue
-        header, small = Header.of(raster, picked), thumbnail(unstacked(raster.pixels, raster.grid))
-        header = header._replace(ct=layout.ct or header.ct)
+        header, small = Header.of(raster, picked, layout.ct), thumbnail(unstacked(raster.pixels, raster.grid))
         found.files[case] = scanned = Scanned(header, _digest(raster.pixels), measure and measure(raster.pixels), small)
         if cells := layout.cells(case):
             scanned.label_digest = _digest(np.frombuffer(json.dumps(cells).encode(), np.uint8))

@@ -11,7 +11,7 @@ from pdegcnn.datasets.notes import WARNING, count, some
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.datasets.splitting.duplicates import are_consecutive, find_copies
 from pdegcnn.datasets.splitting.groups import find_groups, in_order, joined, straddling
-from pdegcnn.datasets.splitting.holdout import divide, drop_unlabelled, take_few
+from pdegcnn.datasets.splitting.holdout import draw_splits, drop_unlabelled, take_few
 from pdegcnn.datasets.splitting.stored_split import recall
 from pdegcnn.datasets.stored import StoredPreprocessing
 from pdegcnn.datasets.survey.survey import Survey
@@ -19,7 +19,6 @@ from pdegcnn.errors import InputError
 
 Pairs = list[tuple[Case, Case]]
 _FEWEST_GROUPS = 3  # one for each split
-_RELEASED_SPLITS = re.compile(r"(^|/)(val|valid|validation|test|testing)([\W_]+(images?|imgs?))?/", re.I)
 
 
 def settle_splits(survey: Survey, spec: DataSpec, known: StoredPreprocessing) -> None:
@@ -35,8 +34,8 @@ def settle_splits(survey: Survey, spec: DataSpec, known: StoredPreprocessing) ->
     # Copies that leave too few groups to split are warned of instead.
     enough = len({together.get(case, case) for case in survey.files}) >= max(_FEWEST_GROUPS, spec.folds or 0)
     layout.groups = together if enough else groups
-    if survey.reader.edition == 1 and spec.groups is None and not spec.folds:
-        layout.groups = {}  # such a run drew its split case by case
+    if not known.rules.split_by_groups and spec.groups is None and not spec.folds:
+        layout.groups = {}
     elif known.memory is None:
         notes += _found(survey, groups, source, copies if enough else [], spec)
 
@@ -46,14 +45,23 @@ def settle_splits(survey: Survey, spec: DataSpec, known: StoredPreprocessing) ->
         survey.own = recall(layout, known.memory, {case: file.digest for case, file in survey.files.items()})
         if not layout.splits:
             raise InputError(f"The run was trained on all the images in {spec.root}. --split all scores them even so.")
+    pretrained_on = {case for case, file in survey.files.items() if file.digest in known.keep_in_training}
+    pretrained_on = {case for case in pretrained_on if survey.files[case].thumbnail is not None}  # blanks are all alike
     if not survey.own:
-        divide(layout, spec)
+        draw_splits(layout, spec, survey.classes_shown if known.rules.balance_classes else {}, pretrained_on)
     survey.identity = _identity(survey)
     layout.groups = together if enough else groups
     if "train" in layout.splits and not survey.own:
         layout.splits["train"] = take_few(layout.splits["train"], spec, lambda case: case.category)
     notes += [*straddling(layout, groups, source), *_scored_copies(survey, copies)]
-    notes += _once_pooled(survey) if known.released else []
+    scored = [case for split in ("validation", "test") for case in layout.splits.get(split, ())]
+    if seen := [layout.id_of(case) for case in scored if case in pretrained_on]:
+        notes.append(
+            f"{WARNING}the dataset's own split holds out {some(seen)}, which the initial weights were trained on, so "
+            "the scores are too high."
+        )
+    if known.rules.split_folders_held_out:
+        notes += _once_pooled(survey, known.rules.split_folders_held_out)
 
 
 def _copies(survey: Survey) -> Pairs:
@@ -108,8 +116,8 @@ def _identity(survey: Survey) -> str:
     return hashlib.blake2b("\n".join(rows).encode(errors="replace"), digest_size=6).hexdigest()
 
 
-def _once_pooled(survey: Survey) -> list[str]:
-    """The first release knew a split only by a few names of folders, and otherwise trained on its images too."""
+def _once_pooled(survey: Survey, held_out: str) -> list[str]:
+    """Warns of each split whose folder does not match the pattern `held_out`, and so was trained on."""
     layout = survey.layout
     if "train" not in layout.splits or survey.own:
         return []
@@ -117,5 +125,5 @@ def _once_pooled(survey: Survey) -> list[str]:
         f"{WARNING}this run is from a release that did not recognise the set's {split} split. If it was trained on "
         "this set, it has seen those images, and their scores are too high."
         for split, cases in layout.splits.items()
-        if split != "train" and split not in layout.drawn and not _RELEASED_SPLITS.search(layout.id_of(cases[0]))
+        if split != "train" and split not in layout.drawn and not re.search(held_out, layout.id_of(cases[0]))
     ]

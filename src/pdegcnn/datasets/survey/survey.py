@@ -17,10 +17,12 @@ from pdegcnn.datasets.labels.label_map import VOID
 from pdegcnn.datasets.labels.masks import Mask, inside
 from pdegcnn.datasets.labels.merging import MaskReader
 from pdegcnn.datasets.layouts.multi_file import channel_names
+from pdegcnn.datasets.layouts.table import is_binary
 from pdegcnn.datasets.preprocessing.channels import width
 from pdegcnn.datasets.preprocessing.intensity import WHOLE
 from pdegcnn.datasets.preprocessing.reader import Reader, decode_channels
 from pdegcnn.datasets.splitting.stored_split import StoredSplit
+from pdegcnn.datasets.stored import DataRecord
 from pdegcnn.datasets.survey.masks import Masks
 from pdegcnn.datasets.survey.scan import Scanned, Shape
 from pdegcnn.errors import InputError, TargetError, refuse_all
@@ -41,6 +43,7 @@ class Survey:
     kept: dict[int, float] = field(default_factory=dict)  # class → the share of what was drawn that is trained on
     own: bool = False  # whether this is the data that the known run was trained on
     identity: str = ""  # a digest of its images, its labels and how they are split, which all folds share
+    keep_in_training: frozenset[str] = frozenset()  # as in StoredPreprocessing
 
     def check(self) -> "Survey":
         """Raise one error with all the problems, so that they can be mended in one go."""
@@ -71,7 +74,8 @@ class Survey:
         return Facts(
             classes=self.classes,
             regions=self._regions,
-            reading=dataclasses.asdict(self.reader),
+            reading=self.reader.as_json(),
+            dataset_rules=self.reader.rules.changed(),
             labels=self.masks.labels.as_json() if self.masks else None,
             channel_files=bool(multi_file),
             channel_names=channel_names(multi_file) if multi_file else [],
@@ -86,10 +90,32 @@ class Survey:
 
     @property
     def memory(self) -> StoredSplit:
-        def name(case: Case) -> str:
-            return relative(case.image, self.layout.root) if self.reader.edition == 1 else self.layout.id_of(case)
+        """The digest of each image, by split and name."""
+        return {
+            split: {self._recorded_name(case): self.files[case].digest for case in cases}
+            for split, cases in self.layout.splits.items()
+        }
 
-        return {s: {name(case): self.files[case].digest for case in cases} for s, cases in self.layout.splits.items()}
+    @property
+    def record(self) -> DataRecord:
+        """What a run's data.json stores."""
+        labels = {self._recorded_name(c): c.category or self.files[c].label_digest for c in self.layout.cases}
+        return DataRecord(self.facts, self.notes, self.memory, labels, sorted(self.keep_in_training))
+
+    def _recorded_name(self, case: Case) -> str:
+        return self.layout.id_of(case) if self.reader.rules.record_case_ids else relative(case.image, self.layout.root)
+
+    @cached_property
+    def classes_shown(self) -> dict[Case, list[str]]:
+        """For each case, the foreground classes in its mask, or else its cells of 0 and 1 as "heading=cell"."""
+        if self.masks:
+            labels, counts = self.masks.labels, self.masks.counts
+            return {c: [labels.names[n] for n in class_pixels(labels, [counts[c]]) if n > 0] for c in self.files}
+        columns = {heading: self.layout.columns[heading] for heading in self.layout.target_columns}
+        binary = {heading: cells for heading, cells in columns.items() if is_binary(cells.values())}
+        if not binary:
+            return {}
+        return {case: [f"{name}={cells[case]}" for name, cells in binary.items() if cells[case]] for case in self.files}
 
     def listed(self, case: Case) -> CaseId:
         return CaseId(self.layout.id_of(case), self.layout.group_of(case), self.files[case].digest)

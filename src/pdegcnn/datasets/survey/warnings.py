@@ -11,7 +11,7 @@ from pdegcnn.datasets.cases import group_by, path_from
 from pdegcnn.datasets.files.tiff import georeference
 from pdegcnn.datasets.labels.mask_statistics import Area
 from pdegcnn.datasets.layouts.splits import words
-from pdegcnn.datasets.notes import WARNING, some
+from pdegcnn.datasets.notes import WARNING, count, some
 from pdegcnn.datasets.survey.survey import Survey
 
 _UNEVEN = 3  # times as many images in the largest class as in the smallest
@@ -20,17 +20,32 @@ _LOOKED_AT = 9
 
 
 def warnings_on(survey: Survey) -> Iterator[str]:
-    yield from (
-        (*_absent(survey), *_mirrored(survey), *_narrow(survey), *_mapped(survey))
-        if survey.masks
-        else (*_uneven(survey), *_namesakes(survey.classes))
-    )
+    """Yields the notes on a dataset that has been read and split without a problem."""
+    yield from _absent(survey)
+    if survey.masks:
+        yield from (*_mirrored(survey), *_narrow(survey), *_mapped(survey))
+    else:
+        yield from (*_uneven(survey), *_namesakes(survey.classes))
 
 
 def _absent(survey: Survey) -> Iterator[str]:
-    shown = survey.holders(survey.layout.splits["train"])
-    if absent := [name for number, name in enumerate(survey.classes) if number and number not in shown]:
-        yield f"{WARNING}no training image shows the class {some(absent)}. Another data.seed draws another split."
+    """Warns of each split that lacks a class, which it then cannot train on or score."""
+    layout, shown = survey.layout, survey.classes_shown
+    if survey.masks:
+        names = survey.classes[1:]
+    elif shown:
+        names = sorted({name for names in shown.values() for name in names})
+    else:
+        names, shown = survey.classes, {case: [case.category or ""] for case in survey.files}
+    totals = Counter(name for names in shown.values() for name in names)
+    for split, cases in layout.splits.items():
+        present = {name for case in cases for name in shown[case]}
+        absent = [f"{name} (in {count(totals[name], 'image')} in all)" for name in names if name not in present]
+        if absent and split != "train":
+            remedy = " It is too rare for each split to get its share." if split in layout.drawn else ""
+            yield f"{WARNING}no {split} image shows the class {some(absent)}, so that split cannot score it.{remedy}"
+        elif absent and survey.classes_shown:  # a missing category is reported with its folder
+            yield f"{WARNING}no training image shows the class {some(absent)}."
 
 
 def _narrow(survey: Survey) -> Iterator[str]:
@@ -62,7 +77,7 @@ def _mirrored(survey: Survey) -> Iterator[str]:
     sides = group_by(names, lambda name: tuple("side" if word in _SIDES else word for word in words(name)))
     pairs = {tuple(found) for key, found in sides.items() if "side" in key and len(found) == 2}
     votes, masks = Counter[tuple[int, ...]](), list(survey.masks.counts.values())[:_LOOKED_AT]
-    for mask in masks:
+    for mask in masks if survey.reader.dimensions == 3 else ():
         areas = {table[code]: area for code, area in mask.areas.items() if area.box and table.get(code, 0) > 0}
         votes.update(pair for pair in combinations(sorted(areas), 2) if _are_mirrors(*map(areas.__getitem__, pair)))
     pairs |= {(names[a], names[b]) for (a, b), number in votes.items() if 2 * number > len(masks)}
