@@ -4,6 +4,7 @@ Each function takes and returns plain data. tests/released has files of every re
 """
 
 from collections.abc import Mapping
+from pathlib import PurePath
 from typing import Any
 
 # Up to version 3 there were two tasks, and records did not say which way their scores are better.
@@ -95,8 +96,27 @@ def result(content: dict[str, Any]) -> dict[str, Any]:
         recorded = content.get("higher_is_better")
         content["higher_is_better"] = _HIGHER_IS_BETTER | (recorded if isinstance(recorded, dict) else {})
         content["headline"] = _HEADLINES.get(str(content.get("task")))
+        config = content.get("config")
+        if isinstance(config, dict) and isinstance(config.get("data"), dict) and config["data"].get("module"):
+            content["data_identity"] = None  # it was a digest of the module's paths, and not of its data
         content |= {"code": None, "unused_keys": [], "units": {}, "fallback": None, "cases": None}
     return content
+
+
+def split_warnings(content: Mapping[str, Any], splits: Mapping[str, Mapping[str, str]], scored: str) -> list[str]:
+    """Return a warning if a run's split may have divided a patient: before version 3, splits knew no groups.
+
+    `content` is its result.json, `splits` the files of its data.json, and `scored` the split that is reported.
+    """
+    if content["format_version"] >= 3 or content["task"] != "segmentation":
+        return []
+    trained, held_out = ({PurePath(name).parent for name in splits.get(split, ())} for split in ("train", scored))
+    if len(trained) <= 2 or not trained & held_out:
+        return []
+    return [
+        f"Warning: an earlier release put images of one folder, such as {min(trained & held_out)}, on both sides "
+        "of its split. If a folder is a patient, its scores are too good."
+    ]
 
 
 def former_fingerprint_keys(trainer: Mapping[str, Any]) -> dict[str, Any]:

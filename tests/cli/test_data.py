@@ -37,7 +37,7 @@ def test_the_sheet_draws_the_labels_and_is_no_image_of_the_set(monkeypatch):
     with Image.open("contact_sheet.png") as sheet:
         assert (np.array(sheet) == (0, 170, 170)).all(2).sum() == 3 * 256 * 256 // 4
     assert "new .png file" in cli("data", ".", "--out", "images/0.png").err
-    assert "lies in the data set" in cli("data", ".", "--out", "images/9.png").err
+    assert "lies in the dataset" in cli("data", ".", "--out", "images/9.png").err
 
 
 def test_every_problem_is_shown_with_the_rest():

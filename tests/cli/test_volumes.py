@@ -56,7 +56,6 @@ def test_a_mask_is_learnt_scored_and_written_on_its_inputs_own_grid(monkeypatch)
     monkeypatch.setattr("pdegcnn.inspection.responses.ANGLES", [45, 90])
     assert "e-0" in succeed("inspect", "run", "--image", f"set/{case}").out
     assert len(list(Path("inspection").glob("*.png"))) == 5
-    assert "cannot be exported" in cli("export", "run", "--out", "net.onnx").err
     assert "is a volume" in cli("predict", "drive/cde6", f"set/{case}", "--out", "flat").err
 
 

@@ -1,5 +1,6 @@
 """data.kind=cases: images with a target file, with cells of a table, or alone."""
 
+import shutil
 from pathlib import Path
 
 import nibabel
@@ -7,7 +8,7 @@ import numpy as np
 import pytest
 import tifffile
 from PIL import Image
-from support import save, succeed, survey, vessels
+from support import cli, save, succeed, survey, vessels
 
 from pdegcnn.errors import InputError, TargetError
 
@@ -70,7 +71,7 @@ def test_images_alone_keep_their_split_folders():
     assert {split: [c.image.parent.name for c in some] for split, some in found.layout.splits.items()} == {
         split: [split] * 2 for split in ("train", "validation", "test")
     }
-    succeed("data", "root", "data.kind=cases", "--write", "set.csv")
+    succeed("data", "root", "task=restoration", "data.noise=25", "--write", "set.csv")
     assert cases("set.csv").identity == found.identity
 
 
@@ -91,7 +92,7 @@ def test_a_target_is_rotated_and_placed_like_its_image():
         cases("scans", dimensions=3, test=0)
     found = cases("scans", dimensions=3, test=0, geometry="ignore")
     assert np.array_equal(found.target_raster(found.layout.cases[0]).pixels, expected)
-    succeed("data", "scans", "data.kind=cases", "data.geometry=ignore", "data.test=0", "data.validation=0")
+    succeed("data", "scans", "task=restoration", "data.geometry=ignore", "data.test=0", "data.validation=0")
 
 
 @pytest.mark.parametrize("root", ["root", "root/labels.csv"])
@@ -103,7 +104,7 @@ def test_other_columns_are_cells(root):
         assert list(found.cells(case).items()) == [("thin", str(n % 2)), ("lesion", str(n // 3))]
         assert found.listed(case).group == f"p{n // 2}"
     assert list(cases(root, columns={"label": ["lesion"]}).cells(case)) == ["lesion"]
-    succeed("data", root, "data.kind=cases", "--write", "set.csv")
+    succeed("data", root, "task=multilabel", "--write", "set.csv")
     again = cases("set.csv")
     assert {c.image.name: (c.label, again.cells(c)) for c in again.layout.cases} == {
         c.image.name: (None, found.cells(c)) for c in found.layout.cases
@@ -155,6 +156,14 @@ def test_images_are_refused_as_masks(targets, found):
     write_pairs(targets)
     with pytest.raises(TargetError, match=found):
         survey("root", images="noisy", labels="clean")
+
+
+def test_the_command_names_the_task_that_takes_the_targets():
+    write_pairs()
+    assert "task=restoration" in cli("data", "root", "data.images=noisy", "data.labels=clean").err
+    shutil.rmtree("root"), write_table()
+    assert "task=multilabel" in cli("data", "root").err
+    assert "task=multilabel" in cli("data", "root/labels.csv").err
 
 
 def test_minus_one_is_still_void():

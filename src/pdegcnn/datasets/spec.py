@@ -9,15 +9,6 @@ from typing import Any
 
 from pdegcnn.common.schema import setting
 
-TASKS = {
-    "drive": "segmentation",
-    "masks": "segmentation",
-    "synthetic": "segmentation",
-    "lines": "segmentation",
-    "rotnist": "classification",
-    "classes": "classification",
-    "cases": "tasks that read their own targets",
-}
 KINDS = ("drive", "masks", "synthetic", "lines", "rotnist", "classes", "cases")
 MASK_KINDS = ("drive", "masks")  # whose label files are decoded as masks
 FILE_KINDS = (*MASK_KINDS, "classes", "cases")  # which are surveyed, and not generated

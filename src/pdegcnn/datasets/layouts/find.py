@@ -128,7 +128,10 @@ def guess_kind(spec: DataSpec) -> str:
     if is_archive(root):
         return "classes"
     if root.is_file():
-        return "classes" if any(case.category for case in read_manifest(root, spec, names).cases) else "masks"
+        try:
+            return "classes" if any(case.category for case in read_manifest(root, spec, names).cases) else "masks"
+        except TargetError:  # which the survey raises too, for a caller that knows the tasks
+            return "classes"
     if spec.labels or any(case.label for case in find_pairs(root, spec, names, Rules()).cases):
         return "masks"
     layout = find_classes(root, spec, names)

@@ -46,17 +46,22 @@ class Survey:
     keep_in_training: frozenset[str] = frozenset()  # as in StoredPreprocessing
 
     def check(self) -> "Survey":
-        """Raise one error with all the problems, so that they can be mended in one go."""
+        """Raises one error that lists all problems, so that they can be mended in one go."""
+        if error := self.error:
+            raise error
+        return self
+
+    @property
+    def error(self) -> InputError | None:
+        """What `check` raises, if there are problems."""
         messages = []
         for heading, problems in self.problems.items():
             try:
                 refuse_all(heading, problems)
             except InputError as error:
                 messages.append(str(error) if heading else "\n".join(problems))
-        if messages:
-            error_type = TargetError if self.layout.wrong_targets else InputError
-            raise error_type("\n".join(messages))
-        return self
+        error_type = TargetError if self.layout.wrong_targets else InputError
+        return error_type("\n".join(messages)) if messages else None
 
     @property
     def readable(self) -> bool:
