@@ -1,10 +1,13 @@
 # pdegcnn train restore/pde data.root=FOLDER data.noise=25
-# A PDE network that restores images.
+# A PDE network that restores images: convection at a half and a quarter of the resolution.
 base: base/restore
 model:
+  architecture: strided
   layer: convection
-  depth: 12
-  pooling: [0, 1, 1, 2, 2, 2, 1, 1, 0, 0]
+  width: 24
+  final_width: 24
+  depth: 10
+  pooling: [0, 0, 1, 1, 1, 1, 0, 0]
   initial_velocity: 2
 optim:
   lr: 0.015

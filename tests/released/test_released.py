@@ -2,6 +2,7 @@
 
 import csv
 import json
+import runpy
 import shutil
 from pathlib import Path
 
@@ -29,11 +30,11 @@ LONGER = [*SYNTHETIC, "trainer.max_epochs=6", "trainer.precision=64-true", "mode
 SLICES = ["folder/tuned", *LONGER[1:], "model.layer=cnn", "model.pooling=[1]", "data.validation=0.2", "keep=best"]
 
 
-def only(version):
-    return pytest.mark.parametrize("_stored", [version], indirect=True)
+def only(*versions):
+    return pytest.mark.parametrize("_stored", versions, indirect=True)
 
 
-@pytest.fixture(autouse=True, params=["v1", "v2"])
+@pytest.fixture(autouse=True, params=["v1", "v2", "v3"])
 def _stored(_isolated, request):
     """With the data's folder where this test will write it."""
     shutil.copytree(HERE / request.param, ".", dirs_exist_ok=True)
@@ -110,7 +111,7 @@ def test_a_run_on_a_folder_reads_and_splits_it_as_it_did(name, config):
     assert "already finished" in succeed("train", config, *TINY, f"data.root={root}", f"out={name}").err
 
 
-@only("v2")
+@only("v2", "v3")
 def test_a_run_on_volumes_reads_and_splits_them_as_it_did():
     write_volumes_folder("images/volumes", 6)
     assert_scored_as_stored("volumes")
@@ -137,3 +138,58 @@ def test_a_run_that_divided_its_patients_keeps_its_split_and_says_so():
 def test_a_run_that_pooled_a_users_test_images_says_so(folder, warned):
     write_masks_folder("images/masks/train", 4), write_masks_folder(f"images/masks/{folder}", 2, size=24)
     assert ("did not recognise the set's test split" in succeed("evaluate", "masks").err) == warned
+
+
+def moved(sweep):
+    """Rename a sweep's runs for the data's new path, which is part of their fingerprints."""
+    for run in sorted(Path(sweep).glob("*_seed=*")):
+        new = f"{run.name[:-8]}{load_config(run).fingerprint()}"
+        for listing in Path(sweep).glob("*.json"):
+            listing.write_text(listing.read_text().replace(run.name, new))
+        run.rename(run.with_name(new))
+
+
+@only("v3")
+def test_a_run_with_groups_and_a_best_epoch_resumes():
+    command = [*SLICES, f"data.root={write_patients('images/patients')}"]
+    (stored,) = Path("slices").glob("folder-tuned*")
+    assert "Resuming" in succeed("train", *command, "out=slices_interrupted").err
+    assert_same_run("slices_interrupted", stored)
+
+
+@only("v3")
+def test_a_sweep_in_equal_time_keeps_its_steps_and_its_search():
+    before = contents("timed/search")
+    assert "2 finished, 0 to go" in succeed("sweep", "timed.yaml", *SYNTHETIC[1:], "out=timed").err
+    assert contents("timed/search") == before
+
+
+@only("v3")
+def test_folds_are_recognised_and_averaged():
+    keys = [*TINY, "wandb.mode=disabled", f"data.root={write_masks_folder('images/masks', 10)}", "scores=[hd95]"]
+    moved("folds")
+    outcome = succeed("sweep", "folder/cde6", *keys, "data.folds=2", "data.fold=0,1", "out=folds")
+    assert "2 finished, 0 to go" in outcome.err
+    assert json.loads(succeed("evaluate", "folds", "--split", "validation", "--json").out)["runs"] == 2
+
+
+@only("v3")
+def test_a_comparison_is_reported():
+    succeed("report", "compared")
+    rows = list(csv.DictReader(Path("compared/report.csv").read_text("utf-8-sig").splitlines()))
+    assert {row["network"]: row["baseline"] for row in rows}["folder/pde"] == "folder/unet"
+
+
+@only("v3")
+def test_a_run_of_a_plugin_has_no_digest_and_stays_finished():
+    Path("images").mkdir()
+    Path("images/layer.py").write_text(runpy.run_path(str(HERE / "record.py"))["PLUGIN"])
+    command = ["train", *SYNTHETIC, "plugins=[images/layer.py]", "model.layer=pointwise", "out=plugin"]
+    assert "already finished" in succeed(*command).err
+    assert load_model("plugin", ["images/layer.py"]).spec.layer == "pointwise"
+
+
+@only("v3")
+def test_a_program_for_the_third_release():
+    write_masks_folder("images/masks", 10), write_class_folders("images/classes")
+    runpy.run_path(str(HERE / "program3.py"))
