@@ -14,9 +14,10 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     assert built.status == 0, built.err
     (wheel,) = Path("dist").glob("*.whl")
     names = zipfile.ZipFile(wheel).namelist()
-    for folder in ("configs", "experiments", "src/ops_common", "src/ops_cpu", "src/ops_cuda"):
+    for folder in ("configs", "experiments", "template", "src/ops_common", "src/ops_cpu", "src/ops_cuda"):
         for path in filter(Path.is_file, (ROOT / folder).rglob("[!.]*")):
-            assert f"pdegcnn/_shipped/{path.relative_to(ROOT)}" in names
+            shipped = not {"results", "__pycache__"} & set(path.relative_to(ROOT).parts)
+            assert (f"pdegcnn/_shipped/{path.relative_to(ROOT)}" in names) == shipped
     assert {"pdegcnn/py.typed", "pdegcnn/weights/drive/cde6.safetensors", "pdegcnn/reports/page.html"} <= set(names)
 
     venv.create("env")
@@ -30,6 +31,8 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
         return done.stdout
 
     assert call("python", "-c", "import pdegcnn.common.resources as r; print(r.SOURCES)").startswith(str(tmp_path))
+    call("pdegcnn", "new", "lab")
+    assert Path("lab/lab/layers.py").is_file()
     write_masks_folder("data")
     call("pdegcnn", "train", "folder/cde6", *TINY, "data.root=data", "out=run")
     assert '"backend": "cpu"' in Path("run/result.json").read_text()

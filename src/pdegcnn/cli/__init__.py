@@ -19,6 +19,7 @@ from pdegcnn.cli import (
     export,
     inspection,
     listing,
+    new,
     predict,
     report,
     robustness,
@@ -26,12 +27,13 @@ from pdegcnn.cli import (
     train,
 )
 from pdegcnn.common.console import notice
-from pdegcnn.errors import InputError, RunError, summarize
+from pdegcnn.errors import InputError, RunError, is_out_of_memory, summarize
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 _AGENT_FLAGS = {"ignore_unknown_options": True}  # --key=value is an override
 
 app.command()(demo.demo)
+app.command()(new.new)
 app.command()(compare.compare)
 app.command()(data.data)
 app.command(context_settings=_AGENT_FLAGS)(train.train)
@@ -69,8 +71,9 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")  # for α and ± in a locale that lacks them
     try:
         app(prog_name="pdegcnn")
-    except (InputError, RunError, OSError) as error:
-        if os.environ.get("PDEGCNN_DEBUG"):
+    except Exception as error:
+        expected = isinstance(error, InputError | RunError | OSError) or is_out_of_memory(error)
+        if not expected or os.environ.get("PDEGCNN_DEBUG"):
             raise
         notice(f"Error: {summarize(error)}")
         sys.exit(2 if isinstance(error, InputError) else 1)
