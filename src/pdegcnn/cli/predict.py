@@ -44,7 +44,7 @@ def predict(
     from pdegcnn.common.machine import pick_device
     from pdegcnn.datasets.preprocessing.reader import decode_channels
     from pdegcnn.datasets.preprocessing.unlabelled import read, reader_for
-    from pdegcnn.inference.inputs import gather, reading_keys, trained_reader
+    from pdegcnn.inference.inputs import find_inputs, reading_keys, trained_reader
     from pdegcnn.inference.outputs import FileWriter
     from pdegcnn.inference.predict import Predictor
     from pdegcnn.inference.runs import load_runs
@@ -58,7 +58,7 @@ def predict(
     predictor = Predictor(runs, scale, mirror, pick_device(device), Options(threshold, probabilities, overlay))
     trained, task = predictor.trained, predictor.task
     keys = reading_keys(trained, map(str, overrides))
-    images, problems = gather([given for given in inputs if given not in overrides], out, trained)
+    images, problems = find_inputs([given for given in inputs if given not in overrides], out, trained)
     if not images:
         refuse_all("There is nothing to predict", problems or ["No image was given."])
     notes = [f"Averaging {len(runs)} runs."] if len(runs) > 1 else []

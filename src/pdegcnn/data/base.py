@@ -56,7 +56,7 @@ class Data(LightningDataModule):
         self.seed = int(os.environ.get("PL_GLOBAL_SEED", 0)) if run_seed is None else run_seed
         self.splits: dict[str, Split] = {}  # "train", and those of "validation" and "test" that there are
         self.cases: dict[str, list[CaseId]] = {}  # of each split, in the order of `scored`
-        self.identity = ""  # a digest of the content and its split, which the folds of one cross-validation share
+        self.identity = ""  # a digest of the content and its split; the folds of one cross-validation share it
         self.notes: list[str] = []  # what the user should know about how the data was taken
         self.facts = Facts()  # what the weights must remember about it
         self.class_counts: list[int] | None = None  # of the training images, for classification
@@ -88,36 +88,36 @@ class Data(LightningDataModule):
             raise InputError(f"data.root is {self.spec.root}, which is not a folder. {directions}")
         return Path(self.spec.root)
 
-    def divide(
+    def split_arrays(
         self, train: int, test: int, content: Iterable[np.ndarray], category: Callable[[int], Hashable] = lambda _: None
     ) -> dict[str, list[int]]:
-        """For arrays of `train` and `test` samples: each split's places in them. Sets the cases and the identity.
+        """Split arrays of `train` and `test` samples, set the cases and the identity, and return each split's indices.
 
-        Validation samples are among the training ones. `content` tells this set from any other.
+        Validation samples are taken from the training ones. `content` tells this dataset from any other.
         """
         spec = self.spec
         if spec.folds or spec.fold or spec.groups not in (None, "none"):
             raise InputError(
-                f"data.kind={self.kind} has no folds or groups, which are for sets that are read from files."
+                f"data.kind={self.kind} has no folds or groups, which are for datasets that are read from files."
             )
-        kept, held = hold_out([[place] for place in range(train)], "validation", spec.validation, spec.seed)
-        places = {"train": take_few(kept, spec, category), "test": list(range(test))}
-        places |= {"validation": held} if held else {}
-        for split, chosen in places.items():
-            names = (f"{'test' if split == 'test' else 'train'}/{place}" for place in chosen)
+        kept, held = hold_out([[index] for index in range(train)], "validation", spec.validation, spec.seed)
+        indices = {"train": take_few(kept, spec, category), "test": list(range(test))}
+        indices |= {"validation": held} if held else {}
+        for split, chosen in indices.items():
+            names = (f"{'test' if split == 'test' else 'train'}/{index}" for index in chosen)
             self.cases[split] = [CaseId(name, name) for name in names]
         digest = hashlib.blake2b(f"{self.kind} {train} {held}".encode(), digest_size=6)
         for array in content:
             digest.update(np.ascontiguousarray(array).data)
         self.identity = digest.hexdigest()
-        return places
+        return indices
 
     def train_dataloader(self) -> DataLoader:
         samples = SplitDataset(self._split("train"), self.augment, self.seed)
-        draws = self._draws(samples, self.shuffle)
+        sampler = self._sampler(samples, self.shuffle)
         if self.trainer:  # workers start drawing before Lightning has told the sampler where a resumed run is
-            draws.set_epoch(self.trainer.fit_loop.epoch_progress.total.processed)  # type: ignore[attr-defined]
-        return self._loader(samples, self.spec.batch_size, draws)
+            sampler.set_epoch(self.trainer.fit_loop.epoch_progress.total.processed)  # type: ignore[attr-defined]
+        return self._loader(samples, self.spec.batch_size, sampler)
 
     def val_dataloader(self) -> DataLoader | list[DataLoader]:
         return self._scoring_loader("validation") if "validation" in self.splits else []
@@ -136,13 +136,13 @@ class Data(LightningDataModule):
 
     def _scoring_loader(self, split: str) -> DataLoader:
         samples = SplitDataset(self._split(split))
-        return self._loader(samples, self.scoring_batch_size, self._draws(samples, shuffle=False))
+        return self._loader(samples, self.scoring_batch_size, self._sampler(samples, shuffle=False))
 
-    def _draws(self, samples: SplitDataset, shuffle: bool) -> EpochSampler:
+    def _sampler(self, samples: SplitDataset, shuffle: bool) -> EpochSampler:
         rank, ranks = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
         return EpochSampler(samples, ranks, rank, shuffle, self.seed)
 
-    def _loader(self, samples: SplitDataset, batch_size: int, draws: EpochSampler | None) -> DataLoader:
+    def _loader(self, samples: SplitDataset, batch_size: int, sampler: EpochSampler | None) -> DataLoader:
         # With a generator of its own, the loader leaves the global one, and so dropout, alone.
         options: dict[str, Any] = {"num_workers": self.spec.workers, "generator": torch.Generator()}
-        return DataLoader(samples, batch_size=batch_size, sampler=draws, **options)
+        return DataLoader(samples, batch_size=batch_size, sampler=sampler, **options)

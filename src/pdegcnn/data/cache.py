@@ -1,4 +1,4 @@
-"""Files decoded on demand, of which the latest stay in memory."""
+"""A cache of decoded files, which drops the least recently used."""
 
 from collections import OrderedDict
 from collections.abc import Callable, Sequence

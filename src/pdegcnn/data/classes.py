@@ -33,7 +33,7 @@ class LabelledImages:
 
 @dataclass
 class Stream:
-    """Epochs of `count` images. The `groups` take turns, each giving one shuffled pass after another."""
+    """Epochs of `count` images, drawn from each of the `groups` in rotation. A group is reshuffled when it runs out."""
 
     whole: Split
     groups: list[list[int]]
@@ -48,8 +48,8 @@ class Stream:
         def order(group: int, number: int) -> np.ndarray:
             return np.random.default_rng([self.seed, group, number, 5]).permutation(self.groups[group])
 
-        def image(place: int) -> int:
-            turn, group = divmod(place, len(self.groups))
+        def image(position: int) -> int:
+            turn, group = divmod(position, len(self.groups))
             number, within = divmod(turn, len(self.groups[group]))
             return int(order(group, number)[within])
 
@@ -70,8 +70,8 @@ class ClassFolders(FolderData):
         spec, classes = self.spec, self.facts.classes
         categories = [case.category for case in self.survey.layout.splits.get("train", ())]
         members: dict[str | None, list[int]] = {name: [] for name in classes}
-        for place, category in enumerate(categories):
-            members[category].append(place)
+        for position, category in enumerate(categories):
+            members[category].append(position)
         groups = list(members.values())
         self.class_counts = [min(len(group), 1) if spec.equal_classes else len(group) for group in groups]
         self.facts.image_size = spec.image_size

@@ -22,7 +22,7 @@ class Corruption(NamedTuple):
     volumes: bool = True
 
     def of(self, split: Split, level: float) -> Split:
-        return _Changed(split, self.change, level) if self.change else Rotated(split, _SEED, level)
+        return _Corrupted(split, self.change, level) if self.change else Rotated(split, _SEED, level)
 
 
 CORRUPTIONS = {
@@ -34,8 +34,8 @@ CORRUPTIONS = {
 
 
 @dataclass
-class _Changed:
-    """A sample's noise is the same at every level, but for its size."""
+class _Corrupted:
+    """A split with corrupted images. A sample's noise has the same pattern at every level."""
 
     split: Split
     change: Callable[[Tensor, float], Tensor]

@@ -1,4 +1,4 @@
-"""Pixels as tensors, and tensors as pictures."""
+"""Converts between arrays of pixels, tensors and Pillow images."""
 
 import numpy as np
 import torch
@@ -14,17 +14,17 @@ def to_tensor(pixels: np.ndarray) -> Tensor:
     return torch.from_numpy(np.moveaxis(pixels, -1, 0).astype(np.float32, order="C")).div_(white)
 
 
-def to_square(pixels: np.ndarray, size: int, cubic: tuple[int, ...] | None = None) -> Tensor:
+def to_square(pixels: np.ndarray, size: int, isotropic: tuple[int, ...] | None = None) -> Tensor:
     """[H, W, C] → [C, size, size], as a classifier gets it.
 
-    A volume keeps the proportions that it has in `cubic` voxels, and is padded to a cube with black.
+    A volume keeps the proportions that it has at its `isotropic` size, and is padded to a cube with black.
     """
     if pixels.ndim == 3:
         return resize(to_tensor(pixels)[None], size, size)[0]
-    shape = cubic or pixels.shape[:3]
+    shape = isotropic or pixels.shape[:3]
     margins = [min(round(size * (1 - extent / max(shape)) / 2), (size - 1) // 2) for extent in shape]
     inner = resize(to_tensor(pixels)[None], *(size - 2 * margin for margin in margins))[0]
-    return torch.nn.functional.pad(inner, [margin for margin in reversed(margins) for _ in "ab"])
+    return torch.nn.functional.pad(inner, [margin for margin in reversed(margins) for _ in range(2)])
 
 
 def to_pil(image: Tensor) -> Image.Image:

@@ -37,7 +37,7 @@ def _path(middle: complex, curvature: np.ndarray, random: np.random.Generator) -
 
 
 def _curve(random: np.random.Generator) -> np.ndarray:
-    """From just outside the image, through its middle part, to just outside it again."""
+    """Return a curve from just outside the image, through its middle part, to just outside it again."""
     along = np.arange(-2 * _SIZE, 2 * _SIZE, _STEP)
     while True:
         bend = np.sin(along / random.uniform(15, 45) + random.uniform(0, 2 * np.pi)) * random.uniform(0, _CURVATURE)
@@ -64,7 +64,7 @@ def _stray(random: np.random.Generator) -> np.ndarray:
 
 
 def _distance(paths: list[np.ndarray]) -> np.ndarray:
-    """From each pixel to the nearest point, where that is within 1.5 pixels, and more than that elsewhere."""
+    """Return each pixel's distance to the nearest point. Beyond 1.5 pixels it may be infinite."""
     points, near = np.concatenate(paths)[:, None], np.arange(-1, 2)
     pixels = points.round() + (near + 1j * near[:, None]).ravel()
     x, y = pixels.real.astype(int), pixels.imag.astype(int)

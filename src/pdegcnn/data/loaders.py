@@ -11,9 +11,8 @@ from torch.utils.data import Dataset, DistributedSampler
 
 from pdegcnn.data.augment.pipeline import Pipeline
 
-Batch = dict[
-    str, Tensor
-]  # "image" and "target"; perhaps "fov" and "original"; and, for scoring, whether each sample "counts"
+# "image" and "target"; perhaps "fov", "original" and "spacing"; and "counts", which is false for a rank's padding.
+Batch = dict[str, Tensor]
 
 
 class Split(Protocol):
@@ -23,7 +22,7 @@ class Split(Protocol):
 
 
 class SampleIndex(NamedTuple):
-    """The epoch travels with each index, since a loader's workers hold copies of the data set."""
+    """The epoch travels with each index, since a loader's workers hold copies of the dataset."""
 
     number: int
     epoch: int = 0
@@ -43,24 +42,26 @@ class SplitDataset(Dataset):
         return self.__getitems__([index])[0]
 
     def __getitems__(self, indices: Sequence[int | SampleIndex]) -> list[Batch]:
-        draws = [index if isinstance(index, SampleIndex) else SampleIndex(range(len(self))[index]) for index in indices]
-        batch = self.split.batch([draw.number for draw in draws], draws[0].epoch)
+        samples = [
+            index if isinstance(index, SampleIndex) else SampleIndex(range(len(self))[index]) for index in indices
+        ]
+        batch = self.split.batch([sample.number for sample in samples], samples[0].epoch)
         if self.augment and self.augment.steps:
-            seeds = [(self.seed, draw.epoch, draw.number, 3) for draw in draws]
+            seeds = [(self.seed, sample.epoch, sample.number, 3) for sample in samples]
             batch = self.augment(batch, seeds, getattr(self.split, "margin", 0))
-        batch["counts"] = torch.tensor([draw.counts for draw in draws])
+        batch["counts"] = torch.tensor([sample.counts for sample in samples])
         return [dict(zip(batch, values, strict=True)) for values in zip(*batch.values(), strict=True)]
 
 
 class EpochSampler(DistributedSampler):
     """One rank's share of an epoch. Lightning tells a DistributedSampler the epoch, and does not shard it again.
 
-    Every rank needs as many batches as the others. The repeats that fill them up do not count in scores.
+    Every rank needs as many batches as the others. The repeats that pad them do not count in scores.
     """
 
     def __iter__(self) -> Iterator[SampleIndex]:
         count, epoch = len(self.dataset), self.epoch  # type: ignore[arg-type]
         order = np.random.default_rng([self.seed, epoch]).permutation(count) if self.shuffle else range(count)
-        for place in range(self.rank, self.total_size, self.num_replicas):
-            yield SampleIndex(int(order[place % count]), epoch, place < count)
+        for position in range(self.rank, self.total_size, self.num_replicas):
+            yield SampleIndex(int(order[position % count]), epoch, position < count)
         self.epoch += 1  # for a loop that is not Lightning's

@@ -27,7 +27,7 @@ _MAX_BYTES = 1 << 30
 
 
 def read_mnist(root: Path | None) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """Images [N, 28, 28] and labels [N] for "train" and "test". Without a root, they are downloaded once."""
+    """Return images [N, 28, 28] and labels [N] for "train" and "test". Without a root, they are downloaded once."""
     paths = [_find(root, name) if root else _download(name) for name in SHA256]
     splits = {}
     for split, image_path, label_path in zip(("train", "test"), paths[::2], paths[1::2], strict=True):

@@ -17,7 +17,7 @@ from pdegcnn.errors import InputError
 
 _ATTEMPTS = 50  # to find a patch with foreground, after which one is placed on it
 _PATCHES_PER_POOL = 256
-_AIMED = 0.5  # the share of patches that are placed on a class, if there are several
+_CLASS_BALANCED = 0.5  # the share of patches that are placed on a class, if there are several
 
 
 class Sample(NamedTuple):
@@ -32,7 +32,7 @@ class Sample(NamedTuple):
 class Patches:
     """Squares or cubes that contain foreground. Patch i of an epoch depends on the seed, the epoch and i alone.
 
-    Each run of patches comes from a `pool` of that many images, so a dataset larger than memory is not read per patch.
+    Consecutive patches come from a `pool` of that many images, so that a dataset larger than memory is read seldom.
     With `images_by_class`, half of the patches are placed on a pixel of one class, and each class equally often.
     """
 
@@ -67,19 +67,23 @@ class Patches:
     def _patch(self, index: int, epoch: int) -> Sample:
         random = np.random.default_rng([self.seed, epoch, index, 1])
         pool = self._pool(epoch, index // _PATCHES_PER_POOL)
-        choice, aim = pool[int(random.integers(self.pool))], None
-        free = bool(self.anywhere) and random.random() < self.anywhere
-        if self.images_by_class and not free and random.random() < _AIMED:
-            choice, aim = self._aim(random, pool) or (choice, None)
-        image, label, fov = self._large_enough(self.samples[choice])
-        corner = self._drawn(random, label, free) if aim is None else self._around(random, label == aim)
+        choice, wanted_class = pool[int(random.integers(self.pool))], None
+        anywhere = bool(self.anywhere) and random.random() < self.anywhere
+        if self.images_by_class and not anywhere and random.random() < _CLASS_BALANCED:
+            choice, wanted_class = self._sample_of_a_class(random, pool) or (choice, None)
+        image, label, fov = self._padded(self.samples[choice])
+        corner = (
+            self._random_corner(random, label, anywhere)
+            if wanted_class is None
+            else self._corner_around(random, label == wanted_class)
+        )
         return self._cut(image, label, fov, corner)
 
     def _cut(self, image: np.ndarray, label: np.ndarray, fov: np.ndarray | None, corner: Sequence[int]) -> Sample:
-        window: Any = np.ix_(*map(self._widened, corner, label.shape)) if self.margin else self._box(corner)
+        window: Any = np.ix_(*map(self._indices_with_margin, corner, label.shape)) if self.margin else self._box(corner)
         return Sample(image[window], label[window], None if fov is None else fov[window])
 
-    def _large_enough(self, sample: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    def _padded(self, sample: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """Pad an image that is smaller than a patch. Its padding is void."""
         image, label, fov, *_ = sample
         lacking = [max(0, self.size - extent) for extent in label.shape]
@@ -99,41 +103,48 @@ class Patches:
         random = np.random.default_rng([self.seed, epoch, number, 2])
         pool = random.choice(len(self.samples), self.pool, replace=False).tolist()
         # Chance alone would seldom bring an image of a rare class.
-        kept = pool[(free := math.ceil(_AIMED * self.pool)) :]
+        replaceable = math.ceil(_CLASS_BALANCED * self.pool)
+        kept = pool[replaceable:]
         lacking = [
-            aim for aim in random.permutation(list(self.images_by_class)).tolist() if not self._showing(aim, kept)
+            wanted_class
+            for wanted_class in random.permutation(list(self.images_by_class)).tolist()
+            if not self._samples_with(wanted_class, kept)
         ]
-        for place, aim in enumerate(lacking[:free]):
-            pool[place] = self.images_by_class[aim][random.integers(len(self.images_by_class[aim]))]
+        for index, wanted_class in enumerate(lacking[:replaceable]):
+            pool[index] = self.images_by_class[wanted_class][random.integers(len(self.images_by_class[wanted_class]))]
         return pool
 
-    def _aim(self, random: np.random.Generator, pool: Sequence[int]) -> tuple[int, int] | None:
-        """A sample of the pool, and a class that it shows."""
-        for aim in random.permutation(list(self.images_by_class)).tolist():
-            holders = self.images_by_class[aim] if self.pool == len(self.samples) else self._showing(aim, pool)
-            if holders:
-                return holders[random.integers(len(holders))], aim
+    def _sample_of_a_class(self, random: np.random.Generator, pool: Sequence[int]) -> tuple[int, int] | None:
+        """Draw a class, and a sample of the pool that has it."""
+        for wanted_class in random.permutation(list(self.images_by_class)).tolist():
+            candidates = (
+                self.images_by_class[wanted_class]
+                if self.pool == len(self.samples)
+                else self._samples_with(wanted_class, pool)
+            )
+            if candidates:
+                return candidates[random.integers(len(candidates))], wanted_class
         return None
 
-    def _showing(self, aim: int, pool: Sequence[int]) -> list[int]:
-        holders = self.images_by_class[aim]
-        return [index for index in pool if holders[bisect(holders, index) - 1] == index]
+    def _samples_with(self, wanted_class: int, pool: Sequence[int]) -> list[int]:
+        candidates = self.images_by_class[wanted_class]
+        return [index for index in pool if candidates[bisect(candidates, index) - 1] == index]
 
-    def _drawn(self, random: np.random.Generator, label: np.ndarray, free: bool) -> list[int]:
+    def _random_corner(self, random: np.random.Generator, label: np.ndarray, anywhere: bool) -> list[int]:
         for _attempt in range(_ATTEMPTS):
             corner = [self._start(random, extent - self.size) for extent in label.shape]
-            if free or label[self._box(corner)].max() > 0:
+            if anywhere or label[self._box(corner)].max() > 0:
                 return corner
-        return self._around(random, label > 0) if label.max() > 0 else corner
+        return self._corner_around(random, label > 0) if label.max() > 0 else corner
 
-    def _around(self, random: np.random.Generator, wanted: np.ndarray) -> list[int]:
-        """The corner of a patch that has one of the `wanted` pixels anywhere in it."""
+    def _corner_around(self, random: np.random.Generator, wanted: np.ndarray) -> list[int]:
+        """Return the corner of a patch that has one of the `wanted` pixels anywhere in it."""
         places = np.flatnonzero(wanted)
         pixel = np.unravel_index(random.choice(places) if len(places) else 0, wanted.shape)
         corner = pixel - random.integers(self.size, size=wanted.ndim)
         return np.clip(corner, 0, np.subtract(wanted.shape, self.size)).tolist()
 
-    def _widened(self, start: int, extent: int) -> np.ndarray:
+    def _indices_with_margin(self, start: int, extent: int) -> np.ndarray:
         return np.pad(np.arange(extent), self.margin, "reflect")[start : start + self.size + 2 * self.margin]
 
     def _start(self, random: np.random.Generator, last: int) -> int:
@@ -148,7 +159,7 @@ class GridPatches(Patches):
         super().__init__(**vars(like))
         if overlap >= self.size:
             raise InputError(f"data.patch_overlap is {overlap}, but must be below the patches' size, {self.size}.")
-        self.corners = [self._corners(self._large_enough(sample)[1], self.size - overlap) for sample in self.samples]
+        self.corners = [self._corners(self._padded(sample)[1], self.size - overlap) for sample in self.samples]
         self.count = sum(map(len, self.corners))
         self._orders: dict[int, list[tuple[int, Sequence[int]]]] = {}  # of the latest epoch
 
@@ -160,7 +171,7 @@ class GridPatches(Patches):
         if epoch not in self._orders:
             self._orders = {epoch: self._order(epoch)}
         choice, corner = self._orders[epoch][index]
-        return self._cut(*self._large_enough(self.samples[choice]), corner)
+        return self._cut(*self._padded(self.samples[choice]), corner)
 
     def _order(self, epoch: int) -> list[tuple[int, Sequence[int]]]:
         random = np.random.default_rng([self.seed, epoch, 6])
@@ -173,7 +184,7 @@ class GridPatches(Patches):
 
 @dataclass
 class WholeImages:
-    """Batches of one, since sizes may differ."""
+    """Whole images in batches of one, since their sizes may differ."""
 
     samples: Sequence[Sample]
 

@@ -21,12 +21,12 @@ _ROUNDING = 1e-6  # which must not add a row to a quarter turn, and so shift it 
 class Rotated:
     """Each sample's rotation is uniform among all, and depends on the seed and its index alone.
 
-    A segmentation's grid grows to hold the turned image, and the corners that this adds are void.
+    A segmentation's grid grows to hold the rotated image, and the corners that this adds are void.
     """
 
     split: Split
     seed: int
-    degrees: float | None = None  # if given, only the axis and the sense are random
+    degrees: float | None = None  # if given, only the axis and the direction are random
 
     def __len__(self) -> int:
         return len(self.split)
@@ -36,8 +36,8 @@ class Rotated:
         images, target = batch["image"], batch["target"]
         matrices = [self._rotation(index, images.dim() - 2) for index in indices]
         if target.dim() <= 2:
-            turned = [warp(image[None], matrix) for image, matrix in zip(images, matrices, strict=True)]
-            return batch | {"image": torch.cat(turned)}
+            rotated = [warp(image[None], matrix) for image, matrix in zip(images, matrices, strict=True)]
+            return batch | {"image": torch.cat(rotated)}
         if target.is_floating_point():
             raise InputError("Rotating would blur these targets, so they cannot be scored under rotation.")
         (matrix,) = matrices
@@ -45,9 +45,9 @@ class Rotated:
         moved = partial(warp, matrix=matrix, size=size, outside="border")
         outside = warp(torch.ones(target.shape), matrix, size) < 0.5
         kept = {key: value for key, value in batch.items() if key not in ("fov", "original")}
-        if "spacing" in batch and "original" in batch:  # a turned volume is scored in cubes
-            own, cubic = (torch.tensor(label.shape[2:]) for label in (batch["original"], target))
-            kept["spacing"] = batch["spacing"] * own / cubic
+        if "spacing" in batch and "original" in batch:  # a rotated volume is scored in isotropic voxels
+            own, isotropic = (torch.tensor(label.shape[2:]) for label in (batch["original"], target))
+            kept["spacing"] = batch["spacing"] * own / isotropic
         return kept | {"image": moved(images), "target": move_labels(target.short(), moved).masked_fill(outside, VOID)}
 
     def _rotation(self, index: int, axes: int) -> Tensor:

@@ -50,11 +50,11 @@ class RotNIST(Data):
                 torch.from_numpy(images)[:, None], torch.from_numpy(labels).long(), torch.from_numpy(angles)
             )
         content = [tensor.numpy() for split in digits.values() for tensor in vars(split).values()]
-        places = self.divide(
+        indices = self.split_arrays(
             len(digits["train"]), len(digits["test"]), content, digits["train"].labels.tolist().__getitem__
         )
-        self.splits = {s: digits[s] if s == "test" else digits["train"].subset(chosen) for s, chosen in places.items()}
+        self.splits = {s: digits[s] if s == "test" else digits["train"].subset(chosen) for s, chosen in indices.items()}
         classes = max(10, *(int(split.labels.max()) + 1 for split in digits.values()))
-        self.class_counts = digits["train"].labels[places["train"]].bincount(minlength=classes).tolist()
+        self.class_counts = digits["train"].labels[indices["train"]].bincount(minlength=classes).tolist()
         self.facts.classes = [str(digit) for digit in range(classes)]
         self.facts.image_size = digits["train"].images.shape[-1]

@@ -60,9 +60,9 @@ class SyntheticVessels(Data):
     def _open(self) -> None:
         spec, (train, test) = self.spec, self.draw_set(self.spec.seed, self.channels)
         self.scoring_batch_size, self.shuffle = 1, False
-        places = self.divide(len(train), len(test), [sample.label for sample in (*train, *test)])
-        samples = {s: [(test if s == "test" else train)[place] for place in chosen] for s, chosen in places.items()}
-        self.splits = {split: WholeImages(some) for split, some in samples.items()}
+        indices = self.split_arrays(len(train), len(test), [sample.label for sample in (*train, *test)])
+        samples = {s: [(test if s == "test" else train)[index] for index in chosen] for s, chosen in indices.items()}
+        self.splits = {split: WholeImages(each) for split, each in samples.items()}
         train, size = samples["train"], min(spec.patch_size, len(train[0].label))
         patches = Patches(train, size, spec.patches_per_epoch, self.seed, len(train), spec.patch_overhang)
         patches.context, patches.anywhere = self.augment.context, spec.patch_anywhere

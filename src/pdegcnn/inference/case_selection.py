@@ -1,4 +1,4 @@
-"""Which cases `evaluate` scores, and by which of several runs."""
+"""Selects the cases that `evaluate` scores, and for each the runs that did not train on it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,123 +14,135 @@ from pdegcnn.datasets.notes import WARNING, count, some
 from pdegcnn.datasets.spec import FILE_KINDS
 from pdegcnn.datasets.stored import DataRecord
 from pdegcnn.errors import InputError
-from pdegcnn.inference.evaluation_data import open_scored
+from pdegcnn.inference.evaluation_data import open_evaluation_data
 from pdegcnn.inference.runs import LoadedRun
 
 
-class Chosen(NamedTuple):
+class Selection(NamedTuple):
     data: Data
     name: str  # of the split
     split: Split
     cases: Sequence[CaseId]  # in its order
 
 
-class _Place(NamedTuple):
+class _Entry(NamedTuple):
+    """A case, and where to load it from."""
+
     case: CaseId
     split: Split
     number: int
 
 
 @dataclass
-class _Gathered:
+class _JoinedSplit:
     """Cases from any splits, each with the runs that count for it."""
 
-    places: list[_Place]
+    entries: list[_Entry]
     voters: Tensor | None = None  # [cases, runs]
 
     def __len__(self) -> int:
-        return len(self.places)
+        return len(self.entries)
 
     def batch(self, indices: Sequence[int], epoch: int) -> Batch:
-        each = [self.places[index].split.batch([self.places[index].number], epoch) for index in indices]
-        batch = {key: torch.cat([one[key] for one in each]) for key in each[0]}
+        samples = [self.entries[index].split.batch([self.entries[index].number], epoch) for index in indices]
+        batch = {key: torch.cat([sample[key] for sample in samples]) for key in samples[0]}
         return batch if self.voters is None else batch | {"voters": self.voters[list(indices)]}
 
 
-def choose(runs: Sequence[LoadedRun], changes: dict[str, Any], split: str | None) -> Chosen:
-    return _for_one(runs[0], changes, split) if len(runs) == 1 else _for_several(runs, changes, split)
+def select_cases(runs: Sequence[LoadedRun], changes: dict[str, Any], split: str | None) -> Selection:
+    """`changes` are the user's `data` keys, and `split` is --split."""
+    return _for_one_run(runs[0], changes, split) if len(runs) == 1 else _for_an_ensemble(runs, changes, split)
 
 
-def _for_one(run: LoadedRun, changes: dict[str, Any], split: str | None) -> Chosen:
+def _for_one_run(run: LoadedRun, changes: dict[str, Any], split: str | None) -> Selection:
     """`--split train` and `--split all` include what the run trained on, since that is what they ask for."""
-    data, own = open_scored(run, changes, everything=split == "all")
-    name = _name([data], split)
+    data, is_own = open_evaluation_data(run, changes, everything=split == "all")
+    name = _split_name([data], split)
     if name == "all":
-        places = _places([data], name)
-        return Chosen(data, name, _Gathered(places), [place.case for place in places])
-    if own and name == "train" and not split:
+        entries = _entries([data], name)
+        return Selection(data, name, _JoinedSplit(entries), [entry.case for entry in entries])
+    if is_own and name == "train" and not split:
         if "root" in changes:
             raise InputError("The run was trained on all these images. --split train scores them even so.")
         data.notes.append("Warning: the run held no images out, so these are the ones that it was trained on.")
-    return Chosen(data, _called([data], name), data.scored[name], data.cases[name])
+    return Selection(data, _displayed_name([data], name), data.scored[name], data.cases[name])
 
 
-def _for_several(runs: Sequence[LoadedRun], changes: dict[str, Any], split: str | None) -> Chosen:
-    """A split of the runs' own data is the union of theirs, so the validation of all folds is the whole set."""
-    data, own = open_scored(runs[0], changes, everything=False)
-    if own:
-        opened = [(data, own), *(open_scored(run, changes, everything=False) for run in runs[1:])]
+def _for_an_ensemble(runs: Sequence[LoadedRun], changes: dict[str, Any], split: str | None) -> Selection:
+    """A split of the runs' own data is the union of theirs, so the validation of all folds is the whole dataset."""
+    data, is_own = open_evaluation_data(runs[0], changes, everything=False)
+    if is_own:
+        opened = [(data, is_own), *(open_evaluation_data(run, changes, everything=False) for run in runs[1:])]
         _check_same_data(runs, [each for each, _ in opened])
-    else:  # whole, and not less what the first run trained on
-        opened = [(open_scored(runs[0], changes, everything=True)[0], False)] * len(runs)
-    sets = [each for each, _ in opened]
-    data, name = sets[0], _name(sets, split)
-    places = _places(sets, name)
-    unseen = [_unseen(run, *each, places, data.notes) for run, each in zip(runs, opened, strict=True)]
+    else:  # take all of it, with what the first run trained on
+        opened = [(open_evaluation_data(runs[0], changes, everything=True)[0], False)] * len(runs)
+    datasets = [each for each, _ in opened]
+    data, name = datasets[0], _split_name(datasets, split)
+    entries = _entries(datasets, name)
+    unseen = [_unseen_by(run, *each, entries, data.notes) for run, each in zip(runs, opened, strict=True)]
     voters = torch.tensor(unseen).T
-    if not (scored := voters.any(1)).any():
+
+    scorable = voters.any(1)
+    if not scorable.any():
         raise InputError(f"Every run was trained on all these images. `--split {name}` scores them for a single run.")
-    if left_out := [place.case.id for place, kept in zip(places, scored, strict=True) if not kept]:
+    left_out = [entry.case.id for entry, kept in zip(entries, scorable, strict=True) if not kept]
+    if left_out:
         data.notes.append(f"Left out: {count(len(left_out), 'image')} that every run trained on: {some(left_out)}.")
-    places, voters = [place for place, kept in zip(places, scored, strict=True) if kept], voters[scored]
+    entries, voters = [entry for entry, kept in zip(entries, scorable, strict=True) if kept], voters[scorable]
     if not voters.all():
         fewest, most = voters.sum(1).aminmax()
         number = f"{fewest}" if fewest == most else f"{fewest} to {most}"
         data.notes.append(f"Each image is scored by the runs that did not train on it: {number} of the {len(runs)}.")
-    return Chosen(data, _called(sets, name), _Gathered(places, voters), [place.case for place in places])
+    cases = [entry.case for entry in entries]
+    return Selection(data, _displayed_name(datasets, name), _JoinedSplit(entries, voters), cases)
 
 
-def _unseen(run: LoadedRun, data: Data, own: bool, places: Sequence[_Place], notes: list[str]) -> list[bool]:
-    """By their pixels; and in the run's own data by their names too, which covers copies and generated images."""
-    record, trained = DataRecord.read(run.folder), data.cases.get("train", ()) if own else ()
-    if not (record or own) and run.trained.facts.data in (*FILE_KINDS, "module"):
+def _unseen_by(run: LoadedRun, data: Data, is_own: bool, entries: Sequence[_Entry], notes: list[str]) -> list[bool]:
+    """Say for each case whether the run did not train on it.
+
+    Cases are matched by their pixels. In the run's own data their names count too, which covers near-duplicates and
+    generated images.
+    """
+    record, trained = DataRecord.read(run.folder), data.cases.get("train", ()) if is_own else ()
+    if not (record or is_own) and run.trained.facts.data in (*FILE_KINDS, "module"):
         notes.append(f"{WARNING}{run.source} has no record of its training images, so none are left out for it.")
     names = {case.id for case in trained}
     digests = {*(record.splits.get("train", {}).values() if record else ()), *(case.digest for case in trained)}
-    return [not (case.id in names or (case.digest and case.digest in digests)) for case, *_ in places]
+    return [not (case.id in names or (case.digest and case.digest in digests)) for case, *_ in entries]
 
 
-def _check_same_data(runs: Sequence[LoadedRun], sets: Sequence[Data]) -> None:
+def _check_same_data(runs: Sequence[LoadedRun], datasets: Sequence[Data]) -> None:
     def origin(data: Data) -> tuple[Any, ...]:
         spec, generated = data.spec, not any(case.digest for cases in data.cases.values() for case in cases)
-        drawn = generated and (spec.seed, spec.rotation, spec.test_rotation)
-        return spec.kind, spec.root, spec.images, spec.labels, data.facts.classes, drawn
+        random_settings = (spec.seed, spec.rotation, spec.test_rotation) if generated else None
+        return spec.kind, spec.root, spec.images, spec.labels, spec.noise, data.facts.classes, random_settings
 
-    for run, data in zip(runs, sets, strict=True):
-        if origin(data) != origin(sets[0]):
+    for run, data in zip(runs, datasets, strict=True):
+        if origin(data) != origin(datasets[0]):
             raise InputError(
                 f"{runs[0].source} and {run.source} have different data. Choose one with data.root=FOLDER."
             )
 
 
-def _name(sets: Sequence[Data], split: str | None) -> str:
-    names = [name for name in ("test", "validation", "train") if any(name in data.splits for data in sets)]
-    if split not in (None, "all", *names):
-        raise InputError(f"The data has no {split} split. It has: {', '.join(reversed(names))}.")
-    return split or names[0]
+def _split_name(datasets: Sequence[Data], asked: str | None) -> str:
+    """Return the split that was asked for, or else the first of test, validation and train that exists."""
+    names = [name for name in ("test", "validation", "train") if any(name in data.splits for data in datasets)]
+    if asked not in (None, "all", *names):
+        raise InputError(f"The data has no {asked} split. It has: {', '.join(reversed(names))}.")
+    return asked or names[0]
 
 
-def _called(sets: Sequence[Data], name: str) -> str:
-    """A folder with no split of its own is scored whole."""
-    return "all" if all(list(data.splits) == ["train"] for data in sets) else name
+def _displayed_name(datasets: Sequence[Data], name: str) -> str:
+    """A folder with no split of its own is scored whole, and is called "all"."""
+    return "all" if all(list(data.splits) == ["train"] for data in datasets) else name
 
 
-def _places(sets: Sequence[Data], name: str) -> list[_Place]:
-    """A case that several of the sets have is read from the first."""
-    found: list[_Place] = []
-    for data in sets:
-        known = {place.case.id for place in found}
-        for own_name, split in data.scored.items():
-            cases = data.cases[own_name] if name in ("all", own_name) else ()
-            found += [_Place(case, split, number) for number, case in enumerate(cases) if case.id not in known]
-    return found
+def _entries(datasets: Sequence[Data], name: str) -> list[_Entry]:
+    """List the cases of a split. One that several of the datasets have is loaded from the first."""
+    entries: list[_Entry] = []
+    for data in datasets:
+        known = {entry.case.id for entry in entries}
+        for split_name, split in data.scored.items():
+            cases = data.cases[split_name] if name in ("all", split_name) else ()
+            entries += [_Entry(case, split, number) for number, case in enumerate(cases) if case.id not in known]
+    return entries

@@ -12,7 +12,7 @@ from pdegcnn.config.trainers import check_settings, make_trainer
 from pdegcnn.data.loaders import Split
 from pdegcnn.datasets.notes import some
 from pdegcnn.errors import InputError
-from pdegcnn.inference.case_selection import choose
+from pdegcnn.inference.case_selection import select_cases
 from pdegcnn.inference.ensemble import Ensemble
 from pdegcnn.inference.runs import LoadedRun
 from pdegcnn.inference.scoring import score_test
@@ -37,21 +37,21 @@ def evaluate(
     """Return the scores, or None on all ranks but the first. `cases` is a file for each case's scores."""
     if cases and cases.exists():
         _check_replaceable(cases)
-    evaluation = Evaluation(runs, overrides, split, scale, mirror, threshold)
-    trainer, task, chosen = evaluation.trainer, evaluation.task, evaluation.chosen
-    for note in chosen.data.notes if trainer.is_global_zero else ():
+    evaluator = Evaluator(runs, overrides, split, scale, mirror, threshold)
+    trainer, task, selection = evaluator.trainer, evaluator.task, evaluator.selection
+    for note in selection.data.notes if trainer.is_global_zero else ():
         notice(note)
-    scores = score_test(evaluation.test, task, chosen.data)
+    scores = score_test(evaluator.test, task, selection.data)
     if not trainer.is_global_zero:
         return None
     if cases:
-        write_cases(cases, named_rows(chosen.name, chosen.cases, task.cases))
+        write_cases(cases, named_rows(selection.name, selection.cases, task.cases))
     several = {"runs": len(runs)} if len(runs) > 1 else {}
-    return {"split": chosen.name, "images": len(task.cases), **several, "scores": scores}
+    return {"split": selection.name, "images": len(task.cases), **several, "scores": scores}
 
 
-class Evaluation:
-    """The chosen cases take the place of the data's test split."""
+class Evaluator:
+    """Scores an ensemble on the selected cases, which take the place of the data's test split."""
 
     def __init__(
         self,
@@ -64,22 +64,22 @@ class Evaluation:
     ) -> None:
         changes = _checked(overrides)
         ensemble, trained = Ensemble(runs, scale, mirror), runs[0].trained
-        self.chosen = choose(runs, changes["data"], split)
-        parts = listed(changes["scores"]) if "scores" in changes else _stored_scores(runs[0], self.chosen.data.notes)
+        self.selection = select_cases(runs, changes["data"], split)
+        parts = listed(changes["scores"]) if "scores" in changes else _stored_scores(runs[0], self.selection.data.notes)
         spec = trained.network.spec
         check_threshold(threshold, ensemble.task.activation, spec.outputs)
         self.task = ensemble.task(ensemble, classes=trained.facts.classes, scores=named_scores(parts))
         self.task.facts, self.task.threshold = trained.facts, threshold
-        self.task.match_data(spec, self.chosen.data.facts)
+        self.task.match_data(spec, self.selection.data.facts)
         self.task.try_scores((1, spec.outputs, *[1] * spec.dimensions) if spec.dense else (1, spec.outputs))
         self.trainer = make_trainer(changes["trainer"], [])
-        self.chosen.data.splits["test"] = self.chosen.split
+        self.selection.data.splits["test"] = self.selection.split
 
     def test(self) -> None:
-        self.trainer.test(self.task, datamodule=self.chosen.data, verbose=False)
+        self.trainer.test(self.task, datamodule=self.selection.data, verbose=False)
 
     def scores_on(self, split: Split) -> dict[str, float]:
-        self.chosen.data.splits["test"] = split
+        self.selection.data.splits["test"] = split
         self.test()
         return self.task.scores
 
@@ -99,12 +99,12 @@ def _checked(overrides: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _stored_scores(run: LoadedRun, notes: list[str]) -> list[Any]:
-    """Those of the run's config that are registered. Any other would run code that only a stored file has named."""
+    """Return the run's registered scores. Any other would run code that only a stored file has named."""
     parts = listed(run.config.get("scores"))
     names = [[part] if isinstance(part, str) else list(targets(part)) for part in parts]
-    if foreign := [name for each in names for name in each if name not in SCORES]:
-        notes.append(f"The run's scores by {some(foreign)} are left out. Name them with scores=[...] or --plugin.")
-    return [part for part, each in zip(parts, names, strict=True) if not set(each) & set(foreign)]
+    if unregistered := [name for each in names for name in each if name not in SCORES]:
+        notes.append(f"The run's scores by {some(unregistered)} are left out. Name them with scores=[...] or --plugin.")
+    return [part for part, each in zip(parts, names, strict=True) if not set(each) & set(unregistered)]
 
 
 def _check_replaceable(path: Path) -> None:

@@ -21,27 +21,30 @@ from pdegcnn.tasks.registry import find_task
 _LAYOUT_KEYS = ("images", "labels", "fov", "lists", "splits", "columns", "encoding", "geometry")
 
 
-def open_scored(run: LoadedRun, changes: dict[str, Any], everything: bool) -> tuple[Data, bool]:
-    """The data, and whether it is what the weights were trained on. `everything` keeps training images in."""
+def open_evaluation_data(run: LoadedRun, changes: dict[str, Any], everything: bool) -> tuple[Data, bool]:
+    """Return the data, and whether it is what the weights were trained on.
+
+    `everything` keeps the training images in.
+    """
     trained, stored = run.trained, _stored_keys(run, changes)
     task = find_task(trained.facts.task)
     if everything:
         stored.pop("train_images", None)
     record = DataRecord.read(run.folder) if stored and not everything else None
-    memory = record.splits if record else None
+    stored_split = record.splits if record else None
 
-    def opened(keys: dict[str, Any], memory: StoredSplit | None) -> Data:
+    def opened(keys: dict[str, Any], stored_split: StoredSplit | None) -> Data:
         channels = trained.network.spec.in_channels
-        known = StoredPreprocessing.of(trained.facts, channels, memory)
+        known = StoredPreprocessing.of(trained.facts, channels, stored_split)
         return open_task_data(task, _spec(trained, keys), channels, known=known, trained=trained.facts)
 
     if stored and changes.get("root", stored.get("root")) == stored.get("root"):
-        return opened(stored | changes, memory), True
+        return opened(stored | changes, stored_split), True
     other = _other_keys(trained, changes)
     if not record and not everything and stored.get("kind") in ("masks", "classes") and changes.get("root"):
-        # The first release stored no split, so it is drawn again: from the old folder, or else from the new one.
+        # Without a stored split, draw it again: from the old folder, or else from the new one.
         try:
-            memory = getattr(opened(stored, None), "survey").memory  # noqa: B009
+            stored_split = getattr(opened(stored, None), "survey").memory  # noqa: B009
         except InputError:
             data = opened(stored | changes, None)
             data.notes.append(
@@ -49,11 +52,13 @@ def open_scored(run: LoadedRun, changes: dict[str, Any], everything: bool) -> tu
                 "for that data, and split as it was. If it is other data, --split all scores it whole."
             )
             return data, True
-    if memory and (layout := {key: stored[key] for key in _LAYOUT_KEYS if stored.get(key) is not None}):
-        with suppress(InputError):  # they need not fit other data
-            if _is_own(data := opened(other | layout | changes, memory)):
+    layout = {key: stored[key] for key in _LAYOUT_KEYS if stored.get(key) is not None}
+    if stored_split and layout:  # this may be the run's own data, moved
+        with suppress(InputError):  # those keys need not fit other data
+            data = opened(other | layout | changes, stored_split)
+            if _is_own(data):
                 return data, True
-    data = opened(other | changes, memory)
+    data = opened(other | changes, stored_split)
     return data, _is_own(data)
 
 
@@ -62,11 +67,11 @@ def _is_own(data: Data) -> bool:
 
 
 def _stored_keys(run: LoadedRun, changes: dict[str, Any]) -> dict[str, Any]:
-    """The run's `data` section, without the code that it names. The paths in `changes` become absolute."""
+    """Return the run's `data` section, without the code that it names. The paths in `changes` become absolute."""
     if changes.get("root") or (changes.get("images") and changes.get("labels")):
         paths = {key: changes.get(key) for key in ("root", "images", "labels", "fov")}
         anchored = parse(DataSpec, paths, "data.").anchored()
-        changes |= {key: value for key in paths if (value := getattr(anchored, key))}
+        changes |= {key: getattr(anchored, key) for key in paths if getattr(anchored, key)}
     if run.trained.facts.data == "module":
         if not changes.get("root"):
             raise InputError("These weights are from a DataModule, which evaluate does not run. Give data.root=FOLDER.")

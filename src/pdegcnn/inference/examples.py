@@ -6,7 +6,7 @@ from pathlib import Path
 from pdegcnn.common.machine import pick_device
 from pdegcnn.errors import InputError
 from pdegcnn.inference.ensemble import Ensemble
-from pdegcnn.inference.evaluation_data import open_scored
+from pdegcnn.inference.evaluation_data import open_evaluation_data
 from pdegcnn.inference.runs import load_runs
 from pdegcnn.tasks.display import Example, Predicted
 
@@ -16,7 +16,7 @@ def examples(
 ) -> dict[str, Example]:
     """Return these cases as the run's task draws them. `ids` are as in the run's cases.csv."""
     (run,), chosen_device = load_runs(folder, plugins), pick_device(device)
-    data, _ = open_scored(run, {}, everything=False)
+    data, _ = open_evaluation_data(run, {}, everything=False)
     network, shown = Ensemble([run], "off").to(chosen_device), {}
     indices = {case.id: (split, index) for split, cases in data.cases.items() for index, case in enumerate(cases)}
     for name in ids:

@@ -45,8 +45,8 @@ def trained_reader(trained: TrainedModel) -> Reader:
     return reader
 
 
-def gather(inputs: list[Path], out: Path, trained: TrainedModel) -> tuple[Images, list[str]]:
-    """The images, each once, and what is wrong with any input that has none. Earlier results are passed over."""
+def find_inputs(inputs: list[Path], out: Path, trained: TrainedModel) -> tuple[Images, list[str]]:
+    """Return the images, each once, and what is wrong with any input that has none. Earlier results are skipped."""
     files: dict[Path, Path] = {}
     problems, facts, dimensions = [], trained.facts, trained.network.spec.dimensions
     for given in inputs:
@@ -62,9 +62,9 @@ def gather(inputs: list[Path], out: Path, trained: TrainedModel) -> tuple[Images
     if not facts.channel_files:
         return {path: [path] for path in files.values()}, problems
     images = by_channel(files.values(), facts.channel_names)
-    homes = {path.parent for paths in images.values() if len(paths) > 1 for path in paths}
-    if others := [name for name, paths in images.items() if paths == [name] and name.parent in homes]:
-        notice(f"Passed over, as no channel that the network takes: {some(others)}.")
+    folders = {path.parent for paths in images.values() if len(paths) > 1 for path in paths}
+    if others := [name for name, paths in images.items() if paths == [name] and name.parent in folders]:
+        notice(f"Skipped, as no channel that the network takes: {some(others)}.")
     return {name: paths for name, paths in images.items() if name not in others}, problems
 
 

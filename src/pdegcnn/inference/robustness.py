@@ -8,7 +8,7 @@ from pdegcnn.common.console import notice
 from pdegcnn.common.process_state import preserve_process_state
 from pdegcnn.data.corrupted import CORRUPTIONS
 from pdegcnn.errors import InputError, suggest
-from pdegcnn.inference.evaluate import Evaluation
+from pdegcnn.inference.evaluate import Evaluator
 from pdegcnn.inference.runs import LoadedRun, by_network, find_runs
 from pdegcnn.models.weights import load_trained
 from pdegcnn.tasks.registry import find_task
@@ -44,28 +44,29 @@ def measure(
         raise InputError(
             f"{source} has runs of different tasks or dimensions. Name some by a pattern: '{source}/NAME*'."
         )
-    trials = list(dict.fromkeys(_trials(under, volumes=specs[0].dimensions == 3)))
+    settings = list(dict.fromkeys(_settings(under, volumes=specs[0].dimensions == 3)))
     task = find_task(runs[0][1].trained.facts.task)
     if not under and task.dense and task.activation != "softmax":  # rotating would blur a target that is no mask
-        trials = [(kind, level) for kind, level in trials if CORRUPTIONS[kind].change]
+        settings = [(kind, level) for kind, level in settings if CORRUPTIONS[kind].change]
 
-    rows, said = [], set()
+    rows, printed = [], set()
     for number, (label, run) in enumerate(runs, 1):
         wanted = split or (None if run.config.get("test", True) else "validation")  # test=false keeps the test unseen
-        evaluation, name = Evaluation([run], overrides, wanted, scale), run.folder.name if run.config else run.source
-        chosen, first = evaluation.chosen, evaluation.trainer.is_global_zero
-        heading = f"[{number}/{len(runs)}] {name}: {chosen.name} ({len(chosen.split)} images), {1 + len(trials)} times"
-        for note in (note for note in (*chosen.data.notes, heading) if first and note not in said):
+        evaluator, name = Evaluator([run], overrides, wanted, scale), run.folder.name if run.config else run.source
+        selection, is_first_rank = evaluator.selection, evaluator.trainer.is_global_zero
+        images = len(selection.split)
+        heading = f"[{number}/{len(runs)}] {name}: {selection.name} ({images} images), {1 + len(settings)} times"
+        for note in (note for note in (*selection.data.notes, heading) if is_first_rank and note not in printed):
             notice(note)
-        said.update(chosen.data.notes)
-        rows.append(Measured(label, name, chosen.name, CLEAN, None, evaluation.scores_on(chosen.split)))
-        for kind, level in trials:
-            scores = evaluation.scores_on(CORRUPTIONS[kind].of(chosen.split, level))
-            rows.append(Measured(label, name, chosen.name, kind, level, scores))
-    return rows if first else []
+        printed.update(selection.data.notes)
+        rows.append(Measured(label, name, selection.name, CLEAN, None, evaluator.scores_on(selection.split)))
+        for kind, level in settings:
+            scores = evaluator.scores_on(CORRUPTIONS[kind].of(selection.split, level))
+            rows.append(Measured(label, name, selection.name, kind, level, scores))
+    return rows if is_first_rank else []
 
 
-def _trials(under: Sequence[str], volumes: bool) -> Iterator[tuple[str, float]]:
+def _settings(under: Sequence[str], volumes: bool) -> Iterator[tuple[str, float]]:
     for text in under or [name for name, corruption in CORRUPTIONS.items() if corruption.volumes or not volumes]:
         name, _, given = text.partition("=")
         if name not in CORRUPTIONS:

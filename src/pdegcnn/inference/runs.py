@@ -26,7 +26,7 @@ class LoadedRun(NamedTuple):
 
     @property
     def folder(self) -> Path:
-        """Which bundled weights do not have."""
+        """The run's folder. For bundled weights it does not exist."""
         return _folder(self.source)
 
     @property
@@ -35,19 +35,20 @@ class LoadedRun(NamedTuple):
 
 
 def load_runs(source: Source, plugins: Iterable[str | Path] = ()) -> list[LoadedRun]:
-    """To be averaged. A sweep that compares networks is seldom meant as their mean, which takes a pattern or a list."""
+    """Load the runs to average. A sweep of several networks is refused, since their mean is seldom what is meant."""
     sources, plugins = find_runs(source), list(plugins)
-    if isinstance(source, str | Path) and _folder(source).is_dir() and len(found := by_network(sources)) > 1:
-        patterns = [f"{label}: '{_pattern(members[0])}'" for label, members in found.items()]
-        heading = (
-            f"{source} holds {len(found)} networks. Name one's runs by its pattern, or average all with '{source}/*':"
-        )
+    is_folder = isinstance(source, str | Path) and _folder(source).is_dir()
+    networks = by_network(sources) if is_folder else {}
+    if len(networks) > 1:
+        patterns = [f"{label}: '{_pattern(members[0])}'" for label, members in networks.items()]
+        advice = f"Name one's runs by its pattern, or average all with '{source}/*':"
+        heading = f"{source} holds {len(networks)} networks. {advice}"
         raise InputError("\n  ".join([heading, *patterns]))
     return [LoadedRun(each, load_trained(each, plugins)) for each in sources]
 
 
 def find_runs(source: Source) -> list[str]:
-    """Only a sweep's own sub-folders count, and not the trials of a search further down."""
+    """List the finished runs that a source names. The trials of a sweep's search are not among them."""
     if not isinstance(source, str | Path):
         if not source:
             raise InputError("The list of runs is empty.")
@@ -62,13 +63,14 @@ def find_runs(source: Source) -> list[str]:
     else:
         return [str(source)]
     found = [each for each in candidates if _has_weights(each) and (each.is_dir() or not path.is_dir())]
-    if found and (unfinished := [p.name for p in candidates if (p / "config.yaml").is_file() and p not in found]):
+    unfinished = [each.name for each in candidates if (each / "config.yaml").is_file() and each not in found]
+    if found and unfinished:
         notice(f"Left out, since not finished: {some(unfinished)}.")
     return list(map(str, found)) or [str(source)]
 
 
 def by_network(sources: Sequence[str]) -> dict[str, list[str]]:
-    """Runs that differ by seed and fold alone, under their config's name and whatever sets them apart."""
+    """Group the runs that differ by seed and fold alone, under their config's name and the keys that vary."""
     if len(sources) == 1:
         return {_config(sources[0]).get("name", sources[0]): list(sources)}
     groups = defaultdict(list)
@@ -78,8 +80,8 @@ def by_network(sources: Sequence[str]) -> dict[str, list[str]]:
     settings = [json.loads(text) for text in groups]
 
     def label(own: dict[str, Any]) -> str:
-        namesakes = [other for other in settings if other["name"] == own["name"]]
-        varying = sorted({k for other in namesakes for k in own | other if other.get(k) != own.get(k)})
+        same_name = [other for other in settings if other["name"] == own["name"]]
+        varying = sorted({k for other in same_name for k in own | other if other.get(k) != own.get(k)})
         return " ".join([own["name"], *(f"{key}={show(own.get(key))}" for key in varying)])
 
     return dict(zip(map(label, settings), groups.values(), strict=True))

@@ -16,10 +16,10 @@ def betti(predicted: np.ndarray, label: np.ndarray) -> tuple[float, float]:
 
 
 def betti_numbers(mask: np.ndarray) -> tuple[int, int]:
-    """Foreground that meets at a corner is joined, and background only across a side. χ = β₀ − β₁ + β₂."""
+    """Return β₀ and β₁, from χ = β₀ − β₁ + β₂. Foreground that meets at a corner is connected; background is not."""
     if not mask.any():
         return 0, 0
     (mask,) = cropped(mask)
-    pieces = scipy.ndimage.label(mask, np.ones((3,) * mask.ndim))[1]
+    components = scipy.ndimage.label(mask, np.ones((3,) * mask.ndim))[1]
     cavities = scipy.ndimage.label(~np.pad(mask, 1))[1] - 1 if mask.ndim == 3 else 0
-    return pieces, pieces + cavities - int(skimage.measure.euler_number(mask, connectivity=mask.ndim))
+    return components, components + cavities - int(skimage.measure.euler_number(mask, connectivity=mask.ndim))

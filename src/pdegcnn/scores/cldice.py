@@ -20,6 +20,6 @@ def cldice(predicted: np.ndarray, label: np.ndarray) -> float:
 
 
 def _skeleton(mask: np.ndarray) -> np.ndarray:
-    """Thinning in 3D can erase a body of even width altogether, which then stands for itself."""
+    """Return the skeleton. Thinning in 3D can erase a body of even width, and then the mask itself is returned."""
     skeleton = skimage.morphology.skeletonize(mask)
     return skeleton if skeleton.any() else mask

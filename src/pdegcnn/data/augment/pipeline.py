@@ -16,7 +16,7 @@ Augmentation = Callable[[Tensors], Tensors]
 
 
 class Pipeline:
-    """Augmentations in turn. One with a `context` gets a patch that many times as wide, to be cropped afterwards."""
+    """Applies augmentations in order. One with a `context` gets a patch that many times as wide, cropped later."""
 
     def __init__(self, steps: object) -> None:
         listed = steps if isinstance(steps, list | tuple) else [] if steps is None else [steps]

@@ -22,7 +22,9 @@ Tensors = dict[str, Tensor]
 
 
 @dataclass
-class _Sometimes:
+class _Augmentation:
+    """Is applied with `probability`. A subclass defines `change` for the image alone, or `apply` for the sample."""
+
     probability: float = setting(1.0, 0, 1)
 
     def __post_init__(self) -> None:
@@ -39,7 +41,7 @@ class _Sometimes:
 
 
 @dataclass
-class Flip(_Sometimes):
+class Flip(_Augmentation):
     """Mirrors left and right half the time, and each other axis likewise."""
 
     vertical: bool = True
@@ -50,8 +52,8 @@ class Flip(_Sometimes):
 
 
 @dataclass
-class QuarterTurn(_Sometimes):
-    """Turns by a multiple of 90°, which blurs nothing."""
+class QuarterTurn(_Augmentation):
+    """Rotates by a multiple of 90°, which blurs nothing."""
 
     def apply(self, sample: Tensors) -> Tensors:
         if _axes(sample) == 3:
@@ -61,8 +63,8 @@ class QuarterTurn(_Sometimes):
 
 
 @dataclass
-class Turn(_Sometimes):
-    """Turns by up to ± `degrees`, a volume about any axis."""
+class Turn(_Augmentation):
+    """Rotates by up to ± `degrees`, a volume about any axis."""
 
     degrees: float = setting(180.0, 0, 180)
     context = math.sqrt(2)
@@ -76,7 +78,7 @@ class Turn(_Sometimes):
 
 
 @dataclass
-class Scale(_Sometimes):
+class Scale(_Augmentation):
     """Magnifies by a factor from `low` to `high`, uniform in its logarithm."""
 
     low: float = setting(0.8, 0.25, 8)
@@ -92,7 +94,7 @@ class Scale(_Sometimes):
 
 
 @dataclass
-class Colour(_Sometimes):
+class Colour(_Augmentation):
     """Multiplies the contrast, the brightness and each channel by up to e^± these."""
 
     contrast: float = setting(0.5, 0, 4)
@@ -109,7 +111,7 @@ class Colour(_Sometimes):
 
 
 @dataclass
-class Noise(_Sometimes):
+class Noise(_Augmentation):
     """Adds Gaussian noise with a deviation of up to `sigma`."""
 
     sigma: float = setting(0.02, 0, 1)
@@ -119,7 +121,7 @@ class Noise(_Sometimes):
 
 
 @dataclass
-class Blur(_Sometimes):
+class Blur(_Augmentation):
     """A Gaussian blur with a σ of up to `sigma` pixels."""
 
     probability: float = setting(0.5, 0, 1)
@@ -130,7 +132,7 @@ class Blur(_Sometimes):
 
 
 @dataclass
-class Jpeg(_Sometimes):
+class Jpeg(_Augmentation):
     """Compresses at a quality from `low` to `high`: three channels as colour, and any others each as grey."""
 
     probability: float = setting(0.5, 0, 1)
@@ -171,12 +173,14 @@ def compressed(image: Tensor, quality: float) -> Tensor:
         raise InputError("jpeg is for images, and not for volumes.")
     pixels, decoded = (image.clamp(0, 1) * 255).round().byte().numpy(), []
     for picture in [np.moveaxis(pixels, 0, -1)] if len(image) == 3 else pixels:
-        Image.fromarray(picture).save(file := io.BytesIO(), "JPEG", quality=round(quality))
+        file = io.BytesIO()
+        Image.fromarray(picture).save(file, "JPEG", quality=round(quality))
         decoded.append(np.asarray(Image.open(file)))
     return torch.from_numpy(np.dstack(decoded)).movedim(-1, 0) / 255
 
 
 def move(sample: Tensors, how: Callable[[Tensor], Tensor]) -> Tensors:
+    """Apply a geometric transform to the image, and to every tensor of the sample that lies on its grid."""
     size = sample["image"].shape[1:]
     return {key: how(value) if value.shape[-len(size) :] == size else value for key, value in sample.items()}
 
