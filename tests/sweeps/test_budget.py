@@ -137,3 +137,20 @@ def test_other_labels_or_another_modules_folder_are_other_data(command):
     ]
     assert found[0] == found[1]
     assert len(set(found)) == 4
+
+
+def test_an_axis_that_a_network_does_not_use_is_said_first_trained_once_and_not_searched(command):
+    command += ["model.layer=convection,cde", "--baseline", "convection"]
+    outcome = succeed(*command, "model.alpha=0.6,1", "seed=0,1", "--dry-run")
+    assert outcome.err.count("does not use") == 1
+    assert "model.layer=convection does not use model.alpha, so it is trained once" in outcome.err
+    assert "folder/cde6 and folder/tuned" in outcome.err
+    assert [line.partition("cde6 ")[2] for line in outcome.out.splitlines() if "seed=1" in line] == [
+        "model.layer=convection seed=1",
+        "model.layer=cde model.alpha=0.6 seed=1",
+        "model.layer=cde model.alpha=1 seed=1",
+    ]
+
+    assert "so that is not searched for it" in succeed(*command, "--search", "model.alpha=0.6,1").err
+    assert [trial["config"]["model"]["layer"] for trial in runs("sweep/search")] == ["cde", "cde"]
+    assert len(runs()) == 2

@@ -79,6 +79,6 @@ def run_experiment(
 
 
 def results_in(folder: Path | None) -> Any:
-    from pdegcnn.reports.results import read_results
+    from pdegcnn.reports.results import load_results
 
-    return read_results(folder) if folder else None
+    return load_results(folder) if folder else None

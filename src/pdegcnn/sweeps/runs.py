@@ -3,7 +3,7 @@
 import os
 import uuid
 from collections import deque
-from collections.abc import Container, Sequence
+from collections.abc import Container, Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +18,7 @@ from pdegcnn.datasets.notes import count
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.datasets.stored import StoredPreprocessing
 from pdegcnn.errors import InputError
+from pdegcnn.models.unused import unused_keys
 from pdegcnn.reports.results import MANIFEST, MANIFEST_VERSION
 from pdegcnn.sweeps.caller_code import modules_to_import
 from pdegcnn.sweeps.devices import gpus_of
@@ -40,6 +41,7 @@ class SweepRun:
     groups: dict[str, int]  # likewise, how many independent groups of cases
     scoring_batch_size: int
     notes: list[str]  # on its data
+    unused_keys: set[str]  # the config keys that have no effect on it
     failure: Failure | None = None
 
     def stored_key(self, key: str, stored: Container[str]) -> str:
@@ -82,29 +84,42 @@ class Checker:
 
     def __init__(self) -> None:
         self._datasets = DataCache()
-        self._tried: set[str] = set()
+        self._unused_keys: dict[str, set[str]] = {}  # of each network that was tried
+        self._said: set[str] = set()
 
     @preserve_process_state()
     def __call__(self, points: Sequence[Point], out: Path) -> list[SweepRun]:
         return [self._check(point, out) for point in points]
 
+    def say_once(self, notes: Iterable[str]) -> None:
+        for note in notes:
+            if note not in self._said:
+                self._said.add(note)
+                notice(note)
+
     def _check(self, point: Point, out: Path) -> SweepRun:
         try:
             plan = make_plan(point.config, out, point.details, self._datasets.open)
             network = plan.config.fingerprint("seed", "steps", "data.fold", "optim.lr")
-            if network not in self._tried:
+            if network not in self._unused_keys:
                 check_plan(plan)
-                self._tried.add(network)
+                self._unused_keys[network] = set(unused_keys(plan.config.model))
         except InputError as error:
             raise InputError(f"{point.label}: {error}") from None
         config, data = plan.config, plan.data
         plan.folder.check_fits(config)
         cases = data.cases if isinstance(data, Data) else {}
-        sizes = {split: len(cases.get(split, ())) for split in data.splits}
-        groups = {split: len({case.group for case in cases.get(split, ())}) for split in data.splits}
-        point = Point(config, point.details)
-        batch_size = data.scoring_batch_size if isinstance(data, Data) else config.data.batch_size
-        return SweepRun(point, plan.folder, plan.length.epochs, plan.identity, sizes, groups, batch_size, data.notes)
+        return SweepRun(
+            Point(config, point.details),
+            plan.folder,
+            plan.length.epochs,
+            plan.identity,
+            sizes={split: len(cases.get(split, ())) for split in data.splits},
+            groups={split: len({case.group for case in cases.get(split, ())}) for split in data.splits},
+            scoring_batch_size=data.scoring_batch_size if isinstance(data, Data) else config.data.batch_size,
+            notes=data.notes,
+            unused_keys=self._unused_keys[network],
+        )
 
 
 def wandb_group(name: str, out: Path) -> str:

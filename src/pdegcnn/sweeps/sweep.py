@@ -9,7 +9,7 @@ from typing import Any
 
 from pdegcnn.common.console import notice
 from pdegcnn.common.locks import exclusive
-from pdegcnn.common.schema import digest, show
+from pdegcnn.common.schema import digest, flatten, show
 from pdegcnn.config.loading import changed
 from pdegcnn.config.spec import Config
 from pdegcnn.datasets.notes import count
@@ -24,6 +24,7 @@ from pdegcnn.sweeps.equal_time import measure_missing, steps_in, timing_key
 from pdegcnn.sweeps.grid import REPEATS, Experiment, Point, expand
 from pdegcnn.sweeps.launchers import Launcher
 from pdegcnn.sweeps.runs import Checker, SweepRun, execute, wandb_group
+from pdegcnn.sweeps.unused_axes import merge_along_unused_axes, unused_notes
 
 
 @dataclass(frozen=True)
@@ -65,14 +66,16 @@ class Sweep:
         labels: dict[str, dict[str, str]] = defaultdict(dict)
         for key, run in self.rows.items():
             labels[run.identity][key] = run.point.row
-        found = {named(rows, name) or "" for rows in labels.values()} - {""}
+        configs = {key: flatten(run.point.config.as_dict()) for key, run in self.rows.items()}
+        found = {named(rows, name, configs) or "" for rows in labels.values()} - {""}
         if not found:
             known = {run.point.row for run in self.runs}
             raise InputError(f"The baseline '{name}' is not in this sweep. {suggest(name, known)}")
         return found
 
     def trial_values(self, run: SweepRun) -> list[dict[str, Any]]:
-        return search.trial_values(run.point.config, self.experiment.search)
+        used = {key: values for key, values in self.experiment.search.items() if key not in run.unused_keys}
+        return search.trial_values(run.point.config, used)
 
     @cached_property
     def candidates(self) -> list[tuple[Config, SweepRun]]:
@@ -91,12 +94,15 @@ class Sweep:
 def plan(experiment: Experiment, points: Sequence[Point] | None = None, check: Checker | None = None) -> Sweep:
     """Check every run and trial, and return the sweep. Nothing is written."""
     out, check = experiment.folder, check or Checker()
-    sweep = Sweep(experiment, out, check(expand(experiment) if points is None else points, out), check)
+    runs, notes = merge_along_unused_axes(check(expand(experiment) if points is None else points, out))
+    sweep = Sweep(experiment, out, runs, check)
     for run in sweep.rows.values():
+        notes += unused_notes(run.point, run.unused_keys & experiment.search.keys(), "that is not searched for it")
         if experiment.seconds:
             check_open_ended(run.point)
         _trials(sweep, run, None)
     sweep.baselines()  # which refuses one that is absent or ambiguous
+    check.say_once(notes)
     return sweep
 
 
