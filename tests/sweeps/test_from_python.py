@@ -62,7 +62,7 @@ def test_a_script_without_a_main_guard_sweeps_a_layer_that_it_imported():
 
         print("started")
         pdegcnn.reports.report.make_plots = lambda rows: []
-        results = sweep("synthetic/cnn6", *{TINY}, "model.layer=imported", "test=false", out="out")
+        results = sweep("synthetic/cnn6", *{TINY}, "model.layer=imported", out="out")
         print(len(results.runs), multiprocessing.forkserver._forkserver._forkserver_pid)
         multiprocessing.set_start_method("spawn")
     """
