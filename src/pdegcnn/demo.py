@@ -7,57 +7,60 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from pdegcnn.common.figures import save_figure
+from pdegcnn.config.spec import Config
 from pdegcnn.inference.examples import examples
 from pdegcnn.reports.results import read_results
 from pdegcnn.reports.rows import Row
-from pdegcnn.sweeps.grid import read_experiment
+from pdegcnn.sweeps.devices import first_device
+from pdegcnn.sweeps.grid import shipped_experiment
 from pdegcnn.sweeps.launchers import choose_launcher
 from pdegcnn.sweeps.sweep import plan, report_sweep, run_sweep
 
 _NETWORKS = {"lines/convection": "PDE network", "lines/gcnn": "G-CNN", "lines/unet": "U-Net"}
-_LENGTHS = {"steps", "budget", "data.patches_per_epoch"}
-_LENGTHS |= {"trainer.max_epochs", "trainer.max_steps", "trainer.limit_train_batches"}
+_LENGTH_KEYS = {"steps", "budget", "data.patches_per_epoch"}
+_LENGTH_KEYS |= {"trainer.max_epochs", "trainer.max_steps", "trainer.limit_train_batches"}
 _SHOWN = 3
 
 
 def run_demo(overrides: Mapping[str, Any]) -> Path | None:
-    """The experiment `lines`. A length among the overrides takes the place of its seconds. Returns the picture."""
-    experiment = read_experiment("lines")
+    """Run the experiment `lines`, and return the file with its predictions, or None if a time limit paused it.
+
+    An override that sets the length of training takes the place of the experiment's seconds.
+    """
+    experiment = shipped_experiment("lines")
     experiment.fixed |= {"wandb.mode": "offline", **overrides, "out": overrides.get("out") or "runs/demo"}
     if "seed" in overrides:
         del experiment.grid["seed"]
-    if _LENGTHS & overrides.keys():
+    if _LENGTH_KEYS & overrides.keys():
         experiment.seconds = None
     sweep = plan(experiment)
-    config = sweep.runs[0].point.config
-    runs = run_sweep(sweep, choose_launcher(sweep.configs, sweep.out, None, None, fill_machine=True))
-    report_sweep(sweep.out, runs)
-
+    runs = run_sweep(sweep, choose_launcher(sweep.configs, sweep.out, jobs=None, slurm=None, fill_machine=True))
+    if not report_sweep(sweep.out, runs):
+        return None
     folders = {run.folder.path for run in runs}
-    rows = [row for section in read_results(sweep.out).sections.values() for row in section]
-    if not (rows := [row for row in rows if row.first.folder.path in folders and row.cases]):
-        return None  # a time limit has paused them all
-    return save_figure(_draw(rows, config.plugins), sweep.out / "predictions.png")
+    rows = [row for row in read_results(sweep.out).rows if row.first.folder.path in folders and row.cases]
+    return save_figure(_draw(rows, runs[0].point.config), sweep.out / "predictions.png") if rows else None
 
 
-def _draw(rows: list[Row], plugins: list[str]) -> Figure:
-    """The first few held-out images, and what each network's first run makes of them."""
+def _draw(rows: list[Row], config: Config) -> Figure:
+    """Draw the first few held-out images, their labels, and the prediction of each network's first run."""
     names = [case["case"] for case in rows[0].first.cases(rows[0].split)[:_SHOWN]]
-    shown = {row: list(examples(row.first.folder.path, names, plugins).values()) for row in rows}
-    columns = {
-        "generated image": [example.image.mean(-1) for example in shown[rows[0]]],
+    device = first_device(config)
+    shown = {row: list(examples(row.first.folder.path, names, config.plugins, device).values()) for row in rows}
+    columns: dict[str, list[Any]] = {
+        "generated image": [example.image for example in shown[rows[0]]],
         "true lines": [example.label for example in shown[rows[0]]],
     }
     for row in rows:
-        name, size = _NETWORKS.get(row.label, row.label), row.first["parameters"]
-        title = f"{name}\n{size:,} parameters\nDice {row.mean():.3f}"
+        title = f"{_NETWORKS.get(row.label, row.label)}\n{row.first['parameters']:,} parameters\nDice {row.mean():.3f}"
         columns[title] = [example.predicted for example in shown[row]]
 
-    figure = Figure((2.1 * len(columns), 2.1 * len(names) + 0.7), layout="constrained")
+    figure = Figure((2.1 * len(columns), 2.1 * len(names) + 1), layout="constrained")
     grid = figure.subplots(len(names), len(columns), squeeze=False)
-    for panels, (title, pictures) in zip(grid.T, columns.items(), strict=True):
+    for panels, (title, images) in zip(grid.T, columns.items(), strict=True):
         panels[0].set_title(title, fontsize="medium")
-        for panel, picture in zip(panels, pictures, strict=True):
-            panel.imshow(picture, cmap="gray", vmin=0, vmax=1)
+        for panel, image in zip(panels, images, strict=True):
+            panel.imshow(image)
             panel.set_axis_off()
+    figure.supxlabel(shown[rows[0]][0].legend, fontsize="medium")
     return figure

@@ -11,7 +11,6 @@ import torch
 from support import TINY, cli, python, succeed, write_masks_folder
 from sweep_support import fake_step_times, run_jobs_here, skip_plots
 
-import pdegcnn
 from pdegcnn import InputError
 from pdegcnn.config.yaml_files import read_yaml
 from pdegcnn.sweeps import grid
@@ -39,7 +38,7 @@ def process_state():
 
 
 def test_a_layer_of_this_process_alone_is_timed_searched_and_trained_here(keys, monkeypatch, capsys):
-    pdegcnn.register_layer("cell", "r2")(lambda before, after: torch.nn.Conv2d(before, after, 1))
+    exec(LAYER.format(name="cell"), {"__name__": "__main__"})
     monkeypatch.setattr("pdegcnn.sweeps.step_timing._SECONDS", 0)
     monkeypatch.setattr("pdegcnn.sweeps.step_timing.step_seconds", lambda rounds: [0.25])
     options = {"grid": {"seed": np.arange(2)}, "seconds": 1, "search": {"optim.lr": (0.01, 0.02)}, "out": Path("out")}

@@ -82,6 +82,10 @@ def shipped_experiments() -> list[str]:
     return [name for name in shipped_names(EXPERIMENTS, ".yaml") if "/" not in name]
 
 
+def shipped_experiment(name: str) -> Experiment:
+    return read_experiment(str(EXPERIMENTS / f"{name}.yaml"))
+
+
 def experiment_names() -> list[str]:
     """Return the names of the shipped experiments, and of the readable ones in the working folder's experiments/."""
     names = set(shipped_experiments())

@@ -5,7 +5,7 @@ from typing import Any
 
 from pdegcnn.config.spec import FROM_THE_DATA, essentials
 from pdegcnn.reports.results import Results
-from pdegcnn.sweeps.grid import expand, read_experiment, shipped_experiments
+from pdegcnn.sweeps.grid import expand, shipped_experiment, shipped_experiments
 
 _UNPLANNED = ("seed", "steps", "data.root", "data.fold", *FROM_THE_DATA)
 
@@ -15,7 +15,7 @@ def not_run(results: Results) -> list[str]:
     recorded = {_identity(row.settings) for rows in results.sections.values() for row in rows}
     remarks, listed = [], set[str]()
     for name in shipped_experiments():
-        experiment = read_experiment(name)
+        experiment = shipped_experiment(name)
         experiment.grid.pop("seed", None)
         points = {_identity(essentials(point.config.as_dict())): point for point in expand(experiment)}
         missing = [identity for identity in points if identity not in recorded]

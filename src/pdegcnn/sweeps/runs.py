@@ -13,7 +13,6 @@ from pdegcnn.common.console import notice
 from pdegcnn.common.files import write_json, write_text
 from pdegcnn.common.process_state import preserve_process_state
 from pdegcnn.data.base import Data
-from pdegcnn.data.catalog import open_data
 from pdegcnn.datasets.notes import count
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.datasets.stored import StoredPreprocessing
@@ -24,6 +23,9 @@ from pdegcnn.sweeps.caller_code import modules_to_import
 from pdegcnn.sweeps.devices import gpus_of
 from pdegcnn.sweeps.grid import Point
 from pdegcnn.sweeps.worker import Failure, Job, Launch
+from pdegcnn.tasks.base import Task
+from pdegcnn.tasks.opening import open_task_data
+from pdegcnn.tasks.registry import find_task
 from pdegcnn.training.dry_run import check_plan
 from pdegcnn.training.folder import RunFolder, write_config
 from pdegcnn.training.plan import make_plan
@@ -66,12 +68,14 @@ class DataCache:
     def __init__(self) -> None:
         self._opened: deque[tuple[Any, Data]] = deque(maxlen=6)  # only a few, since each holds its images
 
-    def open(self, spec: DataSpec, channels: int | None, seed: int, known: StoredPreprocessing | None) -> Data:
-        key = spec, channels, known
+    def open(
+        self, task: type[Task], spec: DataSpec, channels: int | None, seed: int, known: StoredPreprocessing | None
+    ) -> Data:
+        key = task, spec, channels, known
         for other, data in self._opened:
             if other == key:
                 return data
-        data = open_data(spec, channels, seed, known)
+        data = open_task_data(task, spec, channels, seed, known)
         self._opened.append((key, data))
         return data
 
@@ -103,7 +107,10 @@ class Checker:
             network = plan.config.fingerprint("seed", "steps", "data.fold", "optim.lr")
             if network not in self._unused_keys:
                 check_plan(plan)
-                self._unused_keys[network] = set(unused_keys(plan.config.model))
+                self._unused_keys[network] = {
+                    *unused_keys(plan.config.model),
+                    *find_task(plan.config.task_name).unused_keys(),
+                }
         except InputError as error:
             raise InputError(f"{point.label}: {error}") from None
         config, data = plan.config, plan.data

@@ -51,7 +51,7 @@ def choose(values: Sequence[dict[str, Any]], runs: Sequence[SweepRun]) -> list[T
         raise RunError(f"Every trial of {runs[0].point.config.name} failed. With {shown}: {cause}")
     scores = {number: _score(result) for number, result in results.items()}
     result = next(iter(results.values()))
-    pick = max if result["higher_is_better"].get(result["headline"], result["headline"] != "error") else min
+    pick = max if result["higher_is_better"][result["headline"]] else min
     best = pick(scores, key=scores.__getitem__)
     return [Trial(each, scores.get(number), number == best) for number, each in enumerate(values)]
 
