@@ -1,109 +1,101 @@
-import csv
 import itertools
 import json
-import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import TINY, cli, result, succeed, write_masks_folder, write_record
+from report_support import reported, without_figures, write_networks, write_run
+from support import cli, succeed, write_record
 
-from pdegcnn.reports.results import read_results
-from pdegcnn.scores.table import write_cases
-
-
-def write_run(source, scores, *overrides, first=0, split="test", identity="same", **columns):
-    """`scores` are those of cases `first`, `first` + 1, and so on."""
-    path = write_record(source, 0.123, *overrides, split=split)
-    record = json.loads(path.read_text())
-    if "label" in columns:
-        record[split]["balanced_accuracy"] = 0.5
-    path.write_text(json.dumps(record | {"data_identity": identity}))
-    columns = {"dice" if record["task"] == "segmentation" else "error": scores} | columns
-    keys = [{"split": split, "case": f"{first + n}.png", "group": f"{first + n}.png"} for n in range(len(scores))]
-    write_cases(
-        path.with_name("cases.csv"), [key | {c: v[n] for c, v in columns.items()} for n, key in enumerate(keys)]
-    )
-    return path.parent
+THREE = {"unet": 0, "tuned": 0.1, "gcnn": 0.001}
 
 
-def reported(*options):
-    printed = succeed("report", "runs", *options).out
-    rows = csv.DictReader(Path("runs/report.csv").read_text("utf-8-sig").splitlines())
-    return " ".join(printed.split()), {row["network"]: row for row in rows}
+def write_classifier(name, errors, labels, seed):
+    columns = {"label": labels, "predicted": labels, "error": 1.0 * np.array(errors)}
+    write_run(name, columns, seed=seed, task="classification", pooled={"balanced_accuracy": 0.5})
 
 
-@pytest.fixture(autouse=True)
-def _no_plots(request, monkeypatch):
-    if "page" not in request.node.name:
-        monkeypatch.setattr("pdegcnn.reports.report.make_plots", lambda rows: [])
-
-
-def three_networks(seeds=3):
-    random = np.random.default_rng(0)
-    cases = random.uniform(0.5, 0.8, 20)
-    for name, lead in (("folder/unet", 0), ("folder/tuned", 0.1), ("folder/gcnn", 0.001)):
-        for seed in range(seeds):
-            dice = cases + lead + random.normal(0, 0.01, 20) + random.normal(0, 0.005)
-            write_run(name, dice, f"seed={seed}", "data.root=set", hd95=30 * (1 - dice))
-
-
-def test_the_page_and_the_terminal_say_who_leads_and_what_cannot_be_told():
-    three_networks()
-    text, rows = reported("--baseline", "folder/unet")
-    lead, level = rows["folder/tuned"], rows["folder/gcnn"]
-    assert (lead["baseline"], rows["folder/unet"]["difference"]) == ("folder/unet", "")
-    assert float(lead["difference"]) == pytest.approx(float(lead["mean"]) - float(rows["folder/unet"]["mean"]))
-    assert 0 < float(lead["low"]) < 0.1 < float(lead["high"])
-    assert float(level["low"]) < 0 < float(level["high"])
-    assert "On 20 test cases, folder/tuned is significantly better than the baseline folder/unet." in text
-    assert "not significant" in text.rpartition("folder/gcnn has")[2]
-    assert "Not equal: learning rate, parameters." in text
-    assert text.count("optim.optimizer=soap") == 1
-    assert max(map(len, succeed("report", "runs", "--baseline", "folder/unet").out.splitlines())) <= 100
+def test_the_page_and_the_terminal_say_who_is_better_and_what_is_not_significant():
+    write_networks(THREE)
+    text, rows = reported("--baseline", "unet")
+    better, alike = rows["tuned"], rows["gcnn"]
+    assert (better["baseline"], rows["unet"]["difference"]) == ("unet", "")
+    assert float(better["difference"]) == pytest.approx(float(better["mean"]) - float(rows["unet"]["mean"]))
+    assert 0 < float(better["low"]) < 0.1 < float(better["high"])
+    assert float(alike["low"]) < 0 < float(alike["high"])
+    assert "On 20 test cases, tuned is significantly better than the baseline unet." in text
+    assert "not significant" in text.rpartition("gcnn has")[2]
+    assert "Equal: data and split, training time (10 s)" in text
+    assert "alone causes" not in text
+    with without_figures():
+        assert max(map(len, succeed("report", "runs", "--baseline", "unet").out.splitlines())) <= 100
     markdown, page = Path("runs/report.md").read_text(), Path("runs/report.html").read_text()
-    assert [line for line in markdown.splitlines() if "folder/tuned | HD95 | −" in line and line.endswith("better |")]
-    assert all(words in page for words in ("better than the baseline", "with 95 % intervals", "against training time"))
+    assert [line for line in markdown.splitlines() if "tuned | HD95 | −" in line and line.endswith("20–0 | better |")]
+    assert "better than the baseline" in page
+
+
+def test_what_differs_is_not_called_equal_and_a_shared_recipe_is_given_once():
+    for name, learning_rate in (("a", 0.01), ("b", 0.02)):
+        keys = {"optim.lr": learning_rate, "optim.optimizer": "soap"}
+        write_run(name, [0.5, 0.6], keys, training_seconds=1000 * learning_rate)
+    text, _ = reported("--baseline", "a")
+    assert "Not equal: training time (10 to 20 s), learning rate." in text
+    assert text.count("optim.optimizer=soap") == 1
 
 
 def test_one_run_a_side_names_no_winner():
-    three_networks(seeds=1)
-    text, rows = reported("--baseline", "folder/unet")
+    write_networks(THREE, seeds=1)
+    text, rows = reported("--baseline", "unet")
     assert "training noise is not measured, so no winner is named" in text
-    assert (rows["folder/tuned"]["low"], "significantly" in text) == ("", False)
+    assert (rows["tuned"]["low"], "significant" in text) == ("", False)
 
 
 def test_a_baseline_must_be_one_row():
     for depth in (6, 8):
-        write_run("folder/unet", [0.5, 0.6], f"model.depth={depth}")
+        write_run("folder/unet", [0.5, 0.6], {"model.depth": depth})
     assert "could be any of" in cli("report", "runs", "--baseline", "folder/unet").err
     assert "no finished run of the baseline 'unit'" in cli("report", "runs", "--baseline", "unit").err
     assert reported("--baseline", "model.depth=6")[1]["folder/unet model.depth=8"]["difference"] == "0.0"
 
 
-def test_a_lower_error_leads_and_rare_classes_are_looked_after():
+@pytest.mark.parametrize("name", ["cnn", "model.layer=cnn", "The usual one"])
+def test_a_baseline_is_found_by_its_layer_or_its_label(name):
+    write_run("plain", [0.5], {"model.layer": "cnn", "label": "The usual one"})
+    write_run("ours", [0.6], {"model.layer": "cde"})
+    write_run("theirs", [0.7], {"model.layer": "cnn", "model.network": "monai.UNet"})
+    assert reported("--baseline", name)[1]["ours"]["baseline"] == "plain"
+
+
+def test_a_lower_error_is_better_and_rare_classes_are_looked_after():
     labels = ["common"] * 180 + ["rare"] * 20
     for seed in range(3):
-        ignores_the_rare, careful = np.arange(200) >= 180, np.arange(200) < 50 + seed
-        write_run("folder/tuned_classes", 1.0 * ignores_the_rare, f"seed={seed}", label=labels, predicted=labels)
-        write_run("folder/unet_classes", 1.0 * careful, f"seed={seed}", label=labels, predicted=labels)
-    text, rows = reported("--baseline", "folder/unet_classes")
-    assert float(rows["folder/tuned_classes"]["difference"]) == pytest.approx(0.1 - 0.255)
-    assert "folder/tuned_classes is significantly better" in text
-    assert "With each class weighted equally, the accuracy of folder/tuned_classes is worse, by 0.358" in text
+        write_classifier("ignores_the_rare", np.arange(200) >= 180, labels, seed)
+        write_classifier("careful", np.arange(200) < 50 + seed, labels, seed)
+    text, rows = reported("--baseline", "careful")
+    assert float(rows["ignores_the_rare"]["difference"]) == pytest.approx(0.1 - 0.255)
+    assert "ignores_the_rare is significantly better" in text
+    assert "error 10.00 % against 25.50 %: −15.50 points" in text
+    assert "With each class weighted equally, the accuracy of ignores_the_rare is worse, by 0.358" in text
+
+
+@pytest.mark.parametrize("seeds", [2, 3])
+def test_flawless_answers_on_a_few_cases_prove_no_equality(seeds):
+    for name, seed in itertools.product("ab", range(seeds)):
+        write_classifier(name, [0] * 6, list("aaaaab"), seed)
+    text, rows = reported("--baseline", "b")
+    assert float(rows["a"]["high"]) == pytest.approx(1 - 0.05 ** (1 / 6))
+    assert "balanced accuracy +" not in text  # one case of a class has no variance
 
 
 def test_folds_are_joined_so_that_every_case_counts_once():
     for seed, fold, scores, first in [(0, 0, [0.2] * 3, 0), (0, 1, [1.0], 3), (1, 0, [0.6] * 3, 0), (1, 1, [1.0], 3)]:
-        write_run(
-            "folder/unet", scores, "data.folds=2", f"data.fold={fold}", f"seed={seed}", first=first, split="validation"
-        )
-    write_run("folder/unet", [0.0] * 3, "data.folds=2", "seed=2", split="validation")
-    write_run("folder/gcnn", [0.9] * 3, "data.folds=2", split="validation")
-    text, rows = reported("--baseline", "folder/unet")
-    assert (float(rows["folder/unet"]["mean"]), rows["folder/unet"]["seeds"]) == (pytest.approx((0.4 + 0.7) / 2), "2")
-    assert rows["folder/gcnn"]["difference"] == ""
-    for remark in ("seed=2 lacks folds", "folder/gcnn has only 1 of its 2 folds", "scored on other cases"):
+        write_run("unet", scores, {"data.folds": 2, "data.fold": fold}, seed=seed, first=first, split="validation")
+    write_run("unet", [0.0] * 3, {"data.folds": 2}, seed=2, split="validation")
+    write_run("gcnn", [0.9] * 3, {"data.folds": 2}, split="validation")
+    text, rows = reported("--baseline", "unet")
+    assert (float(rows["unet"]["mean"]), rows["unet"]["seeds"]) == (pytest.approx((0.4 + 0.7) / 2), "2")
+    assert rows["gcnn"]["difference"] == ""
+    for remark in ("seed=2 lacks folds", "gcnn has only 1 of its 2 folds", "scored on other cases"):
         assert remark in text
 
 
@@ -115,44 +107,61 @@ def test_runs_without_cases_get_a_difference_but_no_interval():
     assert "no winner is named" in text
 
 
-@pytest.mark.parametrize("released", [False, True])
-def test_a_set_is_known_by_its_content_and_not_by_its_name(released):
-    write_masks_folder("north/data"), write_masks_folder("south/data", size=24)
-    shutil.copytree("north/data", "copy")
-    for root, seed in (("north/data", 0), ("south/data", 0), ("south/data", 1), ("copy", 1)):
-        succeed("train", "folder/cde6", *TINY, f"data.root={root}", f"seed={seed}", "trainer.max_epochs=1")
-    for path in Path("runs").glob("*seed=0*/result.json") if released else ():
-        path.write_text(json.dumps(json.loads(path.read_text()) | {"data_identity": None}))
-    sections = read_results(Path("runs")).sections
-    seeds = sorted(len(row.seeds) for rows in sections.values() for row in rows)
-    assert seeds == ([1, 1, 2] if released else [2, 2])  # an older run is known only by its place
-    assert [title for title in sections if "south/data" in title or title == "data: test set"]
+def test_a_case_that_dominates_is_named_beside_the_median_and_the_cases_won():
+    lead = np.append(np.linspace(-0.012, 0.006, 19), 0.4)
+    for seed in range(3):
+        write_run("ours", 0.5 + lead + seed / 1000, seed=seed)
+        write_run("unet", np.full(20, 0.5 + seed / 1000), seed=seed)
+    text, rows = reported("--baseline", "unet")
+    assert float(rows["ours"]["difference"]) > 0.015
+    assert float(rows["ours"]["median_difference"]) == pytest.approx(-0.0025)
+    assert "It wins 7 and loses 12 of 20 cases. The median difference is −0.0025." in text
+    assert "19.png alone causes most of the variance over the cases (95 % for ours)" in text
 
 
-def test_flawless_answers_on_a_few_cases_prove_no_equality():
-    labels = list("aaaaab")
-    for name, seed in itertools.product(("folder/tuned_classes", "folder/unet_classes"), range(2)):
-        write_run(name, [0.0] * 6, f"seed={seed}", label=labels, predicted=labels)
-    text, rows = reported("--baseline", "folder/unet_classes")
-    assert float(rows["folder/tuned_classes"]["high"]) == pytest.approx(1 - 0.05 ** (1 / 6))
-    assert "balanced accuracy +" not in text  # one case of a class has no spread
+def test_a_network_that_finds_nothing_does_not_win_on_empty_masks():
+    labelled = np.arange(40) < 10
+    for seed in range(3):
+        for name, dice, alarms in (("blank", 0, 0), ("trained", 0.5 + seed / 100, np.arange(40) % 2)):
+            columns = {"dice": np.where(labelled, dice, np.nan), "false_alarm": np.where(labelled, np.nan, alarms)}
+            write_run(name, columns, seed=seed)
+    text, rows = reported("--baseline", "blank")
+    assert float(rows["trained"]["difference"]) == pytest.approx(0.51)
+    assert "On 40 test cases, 10 of which have a Dice, trained is significantly better" in text
+    assert "false alarms on them is 50.00 % for trained (significantly worse) and 0.00 % for blank." in text
+    assert "| Dice | false alarms | seeds |" in Path("runs/report.md").read_text()
 
 
-def test_the_verdict_owns_up_to_warnings_and_to_missing_and_damaged_files():
-    three_networks(seeds=2)
-    leaky, other = (
-        write_run("folder/cde6", [0.5] * 20, "data.root=set", f"data.seed={n}", identity=i)
-        for n, i in ((0, "same"), (1, "other"))
-    )
-    (leaky / "result.json").write_text(json.dumps(result(leaky) | {"notes": ["Warning: copies are scored."]}))
+def test_a_run_that_scored_empty_masks_is_averaged_over_the_same_cases_as_the_others():
+    write_run("earlier", [0.2, 1.0, 0.4])
+    write_run("later", [0.5, np.nan, 0.5])
+    text, rows = reported("--baseline", "earlier")
+    assert (float(rows["earlier"]["mean"]), float(rows["later"]["difference"])) == pytest.approx((0.3, 0.2))
+    assert "Only some runs have a dice for 1.png" in text
+
+
+@pytest.mark.parametrize(
+    ("fields", "words"),
+    [({"backend": "reference"}, "the reference backend"), ({"fallback": "The GPU was not used."}, "GPU was not used")],
+)
+def test_equal_time_is_not_claimed_after_a_fallback(fields, words):
+    write_run("slowed", [0.5, 0.6], **fields)
+    assert words in reported()[0]
+    write_run("unet", [0.5, 0.6])
+    text, _ = reported("--baseline", "unet")
+    assert "Runs of slowed fell back" in text.partition("The report is")[2]
+    assert "Not known to be equal: training time" in text
+    assert "training time" not in text.partition("Equal:")[2].partition(".")[0]
+    assert "times the training time" not in text
+
+
+def test_the_verdict_owns_up_to_warnings_and_to_missing_runs():
+    write_networks(THREE, seeds=2)
+    write_run("leaky", [0.5] * 20, notes=["Warning: copies are scored."])
+    other = write_run("other", [0.5] * 20, {"data.seed": 1}, data_identity="other")
     (other / "config.yaml").write_text("# pdegcnn train config.yaml out=NEW_FOLDER repeats this run.\ndata:")
     manifest = {"format_version": 1, "runs": [{"folder": "gone", "label": "mine seed=0", "failed": True}]}
     Path("runs/sweep.json").write_text(json.dumps(manifest))
-    text, _ = reported("--baseline", "folder/unet")
+    text, _ = reported("--baseline", "unet")
     for words in ("copies are scored.", "Read the warnings", "leaves out 1 run", "(data.seed=1) has no finished run"):
         assert words in text
-
-    (leaky / "cases.csv").write_text("what,is,this")
-    text, rows = reported("--baseline", "folder/unet")
-    assert "cases.csv is damaged" in text
-    assert len(rows) == 4

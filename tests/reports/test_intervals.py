@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pdegcnn.reports.intervals import interval
+from pdegcnn.reports.intervals import interval, summarize_cases
 
-TRIES = 1500
+TRIALS = 1500
 
 
 def scores(random, runs, groups, training, taste, noise):
@@ -32,15 +32,17 @@ WORLDS = {
 @pytest.mark.parametrize("world", WORLDS)
 def test_equal_networks_are_seldom_called_different(world, runs):
     random, (groups, *spread) = np.random.default_rng(0), WORLDS[world]
-    called = [interval(*(scores(random, n, groups, *spread) for n in runs), groups).sign for _ in range(TRIES)]
-    assert np.count_nonzero(called) <= 0.07 * TRIES
+    called = [interval(*(scores(random, n, groups, *spread) for n in runs), groups).sign for _ in range(TRIALS)]
+    assert np.count_nonzero(called) <= 0.07 * TRIALS
+    if min(runs) >= 3 and world != "unequal groups":  # nor is the interval needlessly wide
+        assert np.count_nonzero(called) >= 0.03 * TRIALS
 
 
 @pytest.mark.parametrize("runs", [2, 3, 4, 5])
 def test_equal_classifiers_are_seldom_called_different(runs):
     random, called = np.random.default_rng(1), []
     classes = np.repeat([0, 1], [180, 20])
-    for attempt in range(TRIES // 2):
+    for attempt in range(TRIALS // 2):
         hardness = random.normal(-1.5, 1, 200)
         first, second = (errors(random, runs, hardness, 0.4) for _ in "ab")
         called.append(interval(first, second, np.arange(200), classes=classes if attempt % 2 else None).sign)
@@ -51,9 +53,9 @@ def test_equal_classifiers_are_seldom_called_different(runs):
 def test_from_three_runs_on_that_holds_for_a_noisier_network_too(runs):
     random, spreads = np.random.default_rng(7), list(zip(runs, (0.016, 0.004), strict=True))
     called = [
-        interval(*(scores(random, n, SINGLE, s, 0, 0.002) for n, s in spreads), SINGLE).sign for _ in range(TRIES)
+        interval(*(scores(random, n, SINGLE, s, 0, 0.002) for n, s in spreads), SINGLE).sign for _ in range(TRIALS)
     ]
-    assert np.count_nonzero(called) <= 0.07 * TRIES
+    assert np.count_nonzero(called) <= 0.07 * TRIALS
 
 
 def test_many_rows_are_corrected_for():
@@ -82,6 +84,22 @@ def test_each_part_alone_is_students_interval():
     assert interval(*by_case.repeat(3, 1), range(9)).bounds == pytest.approx(paired)
     apart = stats.ttest_ind(*by_run[..., 0], equal_var=False).confidence_interval()
     assert interval(*by_run.repeat(9, 2), range(9)).bounds == pytest.approx(apart)
+
+
+def test_from_three_runs_on_the_two_variances_are_combined_by_satterthwaite():
+    first, second = np.random.default_rng(8).normal(size=(2, 3, 10))
+    of_cases = (first - second).mean(0).var(ddof=1) / 10
+    welch = stats.ttest_ind(first.mean(1), second.mean(1), equal_var=False)
+    of_runs = (first.mean(1).var(ddof=1) + second.mean(1).var(ddof=1)) / 3
+    freedom = (of_cases + of_runs) ** 2 / (of_cases**2 / 9 + of_runs**2 / welch.df)
+    expected = stats.t.ppf(0.975, freedom) * np.sqrt(of_cases + of_runs)
+    assert interval(first, second, range(10)).half_width == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("cases", [3, 5, 20])
+def test_an_ordinary_case_is_seldom_said_to_dominate(cases):
+    pairs = np.random.default_rng(9).normal(size=(400, 2, 1, cases))
+    assert sum(summarize_cases(*pair, range(cases)).outlier is not None for pair in pairs) <= 0.07 * 400
 
 
 def test_copies_of_a_case_in_one_group_add_no_certainty():

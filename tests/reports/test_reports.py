@@ -1,14 +1,21 @@
 import csv
 import re
 import runpy
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
+from report_support import without_figures
 from support import ROOT, cli, succeed, write_record
 
-from pdegcnn.reports.plots import make_plots
 from pdegcnn.reports.protocol import protocol_differences
 from pdegcnn.reports.results import read_results
+
+
+@pytest.fixture(autouse=True)
+def _quick(request):
+    with nullcontext() if "every_format" in request.node.name else without_figures():
+        yield
 
 
 def test_seeds_are_pooled_and_set_beside_the_paper_with_what_differs():
@@ -66,30 +73,9 @@ def test_a_record_whose_budget_is_no_number_is_named():
     assert f"{path} is not a whole run record" in cli("report", "runs").err
 
 
-def test_the_page_is_self_contained_and_plots_what_was_swept():
-    for alpha in (0.55, 0.7):
-        for depth in (4, 6):
-            write_record("drive/cde6", alpha + depth / 100, f"model.alpha={alpha}", f"model.depth={depth}")
-    succeed("report", "runs", "--out", "elsewhere")
-    page = Path("elsewhere/report.html").read_text()
-    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 7
-    (rows,) = read_results(Path("runs")).sections.values()
-    (line,) = [plot.figure.axes[0].lines[0] for plot in make_plots(rows) if plot.name == "alpha"]
-    assert line.get_xydata().tolist() == [[0.55, pytest.approx(0.59)], [0.7, pytest.approx(0.74)]]
-
-
-def test_markdown_has_the_preface_and_the_plots_of_what_was_swept():
-    for alpha in (0.55, 0.7):
-        write_record("drive/cde6", alpha, f"model.alpha={alpha}")
-    Path("runs/preface.md").write_text("# My *own* title")
-    succeed("report", "runs")
-    text = Path("runs/report.md").read_text()
-    assert text.startswith("# My *own* title\n\nScores are")
-    (name,) = re.findall(r"!\[Dice against α\]\((.*)\)", text)
-    assert Path("runs", name).read_bytes().startswith(b"\x89PNG")
-
-
-def test_planned_lists_only_configs_without_any_record():
+def test_planned_lists_only_configs_without_any_record(monkeypatch):
+    experiments = ["alpha", "depth", "digits", "drive", "paper", "rite"]
+    monkeypatch.setattr("pdegcnn.sweeps.planned.shipped_experiments", lambda: experiments)
     write_record("rotnist/cde4", 0.01, "seed=3", "data.root=anywhere")
     write_record("rotnist/lenet5", 0.02, "optim.lr=0.001")
     write_record("rite/cde6", 0.6, "model.mask_classes=4")

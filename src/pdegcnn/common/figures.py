@@ -18,6 +18,7 @@ PAPER_DPI = 220
 # Okabe and Ito's palette for colour-blind readers, without its yellow, which is hard to see on white.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "os^DvPX<>ph*"
+_UNBROKEN_EQUALS = "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}"
 _SOFTWARE = "a figure by pdegcnn"
 
 
@@ -98,7 +99,8 @@ def series_style(index: int) -> dict[str, Any]:
 def plain_text(text: str, width: int = 52) -> str:
     """Wrap text for a figure. Matplotlib would read $...$ as a formula, and hide a label that starts with _."""
     printable = "".join(character if character.isprintable() else " " for character in text)
-    wrapped = textwrap.fill(printable, width).replace("$", r"\$")
+    unbroken = printable.replace(" = ", _UNBROKEN_EQUALS)
+    wrapped = textwrap.fill(unbroken, width).replace(_UNBROKEN_EQUALS, " = ").replace("$", r"\$")
     return f" {wrapped}" if wrapped.startswith("_") else wrapped
 
 

@@ -58,7 +58,7 @@ def _fallback(record: Record) -> str | None:
 
 
 def _shared_gpu(rows: list[Row]) -> bool:
-    return any(getattr(row.budget, "shared_gpu", False) for row in rows)
+    return any(row.budget and row.budget.shared_gpu for row in rows)
 
 
 def _data(rows: list[Row]) -> dict[str, bool | None]:

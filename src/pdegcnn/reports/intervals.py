@@ -44,10 +44,6 @@ class CaseSummary(NamedTuple):
     outlier: str | None  # a group that causes most of the variance over the cases
     outlier_share: float  # the largest share of that variance that one group causes
 
-    def won_and_lost(self, direction: int) -> tuple[int, int]:
-        """Return the counts for a metric of which higher is better (1), or lower (−1)."""
-        return (self.higher, self.lower) if direction > 0 else (self.lower, self.higher)
-
 
 class _Variance(NamedTuple):
     value: float

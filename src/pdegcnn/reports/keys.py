@@ -98,4 +98,4 @@ def is_number(value: Any) -> bool:
 
 def sort_key(value: Any) -> tuple[float, str]:
     """Order numbers by their size, and anything else by its text."""
-    return (value, "") if is_number(value) else (0, str(value))
+    return (value, "") if is_number(value) else (0, value_title(value))

@@ -1,22 +1,22 @@
 """Writes tables for LaTeX. They need only booktabs, and fit the text width of the class `article`.
 
-A table is made to fit by estimating the width of its text: first with smaller type, then by wrapping its text columns,
-and last by stacking parts that each repeat the first column.
+A table is made to fit by estimating the width of its text: with smaller type, by wrapping its text columns, or
+by stacking parts that each repeat the first column.
 """
 
 import dataclasses
-import math
+import itertools
 import re
 import unicodedata
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from pdegcnn.reports.tables import Cell, Table, cell_text
 
-# Lengths are in points.
-_TEXT_WIDTH, _COLUMN_SEPARATION = 345, 5
-_NARROWEST_TEXT, _WIDEST_TEXT = 80, 130  # of a wrapped column
-_SIZES = {r"\small": 9, r"\footnotesize": 8}
+_TEXT_WIDTH, _COLUMN_SEPARATION = 345, 5  # points
+_TEXT_COLUMN_WIDTHS = (345, 220, 180, 150, 125, 100, 80)  # points, at which wrapping is tried
+_LONGEST_WORD = 12  # em; a longer one in a heading is broken
+_SIZES = {9: r"\small", 8: r"\footnotesize"}  # by their points
 _LINES_ON_A_PAGE, _HEADING_LINES = 42, 4
 _FLOATS_IN_A_ROW = 12  # LaTeX holds back only so many floats
 
@@ -56,6 +56,17 @@ _EMS = {
 _SMALL_TYPE, _BOLD = 1.07, 1.16  # how much wider these are, for their size
 
 
+class _Layout(NamedTuple):
+    points: int  # the size of type
+    widths: list[float]  # what each column may take, in em
+    parts: list[list[int]]  # the columns of each stacked part
+
+    def lines(self, row: list[Any]) -> int:
+        """Return how many lines a row takes in all parts together."""
+        heights = [len(_wrap(cell, width)) for cell, width in zip(row, self.widths, strict=True)]
+        return sum(max(heights[place] for place in part) for part in self.parts)
+
+
 def to_latex(tables: list[Table], notes: list[str]) -> str:
     """Return the tables as floats, to be included in a document. The notes come first, as comments."""
     parts = ["\n".join([r"% Needs \usepackage{booktabs}.", *map(_comment, notes), ""])]
@@ -70,14 +81,14 @@ def _floats(table: Table) -> Iterator[str]:
     """Yield the table as one float, or as several if it is longer than a page."""
     comments = [] if table.caption is None else list(map(_comment, table.notes))
     table, caption = _for_paper(table)
-    size, widths, parts = _layout(table)
-    for number, rows in enumerate(_pages(table, widths, parts, _SIZES[size])):
+    layout = _layout(table)
+    for number, rows in enumerate(_pages(table, layout)):
         page = dataclasses.replace(table, rows=rows)
-        tabulars = [_tabular(page.select(part), [widths[place] for place in part], _SIZES[size]) for part in parts]
+        tabulars = [_tabular(page.select(part), [layout.widths[place] for place in part]) for part in layout.parts]
         lines = [
             r"\begin{table}[htbp]",
             rf"\caption{{{_breakable(table.title)} (continued).}}" if number else rf"\caption{{{caption}}}",
-            rf"\smallskip\centering{size}\setlength{{\tabcolsep}}{{{_COLUMN_SEPARATION}pt}}",
+            rf"\smallskip\centering{_SIZES[layout.points]}\setlength{{\tabcolsep}}{{{_COLUMN_SEPARATION}pt}}",
             "\n\\par\\medskip\n".join(tabulars),
             r"\end{table}",
         ]
@@ -100,60 +111,55 @@ def _for_paper(table: Table) -> tuple[Table, str]:
     return table, " ".join(sentences)
 
 
-def _layout(table: Table) -> tuple[str, list[float], list[list[int]]]:
-    """Return the size of type, the width that each column may take, and the columns of each stacked part."""
-    numeric, padding = table.numeric_columns(), 2 * _COLUMN_SEPARATION
-
-    def widths(points: int, limit: float) -> list[float]:
-        natural = [_column_width(table, place, points) for place in range(len(numeric))]
-        return [width if number else min(width, limit) for width, number in zip(natural, numeric, strict=True)]
-
-    attempts = [(size, math.inf) for size in _SIZES]
-    attempts += [(r"\footnotesize", limit) for limit in (200, 160, _WIDEST_TEXT, 100, _NARROWEST_TEXT)]
-    for size, limit in attempts:
-        found = widths(_SIZES[size], limit)
-        if sum(found) + padding * len(found) <= _TEXT_WIDTH:
-            return size, found, [list(range(len(found)))]
-    found = widths(_SIZES[size], _WIDEST_TEXT if table.key_columns == 1 else _NARROWEST_TEXT)
-    return size, found, table.split([width + padding for width in found], _TEXT_WIDTH)
+def _layout(table: Table) -> _Layout:
+    """Return the layout that fits in the fewest parts, then in the fewest lines, and then with the largest type."""
+    numeric, padding, fitting = table.numeric_columns(), 2 * _COLUMN_SEPARATION, []
+    natural = [_column_width(table, place) for place in range(len(numeric))]
+    for points, limit in itertools.product(_SIZES, _TEXT_COLUMN_WIDTHS):
+        widths = [ems if number else min(ems, limit / points) for ems, number in zip(natural, numeric, strict=True)]
+        padded = [ems * points + padding for ems in widths]
+        layout = _Layout(points, widths, table.split(padded, _TEXT_WIDTH))
+        if all(sum(padded[place] for place in part) <= _TEXT_WIDTH for part in layout.parts):
+            fitting.append(layout)
+    sample = table.rows[:: len(table.rows) // _LINES_ON_A_PAGE + 1]  # enough to judge by
+    return min(fitting or [layout], key=lambda each: (len(each.parts), sum(map(each.lines, sample))))
 
 
-def _column_width(table: Table, place: int, points: int) -> float:
+def _column_width(table: Table, place: int) -> float:
     """Return the width of the widest cell, or of the longest word of the heading, which is wrapped."""
-    words = [word for word in _words(cell_text(table.columns[place])) if _width(word, points) <= _NARROWEST_TEXT]
-    return max([_width(cell, points) for cell in (*words, *(row[place] for row in table.rows))] + [2 * points])
+    words = [min(_width(word.rstrip()), _LONGEST_WORD) for word in _words(cell_text(table.columns[place]))]
+    return max([*words, *(_width(row[place]) for row in table.rows), 2])
 
 
-def _pages(table: Table, widths: list[float], parts: list[list[int]], points: int) -> Iterator[list[list[Any]]]:
+def _pages(table: Table, layout: _Layout) -> Iterator[list[list[Any]]]:
     """Yield as many rows at a time as fit on a page."""
+    room = _LINES_ON_A_PAGE - _HEADING_LINES * len(layout.parts)
     page: list[list[Any]] = []
-    used = _HEADING_LINES * len(parts)
+    used = 0
     for row in table.rows:
-        heights = [len(_wrap(cell, width, points)) for cell, width in zip(row, widths, strict=True)]
-        lines = sum(max(heights[place] for place in part) for part in parts)
-        if page and used + lines > _LINES_ON_A_PAGE:
+        if page and used + layout.lines(row) > room:
             yield page
-            page, used = [], _HEADING_LINES * len(parts)
+            page, used = [], 0
         page.append(row)
-        used += lines
+        used += layout.lines(row)
     yield page
 
 
-def _tabular(table: Table, widths: list[float], points: int) -> str:
+def _tabular(table: Table, widths: list[float]) -> str:
     alignments = ["r" if numeric else "l" for numeric in table.numeric_columns()]
 
     def line(cells: list[Any], position: str) -> str:
         columns = zip(cells, widths, alignments, strict=True)
-        return " & ".join(_cell(cell, width, points, align, position) for cell, width, align in columns) + r" \\"
+        return " & ".join(_cell(cell, width, align, position) for cell, width, align in columns) + r" \\"
 
     body = [line(row, "t") for row in table.rows]
     lines = [r"\toprule", line(table.columns, "b"), r"\midrule", *body, r"\bottomrule"]
     return "\n".join([rf"\begin{{tabular}}{{{''.join(alignments)}}}", *lines, r"\end{tabular}"])
 
 
-def _cell(cell: Any, width: float, points: int, alignment: str, position: str) -> str:
+def _cell(cell: Any, width: float, alignment: str, position: str) -> str:
     """Return a cell as LaTeX. One of several lines is aligned by its top ("t") or its bottom ("b")."""
-    lines = list(map(_escape, _wrap(cell, width, points)))
+    lines = list(map(_escape, _wrap(cell, width)))
     text = r"\\".join(lines)
     if len(lines) > 1:
         text = rf"\begin{{tabular}}[{position}]{{@{{}}{alignment}@{{}}}}{text}\end{{tabular}}"
@@ -164,15 +170,15 @@ def _cell(cell: Any, width: float, points: int, alignment: str, position: str) -
     return text
 
 
-def _wrap(cell: Any, width: float, points: int) -> list[str]:
+def _wrap(cell: Any, width: float) -> list[str]:
     """Break a cell's text into lines of at most that width, between words if possible."""
-    if _width(cell, points) <= width:
+    if _width(cell) <= width:
         return [_text(cell)]
     lines = [""]
     for word in _words(_text(cell)):
-        pieces = [word] if _width(word.rstrip(), points) <= width else list(word)
+        pieces = [word] if _width(word.rstrip()) <= width else list(word)
         for piece in pieces:
-            if lines[-1] and _width((lines[-1] + piece).rstrip(), points) > width:
+            if lines[-1] and _width((lines[-1] + piece).rstrip()) > width:
                 lines.append("")
             lines[-1] += piece
     return [line.strip() for line in lines]
@@ -187,9 +193,10 @@ def _text(cell: Any) -> str:
     return cell_text(cell.for_paper if isinstance(cell, Cell) and cell.for_paper else cell)
 
 
-def _width(cell: Any, points: int) -> float:
+def _width(cell: Any) -> float:
+    """Return an upper bound on the width of a cell, in em."""
     ems = sum(_EMS.get(character, 0.8) for character in _text(cell))
-    return ems * points * _SMALL_TYPE * (_BOLD if isinstance(cell, Cell) and cell.best else 1)
+    return ems * _SMALL_TYPE * (_BOLD if isinstance(cell, Cell) and cell.best else 1)
 
 
 def _escape(text: str) -> str:

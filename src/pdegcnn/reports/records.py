@@ -14,7 +14,6 @@ from pdegcnn.scores.table import read_cases
 from pdegcnn.training.folder import RunFolder
 
 T = TypeVar("T")
-HEADLINES = {"segmentation": "dice", "classification": "error"}
 SPLITS = ("test", "validation")  # a report prefers the first that was scored
 _FIELDS: dict[str, Any] = {
     **dict.fromkeys(("name", "task", "headline"), str),

@@ -4,6 +4,7 @@ from typing import Any
 
 from pdegcnn.common import machine
 from pdegcnn.common.schema import show
+from pdegcnn.datasets.cases import group_by
 from pdegcnn.reports.fairness import fairness, fallback_notes
 from pdegcnn.reports.keys import is_among, key_title, value_title
 from pdegcnn.reports.protocol import protocol_differences, published
@@ -117,15 +118,26 @@ def _scores(title: str, rows: list[Row]) -> Table:
     notes += reading
     if len(rows) > 1 and any(row.budget or row.baseline for row in rows):
         notes.append(fairness(rows))
+    if any(published(row) and protocol_differences(row) for row in rows):
+        reading.append("The paper's results are under its own protocol, from which these runs depart.")
     caption = " ".join([*_legend(rows), *reading, *warnings])
-    return Table(title, columns, lines, notes + warnings, caption, not_for_paper=("recipe", "differs from the paper"))
+
+    # A paper gives the headline in one form, and an equal number of seeds in the caption.
+    details = [metric.heading for metric in others if metric.name.startswith(f"{headline.name}_")]
+    details += ["recipe", "differs from the paper"]
+    if len({len(row.seeds) for row in rows}) == 1:
+        details.append("seeds")
+    return Table(title, columns, lines, notes + warnings, caption, not_for_paper=tuple(details))
 
 
 def _legend(rows: list[Row]) -> list[str]:
     """Return the sentences of a caption that explain the numbers."""
-    sentences = []
-    if any(len(row.seeds) > 1 for row in rows):
-        sentences.append("Scores are means over seeds, and ± gives the standard deviation.")
+    seeds = {len(row.seeds) for row in rows}
+    if seeds == {1}:
+        sentences = ["Each score is from one seed."]
+    else:
+        over = f"{min(seeds)} seeds" if len(seeds) == 1 else "seeds"
+        sentences = [f"Scores are means over {over}, and ± gives the standard deviation."]
     if rows[0].baseline and any(found.bounds for row in rows for found in row.differences.values()):
         sentences.append(f"The baseline is {rows[0].baseline.title}.")
     return sentences
@@ -150,30 +162,26 @@ def _differences(title: str, rows: list[Row]) -> Table:
     lines = [_difference(row, metrics[name]) for row in rows for name in row.differences]
     columns = ["network", "metric", "difference", "95 % interval", "median", "won–lost", "verdict"]
     note = "The median is that of the differences on single cases, and won–lost counts those cases."
-    notes = [note] if any(row.case_summaries for row in rows) else []
+    notes = [note] if any(metric.tally(row) for metric in metrics.values() for row in rows) else []
     baseline = rows[0].baseline.title if rows[0].baseline else ""
     return Table(f"{title}, against {baseline}", columns, lines, notes, not_for_paper=("verdict",), key_columns=2)
 
 
 def _difference(row: Row, metric: Metric) -> list[Any]:
-    found, summary = row.differences[metric.name], row.case_summaries.get(metric.name)
+    found, tally = row.differences[metric.name], metric.tally(row)
     if not found.bounds:
         verdict = "not tested"
     elif not found.sign:
         verdict = "not significant"
     else:
         verdict = {1: "better", -1: "worse", 0: "differs"}[metric.significance(row)]
-    record = None
-    if summary and metric.direction:
-        won, lost = summary.won_and_lost(metric.direction)
-        record = f"{won:,}–{lost:,}"
     return [
         _network(row),
         f"{metric.title} ({metric.difference_unit})" if metric.unit else metric.title,
         Cell(metric.format_difference(found.difference), significance=metric.significance(row)),
         " to ".join(map(metric.format_difference, found.bounds or ())),
-        summary and metric.format_difference(summary.median),
-        record,
+        tally and metric.format_difference(tally.median),
+        tally and f"{tally.won:,}–{tally.lost:,}",
         verdict,
     ]
 
@@ -215,9 +223,13 @@ def _steps(row: Row) -> int | None:
 
 def _parameters(rows: list[Row]) -> Table:
     types = list(dict.fromkeys(name for row in rows for name in row.first["parameters_by_type"]))
-    lines = dict.fromkeys(
-        (_network(row), *map(row.first["parameters_by_type"].get, types), row.first["parameters"]) for row in rows
-    )
+    lines: dict[tuple[Any, ...], None] = {}
+    for name, namesakes in group_by(rows, lambda row: row.name).items():
+        counts = {row: (*map(row.first["parameters_by_type"].get, types), row.first["parameters"]) for row in namesakes}
+        if len({row.label for row in namesakes}) > 1 and len(set(counts.values())) == 1:  # as in a sweep of α
+            lines[name, *counts[namesakes[0]]] = None
+        else:
+            lines |= dict.fromkeys((_network(row), *counts[row]) for row in namesakes)
     return Table("Parameters by type", ["network", *types, "total"], [list(line) for line in lines])
 
 
@@ -228,10 +240,8 @@ def flat_table(results: Results) -> Table:
 
 
 def _flat(row: Row) -> dict[str, Any]:
-    paper, found, summary = published(row), row.differences.get(row.headline), row.case_summaries.get(row.headline)
+    paper, found, tally = published(row), row.differences.get(row.headline), Metric.of([row]).tally(row)
     low, high = (found and found.bounds) or (None, None)
-    direction = Metric.of([row]).direction
-    won, lost = summary.won_and_lost(direction) if summary and direction else (None, None)
     return {
         "data": row.section,
         "network": row.label,
@@ -252,7 +262,7 @@ def _flat(row: Row) -> dict[str, Any]:
         "averaged_over": "pixels" if row.headline == "dice" and not row.by_case else "cases",
         "steps": _steps(row),
         "training_seconds": row.median("training_seconds"),
-        "median_difference": summary and summary.median,
-        "cases_won": won,
-        "cases_lost": lost,
+        "median_difference": tally and tally.median,
+        "cases_won": tally and tally.won,
+        "cases_lost": tally and tally.lost,
     }

@@ -1,77 +1,89 @@
-"""Scores under corruptions, as a table and as a plot."""
+"""Writes the scores under corruptions as a table and as a figure."""
 
-import statistics
-import textwrap
-from collections import defaultdict
+import math
 from collections.abc import Sequence
 from pathlib import Path
 
-from matplotlib import colormaps
+import pandas as pd
 from matplotlib.figure import Figure
 
-from pdegcnn.common.figures import save_figure
+from pdegcnn.common.figures import (
+    LABEL_SIZE,
+    PAPER_DPI,
+    add_legend,
+    column_figure,
+    plain_text,
+    save_figure,
+    series_style,
+)
 from pdegcnn.common.files import write_text
 from pdegcnn.data.corrupted import CORRUPTIONS
 from pdegcnn.inference.robustness import CLEAN, Measured
 from pdegcnn.reports.formats import to_csv
 from pdegcnn.reports.tables import Table
+from pdegcnn.reports.titles import score_title
 
-_Curve = dict[float | None, list[float]]  # level → the runs' scores, from clean to severe
+_COLUMNS = ("network", "run", "split", "corruption", "level")
 
 
 def write_robustness(rows: Sequence[Measured], folder: Path) -> list[Path]:
+    """Write robustness.csv, and the figure as PNG and PDF. Returns the paths of the first two."""
     names = list(dict.fromkeys(name for row in rows for name in row.scores))
-    cells = [[*row[:-1], *map(row.scores.get, names)] for row in rows]
-    write_text(table := folder / "robustness.csv", to_csv(Table("", [*Measured._fields[:-1], *names], cells)))
-    return [table, save_figure(_plot(rows), folder / "robustness.png")]
+    lines = [[*(getattr(row, column) for column in _COLUMNS), *map(row.scores.get, names)] for row in rows]
+    table = folder / "robustness.csv"
+    write_text(table, to_csv(Table("", [*_COLUMNS, *names], lines)))
+    return [table, save_figure(_plot(rows), folder / "robustness.png", PAPER_DPI, pdf=True)]
 
 
 def summary(rows: Sequence[Measured]) -> str:
-    lines = [f"Mean {_headline(rows)}:"]
+    """Return the networks' mean headline at each level of each corruption, as text."""
+    lines = [f"Mean {score_title(_headline(rows))}:"]
     for corruption, curves in _curves(rows).items():
-        width = max(*map(len, curves), len(corruption) - 2)
-        levels = (f"{_level(level):>8}" for level in next(iter(curves.values())))
-        lines.append("".join([f"{corruption:{width + 2}}", *levels]))
-        for network, curve in curves.items():
-            lines.append("".join([f"  {network:{width}}", *(f"{statistics.fmean(s):8.4f}" for s in curve.values())]))
+        means = curves["mean"].unstack(sort=False).rename_axis(index=None, columns=corruption)
+        lines.append(means.to_string(float_format="{:.4f}".format))
     return "\n".join(lines)
 
 
 def _headline(rows: Sequence[Measured]) -> str:
-    return "dice" if "dice" in rows[0].scores else "error"
+    """Return the task's headline metric, which comes first in a row's scores."""
+    return next(iter(rows[0].scores))
 
 
-def _level(level: float | None) -> str:
-    return CLEAN if level is None else f"{level:g}"
-
-
-def _curves(rows: Sequence[Measured]) -> dict[str, dict[str, _Curve]]:
-    """By corruption and network."""
-    kinds = dict.fromkeys(row.corruption for row in rows if row.corruption != CLEAN)
-    curves: dict[str, dict[str, _Curve]] = {kind: defaultdict(lambda: defaultdict(list)) for kind in kinds}
-    for row in rows:
-        for kind in kinds if row.corruption == CLEAN else [row.corruption]:
-            curves[kind][row.network][row.level].append(row.scores[_headline(rows)])
+def _curves(rows: Sequence[Measured]) -> dict[str, pd.DataFrame]:
+    """Return for each corruption the headline's mean, min and max over runs, by network and level, clean first."""
+    frame = pd.DataFrame(
+        {
+            "network": row.network,
+            "corruption": row.corruption,
+            "level": CLEAN if row.level is None else f"{row.level:g}",
+            "score": row.scores.get(_headline(rows), math.nan),
+        }
+        for row in rows
+    )
+    curves = {}
+    for corruption in dict.fromkeys(row.corruption for row in rows if row.corruption != CLEAN):
+        measured = frame[frame["corruption"].isin([CLEAN, corruption])]
+        curves[corruption] = measured.groupby(["network", "level"], sort=False)["score"].agg(["mean", "min", "max"])
     return curves
 
 
 def _plot(rows: Sequence[Measured]) -> Figure:
-    """The levels are evenly spaced, since they mostly double."""
-    panels, networks = _curves(rows), len({row.network for row in rows})
-    figure = Figure((max(6, 2.6 * len(panels)), 3.4 + 0.22 * ((networks + 1) // 2)), layout="constrained")
-    axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
-    for panel, (corruption, curves) in zip(axes, panels.items(), strict=True):
-        for index, (network, curve) in enumerate(curves.items()):
-            levels, scores, colour = list(map(_level, curve)), list(curve.values()), colormaps["tab10"](index % 10)
-            runs = f" ({len(scores[0])} runs)" * (len(scores[0]) > 1)
-            label = " " + textwrap.fill(network + runs, 48).replace("$", r"\$")  # a leading _ would hide it
-            style = ("o-", "s--", "^:")[index // 10 % 3]
-            panel.plot(levels, list(map(statistics.fmean, scores)), style, color=colour, markersize=4, label=label)
-            panel.fill_between(levels, list(map(min, scores)), list(map(max, scores)), color=colour, alpha=0.18, lw=0)
-        panel.set(title=corruption, xlabel=CORRUPTIONS[corruption].unit)
-        panel.grid(alpha=0.25)
-        panel.spines[["top", "right"]].set_visible(False)
-    axes[0].set_ylabel(f"{' or '.join(sorted({row.split for row in rows}))} {_headline(rows).replace('dice', 'Dice')}")
-    title = "The mean of the runs, and their range" if len({row.run for row in rows}) > networks else None
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False, title=title)
+    """Draw a panel for each corruption, with a band over the runs' range. The levels are spaced evenly."""
+    curves = _curves(rows)
+    across = min(len(curves), 2)
+    down = math.ceil(len(curves) / across)
+    figure, panels = column_figure(0.5 + 1.5 * down, down, across, sharey=True)
+    for panel, (corruption, networks) in zip(panels, curves.items(), strict=False):
+        for index, (network, curve) in enumerate(networks.groupby("network", sort=False)):
+            levels, style = list(curve.index.get_level_values("level")), series_style(index)
+            panel.plot(levels, curve["mean"].to_numpy(), label=plain_text(str(network)), **style)
+            panel.fill_between(levels, curve["min"], curve["max"], color=style["color"], alpha=0.15, linewidth=0)
+        panel.set_title(corruption, fontsize=LABEL_SIZE)
+        panel.set_xlabel(CORRUPTIONS[corruption].unit)
+    for panel in panels[len(curves) :]:
+        panel.set_visible(False)
+    splits = " or ".join(sorted({row.split for row in rows}))
+    for panel in panels[::across]:
+        panel.set_ylabel(plain_text(f"{splits} {score_title(_headline(rows))}"))
+    add_legend(figure, panels[0])
     return figure

@@ -42,6 +42,7 @@ class Row:
     baseline: "Row | None" = None
     differences: dict[str, Interval] = field(default_factory=dict)  # from the baseline, by metric
     case_summaries: dict[str, CaseSummary] = field(default_factory=dict)  # of those differences
+    _scores: dict[str, list[float]] = field(default_factory=dict, init=False)  # a cache, filled once `by_case` is set
 
     @property
     def records(self) -> list[Record]:
@@ -63,7 +64,7 @@ class Row:
 
     @property
     def case_metric(self) -> str:
-        """The headline if each case has it, or else the first metric that each case has. An AUC is only pooled."""
+        """The headline if each case has it, or else the first metric that each case has."""
         if not self.cases or self.headline in self.cases.scores:
             return self.headline
         return next(iter(self.cases.scores))
@@ -81,25 +82,30 @@ class Row:
     @cached_property
     def cases(self) -> Cases | None:
         """None unless every seed scored the same cases. A case that several folds scored has their mean."""
-        import pandas as pd
-
+        by_seed = [[case for record in folds for case in record.cases(self.split)] for folds in self.seeds.values()]
+        described = {case["case"]: case for case in by_seed[0]}
         if not all(record.cases(self.split) for record in self.records):
             return None
-        by_seed = [[case for record in folds for case in record.cases(self.split)] for folds in self.seeds.values()]
-        frame = pd.DataFrame([case for cases in by_seed for case in cases])
-        seed_numbers = np.repeat(np.arange(len(by_seed)), [len(cases) for cases in by_seed])
-        means = frame.groupby([seed_numbers, "case"]).mean(numeric_only=True)
-        described = frame.drop_duplicates("case").sort_values("case")
-        if means.empty or len(means) != len(by_seed) * len(described):
+        if any({case["case"] for case in cases} != described.keys() for cases in by_seed):
             return None
-        scores = {str(name): means[name].to_numpy(float, copy=True).reshape(len(by_seed), -1) for name in means}
-        has_classes = BALANCED in self.first[self.split] and {"label", "error"} <= set(frame)
-        classes = described["label"].tolist() if has_classes else None
-        return Cases(described["case"].tolist(), described["group"].tolist(), classes, scores)
+        names, first = sorted(described), by_seed[0][0]
+        metrics = [name for name, value in first.items() if isinstance(value, float)]
+        if not metrics:
+            return None
+        means = np.stack([_means_by_case(cases, names, metrics) for cases in by_seed], 1)
+        has_classes = BALANCED in self.first[self.split] and {"label", "error"} <= first.keys()
+        classes = [described[name]["label"] for name in names] if has_classes else None
+        groups = [described[name]["group"] for name in names]
+        return Cases(names, groups, classes, dict(zip(metrics, means, strict=True)))
 
     def scores(self, name: str | None = None) -> list[float]:
         """Return a metric's value for each seed that has it. The default is the headline."""
         name = name or self.headline
+        if name not in self._scores:
+            self._scores[name] = self._compute_scores(name)
+        return self._scores[name]
+
+    def _compute_scores(self, name: str) -> list[float]:
         if self.by_case and self.cases:
             if name in self.cases.scores:
                 return [float(np.nanmean(seed)) for seed in self.cases.scores[name] if not np.isnan(seed).all()]
@@ -130,6 +136,15 @@ class Row:
             return folds[0][self.split][name]
         sizes = [(record["cases"] or {}).get(self.split) or len(record.cases(self.split)) for record in folds]
         return statistics.fmean([record[self.split][name] for record in folds], sizes if all(sizes) else None)
+
+
+def _means_by_case(cases: list[dict[str, Any]], names: list[str], metrics: list[str]) -> np.ndarray:
+    """Return [metrics, names]: the mean of the defined values in each case's lines of cases.csv, or else NaN."""
+    places = np.searchsorted(names, [case["case"] for case in cases])
+    values = np.array([[case.get(metric, np.nan) for case in cases] for metric in metrics], float)
+    sums = np.array([np.bincount(places, np.where(np.isnan(line), 0, line)) for line in values])
+    counts = np.array([np.bincount(places, ~np.isnan(line)) for line in values])
+    return np.divide(sums, counts, out=np.full_like(sums, np.nan), where=counts > 0)
 
 
 def metric_names(rows: list[Row]) -> list[str]:

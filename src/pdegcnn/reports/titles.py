@@ -10,6 +10,7 @@ from pdegcnn.scores import higher_is_better
 
 _ROTATED = "turned/"  # the prefix of a metric on randomly rotated data
 _RATES = ("error", FALSE_ALARM)  # fractions, which are shown in percent
+_NOT_OF_ONE_CASE = ("auc",)  # its column in cases.csv is each case's contribution, from which the variance follows
 _TITLES = {
     "dice": "Dice",
     "dice_fov": "Dice in FOV",
@@ -41,6 +42,13 @@ def score_title(name: str) -> str:
             return f"{suffix[1:]} {score_title(name.removesuffix(suffix))}"
     stem, bracket, arguments = name.partition("(")
     return f"{_TITLES.get(stem, stem.replace('_', ' '))} {bracket}{arguments}".rstrip()
+
+
+class Tally(NamedTuple):
+    won: int
+    lost: int
+    cases: int  # with the ties
+    median: float  # of the differences
 
 
 class Metric(NamedTuple):
@@ -112,6 +120,14 @@ class Metric(NamedTuple):
         """Return 1 if the row is significantly better than its baseline, −1 if it is worse, and otherwise 0."""
         found = row.differences.get(self.name)
         return found.sign * self.direction if found else 0
+
+    def tally(self, row: Row) -> Tally | None:
+        """Return how the row fares against its baseline on single cases, if that has a meaning for this metric."""
+        summary = row.case_summaries.get(self.name)
+        if not summary or not self.direction or self.name in _NOT_OF_ONE_CASE:
+            return None
+        won, lost = (summary.higher, summary.lower) if self.direction > 0 else (summary.lower, summary.higher)
+        return Tally(won, lost, summary.cases, summary.median)
 
 
 def _digits(largest: float) -> int:

@@ -34,7 +34,7 @@ def verdict(rows: list[Row], missing: int) -> list[str]:
         )
     for row in shown:
         parts = [_comparison(row, baseline, metric) for metric in metrics if metric.name in row.differences]
-        sentences.append(" ".join([*parts, *_case_summary(row, decisive), *_cost_ratios(row, baseline, costs)]))
+        sentences.append(" ".join([*parts, *_tally(row, decisive), *_cost_ratios(row, baseline, costs)]))
     sentences += _outliers(shown, decisive)
     sentences += _false_alarms(shown, baseline)
     sentences += _rare_classes(shown)
@@ -89,13 +89,10 @@ def _comparison(row: Row, baseline: Row, metric: Metric) -> str:
     return f"{text}."
 
 
-def _case_summary(row: Row, metric: Metric) -> Iterator[str]:
-    summary = row.case_summaries.get(metric.name)
-    if summary and metric.direction:
-        won, lost = summary.won_and_lost(metric.direction)
-        median = metric.format_difference(summary.median, True)
-        yield f"It wins {won:,} and loses {lost:,} of {count(summary.cases, 'case')}."
-        yield f"The median difference is {median}."
+def _tally(row: Row, metric: Metric) -> Iterator[str]:
+    if tally := metric.tally(row):
+        yield f"It wins {tally.won:,} and loses {tally.lost:,} of {count(tally.cases, 'case')}."
+        yield f"The median difference is {metric.format_difference(tally.median, unit=True)}."
 
 
 def _cost_ratios(row: Row, baseline: Row, costs: dict[str, str]) -> Iterator[str]:
@@ -117,7 +114,7 @@ def _outliers(rows: list[Row], metric: Metric) -> Iterator[str]:
             shares.setdefault(summary.outlier, {})[row.label] = summary.outlier_share
     for group, by_row in shares.items():
         amounts = some((f"{share * 100:.0f} % for {label}" for label, share in by_row.items()), _MOST_ROWS)
-        yield f"{group} alone causes most of the variance over the cases ({amounts}). Look at it, and at the median."
+        yield f"{group} alone causes most of the variance over the cases ({amounts}). Have a look at it."
 
 
 def _false_alarms(rows: list[Row], baseline: Row) -> Iterator[str]:

@@ -19,7 +19,7 @@ from pdegcnn.reports.swept import Series, grids, is_numeric, series_along, swept
 from pdegcnn.reports.titles import Metric
 
 # More than these cannot be told apart in one figure.
-_MOST_SERIES, _MOST_LISTED, _MOST_PANELS = 12, 24, 5
+_MOST_SERIES, _MOST_LISTED, _MOST_PANELS = 12, 20, 5
 
 
 class Plot(NamedTuple):

@@ -50,7 +50,8 @@ def intervals(rows: list[Row], metrics: list[Metric]) -> Figure:
         panel.axvline(0, color="black", linewidth=0.8)
         _name_rows(panel, rows)
         unit = f" ({metric.difference_unit})" if metric.unit else ""
-        panel.set_xlabel(plain_text(f"Δ {metric.title}{unit}{_BETTER[metric.direction]}", 34))
+        against = f" from {rows[0].baseline.title}" if rows[0].baseline and len(metrics) == 1 else ""
+        panel.set_xlabel(plain_text(f"Δ {metric.title}{unit}{against}{_BETTER[metric.direction]}", 32))
     return figure
 
 
