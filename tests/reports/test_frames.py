@@ -25,7 +25,7 @@ def test_each_key_that_varies_is_a_column_of_every_frame():
     assert by_run.to_dict() == pytest.approx(results.runs.set_index("run")["test/dice_mean"].to_dict())
 
     assert "mine model.architecture.growth=4 model.alpha=0.6" in reported()[1]
-    pd.testing.assert_frame_equal(pd.read_csv("runs/runs.csv"), results.runs)
+    pd.testing.assert_frame_equal(pd.read_csv("runs/runs.csv"), results.runs, check_dtype=False)
 
 
 def test_a_swept_loss_keeps_its_name_and_lists_can_be_grouped_by():

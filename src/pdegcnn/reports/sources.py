@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import PurePath
 from typing import Any
 
+from pdegcnn import upgrade
 from pdegcnn.common.schema import digest, show
 from pdegcnn.config.spec import LABEL_KEYS
 from pdegcnn.datasets.notes import WARNING
@@ -66,13 +67,8 @@ def _evidence(record: Record, images: str | None) -> str:
 def warnings(record: Record, split: str) -> list[str]:
     """Return the warnings about a run's data."""
     found = [note for note in record["notes"] or () if isinstance(note, str) and note.startswith(WARNING)]
-    if not record["data_identity"] and record["task"] == "segmentation" and record.files:
-        trained, scored = ({PurePath(name).parent for name in record.files.get(s, ())} for s in ("train", split))
-        if len(trained) > 2 and trained & scored:
-            found.append(
-                f"{WARNING}an earlier release put images of one folder, such as {min(trained & scored)}, on both "
-                "sides of its split. If a folder is a patient, its scores are too good."
-            )
+    if not record["data_identity"] and record.files:
+        found += upgrade.split_warnings(record.content, record.files, split)
     return found
 
 
