@@ -18,7 +18,8 @@ from sweep_support import fake_step_times, report_rows, run_jobs_here, skip_plot
 from pdegcnn import InputError
 from pdegcnn.comparison import budget
 from pdegcnn.comparison.budget import Candidate, allocate, wall_seconds
-from pdegcnn.comparison.candidates import _held_out, build_experiment, points_of
+from pdegcnn.comparison.candidates import build_experiment, points_of
+from pdegcnn.comparison.dataset import _held_out
 from pdegcnn.config.loading import load_config
 from pdegcnn.datasets.overview import Overview
 from pdegcnn.reports.budget import SweepBudget, Timing
@@ -143,7 +144,7 @@ def test_volumes_get_networks_of_their_own(kind, baseline):
         (8, ["model.depth=6,8"], "--with 'CONFIG model.depth="),
         (8, ["--with", "folder/cde7"], "Did you mean 'folder/cde"),
         (8, ["--with", "folder/cde6 data.seed=1"], "splits the data otherwise"),
-        (8, ["--with", "folder/cde4"], "is for segmentation"),
+        (8, ["--with", "folder/cde4"], "is not for classification"),
         (8, ["budget=0.5"], "--minutes says how long"),
         (8, ["trainer.max_steps=3"], "sets trainer.max_steps"),
         (8, ["--with", "folder/unet"], "compared anyway"),
@@ -173,7 +174,7 @@ def test_an_added_config_keeps_its_own_keys_and_leaves_the_others_runs_and_folde
     ("cases", "groups", "share"), [(118, 118, 0.25), (30, 10, 0.4), (3000, 3000, 0.05), (5000, 50, 0.2)]
 )
 def test_enough_groups_are_tested(cases, groups, share):
-    assert _held_out(Overview("masks", 2, cases, groups, 0, [], [], []), "data")["data.test"] == share
+    assert _held_out(Overview("masks", 2, cases, groups, 0, [], [], []), True, "data")["data.test"] == share
 
 
 @pytest.mark.parametrize("left", ["terms.json", "jobs/timing_0.log"])

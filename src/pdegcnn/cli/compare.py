@@ -8,22 +8,23 @@ from pdegcnn.cli.common import Overrides, Slurm, resumable
 
 
 def compare(
-    folder: Annotated[str, typer.Argument(help="A data set with masks or classes, or an experiment that has its own.")],
+    folder: Annotated[str, typer.Argument(help="A dataset, or an experiment that has its own.")],
     overrides: Overrides = None,
     minutes: Annotated[float, typer.Option(help="How long all of it should take.")] = 20,
     out: Annotated[Path | None, typer.Option(help="The folder for the runs and the report.")] = None,
     added: Annotated[
-        list[str] | None, typer.Option("--with", help="Another layer or config, perhaps as 'CONFIG key=value'.")
+        list[str] | None,
+        typer.Option("--with", help="Another layer, architecture, config or 'CONFIG key=value'."),
     ] = None,
     plugins: Annotated[
-        list[Path] | None, typer.Option("--plugin", help="A Python file whose layers take part.")
+        list[str] | None, typer.Option("--plugin", help="A file or module whose layers and architectures take part.")
     ] = None,
     jobs: Annotated[
         int | None, typer.Option(min=1, help="How many runs at a time: by default one for each GPU, or else core.")
     ] = None,
     slurm: Slurm = None,
 ) -> None:
-    """Find out whether a PDE network or a G-CNN beats a U-Net on your data, in equal time. Run it again to resume.
+    """Find out whether a PDE network or a G-CNN beats a CNN on your data, in equal time. Run it again to resume.
 
     Example: pdegcnn compare FOLDER --minutes 20 --with convection
     """
