@@ -109,7 +109,7 @@ def test_a_very_large_image_never_has_its_coarser_grid_held_whole(monkeypatch):
 
     monkeypatch.setattr(tiling, "stitch", recording)
     largest_input_in_tiles(network, torch.rand(1, 1, 300, 301).double(), 32)
-    assert 0 < max(sizes) <= 8 * 32**2 / 4
+    assert 0 < max(sizes) <= 6 * 32**2 / 4
 
 
 def test_narrow_networks_get_larger_tiles():

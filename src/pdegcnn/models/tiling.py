@@ -29,7 +29,8 @@ from pdegcnn.nn.pyramid import Coarse
 
 TILES = {2: 512, 3: 64}  # a tile's side by the number of axes, at which a map of 16 oriented channels is 134 and 235 MB
 _VALUES_PER_POINT = {2: 16 * 8, 3: 16 * 14}  # in such a map
-_MOST_AT_ONCE = 8  # in tiles: the largest image that is held in memory as features
+_REGION_TILES = 6  # the area of a region, in tiles. Its coarser grids take about 450 MB at 16 oriented channels.
+_UNTILED_TILES = 8  # the area, in tiles, beyond which an image is too large to run whole
 Modules = list[nn.Module]  # that are applied in turn
 
 
@@ -61,7 +62,7 @@ class TiledInference:
 
 def check_whole(shape: Sequence[int]) -> None:
     """Refuse an image that is too large for `model.statistics=image`, whose tiles would differ from the whole."""
-    most_points = _MOST_AT_ONCE * TILES[len(shape)] ** len(shape)
+    most_points = _UNTILED_TILES * TILES[len(shape)] ** len(shape)
     if math.prod(shape) > most_points:
         raise InputError(
             f"A network with model.statistics=image cannot be tiled, and takes at most {most_points:,} points at once, "
@@ -128,7 +129,7 @@ class _Tiler:
 
         A volume is left whole, because a region of it would be mostly margin.
         """
-        side = round((self.tile or TILES[2]) * math.sqrt(_MOST_AT_ONCE))
+        side = round((self.tile or TILES[2]) * math.sqrt(_REGION_TILES))
         is_large = self.axes == 2 and self._points(image) > side**2
         field = self._field(self.modules, image) if is_large and _find_excursion(self.modules) else None
         if field is None:
@@ -170,7 +171,7 @@ class _Tiler:
         if field is not None:
             cuts = plan_cuts(u.shape[-self.axes :], field.reach, side, field.stride)
             return stitch(lambda box: finest(chain(crop(u, box), *modules)), cuts)
-        if self._points(u) > _MOST_AT_ONCE * TILES[self.axes] ** self.axes:
+        if self._points(u) > _UNTILED_TILES * TILES[self.axes] ** self.axes:
             notice("Tiles of this network would differ from the whole image, so it runs on all of it at once.")
         return finest(chain(u, *modules))
 

@@ -1,4 +1,4 @@
-"""From a network to an ONNX model."""
+"""Converts a network to an ONNX model."""
 
 import logging
 import warnings
@@ -26,8 +26,8 @@ _TRACED = (FakeTensor, torch.SymInt, torch.SymFloat, torch.SymBool)
 
 
 def to_onnx(network: nn.Module, images: Tensor) -> onnx.ModelProto:
-    """The batch and the image size stay free, unless the network fixes them."""
-    free = ({0: Dim.AUTO, 2: Dim.AUTO, 3: Dim.AUTO},)
+    """Trace the network on these images. The batch and the image size stay free, unless the network fixes them."""
+    free = ({axis: Dim.AUTO for axis in range(images.dim()) if axis != 1},)
     with _quiet(), torch.no_grad():
         with backends.assuming("portable"):
             traced = torch.export.export(_Frozen(network), (images,), dynamic_shapes=free, strict=False)
@@ -49,7 +49,9 @@ def to_onnx(network: nn.Module, images: Tensor) -> onnx.ModelProto:
 
 
 def _name_axes(value: Any) -> None:
-    names = ("batch", "channels", "height", "width")
+    """Give readable names to the free axes of the graph's input or output."""
+    spatial = ("depth", "height", "width") if len(value.shape) == 5 else ("height", "width")
+    names = ("batch", "channels", *spatial)
     for axis, extent in enumerate(value.shape):
         if not isinstance(extent, int):
             value.shape[axis] = names[axis]
@@ -68,7 +70,7 @@ class _Frozen(nn.Module):
 
 
 class _FoldConstants(TorchFunctionMode):
-    """Computes what does not depend on the images, so that the file holds the very tables that torch does.
+    """Evaluates what does not depend on the images, so that the file holds exactly the tables that torch computes.
 
     Tracing them would also take most of the time.
     """
@@ -81,7 +83,7 @@ class _FoldConstants(TorchFunctionMode):
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """The exporter reports on its own workings, and prints a whole graph when it fails."""
+    """Silence the exporter, which logs its progress and prints the whole graph when it fails."""
     before = logging.root.manager.disable
     logging.disable(logging.ERROR)
     try:

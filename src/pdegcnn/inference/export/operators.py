@@ -1,8 +1,8 @@
 # mypy: ignore-errors
 """`pdegcnn::evolve` in standard ONNX operators. onnxscript compiles the decorated functions; Python never runs them.
 
-Features are [C, O, B, H, W] here. The loops run over channels, then orientations, then taps, so that a step touches one
-plane, which stays in cache, and memory does not grow with the stencil.
+Features are [C, O, B, H, W] here, or [C, O, B, D, H, W] for volumes. The loops run over channels, then orientations,
+then taps. A step thus touches one plane, which stays in cache, and memory does not grow with the stencil.
 """
 
 import numpy as np
@@ -13,40 +13,61 @@ from onnxscript import opset18 as op
 OPSET = 18
 _LOWEST = -np.inf
 
-Features = FLOAT[None, None, None, None, None]
 
-
-def evolve(u, turns, offsets, weights, dilation, erosion, record: bool, sources=None):
-    u = op.Transpose(u, perm=[1, 2, 0, 3, 4])
-    if weights is not None:
-        orientations = weights.shape[1]
-        pairs = _integers(np.arange(orientations)[:, None] + np.arange(2))
-        turns = op.Unsqueeze(op.Cast(turns, to=TensorProto.INT64), _integers([1, 2]))
-        planes = op.Mod(op.Add(turns, pairs), _integers(orientations))
-        u = _shift(u, planes, op.Cast(offsets, to=TensorProto.INT64), weights)
+def evolve(u, steps, offsets, weights, dilation, erosion, record: bool, sources=None):
+    """Translate the operator. Its arguments are the tables of `ops.dispatch.Evolution`; a volume has `sources`."""
+    spatial_axes = list(range(3, len(u.shape)))
+    if weights is None:
+        u = op.Transpose(u, perm=[1, 2, 0, *spatial_axes])
+    else:
+        u = op.Transpose(u, perm=[1, 0, 2, *spatial_axes])
+        convect = _convect_images if sources is None else _convect_volumes
+        u = convect(u, op.Cast(steps, to=TensorProto.INT64), op.Cast(offsets, to=TensorProto.INT64), weights)
     if dilation is not None:
-        u = _dilate(u, dilation)
+        u = _dilate(u, dilation, sources)
     if erosion is not None:
-        u = op.Neg(_dilate(op.Neg(u), erosion))
-    unused = _integers([])  # the winners, which only a gradient needs
-    return op.Transpose(u, perm=[2, 0, 1, 3, 4]), unused, unused
+        u = op.Neg(_dilate(op.Neg(u), erosion, sources))
+    unused = _integers([])  # the winning taps, which only a gradient needs
+    return op.Transpose(u, perm=[2, 0, 1, *spatial_axes]), unused, unused
 
 
 def _integers(values):
     return op.Constant(value=ir.tensor(np.asarray(values, np.int64)))
 
 
-def _dilate(u, costs):
-    channels, orientations, depth, rows, columns = costs.shape
-    o, a, row, column = np.indices((orientations, depth, rows, columns)).reshape(4, orientations, -1)
-    starts = np.stack(((o + a - depth // 2) % orientations, row, column), -1)
-    halo = _integers([0, 0, rows // 2, columns // 2] * 2)
+def _convect_images(u, steps, offsets, weights):
+    """Interpolate between two neighbouring orientations, which are the input channels of a 2×2 convolution."""
+    orientations = weights.shape[1]
+    pairs = _integers(np.arange(orientations)[:, None] + np.arange(2))
+    planes = op.Mod(op.Add(op.Unsqueeze(steps, _integers([1, 2])), pairs), _integers(orientations))
+    return _shift(u, planes, offsets, weights, _integers([2, 3]))
+
+
+def _convect_volumes(u, steps, offsets, weights):
+    """Interpolate within each orientation, by a 2×2×2 convolution. The steps are the offsets in depth."""
+    channels, orientations = weights.shape[:2]
+    planes = _integers(np.tile(np.arange(orientations)[:, None], (channels, 1, 1)))
+    offsets = op.Concat(op.Unsqueeze(steps, _integers([2])), offsets, axis=2)
+    return _shift(u, planes, offsets, op.Unsqueeze(weights, _integers([2])), _integers([2, 3, 4]))
+
+
+def _dilate(u, costs, sources):
+    channels, orientations, layers, *size = costs.shape
+    o, layer, *position = np.indices((orientations, layers, *size)).reshape(2 + len(size), orientations, -1)
+    if sources is None:
+        planes = _integers((o + layer - layers // 2) % orientations)
+    else:
+        planes = op.GatherElements(op.Cast(sources, to=TensorProto.INT64), _integers(layer), axis=1)
+    starts = op.Concat(op.Unsqueeze(planes, _integers([2])), _integers(np.stack(position, -1)), axis=2)
+    halo = _integers([0, 0, *(extent // 2 for extent in size)] * 2)
+    centre = _integers(layers // 2 * np.prod(size) + np.prod(size) // 2)
     costs = op.Reshape(costs, _integers([channels, orientations, -1]))
-    return _search(u, costs, _integers(starts), halo, _integers(depth * rows * columns // 2))
+    return _search(u, costs, starts, _integers([0, *range(2, 2 + len(size))]), halo, centre)
 
 
 @script()
-def _shift(u, sources, offsets, weights) -> Features:
+def _shift(u, sources, offsets, weights, spatial_axes) -> FLOAT[...]:
+    """Shift each plane of u, which alone is [C, B, O, ...], by whole `offsets` and then by a convolution."""
     size = op.Shape(u, start=3)
     # An offset past the image reads only zeros, however far it goes.
     offsets_in_reach = op.Min(op.Max(offsets, -1 - size), size)
@@ -54,11 +75,11 @@ def _shift(u, sources, offsets, weights) -> Features:
     @graph()
     def each_channel(channel, channel_sources, channel_offsets, channel_weights):
         @graph()
-        def each_plane(pair, offset, corners):
-            planes = op.Transpose(op.Gather(channel, pair), perm=[1, 0, 2, 3])
+        def each_plane(read, offset, corners):
+            planes = op.Gather(channel, read, axis=1)
             margins = op.Concat(op.Max(-offset, 0), op.Max(offset + 1, 0), axis=0)
             start = op.Max(offset, 0)
-            moved = op.Slice(op.Pad(planes, margins, None, [2, 3]), start, start + size + 1, [2, 3])
+            moved = op.Slice(op.Pad(planes, margins, None, spatial_axes), start, start + size + 1, spatial_axes)
             return op.Squeeze(op.Conv(moved, op.Unsqueeze(corners, [0])), [1])
 
         return op.Scan(channel_sources, channel_offsets, channel_weights, body=each_plane, num_scan_inputs=3)
@@ -67,11 +88,11 @@ def _shift(u, sources, offsets, weights) -> Features:
 
 
 @script()
-def _search(u, costs, starts, halo, centre) -> Features:
-    """The maximum of u − cost over the taps. `starts` [O, taps, 3] is where each of them reads the padded channel.
+def _search(u, costs, starts, sliced_axes, halo, centre) -> FLOAT[...]:
+    """Return the maximum of u − cost over the stencil's taps. `starts` is where each tap reads the padded channel.
 
-    A tap is left out if the channel's largest value, less its cost, does not beat the least that the centre gives.
-    Rounding is monotone, so that changes no bit.
+    A tap is skipped if the channel's largest value, less the tap's cost, does not exceed the least that the centre
+    gives. Rounding is monotone, so that changes no bit.
     """
     outside = op.Constant(value_float=_LOWEST)
     window = op.Concat(op.Constant(value_ints=[1]), op.Shape(u, start=3), axis=0)
@@ -84,18 +105,19 @@ def _search(u, costs, starts, halo, centre) -> Features:
         @graph()
         def each_plane(plane, plane_costs, plane_starts):
             first = plane - op.Gather(plane_costs, centre)
-            hopeless = ceiling - plane_costs <= op.ReduceMin(first, keepdims=0)
-            taps = op.Squeeze(op.NonZero(op.Not(hopeless)), [0])
+            cannot_win = ceiling - plane_costs <= op.ReduceMin(first, keepdims=0)
+            taps = op.Squeeze(op.NonZero(op.Not(cannot_win)), [0])
 
             @graph()
             def each_tap(number: INT64, going: BOOL, best):
                 tap = op.Gather(taps, number)
                 start = op.Gather(plane_starts, tap)
-                values = op.Slice(padded, start, start + window, [0, 2, 3])
+                values = op.Slice(padded, start, start + window, sliced_axes)
                 return op.Identity(going), op.Max(best, values - op.Gather(plane_costs, tap))
 
             # A Scan must know the rank of what it stacks, which a Loop forgets.
-            return op.Reshape(op.Loop(op.Size(taps), True, op.Unsqueeze(first, [0]), body=each_tap), op.Shape(plane))
+            best = op.Loop(op.Size(taps), True, op.Unsqueeze(first, [0]), body=each_tap)
+            return op.Reshape(best, op.Shape(plane))
 
         return op.Scan(channel, channel_costs, starts, body=each_plane, num_scan_inputs=3)
 

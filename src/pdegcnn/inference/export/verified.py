@@ -14,10 +14,11 @@ from pdegcnn.common.version import __version__
 from pdegcnn.errors import InputError, RunError, summarize
 from pdegcnn.geometry.images import resize
 from pdegcnn.inference.export.graph import INPUT, to_onnx
+from pdegcnn.models.spec import ModelSpec
 from pdegcnn.models.weights import TrainedModel
 
 TOLERANCE = 1e-4  # of the largest logit, or of 1 if that is smaller
-_SIDE = 64  # for a network that was trained at no particular size
+_SIDES = {2: 64, 3: 16}  # for a network that was trained at no particular size
 
 
 class Exported(NamedTuple):
@@ -28,17 +29,13 @@ class Exported(NamedTuple):
 
 
 def export(trained: TrainedModel, path: Path) -> Exported:
-    network, channels = trained.network, trained.network.spec.in_channels
-    if network.spec.dimensions == 3:
-        raise InputError("A network for volumes cannot be exported to ONNX.")
+    """Write the network to `path`, after checking on several shapes that onnxruntime reproduces its output."""
+    network = trained.network
     if network.spec.statistics == "image":
         raise InputError(
             "A network with model.statistics=image cannot be exported to ONNX, since it takes its images one by one."
         )
-    side = trained.facts.image_size or _SIDE
-    # Other sizes than the traced one: odd, even and oblong, and the batch of 1 that tracers treat apart.
-    shapes = [(2, side, side), (1, side + 9, side + 2), (3, side - 3, side + 16), (1, side, side), (1, side, 2 * side)]
-    cases = _cases(network, [(batch, channels, height, width) for batch, height, width in shapes])
+    cases = _cases(network, _shapes(network.spec, trained.facts.image_size))
     try:
         model = to_onnx(network, cases[0][0])
         onnx.helper.set_model_props(model, {"pdegcnn": __version__, "facts": json.dumps(trained.facts.as_dict())})
@@ -61,13 +58,26 @@ def export(trained: TrainedModel, path: Path) -> Exported:
     return Exported(session.get_inputs()[0].shape, session.get_outputs()[0].shape, len(cases), max(errors))
 
 
+def _shapes(spec: ModelSpec, image_size: int | None) -> list[tuple[int, ...]]:
+    """Return the shape to trace, then odd, even and oblong ones, and a batch of 1, which tracers treat specially."""
+    side = image_size or _SIDES[spec.dimensions]
+    sizes = [
+        (2, side, side, side),
+        (1, side + 1, side + 9, side + 2),
+        (3, side + 2, side - 3, side + 16),
+        (1, side, side, side),
+        (1, side, side, 2 * side),
+    ]
+    return [(batch, spec.in_channels, *size[-spec.dimensions :]) for batch, *size in sizes]
+
+
 @torch.no_grad()
 def _cases(network: nn.Module, shapes: list[tuple[int, ...]]) -> list[tuple[Tensor, Tensor]]:
-    """Images and their logits, for the first shape and each other one that the network takes."""
+    """Return random images and their outputs, for the first shape and each other one that the network takes."""
     generator = torch.Generator().manual_seed(0)
     cases: list[tuple[Tensor, Tensor]] = []
     for shape in shapes:
-        blobs = resize(torch.rand(*shape[:2], 7, 7, generator=generator), *shape[2:])
+        blobs = resize(torch.rand(*shape[:2], *[7] * (len(shape) - 2), generator=generator), *shape[2:])
         images = 0.8 * blobs + 0.2 * torch.rand(shape, generator=generator)
         try:
             cases.append((images, network(images)))
@@ -88,6 +98,7 @@ def _session(content: bytes) -> Any:
 
 
 def _error(session: Any, images: Tensor, logits: Tensor) -> float:
+    """Return onnxruntime's largest deviation from `logits`, relative to the largest of them or to 1."""
     found = torch.from_numpy(session.run(None, {INPUT: images.numpy()})[0])
     if found.shape != logits.shape:
         return float("inf")
