@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from pdegcnn.models.architectures import register_architecture
+import pdegcnn
 
 
-@register_architecture("dense")
+@pdegcnn.register_architecture("dense")
 class Dense(nn.Module):
     """Each block reads the lift and all the blocks before it, and adds `growth` channels."""
 

@@ -77,6 +77,21 @@ def test_a_classifier_keeps_its_facts():
     assert_all_close([runner("net.onnx")(images)], [network(images).detach()], 1e-5)
 
 
+def test_a_strided_network_for_volumes_runs_on_odd_and_even_sizes_and_adds_its_input():
+    keys = "model.layer=cde", "model.orientations=6", "model.pooling=[]", "model.residual=true"
+    network = saved("volume/quick", *keys)
+    assert "logits [batch, 1, depth, height, width]" in succeed("export", "w.safetensors", "--out", "net.onnx").out
+    volumes = torch.rand(2, 1, 5, 8, 7)
+    assert_all_close([runner("net.onnx")(volumes)], [network(volumes).detach()], 1e-5)
+
+
+def test_a_strided_network_with_one_output_for_each_label():
+    network = saved("folder/quick", "model.pooling=[]", "model.dense_output=false", "model.out_channels=3")
+    images = torch.rand(3, 3, 9, 14)
+    run = runner(to_onnx(network, torch.rand(2, 3, 8, 8)).SerializeToString())
+    assert_all_close([run(images)], [network(images).detach()], 1e-5)
+
+
 def test_skipping_taps_changes_no_bit_and_convection_may_leave_the_image():
     class Terms(torch.nn.Module):
         def __init__(self):

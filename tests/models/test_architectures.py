@@ -12,11 +12,10 @@ from support import ROOT, TINY, assert_all_close, randomize, result, save, succe
 from torch import nn
 from torch.nn import functional
 
-from pdegcnn import InputError, build_model, equivariance_error, load_model
+from pdegcnn import InputError, build_model, equivariance_error, layer_factory, load_model, register_architecture
 from pdegcnn.common.facts import Facts
 from pdegcnn.config.loading import load_config, parse_overrides
-from pdegcnn.models.architectures import all_architectures, register_architecture
-from pdegcnn.models.factory import layer_factory
+from pdegcnn.models.architectures import all_architectures
 from pdegcnn.models.learned import pde_parameters
 from pdegcnn.models.networks import build_network, check_runs
 from pdegcnn.models.parameter_counts import count_parameters, parameters_by_type
@@ -179,7 +178,7 @@ def test_the_example_trains_and_is_inspected_with_its_pde_terms(monkeypatch):
     assert result()["parameters_by_type"]["dilation"] == 3 * (2 + 4)
 
     succeed("inspect", "run", "--plugin", "mine.py", "--image", save("eye.png", vessels()[0]))
-    assert {path.stem for path in Path("inspection").glob("*.png")} >= {"convection", "kernels", "lift", "scores"}
+    assert {path.stem for path in Path("inspection").glob("*.pdf")} >= {"convection", "kernels", "lift", "scores"}
     with Path("inspection/parameters.csv").open() as file:
         table = {tuple(row[:4]): row[4] for row in csv.reader(file)}
     convection, _, erosion = load_model("run", ["mine.py"]).body.blocks[1][0].terms

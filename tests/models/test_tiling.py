@@ -8,8 +8,8 @@ from support import ROOT, assert_all_close, randomize
 from torch import nn
 from torch.nn import functional
 
+from pdegcnn import register_architecture
 from pdegcnn.models import tiling
-from pdegcnn.models.architectures import register_architecture
 from pdegcnn.models.networks import build_network
 from pdegcnn.models.receptive_field import receptive_field
 from pdegcnn.models.spec import ModelSpec

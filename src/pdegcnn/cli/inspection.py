@@ -14,7 +14,7 @@ def inspect(
     plugins: Plugins = None,
 ) -> None:
     """Draw what a network has learned: convection, kernels, lifting filters, orientation scores and equivariance."""
-    from pdegcnn.common.figures import save_figure
+    from pdegcnn.common.figures import plain_text, save_figure
     from pdegcnn.common.files import write_text
     from pdegcnn.inspection import parameters, responses
     from pdegcnn.inspection.example import example_image
@@ -22,6 +22,7 @@ def inspect(
     from pdegcnn.models.networks import check_runs
     from pdegcnn.models.parameter_counts import count_parameters, parameters_by_type
     from pdegcnn.models.weights import load_trained
+    from pdegcnn.tasks.registry import find_task
 
     trained = load_trained(source, plugins or ())
     network, example = trained.network, example_image(trained, image, scale)
@@ -32,17 +33,18 @@ def inspect(
     errors = responses.measure_equivariance(network, example)
     shown = image.name if image else "a synthetic image"
     print(f"Equivariance error on {shown}: {errors[90]:.1e} at 90°, {errors[45]:.1e} at 45°")
+    activation = find_task(trained.facts.task).activation if image and trained.facts.task else None
     figures = {
         "convection": parameters.draw_convection(network),
         "kernels": parameters.draw_kernels(network),
         "tables": parameters.draw_tables(network),
         "lift": parameters.draw_lift(network),
-        "scores": responses.draw_scores(network, example) if image else None,
-        "equivariance": responses.draw_equivariance(errors, shown.replace("$", r"\$")),
+        "scores": responses.draw_scores(network, example, activation) if image else None,
+        "equivariance": responses.draw_equivariance(errors, plain_text(shown)),
     }
     for name, figure in figures.items():
         if figure:
-            print(save_figure(figure, out / f"{name}.png"))
+            print(save_figure(figure, out / f"{name}.png", pdf=True))
     if table := parameters_csv(network):
         write_text(out / "parameters.csv", table)
         print(out / "parameters.csv")

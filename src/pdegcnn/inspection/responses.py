@@ -14,14 +14,15 @@ from pdegcnn.inspection.parameters import orientation_names
 from pdegcnn.models.equivariance import equivariance_error
 from pdegcnn.models.networks import Network
 from pdegcnn.models.roles import find_stem, named_blocks
+from pdegcnn.tasks.activations import Activation, activate
 
 _COLUMNS = 8
 ANGLES = range(0, 181, 5)
 
 
 @torch.no_grad()
-def draw_scores(network: Network, image: Tensor) -> Figure:
-    """Draw the image and a dense output, and then a row of feature maps for the stem and for each block.
+def draw_scores(network: Network, image: Tensor, activation: Activation = None) -> Figure:
+    """Draw the image and a dense task's prediction, and then a row of feature maps for the stem and for each block.
 
     On M₂ and M₃ a row is the channel that varies most with orientation, and elsewhere it is the first channels. A
     volume is shown by its middle slice.
@@ -35,8 +36,10 @@ def draw_scores(network: Network, image: Tensor) -> Figure:
     first_row[0].imshow(to_pil(_middle_slice(image, dimensions)[0].clamp(0, 1)).convert("RGB"))
     first_row[0].set_title("image", fontsize="small")
     if network.spec.dense:
-        maps = _middle_slice(output, dimensions)[0]
-        _draw_row(first_row[1:], {f"output {index}": plane for index, plane in enumerate(maps)}, "gray")
+        maps = _middle_slice(activate(output, activation), dimensions)[0]
+        titles = ["prediction"] if len(maps) == 1 else [f"prediction {index}" for index in range(len(maps))]
+        limits = (0, 1) if activation or network.spec.residual else None  # probabilities, or the image's own units
+        _draw_row(first_row[1:], dict(zip(titles, maps, strict=True)), "gray", limits)
 
     for panels, (name, u) in zip(rows, features.items(), strict=True):
         if u.dim() == 4:
@@ -72,11 +75,11 @@ def _middle_slice(u: Tensor, dimensions: int) -> Tensor:
     return u[..., u.shape[-3] // 2, :, :] if dimensions == 3 else u
 
 
-def _draw_row(panels: Any, planes: dict[str, Tensor], colours: str) -> None:
+def _draw_row(panels: Any, planes: dict[str, Tensor], colours: str, limits: tuple[float, float] | None = None) -> None:
     """Draw as many of the planes as there are panels, under their titles and on one colour scale."""
     shown = list(planes.items())[: len(panels)]
     values = torch.stack([plane for _, plane in shown]).flatten()
-    low, high = values.quantile(torch.tensor([0.005, 0.995])).tolist()
+    low, high = limits or values.quantile(torch.tensor([0.005, 0.995])).tolist()
     for panel, (title, plane) in zip(panels, shown, strict=False):
         panel.imshow(plane, cmap=colours, vmin=low, vmax=high)
         panel.set_title(title, fontsize="small")

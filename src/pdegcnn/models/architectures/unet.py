@@ -27,11 +27,12 @@ class StridedUNet(nn.Module):
         if not is_list or not all(type(width) is int and 1 <= width <= 4096 for width in channels):
             raise InputError(f"model.architecture.channels must be 2 to 8 widths, as in [16,32,64], not {channels!r}.")
         *widths, bottom_width = channels
-        self.down, self.up, self.refine = nn.ModuleList(), nn.ModuleList(), nn.ModuleList()
+        self.down = nn.ModuleList()
         for before, width in zip([in_channels, *widths], widths, strict=False):
             self.down.append(_ResidualUnit(dimensions, before, width, stride=2))
         self.bottom = _ResidualUnit(dimensions, widths[-1], bottom_width)
 
+        self.up, self.refine = nn.ModuleList(), nn.ModuleList()
         width_below = bottom_width
         for level in reversed(range(len(widths))):
             width = widths[level - 1] if level else out_channels
