@@ -42,7 +42,8 @@ def saved(config, *changes, **facts):
 
 
 def test_a_segmenter_of_every_layer_runs_on_any_batch_and_size():
-    repeats = "shock_r2", "curvature_r2"  # which take long to trace, and have no operator that they lack on M₂
+    # Tracing is slow, and these have no operator that the same layer on M₂, or cdde, lacks.
+    repeats = "shock_r2", "curvature_r2", "convection", "cde", "cde_r2"
     layers = [layer for layer in LAYERS.values() if layer.spaces[0] in ("m2", "r2") and layer.name not in repeats]
 
     @pdegcnn.register_layer("every")
@@ -86,7 +87,7 @@ def test_a_strided_network_for_volumes_runs_on_odd_and_even_sizes_and_adds_its_i
 
 
 def test_a_strided_network_with_one_output_for_each_label():
-    network = saved("folder/quick", "model.pooling=[]", "model.dense_output=false", "model.out_channels=3")
+    network = saved("folder/quick", "model.pooling=[]", "task=multilabel", "data.kind=cases", "model.out_channels=3")
     images = torch.rand(3, 3, 9, 14)
     run = runner(to_onnx(network, torch.rand(2, 3, 8, 8)).SerializeToString())
     assert_all_close([run(images)], [network(images).detach()], 1e-5)

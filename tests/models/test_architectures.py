@@ -172,6 +172,7 @@ def test_fine_tuning_replaces_just_what_the_channel_counts_change(name):
 
 def test_the_example_trains_and_is_inspected_with_its_pde_terms(monkeypatch):
     monkeypatch.setattr("pdegcnn.inspection.responses.ANGLES", [45, 90])
+    monkeypatch.setattr("pdegcnn.common.figures._render", lambda figure, **_: b"")  # which other tests do for real
     Path("mine.py").write_text(DENSE.read_text().replace('"dense"', '"mine"'))
     keys = "plugins=[mine.py]", "model.architecture={_target_: mine, growth: 2, blocks: 2}", "data.kind=synthetic"
     succeed("train", "drive/cde6", *TINY, *keys, "out=run")
