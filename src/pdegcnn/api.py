@@ -1,6 +1,6 @@
 """The commands as functions. Each imports what it needs when called, so that importing them changes nothing."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,10 +12,10 @@ class Run(NamedTuple):
     scores: dict[str, float]  # validation/NAME and test/NAME; none if trainer.max_time paused the run
 
 
-def train(config: str | Path, *overrides: str) -> Run:
+def train(config: str | Path, *overrides: str | Mapping[str, Any]) -> Run:
     """Train and test one network, or resume its run, as `pdegcnn train` does.
 
-    For example, `train("folder/cde6", "data.root=FOLDER", "seed=1")`.
+    For example, `train("folder/pde", "data.root=FOLDER", {"seed": 1})`.
     """
     with preserve_process_state():
         from pdegcnn.config.loading import load_config, parse_overrides
@@ -28,7 +28,7 @@ def train(config: str | Path, *overrides: str) -> Run:
 def predict(
     source: str | Path | Sequence[str | Path],
     image: Any,
-    *overrides: str,
+    *overrides: str | Mapping[str, Any],
     probabilities: bool = False,
     scale: str | float = "auto",
     mirror: bool = False,

@@ -95,7 +95,7 @@ def test_a_target_of_another_sort_is_refused_with_the_task_that_takes_it():
         ("restore/pde", [f"data.root={table}"], "multilabel"),
     ):
         outcome = cli("train", config, *SMALL, *keys)
-        assert (outcome.status, f"task={able}" in outcome.err) == (2, True), outcome.err
+        assert (outcome.status, f"Try task={able}." in outcome.err) == (2, True), outcome.err
         succeed("train", config, *SMALL, *keys, f"task={able}")
 
 

@@ -29,7 +29,7 @@ from pdegcnn.models.weights import TrainedModel
 Images = dict[Path, list[Path]]  # what an image is called → its file, or its file for each channel
 
 
-def reading_keys(trained: TrainedModel, overrides: Iterable[str] = ()) -> DataSpec:
+def reading_keys(trained: TrainedModel, overrides: Iterable[Any] = ()) -> DataSpec:
     keys = parse_overrides(overrides)
     allowed = [f"data.{name}" for name in unlabelled.KEYS]
     if unknown := [key for key in keys if key not in allowed]:

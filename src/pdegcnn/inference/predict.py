@@ -53,7 +53,7 @@ class Predictor:
             remedy = "Use --device cpu" if self.device.type != "cpu" else "Cut it into parts"
             raise RunError(f"There is not enough memory for {name}. {remedy}, or shrink it with --scale 0.5.") from None
 
-    def one(self, given: Any, overrides: Iterable[str] = ()) -> Any:
+    def one(self, given: Any, overrides: Iterable[Any] = ()) -> Any:
         """Return what `pdegcnn.predict` returns, for a file, an array or a tensor."""
         keys = reading_keys(self.trained, overrides)
         name, raster = as_raster(self.trained, given)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from pdegcnn.data.folders import FolderData
 from pdegcnn.common.facts import Facts
 from pdegcnn.data.base import Data
 from pdegcnn.data.cases import CaseFolder
@@ -57,7 +58,9 @@ def _open(
 
 def _can_open(task: type[Task], spec: DataSpec) -> bool:
     try:
-        _open(task, spec, None)
+        data = _open(task, spec, None)
     except InputError:
         return False
-    return True
+    # If the user has named a folder of labels, a task that would take it for a class is no help.
+    uses_label_files = isinstance(data, FolderData) and any(case.label for case in data.survey.layout.cases)
+    return uses_label_files or spec.labels in (None, "none")

@@ -50,7 +50,7 @@ class Segmentation(Task):
     data_keys = ("label_values", "void", "palette", "fov")
 
     regions: Mapping[str, Sequence[int]] | None = None  # unions of classes to score, by default the DataModule's
-    _target_range = (0.0, 0.0)  # of the last batch, read before it went to a GPU
+    _extremes: Tensor | None = None  # the lowest and highest value of the training targets on a GPU
 
     @classmethod
     def count_outputs(cls, model: ModelSpec, facts: Facts) -> None:
@@ -66,11 +66,9 @@ class Segmentation(Task):
             found = some(data.classes, 8)
             raise InputError(f"The weights are for {trained} classes, but the masks have {found}. {advice}.")
 
-    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
-        """Read the target's range while it is on the CPU, since reading it from a GPU would make that wait."""
-        if self.device.type != "cpu" and not self.trainer.predicting:
-            self._target_range = _range_of(as_batch(batch)["target"].cpu())
-        return batch
+    def on_train_epoch_end(self) -> None:
+        if self._extremes is not None:
+            _check_range(*self._extremes.tolist(), self._last_class)
 
     def criterion(self, outputs: Tensor, target: Tensor) -> Tensor:
         loss = self.loss_function(outputs)
@@ -155,18 +153,21 @@ class Segmentation(Task):
         shaped = target[:, None] if target.dim() < logits.dim() else target
         if logits.dim() not in (4, 5) or shaped.shape != (len(logits), 1, *logits.shape[2:]):
             raise InputError(f"Logits of shape {list(logits.shape)} do not fit a target of shape {list(target.shape)}.")
-        low, high = _range_of(target) if target.is_cpu else self._target_range
-        last = max(1, logits.shape[1] - 1)
-        if not -1 <= low <= high <= last:
-            raise InputError(
-                f"The target has values from {low:g} to {high:g}, but the network's classes are 0 to {last}, "
-                "with −1 for void."
-            )
+        if target.dtype == torch.bool or not target.numel():
+            return shaped
+        self._last_class = max(1, logits.shape[1] - 1)
+        if target.is_cpu or not self.training:
+            values = (target.detach().float() if target.is_floating_point() else target).cpu().numpy()
+            _check_range(values.min(), values.max(), self._last_class)
+        else:  # reading a value would make the GPU wait, so the check comes at the end of the epoch
+            seen = target.flatten() if self._extremes is None else torch.cat((target.flatten(), self._extremes))
+            self._extremes = torch.stack(seen.aminmax())
         return shaped
 
 
-def _range_of(target: Tensor) -> tuple[float, float]:
-    if target.dtype == torch.bool or not target.numel():
-        return 0, 0
-    values = (target.detach().float() if target.is_floating_point() else target).numpy()
-    return float(values.min()), float(values.max())
+def _check_range(low: float, high: float, last_class: int) -> None:
+    if not -1 <= low <= high <= last_class:
+        raise InputError(
+            f"The target has values from {low:g} to {high:g}, but the network's classes are 0 to {last_class}, "
+            "with −1 for void."
+        )
