@@ -1,7 +1,6 @@
 """Several runs as one, a mirror image, and robustness."""
 
 import csv
-import dataclasses
 import json
 import shutil
 from pathlib import Path
@@ -17,7 +16,6 @@ from pdegcnn.common.facts import Facts
 from pdegcnn.data.corrupted import CORRUPTIONS
 from pdegcnn.data.images import to_square, to_tensor
 from pdegcnn.data.patches import Sample, WholeImages
-from pdegcnn.datasets.preprocessing.reader import Reader
 from pdegcnn.inference.examples import examples
 from pdegcnn.models.weights import save_weights
 from pdegcnn.scores.dice import dice
@@ -151,11 +149,11 @@ def test_two_devices_print_once(sweep):
 
 def test_examples_are_what_was_scored(sweep):
     cases = evaluated(sweep[0])[1]
-    for name, (image, label, predicted) in examples(sweep[0], cases).items():
+    for name, (image, label, predicted, _) in examples(sweep[0], cases).items():
         np.testing.assert_allclose(image * 255, pixels(Path("masks", name)), atol=1e-4)
-        assert dice(predicted > 0, label > 0) == cases[name]["dice"]
+        assert dice(predicted[..., 0] == 1, label[..., 0] == 1) == cases[name]["dice"]
     cases = evaluated(run := next(Path("sorters").iterdir()))[1]
-    found = {name: example[1:] for name, example in examples(run, cases).items()}
+    found = {name: example[1:3] for name, example in examples(run, cases).items()}
     assert found == {name: (row["label"], row["predicted"]) for name, row in cases.items()}
 
 
@@ -183,7 +181,7 @@ def test_robustness_leaves_a_test_split_unseen_if_the_run_did():
 
 def test_robustness_of_volumes_and_its_refusals():
     network = pdegcnn.build_model("volume/cnn6", "model.depth=3", "model.width=2")
-    reading = dataclasses.asdict(Reader(1, each_image=True, dimensions=3))
+    reading = {"channels": 1, "each_image": True, "dimensions": 3}
     save_weights(Path("weights.safetensors"), network, Facts("segmentation", "masks", reading=reading))
     command = "robustness", "weights.safetensors", f"data.root={write_volumes_folder('data', 1)}"
     succeed(*command)

@@ -9,6 +9,7 @@ from PIL import Image
 from scipy import ndimage
 from support import TINY, cli, save, succeed, vessels, write_masks_folder
 
+import pdegcnn
 from pdegcnn import InputError, build_model, load_model
 from pdegcnn.common.facts import Facts
 from pdegcnn.data.images import to_tensor
@@ -16,6 +17,7 @@ from pdegcnn.inference import outputs
 from pdegcnn.models.field_of_view import field_of_view_diameter
 from pdegcnn.models.tiling import TiledInference
 from pdegcnn.models.weights import save_weights
+from pdegcnn.scores.table import read_cases
 
 IMAGE = vessels(size=48)[0][:40]
 
@@ -180,3 +182,27 @@ def test_nothing_is_marked_outside_the_field_of_view_and_everything_may_be_insid
 def test_only_photographs_have_a_surround(config):
     with pytest.raises(InputError, match="model.clear_surround"):
         build_model(config, "model.clear_surround=true")
+
+
+def test_a_threshold_moves_the_mask_and_the_scores_but_not_the_probabilities(weights):
+    root = write_masks_folder("data", 2)
+    image, label = root / "images/0.png", np.array(Image.open(root / "masks/0.png")) > 0
+    probabilities = pdegcnn.predict(weights, image, probabilities=True, scale="off")
+    threshold = float(np.quantile(probabilities, 0.8))
+    assert np.array_equal(
+        pdegcnn.predict(weights, image, probabilities=True, scale="off", threshold=0.9), probabilities
+    )
+    succeed("predict", weights, image, "--out", "out", "--scale", "off", "--threshold", threshold)
+    mask = np.array(Image.open("out/0.png")) > 0
+    assert (mask != (probabilities > threshold)).sum() <= 1  # the pixel at the threshold
+    succeed("evaluate", weights, f"data.root={root}", "--scale", "off", "--threshold", threshold, "--cases", "c.csv")
+    assert read_cases(Path("c.csv"))[0]["dice"] == pytest.approx(2 * (mask & label).sum() / (mask.sum() + label.sum()))
+    assert "between 0 and 1" in cli("predict", weights, image, "--out", "out", "--threshold", "50").err
+
+
+def test_running_out_of_memory_gets_a_remedy(weights, monkeypatch):
+    monkeypatch.setattr(
+        "pdegcnn.inference.ensemble.Ensemble.forward", lambda *_: torch.empty(1 << 60, dtype=torch.uint8)
+    )
+    outcome = cli("predict", weights, save("a.png", IMAGE), "--out", "out")
+    assert (outcome.status, "not enough memory for a.png" in outcome.err, "--scale" in outcome.err) == (1, True, True)

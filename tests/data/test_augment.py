@@ -105,6 +105,7 @@ def test_a_spawned_worker_finds_code_from_the_working_folder_and_from_a_plugin(r
     (batch,) = loader
     assert torch.equal(batch["image"], 1 - epoch(root, **keys)["image"] / 2)
 
+    load_files([])
     monkeypatch.chdir("plugins")  # only a folder that is in use stays on the path
     Pipeline("torch.nn.Identity")
     assert not {str(Path.cwd()), str(Path.cwd().parent)} & set(sys.path)

@@ -51,7 +51,7 @@ def test_patches_have_foreground_match_their_labels_and_change_with_the_epoch():
     assert torch.equal(batch["image"][:, :1] == 1, batch["target"])
     assert torch.equal(patches.batch([7], 0)["image"][0], batch["image"][7])
     assert not torch.equal(patches.batch(range(30), 1)["image"], batch["image"])
-    assert "Patches are 24×24" in data("masks", "root", test=0, patch_size=64).notes[0]
+    assert "Patches are 40×40" in data("masks", "root", test=0, patch_size=64).notes[0]
 
 
 def test_a_share_of_the_patches_needs_no_foreground():
@@ -184,3 +184,13 @@ def test_one_folder_a_class(folders):
     batch = opened.splits["test"].batch(range(len(opened.splits["test"])), 0)
     assert batch["target"].tolist() == ([0, 1] if len(folders) == 1 else [0] * 5 + [1] * 5)
     torch.testing.assert_close(batch["image"], batch["target"].float().view(-1, 1, 1, 1).expand(-1, 3, 12, 12))
+
+
+def test_one_small_image_is_padded_with_void_and_shrinks_no_patch():
+    root = write_masks_folder("root", 3)
+    save(root / "images/small.png", vessels(9)[0][:6]), save(root / "masks/small.png", np.full((6, 32), 255, np.uint8))
+    opened = data("masks", root, test=0)
+    assert any("padded: images/small.png" in note for note in opened.notes)
+    target = opened.splits["train"].batch(range(40), 0)["target"]
+    assert target.shape == (40, 1, 16, 16)
+    assert set((target == -1).flatten(1).sum(1).tolist()) == {0, 10 * 16}

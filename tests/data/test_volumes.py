@@ -140,7 +140,8 @@ def test_objects_are_told_from_classes_in_three_dimensions():
     for index in range(4):
         label = np.zeros((30, 8, 8), np.uint8)
         for number in range(1, 4 + index):
-            label[4 * number : 4 * number + 3, 2:6, 2:6] = number
+            start = 4 * ((number + 2 * index) % 7)  # an organ would keep its place from scan to scan
+            label[start : start + 3, 2:6, 2:6] = number
         for folder, volume in (("images", tubes(index, label.shape)[0]), ("masks", label)):
             Path(folder).mkdir(exist_ok=True)
             tifffile.imwrite(f"{folder}/{index}.tif", volume)

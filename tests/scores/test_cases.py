@@ -1,5 +1,6 @@
 """Scores for each case, as the tasks gather them and as cases.csv holds them."""
 
+import csv
 import json
 import math
 from pathlib import Path
@@ -154,3 +155,28 @@ def test_a_run_scores_regions_in_millimetres_as_monai_scores_the_files():
         == pytest.approx(metrics.compute_dice(*pair).item())
     )
     assert json.loads(succeed("evaluate", "run", "--json").out)["scores"] == result()["validation"]
+
+
+def test_text_that_a_spreadsheet_would_run_stays_text():
+    names = ["=1+1", "-2", "@a", "'=1", "'plain", " +x"]
+    rows = [{"split": "test", "case": name, "group": name, "label": name, "=score": -1.5} for name in names]
+    write_cases(Path("cases.csv"), rows)
+    assert read_cases(Path("cases.csv")) == rows
+    heading, *lines = csv.reader(Path("cases.csv").read_text().splitlines())
+    assert not [cell for line in lines for cell in (*heading, *line[:4]) if cell.lstrip()[0] in "=+-@"]
+
+
+def test_a_blank_answer_gains_nothing_from_empty_masks():
+    target = torch.zeros(4, 1, 8, 8)
+    target[0, 0, :4] = 1
+    trained = target * 2 - 1
+    trained[0, 0, 0], trained[1, 0, 0, 0] = -1, 1
+    found = {}
+    for name, logits in (("blank", -torch.ones_like(target)), ("trained", trained)):
+        task = Segmentation(nn.Identity(), scores=["nsd"])
+        trainer = Trainer(accelerator="cpu", logger=False, enable_progress_bar=False)
+        trainer.test(task, DataLoader(TensorDataset(logits, target)), verbose=False)
+        found[name] = [task.scores[score] for score in ("dice_mean", "false_alarm")]
+        assert [math.isnan(case["dice"]) for case in task.cases] == [False, True, True, True]
+        assert (task.scores["nsd"] > 0, task.units) == (name == "trained", {"hd95": "px"})
+    assert found == {"blank": [0, 0], "trained": pytest.approx([6 / 7, 1 / 3])}

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from support import ROOT, TINY, cli, result, save, succeed, vessels, write_class_folders, write_masks_folder
-from sweep_support import run_jobs_here
+from sweep_support import run_jobs_here, skip_plots
 
 import pdegcnn
 from pdegcnn.common.plugins import load_files
@@ -52,7 +52,7 @@ def save_plugin():
 def test_data_train_evaluate_predict_and_export(task):
     task, root, keys, plugin = task
     assert task.name in succeed("data", root, *keys[1:]).out
-    succeed("train", task.networks[2][0], *SMALL, *keys, "keep=best", "out=run")
+    succeed("train", "folder/unet", *SMALL, *keys, "keep=best", "out=run")
     record = result()
     assert (record["task"], record["headline"]) == (task.name, task.headline)
     assert record["higher_is_better"][task.headline] == task.higher_is_better[task.headline]
@@ -73,10 +73,10 @@ def test_data_train_evaluate_predict_and_export(task):
 
 
 def test_sweep_and_report(task, monkeypatch):
-    run_jobs_here(monkeypatch)
+    run_jobs_here(monkeypatch), skip_plots(monkeypatch)
     task, _, keys, _ = task
-    command = ["sweep", task.networks[2][-1], *SMALL, *keys, "seed=0,1", "model.width=2,3", "out=sweep"]
-    succeed(*command, "--baseline", "model.width=2")
+    command = ["sweep", "folder/unet", *SMALL, *keys, "seed=0,1", "model.final_width=2,3", "out=sweep"]
+    succeed(*command, "--baseline", "model.final_width=2")
     rows = list(csv.DictReader(Path("sweep/report.csv").read_text("utf-8-sig").splitlines()))
     assert [row["seeds"] for row in rows] == ["2", "2"]
     assert any(row["difference"] for row in rows)

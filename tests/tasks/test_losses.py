@@ -1,11 +1,14 @@
 import math
 from functools import partial
+from pathlib import Path
 
 import pytest
 import torch
+from support import TINY, epochs, succeed
 from torch import nn
 from torch.nn import functional
 
+import pdegcnn
 from pdegcnn.errors import InputError
 from pdegcnn.tasks import Classification, Restoration, Segmentation, losses
 from pdegcnn.tasks.classification import Balanced
@@ -109,3 +112,33 @@ def test_a_functions_arguments_follow_the_logits_to_their_device(kind):
     logits = torch.zeros((2, 1, 4, 4) if kind is Segmentation else (2, 2), device="meta")
     target = torch.zeros((2, 4, 4) if kind is Segmentation else (2,), dtype=torch.bool, device="meta")
     assert kind(nn.Identity(), loss).criterion(logits, target) == {"meta"}
+
+
+def test_a_penalty_is_trained_and_logged_and_a_list_of_outputs_trains():
+    Path("parts.py").write_text(
+        """import torch
+
+class Pulled(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.value = torch.nn.Parameter(torch.zeros(()))
+
+    def penalty(self):
+        return (self.value - 5).square()
+
+class TwoHeads(torch.nn.Module):
+    def __init__(self, in_channels, out_channels):
+        super().__init__()
+        self.fine, self.coarse = (torch.nn.Conv2d(in_channels, out_channels, 3, s, 1) for s in (1, 2))
+        self.pulled = Pulled()
+        torch.nn.init.zeros_(self.coarse.weight)
+
+    def forward(self, images):
+        return [self.fine(images), self.coarse(images)] if self.training else self.fine(images)
+"""
+    )
+    succeed("train", "synthetic/cnn6", *TINY, "plugins=[parts.py]", "model.network=parts.TwoHeads", "out=run")
+    first, second = (float(row["train/penalty"]) for row in epochs("run"))
+    assert 24 < second < first < 25
+    network = pdegcnn.load_model("run", ["parts.py"])
+    assert all(parameter.any() for parameter in network.parameters())

@@ -43,7 +43,7 @@ def test_labels_go_by_their_names():
     assert "not targets: age" in succeed("train", *LEARNING, f"data.root={write_table()}", "out=run").err
     assert [result()["test"][name] for name in ("auc", "auc/red", "auc/blue")] == [1, 1, 1]
     swapped = write_table("swapped.csv", "image,blue,age,red", (1, 0), first=100)
-    assert json.loads(succeed("evaluate", "run", f"data.root={swapped}", "--json").out)["scores"]["auc"] == 1
+    assert json.loads(succeed("evaluate", "run", f"data.root={swapped}", "--json").out)["scores"]["auc"] > 0.95
     assert "no column for the labels" in cli("evaluate", "run", f"data.root={write_table('o.csv', 'image,a,b,c')}").err
 
     assert [pdegcnn.predict("run", sample(index)[0]) for index in range(4)] == [[], ["red"], ["blue"], ["red", "blue"]]

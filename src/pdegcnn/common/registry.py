@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -20,6 +21,7 @@ class Registry(dict[str, Entry]):
         super().__init__()
         self.kind = kind
         self._definitions: dict[str, Any] = {}
+        self._modules: dict[str, str] = {}
         REGISTRIES.append(self)
 
     def check_name(self, name: object) -> None:
@@ -39,12 +41,17 @@ class Registry(dict[str, Entry]):
             if self.is_built_in(name) or _qualified_name(earlier) != _qualified_name(definition):
                 raise InputError(f"The {self.kind} name '{name}' is already taken by {origin(earlier)}.")
         self[name], self._definitions[name] = entry, definition
+        self._modules[name] = _registering_module()
 
     def definition(self, name: str) -> Any:
         return self._definitions[name]
 
+    def module(self, name: str) -> str:
+        """Return the name of the module that registered an entry. Its definition may come from another."""
+        return self._modules[name]
+
     def is_built_in(self, name: str) -> bool:
-        return origin(self._definitions[name]).startswith("pdegcnn.")
+        return self._modules[name].startswith("pdegcnn.")
 
 
 def origin(definition: Any) -> str:
@@ -66,6 +73,15 @@ def all_or_nothing() -> Iterator[None]:
                 if not registry.is_built_in(name):
                     del registry[name]
         raise
+
+
+def _registering_module() -> str:
+    """Return the nearest module on the stack that is being imported, or that is not one of ours."""
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
+        module = frame.f_globals.get("__name__", "__main__")
+        if frame.f_code.co_name == "<module>" or not module.startswith("pdegcnn."):
+            return module
+    return "__main__"
 
 
 def _qualified_name(definition: Any) -> tuple[str | None, str | None]:

@@ -79,9 +79,10 @@ class Evaluator:
         self.trainer.test(self.task, datamodule=self.selection.data, verbose=False)
 
     def scores_on(self, split: Split) -> dict[str, float]:
+        """Return the scores on another split, with the headline first."""
         self.selection.data.splits["test"] = split
         self.test()
-        return self.task.scores
+        return dict(sorted(self.task.scores.items(), key=lambda item: item[0] != self.task.headline))
 
 
 def _checked(overrides: Mapping[str, Any]) -> dict[str, Any]:

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from pdegcnn.data.folders import FolderData
 from pdegcnn.common.facts import Facts
 from pdegcnn.data.base import Data
 from pdegcnn.data.cases import CaseFolder
 from pdegcnn.data.catalog import open_data
+from pdegcnn.data.folders import FolderData
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.datasets.stored import StoredPreprocessing
 from pdegcnn.errors import InputError, TargetError

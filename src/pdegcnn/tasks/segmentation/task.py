@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from pdegcnn.common.facts import Facts
-from pdegcnn.data.external import as_batch
 from pdegcnn.data.loaders import Batch
 from pdegcnn.datasets.notes import some
 from pdegcnn.errors import InputError
