@@ -80,7 +80,7 @@ def test_a_key_that_divides_the_tables_can_be_an_axis_and_so_can_a_name():
     for budget, layer in itertools.product((0.5, 1.0), ("cde", "cnn")):
         write_run("mine", [budget / 2], {"budget": budget, "model.layer": layer})
     np.testing.assert_allclose(requested(["budget"]).lines[0].get_xydata(), [[0.5, 0.3], [1, 0.55]])
-    assert [label.get_text() for label in requested(["model.layer", "budget"]).get_yticklabels()] == ["cde", "cnn"]
+    assert [label.get_text() for label in requested(["budget", "model.layer"]).get_yticklabels()] == ["cde", "cnn"]
 
 
 @pytest.mark.parametrize(

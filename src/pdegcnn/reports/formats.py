@@ -29,10 +29,11 @@ def print_tables(tables: list[Table], rest_in: str | None = None) -> None:
             more = f"… and {len(table.rows) - _MOST_PRINTED_ROWS:,} more rows in {rest_in}."
             table = dataclasses.replace(table, rows=table.rows[:_MOST_PRINTED_ROWS], notes=[more, *table.notes])
         console.print("", Text(cell_text(table.title), "bold"), sep="\n")
-        for number, places in enumerate(table.split(_column_widths(table, console.width), console.width + 2)):
+        widths = _column_widths(table, console.width)
+        for number, places in enumerate(table.split(widths, console.width + 2)):
             if number:
                 console.print()
-            console.print(_rich_table(table.select(places)))
+            console.print(_rich_table(table.select(places), int(widths[0]) - 2))
         print_text(table.notes)
 
 
@@ -54,14 +55,20 @@ def _with_repeats_as_notes(table: Table) -> Table:
 def _column_widths(table: Table, room: int) -> list[float]:
     """Return each column's width with its padding. Text that would take over two fifths of the room is wrapped."""
     longest = [max(map(len, [cell_text(name), *table.texts(place)])) for place, name in enumerate(table.columns)]
-    return [min(length, room * 2 // 5) + 2 for length in longest]
+    widths: list[float] = [min(length, room * 2 // 5) + 2 for length in longest]
+    first_word = max((len(word) for text in table.texts(0) for word in text.split()), default=0)
+    left = room + 2 - sum(widths[1:])
+    if max(first_word + 2, widths[0] / 2) <= left < widths[0]:  # wrapping the names saves splitting the table
+        widths[0] = left
+    return widths
 
 
-def _rich_table(table: Table) -> RichTable:
+def _rich_table(table: Table, first_width: int) -> RichTable:
     columns = [
         Column(Text(cell_text(name)), justify="right" if numeric else "left", overflow="fold")
         for name, numeric in zip(table.columns, table.numeric_columns(), strict=True)
     ]
+    columns[0].max_width = first_width
     shown = RichTable(*columns, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, show_edge=False)
     for row in table.rows:
         shown.add_row(*(Text(cell_text(cell)) for cell in row))

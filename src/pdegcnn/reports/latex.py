@@ -88,7 +88,7 @@ def _floats(table: Table) -> Iterator[str]:
         lines = [
             r"\begin{table}[htbp]",
             rf"\caption{{{_breakable(table.title)} (continued).}}" if number else rf"\caption{{{caption}}}",
-            rf"\smallskip\centering{_SIZES[layout.points]}\setlength{{\tabcolsep}}{{{_COLUMN_SEPARATION}pt}}",
+            rf"\medskip\centering{_SIZES[layout.points]}\setlength{{\tabcolsep}}{{{_COLUMN_SEPARATION}pt}}",
             "\n\\par\\medskip\n".join(tabulars),
             r"\end{table}",
         ]

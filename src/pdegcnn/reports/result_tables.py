@@ -22,7 +22,7 @@ _OMITTED = ("loss", "accuracy", "auc_fov", f"iou{POOLED}")
 def section_tables(title: str, rows: list[Row]) -> list[Table]:
     """Return a section's scores, its grids of two swept keys, and its differences from the baseline."""
     return _filled(
-        [_scores(title, rows), *(grid_table(title, grid) for grid in grids(rows)), _differences(title, rows)]
+        [_scores(title, rows), *(_grid(title, grid) for grid in grids(rows)), _differences(title, rows)]
     )
 
 
@@ -143,9 +143,10 @@ def _legend(rows: list[Row]) -> list[str]:
     return sentences
 
 
-def grid_table(section: str, grid: Series, name: str | None = None) -> Table:
-    """Return one metric with the first key's values as rows, and the second's as columns."""
-    metric, (down, across) = Metric.of(grid.rows, name), (key_title(key, grid.keys) for key in grid.keys)
+def _grid(section: str, grid: Series) -> Table:
+    """Return the headline with the first key's values as rows, and the second's as columns."""
+    metric = Metric.of(grid.rows)
+    down, across = (key_title(key, grid.keys) for key in grid.keys)
     cells = _score_cells(grid.rows, metric, with_deviation=True)
     lines = [
         [value_title(value), *(cells.get(row) if row else None for row in line)]

@@ -39,8 +39,8 @@ def summary(rows: Sequence[Measured]) -> str:
     """Return the networks' mean headline at each level of each corruption, as text."""
     lines = [f"Mean {score_title(_headline(rows))}:"]
     for corruption, curves in _curves(rows).items():
-        means = curves["mean"].unstack(sort=False).rename_axis(index=None, columns=corruption)
-        lines.append(means.to_string(float_format="{:.4f}".format))
+        means = curves["mean"].unstack().loc[curves.index.unique("network"), curves.index.unique("level")]
+        lines.append(means.rename_axis(index=None, columns=corruption).to_string(float_format="{:.4f}".format))
     return "\n".join(lines)
 
 

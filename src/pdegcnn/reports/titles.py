@@ -36,7 +36,7 @@ def score_title(name: str) -> str:
         return f"{score_title(name.removeprefix(_ROTATED))}, rotated"
     stem, _, part = name.partition("/")
     if part:
-        return f"{score_title(stem)} of {part}"
+        return f"{score_title(stem)} of class {part}" if part.isdigit() else f"{score_title(stem)} of {part}"
     for suffix in ("_mean", POOLED):
         if name.endswith(suffix):
             return f"{suffix[1:]} {score_title(name.removesuffix(suffix))}"

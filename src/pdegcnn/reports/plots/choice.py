@@ -139,7 +139,7 @@ def requested_plots(sections: Sequence[list[Row]], x: Sequence[str], y: str | No
 
 def _plots_against(rows: list[Row], metric: Metric, x: Sequence[str]) -> list[Plot]:
     if len(x) == 2:
-        return [_grid_plot(grid, metric) for grid in grids(rows, x)]
+        return [_grid_plot(grid, metric) for grid in grids(rows, x[::-1])]  # the first key runs across
     if x and x[0] in COSTS:
         measured = [row for row in rows if row.median(x[0]) is not None]
         return [_cost_plot(measured, metric, x[0])] if measured else []
