@@ -1,4 +1,4 @@
-"""What choosing the epoch on the test set would add to a run of the experiment `authors`. It is only a diagnosis.
+"""Prints the test Dice of the last epochs of a run of `authors`. It is a diagnosis, and selects nothing.
 
 python docs/score_epochs.py RUN DRIVE > RUN/epochs.csv
 """

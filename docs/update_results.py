@@ -9,12 +9,14 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from pdegcnn.common.figures import PAPER_DPI, save_figure
+from pdegcnn.common.figures import save_figure
 from pdegcnn.common.files import write_text
+from pdegcnn.inference.robustness import Measured
 from pdegcnn.reports.formats import to_markdown
 from pdegcnn.reports.paper import PUBLISHED
 from pdegcnn.reports.plots import requested_plots
 from pdegcnn.reports.results import read_results
+from pdegcnn.reports.robustness import robustness_figure
 from pdegcnn.reports.rows import Row
 from pdegcnn.reports.tables import Table
 from pdegcnn.reports.titles import Metric, score_title
@@ -28,6 +30,7 @@ FIGURES = {
     "fast_images": "data.train_images",
     "fast_terms": "model.options.terms",
 }
+DPI = 150
 _TITLES = {"paper": "the paper", "best_epoch": "diagnosis: best epoch"}
 
 
@@ -80,6 +83,15 @@ def figure(experiment: str) -> Figure:
     return plot.figure
 
 
+def noise_figure(table: Path) -> Figure:
+    """Return what `pdegcnn robustness` drew beside its table."""
+    rows = []
+    for line in csv.DictReader(table.read_text().splitlines()):
+        names = [line[column] for column in ("network", "run", "split", "corruption")]
+        rows.append(Measured(*names, float(line["level"]) if line["level"] else None, {"dice": float(line["dice"])}))
+    return robustness_figure(rows)
+
+
 def filled(page: str) -> str:
     return re.sub(r"(<!-- table: (.*) -->\n)(\|.*\n)*", lambda found: found[1] + table(*found[2].split()), page)
 
@@ -87,4 +99,6 @@ def filled(page: str) -> str:
 if __name__ == "__main__":
     write_text(PAGE, filled(PAGE.read_text(encoding="utf-8")))
     for name in FIGURES:
-        save_figure(figure(name), DOCS / f"{name}.png", PAPER_DPI * 2 // 3)
+        save_figure(figure(name), DOCS / f"{name}.png", DPI)
+    noise = RECORDS / "fast_noise" / "robustness.csv"
+    save_figure(noise_figure(noise), noise.with_suffix(".png"), DPI)

@@ -21,9 +21,7 @@ _OMITTED = ("loss", "accuracy", "auc_fov", f"iou{POOLED}")
 
 def section_tables(title: str, rows: list[Row]) -> list[Table]:
     """Return a section's scores, its grids of two swept keys, and its differences from the baseline."""
-    return _filled(
-        [_scores(title, rows), *(_grid(title, grid) for grid in grids(rows)), _differences(title, rows)]
-    )
+    return _filled([_scores(title, rows), *(_grid(title, grid) for grid in grids(rows)), _differences(title, rows)])
 
 
 def cost_tables(results: Results) -> list[Table]:

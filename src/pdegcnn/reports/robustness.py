@@ -32,7 +32,7 @@ def write_robustness(rows: Sequence[Measured], folder: Path) -> list[Path]:
     lines = [[*(getattr(row, column) for column in _COLUMNS), *map(row.scores.get, names)] for row in rows]
     table = folder / "robustness.csv"
     write_text(table, to_csv(Table("", [*_COLUMNS, *names], lines)))
-    return [table, save_figure(_plot(rows), folder / "robustness.png", PAPER_DPI, pdf=True)]
+    return [table, save_figure(robustness_figure(rows), folder / "robustness.png", PAPER_DPI, pdf=True)]
 
 
 def summary(rows: Sequence[Measured]) -> str:
@@ -67,7 +67,7 @@ def _curves(rows: Sequence[Measured]) -> dict[str, pd.DataFrame]:
     return curves
 
 
-def _plot(rows: Sequence[Measured]) -> Figure:
+def robustness_figure(rows: Sequence[Measured]) -> Figure:
     """Draw a panel for each corruption, with a band over the runs' range. The levels are spaced evenly."""
     curves = _curves(rows)
     across = min(len(curves), 2)
