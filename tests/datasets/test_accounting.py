@@ -232,7 +232,7 @@ def test_the_grid_keeps_thin_structures_or_says_what_is_lost():
     assert (batch["target"] == 2).float().mean() == pytest.approx((label == 2).mean(), rel=0.4)
     assert data.survey.pixels_of(data.survey.layout.cases[0])[2] == (batch["target"] == 2).sum()
     assert batch["spacing"].tolist() == [[6, 0.5, 0.5]]
-    with pytest.raises(InputError, match="The class 2 vanishes in cubes of 1.5 mm"):
+    with pytest.raises(InputError, match="The class 2 vanishes in isotropic voxels of 1.5 mm"):
         scans(spacing=1.5)
     label[18:26, 2:6] = 2
     write_scans([label], np.diag([0.5, 0.5, 6, 1]))

@@ -114,9 +114,9 @@ def test_other_columns_are_cells(root):
 
 
 def test_a_label_column_of_numbers_is_a_cell_and_rows_must_agree():
-    write_table("file,label", lambda n: f"{n},{7 * n}")
+    write_table("file,label", lambda n: f"{n},{5 - n}")
     found = cases("root/labels.csv")
-    assert all(found.cells(case) == {"label": str(7 * int(case.image.stem))} for case in found.layout.cases)
+    assert all(found.cells(case) == {"label": str(5 - int(case.image.stem))} for case in found.layout.cases)
     write_table("file,count", lambda n: f"{n % 5}.png,{n}")
     with pytest.raises(InputError, match="line 7: 0.png has another label or split in line 2"):
         cases("root")

@@ -142,7 +142,7 @@ def test_grey_and_colour_mix_but_other_numbers_of_channels_do_not():
 @pytest.mark.parametrize(
     ("orientation", "drawn_upright", "keys", "note"),
     [
-        (3, True, {}, "Warning: an EXIF tag turns only the image"),
+        (3, True, {}, "Warning: an EXIF tag rotates only the image"),
         (3, True, {"exif": "apply"}, None),
         (3, False, {"exif": "ignore"}, None),
         (6, True, {}, None),

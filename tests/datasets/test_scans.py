@@ -132,7 +132,7 @@ def test_each_slice_keeps_its_own_rescaling():
     [
         (lambda z: {"0020|0032": f"5\\{z - 7}\\{20 + 2 * z}"}, "is sheared by 26.6°, as a tilted gantry"),
         (lambda z: {"0020|0037": r"1\0\0\0\0\-1"} if z == 4 else {}, "such as a localiser: IM32.dcm"),
-        (lambda z: {"0020|0032": r"5\-7\20", "0020|0013": str(z)}, "is a series in time"),
+        (lambda z: {"0020|0032": r"5\-7\20", "0020|0013": str(z)}, "is a time series"),
     ],
 )
 def test_a_series_that_is_no_regular_volume_is_refused_with_the_cause(tags, cause):
@@ -150,7 +150,7 @@ def test_a_cine_is_a_series_in_time_whose_frames_are_not_resampled():
     for tag, value in {"0008|0016": "1.2.840.10008.5.1.4.1.1.12.1", "0008|0060": "XA", "0018|1063": "66"}.items():
         film.SetMetaData(tag, value)
     Path("root").mkdir(), sitk.WriteImage(film, "root/run.dcm")
-    with pytest.raises(InputError, match="run.dcm is a series in time.* data.time=depth"):
+    with pytest.raises(InputError, match="run.dcm is a time series.* data.time=depth"):
         survey("root", kind="cases", dimensions=3, test=0)
     found = survey("root", kind="cases", dimensions=3, test=0, time="depth")
     assert (found.isotropic_size(case := found.layout.cases[0]), found.spacing(case)) == (VOLUME.shape, None)
@@ -242,7 +242,7 @@ def test_what_a_stack_says_of_its_time_and_its_voxels():
     for name, voxels in (("a_0000", VOLUME), ("a", LABEL)):
         (folder := Path("root", "labelsTr" if name == "a" else "imagesTr")).mkdir(parents=True)
         tifffile.imwrite(folder / f"{name}.tif", voxels, imagej=True, metadata={"axes": "TYX", "unit": ""})
-    with pytest.raises(InputError, match="a_0000.tif is a series in time.* data.time=depth"):
+    with pytest.raises(InputError, match="a_0000.tif is a time series.* data.time=depth"):
         survey("root", dimensions=3)
     found = survey("root", dimensions=3, test=0, time="depth")
     assert found.spacing(case := found.layout.cases[0]) is None

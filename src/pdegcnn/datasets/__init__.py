@@ -1,1 +1,1 @@
-"""From files on disk to a table of cases, and what was decided about them. Nothing here imports Lightning."""
+"""Turns files on disk into a table of cases, and decides how to read and split them. Nothing imports Lightning."""

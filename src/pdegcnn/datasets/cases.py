@@ -1,4 +1,4 @@
-"""The table of cases. Every layout only produces it, and all that follows sees only it."""
+"""The table of cases. Each layout's reader produces it, and everything after that works on it alone."""
 
 import os
 import unicodedata
@@ -15,6 +15,8 @@ SPLITS = ("train", "validation", "test")
 
 @dataclass(frozen=True)
 class Case:
+    """One image or volume with its label, as paths."""
+
     image: Path
     label: Path | None = None
     fov: Path | None = None
@@ -38,7 +40,7 @@ class Case:
 
 
 class CaseId(NamedTuple):
-    """A sample as tables of scores name it."""
+    """How tables of scores identify a sample."""
 
     id: str
     group: str  # its own id, if it has no other
@@ -47,9 +49,11 @@ class CaseId(NamedTuple):
 
 @dataclass
 class Layout:
+    """A dataset's cases by split, and whatever else was learnt while finding them."""
+
     root: Path  # the folder that names are relative to
     splits: dict[str, list[Case]] = field(default_factory=dict)  # images that are in no split count as "train"
-    complete: bool = False  # whether its maker meant these splits to be all, so that a validation needs no test
+    complete: bool = False  # whether the splits are official, so that no test split is added to a validation split
     target_columns: list[str] = field(default_factory=list)  # the headings among `columns` that a task reads
     drawn: set[str] = field(default_factory=set)  # the splits that were held out at random
     groups: dict[Case, str] = field(default_factory=dict)  # of the cases that have one
@@ -59,13 +63,13 @@ class Layout:
     problems: list[str] = field(default_factory=list)
     wrong_targets: bool = False  # whether a problem is that the targets do not suit data.kind
     notes: list[str] = field(default_factory=list)
-    keys: dict[str, Any] = field(default_factory=dict)  # `data` keys that the set's own description settles
+    keys: dict[str, Any] = field(default_factory=dict)  # `data` keys that the dataset's own description sets
     regions: dict[str, list[int]] = field(default_factory=dict)  # unions of mask values, by name
     ct: tuple[int, ...] = ()  # the channels that are said to be CT
     legends: dict[Path, list[str]] = field(default_factory=dict)  # mask → the names of its values 0, 1, …
-    consulted: set[Path] = field(default_factory=set)  # the lists and descriptions that were read
+    consulted: set[Path] = field(default_factory=set)  # the split lists and descriptions that were read
     unused: dict[str, list[str]] = field(default_factory=dict)  # kind → files
-    unpaired: list[tuple[str, dict[str, Path]]] = field(default_factory=list)  # (split, role → file), to be corrected
+    unpaired: list[tuple[str, dict[str, Path]]] = field(default_factory=list)  # (split, role → file), for --write
 
     def add(self, split: str, case: Case) -> None:
         self.splits.setdefault(split, []).append(case)
@@ -83,13 +87,16 @@ class Layout:
         return {heading: self.columns[heading][case] for heading in self.target_columns}
 
     def id_of(self, case: Case) -> str:
+        """Returns the case's name: the one that a CSV states, or else its image's path from the root."""
         return case.name or unicodedata.normalize("NFC", path_from(self.root, case.image))
 
     def group_of(self, case: Case) -> str:
+        """Returns the name of the case's group, or its id if it has none."""
         return self.groups.get(case) or self.id_of(case)
 
 
 def group_by(items: Iterable[T], key: Callable[[T], K]) -> dict[K, list[T]]:
+    """Returns the items by their keys, in the order in which they came."""
     found = defaultdict(list)
     for item in items:
         found[key(item)].append(item)
@@ -97,5 +104,6 @@ def group_by(items: Iterable[T], key: Callable[[T], K]) -> dict[K, list[T]]:
 
 
 def path_from(folder: Path, path: Path) -> str:
+    """Returns the path relative to the folder, with forward slashes."""
     below = str(path).removeprefix(f"{folder}{os.sep}")  # much faster than relpath
     return (below if below != str(path) else os.path.relpath(path, folder)).replace(os.sep, "/")

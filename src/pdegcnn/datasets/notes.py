@@ -1,12 +1,12 @@
-"""What the user should know about how data was taken. Notes are stored and shared, so they hold no absolute path."""
+"""Helpers for the notes on how a dataset was read. Notes are stored and shared, so they hold no absolute path."""
 
 from collections.abc import Iterable
 
-WARNING = "Warning: "  # opens a note on a guess that may well be wrong
+WARNING = "Warning: "  # starts a note on a guess that may well be wrong
 
 
 def some(items: Iterable[object], most: int = 3) -> str:
-    """a, b, c and 4 more"""
+    """Lists the items in words, as in "a, b and c" or "a, b, c and 4 more"."""
     names = list(map(str, items))
     if len(names) > most + 1:
         return f"{', '.join(names[:most])} and {len(names) - most:,} more"
@@ -14,4 +14,5 @@ def some(items: Iterable[object], most: int = 3) -> str:
 
 
 def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    """Returns "1 image" or "1,200 images"."""
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"

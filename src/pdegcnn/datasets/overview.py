@@ -1,4 +1,4 @@
-"""What a folder holds, for whoever has yet to choose a config for it."""
+"""Describes a dataset for code that has yet to choose a config for it."""
 
 import dataclasses
 from typing import NamedTuple
@@ -9,18 +9,18 @@ from pdegcnn.datasets.survey.pipeline import survey_dataset
 
 
 class Overview(NamedTuple):
-    kind: str  # "masks" or "classes"
+    kind: str  # data.kind
     dimensions: int
-    cases: int  # outside a test split of the set's own, which is what folds divide
+    cases: int  # outside the dataset's own test split; these are what folds divide
     groups: int  # among those
-    test_cases: int  # in a labelled test split of its own
-    sizes: list[tuple[int, ...]]  # of each image, or each volume in cubes
+    test_cases: int  # in the dataset's own test split, if that has labels
+    sizes: list[tuple[int, ...]]  # of each image, or each volume after resampling to isotropic voxels
     classes: list[str]
     notes: list[str]
 
 
 def recognise(spec: DataSpec, kind: str | None = None, dimensions: int | None = None) -> DataSpec:
-    """`spec` with the kind and the dimensions of its files, where those are not given. It reads only a few."""
+    """Returns `spec` with the kind and dimensions that are given, or else guessed from a few files."""
     spec = dataclasses.replace(spec, kind="masks")
     spec.dimensions = dimensions or guess_dimensions(spec)
     spec.kind = kind or guess_kind(spec)
@@ -28,7 +28,7 @@ def recognise(spec: DataSpec, kind: str | None = None, dimensions: int | None = 
 
 
 def overview(spec: DataSpec) -> Overview:
-    """Of a recognised set. It reads every file, and raises what training would."""
+    """Reads every file of a recognised dataset, and raises whatever training would."""
     survey = survey_dataset(dataclasses.replace(spec, test=0, validation=0, train_images=None)).check()
     splits, sizes = survey.layout.splits, list(map(survey.isotropic_size, survey.layout.cases))
     pool = [*splits.get("train", ()), *splits.get("validation", ())]

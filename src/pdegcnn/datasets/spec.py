@@ -49,7 +49,7 @@ class DataSpec:
 
     noise: Any = None  # for restoration: the σ of Gaussian noise in 255ths, or [low, high]
 
-    # Each of these settles a guess. None means: decide from the data.
+    # Each of these overrides a guess. None means: decide from the data.
     images: str | None = None
     labels: str | None = None
     fov: str | None = None
@@ -72,11 +72,11 @@ class DataSpec:
 
     @property
     def family(self) -> str:
-        """Of the shipped configs for such files."""
+        """The folder of the shipped configs for such files."""
         return "folder" if self.dimensions == 2 else "volume"
 
     def anchored(self) -> "DataSpec":
-        """With an absolute root. Folders that are named without one get the folder that holds them all."""
+        """Returns a copy with an absolute root, by default the common parent of data.images and data.labels."""
         if self.root or not (self.images and self.labels):
             return replace(self, root=self.root and str(Path(self.root).expanduser().resolve()))
         named = {key: getattr(self, key) for key in ("images", "labels", "fov")}

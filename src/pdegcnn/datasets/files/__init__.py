@@ -1,1 +1,1 @@
-"""Single files, decoded as they are stored. What their values mean is decided for a whole set, elsewhere."""
+"""Decodes and writes single files. What their values mean is decided elsewhere, for a whole dataset."""

@@ -1,4 +1,4 @@
-"""The images in one of MedMNIST's npz files. Each goes by a path such as set.npz/train/17."""
+"""Decodes the images in MedMNIST's npz files. Each has a virtual path, such as pathmnist.npz/train/17."""
 
 import zipfile
 from functools import lru_cache
@@ -11,7 +11,7 @@ from pdegcnn.datasets.files.raster import Raster
 from pdegcnn.errors import InputError, summarize
 
 SPLITS = {"train": "train", "val": "validation", "test": "test"}
-MAX_BYTES = 2**32  # an array is compressed as a whole, so it is held as a whole
+MAX_BYTES = 2**32  # an array is compressed as a whole, so it must fit in memory
 
 
 def is_archive(path: Path) -> bool:
@@ -19,6 +19,7 @@ def is_archive(path: Path) -> bool:
 
 
 def arrays_of(path: Path) -> dict[str, np.ndarray]:
+    """Returns the file's arrays of images and labels. The last file is cached until it changes."""
     status = path.stat()
     return _read(path, status.st_mtime_ns, status.st_size)
 
@@ -37,11 +38,12 @@ def _read(path: Path, *version: int) -> dict[str, np.ndarray]:
 
 
 def dimensions_of(images: np.ndarray) -> int:
-    """A last axis of up to four is channels."""
+    """Returns 2 for [N, H, W] and 3 for [N, D, H, W]. A last axis of up to four is channels."""
     return images.ndim - 1 - (images.shape[-1] <= 4)
 
 
 def decode_member(path: Path) -> Raster:
+    """Decodes the image that a virtual path names."""
     images = arrays_of(path.parents[1])[f"{path.parent.name}_images"]
     size = images.shape[1 : 1 + dimensions_of(images)]
     pixels = images[int(path.name)].reshape(*size, -1)

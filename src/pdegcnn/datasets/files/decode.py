@@ -1,4 +1,4 @@
-"""Decodes images and volumes as people have them."""
+"""Decodes an image or a volume in any supported format."""
 
 import gzip
 import re
@@ -22,7 +22,7 @@ _PPM_HEADER = re.compile(rb"P([36])(?:(?:\s|#[^\r\n]*[\r\n])+(\d+)){3}\s")  # th
 
 
 def decode(path: Path, dimensions: int = 2) -> Raster:
-    """The pages of a TIFF are channels in 2 dimensions, and slices in 3."""
+    """Decodes a file, or raises an InputError that names it. A TIFF's pages are channels in 2D and slices in 3D."""
     try:
         if len(path.parents) > 1 and archives.is_archive(path.parents[1]):
             raster = archives.decode_member(path)
@@ -46,13 +46,14 @@ def decode(path: Path, dimensions: int = 2) -> Raster:
 
 
 def jpeg_brightness(path: Path) -> np.ndarray | None:
-    """[H, W] as a JPEG stores it, before colours that lie out of range are clipped. None for other formats."""
+    """Returns a JPEG's luma [H, W], which clipping its colours has not changed, or None for other formats."""
     with opened(path) as file, Image.open(file, formats=_FORMATS) as image:
         return np.asarray(image) if image.format == "JPEG" and image.draft("L", None) and image.mode == "L" else None
 
 
 @contextmanager
 def opened(path: Path) -> Iterator[Any]:
+    """Opens a file for reading, unpacking it if it is gzipped. Raises for an empty file or a web page."""
     with path.open("rb") as file:
         start = file.read(256)
         file.seek(0)
@@ -60,7 +61,7 @@ def opened(path: Path) -> Iterator[Any]:
             raise InputError("is empty.")
         if looks_like_web_page(start):
             raise InputError("is a web page, not an image. Download it again.")
-        # By content: browsers unpack .gz downloads and keep the name.
+        # The content decides, since browsers unpack .gz downloads and keep the name.
         yield gzip.GzipFile(fileobj=file) if start.startswith(b"\x1f\x8b") else file
 
 
@@ -81,7 +82,8 @@ def _decode(file: IO[bytes]) -> Raster:
     file.seek(0)
     if nifti.version_of(start):
         return nifti.decode_nifti(file, 2)
-    if start.startswith(tiff.SIGNATURES) and (raster := tiff.decode_tiff(file)):
+    raster = tiff.decode_tiff(file) if start.startswith(tiff.SIGNATURES) else None
+    if raster:
         return raster
     file.seek(0)
     try:
@@ -99,13 +101,14 @@ def _decode(file: IO[bytes]) -> Raster:
         orientation = image.getexif().get(ORIENTATION, 1)
         file.seek(0)
         return Raster(*_part_alpha(imagecodecs.png_decode(file.read())), orientation)
-    if (header := _PPM_HEADER.match(start)) and int(header[2]) > 255:
+    header = _PPM_HEADER.match(start)
+    if header and int(header[2]) > 255:
         return Raster(_deep_ppm(file, header, image.height, image.width))
     return _from_pillow(image, lossy_webp=image.format == "WEBP" and b"VP8L" not in start)
 
 
 def _deep_ppm(file: IO[bytes], header: re.Match[bytes], height: int, width: int) -> np.ndarray:
-    """Stretched to 16 bits, as Pillow stretches a PGM."""
+    """Reads a PPM of more than 8 bits and stretches it to 16, as Pillow stretches a PGM."""
     file.seek(header.end())
     count = 3 * height * width
     if header[1] == b"6":
@@ -120,15 +123,15 @@ def _from_pillow(image: Any, lossy_webp: bool) -> Raster:
     lossy = lossy_webp or image.format in ("JPEG", "MPO") or (is_tiff and image.tag_v2.get(_COMPRESSION) in tiff.LOSSY)
     orientation = image.getexif().get(ORIENTATION, 1)
     image.load()
-    turned = orientation if is_tiff else 1  # loading turns a TIFF upright
+    applied = orientation if is_tiff else 1  # Pillow applies a TIFF's orientation as it loads it
 
     indices = None
     if image.mode in ("P", "PA"):
-        indices = as_stored(np.asarray(image.getchannel(0)), turned)
+        indices = as_stored(np.asarray(image.getchannel(0)), applied)
         image = image.convert("RGBA" if image.has_transparency_data else "RGB")
     elif image.mode in ("CMYK", "YCbCr", "RGBX", "LAB", "1"):
         image = image.convert("L" if image.mode == "1" else "RGB")
-    pixels = as_stored(np.atleast_3d(np.asarray(image)), turned)
+    pixels = as_stored(np.atleast_3d(np.asarray(image)), applied)
     if image.mode.startswith("I"):  # PNG and PGM have 16 bits at most
         pixels = pixels.astype(np.uint16)
     pixels, alpha = _part_alpha(pixels)
@@ -139,5 +142,5 @@ def _from_pillow(image: Any, lossy_webp: bool) -> Raster:
 
 
 def _part_alpha(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-    """In these formats a second or fourth channel is alpha by definition."""
+    """Splits [H, W, C] into its colours and its alpha, which in these formats is a second or fourth channel."""
     return (pixels[..., :-1], pixels[..., -1]) if pixels.shape[2] in (2, 4) else (pixels, None)

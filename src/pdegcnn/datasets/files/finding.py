@@ -11,29 +11,33 @@ from pdegcnn.datasets.files.listing import DICOM, SCANS, SUFFIXES, TIFF, list_fi
 
 
 def list_images(folder: Path, dimensions: int) -> list[Path]:
+    """Returns the images, or with dimensions=3 the volumes, below a folder."""
     return images_among(list_files(folder, None), dimensions)
 
 
 def images_among(paths: Iterable[Path], dimensions: int) -> list[Path]:
-    """Of the scans in a folder, one of each format is looked at."""
+    """Returns the images or volumes among the files. In each folder, one scan of each format is opened to tell."""
     found: list[Path] = []
     paths = (path for path in paths if suffix(path) not in DICOM or not itk.has_contours(path))
-    for (folder, form), some in group_by(paths, lambda p: (p.parent, ".dcm" if itk.is_dicom(p) else suffix(p))).items():
-        flat = is_flat(some[len(some) // 2]) if form in SCANS and (dimensions == 2 or form == ".dcm") else None
-        if dimensions == 3 and flat and len(some) > 1:
+    by_format = group_by(paths, lambda path: (path.parent, ".dcm" if itk.is_dicom(path) else suffix(path)))
+    for (folder, ending), files in by_format.items():
+        sample = files[len(files) // 2]
+        if dimensions == 2:
+            if ending in SUFFIXES or (ending in SCANS and is_flat(sample) is not False):
+                found += files
+        elif ending == ".dcm" and len(files) > 1 and is_flat(sample):
             found.append(folder)
-        elif form in (TIFF if dimensions == 3 else SUFFIXES) or (
-            form in SCANS and (dimensions == 3 or flat is not False)
-        ):
-            found += some
+        elif ending in TIFF or ending in SCANS:
+            found += files
     return sorted(found)
 
 
 def is_flat(scan: Path) -> bool | None:
-    """Whether it is a single slice. None if it cannot be read, which is reported when all files are."""
+    """Returns whether a scan is a single slice, or None if it cannot be read, which the survey reports later."""
     with suppress(Exception):
         if scan.is_dir():  # X-rays in one folder are a series each
-            return 2 * len(series := itk.series_in(scan)) > sum(map(len, series))
+            series = itk.series_in(scan)
+            return 2 * len(series) > sum(map(len, series))
         if itk.reads(scan):
             return 1 in (*itk.size_of(scan), 1)[:3]
         with opened(scan) as file:
@@ -42,12 +46,14 @@ def is_flat(scan: Path) -> bool | None:
 
 
 def are_usual(paths: list[Path], dimensions: int) -> list[Path]:
-    """Those in the formats that sets are converted to. Scans beside them are most likely their originals."""
+    """Returns the files in the formats that datasets are converted to. Other scans are probably their originals."""
     return [path for path in paths if suffix(path) in (SUFFIXES if dimensions == 2 else {*TIFF, ".nii"})]
 
 
 def nothing_in(folder: Path, dimensions: int) -> str:
-    """What to say of a folder that has no file of that kind."""
+    """Returns the message for a folder that has no images, or no volumes."""
     wanted, other, configs = ("images", "volumes", "volume") if dimensions == 2 else ("volumes", "images", "folder")
-    advice = f" It has {other}, which {configs}/cde6 segments and {configs}/cde4 classifies."
-    return f"There are no {wanted} in {folder} (data.root).{advice * bool(list_images(folder, 5 - dimensions))}"
+    message = f"There are no {wanted} in {folder} (data.root)."
+    if list_images(folder, 3 if dimensions == 2 else 2):
+        message += f" It has {other}, which {configs}/cde6 segments and {configs}/cde4 classifies."
+    return message

@@ -1,4 +1,4 @@
-"""Where a volume's voxels lie."""
+"""The geometry of a volume: its shape, voxel size and position."""
 
 import itertools
 from typing import Any, NamedTuple
@@ -15,32 +15,34 @@ class Grid(NamedTuple):
     shape: tuple[int, ...]  # (D, H, W)
     spacing: tuple[float, ...] | None = None  # of those axes, in millimetres
     affine: Any = None  # from (z, y, x, 1) to the scanner's millimetres, [3, 4]
-    order: Any = None  # how the file's own axes were turned into these, as nibabel writes it
+    order: Any = None  # the nibabel orientation that takes the file's axes to these
     itk: Any = None  # the origin, spacing and direction, if ITK read them
-    beside: bool = False  # whether the spacing is from a file beside it
+    beside: bool = False  # whether the spacing is from nnU-Net's CASE.json
     timed: bool = False  # whether the file says that its depth is time
     cine: bool = False  # whether it is DICOM frames over time, whose spacing in depth is no length
     fault: str = ""  # why a DICOM series is no regular volume, though its slices could be stacked
 
 
 def spell(sides: tuple[float, ...]) -> str:
-    """Width first, as people give sizes."""
+    """Formats (D, H, W) or (H, W) with the width first, as in 640×480."""
     return "×".join(f"{side:.4g}" if isinstance(side, float) else str(side) for side in reversed(sides))
 
 
 def check_volume(shape: tuple[int, ...], channels: int = 1) -> None:
+    """Raises if a shape (D, H, W) is too large, or is a single slice."""
     voxels = np.prod(shape, dtype=float)
     if voxels > MAX_VOXELS or voxels * channels > 2 * MAX_VOXELS:
-        raise InputError(
-            f"is {spell(shape)}{f' with {channels} channels' * (channels > 1)}, above the limit of {MAX_VOXELS:,} "
-            f"voxels, or {2 * MAX_VOXELS:,} values."
-        )
+        size = f"{spell(shape)} with {channels} channels" if channels > 1 else spell(shape)
+        raise InputError(f"is {size}, above the limit of {MAX_VOXELS:,} voxels, or {2 * MAX_VOXELS:,} values.")
     if min(shape) < 2:
         raise InputError(f"is {spell(shape)}, a single slice and not a volume. The folder/ configs are for images.")
 
 
 def disagreement(own: Grid, other: Grid) -> str | None:
-    """Why two grids of one shape do not overlay. A TIFF that gives no voxel size agrees with any TIFF."""
+    """Says why two grids of one shape do not coincide, or returns None if they do.
+
+    A TIFF that states no voxel size agrees with any TIFF.
+    """
     if (own.affine is None) != (other.affine is None):
         return "only one of them has an affine, so their axes cannot be matched"
     if own.spacing and other.spacing and not np.allclose(own.spacing, other.spacing, rtol=1e-3, atol=0):
@@ -48,5 +50,5 @@ def disagreement(own: Grid, other: Grid) -> str | None:
     if own.affine is None or not own.spacing:
         return None
     corners = np.array([(*corner, 1) for corner in itertools.product(*((0, side - 1) for side in own.shape))])
-    gap = np.linalg.norm(corners @ (own.affine - other.affine).T, axis=1).max()
-    return f"its affine puts it up to {gap:.3g} mm away" if gap > _SLACK * min(own.spacing) else None
+    distance = np.linalg.norm(corners @ (own.affine - other.affine).T, axis=1).max()
+    return f"its affine puts it up to {distance:.3g} mm away" if distance > _SLACK * min(own.spacing) else None

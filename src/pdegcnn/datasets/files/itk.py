@@ -1,4 +1,4 @@
-"""NRRD, MetaImage and DICOM, through SimpleITK."""
+"""Reads NRRD, MetaImage and DICOM, and writes the first two, through SimpleITK."""
 
 import locale
 import shutil
@@ -31,15 +31,16 @@ class Segment(NamedTuple):
 
 
 def is_dicom(path: Path) -> bool:
-    """Scanners also write names such as IM0001 and 1.2.840.7. A DICOMDIR only lists the others."""
-    named = (ending := suffix(path)) in DICOM
+    """Returns whether a file is a DICOM image. Scanners also write names without an ending, such as IM0001."""
+    ending = suffix(path)
+    named = ending in DICOM
     if not named and ((ending and not ending[1:].isdigit()) or path.name.upper() == "DICOMDIR"):
         return False
     return (named or _start(path)[128:132] == b"DICM") and not has_contours(path)
 
 
 def has_contours(path: Path) -> bool:
-    """Whether it is an RT structure set, by the class that its header names."""
+    """Returns whether a file is an RT structure set, by the SOP class in its header."""
     return b"1.2.840.10008.5.1.4.1.1.481.3" in _start(path)
 
 
@@ -52,12 +53,16 @@ def _start(path: Path) -> bytes:
 
 
 def reads(path: Path) -> bool:
+    """Returns whether the path is for `decode_itk`."""
     return suffix(path) in ITK or path.is_dir() or is_dicom(path)
 
 
 @contextmanager
 def _library() -> Iterator[Any]:
-    """ITK's DICOM code leaves the process in the C locale, in which Python takes text files for ASCII."""
+    """Yields SimpleITK, and afterwards restores the locale.
+
+    ITK's DICOM code leaves the process in the C locale, in which Python takes text files for ASCII.
+    """
     try:
         import SimpleITK
     except ImportError:
@@ -66,7 +71,7 @@ def _library() -> Iterator[Any]:
     before = locale.setlocale(locale.LC_ALL)
     try:
         yield SimpleITK
-    except RuntimeError as error:  # whose first lines are places in ITK's source
+    except RuntimeError as error:  # whose first lines are locations in ITK's source
         raise OSError(str(error).strip().splitlines()[-1]) from None
     finally:
         locale.setlocale(locale.LC_ALL, before)
@@ -102,13 +107,14 @@ def _segments(header: Any) -> list[Segment]:
 
 
 def series_in(folder: Path) -> list[tuple[str, ...]]:
-    """The files of each series, in the order of their positions."""
+    """Returns the files of each DICOM series in a folder, ordered by position."""
     with _library() as sitk:
         reader = sitk.ImageSeriesReader
         return [reader.GetGDCMSeriesFileNames(str(folder), name) for name in reader.GetGDCMSeriesIDs(str(folder))]
 
 
 def decode_itk(path: Path, dimensions: int) -> Raster:
+    """Decodes a file, or a folder that holds one DICOM series."""
     with _library() as sitk:
         names = _slices(path) if path.is_dir() else ()
         headers = [_header(name) for name in names or [path]]
@@ -118,7 +124,8 @@ def decode_itk(path: Path, dimensions: int) -> Raster:
         sides = [max(2, side) for side in size[:3]] if cropped else size[:3]
         check_stored((*sides, *size[3:], header.GetNumberOfComponents()), dimensions)
         image = sitk.ReadImage(names, _common_type(sitk, headers)) if names else header.Execute()
-    axes = min(3, count := image.GetDimension())
+    count = image.GetDimension()
+    axes = min(3, count)
     origin, spacing = image.GetOrigin()[:axes], image.GetSpacing()[:axes]
     direction, affine = np.reshape(image.GetDirection(), (count, count))[:axes, :axes], np.eye(4)
     affine[:axes, :axes], affine[:axes, 3] = direction * spacing, origin
@@ -181,17 +188,18 @@ def _fault_of_series(headers: list[Any]) -> str:
 
 
 def _slices(folder: Path) -> tuple[str, ...]:
-    if len(series := series_in(folder)) != 1:
+    """Returns the files of the folder's only series, or raises."""
+    series = series_in(folder)
+    if len(series) != 1:
         raise InputError(f"holds {len(series)} DICOM series. A volume is a folder with one.")
-    if lost := sorted(
-        {str(path) for path in folder.iterdir() if path.name[0] != "." and is_dicom(path)} - {*series[0]}
-    ):
+    files = {str(path) for path in folder.iterdir() if not path.name.startswith(".") and is_dicom(path)}
+    if lost := sorted(files - set(series[0])):
         raise InputError(f"has a DICOM file that is damaged, or no slice of its series: {Path(lost[0]).name}.")
     return series[0]
 
 
 def write_itk(voxels: np.ndarray, grid: Grid, path: Path, name: str) -> None:
-    """In the format that `name` says."""
+    """Writes voxels [D, H, W] or [D, H, W, C] to `path`, in the format that the ending of `name` says."""
     origin, spacing, direction = grid.itk
     stored = as_stored(voxels, grid).swapaxes(0, 2)
     with _library() as sitk, tempfile.TemporaryDirectory() as folder:
@@ -200,8 +208,8 @@ def write_itk(voxels: np.ndarray, grid: Grid, path: Path, name: str) -> None:
         image.SetSpacing(spacing)
         image.SetDirection(direction)
         image.SetMetaData(_NOTES, MARK)
-        sitk.WriteImage(image, written := f"{folder}/{name}", useCompression=True)
-        shutil.copyfile(written, path)
+        sitk.WriteImage(image, f"{folder}/{name}", useCompression=True)
+        shutil.copyfile(f"{folder}/{name}", path)
 
 
 def has_mark(path: Path) -> bool:

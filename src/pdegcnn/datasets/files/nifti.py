@@ -1,4 +1,4 @@
-"""NIfTI volumes, with their axes in one order however the file has them."""
+"""Reads and writes NIfTI, and brings the axes of any scan into one order."""
 
 import gzip
 import logging
@@ -17,6 +17,7 @@ _VERSIONS = {348: "Nifti1Image", 540: "Nifti2Image"}  # by the size of the heade
 
 
 def version_of(start: bytes) -> str | None:
+    """Returns the name of nibabel's class for a file that starts with these bytes, or None if it is no NIfTI."""
     return _VERSIONS.get(int.from_bytes(start[:4], "little")) or _VERSIONS.get(int.from_bytes(start[:4], "big"))
 
 
@@ -30,7 +31,7 @@ def load(file: IO[bytes]) -> Any:
 
 
 def decode_nifti(file: IO[bytes], dimensions: int) -> Raster:
-    """Any axes after the third are channels."""
+    """Decodes a NIfTI file. Any axes after the third become channels."""
     image = load(file)
     check_stored(image.shape, dimensions)
     voxels = np.asanyarray(image.dataobj)  # with the header's scaling
@@ -38,12 +39,13 @@ def decode_nifti(file: IO[bytes], dimensions: int) -> Raster:
     if voxels.dtype.names:
         voxels = np.stack([voxels[name] for name in voxels.dtype.names[:3]], -1)
     kind = np.float32 if voxels.dtype != image.get_data_dtype() and voxels.dtype.kind == "f" else voxels.dtype.type
-    affine = np.diag([*[_MILLIMETRES.get(int(image.header["xyzt_units"]) % 8, 1.0)] * 3, 1]) @ image.affine
+    unit = _MILLIMETRES.get(int(image.header["xyzt_units"]) % 8, 1.0)
+    affine = np.diag([unit, unit, unit, 1]) @ image.affine
     return placed(voxels.reshape(*(*image.shape, 1, 1)[:3], -1).astype(kind, copy=False), affine, dimensions)
 
 
 def check_stored(shape: tuple[int, ...], dimensions: int) -> None:
-    """`shape` is a header's: x, y, z, and then channels."""
+    """Raises if a header's shape (x, y, z, channels…) is too large, or does not suit `dimensions`."""
     sides, channels = (*shape, 1, 1)[2::-1], int(np.prod(shape[3:], dtype=float))
     if dimensions == 3:
         check_volume(sides, channels)
@@ -54,7 +56,10 @@ def check_stored(shape: tuple[int, ...], dimensions: int) -> None:
 
 
 def placed(voxels: np.ndarray, affine: np.ndarray, dimensions: int, itk: Any = None) -> Raster:
-    """[X, Y, Z, C] with its affine [4, 4] to RAS millimetres. A single slice stays as stored, like a picture."""
+    """Turns voxels [X, Y, Z, C] with an affine [4, 4] to RAS millimetres into a Raster.
+
+    A volume is reoriented. A single slice stays as it is stored, so that a PNG mask fits it.
+    """
     from nibabel import orientations
 
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
@@ -70,7 +75,7 @@ def placed(voxels: np.ndarray, affine: np.ndarray, dimensions: int, itk: Any = N
 
 
 def as_stored(voxels: np.ndarray, grid: Grid) -> np.ndarray:
-    """[D, H, W, ...] with its first three axes as the file has them."""
+    """Returns [D, H, W, ...] with its first three axes in the order and direction of the file."""
     if grid.order is None:
         return voxels
     places, signs = grid.order.astype(int).T
@@ -78,7 +83,7 @@ def as_stored(voxels: np.ndarray, grid: Grid) -> np.ndarray:
 
 
 def laid_over(voxels: np.ndarray, own: Grid, other: Grid) -> np.ndarray:
-    """[D, H, W, ...] as if its file had the geometry of `other`. A TIFF's axes are a NIfTI's in reverse."""
+    """Reorients [D, H, W, ...] as if its file had the geometry of `other`. A TIFF's axes are a NIfTI's reversed."""
     stored = voxels.swapaxes(0, 2) if own.order is None else as_stored(voxels, own)
     if other.order is None:
         return stored.swapaxes(0, 2)
@@ -87,7 +92,7 @@ def laid_over(voxels: np.ndarray, own: Grid, other: Grid) -> np.ndarray:
 
 
 def write_nifti(voxels: np.ndarray, grid: Grid, like: IO[bytes], path: Path, compressed: bool) -> None:
-    """With the header of the file `like`, and so its affines, their codes and its units."""
+    """Writes voxels with the header of the file `like`, and so with its affines, their codes and its units."""
     source = load(like)
     header = source.header.copy()
     header.extensions.clear()

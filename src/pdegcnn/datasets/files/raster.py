@@ -15,16 +15,16 @@ MARK = "pdegcnn"  # in the files that we write, so that a later command can tell
 
 @dataclass
 class Raster:
-    """A volume has its slices below one another, so that what does not depend on shape takes it for an image."""
+    """A decoded image or volume. A volume's slices are stacked as [D·H, W, C], so that code for images applies."""
 
-    pixels: np.ndarray  # [H, W, C] in the file's own type, as stored: a palette is looked up, but nothing is turned
+    pixels: np.ndarray  # [H, W, C] in the file's type. A palette is looked up, but `orientation` is not applied
     alpha: np.ndarray | None = None  # [H, W], if the file marks a channel as such
     orientation: int = 1
     lossy: bool = False
     indices: np.ndarray | None = None  # [H, W], if the file has a palette
     grid: Grid | None = None  # of a volume
     plane: Grid | None = None  # of an image whose file says where it lies or how large a pixel is, as one slice
-    inverted: bool = False  # whether ImageJ only shows it inverted, as `pixels` are
+    inverted: bool = False  # whether `pixels` have passed through ImageJ's inverting LUT
     ct: bool = False
 
     @classmethod
@@ -33,7 +33,7 @@ class Raster:
 
 
 def unstacked(pixels: np.ndarray, grid: Grid | None) -> np.ndarray:
-    """A volume's slices as [D, H, W, ...] again."""
+    """Reshapes a volume's [D·H, W, ...] to [D, H, W, ...]. An image is returned as it is."""
     return pixels.reshape(*grid.shape, *pixels.shape[2:]) if grid else pixels
 
 
@@ -45,6 +45,7 @@ def check_size(height: int, width: int, channels: int = 1) -> None:
 
 
 def upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
+    """Applies an EXIF orientation to [H, W, ...]."""
     if orientation in (5, 6, 7, 8):
         pixels = pixels.swapaxes(0, 1)
     if orientation in (2, 3, 6, 7):
@@ -55,5 +56,5 @@ def upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
 
 
 def as_stored(pixels: np.ndarray, orientation: int) -> np.ndarray:
-    """The inverse of `upright`."""
+    """Undoes `upright`."""
     return upright(pixels, {6: 8, 8: 6}.get(orientation, orientation))

@@ -1,4 +1,4 @@
-"""TIFF stacks as volumes, with the voxel size that ImageJ or OME gives them."""
+"""Reads and writes TIFF stacks as volumes, with the voxel size that ImageJ or OME gives them."""
 
 import dataclasses
 import json
@@ -41,24 +41,24 @@ def decode_stack(file: IO[bytes], path: Path) -> Raster:
 
 
 def _depth_axis(axes: str, shape: tuple[int, ...]) -> int | None:
+    """Returns the index of the axis named Z, or else of the longest that is neither Y, X nor channels."""
     if "Z" in axes and "T" in axes:
-        raise InputError("is a series of volumes in time. Save each as a file of its own.")
+        raise InputError("is a time series of volumes. Save each as a file of its own.")
     unnamed = [n for n, name in enumerate(axes) if name not in "YXCS"]
     many = [n for n, name in enumerate(axes) if name == "C" and shape[n] > _MOST_CHANNELS]
     return axes.index("Z") if "Z" in axes else max(unnamed or many, key=shape.__getitem__, default=None)
 
 
 def sidecar_of(path: Path) -> Path | None:
-    """CASE.json, in which nnU-Net keeps the voxel size of CASE.tif or CASE_0000.tif."""
+    """Returns CASE.json, in which nnU-Net keeps the voxel size of CASE.tif or CASE_0000.tif, if it exists."""
     names = (stem(path), re.sub(r"_\d{4}$", "", stem(path)))
-    return next((found for name in names if (found := path.with_name(f"{name}.json")).is_file()), None)
+    return next(filter(Path.is_file, (path.with_name(f"{name}.json") for name in names)), None)
 
 
 def _spacing_beside(path: Path) -> tuple[float, ...] | None:
+    sidecar = sidecar_of(path)
     try:
-        sides = (
-            tuple(map(float, json.loads(sidecar.read_bytes())["spacing"])) if (sidecar := sidecar_of(path)) else None
-        )
+        sides = tuple(map(float, json.loads(sidecar.read_bytes())["spacing"])) if sidecar else None
     except (ValueError, LookupError, TypeError):  # it is about something else
         return None
     if sides and (len(sides) != 3 or not all(0 < side < np.inf for side in sides)):
@@ -68,7 +68,7 @@ def _spacing_beside(path: Path) -> tuple[float, ...] | None:
 
 @contextmanager
 def _strictly() -> Iterator[None]:
-    """tifffile only logs a broken chain of pages, and returns the slices before the break."""
+    """Raises for a broken chain of pages, which tifffile only logs before it returns the slices up to the break."""
     logger, complaints = logging.getLogger("tifffile"), BufferingHandler(2**30)
     logger.addHandler(complaints)
     try:
@@ -81,6 +81,7 @@ def _strictly() -> Iterator[None]:
 
 
 def write_stack(voxels: np.ndarray, grid: Grid, path: Path) -> None:
+    """Writes voxels [D, H, W] or [D, H, W, C] with the grid's voxel size."""
     depth, height, width = grid.spacing or (1, 1, 1)
     unit, scale = ("um", 1e3) if width < 0.1 else ("mm", 1)
     metadata: dict[str, object] = {"axes": "ZCYX" if voxels.ndim == 4 else "ZYX"}

@@ -1,4 +1,4 @@
-"""Text files as editors and spreadsheets save them."""
+"""Decodes text files in the encodings that editors and spreadsheets use."""
 
 import codecs
 from pathlib import Path
@@ -17,7 +17,7 @@ _CODE_PAGES = (*_WINDOWS, "mac_roman", "cp850", "cp437", "cp852", "cp866", "cp93
 
 
 def decodings(path: Path, encoding: str | None = None) -> dict[str, str]:
-    """encoding → text. A file that is not Unicode does not say what it is, so it has several, the commonest first."""
+    """Returns the text by encoding. A file that is not Unicode has several candidates, the commonest first."""
     try:
         content = path.read_bytes()
     except OSError as error:
@@ -41,6 +41,7 @@ def decodings(path: Path, encoding: str | None = None) -> dict[str, str]:
 
 
 def _marked(content: bytes) -> str | None:
+    """Returns the Unicode encoding that a byte order mark, or a great many zero bytes, indicates."""
     if marked := next((name for mark, name in _MARKS.items() if content.startswith(mark)), None):
         return marked
     if content.count(0) > len(content) / 8:  # UTF-16 without its mark

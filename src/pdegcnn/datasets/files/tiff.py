@@ -1,4 +1,4 @@
-"""TIFFs of any depth, whose samples and pages both count as channels."""
+"""Decodes TIFF images of any bit depth. Both their samples and their pages count as channels."""
 
 import logging
 from contextlib import suppress
@@ -25,7 +25,7 @@ for _name in ("tifffile", "PIL.TiffImagePlugin"):  # they log what they then rai
 
 
 def decode_tiff(file: IO[bytes]) -> Raster | None:
-    """None for one shallow page in a palette or another colour model, which Pillow knows how to convert."""
+    """Decodes a TIFF, or returns None to leave it to Pillow: one page of up to 8 bits that needs converting."""
     with tifffile.TiffFile(file, name="image.tif") as tiff:
         if not tiff.series:
             raise InputError("is damaged or cut short: it holds no whole image.")
@@ -50,14 +50,14 @@ def decode_tiff(file: IO[bytes]) -> Raster | None:
 
 
 def inverts(tiff: Any) -> bool:
-    """ImageJ saves an inverting LUT as min-is-white, and goes on taking the stored values for what they are."""
+    """Returns whether ImageJ saved the file with an inverting LUT, which changes only how it is shown."""
     return (
         tiff.is_imagej and tiff.pages.first.photometric == _MIN_IS_WHITE and tiff.pages.first.bitspersample in (8, 16)
     )
 
 
 def voxel_size(tiff: Any, axes: str) -> tuple[float, ...] | None:
-    """In millimetres, as OME or ImageJ states it. A depth without a unit still gives the proportions."""
+    """Returns the size in millimetres that OME or ImageJ states. A depth without a unit gives proportions."""
     sides: list[float] = []
     with suppress(ValueError, LookupError, TypeError, ArithmeticError, SyntaxError):
         if tiff.is_ome:
@@ -75,7 +75,7 @@ def voxel_size(tiff: Any, axes: str) -> tuple[float, ...] | None:
 
 
 def georeference(path: Path) -> list[tuple[Any, ...]]:
-    """Its GeoTIFF tags, as tifffile takes them for writing."""
+    """Returns a file's GeoTIFF tags, in the form that tifffile writes."""
     with suppress(Exception), tifffile.TiffFile(path) as tiff:  # any other file has none
         tags = [tag for tag in tiff.pages.first.tags.values() if tag.code in _GEOREFERENCE]
         return [(tag.code, tag.dtype, 0 if isinstance(tag.value, str) else tag.count, tag.value, True) for tag in tags]
@@ -83,7 +83,7 @@ def georeference(path: Path) -> list[tuple[Any, ...]]:
 
 
 def full_size(series: list[Any]) -> list[Any]:
-    """A file that was written page by page has a series for each. Smaller ones are thumbnails."""
+    """Returns the series that are no thumbnails. A file that was written page by page has a series for each."""
     sizes = [(stack.keyframe.imagelength, stack.keyframe.imagewidth) for stack in series]
     height, width = largest = max(sizes, key=np.prod)
     for stack, size in zip(series, sizes, strict=True):
@@ -93,16 +93,17 @@ def full_size(series: list[Any]) -> list[Any]:
 
 
 def _channels_last(stack: Any) -> bool:
-    """Unless it is told otherwise, tifffile writes an array [H, W, 2] as H pages of W×2."""
+    """Returns whether this is an array [H, W, 2] that tifffile, by default, wrote as H pages of W×2."""
     return stack.kind == "shaped" and stack.axes == "QYX" and stack.shape[2] <= 16 < min(stack.shape[:2])
 
 
 def _from_booleans(stack: Any) -> bool:
-    """tifffile marks an array of bool as min-is-white, though whoever saved it means true to be the foreground."""
+    """Returns whether this is an array of bool, which tifffile marks as min-is-white though true is white."""
     return stack.kind == "shaped" and stack.dtype == bool
 
 
 def _channels(stack: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    """Returns a series as its channels [H, W, C] and its alpha [H, W], if it has one."""
     page, pixels, alpha = stack.keyframe, stack.asarray(), None
     if _channels_last(stack):
         return pixels, None
@@ -114,7 +115,7 @@ def _channels(stack: Any) -> tuple[np.ndarray, np.ndarray | None]:
 
 
 def as_shown(pixels: np.ndarray, stack: Any) -> np.ndarray:
-    """With white the highest value."""
+    """Returns the pixels with white as the highest value."""
     if stack.keyframe.photometric == _MIN_IS_WHITE and not _from_booleans(stack):
         pixels = _inverted(pixels, stack.keyframe.bitspersample)
     return pixels * np.uint8(255) if pixels.dtype == bool else pixels

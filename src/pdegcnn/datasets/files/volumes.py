@@ -1,4 +1,4 @@
-"""The masks that we write in the format and the geometry of the file that they were made from."""
+"""Writes predictions in the format and geometry of the file that they were made from."""
 
 from pathlib import Path
 
@@ -17,7 +17,7 @@ _ONE_FILE = {".nrrd": ".nrrd", ".nhdr": ".nrrd", ".mha": ".mha", ".mhd": ".mha"}
 
 
 def suffix_for(source: Path, grid: Grid | None) -> str:
-    """.png for an image that lies nowhere in particular. A mask is no DICOM series, so those get a NIfTI."""
+    """Returns the extension for a prediction: .png if the source has no geometry, and NIfTI for DICOM."""
     if grid and grid.affine is not None:
         return _ONE_FILE.get(suffix(source), ".nii" if source.suffix.lower() == ".nii" else ".nii.gz")
     return ".tif" if (grid and grid.shape[0] > 1) or georeference(source) else ".png"
@@ -54,7 +54,7 @@ def _write_tiff(pixels: np.ndarray, source: Path, path: Path) -> None:
 
 
 def is_ours(path: Path) -> bool:
-    """Whether an image or a volume has the mark of those that we write."""
+    """Returns whether an image or a volume has the mark of the files that we write."""
     if path.suffix == ".png":
         return png.is_ours(path)
     try:

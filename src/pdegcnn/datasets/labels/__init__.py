@@ -1,1 +1,1 @@
-"""What the values in a set's masks mean: which are background, classes and void."""
+"""Decides what the values in a dataset's masks mean: which are background, classes and void."""

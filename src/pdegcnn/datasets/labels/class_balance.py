@@ -1,4 +1,4 @@
-"""How much of the masks each class covers, and what the user should know about that."""
+"""Counts how much of the masks each class covers, and notes what the user should know about that."""
 
 from collections import Counter
 
@@ -13,7 +13,7 @@ from pdegcnn.errors import InputError
 
 
 def class_pixels(labels: Labels, masks: list[Census]) -> Counter[int]:
-    """class → pixels, void among them"""
+    """Returns the number of pixels of each class index, and of VOID."""
     pixels, found = totals(masks), Counter[int]()
     for number, amount in zip(labels.classify(np.array(list(pixels))).tolist(), pixels.values(), strict=True):
         found[number] += amount
@@ -21,6 +21,7 @@ def class_pixels(labels: Labels, masks: list[Census]) -> Counter[int]:
 
 
 def report(labels: Labels, masks: list[Census], spec: DataSpec, notes: list[str]) -> None:
+    """Raises if there is no foreground, and notes stray pixels, void, and a foreground that may be the background."""
     pixels, shares, table = totals(masks), class_pixels(labels, masks), labels.table
     labelled = shares.total() - shares[VOID]
     if shares[0] == labelled:
@@ -28,7 +29,8 @@ def report(labels: Labels, masks: list[Census], spec: DataSpec, notes: list[str]
             f"The masks have no foreground: all {len(masks):,} hold only {some(map(spell, sorted(pixels)), 8)}, which "
             "is background or void (data.label_values, data.void)."
         )
-    if labels.rest is None and (strays := pixels.keys() - table.keys() - {NO_DATA}):
+    strays = pixels.keys() - table.keys() - {NO_DATA}
+    if strays and labels.rest is None:
         holders = some(mask.name for mask in masks if not strays.isdisjoint(mask.areas))
         notes.append(
             f"The nearest class takes {count(sum(map(pixels.__getitem__, strays)), 'stray pixel')} "

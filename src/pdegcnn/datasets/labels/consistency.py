@@ -1,4 +1,4 @@
-"""Refuses a set whose masks were saved by different conventions."""
+"""Refuses a dataset whose masks were saved by different conventions."""
 
 import statistics
 
@@ -12,6 +12,7 @@ _SMALL = 64  # values below this are class numbers, and not shades that are mean
 
 
 def check_agreement(masks: list[Census], background: int, foreground: set[int], twins: dict[int, int]) -> None:
+    """Raises if some masks use other values than the rest, such as 0/1 beside 0/255, or are inverted."""
     used = [{twins.get(code, code) for code in mask.areas} & (foreground | {background}) for mask in masks]
     small = {code for code in foreground if code < _SMALL}
     pairs = all(len(codes) <= 2 for codes in used)
@@ -32,12 +33,13 @@ def check_agreement(masks: list[Census], background: int, foreground: set[int], 
 
 
 def is_void(masks: list[Census], code: int, foreground: set[int]) -> bool:
-    """Whether a 255 among class numbers marks void, or is only how some of the masks spell their foreground."""
+    """Returns whether a 255 among class numbers marks void, and is not how some masks store their foreground."""
     marked = [mask for mask in masks if code in mask.areas]
     if any(foreground.intersection(mask.areas) for mask in marked) or all(len(mask.areas) == 1 for mask in marked):
         return True
 
     def shape(codes: set[int]) -> list[tuple[float, float]]:
+        """Returns, for each area of those values, its share of its mask and its mean run length."""
         areas = [(mask, area) for mask in masks for code, area in mask.areas.items() if code in codes]
         return [(area.pixels / mask.size, area.pixels / area.runs) for mask, area in areas]
 
@@ -47,7 +49,7 @@ def is_void(masks: list[Census], code: int, foreground: set[int]) -> bool:
 
 
 def _check_polarity(masks: list[Census], background: int, foreground: int) -> None:
-    """Inverted masks are as nearly full as the others are nearly empty, and none lies between."""
+    """Raises if some binary masks are as nearly full as the others are nearly empty, with none between."""
     shares = [(mask, mask.areas[foreground].pixels / mask.size) for mask in masks if foreground in mask.areas]
     low = [(mask.name, share) for mask, share in shares if share < 0.3]
     high = [(mask.name, 1 - share) for mask, share in shares if share > 0.7]
@@ -62,6 +64,8 @@ def _check_polarity(masks: list[Census], background: int, foreground: int) -> No
 
 
 def _refuse(masks: list[Census], first: list[bool], second: list[bool], used: list[set[int]]) -> None:
+    """Raises with the values of the two kinds of mask, which `first` and `second` flag."""
+
     def side(chosen: list[bool]) -> str:
         places = [place for place, wanted in enumerate(chosen) if wanted]
         codes = sorted(set().union(*(used[place] for place in places)))

@@ -1,4 +1,4 @@
-"""Settles a set's labels: by the config's keys, else as the weights remember them, else by a guess."""
+"""Decides which mask values are which class: by the config's keys, else as the weights store it, else by a guess."""
 
 import dataclasses
 from collections import Counter
@@ -19,21 +19,23 @@ from pdegcnn.errors import InputError
 def decide_labels(
     masks: list[Census], spec: DataSpec, known: Labels | None, indices: dict[int, int], notes: list[str]
 ) -> Labels:
+    """Returns the label map. `known` is that of trained weights, and `indices` a shared palette's, by code."""
     pixels = totals(masks)
     colour_of = {index: code for code, index in indices.items()}
 
     def resolve(codes: list[int]) -> list[int]:
-        """In masks with a palette, a number names the colour at that index."""
+        """Replaces each palette index by the colour that it has in the masks."""
         return [colour_of[code] if code in colour_of and code not in pixels else code for code in codes]
 
     void = None if spec.void is None else resolve([parse(value, "data.void") for value in listed(spec.void)])
     strays = find_strays(masks, settled=known is not None)
+    stored = _with_void(known, void, masks, strays) if known else None
     if spec.label_values is not None:
         classes, rest = parse_classes(listed(spec.label_values), "data.label_values")
         labels = Labels([resolve(codes) for codes in classes], void or [], rest)
         _check_given(labels, masks, strays, void is None)
-    elif known and _fits(remembered := _with_void(known, void, masks, strays), masks, strays):
-        labels = remembered
+    elif stored and _fits(stored, masks, strays):
+        labels = stored
     else:
         if known and len(known.classes) > 2:
             raise InputError(
@@ -53,11 +55,14 @@ def decide_labels(
 
 
 def listed(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple) else [] if value == "none" else [value]
+    """Returns a key's value as a list, which is empty for "none"."""
+    if isinstance(value, list | tuple):
+        return list(value)
+    return [] if value == "none" else [value]
 
 
 def _unexplained(labels: Labels, masks: list[Census], strays: set[int]) -> list[int]:
-    """Values that have no class, and are neither strays nor another program's shade of a paint."""
+    """Returns the values that have no class, and are neither strays nor slightly altered class colours."""
     if labels.rest is not None:
         return []
     paints = [code for code in labels.table if code != NO_DATA]
@@ -70,23 +75,29 @@ def _unexplained(labels: Labels, masks: list[Census], strays: set[int]) -> list[
 
 
 def _with_void(known: Labels, void: list[int] | None, masks: list[Census], strays: set[int]) -> Labels:
-    """New masks may have void where those in training had none. With two classes, a 255 may as well be foreground."""
+    """Returns the stored label map with void added, which new masks may have though those in training had none.
+
+    With two classes nothing is added, since a 255 may as well be the foreground.
+    """
     if void is None:
         void = known.void + (_likely_void(known, masks, strays) if len(known.classes) > 2 else [])
     return dataclasses.replace(known, void=void)
 
 
 def _likely_void(labels: Labels, masks: list[Census], strays: set[int]) -> list[int]:
+    """Returns the unexplained values that usually mark void beside class numbers."""
     numbers = all(code < 255 for codes in labels.classes for code in codes)
     return [code for code in _unexplained(labels, masks, strays) if numbers and (code < 0 or code in (255, 65535))]
 
 
 def _fits(labels: Labels, masks: list[Census], strays: set[int]) -> bool:
+    """Returns whether a stored label map explains these masks."""
     found = class_pixels(labels, masks).keys() - {VOID}
     return not _unexplained(labels, masks, strays) and (len(found) > 1 or (len(labels.classes) > 2 and bool(found)))
 
 
 def _check_given(labels: Labels, masks: list[Census], strays: set[int], guess_void: bool) -> None:
+    """Raises unless data.label_values explains every value, and adds the usual void values if `guess_void`."""
     named = [code for codes in (*labels.classes, labels.void) for code in codes]
     if not 2 <= len(labels.classes) <= MOST_CLASSES:
         raise InputError(f"data.label_values needs 2 to {MOST_CLASSES} entries, the background first, as in [0,255].")
@@ -103,6 +114,7 @@ def _check_given(labels: Labels, masks: list[Census], strays: set[int], guess_vo
 
 
 def _names(labels: Labels, spec: DataSpec) -> list[str]:
+    """Returns the class names: data.class_names, else the known ones, else the classes' values."""
     number = len(labels.classes)
     if spec.class_names is not None:
         names = list(map(str, listed(spec.class_names)))
@@ -114,4 +126,4 @@ def _names(labels: Labels, spec: DataSpec) -> list[str]:
         return labels.names or ["background", "foreground"]
     known = {"255": "white"} if max(labels.table) >= COLOUR else {}
     known |= {spell(code): str(index) for code, index in labels.indices.items()}
-    return ["background", *(known.get(spelt, spelt) for spelt in map(labels.spelt, range(1, number)))]
+    return ["background", *(known.get(text, text) for text in map(labels.spelt, range(1, number)))]

@@ -1,4 +1,4 @@
-"""Guesses what the values of a set's masks mean."""
+"""Guesses what the values of a dataset's masks mean."""
 
 from pdegcnn.datasets.labels.consistency import check_agreement, is_void
 from pdegcnn.datasets.labels.instances import are_instances
@@ -13,7 +13,7 @@ _VOC_VOID = parse("224/224/192", "")
 
 
 def guess_labels(masks: list[Census], void: list[int] | None, indices: dict[int, int], notes: list[str]) -> Labels:
-    """`void` is what data.void names, and `indices` the place of each colour in a palette that the masks share."""
+    """Returns a label map. `void` is data.void, and `indices` has each colour's index in a shared palette."""
     pixels = totals(masks)
     left_out = find_strays(masks).union(void or ())
     codes = [code for code, _ in pixels.most_common() if code not in left_out]
@@ -29,7 +29,8 @@ def guess_labels(masks: list[Census], void: list[int] | None, indices: dict[int,
     background = _background(codes, indices)
     foreground = sorted(set(codes) - {background}, key=lambda code: (indices.get(code, 0), _order(code)))
     classes = [[code, *(twin for twin in twins if twins[twin] == code)] for code in (background, *foreground)]
-    listed = f"data.label_values=[{','.join(map(spell, [background, *foreground[:8]]))}{',…' * (len(codes) > 9)}]"
+    shown = ",".join(map(spell, [background, *foreground[:8]]))
+    listed = f"data.label_values=[{shown},…]" if len(foreground) > 8 else f"data.label_values=[{shown}]"
     merged = f"data.label_values=[{spell(background)},rest]"
     instances = are_instances(masks, set(foreground))
     if instances:
@@ -40,9 +41,11 @@ def guess_labels(masks: list[Census], void: list[int] | None, indices: dict[int,
         return Labels([classes[0], []], void, rest=1)
     check_agreement(masks, background, set(foreground), twins)
     if len(foreground) > 1:
-        doubt = "Each is one piece in its mask, so they may only number objects. " if instances is None else ""
+        start, doubt = "", ""
+        if instances is None:
+            start, doubt = WARNING, "Each is one piece in its mask, so they may only number objects. "
         notes.append(
-            f"{WARNING * bool(doubt)}{some(map(spell, foreground), 8)} are taken for {len(foreground)} classes on a "
+            f"{start}{some(map(spell, foreground), 8)} are taken for {len(foreground)} classes on a "
             f"background of {spell(background)}. {doubt}{merged} makes them one, and {listed} confirms them."
         )
     elif background != 0:
@@ -53,7 +56,7 @@ def guess_labels(masks: list[Census], void: list[int] | None, indices: dict[int,
 
 
 def _guess_void(masks: list[Census], codes: list[int], indices: dict[int, int]) -> list[int]:
-    """Negative values, and the last value of the type beside class numbers that stop far short of it."""
+    """Returns the negative values, and the type's last value if the class numbers stop far short of it."""
     void = [code for code in totals(masks) if code < 0]
     codes = [code for code in codes if code >= 0]
     if len(codes) == 1 and void and max(void) == -1:  # −1 and 1, or −1 and 0, are two classes
@@ -70,7 +73,7 @@ def _guess_void(masks: list[Census], codes: list[int], indices: dict[int, int]) 
 
 
 def _background(codes: list[int], indices: dict[int, int]) -> int:
-    """The lowest number; among colours black, or else the palette's first, or else the commonest."""
+    """Returns the lowest number. Among colours it is black, else the palette's first, else the commonest."""
     if max(codes) < COLOUR:
         return min(codes)
     black = [code for code in codes if gap(code, 0) <= 8]
@@ -79,5 +82,5 @@ def _background(codes: list[int], indices: dict[int, int]) -> int:
 
 
 def _order(code: int) -> tuple[bool, int]:
-    """Colours run from red to blue, and then numbers rise."""
+    """Returns a sort key by which colours run from red to blue, and numbers follow in rising order."""
     return code < COLOUR, -code if code >= COLOUR else code

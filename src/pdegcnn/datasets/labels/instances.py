@@ -18,7 +18,7 @@ def are_instances(masks: list[Census], foreground: set[int]) -> bool | None:
     nonempty = [mask for mask in masks if not foreground.isdisjoint(mask.areas)]
     values = [foreground.intersection(mask.areas) for mask in nonempty]
     sizes = list(map(len, values))
-    connected = sum(mask.whole * size for mask, size in zip(nonempty, sizes, strict=True))
+    connected = sum(mask.connected * size for mask, size in zip(nonempty, sizes, strict=True))
     if len(foreground) < 2 or connected < 0.85 * sum(sizes):
         return False
     if _keep_their_positions(nonempty[:_COMPARED], foreground):
@@ -33,7 +33,7 @@ def are_instances(masks: list[Census], foreground: set[int]) -> bool | None:
     if without_gaps < 0.9 * len(values):
         return None if max(sizes) > 4 else False
     counts_vary = len(set(sizes)) > 2
-    in_reading_order = all(mask.numbered for mask in nonempty)
+    in_reading_order = all(mask.in_reading_order for mask in nonempty)
     if (counts_vary and max(sizes) > 3) or (in_reading_order and (counts_vary or max(sizes) > 4)):
         return True
     return None

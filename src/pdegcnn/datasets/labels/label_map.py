@@ -1,4 +1,4 @@
-"""The decision on a set's labels, which turns masks into class indices and back."""
+"""The label map, which turns a mask's values into class indices."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,7 +9,7 @@ from pdegcnn.datasets.labels.lossy_masks import nearest
 from pdegcnn.datasets.labels.masks import Mask, distinct
 from pdegcnn.datasets.labels.values import NO_DATA, parse, spell
 
-VOID = -1
+VOID, _UNKNOWN = -1, -2
 REST = "rest"  # in data.label_values, every value that is not named
 
 
@@ -24,15 +24,17 @@ class Labels:
 
     @property
     def table(self) -> dict[int, int]:
-        """code → class"""
+        """The class index of each code."""
         known = {code: number for number, codes in enumerate(self.classes) for code in codes}
         return known | dict.fromkeys(self.void, VOID)
 
     def classify(self, codes: np.ndarray, lossy: bool = False) -> np.ndarray:
+        """Returns the class index of each of the codes [N]."""
         table = self.table
-        found = np.array([table.get(code, -2) for code in codes.tolist()], np.int16)
+        found = np.array([table.get(code, _UNKNOWN) for code in codes.tolist()], np.int16)
         found[codes == NO_DATA] = VOID
-        if (unknown := found == -2).any():
+        unknown = found == _UNKNOWN
+        if unknown.any():
             if self.rest is not None:
                 found[unknown] = self.rest
             else:
@@ -41,15 +43,16 @@ class Labels:
         return found
 
     def apply(self, mask: Mask, paints: list[int] | None = None) -> np.ndarray:
-        """[H, W] of int16. A smeared mask is first restored to the `paints` that it was drawn in."""
+        """Returns a mask's class indices [H, W] as int16, after snapping its values to `paints` if given."""
         values, places, _ = distinct(mask.indices if self.by_index and mask.indices is not None else mask.codes)
         if paints:
             values = np.array(paints)[nearest(values, paints, mask.lossy)[0]]
         return self.classify(values)[places]
 
     def spelt(self, number: int) -> str:
-        """A class's values as data.label_values has them."""
-        return "+".join([*map(spell, self.classes[number]), *[REST] * (number == self.rest)])
+        """Returns a class's values as they are written in data.label_values."""
+        values = list(map(spell, self.classes[number]))
+        return "+".join([*values, REST] if number == self.rest else values)
 
     def as_json(self) -> dict[str, Any]:
         return {
@@ -68,7 +71,7 @@ class Labels:
 
 
 def parse_classes(entries: list[Any], key: str) -> tuple[list[list[int]], int | None]:
-    """["0", "1+2", "rest"] → the codes of each class, and the class that takes the rest."""
+    """Parses entries such as ["0", "1+2", "rest"] into each class's codes, and the class that has the rest."""
     parts = [[part.strip() for part in str(entry).split("+")] for entry in entries]
     rest = next((number for number, values in enumerate(parts) if REST in values), None)
     return [[parse(value, key) for value in values if value != REST] for values in parts], rest

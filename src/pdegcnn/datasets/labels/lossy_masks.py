@@ -1,4 +1,4 @@
-"""Finds the colours that masks were painted in, before lossy compression or soft edges smeared them."""
+"""Recovers the colours that masks were drawn in, before lossy compression or soft edges degraded them."""
 
 from collections import Counter
 
@@ -14,14 +14,15 @@ _YCBCR = np.array([[0.299, 0.587, 0.114], [-0.169, -0.331, 0.5], [0.5, -0.419, -
 
 
 class Paints:
-    """Collects evidence from one mask after another, in bounded memory."""
+    """Estimates those colours from one degraded mask after another, in bounded memory."""
 
     def __init__(self) -> None:
-        self._plateaus: Counter[int] = Counter()  # the colours of even squares of 4×4
+        self._plateaus: Counter[int] = Counter()  # the colours of flat squares of 4×4
         self._ridges: Counter[int] = Counter()  # those of pixels that stand out, for lines too thin to fill a square
         self._deep = self._lossy = False
 
     def add(self, codes: np.ndarray, lossy: bool) -> None:
+        """Counts the colours of the flat regions and thin lines in a mask's codes [H, W]."""
         self._lossy |= lossy
         values, places, _ = distinct(codes)
         colours = unpack(values).clip(0)
@@ -37,7 +38,7 @@ class Paints:
         _tally(self._ridges, pixels[peaks & (contrast > _SAME / 2)], step=8)
 
     def colours(self) -> list[int]:
-        """Their codes, the commonest first."""
+        """Returns the codes of the estimated colours, the commonest first."""
         found = _clusters(self._plateaus) or [np.zeros(3)]
         found += _thin_lines(self._ridges, found)
         codes = [int(pack(_tidy(colour, 20 if self._lossy else 2))) for colour in found]
@@ -45,8 +46,8 @@ class Paints:
 
 
 def nearest(codes: np.ndarray, paints: list[int], lossy: bool) -> tuple[np.ndarray, np.ndarray]:
-    """For each code the place of the nearest of `paints`, and whether it lies close to that."""
-    # JPEG keeps brightness for each pixel, but colour only for several together. Two paints hardly need it.
+    """Returns, for each code, the index of the nearest of `paints` and whether it is clearly close to that."""
+    # JPEG keeps brightness for each pixel, but colour only for several together. Two colours hardly need it.
     trust = 0.3 if len(paints) > 2 else 0.1
     space = _YCBCR * [1, trust, trust] if lossy else np.eye(3)
     points, anchors = unpack(codes) @ space, unpack(paints) @ space
@@ -59,11 +60,13 @@ def nearest(codes: np.ndarray, paints: list[int], lossy: bool) -> tuple[np.ndarr
 
 
 def _tally(counter: Counter[int], colours: np.ndarray, step: int) -> None:
+    """Counts colours [N, 3], rounded to multiples of `step`."""
     codes, counts = np.unique(pack((np.rint(colours / step) * step).clip(0, 255)), return_counts=True)
     counter.update(dict(zip(codes.tolist(), counts.tolist(), strict=True)))
 
 
 def _clusters(plateaus: Counter[int]) -> list[np.ndarray]:
+    """Returns the colours of the flat regions, the commonest first, with similar ones merged."""
     colours, counts = unpack(list(plateaus)), np.array(list(plateaus.values()))
     found: list[np.ndarray] = []
     sizes = []
@@ -77,12 +80,12 @@ def _clusters(plateaus: Counter[int]) -> list[np.ndarray]:
 
 
 def _thin_lines(ridges: Counter[int], known: list[np.ndarray]) -> list[np.ndarray]:
-    """A thin line loses contrast but keeps its hue, so only a new hue is a new colour."""
+    """Returns the colours of thin lines. A line loses contrast but keeps its hue, so only a new hue counts."""
     if not ridges:
         return []
     colours, counts = unpack(list(ridges)), np.array(list(ridges.values()))
     contrast, hues = np.abs(colours - known[0]).max(1), _chroma(colours - known[0])
-    # The ringing in a mask that is nearly blank stands out there, but not in the set.
+    # The ringing in a mask that is nearly blank stands out there, but not in the dataset.
     counts = counts * (contrast > 0.4 * _quantile(contrast, counts, 0.9))
     vivid = np.abs(hues) > _SAME / 2
     left = vivid.copy() if len(known) > 1 or 2 * counts[vivid].sum() > counts.sum() else np.zeros_like(vivid)
@@ -107,6 +110,7 @@ def _thin_lines(ridges: Counter[int], known: list[np.ndarray]) -> list[np.ndarra
 
 
 def _chroma(colours: np.ndarray) -> np.ndarray:
+    """Returns Cb + i·Cr of colours [..., 3], whose angle is the hue."""
     return colours @ (_YCBCR[:, 1] + 1j * _YCBCR[:, 2])
 
 
@@ -116,7 +120,7 @@ def _quantile(values: np.ndarray, weights: np.ndarray, share: float) -> float:
 
 
 def _tidy(colour: np.ndarray, reach: int) -> np.ndarray:
-    """People paint in 0, 128 and 255 far more often than in what lies next to them."""
+    """Snaps each channel to 0, 128 or 255 if it is near, since people draw in those far more often."""
     for level, near in ((0, reach), (128, reach // 2), (255, reach)):
         colour = np.where(np.abs(colour - level) <= near, level, colour)
     return np.rint(colour)

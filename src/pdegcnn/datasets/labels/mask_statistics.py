@@ -1,4 +1,4 @@
-"""What is kept of each mask to decide on the set: its values, and enough of their shapes to tell what they are."""
+"""The statistics that are kept of each mask: its values, and enough about their shapes to tell what they are."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -22,9 +22,9 @@ class Area(NamedTuple):
     """The pixels of one value in one mask."""
 
     pixels: int
-    runs: int  # along the rows
+    runs: int  # of consecutive pixels along the rows
     solid: bool = True  # whether it fills a square of 3×3
-    loose: int = 0  # pixels that lie alone, or between a brighter and a darker one as those of a soft edge do
+    loose: int = 0  # pixels that are isolated, or lie on a slope as those of a soft edge do
     box: tuple[
         tuple[float, float], ...
     ] = ()  # from and to, on each axis, as shares of the mask; not kept for very many values
@@ -36,9 +36,9 @@ class Census:
     areas: dict[int, Area] = field(default_factory=dict)  # by code
     palette: dict[int, int] = field(default_factory=dict)  # index → code, for the indices in use
     smeared: bool = False  # by lossy compression or soft edges, so that most of its values mean nothing
-    whole: float = 0.0  # the share of its values, the commonest aside, that are one piece each
-    numbered: bool = False  # whether those lie apart and rise in reading order, as a program numbers objects
-    drawn: dict[int, int] = field(default_factory=dict)  # as the mask has it
+    connected: float = 0.0  # the share of its values, the commonest aside, that are one connected component each
+    in_reading_order: bool = False  # whether those lie apart and rise from the top, as a program numbers objects
+    drawn: dict[int, int] = field(default_factory=dict)  # as in Mask
     inverted: bool = False
     continuous: str = ""  # what shows that it is an image and no mask
 
@@ -48,6 +48,7 @@ class Census:
 
 
 def take_census(name: str, mask: Mask) -> Census:
+    """Returns the statistics of a mask, with its palette."""
     census = count_values(name, mask.codes, mask.lossy, mask.grid)
     census.drawn, census.inverted = mask.drawn, mask.inverted
     census.continuous = why_not_a_mask(mask)
@@ -58,6 +59,7 @@ def take_census(name: str, mask: Mask) -> Census:
 
 
 def count_values(name: str, codes: np.ndarray, lossy: bool = False, grid: Grid | None = None) -> Census:
+    """Returns the statistics of codes [H, W], or of a volume's stacked slices."""
     values, places, runs = distinct(codes)
     if lossy and len(values) > 2:
         return Census(name, smeared=True)
@@ -68,13 +70,14 @@ def count_values(name: str, codes: np.ndarray, lossy: bool = False, grid: Grid |
     census, shaped = Census(name), unstacked(places, grid)
     boxes = scipy.ndimage.find_objects(shaped + 1)
     if len(values) > 1:
-        census.whole, census.numbered = _pieces(shaped, int(pixels.argmax()), boxes)
-    counted = census.whole > 0.9 and values[-1] - values[0] == len(values) - 1  # objects of a pixel or two
+        census.connected, census.in_reading_order = _pieces(shaped, int(pixels.argmax()), boxes)
+    counted = census.connected > 0.9 and values[-1] - values[0] == len(values) - 1  # objects of a pixel or two
     loose = np.zeros_like(pixels)
     if len(values) > 2:
         between, neighbours = _between(unpack(values).sum(1)[places]), np.asarray(alike)
         if grid:  # for a line across the slices
-            unstacked(neighbours, grid)[1:] += (same := shaped[1:] == shaped[:-1])
+            same = shaped[1:] == shaped[:-1]
+            unstacked(neighbours, grid)[1:] += same
             unstacked(neighbours, grid)[:-1] += same
         if len(values) > 4 and not counted and _is_smeared(values, places[between | (neighbours < 2)], pixels):
             return Census(name, smeared=True)
@@ -93,6 +96,7 @@ def count_values(name: str, codes: np.ndarray, lossy: bool = False, grid: Grid |
 
 
 def _between(level: np.ndarray) -> np.ndarray:
+    """Marks the pixels that lie between a brighter and a darker neighbour, along a row or a column."""
     found = np.zeros(level.shape, bool)
     found[1:-1] |= np.sign(level[1:-1] - level[:-2]) * np.sign(level[2:] - level[1:-1]) > 0
     found[:, 1:-1] |= np.sign(level[:, 1:-1] - level[:, :-2]) * np.sign(level[:, 2:] - level[:, 1:-1]) > 0
@@ -100,7 +104,7 @@ def _between(level: np.ndarray) -> np.ndarray:
 
 
 def _is_smeared(values: np.ndarray, loose: np.ndarray, pixels: np.ndarray) -> bool:
-    """Ringing is scattered, and a soft edge lies between its neighbours. A class, however thin, is neither."""
+    """Returns whether most values are compression noise or soft edges. A class, however thin, is neither."""
     if np.ptp(unpack(values[values != NO_DATA]), axis=0).max() < 32:
         return False
     noise = 2 * np.bincount(loose, minlength=len(values)) > pixels
@@ -108,16 +112,21 @@ def _is_smeared(values: np.ndarray, loose: np.ndarray, pixels: np.ndarray) -> bo
 
 
 def _pieces(places: np.ndarray, ground: int, boxes: list[tuple[slice, ...]]) -> tuple[float, bool]:
+    """Returns `connected` and `in_reading_order` of the statistics, for value indices whose background is `ground`."""
     around = np.ones([3] * places.ndim, bool)
     others = [place for place in range(len(boxes)) if place != ground]
     sampled = others[:: -(-len(others) // _SAMPLED)]
-    whole = float(np.mean([scipy.ndimage.label(places[boxes[place]] == place, around)[1] == 1 for place in sampled]))
+    connected = float(
+        np.mean([scipy.ndimage.label(places[boxes[place]] == place, around)[1] == 1 for place in sampled])
+    )
     tops = [boxes[place][0].start for place in others]
-    return whole, whole == 1 and tops == sorted(tops) and scipy.ndimage.label(places != ground)[1] >= len(others)
+    return connected, connected == 1 and tops == sorted(tops) and scipy.ndimage.label(places != ground)[1] >= len(
+        others
+    )
 
 
 def totals(masks: Iterable[Census]) -> Counter[int]:
-    """code → pixels"""
+    """Returns the number of pixels of each code in all the masks."""
     pixels: Counter[int] = Counter()
     for mask in masks:
         pixels.update({code: area.pixels for code, area in mask.areas.items()})

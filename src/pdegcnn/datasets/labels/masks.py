@@ -1,4 +1,4 @@
-"""A mask file as codes, however it was stored."""
+"""Reads a mask file as one integer code for each pixel, however it was stored."""
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -18,7 +18,7 @@ class Mask:
     indices: np.ndarray | None  # [H, W], if the file has a palette
     orientation: int
     lossy: bool
-    grid: Grid | None = None  # of a volume, whose slices lie below one another
+    grid: Grid | None = None  # of a volume, whose slices are stacked
     plane: Grid | None = None
     inverted: bool = False  # whether ImageJ shows it inverted. The codes are those that it stores
     drawn: dict[int, int] = field(default_factory=dict)  # code → pixels in its own file, before others covered any
@@ -39,7 +39,8 @@ def as_mask(raster: Raster, path: Path, as_shown: bool = False) -> Mask:
         pixels = pixels[..., :1]
     if pixels.shape[2] not in (1, 3):
         raise InputError(f"{path} has {pixels.shape[2]} channels or pages, but a mask has one, or is in colour.")
-    if raster.lossy and pixels.shape[2] == 3 and (brightness := jpeg_brightness(path)) is not None:
+    brightness = jpeg_brightness(path) if raster.lossy and pixels.shape[2] == 3 else None
+    if brightness is not None:
         pixels = _without_bleeding(pixels, brightness)
     missing, fractional = None, False
     if pixels.dtype.kind == "f":
@@ -87,7 +88,7 @@ def why_not_a_mask(mask: Mask) -> str:
 
 
 def inside(mask: Mask) -> np.ndarray:
-    """A field-of-view mask as [H, W] of bool: its brighter part."""
+    """Returns the brighter part of a binary mask, such as a field of view, as [H, W] of bool."""
     values, places, _ = distinct(mask.codes)
     brightness = unpack(values).max(1).clip(0)
     darkest, brightest = brightness.min(), brightness.max()
@@ -97,7 +98,7 @@ def inside(mask: Mask) -> np.ndarray:
 
 
 def _without_alpha(raster: Raster) -> np.ndarray:
-    """What is transparent becomes black."""
+    """Returns the colours [H, W, C], with black where they are transparent."""
     colour, alpha = raster.pixels, raster.alpha
     if alpha is None:
         return colour
@@ -108,11 +109,11 @@ def _without_alpha(raster: Raster) -> np.ndarray:
         return colour * visible[..., None]
     if raster.indices is not None and colour.any():  # white made transparent, as some GIF writers do
         return colour
-    return visible[..., None] * np.uint8(255)  # black paint on a transparent layer
+    return visible[..., None] * np.uint8(255)  # drawn in black on a transparent layer
 
 
 def _without_bleeding(pixels: np.ndarray, brightness: np.ndarray) -> np.ndarray:
-    """JPEG lets colour bleed into black and white, which makes thin lines thick. Its brightness does not bleed."""
+    """Corrects colours by the JPEG's luma. Its chroma bleeds, which makes thin lines thick."""
     seen = pixels @ np.array([0.299, 0.587, 0.114], np.float32)
     darker = pixels * (brightness / np.maximum(seen, 1e-3))[..., None]
     lighter = 255 - (255 - pixels) * ((255 - brightness) / np.maximum(255 - seen, 1e-3))[..., None]
@@ -120,7 +121,7 @@ def _without_bleeding(pixels: np.ndarray, brightness: np.ndarray) -> np.ndarray:
 
 
 def distinct(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The sorted values, each pixel's place among them, and the number of runs of each along the rows."""
+    """Returns the sorted values, each pixel's index among them, and each value's number of runs along the rows."""
     flat = codes.ravel()
     starts = np.flatnonzero(np.r_[True, flat[1:] != flat[:-1]])  # far fewer to sort
     values, places, runs = np.unique(flat[starts], return_inverse=True, return_counts=True)

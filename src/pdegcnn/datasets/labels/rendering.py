@@ -1,4 +1,4 @@
-"""Class indices as pictures: a mask in the set's own values and colours, and an overlay."""
+"""Draws class indices: as a mask in the dataset's own values and colours, or over an image."""
 
 import colorsys
 
@@ -14,7 +14,7 @@ _OPACITY = 170
 
 
 def colours(labels: Labels) -> list[Colour]:
-    """For each class the colour that its masks have, or a vivid one if they hold numbers."""
+    """Returns each class's colour: the one that its masks have, or a vivid one if they hold numbers."""
     codes = _codes(labels)
     if max(codes) >= COLOUR:
         return [tuple(colour) for colour in unpack(codes).clip(0, 255).tolist()]
@@ -23,7 +23,7 @@ def colours(labels: Labels) -> list[Colour]:
 
 
 def to_mask(classes: np.ndarray, labels: Labels) -> Image.Image:
-    """[H, W] of class indices. Class numbers are too dark to see, so they get a palette, whose indices they are."""
+    """Turns class indices [H, W] into a mask. Class numbers are too dark to see, so they index a palette."""
     codes, shown = _codes(labels), colours(labels)
     if max(codes) >= COLOUR:
         own = all(code in labels.indices for code in codes)
@@ -42,19 +42,19 @@ def to_mask(classes: np.ndarray, labels: Labels) -> Image.Image:
 
 
 def to_values(classes: np.ndarray, labels: Labels) -> np.ndarray:
-    """Class indices as the set's own values, for a format without colours."""
+    """Turns class indices into the dataset's own values, for a format without colours."""
     codes = _codes(labels)
     codes = codes if min(codes) >= 0 and max(codes) <= 65535 else list(range(len(codes)))
     return np.array(codes, np.uint8 if max(codes) < 256 else np.uint16)[classes]
 
 
 def overlay_colours(labels: Labels) -> list[Colour]:
-    """One foreground is cyan whatever its masks are, since red would not show on a retina."""
+    """Returns each class's colour in overlays. One foreground is cyan, since red is lost on a retina."""
     return colours(labels) if len(labels.classes) > 2 else [(0, 0, 0), _CYAN]
 
 
 def overlay(picture: Image.Image, classes: np.ndarray, labels: Labels) -> Image.Image:
-    """The classes [H, W] in translucent colours over `picture`, and void in a black and white check."""
+    """Draws classes [H, W] in translucent colours over `picture`, and void as a black and white check."""
     paint, void = np.array(overlay_colours(labels), np.uint8)[classes], classes == VOID
     rows, columns = (axis // max(2, max(classes.shape) // 64) for axis in np.nonzero(void))
     paint[void] = 255 * ((rows + columns) % 2)[:, None]
@@ -64,6 +64,6 @@ def overlay(picture: Image.Image, classes: np.ndarray, labels: Labels) -> Image.
 
 
 def _codes(labels: Labels) -> list[int]:
-    """One for each class. A class that is only "the rest" is white, or else the first number that is free."""
+    """Returns one code for each class. A class that is only "rest" gets 255, or else the first free number."""
     free = next(code for code in (255, *range(1 << 16)) if code not in labels.table)
     return [codes[0] if codes else free for codes in labels.classes]

@@ -1,19 +1,19 @@
-"""Values that are no class of their own: a few stray pixels, and the same paint as another program saved it."""
+"""Finds mask values that are no class of their own: a few stray pixels, or a class colour that a program altered."""
 
 from collections import Counter, defaultdict
 
 from pdegcnn.datasets.labels.mask_statistics import Census, totals
 from pdegcnn.datasets.labels.values import COLOUR, NO_DATA, gap
 
-_FEW = 32  # pixels in a whole set, or else
+_FEW = 32  # pixels in a whole dataset, or else
 _RARE = 0.002  # a share of the largest class
-_SHADES = 0.01  # the same, for shades between the only two paints
+_SHADES = 0.01  # the same, for shades between the only two colours
 _SPECK = 4  # pixels, which two masks may share by chance
 _NEAR, _FAR = 8, 64
 
 
 def find_strays(masks: list[Census], settled: bool = False) -> set[int]:
-    """Once a network's classes are `settled`, a few pixels are strays even if they recur."""
+    """Returns the codes of stray pixels. Once the classes are `settled`, even rare codes that recur are strays."""
     pixels = totals(masks)
     if len(pixels) < 3:
         return set()
@@ -30,7 +30,7 @@ def find_strays(masks: list[Census], settled: bool = False) -> set[int]:
         loose.update({code: area.loose for code, area in mask.areas.items()})
 
     def is_stray(code: int, number: int) -> bool:
-        """A value that recurs is a class, however little it covers, unless it is only the fringe of a visible paint."""
+        """Decides on one code. One that recurs is a class however rare, unless it is only a soft edge."""
         near = visible and min(gap(code, ground), gap(code, main)) <= _NEAR
         shade = visible and max(code, main) < COLOUR and gap(ground, code) + gap(code, main) == gap(ground, main)
         fringe = (near or shade or (visible and main >= COLOUR)) and 2 * loose[code] >= number
@@ -47,7 +47,10 @@ def find_strays(masks: list[Census], settled: bool = False) -> set[int]:
 
 
 def find_twins(masks: list[Census], codes: list[int]) -> dict[int, int]:
-    """code → the commoner code that it stands for, such as a GIF's 252/254/252 for white. `codes` are by frequency."""
+    """Maps codes to the commoner ones that they stand for, such as a GIF's 252/254/252 to white.
+
+    `codes` are sorted by frequency.
+    """
     if len(codes) > 256:
         return {}
     wanted = set(codes)

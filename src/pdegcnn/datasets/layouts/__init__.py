@@ -1,1 +1,1 @@
-"""Which files of a set belong together, and to which split."""
+"""Finds which files of a dataset make a case, and which split each case is in."""

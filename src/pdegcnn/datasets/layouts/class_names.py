@@ -1,4 +1,4 @@
-"""Classes that go by name: a mask file for each, or a list of names beside the masks, as LabelMe writes."""
+"""Handles masks whose classes go by name: a file or a segment for each, or a list of names as LabelMe writes."""
 
 import re
 from dataclasses import replace
@@ -35,7 +35,10 @@ def read_segment_names(layout: Layout) -> None:
 
 
 def read_legends(layout: Layout) -> None:
-    """A list counts if it starts with the background, since only then is it clear which value each name has."""
+    """Finds the list of class names beside or above each mask.
+
+    A list counts only if it starts with the background, since only then is it clear which value each name has.
+    """
 
     @cache
     def legend(folder: Path) -> list[str]:
@@ -56,13 +59,17 @@ def read_legends(layout: Layout) -> None:
 def number_classes(
     layout: Layout, spec: DataSpec, known: Labels | None
 ) -> tuple[dict[str, int], dict[Path, list[str]]]:
-    """A code for each name, if masks must be brought to one numbering; and then the legends that do that."""
+    """Returns a code for each class name, and the lists by which masks must be renumbered to those codes.
+
+    Both are empty if the masks' own values can be used. Stored weights (`known`) keep their numbering.
+    """
     lists = sorted(set(map(tuple, layout.legends.values())), key=lambda names: (-len(names), names))
     keyed = spec.label_values is not None or spec.class_names is not None
     trained = known.names if known and not keyed else []
     reordered = len(lists) == 1 and {*lists[0]} <= {*trained} and [*lists[0]] != trained
     legends = layout.legends if len(lists) > 1 or reordered else {}
-    if legends and (bare := [str(c.label) for c in layout.cases if c.label and c.label not in legends]):
+    bare = [str(case.label) for case in layout.cases if case.label and case.label not in legends]
+    if legends and bare:
         raise InputError(f"Each mask numbers its classes by a list of names beside it, but {some(bare)} has none.")
     parts = sorted({name for case in layout.cases for name, _ in case.parts} - {"background"})
     names = list(dict.fromkeys(["background", *parts, *(name for names in lists for name in names if legends)]))
@@ -76,7 +83,8 @@ def number_classes(
     )
     if known and not keyed:
         stored = {name: codes[0] for name, codes in zip(known.names, known.classes, strict=True) if codes}
-        if not (unknown := [name for name in names if name not in stored]):
+        unknown = [name for name in names if name not in stored]
+        if not unknown:
             return {name: stored[name] for name in names}, legends
         if len(known.names) > 2 and not all(name.isdigit() for name in known.names[1:]):
             raise InputError(f"The weights know {some(known.names, 8)}, but not {some(unknown)} (data.label_values).")
@@ -84,11 +92,14 @@ def number_classes(
 
 
 def name_classes(labels: Labels, layout: Layout) -> None:
-    """By the one list that all masks share, if it has a name for each of their values or palette indices."""
-    if len(lists := set(map(tuple, layout.legends.values()))) != 1:
+    """Names the classes by the one list that all masks share, if it covers their values or palette indices."""
+    lists = set(map(tuple, layout.legends.values()))
+    if len(lists) != 1:
         return
-    (names,), values = lists, [labels.indices.get(codes[0], codes[0]) for codes in labels.classes if len(codes) == 1]
-    values = [0, 1] if len(names) == len(labels.classes) == 2 else values
+    names = lists.pop()
+    values = [labels.indices.get(codes[0], codes[0]) for codes in labels.classes if len(codes) == 1]
+    if len(names) == len(labels.classes) == 2:
+        values = [0, 1]
     if len(values) == len(labels.classes) and all(0 <= value < len(names) for value in values):
         labels.names = [names[value] for value in values]
         layout.notes.append(f"The classes are named by the list beside the masks: {some(labels.names, 8)}.")

@@ -1,4 +1,4 @@
-"""Finds a classification set's images, which are sorted into one folder a class."""
+"""Finds the images of a classification dataset that has one folder for each class."""
 
 import re
 import unicodedata
@@ -16,14 +16,15 @@ from pdegcnn.datasets.notes import WARNING, some
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.errors import InputError
 
-FolderData = tuple[str, ...]
-Places = dict[FolderData, tuple[str | None, str | None]]  # → (split, class)
+FolderData = tuple[str, ...]  # the parts of its path
+Places = dict[FolderData, tuple[str | None, str | None]]  # folder → (split, class)
+# Folders such as grade0, grade1 and grade2 are numbered, and yet are classes.
 _GRADED = r"^[#\W_]*$|class|cat|cls|grade|stage|level|type|label|score|digit|group|age|rating"
 _NO_CLASS = "unlabell?ed|predict|predictions?|inference"
 
 
 def find_classes(root: Path, spec: DataSpec, names: SplitNames) -> Layout:
-    """From [split/]class/file or class/split/file. Folders that all files share are passed over."""
+    """Reads [split/]class/file or class/split/file. Leading folders that all files share are skipped."""
     home = root / (spec.images or "")
     paths = list_images(home, spec.dimensions)
     files = {path: path.relative_to(root).parts[:-1] for path in are_usual(paths, spec.dimensions) or paths}
@@ -59,15 +60,16 @@ def find_classes(root: Path, spec: DataSpec, names: SplitNames) -> Layout:
 
 
 def _places(folders: set[FolderData], names: SplitNames, notes: list[str]) -> Places:
+    """Returns the split and the class of each folder."""
     below: dict[str, set[FolderData]] = defaultdict(set)
     for parts in filter(None, folders):
         below[parts[0]].add(parts[1:])
-    named = {name: split for name in below if (split := names(name))}
+    named = {name: names(name) for name in below if names(name)}
     nested = {name for name in named if any(below[name])}
     kinds = {named[name] for name in named if is_plain(name)}
 
     def is_split(name: str) -> bool:
-        """A bus has a train beside it, and a test tube a beaker."""
+        """Tells a split from a class with such a name, as "train" is beside "bus", by the other folders."""
         if names.settled(name) or (is_plain(name) and (name in nested or named[name] == "test" or len(kinds) > 1)):
             return True
         others = {named[other] for other in named if other != name} - {named[name]}
@@ -80,9 +82,8 @@ def _places(folders: set[FolderData], names: SplitNames, notes: list[str]) -> Pl
             first = {parts[:1] for parts in inner}
             wrapper = next(iter(first))[0] if len(first) == 1 and all(inner) else ""
             repeated = wrapper == name and (named[name] == "test" or all(len(parts) > 1 for parts in inner))
-            skip = int(
-                repeated or role_named(wrapper) == "image" or wrapper.lower() in ("unknown", "unlabeled", "unlabelled")
-            )
+            classless = role_named(wrapper) == "image" or wrapper.lower() in ("unknown", "unlabeled", "unlabelled")
+            skip = 1 if repeated or classless else 0
             places |= {(name, *parts): (named[name], next(iter(parts[skip:]), None)) for parts in inner}
         else:
             for parts in inner:
@@ -92,7 +93,7 @@ def _places(folders: set[FolderData], names: SplitNames, notes: list[str]) -> Pl
 
 
 def _mend_outsiders(places: Places, below: dict[str, set[FolderData]], notes: list[str]) -> None:
-    """A top folder that was taken for a class, but holds classes or holds images that have none."""
+    """Corrects a top folder that was taken for a class, but holds classes or unlabelled images."""
     taken = {
         name: inner for name, inner in sorted(below.items()) if all(places[name, *p] == (None, name) for p in inner)
     }
@@ -106,7 +107,8 @@ def _mend_outsiders(places: Places, below: dict[str, set[FolderData]], notes: li
         elif (trained and name not in trained) or re.fullmatch(_NO_CLASS, fold(name)):
             places |= {(name, *parts): (IGNORE, None) for parts in inner}
             notes.append(f"{name}/ is left out, as images without a class. data.splits.{name}=none makes it a class.")
-    if not known and 1 < len(taken) < 4 and len(shared := set.intersection(*inside.values())) > 1:
+    shared = set.intersection(*inside.values()) if inside else set()
+    if not known and 1 < len(taken) < 4 and len(shared) > 1:
         notes.append(
             f"{WARNING}{some(taken)} are taken for the classes, though each holds {some(sorted(shared))}. If they are "
             f"splits, say which is the test, as in data.splits.{max(taken)}=test."
@@ -114,17 +116,19 @@ def _mend_outsiders(places: Places, below: dict[str, set[FolderData]], notes: li
 
 
 def _check_names(layout: Layout) -> None:
+    """Adds problems for test images without a class, and warns of classes that training lacks."""
     found = {split: {case.category for case in cases} for split, cases in layout.splits.items()}
     if None in found.get("test", ()) and len(found["test"]) > 1:
         layout.problems += [f"{e.image} is in no class's folder" for e in layout.splits["test"] if not e.labelled]
         layout.splits["test"] = [case for case in layout.splits["test"] if case.labelled]
     trained = set(filter(None, found.get("train", ())))
-    if trained and (unseen := sorted(set(filter(None, set().union(*found.values()))) - trained)):
+    unseen = sorted({case.category for case in layout.cases if case.category} - trained)
+    if trained and unseen:
         layout.notes.append(f"{WARNING}no training image is of the class {some(unseen)}. Is a folder misspelt?")
 
 
 def no_classes(layout: Layout, dimensions: int) -> str | None:
-    """Why the folders seem to be cases, or images and their masks, rather than classes."""
+    """Says why the folders seem to be cases, or images and their masks, or returns None if they may be classes."""
     folders = {
         name: [c.image for c in cases] for name, cases in group_by(layout.cases, lambda c: c.category).items() if name
     }
@@ -133,10 +137,8 @@ def no_classes(layout: Layout, dimensions: int) -> str | None:
     if "image" in map(role_named, folders):
         return f"they are {some(sorted(folders))}"
     numbered = {re.sub(r"\d+", "#", fold(name)) for name in folders}
-    cased = (
-        len(numbered) == 1 and len(folders) > 2 and len(layout.splits) == 1 and not re.search(_GRADED, min(numbered))
-    )
-    if cased or all(map(PATIENT.match, folders)):
+    only_numbers_differ = len(numbered) == 1 and len(folders) > 2 and not re.search(_GRADED, min(numbered))
+    if (only_numbers_differ and len(layout.splits) == 1) or all(map(PATIENT.match, folders)):
         return f"they are numbered as patients are: {some(sorted(folders))}"
     names = {frozenset(stem(path).replace(name, "") for path in paths) for name, paths in folders.items()}
     if len(names) == 1 and len({look_like_masks(paths, dimensions) for paths in folders.values()}) > 1:

@@ -17,23 +17,24 @@ from pdegcnn.datasets.layouts.roles import File, role_named
 from pdegcnn.errors import InputError
 
 _SAMPLED = 6  # files of a group
-_MOST_SORTS = 32
-_FEW = 32  # values
-_TRIED = 12  # words
-_MASK_LIKE = 0.5  # the most unevenness that masks have
+_MOST_SORTS = 32  # patterns of names that are looked at
+_FEW = 32  # the most values that a mask has
+_TRIED = 12  # words by which the files are divided
+_MASK_LIKE = 0.5  # the highest roughness that masks have
 
 
 def divisions(files: list[File], dimensions: int) -> Iterator[tuple[list[File], list[File]]]:
-    """(images, labels) for each word or extension that the one have and the other lack."""
+    """Yields (images, labels) for each word or extension that divides the files into rough and smooth ones."""
     marks = [{*file.words, file.path.suffix.lower()} for file in files]
     counts = Counter(mark for held in marks for mark in sorted(held))
     likely = [mark for mark, number in counts.items() if 0.1 <= number / len(files) <= 0.9]
     measure = cache(partial(unevenness, dimensions=dimensions))
     for mark in sorted(likely, key=lambda mark: (not role_named(mark), abs(2 * counts[mark] - len(files))))[:_TRIED]:
-        sides = [[file for file, held in zip(files, marks, strict=True) if (mark in held) == has] for has in (1, 0)]
-        scores = [fmean(map(measure, _sample([file.path for file in side]))) for side in sides]
+        marked = [file for file, own in zip(files, marks, strict=True) if mark in own]
+        others = [file for file, own in zip(files, marks, strict=True) if mark not in own]
+        scores = [fmean(map(measure, _sample([file.path for file in side]))) for side in (marked, others)]
         if min(scores) < _MASK_LIKE and min(scores) < 0.7 * max(scores):
-            yield sides[scores[0] < scores[1]], sides[scores[0] > scores[1]]
+            yield (others, marked) if scores[0] < scores[1] else (marked, others)
 
 
 def look_like_masks(paths: list[Path], dimensions: int) -> bool:
@@ -41,7 +42,7 @@ def look_like_masks(paths: list[Path], dimensions: int) -> bool:
 
 
 def count_values(path: Path, dimensions: int) -> int:
-    """2 for a lossy file that is nearly all black and white, and 0 for one that cannot be read."""
+    """Returns a file's number of values: 2 if it is lossy and nearly black and white, 0 if it is unreadable."""
     with suppress(InputError):
         raster = decode(path, dimensions)
         if not raster.lossy:
@@ -52,12 +53,12 @@ def count_values(path: Path, dimensions: int) -> int:
 
 
 def is_mask(path: Path, dimensions: int) -> bool:
-    """A scan whose background was cut away is as even as a mask, but has far more values."""
+    """Returns whether a file is smooth and has few values. A skull-stripped scan is as smooth, but has many."""
     return 0 < count_values(path, dimensions) <= _FEW and unevenness(path, dimensions) < _MASK_LIKE
 
 
 def masks_among(files: list[File], dimensions: int) -> set[Path]:
-    """By the first of those whose names differ only in their numbers."""
+    """Returns the files that are masks, judging by the first of those whose names differ only in numbers."""
     sorts = [*group_by([file.path for file in files], lambda path: re.sub(r"\d+", "", str(path))).values()]
     return {path for paths in sorts[:_MOST_SORTS] if is_mask(paths[0], dimensions) for path in paths}
 
@@ -78,7 +79,7 @@ def is_grey_image(path: Path, dimensions: int) -> bool:
 
 
 def unevenness(path: Path, dimensions: int) -> float:
-    """The share of pixels that differ from their neighbour: nearly all in a photograph, and few in a mask."""
+    """Returns the share of pixels that differ from their neighbour: most in a photograph, and few in a mask."""
     try:
         raster = decode(path, dimensions)
     except InputError:  # which is reported when all files are read

@@ -1,4 +1,4 @@
-"""What nnU-Net's, the Decathlon's and MONAI's dataset.json and splits_final.json say of a set."""
+"""Reads the dataset.json of nnU-Net, the Decathlon or MONAI, and nnU-Net's splits_final.json."""
 
 import json
 import os
@@ -18,7 +18,7 @@ from pdegcnn.errors import InputError
 
 _PREPROCESSED = "nnUNet_preprocessed"  # a folder beside nnUNet_raw, and the environment variable that names it
 _OURS = {"training", "channel_names", "modality", "regions_class_order"}  # a dataset.json with none is something else
-_UNDERSTOOD = re.compile(  # the keys that are read, and those that only describe the set
+_UNDERSTOOD = re.compile(  # the keys that are read, and those that only describe the dataset
     "labels|regions_class_order|channel_names|modality|name|description|reference|citation|licen[cs]e|rele?ase"
     "|num[A-Z].*|converted_by|file_ending|tensorImageSize|overwrite_image_reader_writer"
 )
@@ -56,6 +56,7 @@ def _load(path: Path) -> Any:
 
 @contextmanager
 def _parsed(layout: Layout, path: Path, strict: bool) -> Iterator[None]:
+    """Raises an InputError for a malformed file if `strict`, and else lists the file as unused."""
     try:
         yield
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
@@ -65,13 +66,15 @@ def _parsed(layout: Layout, path: Path, strict: bool) -> Iterator[None]:
 
 
 def _read_dataset(layout: Layout, content: Any, path: Path, splits: bool, nnunet: bool) -> None:
+    """Reads the classes and the CT channels of a dataset.json, and its split lists if `splits` is set."""
     if not nnunet and not _OURS & content.keys():
         return
     layout.consulted.add(path)
     source = relative(path, layout.root)
     _read_labels(layout, content.get("labels", {}), source)
     kinds = content.get("channel_names") or content.get("modality") or {}
-    kinds = kinds if isinstance(kinds, dict) else dict(enumerate([kinds] if isinstance(kinds, str) else kinds))
+    if not isinstance(kinds, dict):
+        kinds = dict(enumerate([kinds] if isinstance(kinds, str) else kinds))
     layout.ct = tuple(int(number) for number, kind in kinds.items() if str(kind).upper() in ("CT", "CTA"))
     lists = {key: rows for key, rows in content.items() if split_of_word(key) and isinstance(rows, list)}
     if splits:
@@ -82,62 +85,74 @@ def _read_dataset(layout: Layout, content: Any, path: Path, splits: bool, nnunet
 
 
 def _read_labels(layout: Layout, labels: dict[str, Any], source: str) -> None:
+    """Sets the layout's label keys and regions from the "labels" of a dataset.json."""
     if all(key.isdigit() and isinstance(value, str) for key, value in labels.items()):  # as in version 1
         labels = {name: value for value, name in labels.items()}
     regions = {name: sorted(map(int, value if isinstance(value, list) else [value])) for name, value in labels.items()}
     void = regions.pop("ignore", [])
 
     def name_of(value: int) -> str:
-        """Regions overlap. A value that is none by itself is named after the smallest that holds it."""
+        """Names a value after the smallest region that holds it, since regions overlap."""
         holders = [name for name in regions if value in regions[name]]
         name = min(holders, key=lambda name: len(regions[name]), default="")
         return f"{name}_{value}" if len(regions.get(name, ())) > 1 else name or "background"
 
-    if len(values := sorted({0}.union(*regions.values()))) > 1:
+    values = sorted({0}.union(*regions.values()))
+    if len(values) > 1:
         layout.keys = {"label_values": list(map(str, values)), "class_names": list(map(name_of, values))}
         layout.keys |= {"void": list(map(str, void))} if void else {}
         layout.regions = {name: held for name, held in regions.items() if len(held) > 1}
         unions = [f"{name} = {'+'.join(map(str, held))}" for name, held in layout.regions.items()]
-        layout.notes.append(
-            f"The classes are those of {source}: {some(layout.keys['class_names'], 8)}."
-            + f" Its regions are scored as unions: {some(unions, 8)}." * bool(unions)
-        )
+        note = f"The classes are those of {source}: {some(layout.keys['class_names'], 8)}."
+        layout.notes.append(f"{note} Its regions are scored as unions: {some(unions, 8)}." if unions else note)
 
 
 def _read_lists(layout: Layout, lists: dict[str, list[Any]], path: Path) -> None:
-    """Rows are an image, or have an "image" that is one or its channels. nnU-Net's first version omits the _0000."""
-    named = {Path(os.path.normpath(file)): case for case in layout.cases for file in (case.image, case.label) if file}
-    before = {case: split for split, cases in layout.splits.items() for case in cases}
-    stated, lost, doubled = dict[Case, str](), list[str](), list[str]()
+    """Splits the cases by the lists in a dataset.json.
+
+    A row is a path, or a dict with an "image" and a "label". The label is looked up first, since nnU-Net's first
+    version lists its images without their _0000.
+    """
+    by_file = {Path(os.path.normpath(f)): case for case in layout.cases for f in (case.image, case.label) if f}
+    stated, missing, repeated = dict[Case, str](), list[str](), list[str]()
     for key, rows in lists.items():
-        for row in (row if isinstance(row, dict) else {"image": row} for row in rows):
-            files = [file for file in (row.get("label"), row.get("image")) if file]
-            files = [file[0] if isinstance(file, list) else file for file in files]
-            found = (named.get(Path(os.path.normpath(path.parent / file))) for file in files)
-            if case := next(filter(None, found), None):
-                split = split_of_word(key) if case.labelled else "test"
-                doubled += files[:1] * (stated.get(case, split) != split)
-                stated[case] = max(stated.get(case, "train"), split or "train", key=SPLITS.index)
-                layout.folds |= {case: int(row["fold"])} if "fold" in row else {}
-            elif split_of_word(key) != "test" or "label" in row:
-                lost += files[:1]
+        for entry in rows:
+            row = entry if isinstance(entry, dict) else {"image": entry}
+            files = [
+                file[0] if isinstance(file, list) else file for file in (row.get("label"), row.get("image")) if file
+            ]
+            case = next(filter(None, (by_file.get(Path(os.path.normpath(path.parent / file))) for file in files)), None)
+            if case is None:
+                if split_of_word(key) != "test" or "label" in row:
+                    missing += files[:1]
+                continue
+            split = (split_of_word(key) or "train") if case.labelled else "test"
+            if stated.get(case, split) != split:
+                repeated.append(files[0])
+            stated[case] = max(stated.get(case, "train"), split, key=SPLITS.index)
+            if "fold" in row:
+                layout.folds[case] = int(row["fold"])
     source = relative(path, layout.root)
-    if lost:
-        layout.notes.append(f"{WARNING}{source} lists {some(lost)}, which is not among the cases.")
-    if doubled:
-        layout.notes.append(f"{WARNING}{source} lists {some(doubled)} for two splits, so it is not trained on.")
-    # With a list for training, labelled cases that are in no list are left out.
-    rest = {case: split for case, split in before.items() if split != "train" or "train" not in stated.values()}
-    if (stated := {case: split for case in before if (split := stated.get(case) or rest.get(case))}) != before:
+    if missing:
+        layout.notes.append(f"{WARNING}{source} lists {some(missing)}, which is not among the cases.")
+    if repeated:
+        layout.notes.append(f"{WARNING}{source} lists {some(repeated)} for two splits, so it is not trained on.")
+
+    before = {case: split for split, cases in layout.splits.items() for case in cases}
+    after = before | stated
+    if "train" in stated.values():  # then training cases that are in no list are left out
+        after = {case: split for case, split in after.items() if case in stated or split != "train"}
+    if after != before:
         layout.splits, layout.complete = {}, True
-        scored = any(case.labelled and split == "test" for case, split in stated.items())
-        for case, split in stated.items():
-            if case.labelled or not scored:
+        has_labelled_test = any(case.labelled and split == "test" for case, split in after.items())
+        for case, split in after.items():
+            if case.labelled or not has_labelled_test:
                 layout.add(split, case)
         layout.notes.append(f"The split is that of {source}. data.lists=none turns that off.")
 
 
 def _read_folds(layout: Layout, content: Any, path: Path) -> None:
+    """Sets the folds from a splits_final.json, and makes the first the validation split if there is none."""
     layout.consulted.add(path)
     folds = {name: number for number, fold in reversed(list(enumerate(content))) for name in fold["val"]}
     layout.folds = {case: folds[stem(case.label)] for case in layout.cases if case.label and stem(case.label) in folds}

@@ -1,4 +1,4 @@
-"""The layout of whatever data.root names."""
+"""Finds the cases in whatever data.root names: a folder, a CSV or an npz."""
 
 from collections import Counter
 from dataclasses import replace
@@ -59,7 +59,8 @@ def find_layout(spec: DataSpec, rules: Rules = Rules()) -> Layout:  # noqa: B008
         _note_splits(layout, names)
     names.check_used()
     account(layout, spec, root if root.is_dir() else None)
-    if masks and not any(case.labelled for case in layout.cases) and (shapes := layout.unused.get(ANNOTATION)):
+    shapes = layout.unused.get(ANNOTATION)
+    if masks and shapes and not any(case.labelled for case in layout.cases):
         raise InputError(
             f"The labels in {root} are polygons or boxes ({some(shapes)}), but masks are needed. Export the "
             "annotations as one mask image for each image, such as masks/a.png for images/a.jpg."
@@ -102,7 +103,7 @@ def _only_table(root: Path, spec: DataSpec, names: SplitNames) -> Layout | None:
 
 
 def guess_dimensions(spec: DataSpec) -> int:
-    """Whether data.root holds images or volumes. TIFFs are volumes only if none of a few has the pages of an image."""
+    """Returns 2 for images and 3 for volumes. TIFFs are volumes if all of a sample have many pages."""
     root = _root(spec)
     if is_archive(root):
         return 3 if any(dimensions_of(a) == 3 for key, a in arrays_of(root).items() if key.endswith("_images")) else 2
@@ -123,7 +124,7 @@ def guess_dimensions(spec: DataSpec) -> int:
 
 
 def guess_kind(spec: DataSpec) -> str:
-    """Whether data.root holds masks or classes. In doubt it is masks, whose refusal names both."""
+    """Returns "masks" or "classes". In doubt it is "masks", whose error message names both."""
     root, names = _root(spec), SplitNames(spec.splits)
     if is_archive(root):
         return "classes"
@@ -137,12 +138,15 @@ def guess_kind(spec: DataSpec) -> str:
     layout = find_classes(root, spec, names)
     account(layout, spec, root)
     stems = {path_from(root, case.image).rpartition(".")[0] for case in layout.cases}
-    beside = any(name.rpartition(".")[0] in stems for name in layout.unused.get(UNREAD, ()))  # such as a.npy for a.png
-    doubted = beside or ANNOTATION in layout.unused or no_classes(layout, spec.dimensions)
+    unread_labels = any(
+        name.rpartition(".")[0] in stems for name in layout.unused.get(UNREAD, ())
+    )  # such as a.npy for a.png
+    doubted = unread_labels or ANNOTATION in layout.unused or no_classes(layout, spec.dimensions)
     return "classes" if len({case.category for case in layout.cases} - {None}) > 1 and not doubted else "masks"
 
 
 def _root(spec: DataSpec) -> Path:
+    """Checks and returns data.root, or for DRIVE the folder below it that holds the dataset."""
     directions = _DIRECTIONS[spec.kind]
     if spec.root is None:
         raise InputError(f"data.root is not set. {directions}")
@@ -156,8 +160,8 @@ def _root(spec: DataSpec) -> Path:
 
 
 def _find_drive(root: Path) -> Path:
-    for depth in range(3):
-        found = {path.parent.parent for path in root.glob("*/" * (depth + 1) + "1st_manual")}
+    for above in ("*", "*/*", "*/*/*"):
+        found = {path.parent.parent for path in root.glob(f"{above}/1st_manual")}
         found = {folder for folder in found if "__MACOSX" not in folder.parts}
         if len(found) > 1:
             raise InputError(f"data.root holds several copies of DRIVE: {', '.join(map(str, sorted(found)))}.")
@@ -167,6 +171,7 @@ def _find_drive(root: Path) -> Path:
 
 
 def _note_splits(layout: Layout, names: SplitNames) -> None:
+    """Notes folders that were taken for splits by a loose match, and pooled folders that may be splits."""
     folders = {part for case in layout.cases for part in relative(case.image, layout.root).split("/")[:-1]}
     categories = {case.category for case in layout.cases}
     loose = [

@@ -1,4 +1,4 @@
-"""Split lists, such as VOC's ImageSets/Segmentation/train.txt and mmsegmentation's splits/val.txt."""
+"""Reads split lists, such as VOC's ImageSets/Segmentation/train.txt and mmsegmentation's splits/val.txt."""
 
 import re
 from collections import defaultdict
@@ -21,13 +21,13 @@ class Lists:
 
 
 def find_lists(root: Path, spec: DataSpec, names: SplitNames) -> list[Path]:
+    """Returns the text files that are named after a split, below data.lists or else the root."""
     if spec.lists == "none":
         return []
     folder = root / (spec.lists or "")
     found = [path for path in list_files(folder, (".txt", ".csv")) if names(path.stem)]
-    plain = {
-        (path.parent, names(path.stem)) for path in found if is_plain(path.stem)
-    }  # train.txt outranks train_aug.txt
+    # train.txt outranks train_aug.txt.
+    plain = {(path.parent, names(path.stem)) for path in found if is_plain(path.stem)}
     found = [path for path in found if is_plain(path.stem) or (path.parent, names(path.stem)) not in plain]
     if spec.lists and not found:
         raise InputError(f"data.lists is {spec.lists}, but {folder} holds no train.txt, val.txt or test.txt.")
@@ -35,13 +35,14 @@ def find_lists(root: Path, spec: DataSpec, names: SplitNames) -> list[Path]:
 
 
 def apply_lists(lists: list[Path], images: list[Path], root: Path, spec: DataSpec, names: SplitNames) -> Lists | None:
-    """None if no list is about these images."""
+    """Returns the split of each image, or None if no list is about these images."""
     index = _index(images, root) if lists else {}
     read = {path: _read(path, index, spec.encoding) for path in lists}
     read = {path: rows for path, rows in read.items() if spec.lists or 2 * sum(map(bool, rows.values())) > len(rows)}
     if not read:
         return None
-    if len(folders := sorted({relative(path.parent, root) for path in read})) > 1:
+    folders = sorted({relative(path.parent, root) for path in read})
+    if len(folders) > 1:
         raise InputError(f"There are split lists in {some(folders)}. Choose one with data.lists={folders[0]}.")
     # trainval.txt only repeats the others, unless it is all that names the training images.
     both = [
@@ -70,7 +71,7 @@ def apply_lists(lists: list[Path], images: list[Path], root: Path, spec: DataSpe
 
 
 def _index(images: list[Path], root: Path) -> dict[str, list[Path]]:
-    """Each way to name an image: with any number of its folders, and with or without its extension."""
+    """Returns the images by each way to name them: with any number of folders, and with or without the extension."""
     index = defaultdict(list)
     for image in images:
         folders = relative(image, root).split("/")[:-1]
@@ -81,7 +82,7 @@ def _index(images: list[Path], root: Path) -> dict[str, list[Path]]:
 
 
 def _read(path: Path, index: dict[str, list[Path]], encoding: str | None) -> dict[str, list[Path]]:
-    """line → the images that it names. A line may go on with a label, and the first may be a heading."""
+    """Returns the images that each line names. A line may go on with a label, and a CSV's first may be a heading."""
 
     def named(line: str) -> list[Path]:
         for cell in (line, *re.split(r"\s*[,;\t]\s*", line), *line.split()):

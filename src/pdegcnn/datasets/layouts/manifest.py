@@ -1,4 +1,4 @@
-"""A set that a CSV describes: a row for each case."""
+"""Reads a dataset from a CSV that has a row for each case."""
 
 import glob
 import os
@@ -22,7 +22,7 @@ from pdegcnn.errors import InputError, TargetError
 
 @dataclass
 class _Files:
-    """Those of one role, which cells name by their path from `folder` or by name alone, with any extension or none."""
+    """Finds the files of one role. A cell names one by its path from `folder`, or by its name alone."""
 
     folder: Path
     role: str
@@ -36,12 +36,13 @@ class _Files:
         return index
 
     def named(self, cell: str) -> list[Path]:
+        """Returns the files with that name or stem, preferring those in a folder that is named after the role."""
         found = sorted(self._index.get(_plain(cell), ()))
         roles = ("label", "mask") if self.role == "label" else (self.role,)
         return [path for path in found if role_named(path.parent.name) in roles] or found
 
     def matching(self, cell: str) -> list[Path]:
-        """A * stands for any text in a name. Nothing else is special, since names have brackets."""
+        """Returns the files that a cell names. A * stands for any text, and brackets are not special."""
         if "*" not in cell:
             return [self.locate(cell)]
         pattern = "*".join(map(glob.escape, cell.replace("\\", "/").split("*")))
@@ -51,28 +52,31 @@ class _Files:
         raise InputError(f"nothing matches {cell} in {self.folder}")
 
     def locate(self, cell: str) -> Path:
-        for form in (cell, *(unicodedata.normalize(form, cell.replace("\\", "/")) for form in ("NFC", "NFD"))):
-            if os.path.exists(path := self.folder / form) and (names_image(cell) or path.is_file()):  # noqa: PTH110 (Path's raises for a long name)
+        """Returns the one file that a cell names, or raises."""
+        for spelling in (cell, *(unicodedata.normalize(form, cell.replace("\\", "/")) for form in ("NFC", "NFD"))):
+            path = self.folder / spelling
+            if os.path.exists(path) and (names_image(cell) or path.is_file()):  # noqa: PTH110 (Path's raises for a long name)
                 return Path(os.path.normpath(path))
-        if len(found := self.named(cell)) == 1:
+        found = self.named(cell)
+        if len(found) == 1:
             return found[0]
-        what = (
-            f"{cell} may be {some(path_from(self.folder, path) for path in found)}" if found else f"there is no {cell}"
-        )
+        candidates = some(path_from(self.folder, path) for path in found)
+        problem = f"{cell} may be {candidates}" if found else f"there is no {cell}"
         key = {"image": "images", "label": "labels"}.get(self.role, self.role)
-        raise InputError(f"{what} in {self.folder}, where data.{key} can name a folder")
+        raise InputError(f"{problem} in {self.folder}, where data.{key} can name a folder")
 
 
 def _plain(name: str) -> str:
-    """A spreadsheet makes 7 of 007."""
+    """Normalises a name for look-up. A spreadsheet turns 007 into 7."""
     return name.lstrip("0") if name.isdigit() else fold(name.replace("\\", "/").removeprefix("./"))
 
 
 def read_manifest(path: Path, spec: DataSpec, names: SplitNames) -> Layout:
-    """A file that is not Unicode is read in the code page under which the files that it names exist."""
-    below = {"image": spec.images, "label": spec.labels, "fov": spec.fov}
-    below = {role: folder if folder and folder != "none" else "" for role, folder in below.items()}
-    files = {role: _Files(path.parent / str(folder), role) for role, folder in below.items()}
+    """Returns the CSV's cases. If it is not Unicode, the code page is one under which its files exist."""
+    files = {
+        role: _Files(path.parent / folder if folder and folder != "none" else path.parent, role)
+        for role, folder in {"image": spec.images, "label": spec.labels, "fov": spec.fov}.items()
+    }
     texts, layouts = decodings(path, spec.encoding), dict[str, Layout]()
     for encoding, text in texts.items():
         try:
@@ -95,6 +99,7 @@ def read_manifest(path: Path, spec: DataSpec, names: SplitNames) -> Layout:
 
 
 def _layout(rows: dict[int, Row], path: Path, files: dict[str, _Files], names: SplitNames, spec: DataSpec) -> Layout:
+    """Returns the cases of the rows. A row that cannot be used becomes a problem."""
     layout = Layout(path.parent, complete=True, consulted={path})
     if spec.kind == "cases":
         if spec.labels == "none":
@@ -103,74 +108,84 @@ def _layout(rows: dict[int, Row], path: Path, files: dict[str, _Files], names: S
         rows = {line: {"label": ""} | row for line, row in rows.items()}
     # Without extensions, only its other cells tell the row of a missing image from a remark.
     count_all = not layout.needs_labels and not any(names_image(row["image"]) for row in rows.values())
-    remarks = [line for line, row in rows.items() if _is_remark(row, files["image"], count_all)]
-    rows = {line: row for line, row in rows.items() if line not in remarks}
+    skipped = [line for line, row in rows.items() if _is_remark(row, files["image"], count_all)]
+    rows = {line: row for line, row in rows.items() if line not in skipped}
     if spec.folds and not names.given and all(row.get("split", "").isdigit() for row in rows.values()):
         rows = {line: row | {"split": "", f"{OTHER}fold": row["split"]} for line, row in rows.items()}
-    masks = spec.kind == "cases" or _are_masks(list(rows.values()), files)
-    divided = any(row.get("split") for row in rows.values())
-    ids = [row.get(f"{OTHER}case", "") for row in rows.values()]
-    named = len(set(ids)) == len(ids) and all(f"{OTHER}group" in row for row in rows.values())  # as we write it
-    seen: dict[Path, tuple[int, str, Case, Row]] = {}
-    for line, row in rows.items():
-        try:
-            split = _split(row["split"], names) if divided else "train"
-            if split == IGNORE:
-                continue
-            case = _case(row, files, masks, _unguarded(row.get(f"{OTHER}case", "")) if named else "")
-            if not layout.is_usable(case) and split != "test":
-                raise InputError(f"{row['image']} has no label")
-            targets = {key: cell for key, cell in row.items() if key.startswith(OTHER) and spec.kind == "cases"}
-            if spec.kind == "cases" and case.more_labels:
-                raise InputError(f"{row['label']} matches several files")
-            earlier, *same = seen.setdefault(case.image, (line, split, case, targets))
-            if same != [split, case, targets]:
-                raise InputError(f"{row['image']} has another label or split in line {earlier}")
-        except InputError as error:
-            layout.problems.append(f"{path}, line {line}: {error}")
-            cells = {
-                role: some.folder / row[role]
-                for role, some in files.items()
-                if row.get(role) and (masks or role == "image")
-            }
-            layout.unpaired.append((row.get("split", ""), cells))
-            continue
-        if earlier != line:
-            remarks.append(line)
-            continue
-        layout.add(split, case)
-        for heading in filter(lambda key: key.startswith(OTHER), row):
-            layout.columns.setdefault(heading.removeprefix(OTHER), {})[case] = _unguarded(row[heading])
-    numbers = {case: int(cell) for case, cell in layout.columns.get("fold", {}).items() if cell.isdecimal()}
-    first = min(numbers.values(), default=0)
-    layout.folds = {case: number - first for case, number in numbers.items()}
-    if len({case.labelled for case in layout.splits.get("test", [])}) > 1:
-        bare = [case.image for case in layout.splits["test"] if not case.labelled]
-        layout.problems += [f"{path}, line {seen[image][0]}: {image.name} has no label" for image in bare]
-        layout.splits["test"] = [case for case in layout.splits["test"] if case.labelled]
-    if not divided and not numbers and any("split" in row for row in rows.values()):
+
+    lines, repeats = _add_cases(layout, rows, path, files, names, spec.kind)
+    folds = {case: int(cell) for case, cell in layout.columns.get("fold", {}).items() if cell.isdecimal()}
+    first_fold = min(folds.values(), default=0)
+    layout.folds = {case: number - first_fold for case, number in folds.items()}
+    test = layout.splits.get("test", [])
+    if any(case.labelled for case in test):  # only a whole test split may lack labels
+        layout.problems += [f"{path}, line {lines[c]}: {c.image.name} has no label" for c in test if not c.labelled]
+        layout.splits["test"] = [case for case in test if case.labelled]
+    if not folds and {row.get("split") for row in rows.values()} == {""}:
         layout.notes.append(f"The split column of {path.name} is empty, so the split is drawn at random.")
-    if remarks:
-        layout.notes.append(f"Passed over in {path.name}, as a remark or a repeat: line {some(sorted(remarks))}.")
+    if skipped := sorted(skipped + repeats):
+        layout.notes.append(f"Passed over in {path.name}, as a remark or a repeat: line {some(skipped)}.")
     for cases in layout.splits.values():  # so that what is held out does not depend on how the sheet is sorted
         cases.sort(key=lambda case: case.image)
     return layout
 
 
+def _add_cases(
+    layout: Layout, rows: dict[int, Row], path: Path, files: dict[str, _Files], names: SplitNames, kind: str
+) -> tuple[dict[Case, int], list[int]]:
+    """Adds each row's case and cells to the layout. Returns each case's line, and the lines that repeat another."""
+    label_files = kind == "cases" or _are_masks(list(rows.values()), files)
+    has_splits = any(row.get("split") for row in rows.values())
+    ids = [row.get(f"{OTHER}case", "") for row in rows.values()]
+    has_ids = len(set(ids)) == len(ids) and all(f"{OTHER}group" in row for row in rows.values())  # as --write has them
+    seen: dict[Path, tuple[int, tuple]] = {}
+    lines, repeats = {}, []
+    for (line, row), case_id in zip(rows.items(), ids, strict=True):
+        cells = {key.removeprefix(OTHER): _unguarded(cell) for key, cell in row.items() if key.startswith(OTHER)}
+        try:
+            split = _split(row["split"], names) if has_splits else "train"
+            if split == IGNORE:
+                continue
+            case = _case(row, files, label_files, _unguarded(case_id) if has_ids else "")
+            if not layout.is_usable(case) and split != "test":
+                raise InputError(f"{row['image']} has no label")
+            if kind == "cases" and len(case.masks) > 1:
+                raise InputError(f"{row['image']} has several target files")
+            content = split, case, cells if kind == "cases" else None
+            first_line, first_content = seen.setdefault(case.image, (line, content))
+            if content != first_content:
+                raise InputError(f"{row['image']} has another label or split in line {first_line}")
+        except InputError as error:
+            layout.problems.append(f"{path}, line {line}: {error}")
+            roles = [role for role in files if row.get(role) and (label_files or role == "image")]
+            layout.unpaired.append((row.get("split", ""), {role: files[role].folder / row[role] for role in roles}))
+            continue
+        if line != first_line:
+            repeats.append(line)
+            continue
+        layout.add(split, case)
+        lines[case] = line
+        for heading, cell in cells.items():
+            layout.columns.setdefault(heading, {})[case] = cell
+    return lines, repeats
+
+
 def _is_remark(row: Row, images: _Files, count_all: bool) -> bool:
+    """Returns whether a row names no image and has a single cell. `count_all` includes the other columns."""
     cells = [cell for role, cell in row.items() if cell and (count_all or not role.startswith(OTHER))]
     return len(cells) < 2 and not any(map(names_image, cells)) and not (row["image"] and images.named(row["image"]))
 
 
 def _are_masks(rows: list[Row], files: dict[str, _Files]) -> bool:
-    """Labels without an extension are masks if each is another file's name. Classes recur, even if they are numbers."""
-    cells = [row["label"] for row in rows if row["label"]]
+    """Returns whether the labels are files. Without extensions they are if all differ, and most name another file."""
+    labelled = [row for row in rows if row["label"]]
+    cells = [row["label"] for row in labelled]
     if any(map(names_image, cells)) or any(role.startswith("label:") for row in rows[:1] for role in row):
         return True
-    pairs = ((files["label"].named(row["label"]), files["image"].named(row["image"])) for row in rows if row["label"])
-    return len(set(cells)) == len(cells) > 0 and 2 * sum(bool(mask) and mask != image for mask, image in pairs) > len(
-        cells
-    )
+    if len(set(cells)) < len(cells):  # class names recur, even if they are numbers
+        return False
+    pairs = ((files["label"].named(row["label"]), files["image"].named(row["image"])) for row in labelled)
+    return 2 * sum(bool(mask) and mask != image for mask, image in pairs) > len(cells)
 
 
 def _split(cell: str, names: SplitNames) -> str:
@@ -178,21 +193,23 @@ def _split(cell: str, names: SplitNames) -> str:
         return split
     if not cell:
         raise InputError("the split is empty, though other rows have one")
-    folds = ", or set data.folds if it is a fold" * cell.isdigit()
+    folds = ", or set data.folds if it is a fold" if cell.isdigit() else ""
     raise InputError(
         f"'{cell}' is not train, validation or test. Say which it is, as in data.splits.{cell}=test{folds}"
     )
 
 
 def _case(row: Row, files: dict[str, _Files], masks: bool, name: str) -> Case:
-    if not all(cells := [row["image"], *(cell for role, cell in row.items() if role.startswith("image:"))]):
+    """Returns a row's case, whose label is a file if `masks` is set, and else a class name."""
+    cells = [row["image"], *(cell for role, cell in row.items() if role.startswith("image:"))]
+    if not all(cells):
         raise InputError("the image is missing" if not cells[0] else f"a channel of {cells[0]} is missing")
     image, *more = map(files["image"].locate, cells)
     if not masks:
         return Case(
             image, more=tuple(more), category=unicodedata.normalize("NFC", _unguarded(row["label"])) or None, name=name
         )
-    classes = {role[6:]: cell for role, cell in row.items() if role.startswith("label:") and cell}
+    classes = {role.removeprefix("label:"): cell for role, cell in row.items() if role.startswith("label:") and cell}
     parts = tuple((name, path) for name, cell in classes.items() for path in files["label"].matching(cell))
     fov = files["fov"].locate(row["fov"]) if row.get("fov") else None
     if parts or not row["label"]:
@@ -202,7 +219,7 @@ def _case(row: Row, files: dict[str, _Files], masks: bool, name: str) -> Case:
 
 
 def guarded(cell: str) -> str:
-    """So that a spreadsheet does not take it for a formula."""
+    """Puts a ' before a cell that a spreadsheet would take for a formula."""
     return f"'{cell}" if re.match(r"'*([=+@]|-\D)", cell) else cell
 
 

@@ -17,7 +17,7 @@ _NOUNS = {"image": "image", "label": "label", "fov": "field-of-view mask"}
 
 
 def match(groups: Groups, root: Path) -> Layout:
-    """By the first way that leaves no file over, or else by the one that leaves fewest."""
+    """Pairs the files by the first kind of key that leaves none unpaired, or else by the one that leaves fewest."""
     attempts = []
     for keys in _ways(groups):
         attempts.append(_join(groups, keys, root))
@@ -27,11 +27,12 @@ def match(groups: Groups, root: Path) -> Layout:
 
 
 def left_over(layout: Layout) -> tuple[bool, bool, int]:
-    """By which the attempt that pairs most files comes first, and its problems name the true cause."""
+    """Returns a sort key that puts first the attempt that pairs most files, whose problems name the true cause."""
     return bool(layout.problems), not layout.cases, sum(len(files) for _, files in layout.unpaired)
 
 
 def _ways(groups: Groups) -> Iterator[dict[str, list[Key]]]:
+    """Yields a key for each file, by role, for each way of pairing them, the strictest first."""
     images = [(file.split, file.name) for file in groups["image"]]
     by_folder = len(set(images)) < len(images)  # such as patient1/scan.png and patient2/scan.png
 
@@ -50,13 +51,16 @@ def _ways(groups: Groups) -> Iterator[dict[str, list[Key]]]:
     for way in ways:
         for apart in [True] if by_split else [False, True]:
             yield {
-                role: [((file.split or "train",) * apart, *key) for file, key in zip(files, way(files), strict=True)]
+                role: [
+                    ((file.split or "train",), *key) if apart else key
+                    for file, key in zip(files, way(files), strict=True)
+                ]
                 for role, files in groups.items()
             }
 
 
 def _varying(names: list[tuple[str, ...]]) -> list[Key]:
-    """Without the start and the end that all names share, and without any word that all of them have."""
+    """Strips the prefix and suffix that all names share, and any word that all of them have."""
     if not names:
         return []
     start = len(shared_start(names))
@@ -67,6 +71,7 @@ def _varying(names: list[tuple[str, ...]]) -> list[Key]:
 
 
 def _join(groups: Groups, keys: dict[str, list[Key]], root: Path) -> Layout:
+    """Makes a case of the files that share a key, or a problem if one is missing or doubled."""
     joined: dict[Key, Groups] = defaultdict(lambda: defaultdict(list))
     for role, files in groups.items():
         for key, file in zip(keys[role], files, strict=True):
@@ -77,7 +82,7 @@ def _join(groups: Groups, keys: dict[str, list[Key]], root: Path) -> Layout:
 
     # Test images may lack labels, and any split its fields of view, if all of them do.
     needed: dict[str, set[str]] = {"train": {"image", "label"}, "validation": {"image", "label"}, "test": {"image"}}
-    used = [(split, roles) for _, roles in sorted(joined.items()) if (split := split_of(roles)) != IGNORE]
+    used = [(split_of(roles), roles) for _, roles in sorted(joined.items()) if split_of(roles) != IGNORE]
     for split, roles in used:
         needed[split].update(roles)
     layout = Layout(root)

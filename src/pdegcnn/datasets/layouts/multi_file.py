@@ -1,4 +1,4 @@
-"""Cases that have several files: one for each channel, or one for each class."""
+"""Joins the files of cases that have several: one for each channel, class or object."""
 
 import dataclasses
 import re
@@ -22,7 +22,7 @@ _COUNTING = re.compile(
 
 
 def join_numbered(files: list[File]) -> list[File]:
-    """nnU-Net's imagesTr/a_0000.png and a_0001.png become one image, called a."""
+    """Joins nnU-Net's imagesTr/a_0000.png and a_0001.png into one image with the name a."""
     labels = {stem(file.path) for file in files if file.role == "label"}
 
     def case_of(file: File) -> tuple[Path, str] | None:
@@ -60,7 +60,7 @@ def join_numbered_masks(files: list[File], dimensions: int) -> list[File]:
 
 
 def as_channels(files: list[File], dimensions: int) -> Iterator[tuple[list[File], list[str], list[str]]]:
-    """(the images, the names of their channels, the problems) for each way in which most cases have the same few."""
+    """Yields (images, channel names, problems) for each way in which most cases have the same few grey files."""
     for cases, counts in _ways(files, _MOST_CHANNELS):
         names = sorted(counts)
         whole = [case for case in cases if len(case) == len(names)]
@@ -75,13 +75,14 @@ def as_channels(files: list[File], dimensions: int) -> Iterator[tuple[list[File]
 
 
 def as_classes(files: list[File], dimensions: int) -> Iterator[list[File]]:
-    """A case may lack the file of a class that it does not show."""
+    """Yields the labels for each way in which cases have a mask for each class. A case may lack some classes."""
     for cases, counts in _ways(files, _MOST_CLASSES):
         if counts.total() >= 2 * len(counts) and all(is_mask(file.path, dimensions) for file in cases[0].values()):
             yield [_one(case, parts=tuple((name, case[name].path) for name in sorted(case))) for case in cases]
 
 
 def _ways(files: list[File], most: int) -> Iterator[tuple[Cases, Counter[str]]]:
+    """Yields the files by case and part name, and how often each name occurs, for each way of splitting file names."""
     shortened = [_without(file, _last_word(file)[1]) for file in files]  # as in haemorrhages/a_HE.png
     ways = [(way, files) for way in (_after_the_number, _last_word, _whole_name, _by_folder)]
     for way, named in (*ways, (_by_folder, shortened)):
@@ -99,25 +100,29 @@ def _ways(files: list[File], most: int) -> Iterator[tuple[Cases, Counter[str]]]:
 
 
 def _after_the_number(file: File) -> tuple[Hashable, str]:
+    """Splits case01_flair into the case and "flair"."""
     found = re.fullmatch(r"(.*?\d+(?:[-_. ]\d+)*)[-_. ](\D.*)", file.name)
     return ((file.path.parent, found[1]), found[2]) if found else (file.path, "")
 
 
 def _last_word(file: File) -> tuple[Hashable, str]:
+    """Splits anna_flair into the case and "flair"."""
     *start, last = re.split(r"[-_. ]", file.name)
     return (file.path.parent, *start), last
 
 
 def _whole_name(file: File) -> tuple[Hashable, str]:
+    """Splits anna/flair into the case and "flair"."""
     return file.path.parent, file.name.replace(fold(file.path.parent.name), "").strip("-_. ")
 
 
 def _by_folder(file: File) -> tuple[Hashable, str]:
+    """Splits flair/anna into the case and "flair"."""
     return (file.path.parent.parent, file.name), fold(file.path.parent.name)
 
 
 def _without(file: File, name: str) -> File:
-    """Without the words that tell it from its case's other files, so that it pairs by the rest."""
+    """Strips the words that tell a file from its case's others, so that it pairs by the rest."""
     part, own = words(name), file.words
     at = max((at for at in range(len(own)) if own[at : at + len(part)] == part), default=len(own))
     rest = file.name.removesuffix(name).rstrip("-_. ")
@@ -130,7 +135,7 @@ def _one(case: dict[str, File], **others: tuple) -> File:
 
 
 def channel_names(images: Iterable[Sequence[Path]]) -> list[str]:
-    """The ends of the names, or else the folders, that tell every image's files apart. None if those vary."""
+    """Returns the name endings, or else folders, that tell each image's files apart, or [] if those vary."""
 
     def names(paths: Sequence[Path]) -> tuple[str, ...]:
         start = "".join(shared_start([tuple(re.findall(r"[^\W_]*[\W_]+", fold(stem(path)))) for path in paths]))
@@ -142,7 +147,7 @@ def channel_names(images: Iterable[Sequence[Path]]) -> list[str]:
 
 
 def by_channel(paths: Iterable[Path], names: Sequence[str]) -> dict[Path, list[Path]]:
-    """What each image is called → its files, in the order of `names`, or else of nnU-Net's numbers."""
+    """Returns each image's files by its name, in the order of `names`, or else of nnU-Net's numbers."""
 
     def place(path: Path) -> tuple[Path, int]:
         own, ending = stem(path), path.name.removeprefix(stem(path))

@@ -1,4 +1,4 @@
-"""Finds a segmentation set's images and labels: by the config's keys, by their names, or by their content."""
+"""Pairs a folder's images with their label files: by the config's keys, by their names, or by their content."""
 
 import dataclasses
 import glob
@@ -24,6 +24,7 @@ _KEYS = {"image": "images", "label": "labels", "fov": "fov"}
 
 
 def find_pairs(root: Path, spec: DataSpec, names: SplitNames, rules: Rules) -> Layout:
+    """Returns the first attempt at pairing that has no problem, or else the one that pairs most files."""
     files = [file for file in join_numbered(_gather(root, spec, names)) if file.split != IGNORE]
     if not files:
         raise InputError(nothing_in(root, spec.dimensions))
@@ -35,9 +36,10 @@ def find_pairs(root: Path, spec: DataSpec, names: SplitNames, rules: Rules) -> L
         return _images_alone(files, lists, root, spec, names)
 
     def pair(groups: Groups) -> Layout:
+        """Pairs files whose roles are settled, and applies any split lists."""
         images = groups["image"]
         if listed := apply_lists(lists, [file.path for file in images], root, spec, names):
-            groups = {role: [dataclasses.replace(file, split=None) for file in some] for role, some in groups.items()}
+            groups = {role: [dataclasses.replace(file, split=None) for file in own] for role, own in groups.items()}
             groups["image"] = [dataclasses.replace(file, split=listed.splits[file.path]) for file in images]
         elif groups["label"] and all(file.path.parent.name == "JPEGImages" for file in images):
             labelled = {file.name for file in groups["label"]}  # VOC has masks for only some of its images
@@ -50,7 +52,7 @@ def find_pairs(root: Path, spec: DataSpec, names: SplitNames, rules: Rules) -> L
         return layout
 
     def pair_several(groups: Groups) -> Layout:
-        """The first way with several files a case that pairs most of them."""
+        """Pairs with a file for each channel or class, in the first way that pairs most files."""
         for images, channels, lacking in [(groups["image"], [], []), *as_channels(groups["image"], spec.dimensions)]:
             label_choices = [groups["label"]] if channels else []
             if spec.kind != "cases":
@@ -66,17 +68,20 @@ def find_pairs(root: Path, spec: DataSpec, names: SplitNames, rules: Rules) -> L
                     return layout
         return pair(groups)
 
-    # Previews, and scans beside files in the usual formats, count only if the set does not pair without them.
+    # Previews, and scans beside files in the usual formats, count only if the dataset does not pair without them.
     proper = [file for file in files if file.role != "preview"]
     usual = set(are_usual([file.path for file in proper], spec.dimensions))
-    everything = [dataclasses.replace(file, role=None) if file.role == "preview" else file for file in files]
-    choices = {len(some): some for some in ([file for file in proper if file.path in usual], proper) if some}
-    ways = [(way, chosen) for way in (pair, pair_several) for chosen in choices.values()]
+    choices = [proper] if proper else []
+    if 0 < len(usual) < len(proper):
+        choices.insert(0, [file for file in proper if file.path in usual])
+    ways = [(way, chosen) for way in (pair, pair_several) for chosen in choices]
+    if len(proper) < len(files):
+        ways.append((pair, [dataclasses.replace(f, role=None) if f.role == "preview" else f for f in files]))
     attempts = []
-    for way, chosen in ways + [(pair, everything)] * (len(proper) < len(files)):
-        attempts.append(layout := _assign_roles(chosen, spec, way))
-        if not layout.problems:
-            return layout
+    for way, chosen in ways:
+        attempts.append(_assign_roles(chosen, spec, way))
+        if not attempts[-1].problems:
+            break
     return min(attempts, key=left_over)
 
 
@@ -112,8 +117,8 @@ def refuse_parallel_folders(layout: Layout) -> None:
 
 
 def _gather(root: Path, spec: DataSpec, names: SplitNames) -> list[File]:
-    """With the roles that keys give. A role that has a key is given to no other file."""
-    patterns = {role: pattern for role, key in _KEYS.items() if (pattern := getattr(spec, key))}
+    """Lists the files with their roles. If a key names the files of a role, no other file gets that role."""
+    patterns = {role: getattr(spec, key) for role, key in _KEYS.items() if getattr(spec, key)}
     if spec.kind == "cases" and spec.labels == "none":
         del patterns["label"]
     given = {
@@ -121,8 +126,9 @@ def _gather(root: Path, spec: DataSpec, names: SplitNames) -> list[File]:
     }
     rest = [] if {"image", "label"} <= patterns.keys() else list_images(root, spec.dimensions)
     files = describe(sorted({*rest, *given}), root, names)
-    taken = {"second", *patterns, *["mask"] * ("label" in patterns)}
-    taken |= {"mask"} if spec.fov and any(file.role == "label" for file in files) else set()
+    taken = {"second", *patterns}
+    if "label" in patterns or (spec.fov and any(file.role == "label" for file in files)):
+        taken.add("mask")
     if any(file.path.parent.name == "SegmentationClass" for file in files):  # VOC's
         files = [file for file in files if file.path.parent.name != "SegmentationObject" or file.path in given]
     return [
@@ -133,7 +139,7 @@ def _gather(root: Path, spec: DataSpec, names: SplitNames) -> list[File]:
 
 
 def _matches(root: Path, pattern: str, key: str, dimensions: int) -> list[Path]:
-    """`pattern` names folders or files, from the root or else from any folder below it."""
+    """Returns the images in the folders or files that `pattern` names, from the root or from any folder below."""
     if key == "fov" and pattern == "none":
         return []
     pattern = os.path.expanduser(pattern)  # noqa: PTH111 (Path would rewrite the pattern)
@@ -150,45 +156,47 @@ def _matches(root: Path, pattern: str, key: str, dimensions: int) -> list[Path]:
 
 
 def _assign_roles(files: list[File], spec: DataSpec, pair: Callable[[Groups], Layout]) -> Layout:
+    """Tries ways to decide which files are images and which are labels, and returns the one that pairs best."""
+    attempts: list[Layout] = []
+
     def having(*roles: str | None) -> list[File]:
         return [file for file in files if file.role in roles]
 
-    named = bool(having("label"))
-    labels, fov = having("label" if named else "mask"), having("fov", *["mask"] * named)
-    attempts = [pair({"image": having("image", *[None] * (not spec.images)), "label": labels, "fov": fov})]
-    if not attempts[0].problems:
-        if spec.images and not labels:
-            attempts.pop()
-        else:
-            return attempts[0]
+    def attempt(images: list[File], labels: list[File], fov: list[File]) -> Layout:
+        attempts.append(pair({"image": images, "label": labels, "fov": fov}))
+        return attempts[-1]
 
-    # Previews and the like, beside a folder that says that it holds the images.
-    spoken = {file.split for file in having("image")}
-    extra = [file for file in having(None) if file.split in spoken or not file.split]
-    if labels and spoken and extra:
-        images = having("image") + [file for file in having(None) if file.split and file.split not in spoken]
-        layout = pair({"image": images, "label": labels, "fov": fov})
-        if (
-            not named
-            and not pair({"image": images, "label": extra, "fov": []}).problems
-            and look_like_masks([f.path for f in extra], spec.dimensions)
-        ):
+    # Beside files that are called labels, those that are called masks are fields of view.
+    named = bool(having("label"))
+    labels, fov = (having("label"), having("fov", "mask")) if named else (having("mask"), having("fov"))
+    if not attempt(having("image") if spec.images else having("image", None), labels, fov).problems:
+        if labels or not spec.images:
+            return attempts[0]
+        attempts.clear()
+
+    # Leave out files without a role, such as previews, beside a folder that is named for the images.
+    splits = {file.split for file in having("image")}
+    extra = [file for file in having(None) if file.split in splits or not file.split]
+    if labels and splits and extra:
+        images = having("image") + [file for file in having(None) if file.split and file.split not in splits]
+        root = attempt(images, labels, fov).root
+        extra_pairs = not named and not pair({"image": images, "label": extra, "fov": []}).problems
+        if extra_pairs and look_like_masks([file.path for file in extra], spec.dimensions):
             raise InputError(
-                f"Both {relative(labels[0].path, layout.root)} and {relative(extra[0].path, layout.root)} look like "
+                f"Both {relative(labels[0].path, root)} and {relative(extra[0].path, root)} look like "
                 "labels. Name their folder with data.labels, and that of any field-of-view masks with data.fov."
             )
-        attempts.append(layout)
 
-    # Further masks, beside labels that say that they are.
-    if labels and attempts[-1].problems and not spec.images and (others := masks_among(having(None), spec.dimensions)):
-        images = [file for file in having("image", None) if file.path not in others]
-        attempts += [layout for layout in [pair({"image": images, "label": labels, "fov": fov})] if not layout.problems]
+    # Leave out further masks, which only their content identifies.
+    others = masks_among(having(None), spec.dimensions) if labels and attempts[-1].problems and not spec.images else ()
+    if others and attempt([file for file in having("image", None) if file.path not in others], labels, fov).problems:
+        attempts.pop()
 
     if spec.images and not labels:
-        attempts.append(pair({"image": having("image"), "label": having(None), "fov": fov}))
+        attempt(having("image"), having(None), fov)
     elif spec.kind != "cases" and not spec.labels and not spec.images and all(layout.problems for layout in attempts):
         for images, labels in divisions(having("image", "label", "mask", None), spec.dimensions):
-            attempts.append(layout := pair({"image": images, "label": labels, "fov": having("fov")}))
+            layout = attempt(images, labels, having("fov"))
             layout.notes.append(
                 f"By their content, files like {relative(images[0].path, layout.root)} are the images and those like "
                 f"{relative(labels[0].path, layout.root)} the labels (data.images, data.labels)."

@@ -1,4 +1,4 @@
-"""What a file's name and folders say that it is."""
+"""Tells a file's role (image, label, field of view, …) and its split from its name and folders."""
 
 import os
 import re
@@ -10,7 +10,7 @@ from pathlib import Path
 from pdegcnn.datasets.files.listing import fold, shared_start, stem
 from pdegcnn.datasets.layouts.splits import SplitNames, is_plain, split_of_word, words
 
-# A "mask" is the label, unless the data set has labels under another name. Then it is the field of view.
+# A "mask" is the label, unless the dataset has labels under another name. Then it is the field of view.
 # The first role to match decides, so a second observer's files are not taken for the first's.
 _PREVIEW = "viz|visuali[sz]ations?|overlays?|previews?|thumbs?|thumbnails?"
 _SUFFIXES = {
@@ -29,25 +29,27 @@ _FOLDERS = {
     "mask": "masks?",
     "image": "images?|imgs?",
 }
-# What one takes several images of, the widest first.
+# Words for the subject that several images may come from, the broadest first.
 SOURCES = ("patient", "subject", "participant", "person", "donor", "animal", "mouse", "pat", "subj", "sub")
 PATIENT = re.compile(rf"(?<![a-z])(?:{'|'.join(SOURCES)})[-_ ]?(?:id[-_ ]?)?[a-z]{{0,3}}\d[a-z\d]*", re.I)
 
 
 @dataclass(frozen=True)
 class File:
+    """A file with what its path says about it."""
+
     path: Path
     split: str | None
     role: str | None
     name: str  # without the suffix that says its role
     folders: tuple[str, ...]  # those that say neither the split nor the role
     words: tuple[str, ...]  # of its folders and then of its name, but for those that say its split
-    more: tuple[Path, ...] = ()
-    parts: tuple[tuple[str, Path], ...] = ()
+    more: tuple[Path, ...] = ()  # an image's further channels, or a mask's further objects
+    parts: tuple[tuple[str, Path], ...] = ()  # as in Case
 
 
 def describe(paths: Iterable[Path], root: Path, names: SplitNames) -> list[File]:
-    """Folders that all files share tell none apart, so they count only if they are plainly a split."""
+    """Describes each path. A folder that all files share counts only if it is plainly named after a split."""
     below = {path: Path(os.path.relpath(path, root)).parts[:-1] for path in paths}
     names.compare(folder for parts in set(below.values()) for folder in parts)
     shared = len(shared_start(set(below.values())))
@@ -60,6 +62,7 @@ def describe(paths: Iterable[Path], root: Path, names: SplitNames) -> list[File]
 
 @lru_cache(4096)
 def role_named(folder: str) -> str | None:
+    """Returns the role that a folder's name says, if any."""
     parts = re.split(r"[\W_]+", fold(folder))
     if not re.search(r"[^\W\d_]\d", folder):  # img1 and img2 are cases, and not a role
         parts += words(folder)

@@ -1,4 +1,4 @@
-"""Recognises a split however it is spelt."""
+"""Recognises the name of a split, however it is spelt."""
 
 import re
 import unicodedata
@@ -24,13 +24,15 @@ _GLUED = re.compile(f"({_ANY})({_FILLERS})|({_FILLERS})({_ANY})")
 
 @lru_cache(4096)
 def words(name: str) -> tuple[str, ...]:
-    """trainImages_01 → train, images, 1"""
+    """Splits a name into lower-case words and numbers: trainImages_01 gives ("train", "images", "1")."""
     text = re.sub(r"(?i)(hold|held)[-_ ]?out", r"\1out", unicodedata.normalize("NFKC", name))
     text = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", text)
     found: list[str] = []
     for word in re.findall(r"\d+|[^\W\d_]+", text.casefold()):
-        glued = _GLUED.fullmatch(word)
-        found += filter(None, glued.groups()) if glued else [(word.lstrip("0") or "0") if word.isdigit() else word]
+        if glued := _GLUED.fullmatch(word):
+            found += filter(None, glued.groups())
+        else:
+            found.append((word.lstrip("0") or "0") if word.isdigit() else word)
     return tuple(found)
 
 
@@ -40,12 +42,16 @@ def split_of_word(word: str) -> str | None:
 
 
 def is_plain(name: str) -> bool:
-    """Whether a name says nothing but a split, as test_images does and test_tube does not."""
+    """Returns whether a name says nothing but a split, as test_images does and test_tube does not."""
     return all(split_of_word(w) or w in _SHORT or w.isdigit() or re.fullmatch(_FILLERS, w) for w in words(name))
 
 
 class SplitNames:
-    """`given` is data.splits: name → a split, "ignore" to leave its files out, or "none" if it is no split."""
+    """Called with a name, returns the split that it stands for, or None.
+
+    `given` is data.splits. It maps a name to a split, to "ignore" to leave its files out, or to "none" if it is no
+    split.
+    """
 
     def __init__(self, given: Any = None) -> None:
         choices = (*SPLITS, IGNORE, "none")
@@ -56,11 +62,12 @@ class SplitNames:
         self._parallel: dict[str, str] = {}
 
     def compare(self, folders: Iterable[str]) -> None:
-        """Names that differ only in train and test are splits, even where no word is set apart, as in cellstest."""
+        """Learns folders that differ only in train and test, even within a word, as cellstest does."""
         names = set(map(fold, folders))
         for name in [name for name in names if "train" in name]:
             for word in ("test", "testing", "val", "valid", "validation"):
-                if (other := re.sub("train(ing)?", word, name)) in names:
+                other = re.sub("train(ing)?", word, name)
+                if other in names:
                     self._parallel |= {name: "train", other: "test" if "test" in word else "validation"}
 
     def __call__(self, name: str) -> str | None:
@@ -80,15 +87,17 @@ class SplitNames:
         return found.pop() if len(found) == 1 else None
 
     def settled(self, name: str) -> bool:
+        """Returns whether data.splits has the name."""
         self._unused.discard(fold(name))
         return fold(name) in self.given
 
     def of_folders(self, folders: Sequence[str]) -> str | None:
-        """A key outranks a plain name, which outranks any other. Among equals the innermost counts."""
+        """Returns a path's split: by data.splits, else by a plain name, else by any; innermost first."""
         named = [(self.settled(name), is_plain(name), depth, self(name)) for depth, name in enumerate(folders)]
         return max((rank for rank in named if rank[3]), default=[None])[-1]
 
     def check_used(self) -> None:
+        """Raises if data.splits has a name that was never met."""
         if self._unused:
             raise InputError(
                 f"data.splits names {', '.join(sorted(self._unused))}, but nothing in the data is called so."
@@ -96,7 +105,7 @@ class SplitNames:
 
 
 def split_by_file_name(layout: Layout, names: SplitNames) -> None:
-    """For a set with no other split, whose files are called train_1.png and test_1.png."""
+    """Splits a dataset that has no other split by file names such as train_1.png and test_1.png."""
     if list(layout.splits) != ["train"]:
         return
     named = [(names(stem(case.image)), case) for case in layout.splits["train"]]

@@ -1,4 +1,4 @@
-"""A CSV as any spreadsheet saves it: finds its separator, its heading and the columns that matter."""
+"""Parses a CSV as any spreadsheet saves it: finds its separator, its heading and the role of each column."""
 
 import csv
 import io
@@ -24,6 +24,7 @@ _HEADINGS = {
 
 
 def names_image(cell: str) -> bool:
+    """Returns whether a cell looks like the path of an image or a volume."""
     return suffix(cell) in SUFFIXES or suffix(cell) in SCANS or cell.startswith(("./", "../"))
 
 
@@ -33,25 +34,23 @@ def is_binary(cells: Iterable[str]) -> bool:
     return bool(values) and all(_BINARY.fullmatch(value) for value in values)
 
 
-def read_rows(
-    text: str, path: Path, spec: DataSpec, names_image: Callable[[str], bool] = names_image
-) -> dict[int, Row]:
-    """Returns the rows below the heading, by line number."""
-    given = spec.columns
-    if not isinstance(given or {}, Mapping) or not set(given or {}) <= set(_HEADINGS):
+def read_rows(text: str, path: Path, spec: DataSpec, is_file: Callable[[str], bool] = names_image) -> dict[int, Row]:
+    """Returns the rows below the heading, by line number. `is_file` says whether a cell names an image."""
+    given = spec.columns or {}
+    if not isinstance(given, Mapping) or not set(given) <= set(_HEADINGS):
         raise InputError(f"data.columns maps {', '.join(_HEADINGS)} to headings, as in data.columns.label=grade.")
     tables = [_cells(text, separator, path) for separator in ",;\t|"]
-    rows = max(tables, key=lambda rows: sum(len(row) > 1 and any(map(names_image, row)) for row in rows.values()))
-    first = next((line for line, row in rows.items() if sum(map(bool, row)) > 1 and any(map(names_image, row))), None)
+    rows = max(tables, key=lambda rows: sum(len(row) > 1 and any(map(is_file, row)) for row in rows.values()))
+    first = next((line for line, row in rows.items() if sum(map(bool, row)) > 1 and any(map(is_file, row))), None)
     if first is None and spec.kind == "cases":  # a list of images alone
-        first = next((line for line, row in rows.items() if any(map(names_image, row))), None)
+        first = next((line for line, row in rows.items() if any(map(is_file, row))), None)
     if first is None:
         raise InputError(f"{path} has no row with an image file and its label, as in images/a.png,masks/a.png,train.")
     above = [row for line, row in rows.items() if line < first and sum(map(bool, row)) > 1]
     heading = max(reversed(above), key=lambda row: len(set(map(_role, row)) - {None}), default=[])
     start = max((line for line, row in rows.items() if row == heading and line < first), default=first - 1)
     body = {line: row for line, row in rows.items() if line > start and row != heading}
-    columns = _columns(heading, list(body.values()), spec, path, names_image)
+    columns = _columns(heading, list(body.values()), spec, path, is_file)
     if not heading and spec.kind == "cases":
         heading = [f"column {number}" for number in range(1, len(rows[first]) + 1)]
     others = [(name, i) for i, name in enumerate(heading) if name and i not in columns.values()]
@@ -62,6 +61,7 @@ def read_rows(
 
 
 def _cells(text: str, separator: str, path: Path) -> dict[int, list[str]]:
+    """Returns the stripped cells of each row that is not empty, by line number."""
     reader = csv.reader(io.StringIO(text.rstrip("\x1a\0"), newline=""), delimiter=separator, skipinitialspace=True)
     rows = {}
     try:
@@ -73,7 +73,9 @@ def _cells(text: str, separator: str, path: Path) -> dict[int, list[str]]:
 
 
 def _role(heading: str) -> str | None:
-    if [bool(split_of_word(word)) for word in words(heading) if word != "is"] == [True]:  # such as is_test
+    """Returns the role that a heading suggests, if any."""
+    said = [word for word in words(heading) if word != "is"]
+    if len(said) == 1 and split_of_word(said[0]):  # such as is_test
         return "split"
     return next(
         (role for role, names in _HEADINGS.items() if any(re.fullmatch(names, w) for w in words(heading))), None
@@ -81,64 +83,92 @@ def _role(heading: str) -> str | None:
 
 
 def _columns(
-    heading: list[str], rows: list[list[str]], spec: DataSpec, path: Path, names_image: Callable[[str], bool]
+    heading: list[str], rows: list[list[str]], spec: DataSpec, path: Path, is_file: Callable[[str], bool]
 ) -> dict[str, int]:
-    """By data.columns, else by their headings, else by what they hold."""
+    """Returns the index of each role's column: by data.columns, else by its heading, else by what it holds."""
     cells = [[row[i] for row in rows if row[i:] and row[i]] for i in range(max(map(len, [heading, *rows])))]
-    files = [i for i, held in enumerate(cells) if 2 * sum(map(names_image, held)) > len(held)]
-    splits = [i for i, held in enumerate(cells) if 2 * sum(bool(split_of_word(fold(c))) for c in held) > len(held)]
-    columns, folded, given = {}, list(map(fold, heading)), spec.columns or {}
-    only_files = spec.kind == "cases"  # any other label column is left to the task
-    if only_files and "image" in folded:  # the ids that --write gives look like files
-        files = [i for i in files if folded[i : i + 1] not in (["case"], ["group"])]
+    titles = [*heading, *(f"column {i + 1}" for i in range(len(heading), len(cells)))]
+
+    def mostly(test: Callable[[str], object]) -> list[int]:
+        return [i for i, column in enumerate(cells) if 2 * sum(bool(test(cell)) for cell in column) > len(column)]
+
+    files = mostly(is_file)
+    fitting = {"image": files, "label": files, "fov": files, "split": mostly(lambda cell: split_of_word(fold(cell)))}
+    for_task = spec.kind == "cases"  # then a label column that holds no files is left to the task
+    if for_task:
+        # A count of 7 is not the file 7.png, and the ids that --write gives only look like files.
+        paths = files if spec.labels else mostly(names_image)
+        fitting["label"] = fitting["fov"] = [i for i in paths if fold(titles[i]) not in ("case", "group")]
+    columns = _stated_columns(heading, spec.columns or {}, path)
+    if for_task:
+        columns = {role: i for role, i in columns.items() if not role.startswith("label") or i in fitting["label"]}
+
+    def free(indices: Iterable[int]) -> list[int]:
+        return [i for i in indices if i not in columns.values()]
+
+    for role in _HEADINGS:
+        named = free(i for i, name in enumerate(heading) if _role(name) == role)
+        suitable = [i for i in named if i in fitting[role]]
+        if suitable or role == "image" or (for_task and role != "split"):
+            named = suitable
+        if role not in columns and len(named) > 1:
+            _refuse_multilabel([titles[i] for i in named if role == "label" and is_binary(cells[i])], path)
+            raise InputError(_ambiguity(role, [titles[i] for i in named], path))
+        if role not in columns and named:
+            columns[role] = named[0]
+    filled = [i for i, column in enumerate(cells) if column]
+    by_content = [(role, fitting[role]) for role in ("image", "split", "label")]
+    for role, candidates in by_content if for_task else [*by_content, ("label", filled)]:
+        unused = free(candidates)
+        if role not in columns and (len(unused) == 1 or (unused and role == "image")):
+            columns[role] = unused[0]
+
+    if "image" in columns and "label" not in columns and not for_task:
+        _refuse_multilabel([titles[i] for i in free(filled) if is_binary(cells[i])], path)
+    needed = ["image"] if for_task and not free(fitting["label"]) else ["image", "label"]
+    for role in needed:
+        if role not in columns:
+            raise InputError(
+                f"It is unclear which column of {path} holds the {role}. Name it with data.columns.{role}."
+            )
+    return columns
+
+
+def _stated_columns(heading: list[str], given: Mapping[str, object], path: Path) -> dict[str, int]:
+    """Returns the columns that data.columns names, and those with headings such as image:2 and label:liver."""
+    columns, folded = {}, list(map(fold, heading))
     for role, value in given.items():
-        for place, name in enumerate(map(str, value if isinstance(value, list) else [value])):
+        for number, name in enumerate(map(str, value if isinstance(value, list) else [value]), 1):
             if fold(name) not in folded:
                 raise InputError(
                     f"data.columns.{role} is {name}, but the headings in {path} are: {', '.join(heading)}."
                 )
-            further = f"label:{name.split(':')[-1]}" if role == "label" else f"{role}:{place + 1}" if place else role
-            if role == "label" and only_files and (isinstance(value, list) or folded.index(fold(name)) not in files):
-                continue
-            columns[further if isinstance(value, list) else role] = folded.index(fold(name))
-    for place, name in enumerate(heading):
+            if role == "label" and isinstance(value, list):
+                key = f"label:{name.split(':')[-1]}"
+            else:
+                key = role if number == 1 else f"{role}:{number}"
+            columns[key] = folded.index(fold(name))
+    for index, name in enumerate(heading):
         found = re.fullmatch(r"(?i)(image|label) *: *(.+)", name, re.S)
-        if found and fold(found[1]) not in given and (place in files or not only_files):
-            columns[f"{fold(found[1])}:{found[2]}"] = place
-    if any(role.startswith("label:") for role in columns):  # then no other column is the label
-        columns["label"] = next(place for role, place in columns.items() if role.startswith("label:"))
-    if "image" not in (*folded, *columns) and (first := next((r for r in columns if r.startswith("image:")), None)):
-        columns["image"] = columns.pop(first)
-    for role in _HEADINGS:
-        named = [i for i, name in enumerate(heading) if _role(name) == role and i not in columns.values()]
-        fitting = [i for i in named if i in (splits if role == "split" else files)]
-        if fitting or role == "image" or (only_files and role != "split"):
-            named = fitting
-        if role not in columns and len(named) > 1:
-            _refuse_multilabel([heading[i] for i in named if role == "label" and is_binary(cells[i])], path)
-            names = [heading[i] for i in named]
-            each = {"image": "channel", "label": "class"}.get(role)
-            raise InputError(
-                f"{path} has several columns that may be the {role}: {', '.join(names)}. Choose one with "
-                f"data.columns.{role}={names[0]}." + f" With [{','.join(names)}], each is a {each}." * bool(each)
-            )
-        columns |= {role: named[0]} if named and role not in columns else {}
-    anything = [] if only_files else list(range(len(cells)))
-    for role, fitting in (("image", files), ("split", splits), ("label", files), ("label", anything)):
-        free = [i for i in fitting if i not in columns.values() and cells[i]]
-        if role not in columns and (len(free) == 1 or (free and role == "image")):
-            columns[role] = free[0]
-    if "image" in columns and "label" not in columns:
-        free = [i for i, held in enumerate(cells) if held and i not in columns.values()]
-        if only_files and set(free).isdisjoint(files):
-            return columns
-        if not only_files:
-            _refuse_multilabel([heading[i] if heading[i:] else str(i + 1) for i in free if is_binary(cells[i])], path)
-    if missing := [role for role in ("image", "label") if role not in columns]:
-        raise InputError(
-            f"It is unclear which column of {path} holds the {missing[0]}. Name it with data.columns.{missing[0]}."
-        )
+        if found and fold(found[1]) not in given:
+            columns[f"{fold(found[1])}:{found[2]}"] = index
+    if classes := [key for key in columns if key.startswith("label:")]:  # then no other column is the label
+        columns["label"] = columns[classes[0]]
+    channels = [key for key in columns if key.startswith("image:")]
+    if channels and "image" not in folded and "image" not in columns:
+        columns["image"] = columns.pop(channels[0])
     return columns
+
+
+def _ambiguity(role: str, headings: list[str], path: Path) -> str:
+    """Returns the message for several columns that may have one role."""
+    message = (
+        f"{path} has several columns that may be the {role}: {', '.join(headings)}. Choose one with "
+        f"data.columns.{role}={headings[0]}."
+    )
+    if each := {"image": "channel", "label": "class"}.get(role):
+        message += f" With [{','.join(headings)}], each is a {each}."
+    return message
 
 
 def _refuse_multilabel(binary_columns: list[str], path: Path) -> None:

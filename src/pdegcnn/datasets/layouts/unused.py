@@ -1,4 +1,4 @@
-"""Accounts for every file of a set that is no part of a case."""
+"""Lists the files of a dataset that belong to no case, by what they seem to be."""
 
 import re
 from collections.abc import Iterator
@@ -41,14 +41,15 @@ _LOOKED_AT = 2**22  # bytes at each end of a file
 
 
 def account(layout: Layout, spec: DataSpec, below: Path | None) -> None:
-    """For all files `below` a folder. A CSV answers only for the folders that it takes files from."""
+    """Notes the unused files `below` a folder, or for a CSV those in the folders that it takes files from."""
     used = {path for case in layout.cases for path in (*case.images, *case.masks, case.fov) if path}
     used |= {path for _, row in layout.unpaired for path in row.values()}
     formats = set(map(suffix, used)) - DICOM  # which also holds contours
     readable, folders = {*formats, *(SUFFIXES if spec.dimensions == 2 else TIFF)}, {p.parent for p in used}
     headers = [path for path in used if suffix(path) in (".mhd", ".nhdr")]
     used |= {path.with_suffix(end) for path in headers for end in (".raw", ".zraw", ".raw.gz")}
-    used |= {found for path in used if spec.dimensions == 3 and suffix(path) in TIFF and (found := sidecar_of(path))}
+    if spec.dimensions == 3:
+        used |= set(filter(None, (sidecar_of(path) for path in used if suffix(path) in TIFF)))
     used |= layout.consulted
     beside = (path for folder in sorted(folders) for path in sorted(folder.glob("*")) if not is_clutter(path.name))
     paths = list_files(below, None) if below else filter(Path.is_file, beside)
@@ -63,7 +64,7 @@ def account(layout: Layout, spec: DataSpec, below: Path | None) -> None:
 
 
 def _kinds(paths: list[Path], root: Path, dimensions: int, readable: set[str]) -> dict[Path, str]:
-    """By name, and else by the content of a few files whose names differ only in their numbers."""
+    """Tells what each file is by its name, or else by the content of a few whose names differ only in numbers."""
     images = describe([root / "_", *(path for path in paths if suffix(path) in readable)], root, SplitNames())[1:]
     kinds = {file.path: _BY_ROLE.get(file.role or "", "image") for file in images}
     kinds |= dict.fromkeys(masks_among([file for file in images if kinds[file.path] == "image"], dimensions), "mask")
@@ -73,9 +74,11 @@ def _kinds(paths: list[Path], root: Path, dimensions: int, readable: set[str]) -
 
 
 def _kind_of(files: list[Path]) -> str:
+    """Tells what files of one naming pattern are, which are not images of the dataset's own formats."""
     if has_contours(files[0]):
         return ANNOTATION
-    if (ending := suffix(files[0])) in SCANS or ending in SUFFIXES or is_dicom(files[0]):
+    ending = suffix(files[0])
+    if ending in SCANS or ending in SUFFIXES or is_dicom(files[0]):
         return "preview" if ending in SUFFIXES else "other scan"
     texts = [text for path in files if ending in (".json", ".xml", ".txt", ".csv", ".tsv") for text in _ends(path)]
     if any(map(_SHAPES.search, texts)) or files[0].name.lower().endswith("roiset.zip"):
@@ -87,6 +90,7 @@ def _kind_of(files: list[Path]) -> str:
 
 
 def _ends(path: Path) -> Iterator[bytes]:
+    """Yields the start and the end of a file."""
     with suppress(OSError), path.open("rb") as file:
         yield file.read(_LOOKED_AT)
         file.seek(max(file.tell(), path.stat().st_size - _LOOKED_AT))
@@ -94,6 +98,6 @@ def _ends(path: Path) -> Iterator[bytes]:
 
 
 def _places(names: list[str]) -> Iterator[str]:
-    """A few files by name, and more by their folder."""
+    """Yields the names of a folder's files if they are few, and else the folder's."""
     for folder, within in group_by(names, lambda name: name.rpartition("/")[0]).items():
         yield from within if len(within) < 4 or not folder else [f"{folder}/"]

@@ -1,1 +1,1 @@
-"""How a set's images become what a network gets: their channels, their levels and which way up."""
+"""Turns decoded images into a network's input: their channels, intensities, orientation and voxel size."""

@@ -1,4 +1,4 @@
-"""How many channels a network gets, and which."""
+"""Decides how many channels a network gets, and which."""
 
 from collections import defaultdict
 from typing import Any
@@ -12,6 +12,7 @@ Channels = int | list[int]  # a number that images are converted to, or the indi
 
 
 def parse_channels(value: Any) -> Channels:
+    """Checks and returns the value of data.channels."""
     items = list(value) if isinstance(value, list | tuple) else [value]
     listed = isinstance(value, list | tuple)
     if not items or not all(type(item) is int and item >= (0 if listed else 1) for item in items):
@@ -20,16 +21,19 @@ def parse_channels(value: Any) -> Channels:
 
 
 def width(channels: Channels) -> int:
+    """Returns the number of channels that the network gets."""
     return channels if isinstance(channels, int) else len(channels)
 
 
 def convertible(found: int, alpha: bool, wanted: Channels) -> bool:
+    """Returns whether an image with `found` channels, and perhaps alpha, can give the wanted ones."""
     if isinstance(wanted, list):
         return max(wanted) < found + alpha
     return wanted in (found, found + alpha) or {found, wanted} == {1, 3}
 
 
 def mismatch(found: int, wanted: Channels) -> str:
+    """Returns the message, to follow a file's name, for an image that is not convertible."""
     if isinstance(wanted, list):
         return f"has {count(found, 'channel')}, but data.channels asks for number {max(wanted)}, counted from 0."
     example = ",".join(str(min(index, found - 1)) for index in range(wanted))
@@ -37,7 +41,7 @@ def mismatch(found: int, wanted: Channels) -> str:
 
 
 def select(pixels: np.ndarray, alpha: np.ndarray | None, wanted: Channels) -> np.ndarray:
-    """[H, W, C] before levels are applied: alpha joins the others only if it is asked for."""
+    """Picks channels from [H, W, C]. Alpha joins the others only if it is asked for."""
     found = pixels.shape[2]
     if alpha is not None and (max(wanted) == found if isinstance(wanted, list) else wanted == found + 1):
         pixels = np.dstack((pixels, alpha))
@@ -45,7 +49,7 @@ def select(pixels: np.ndarray, alpha: np.ndarray | None, wanted: Channels) -> np
 
 
 def convert(pixels: np.ndarray, wanted: int) -> np.ndarray:
-    """Grey and colour into each other."""
+    """Converts [H, W, C] from grey to colour or back."""
     if pixels.shape[2] == 3 and wanted == 1:
         grey = pixels @ np.array([[0.299], [0.587], [0.114]])
         return (grey if pixels.dtype.kind == "f" else grey.round()).astype(pixels.dtype)
@@ -53,7 +57,7 @@ def convert(pixels: np.ndarray, wanted: int) -> np.ndarray:
 
 
 def guess_channels(found: dict[str, int], notes: list[str]) -> int:
-    """`found` is each image's number, without alpha."""
+    """Returns the dataset's number of channels, from each image's number without alpha."""
     names = defaultdict(list)
     for name, number in found.items():
         names[number].append(name)
@@ -66,5 +70,5 @@ def guess_channels(found: dict[str, int], notes: list[str]) -> int:
 
 
 def preference(in_channels: int, dimensions: int) -> int | None:
-    """What model.in_channels asks for. At 3, or 1 for volumes, as the shipped configs have it, the data decides."""
+    """Returns the channels that model.in_channels asks for, or None if it has a shipped config's value."""
     return None if in_channels in ((3,) if dimensions == 2 else (1, 3)) else in_channels

@@ -1,4 +1,4 @@
-"""Which stored values are black and white."""
+"""Intensity normalisation: decides which stored values are black and white, and rescales them to [0, 1]."""
 
 from collections import defaultdict
 from typing import NamedTuple
@@ -16,7 +16,7 @@ _FILLS = (-9999, -32767, -32768, -99999, -(2**31))  # what maps and scanners wri
 
 
 class Extent(NamedTuple):
-    """An image's range, without the values that only mark missing or dead pixels."""
+    """An image's type and range, without the values that only mark missing or dead pixels."""
 
     kind: str
     low: float
@@ -25,7 +25,7 @@ class Extent(NamedTuple):
 
 
 def missing_in(pixels: np.ndarray) -> np.ndarray | None:
-    """Of the shape of `pixels`, or None if it has data everywhere."""
+    """Marks NaN, infinities and fill values such as -9999, or returns None if there are none."""
     if pixels.dtype.kind == "u":
         return None
     missing = ~(np.abs(pixels) < np.float64(1e30)) if pixels.dtype.kind == "f" else np.zeros(pixels.shape, bool)
@@ -36,19 +36,20 @@ def missing_in(pixels: np.ndarray) -> np.ndarray | None:
 
 
 def measure(pixels: np.ndarray) -> Extent:
+    """Returns the type and range of [H, W, C]."""
     kind, missing = "float" if pixels.dtype.kind == "f" else pixels.dtype.name, missing_in(pixels)
     values = pixels if missing is None else pixels[~missing]
     if not values.size:
         return Extent(kind, np.inf, -np.inf, pixels[..., 0].size)
     low, high = float(values.min()), float(values.max())
-    if kind == "uint16" and high == 65535 and (hot := values == 65535).mean() < 0.01:
-        rest = float(values.max(where=~hot, initial=0))
+    if kind == "uint16" and high == 65535 and (values == 65535).mean() < 0.01:  # hot pixels
+        rest = float(values.max(where=values != 65535, initial=0))
         high = rest if low < rest < 2**14 else high
     return Extent(kind, low, high, 0 if missing is None else int(missing.any(2).sum()))
 
 
 def bulk(voxels: np.ndarray) -> tuple[float, float] | None:
-    """The range of all but the brightest and darkest thousandth, which in a scan are mostly artefacts."""
+    """Returns the 0.1th and 99.9th percentile, beyond which a scan has mostly artefacts, or None if they are equal."""
     missing = missing_in(voxels)
     values = voxels.ravel() if missing is None else voxels[~missing]
     low, high = np.percentile(values, (0.1, 99.9)).tolist() if values.size else (0, 0)
@@ -56,7 +57,7 @@ def bulk(voxels: np.ndarray) -> tuple[float, float] | None:
 
 
 def rescale(pixels: np.ndarray, black: float, white: float) -> np.ndarray:
-    """Unsigned integers that span their type are left as they are. Others become float32 in [0, 1]."""
+    """Maps black to 0 and white to 1, as float32. Unsigned integers that span their type are left as they are."""
     if pixels.dtype.kind == "u" and [black, white] == WHOLE.get(pixels.dtype.name):
         return pixels
     missing = missing_in(pixels)
@@ -71,7 +72,7 @@ def rescale(pixels: np.ndarray, black: float, white: float) -> np.ndarray:
 
 
 def decide_levels(extents: dict[str, Extent], spec: DataSpec, known: Levels, notes: list[str]) -> Levels:
-    """For each type of sample: by the config's keys, else as `known` from training, else from the values."""
+    """Returns black and white for each type: by the keys, else as `known` from training, else by a guess."""
     kinds: dict[str, dict[str, Extent]] = defaultdict(dict)
     for name, extent in extents.items():
         kinds[extent.kind][name] = extent
@@ -79,12 +80,13 @@ def decide_levels(extents: dict[str, Extent], spec: DataSpec, known: Levels, not
     for kind, files in kinds.items():
         low, high = min(e.low for e in files.values()), max(e.high for e in files.values())
         low, high = (low, high) if low <= high else (0, 1)
-        held = f"values of {some(files) if len(files) == 1 else f'the {kind} images'} run from {low:g} to {high:g}"
+        subject = some(files) if len(files) == 1 else f"the {kind} images"
+        held = f"values of {subject} run from {low:g} to {high:g}"
         # A volume's window below zero is one for CT, whose padding and metal overshoot any.
         windows = [pair for pair in known.values() if pair[0] < 0 and low < 0 and spec.dimensions == 3]
         trusted = bool(windows) or (kind in known and _fits(kind, low, high, *known[kind]))
         black, white = (known.get(kind) or windows[0]) if trusted else _guess(kind, low, high)
-        # In a set of several types, the keys are not about the 8-bit files.
+        # In a dataset of several types, the keys are not about the 8-bit files.
         if (spec.black_level, spec.white_level) != (None, None) and (kind != "uint8" or len(kinds) == 1):
             black, white = keyed_levels(spec, black, white)
         elif not trusted and ([black, white] != WHOLE.get(kind) or kind in known):
@@ -97,6 +99,7 @@ def decide_levels(extents: dict[str, Extent], spec: DataSpec, known: Levels, not
 
 
 def keyed_levels(spec: DataSpec, black: float, white: float) -> list[float]:
+    """Returns [black, white], overridden by data.black_level and data.white_level."""
     black = black if spec.black_level is None else spec.black_level
     white = white if spec.white_level is None else spec.white_level
     if not -np.inf < black < white < np.inf:
@@ -105,7 +108,8 @@ def keyed_levels(spec: DataSpec, black: float, white: float) -> list[float]:
 
 
 def _guess(kind: str, low: float, high: float) -> tuple[float, float]:
-    if kind == "uint8":  # dark photographs are commoner than shallow files, whose brightest value gives them away
+    """Returns black and white for a type whose values run from `low` to `high`."""
+    if kind == "uint8":  # dark photographs are commoner than shallow files, which their brightest value identifies
         return 0, high if high in (1, 3, 15, 31, 63) else 255
     if low < 0 and (kind != "float" or low < -0.05 * high):
         return low, max(high, low + 1e-30) if high > low else 0
@@ -118,13 +122,14 @@ def _guess(kind: str, low: float, high: float) -> tuple[float, float]:
 
 
 def _fits(kind: str, low: float, high: float, black: float, white: float) -> bool:
-    """A dark file is just dark. One that overshoots by far, or has floats up to 1 and not to 255, is another kind."""
+    """Returns whether stored levels suit new values. Dark files fit, but not far brighter ones, or 0–1 for 0–255."""
     span = white - black
     unit = kind == "float" and low >= 0 and 0 < high <= 1 and span > 32
     return low >= black - span / 2 and high <= white + span / 2 and not unit
 
 
 def _report(files: dict[str, Extent], held: str, black: float, white: float, notes: list[str]) -> None:
+    """Warns of files that the levels clip, or that use only a small part of them."""
     span = white - black
     if beyond := [name for name, e in files.items() if e.high > white + span / 20 or e.low < black - span / 20]:
         notes.append(
@@ -138,7 +143,7 @@ def _report(files: dict[str, Extent], held: str, black: float, white: float, not
         )
     elif faint:
         notes.append(
-            f"{WARNING}the values in {some(faint)} span under a fifteenth of the set's {black:g} to {white:g}. "
+            f"{WARNING}the values in {some(faint)} span under a fifteenth of the dataset's {black:g} to {white:g}. "
             "data.levels=image stretches each image by its own range."
         )
 

@@ -1,4 +1,4 @@
-"""The decision on a set's images. Weights store it, so that new files are read as those in training were."""
+"""The preprocessing of a dataset's images. Weights store it, so that new files are read as those in training were."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
@@ -36,12 +36,12 @@ _CT = (-1000.0, 1000.0)  # from air to dense bone, in Hounsfield units
 
 
 class Header(NamedTuple):
-    """What is kept of each image to decide on the set."""
+    """What the survey keeps of each image, to decide on the preprocessing."""
 
     size: tuple[int, ...]  # (H, W) as stored, or (D, H, W)
     channels: int
     alpha: bool
-    busy_alpha: bool  # whether it has as many levels as a signal would
+    busy_alpha: bool  # whether alpha has so many levels that it may be a fourth channel
     orientation: int
     extent: Extent
     grid: Grid | None
@@ -50,7 +50,7 @@ class Header(NamedTuple):
 
     @classmethod
     def of(cls, raster: Raster, picked: Channels | None = None, ct: Sequence[int] = ()) -> "Header":
-        """`picked` is data.channels, and `ct` has the channels that the dataset's description calls CT."""
+        """Describes a raster. `picked` is data.channels, and `ct` has the channels that dataset.json calls CT."""
         pixels, alpha = raster.pixels, raster.alpha
         height, width, found = pixels.shape
         busy = alpha is not None and len(np.unique(alpha[:: max(1, height // 64)])) > 16
@@ -59,8 +59,8 @@ class Header(NamedTuple):
         if picked and channel.convertible(found, alpha is not None, picked):
             pixels = channel.select(pixels, alpha, picked)
         size = raster.grid.shape if raster.grid else (height, width)
-        place = raster.grid, raster.plane, ranges
-        return cls(size, found, alpha is not None, busy, raster.orientation, measure(pixels), *place)
+        geometry = raster.grid, raster.plane
+        return cls(size, found, alpha is not None, busy, raster.orientation, measure(pixels), *geometry, ranges)
 
     @property
     def spacing(self) -> tuple[float, ...] | None:
@@ -71,7 +71,7 @@ class Header(NamedTuple):
 
 
 def decode_channels(paths: Sequence[Path], dimensions: int = 2) -> Raster:
-    """One image, from one file or from a file for each channel."""
+    """Decodes one image, from one file or from a file for each channel."""
     first, *others = (decode(path, dimensions) for path in paths)
     for path, other in zip(paths[1:], others, strict=True):
         both = f"{path} and {paths[0]} are channels of one image"
@@ -88,14 +88,16 @@ def decode_channels(paths: Sequence[Path], dimensions: int = 2) -> Raster:
 
 @dataclass
 class Reader:
+    """Turns a decoded file into a network's input."""
+
     channels: Channels
     levels: Levels = field(default_factory=dict)
     each_image: bool = False  # whether every image is stretched by its own range instead
     exif: str = "apply"
     dimensions: int = 2
-    spacing: float | None = None  # the side of the cubes that volumes are resampled to, in millimetres
-    windows: list[list[float] | None] = field(default_factory=list)  # for the channels that are not stretched, as CT is
-    time: str = "refuse"  # or "depth", to take a series in time for a volume
+    spacing: float | None = None  # the isotropic voxel size that volumes are resampled to, in millimetres
+    windows: list[list[float] | None] = field(default_factory=list)  # fixed ranges for some channels, such as CT
+    time: str = "refuse"  # or "depth", to take a time series for a volume
     rules: Rules = field(default_factory=Rules)
 
     def resamples(self, grid: Grid) -> bool:
@@ -105,7 +107,7 @@ class Reader:
         return self.rules.use_sidecar_spacing or not grid.beside
 
     def isotropic_size(self, grid: Grid | None, name: object) -> tuple[int, ...] | None:
-        """The size at which a network gets a volume."""
+        """Returns a volume's size after resampling to isotropic voxels, or None for an image."""
         if grid is None or not self.resamples(grid):
             return grid and grid.shape
         check_resampled(grid, self.spacing, name)
@@ -119,15 +121,16 @@ class Reader:
             raise InputError(f"{name} {grid.fault}")
         timed = (grid.timed and self.rules.refuse_time_series) or (grid.cine and self.rules.check_dicom_geometry)
         if timed and self.time != "depth":
-            raise InputError(f"{name} is a series in time, by its own tags. data.time=depth takes it for a volume.")
+            raise InputError(f"{name} is a time series, by its own tags. data.time=depth takes it for a volume.")
 
     def turn(self, pixels: np.ndarray, orientation: int) -> np.ndarray:
+        """Applies an EXIF orientation to [H, W, ...], unless data.exif=ignore."""
         return upright(pixels, orientation if self.exif == "apply" else 1)
 
     def pixels(self, raster: Raster, name: object) -> tuple[np.ndarray, np.ndarray | None]:
-        """[H, W, C] for `to_tensor`, and [H, W] that is true where the file has no data, if it has such pixels.
+        """Returns the normalised image [H, W, C], and a mask [H, W] of its missing pixels if it has any.
 
-        A volume has a depth axis first, and is still on its own grid.
+        A volume has a depth axis first, and is not resampled yet.
         """
         found = raster.pixels.shape[2]
         if not channel.convertible(found, raster.alpha is not None, self.channels):
@@ -168,7 +171,10 @@ def _range_of(pixels: np.ndarray) -> tuple[float, float]:
 def decide_reader(
     headers: dict[str, Header], spec: DataSpec, known: Reader | None, preferred: int | None, notes: list[str]
 ) -> Reader:
-    """`known` is how a trained network reads, and `preferred` the number of channels to convert to if that can be."""
+    """Decides the preprocessing from all images' headers, by name, and appends to the notes.
+
+    `known` is the reader of trained weights, and `preferred` a number of channels to convert to if possible.
+    """
     channels = _decide_channels(headers, spec, known, preferred, notes)
     if isinstance(channels, int):
         if busy := [name for name, header in headers.items() if header.busy_alpha and channels != header.channels + 1]:
@@ -249,6 +255,7 @@ def _has_levels(window: list[float], spec: DataSpec) -> bool:
 def _decide_channels(
     headers: dict[str, Header], spec: DataSpec, known: Reader | None, preferred: int | None, notes: list[str]
 ) -> Channels:
+    """Returns data.channels, else the known channels, else the preferred ones, else all that there are."""
     if spec.channels is not None:
         given = channel.parse_channels(spec.channels)
         if known and channel.width(given) != channel.width(known.channels):

@@ -1,4 +1,4 @@
-"""Images without labels, read with the care that a training set gets."""
+"""Loads unlabelled images with the training preprocessing."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -15,11 +15,14 @@ from pdegcnn.datasets.preprocessing.reader import Header, Reader, decide_reader,
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.errors import InputError
 
-KEYS = ("channels", "black_level", "white_level", "levels", "exif", "spacing", "time")  # that bear on an image alone
+KEYS = ("channels", "black_level", "white_level", "levels", "exif", "spacing", "time")  # of `data` that predict takes
 
 
 def reader_for(images: Mapping[Path, Sequence[Path]], known: Reader, spec: DataSpec, notes: list[str]) -> Reader:
-    """What `known` does not cover is decided from all the images together. Bad ones fail when they are read."""
+    """Returns `known`, completed from all the images for types that training did not see.
+
+    Files that cannot be decoded are skipped here, and fail when they are read.
+    """
     picked, headers = known.channels if spec.channels is None else parse_channels(spec.channels), {}
     for name, paths in images.items():
         with suppress(InputError):
@@ -30,10 +33,12 @@ def reader_for(images: Mapping[Path, Sequence[Path]], known: Reader, spec: DataS
 
 
 class Read(NamedTuple):
+    """A preprocessed image or volume, with its geometry."""
+
     pixels: np.ndarray  # and what is `missing`, as `Reader.pixels` gives them
     missing: np.ndarray | None
     grid: Grid | None
-    size: tuple[int, ...] | None  # of a volume in cubes
+    size: tuple[int, ...] | None  # of a volume after resampling to isotropic voxels
     place: Grid | None = None  # the grid of a volume, or the plane of an image
 
 
@@ -44,7 +49,7 @@ def read(raster: Raster, reader: Reader, name: object) -> Read:
 
 
 def read_unlabelled(source: Path | Raster, known: Reader, spec: DataSpec, notes: list[str]) -> Read:
-    """One file or array."""
+    """Preprocesses one file or array."""
     raster, name = (decode(source, spec.dimensions), str(source)) if isinstance(source, Path) else (source, "the array")
     picked = known.channels if spec.channels is None else parse_channels(spec.channels)
     return read(raster, decide_reader({name: Header.of(raster, picked)}, spec, known, None, notes), name)

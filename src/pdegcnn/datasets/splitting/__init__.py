@@ -1,1 +1,1 @@
-"""Which cases belong together, and the splits and folds that keep them so."""
+"""Finds the groups of cases that belong together, and draws splits and folds that keep them whole."""

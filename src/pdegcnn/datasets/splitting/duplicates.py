@@ -1,4 +1,4 @@
-"""Finds images that are one picture, though it may be turned, mirrored, resized or compressed anew."""
+"""Finds duplicate images, also if they were rotated by quarter turns, mirrored, resized or compressed again."""
 
 import itertools
 from functools import cache, lru_cache
@@ -7,17 +7,17 @@ import numpy as np
 import scipy
 
 _SIDES = {2: 16, 3: 8}  # of a thumbnail
-_FREQUENCIES = {2: 5, 3: 3}  # on each axis, by which likely copies are looked up
+_FREQUENCIES = {2: 5, 3: 3}  # on each axis, by which likely duplicates are looked up
 _NEIGHBOURS = 8
 _NEAR = 0.15  # the distance of those frequencies, in thumbnails of norm 1
-_YARDSTICKS = 16  # images that show how alike this set's images are by nature
-_MOST_UNLIKE = 0.3  # times as unlike as those, for a copy
-_ROUNDING = 1e-3  # of the range. Volumes are not compressed with loss, so their copies differ by no more
+_YARDSTICKS = 16  # sample images, which show how alike this dataset's images usually are
+_MOST_UNLIKE = 0.3  # a duplicate's dissimilarity, as a share of theirs
+_ROUNDING = 1e-3  # of the range. Volumes are not compressed with loss, so their duplicates differ by no more
 _CHUNK = 2**22  # values that are converted to floats at a time
 
 
 def thumbnail(pixels: np.ndarray) -> np.ndarray | None:
-    """[..., C] → the mean brightness in each cell of a small grid, with mean 0 and norm 1. None if that is even."""
+    """Shrinks [..., C] to a small grey image with mean 0 and norm 1, or returns None if that is flat."""
     side, rows = _SIDES[pixels.ndim - 1], pixels.reshape(len(pixels), -1)
     weights, step = _cells(len(rows), side), max(1, _CHUNK // rows.shape[1])
     with np.errstate(all="ignore"):
@@ -37,14 +37,14 @@ def _finite(values: np.ndarray) -> np.ndarray:
 
 @lru_cache(256)
 def _cells(length: int, side: int) -> np.ndarray:
-    """[side, length]: the share of each cell that each pixel covers."""
+    """Returns the matrix [side, length] that averages an axis down to `side` cells."""
     edges = np.clip(np.arange(side + 1)[:, None] * length / side - np.arange(length), 0, 1)
     return (np.diff(edges, axis=0) * side / length).astype(np.float32)
 
 
 @cache
 def _turns(shape: tuple[int, ...]) -> np.ndarray:
-    """[8 or 48, cells]: the order of the cells under each turn and mirror."""
+    """Returns [8 or 48, cells]: the permutation of the cells under each rotation and reflection."""
     places, axes = np.arange(np.prod(shape)).reshape(shape), range(len(shape))
     flips = [chosen for number in range(len(shape) + 1) for chosen in itertools.combinations(axes, number)]
     return np.array(
@@ -53,8 +53,8 @@ def _turns(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _texture(thumbnails: np.ndarray) -> np.ndarray:
-    """[N, cells] of norm 1: fine detail, squashed so that an outline which all images share does not outweigh it."""
-    blurred = scipy.ndimage.uniform_filter(thumbnails, (1, *[3] * (thumbnails.ndim - 1)))
+    """Returns the fine detail [N, cells] with norm 1, squashed so that a shared outline does not outweigh it."""
+    blurred = scipy.ndimage.uniform_filter(thumbnails, (1, *(3 for _ in thumbnails.shape[1:])))
     detail = (thumbnails - blurred).reshape(len(thumbnails), -1)
     scale = np.quantile(np.abs(detail), 0.3, 1) + 0.1 * np.abs(detail).mean(1) + 1e-12
     squashed = np.tanh(detail / scale[:, None])
@@ -62,10 +62,14 @@ def _texture(thumbnails: np.ndarray) -> np.ndarray:
 
 
 def find_copies(thumbnails: np.ndarray) -> list[tuple[int, int]]:
-    """Pairs of places that link all copies. Each image is compared with a few others, found by what no turn changes."""
+    """Returns pairs of indices that link all duplicates.
+
+    Each thumbnail is compared with its nearest few by the magnitudes of its low frequencies, which rotations and
+    reflections leave unchanged.
+    """
     axes = tuple(range(1, thumbnails.ndim))
     low = np.abs(scipy.fft.dctn(thumbnails, axes=axes, norm="ortho"))
-    low = low[(slice(None), *[slice(_FREQUENCIES[len(axes)])] * len(axes))]
+    low = low[(slice(None), *(slice(_FREQUENCIES[len(axes)]) for _ in axes))]
     keys = np.mean([low.transpose(0, *order) for order in itertools.permutations(axes)], 0).reshape(len(low), -1)
     distances, places = scipy.spatial.KDTree(keys).query(keys, _NEIGHBOURS + 1, eps=1, distance_upper_bound=_NEAR)
     flat, texture, turns = thumbnails.reshape(len(low), -1), _texture(thumbnails), _turns(thumbnails.shape[1:])
@@ -75,7 +79,7 @@ def find_copies(thumbnails: np.ndarray) -> list[tuple[int, int]]:
         usual = np.sort((yardsticks @ turned).max(1))[len(yardsticks) * 2 // 3]
         agreement = texture[others] @ turned
         worst = np.abs(flat[others] - flat[one][turns[agreement.argmax(1)]]).max(1) / np.ptp(flat[one])
-        # In a small set the yardsticks may be its copies.
+        # In a small dataset the sample images may themselves be its duplicates.
         allowed = _MOST_UNLIKE * max(1 - usual, min(0.08, 0.02 + 0.3 / len(flat)))
         alike = (1 - agreement.max(1) < allowed) & (worst < (allowed if len(axes) == 2 else _ROUNDING))
         pairs |= {(min(one, other), max(one, other)) for other in others[alike].tolist()}
@@ -83,7 +87,7 @@ def find_copies(thumbnails: np.ndarray) -> list[tuple[int, int]]:
 
 
 def are_consecutive(thumbnails: np.ndarray) -> bool:
-    """Whether nearly every image is more like the next one than like those far from it, as slices and frames are."""
+    """Returns whether nearly every image resembles the next more than distant ones, as slices do."""
     if len(thumbnails) < 12:
         return False
     texture = _texture(thumbnails)

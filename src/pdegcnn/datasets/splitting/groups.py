@@ -1,4 +1,4 @@
-"""Cases that must stay on one side of a split, such as the slices of one patient."""
+"""Finds groups: cases that must stay on one side of a split, such as the slices of one patient."""
 
 import re
 from collections import Counter
@@ -24,7 +24,7 @@ _FEWEST_NUMBERED, _FEWEST_NAMED = 3, 4  # fewer folders or prefixes than this ar
 
 
 def find_groups(layout: Layout, key: Any) -> tuple[Groups, str]:
-    """By data.groups, or else by the first guess that makes sense; and where they come from."""
+    """Returns each case's group by `key`, which is data.groups, or else by a guess; and their source in words."""
     if key is None:
         return _guess(layout)
     cases = layout.cases
@@ -33,27 +33,30 @@ def find_groups(layout: Layout, key: Any) -> tuple[Groups, str]:
     if key == "folder":
         return {case: "/".join(_folders(layout, case)) or "." for case in cases}, "their folders"
     if type(key) is int and key > 0:
-        ordered = {s: sorted(some, key=lambda case: in_order(layout.id_of(case))) for s, some in layout.splits.items()}
-        runs = {case: f"{s} run {place // key}" for s, some in ordered.items() for place, case in enumerate(some)}
-        return {case: name.removeprefix("train ") for case, name in runs.items()}, f"runs of {key}"
+        runs = {}
+        for split, members in layout.splits.items():
+            for index, case in enumerate(sorted(members, key=lambda case: in_order(layout.id_of(case)))):
+                runs[case] = f"{split} run {index // key}".removeprefix("train ")
+        return runs, f"runs of {key}"
     if heading := next((name for name in layout.columns if fold(name) == fold(str(key))), None):
         return _column(layout, heading), f"the column {heading}"
     return _by_pattern(layout, key), f"{key} in their names"
 
 
 def in_order(name: str) -> list[tuple[int, str]]:
-    """A key by which 9.png comes before 10.png."""
+    """Returns a natural sort key, by which 9.png comes before 10.png."""
     return [(int(number or 0), text) for number, text in re.findall(r"(\d+)|(\D+)", name)]
 
 
 def _column(layout: Layout, heading: str) -> Groups:
-    """Cells that differ only in their case or their spaces are one group."""
+    """Returns the groups in a CSV's column. Cells that differ only in case or spaces are one group."""
     cells, spellings = layout.columns[heading], dict[str, str]()
     stated = (case for case in layout.cases if cells.get(case))
     return {case: spellings.setdefault(" ".join(fold(cells[case]).split()), cells[case]) for case in stated}
 
 
 def _by_pattern(layout: Layout, key: Any) -> Groups:
+    """Returns the groups that a regular expression finds in the file names, or else in the paths."""
     columns = f", one of the columns {some(layout.columns, 8)}" if layout.columns else ""
     forms = rf"It takes folder, none{columns}, the length of a run, or a regular expression such as 'patient\d+'."
     try:
@@ -68,7 +71,7 @@ def _by_pattern(layout: Layout, key: Any) -> Groups:
 
 
 def _folders(layout: Layout, case: Case) -> tuple[str, ...]:
-    """Those that say neither its split nor its role nor its class."""
+    """Returns the folders of a case that name neither its split nor its role nor its class."""
     names = [name for name in Path(layout.id_of(case)).parts[:-1] if name not in ("..", case.category)]
     return tuple(name for name in names if PATIENT.search(name) or not _is_structure(name))
 
@@ -79,17 +82,19 @@ def _is_structure(folder: str) -> bool:
 
 
 def _guess(layout: Layout) -> tuple[Groups, str]:
-    stated = _column(layout, heading) if (heading := _heading(layout, "group")) else {}
-    # A `group` that is only the class, as in "control" and "treated", is a word of the field and not ours.
+    """Returns a CSV's `group` column, or else the first candidate that gives enough groups of several cases."""
+    heading = _heading(layout, "group")
+    stated = _column(layout, heading) if heading else {}
+    # A `group` such as "control" or "treated" is the class, and nothing to hold out together.
     if stated and not _are_classes(stated):
         return stated, f"the column {heading}"
     split_of = {case: split for split, cases in layout.splits.items() for case in cases}
     too_few = None
     for groups, source, fewest in _candidates(layout):
-        # Names such as 1.png recur in each class's and each split's folder, and mean nothing by that.
-        apart = {(name, *(split_of[case], case.category) * (fewest > 2)) for case, name in groups.items()}
-        number = len(set(groups.values()))
-        if len(apart) < len(groups) and number > 1 and not _are_classes(groups):
+        number = distinct = len(set(groups.values()))
+        if fewest > 2:  # a weak source: names such as 1.png recur in each class's and each split's folder by chance
+            distinct = len({(name, split_of[case], case.category) for case, name in groups.items()})
+        if distinct < len(groups) and number > 1 and not _are_classes(groups):
             if number >= fewest and len({groups.get(case, case) for case in layout.splits.get("train", groups)}) > 1:
                 return groups, source
             too_few = too_few or f"{source} ({some(sorted(set(groups.values())))})"
@@ -99,7 +104,7 @@ def _guess(layout: Layout) -> tuple[Groups, str]:
 
 
 def _heading(layout: Layout, word: str) -> str | None:
-    """Such as patient, PatientID or patient_no, but not patient_age."""
+    """Returns the heading that identifies a `word`, such as patient, PatientID or patient_no, but not patient_age."""
     spellings = rf"{word}(id|no|nr|num|number|name|code|uid|instanceuid)?"
     headings = [name for name in layout.columns if re.fullmatch(spellings, "".join(words(name)))]
     # A column "lesion" of 0 and 1 is a target, and does not number lesions.
@@ -115,12 +120,13 @@ def identifying_columns(layout: Layout, key: Any) -> set[str]:
 
 
 def _are_classes(groups: Groups) -> bool:
+    """Returns whether most classes have just one group, so that the groups only repeat the classes."""
     spread = Counter(category for category, _ in {(case.category, name) for case, name in groups.items()})
     return None not in spread and 2 * sum(number > 1 for number in spread.values()) < len(spread)
 
 
 def _candidates(layout: Layout) -> Iterator[tuple[Groups, str, int]]:
-    """(groups, their source, how many there must be), the surest first."""
+    """Yields (groups, their source, how many there must be), the most reliable first."""
     for heading in filter(None, (_heading(layout, word) for word in _COLUMNS)):
         yield _column(layout, heading), f"the column {heading}", 2
     named = {case: PATIENT.search(layout.id_of(case)) for case in layout.cases}
@@ -140,21 +146,25 @@ def _candidates(layout: Layout) -> Iterator[tuple[Groups, str, int]]:
 
 
 def _starts_of(name: str) -> list[str]:
+    """Returns the prefixes of a name that end in a number and may identify a patient."""
     return [name[: end.end()] for end in re.finditer(r"\d(?=[-_. ]\w|[LR]$|(?:z|s|slice|frame)\d+$)", name, re.I)]
 
 
 def joined(layout: Layout, groups: Groups, pairs: list[tuple[Case, Case]]) -> Groups:
-    """With the groups of each pair made one, under the first of their names."""
+    """Returns the groups with those of each pair of cases merged, under the first of their names."""
     links = [[groups.get(case) or layout.id_of(case) for case in pair] for pair in pairs]
     sets = scipy.cluster.hierarchy.DisjointSet(name for link in links for name in link)
     for link in links:
         sets.merge(*link)
-    first = {name: least for subset in sets.subsets() for least in [min(subset)] for name in subset}
+    first: dict[str, str] = {}
+    for subset in sets.subsets():
+        first |= dict.fromkeys(subset, min(subset))
     names = {case: groups.get(case) or layout.id_of(case) for case in layout.cases}
     return groups | {case: first[name] for case, name in names.items() if name in first}
 
 
 def straddling(layout: Layout, groups: Groups, source: str) -> Iterator[str]:
+    """Yields a warning if a group has cases in several splits."""
     sides = group_by([(s, c) for s, cases in layout.splits.items() for c in cases], lambda pair: groups.get(pair[1]))
     divided = [name for name, pairs in sides.items() if name and len({split for split, _ in pairs}) > 1]
     if divided:

@@ -178,7 +178,7 @@ def _take_fold(layout: Layout, spec: DataSpec, classes: Classes, fixed: set[Case
             )
         folds = _deal_folds(groups, spec.folds, spec.seed)
         if classes:
-            folds = balance_classes(folds, classes, [10] * spec.folds, lambda _: False)
+            folds = balance_classes(folds, classes, [10 for _ in folds], lambda _: False)
         layout.folds = dict.fromkeys(cases, _NO_FOLD)
         layout.folds |= {case: number for number, fold in enumerate(folds) for group in fold for case in group}
         layout.drawn.add("validation")

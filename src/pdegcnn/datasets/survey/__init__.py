@@ -1,1 +1,1 @@
-"""Reads every file of a set once, and decides how all of them are to be read."""
+"""The survey: reads every file of a dataset once, and decides how all of them are to be read and split."""

@@ -1,4 +1,4 @@
-"""A contact sheet: some images of each split as the network gets them, with their labels drawn over them."""
+"""Draws a contact sheet: some images of each split as the network gets them, with their labels."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -46,12 +46,12 @@ def contact_sheet(survey: Survey) -> Image.Image:
 
 
 def _height(survey: Survey) -> int:
-    """A volume is three slices side by side."""
+    """Returns a tile's height, which is less for a volume's three slices side by side."""
     return _TILE if survey.reader.dimensions == 2 else _TILE // 2
 
 
 def _choose(survey: Survey) -> Iterator[tuple[str, Case]]:
-    """Spread evenly over the splits and classes, and over the files of each."""
+    """Yields (split, case), spread evenly over the splits and classes, and over the files of each."""
     groups: dict[tuple[str, str | None], list[Case]] = defaultdict(list)
     for split in SPLITS:
         for case in survey.layout.splits.get(split, []):
@@ -63,6 +63,7 @@ def _choose(survey: Survey) -> Iterator[tuple[str, Case]]:
 
 
 def _tile(survey: Survey, case: Case, target: bool) -> Image.Image:
+    """Draws a case's image with its mask over it, or else its `target` image."""
     label = None
     if target:
         raster = survey.target_raster(case)
@@ -86,7 +87,7 @@ def _tile(survey: Survey, case: Case, target: bool) -> Image.Image:
 
 
 def _picture(pixels: np.ndarray) -> Image.Image:
-    """Anything but three channels is shown as their mean, in grey."""
+    """Turns [H, W, C] into 8 bits. Any number of channels but three is shown as their mean, in grey."""
     white = 1 if pixels.dtype.kind == "f" else np.iinfo(pixels.dtype).max
     shown = pixels if pixels.shape[2] == 3 else pixels.mean(2, np.float32)
     return Image.fromarray(
@@ -95,7 +96,7 @@ def _picture(pixels: np.ndarray) -> Image.Image:
 
 
 def _fitted(text: str, font: ImageFont.FreeTypeFont, room: float) -> str:
-    """The end of a path says most."""
+    """Shortens a text to `room` pixels from its start, since the end of a path says most."""
     text = " ".join(text.encode(errors="replace").decode().splitlines())
     cuts = (text if not cut else "…" + text[cut:] for cut in range(len(text)))
     return next((cut for cut in cuts if font.getlength(cut) <= room), "")

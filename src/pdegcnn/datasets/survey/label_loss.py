@@ -1,4 +1,4 @@
-"""Counts each class as it was drawn and as it is trained on, and chooses a grid on which thin structures survive."""
+"""Measures how much of each class is lost in resampling, and chooses a voxel size that keeps thin structures."""
 
 from collections import Counter
 from typing import NamedTuple
@@ -17,28 +17,31 @@ from pdegcnn.errors import InputError
 from pdegcnn.geometry.images import move_labels, resize
 
 _TRIED = 6  # volumes on which grids are compared, besides one for each class that those lack
-_STEP = 1.3  # between the sides that are tried
+_STEP = 1.3  # the ratio between the voxel sizes that are tried
 _ENOUGH_NEAR, _ENOUGH_VOLUME = 0.995, 0.9  # of each class, for a grid to be chosen
 _MUCH = 0.8  # a class of which less is left gets a warning
 
 
 class Tally(NamedTuple):
-    """class → voxels of the grid that it was drawn on"""
+    """Voxels of each class index, counted on the label's original grid."""
 
-    drawn: Counter[int]
-    left: Counter[int]
+    drawn: Counter[int]  # before resampling
+    left: Counter[int]  # after it
     near: Counter[int]  # those drawn that lie within a voxel of one that is left
 
     def kept(self, number: int) -> float:
+        """Returns the share of a class that resampling keeps in place."""
         return min(self.left[number], self.near[number]) / self.drawn[number]
 
 
 def resampled(label: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
+    """Resamples class indices [D, H, W] as training does."""
     tensor = torch.from_numpy(np.ascontiguousarray(label))[None, None]
     return move_labels(tensor, lambda shares: resize(shares, *size))[0, 0].numpy()
 
 
 def check_survival(survey: Survey, choose_grid: bool) -> None:
+    """Fills in `survey.kept`, and warns of classes that are lost. `choose_grid` allows finer voxels."""
     assert survey.masks is not None
     grids = {case: file.header.grid for case, file in survey.files.items() if file.header.grid}
     grids = {case: grid for case, grid in grids.items() if survey.reader.resamples(grid)}
@@ -46,12 +49,15 @@ def check_survival(survey: Survey, choose_grid: bool) -> None:
         usual, survey.reader.spacing = survey.reader.spacing, _fine_enough(survey, grids, survey.reader.spacing)
         report_spacing({survey.layout.id_of(c): grid for c, grid in grids.items()}, survey.reader.spacing, survey.notes)
         if survey.reader.spacing < usual:
-            survey.notes.append(f"Cubes of {usual:.4g} mm would keep the number of voxels, but lose thin structures.")
+            survey.notes.append(
+                f"Isotropic voxels of {usual:.4g} mm would keep the number of voxels, but lose thin structures."
+            )
     tally, covered = Tally(Counter(), Counter(), Counter()), Counter[int]()
     for case in progress(list(survey.masks.counts), "Counting the labels"):
         census, found = survey.masks.counts[case], survey.pixels_of(case)
         for code, pixels in census.drawn.items():
-            covered[survey.masks.labels.table.get(code, 0)] += pixels - getattr(census.areas.get(code), "pixels", 0)
+            visible = census.areas[code].pixels if code in census.areas else 0
+            covered[survey.masks.labels.table.get(code, 0)] += pixels - visible
         if survey.isotropic_size(case) == survey.files[case].header.size:
             for counter in tally:
                 counter.update(found)
@@ -63,7 +69,7 @@ def check_survival(survey: Survey, choose_grid: bool) -> None:
 
 
 def _count(label: np.ndarray, size: tuple[int, ...], tally: Tally) -> Counter[int]:
-    """Adds to `tally`, and returns each class's voxels on the new grid."""
+    """Adds a label to `tally`, and returns each class's voxels after resampling to `size`."""
     cubic = resampled(label, size)
     values, voxels = np.unique(cubic, return_counts=True)
     found = Counter(dict(zip(values.tolist(), voxels.tolist(), strict=True)))
@@ -80,7 +86,10 @@ def _count(label: np.ndarray, size: tuple[int, ...], tally: Tally) -> Counter[in
 
 
 def _fine_enough(survey: Survey, grids: dict[Case, Grid], usual: float) -> float:
-    """The largest side that keeps every class, or else the one that keeps most. None is finer than the finest voxel."""
+    """Returns the largest voxel size that keeps every class, or else the one that keeps most.
+
+    The sizes that are tried run from `usual` down to the finest side of any voxel.
+    """
     cases = [case for case, grid in grids.items() if cubic_shape(grid, usual) != grid.shape]
     finest = min(min(grid.spacing) for grid in grids.values() if grid.spacing)
     steps = int(np.ceil(np.log(usual / finest) / np.log(_STEP)))
@@ -92,7 +101,8 @@ def _fine_enough(survey: Survey, grids: dict[Case, Grid], usual: float) -> float
         return usual
     tried = {*cases[:: -(-len(cases) // _TRIED)]}
     for places in survey.holders(cases).values():
-        tried |= {cases[places[0]]} if tried.isdisjoint(cases[place] for place in places) else set()
+        if tried.isdisjoint(cases[place] for place in places):
+            tried.add(cases[places[0]])
     kept = {}
     for side in sides:
         tally = Tally(Counter(), Counter(), Counter())
@@ -106,13 +116,14 @@ def _fine_enough(survey: Survey, grids: dict[Case, Grid], usual: float) -> float
 
 
 def _judge(survey: Survey, covered: set[int]) -> None:
+    """Warns of a class that shrinks, and raises if one vanishes. `covered` has those that other masks overlap."""
     for number, share in sorted(survey.kept.items()):
         if share >= _MUCH:
             continue
         cause = (
             "where a smaller class's mask covers it. If those are several observers' masks, choose one with data.labels"
             if number in covered
-            else f"in cubes of {survey.reader.spacing or 0:.4g} mm. A smaller data.spacing keeps more"
+            else f"in isotropic voxels of {survey.reader.spacing or 0:.4g} mm. A smaller data.spacing keeps more"
         )
         name = survey.classes[number]
         if share < 0.01:

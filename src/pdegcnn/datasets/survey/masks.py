@@ -1,4 +1,4 @@
-"""Brings all masks of a set to plain values, and settles what those mean."""
+"""Decides how a dataset's masks are read: restores degraded ones, chooses colours or indices, and maps the values."""
 
 import dataclasses
 from collections.abc import Callable
@@ -21,14 +21,16 @@ from pdegcnn.datasets.stored import StoredPreprocessing
 from pdegcnn.datasets.survey.scan import progress
 from pdegcnn.errors import InputError, TargetError
 
-_CLEAR = 0.5  # the share of a smeared mask's pixels that must lie near one of its paints
+_CLEAR = 0.5  # the share of a degraded mask's pixels that must lie near one of the original colours
 
 
 @dataclass
 class Masks:
+    """The label map, and the statistics of each case's mask."""
+
     labels: Labels
     counts: dict[Case, Census]
-    paints: list[int]  # what the smeared ones are restored to
+    paints: list[int]  # the codes that degraded masks are snapped to
     smeared: set[Case]
 
 
@@ -40,6 +42,7 @@ def settle_masks(
     before: StoredPreprocessing,
     notes: list[str],
 ) -> Masks:
+    """Decides on all masks, and updates the `counts` of those that it has to `read` again."""
     if spec.label_values is None:
         images = [f"{census.name} has {census.continuous}" for census in counts.values() if census.continuous]
         _refuse_images(images, len(counts))
@@ -81,6 +84,7 @@ def _refuse_images(findings: list[str], label_files: int) -> None:
 
 
 def _paints(evidence: Paints, exact: list[Census], spec: DataSpec, known: Labels | None) -> list[int]:
+    """Returns the codes that degraded masks are snapped to: by the keys, else as stored, else as estimated."""
     if spec.label_values is not None:
         classes, rest = parse_classes(listed(spec.label_values), "data.label_values")
         if rest is None:
@@ -91,13 +95,14 @@ def _paints(evidence: Paints, exact: list[Census], spec: DataSpec, known: Labels
     strays = find_strays(exact)
     sure = [code for code, _ in totals(exact).most_common(32) if code not in strays]
     found = [paint for paint in evidence.colours() if all(gap(paint, code) > 32 for code in sure)]
-    # Compression shifts a paint, and each set of files by another amount.
+    # Compression shifts a colour, and in each dataset by another amount.
     return sure + list(
         dict.fromkeys(next((c for c in (known.table if known else ()) if gap(c, p) <= 64), p) for p in found)
     )
 
 
 def _restored(mask: Mask, path: Path | None, name: str, paints: list[int], problems: list[str]) -> Census:
+    """Returns the statistics of a mask after snapping it to `paints`, and adds a problem if that fails."""
     values, places, _ = distinct(mask.codes)
     chosen, clear = nearest(values, paints, mask.lossy)
     if clear[places].mean() < _CLEAR:
@@ -105,14 +110,14 @@ def _restored(mask: Mask, path: Path | None, name: str, paints: list[int], probl
     elif mask.lossy and values.max() < 16 and len(paints) == 1:
         problems.append(f"{path} holds class numbers in a lossy format, which has mixed them up. Save it as PNG")
     restored = count_values(name, np.array(paints)[chosen][places], grid=mask.grid)
-    if restored.smeared:  # speckles of the wrong paint along an edge can look like ringing
+    if restored.smeared:  # speckles of the wrong colour along an edge can look like ringing
         pixels = np.bincount(chosen[places].ravel(), minlength=len(paints)).tolist()
         return Census(name, {paint: Area(number, 1) for paint, number in zip(paints, pixels, strict=True) if number})
     return restored
 
 
 def _shared_palette(masks: list[Census]) -> dict[int, int]:
-    """code → index, if all masks agree on them."""
+    """Returns the palette index of each code, if all masks agree on them."""
     pairs = {pair for mask in masks for pair in mask.palette.items()}
     indices = {code: index for index, code in pairs}
     consistent = len(pairs) == len(indices) == len(set(indices.values()))
@@ -120,7 +125,7 @@ def _shared_palette(masks: list[Census]) -> dict[int, int]:
 
 
 def _needs_indices(counts: dict[Case, Census], known: Labels | None, notes: list[str]) -> bool:
-    """Colours are what people see, so they count, unless they hide a difference or make one up."""
+    """Returns whether to read palettes by index: if their colours hide a difference, or make one up."""
     paletted = [census for census in counts.values() if census.palette]
     plain = {code for census in counts.values() if not census.palette for code in census.areas}
     indices, colours = ({pair[i] for census in paletted for pair in census.palette.items()} for i in range(2))

@@ -1,4 +1,4 @@
-"""Whether masks were drawn on photographs as a viewer turns them, or as they are stored."""
+"""Checks that each mask lies on its image: by their EXIF orientations, sizes and grids."""
 
 from pathlib import Path
 
@@ -13,7 +13,7 @@ _OVERLAY = "If only its header is wrong, data.geometry=ignore lays it over the i
 
 
 def guess_exif(files: dict[Case, Scanned], root: Path, default: str, notes: list[str]) -> str:
-    """Only a quarter turn of an image that is not square gives the answer away."""
+    """Returns "apply" or "ignore". The sizes tell only if a tag rotates a non-square image by a quarter turn."""
     odd = {
         relative(case.image, root): (Shape(file.header.size, file.header.orientation), file.shapes[0])
         for case, file in files.items()
@@ -23,21 +23,26 @@ def guess_exif(files: dict[Case, Scanned], root: Path, default: str, notes: list
     if fitting == ["ignore"]:
         notes.append(f"The masks fit {some(odd)} only as stored, so EXIF orientations are ignored (data.exif).")
     elif odd and len(fitting) == 2 and default == "apply":
-        turned = "image" if next(iter(odd.values()))[0].orientation > 1 else "mask"
+        tagged = "image" if next(iter(odd.values()))[0].orientation > 1 else "mask"
         notes.append(
-            f"{WARNING}an EXIF tag turns only the {turned} of {some(odd)}. If the masks were drawn on the pixels as "
+            f"{WARNING}an EXIF tag rotates only the {tagged} of {some(odd)}. If the masks were drawn on the pixels as "
             "stored, set data.exif=ignore; if as a viewer shows them, data.exif=apply. `pdegcnn data` shows it."
         )
     return fitting[0] if len(fitting) == 1 else default
 
 
 def mismatches(case: Case, file: Scanned, exif: str) -> list[str]:
+    """Returns a problem for each label or field of view whose size or grid is not its image's."""
     size = Shape(file.header.size, file.header.orientation).turned(exif)
     problems = []
     for path, shape in zip(filter(None, (case.label, case.fov)), file.shapes, strict=True):
-        if (found := shape.turned(exif)) != size:
-            hint = " One of them is turned: see data.exif." if found == size[::-1] and not shape.grid else ""
-            hint = f" {_OVERLAY}" if len(size) == 3 and sorted(found) == sorted(size) else hint
+        found = shape.turned(exif)
+        if found != size:
+            hint = ""
+            if len(size) == 3 and sorted(found) == sorted(size):
+                hint = f" {_OVERLAY}"
+            elif found == size[::-1] and not shape.grid:
+                hint = " One of them is rotated: see data.exif."
             problems.append(f"{path} is {spell(found)}, but {case.image} is {spell(size)}.{hint}")
         elif cause := _misplaced(shape.grid, file.header):
             problems.append(f"{path} does not lie on the grid of {case.image}: {cause}. {_OVERLAY}")
@@ -45,7 +50,7 @@ def mismatches(case: Case, file: Scanned, exif: str) -> list[str]:
 
 
 def _misplaced(mask: Grid | None, image: Header) -> str | None:
-    """A picture fits any slice of its size, and a slice's thickness means nothing."""
+    """Says why a mask's grid is not the image's. A PNG fits any slice, whose thickness does not count."""
     if mask and image.plane and mask.affine is not None and image.plane.affine is not None:
         return disagreement(mask._replace(spacing=image.plane.spacing), image.plane)
     return disagreement(mask, image.grid) if mask and image.grid else None

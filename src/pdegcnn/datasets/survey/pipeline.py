@@ -1,4 +1,4 @@
-"""The order in which a set is found, read, decided on and split."""
+"""The steps of a survey: find the cases, read every file, decide the preprocessing and labels, and split."""
 
 import dataclasses
 from collections import Counter
@@ -38,7 +38,11 @@ def survey_dataset(
     preferred: int | None = None,
     measure: Measure | None = None,
 ) -> Survey:
-    """`preferred` is the number of channels to convert to if that can be, and `measure` is applied to each image."""
+    """Surveys the dataset that `spec` names. Most problems are collected for `Survey.check` to raise.
+
+    `known` is what an earlier run has settled, `preferred` a number of channels to convert to if possible, and
+    `measure` a function whose result is kept for each image.
+    """
     known = known or StoredPreprocessing()
     layout = find_layout(spec, known.rules)
     if spec.kind == "cases":
@@ -49,15 +53,7 @@ def survey_dataset(
         spec = dataclasses.replace(spec, **{k: v for k, v in layout.keys.items() if getattr(spec, k) is None})
     picked = parse_channels(spec.channels) if spec.channels is not None else known.reader and known.reader.channels
     scanned = scan(layout, picked or preferred, measure, reader, spec.kind)
-    lone = Counter(role for _, files in layout.unpaired for role in files)
-    unpaired = _UNPAIRED + _OBJECTS * (lone["label"] > lone["image"] > 0)
-    heading = "These images have no class" if spec.kind == "classes" else unpaired
-    problems = {
-        heading
-        if not Path(spec.root or "").is_file() and not layout.columns
-        else "These rows cannot be used": layout.problems
-    }
-    problems |= {_UNUSABLE: scanned.problems, "": []}
+    problems = {_layout_heading(layout, spec): layout.problems, _UNUSABLE: scanned.problems, "": []}
     survey = Survey(layout, scanned.files, layout.notes, problems, mask_reader=reader)
     survey.keep_in_training = known.keep_in_training
     try:
@@ -78,6 +74,18 @@ def survey_dataset(
     return survey
 
 
+def _layout_heading(layout: Layout, spec: DataSpec) -> str:
+    """Returns the heading above the problems that were met while finding the cases."""
+    if Path(spec.root or "").is_file() or layout.columns:
+        return "These rows cannot be used"
+    if spec.kind == "classes":
+        return "These images have no class"
+    unpaired = Counter(role for _, files in layout.unpaired for role in files)
+    if spec.kind != "cases" and unpaired["label"] > unpaired["image"] > 0:
+        return _UNPAIRED + _OBJECTS
+    return _UNPAIRED
+
+
 def _choose_target_columns(layout: Layout, spec: DataSpec) -> None:
     """Takes the columns that data.columns.label names, or else all but those of ids, groups and folds."""
     named = {fold(str(name)) for name in listed((spec.columns or {}).get("label", []))}
@@ -89,6 +97,7 @@ def _choose_target_columns(layout: Layout, spec: DataSpec) -> None:
 
 
 def _decide_images(survey: Survey, spec: DataSpec, known: StoredPreprocessing, preferred: int | None) -> None:
+    """Decides the preprocessing, and turns the cases that do not fit it into problems."""
     headers = {survey.layout.id_of(case): file.header for case, file in survey.files.items()}
     reader = survey.reader = decide_reader(headers, spec, known.reader, preferred, survey.notes)
     reader.exif = spec.exif or guess_exif(survey.files, survey.layout.root, reader.exif, survey.notes)

@@ -1,4 +1,4 @@
-"""The one pass over a set's files. It keeps a few numbers of each, and no pixels."""
+"""The one pass over a dataset's files. It keeps statistics and digests of each, and no pixels."""
 
 import hashlib
 import json
@@ -33,16 +33,19 @@ class Shape(NamedTuple):
     grid: Grid | None = None
 
     def turned(self, exif: str) -> tuple[Any, ...]:
+        """Returns the size after the EXIF orientation, if `exif` is "apply"."""
         return self.size[::-1] if exif == "apply" and self.orientation in (5, 6, 7, 8) else self.size
 
 
 @dataclass
 class Scanned:
+    """What is kept of one case."""
+
     header: Header
-    digest: str
+    digest: str  # of the image's pixels
     measured: float | None
     thumbnail: np.ndarray | None
-    label_digest: str = ""
+    label_digest: str = ""  # of its cells, label file and field of view
     shapes: list[Shape] = field(default_factory=list)  # of its label, and of its field of view
     census: Census | None = None
     target: Header | None = None  # of a label file that is not read as a mask
@@ -56,10 +59,12 @@ class Scan:
 
 
 def progress(items: Sequence[T], description: str) -> Iterable[T]:
+    """Iterates with a progress bar, if stderr is a terminal."""
     return track(items, description, console=Console(stderr=True), transient=True) if sys.stderr.isatty() else items
 
 
 def scan(layout: Layout, picked: Channels | None, measure: Measure | None, masks: MaskReader, kind: str) -> Scan:
+    """Reads every case. A file that cannot be read becomes a problem, and its case is left out."""
     found = Scan()
     for case in progress([case for case in layout.cases if layout.is_usable(case)], "Reading the data"):
         before = len(found.problems)
@@ -93,6 +98,7 @@ def scan(layout: Layout, picked: Channels | None, measure: Measure | None, masks
 
 
 def _attempt(problems: list[str], read: Callable[..., T], *arguments: object) -> T | None:
+    """Calls `read`, or appends its InputError to the problems and returns None."""
     try:
         return read(*arguments)
     except InputError as error:

@@ -1,4 +1,4 @@
-"""Settles a surveyed set's groups and splits, and says what lies on both sides of one."""
+"""Decides a surveyed dataset's groups and splits, and warns of anything that leaks from training into the others."""
 
 import hashlib
 import re
@@ -22,6 +22,7 @@ _FEWEST_GROUPS = 3  # one for each split
 
 
 def settle_splits(survey: Survey, spec: DataSpec, known: StoredPreprocessing) -> None:
+    """Applies the stored split or draws a new one, and sets the survey's identity."""
     layout, notes = survey.layout, survey.notes
     groups, source = find_groups(layout, spec.groups)
     layout.groups = groups
@@ -31,7 +32,7 @@ def settle_splits(survey: Survey, spec: DataSpec, known: StoredPreprocessing) ->
         raise InputError(f"The images in {spec.root} (data.root) have no labels.")
     copies = _copies(survey)
     together = joined(layout, groups, copies)
-    # Copies that leave too few groups to split are warned of instead.
+    # Duplicates that leave too few groups to split are warned of instead.
     enough = len({together.get(case, case) for case in survey.files}) >= max(_FEWEST_GROUPS, spec.folds or 0)
     layout.groups = together if enough else groups
     if not known.rules.split_by_groups and spec.groups is None and not spec.folds:
@@ -65,7 +66,7 @@ def settle_splits(survey: Survey, spec: DataSpec, known: StoredPreprocessing) ->
 
 
 def _copies(survey: Survey) -> Pairs:
-    """Blank tiles are alike by nature, and have no thumbnail."""
+    """Returns pairs that link duplicate images. Blank tiles have no thumbnail, and do not count."""
     shown = [case for case, file in survey.files.items() if file.thumbnail is not None]
     same = group_by(shown, lambda case: survey.files[case].digest).values()
     firsts = [cases[0] for cases in same]
@@ -74,12 +75,15 @@ def _copies(survey: Survey) -> Pairs:
 
 
 def _thumbnails(survey: Survey, cases: list[Case]) -> np.ndarray:
-    return np.array([small for case in cases if (small := survey.files[case].thumbnail) is not None])
+    thumbnails = (survey.files[case].thumbnail for case in cases)
+    return np.array([small for small in thumbnails if small is not None])
 
 
 def _found(survey: Survey, groups: dict[Case, str], source: str, copies: Pairs, spec: DataSpec) -> Iterator[str]:
+    """Yields notes on the groups and duplicates that were found, and warns of what seem to be consecutive slices."""
     layout = survey.layout
-    if len(names := sorted(set(groups.values()), key=in_order)) < len(groups):
+    names = sorted(set(groups.values()), key=in_order)
+    if len(names) < len(groups):
         yield (
             f"By {source}, {count(len(groups), 'image')} make {count(len(names), 'group')}, such as {names[0]}. No "
             "split that is drawn divides one (data.groups)."
@@ -94,19 +98,21 @@ def _found(survey: Survey, groups: dict[Case, str], source: str, copies: Pairs, 
             )
     if apart := [pair for pair in copies if groups.get(pair[0], 0) != groups.get(pair[1], 1)]:
         pairs = some((" = ".join(map(layout.id_of, pair)) for pair in apart), 2)
-        yield f"These are copies, perhaps turned or compressed, and stay together in a split that is drawn: {pairs}."
+        yield f"These are duplicates, perhaps rotated or compressed, and stay together in a drawn split: {pairs}."
 
 
 def _scored_copies(survey: Survey, copies: Pairs) -> Iterator[str]:
+    """Yields a warning if duplicates of training images are in another split."""
     layout = survey.layout
     originals, trained = joined(layout, {}, copies), set(layout.splits.get("train", ()))
     seen = {name: case for case, name in originals.items() if case in trained}
     if scored := [case for case, name in originals.items() if name in seen and case not in trained]:
         pairs = some(f"{layout.id_of(case)} (of {layout.id_of(seen[originals[case]])})" for case in scored)
-        yield f"{WARNING}copies of training images, perhaps turned or compressed, are scored: {pairs}."
+        yield f"{WARNING}duplicates of training images, perhaps rotated or compressed, are scored: {pairs}."
 
 
 def _identity(survey: Survey) -> str:
+    """Returns a digest of the images, the labels and their splits or folds, which no file name affects."""
     layout = survey.layout
     rows = sorted(
         f"{survey.files[case].digest} {survey.files[case].label_digest} {case.category} {layout.folds.get(case, split)}"
@@ -122,8 +128,8 @@ def _once_pooled(survey: Survey, held_out: str) -> list[str]:
     if "train" not in layout.splits or survey.own:
         return []
     return [
-        f"{WARNING}this run is from a release that did not recognise the set's {split} split. If it was trained on "
-        "this set, it has seen those images, and their scores are too high."
+        f"{WARNING}this run is from a release that did not recognise the dataset's {split} split. If it was trained on "
+        "this dataset, it has seen those images, and their scores are too high."
         for split, cases in layout.splits.items()
         if split != "train" and split not in layout.drawn and not re.search(held_out, layout.id_of(cases[0]))
     ]

@@ -1,4 +1,4 @@
-"""A survey in words, for the terminal."""
+"""Describes a survey in words, for the terminal."""
 
 import math
 from collections import Counter
@@ -19,18 +19,19 @@ def summary(survey: Survey) -> str:
 
 
 def _aligned(rows: Sequence[Sequence[str]]) -> str:
+    """Formats rows as a table with aligned columns."""
     rows = [[" ".join(cell.splitlines()) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def _findings(survey: Survey) -> Iterator[tuple[str, str]]:
-    """(subject, what was found), with the key that settles it."""
+    """Yields (subject, what was found), with the key that overrides it."""
     layout, reader, headers = survey.layout, survey.reader, [file.header for file in survey.files.values()]
     if not headers:
         return
-    drawn = {s: f" (drawn by data.{'fold' if layout.folds else s})" * (s in layout.drawn) for s in SPLITS}
-    yield "splits", ", ".join(f"{s} {len(layout.splits[s]):,}{drawn[s]}" for s in SPLITS if s in layout.splits)
+    drawn = {split: f" (drawn by data.{'fold' if layout.folds else split})" for split in layout.drawn}
+    yield "splits", ", ".join(f"{s} {len(layout.splits[s]):,}{drawn.get(s, '')}" for s in SPLITS if s in layout.splits)
     first = next(iter(survey.files))
     files = [path_from(layout.root, path) for path in first.images]
     masks = [*(first.parts[:3] or [("label", first.label)]), ("fov", first.fov)]
@@ -40,11 +41,11 @@ def _findings(survey: Survey) -> Iterator[tuple[str, str]]:
     sizes = Counter(Shape(header.size, header.orientation).turned(reader.exif) for header in headers)
     yield "sizes", _range_of(sizes)
     if spacings := {tuple(float(f"{side:.3g}") for side in h.spacing) for h in headers if h.spacing}:
-        cubes = f", read as cubes of {reader.spacing:.4g} (data.spacing)" if reader.spacing else ""
-        yield f"{'pixels' if reader.dimensions == 2 else 'voxels'} (mm)", _range_of(spacings) + cubes
+        resampled = f", resampled to isotropic voxels of {reader.spacing:.4g} (data.spacing)" if reader.spacing else ""
+        yield f"{'pixels' if reader.dimensions == 2 else 'voxels'} (mm)", _range_of(spacings) + resampled
     if not survey.readable:
         return
-    held = some(sorted({f"{header.channels}{' + alpha' * header.alpha}" for header in headers}))
+    held = some(sorted({f"{h.channels} + alpha" if h.alpha else str(h.channels) for h in headers}))
     yield "channels", f"{held} in the files, read as {reader.channels} (data.channels)"
     for kind in sorted({header.extent.kind for header in headers}):
         extents = [header.extent for header in headers if header.extent.kind == kind]
@@ -73,15 +74,15 @@ def _range_of(sizes: Collection[tuple[float, ...]]) -> str:
 
 
 def _class_table(survey: Survey) -> list[list[str]]:
-    """A heading, and for each class its share of each split's pixels, or its images."""
+    """Returns a heading, and a row for each class with its share of each split's pixels or images."""
     splits = {s: [e for e in survey.layout.splits[s] if e in survey.files] for s in SPLITS if s in survey.layout.splits}
-    if (masks := survey.masks) is None:
+    if survey.masks is None:
         images = [Counter(case.category for case in cases) for cases in splits.values()]
         rows = [
             [name, *(f"{n[name]:,} ({n[name] / max(1, n.total()):.0%})" for n in images)] for name in survey.classes
         ]
         return [["class", *splits], *rows] if rows else []
-    labels = masks.labels
+    labels = survey.masks.labels
     pixels = [sum(map(survey.pixels_of, cases), Counter()) for cases in splits.values()]
     named = {number: [name, labels.spelt(number)] for number, name in enumerate(labels.names)}
     if any(found[VOID] for found in pixels):
@@ -95,4 +96,6 @@ def _class_table(survey: Survey) -> list[list[str]]:
 
 
 def _share(part: int, whole: int) -> str:
-    return "none" if not part else f"{part / whole:.2%}" if part / whole >= 1e-4 else count(part, "pixel")
+    if not part:
+        return "none"
+    return f"{part / whole:.2%}" if part / whole >= 1e-4 else count(part, "pixel")

@@ -1,4 +1,4 @@
-"""A set as training sees it: its files by split, how they are read, and what the user should know."""
+"""The result of a survey: a dataset's cases by split, how to read them, and notes for the user."""
 
 import dataclasses
 import math
@@ -37,10 +37,8 @@ class Survey:
     reader: Reader = field(default_factory=lambda: Reader(0))  # with no channels until it is decided
     masks: Masks | None = None
     mask_reader: MaskReader = field(default_factory=MaskReader)
-    resampled: dict[Case, Counter[int]] = field(
-        default_factory=dict
-    )  # class → voxels as trained on, where those differ
-    kept: dict[int, float] = field(default_factory=dict)  # class → the share of what was drawn that is trained on
+    resampled: dict[Case, Counter[int]] = field(default_factory=dict)  # class → voxels, for resampled volumes
+    kept: dict[int, float] = field(default_factory=dict)  # class → the share that resampling and overlaps leave
     own: bool = False  # whether this is the data that the known run was trained on
     identity: str = ""  # a digest of its images, its labels and how they are split, which all folds share
     keep_in_training: frozenset[str] = frozenset()  # as in StoredPreprocessing
@@ -75,6 +73,7 @@ class Survey:
 
     @property
     def facts(self) -> Facts:
+        """What the weights store about this dataset."""
         multi_file = [case.images for case in self.files if case.more]
         return Facts(
             classes=self.classes,
@@ -88,7 +87,7 @@ class Survey:
 
     @property
     def _regions(self) -> dict[str, list[int]]:
-        """As class numbers. Those that keys have merged with the background, or named a class after, are gone."""
+        """nnU-Net's regions as class indices, but for those that keys made background or a class."""
         table = self.masks.labels.table if self.masks else {}
         found = {name: sorted({table.get(v, 0) for v in values}) for name, values in self.layout.regions.items()}
         return {name: numbers for name, numbers in found.items() if numbers[0] > 0 and name not in self.classes}
@@ -123,15 +122,16 @@ class Survey:
         return {case: [f"{name}={cells[case]}" for name, cells in binary.items() if cells[case]] for case in self.files}
 
     def listed(self, case: Case) -> CaseId:
+        """Returns how tables of scores identify the case."""
         return CaseId(self.layout.id_of(case), self.layout.group_of(case), self.files[case].digest)
 
     def pixels_of(self, case: Case) -> Counter[int]:
-        """class → its pixels as they are trained on"""
+        """Returns the case's number of pixels of each class index, after any resampling."""
         assert self.masks is not None
         return self.resampled.get(case) or class_pixels(self.masks.labels, [self.masks.counts[case]])
 
     def holders(self, cases: list[Case]) -> dict[int, list[int]]:
-        """For each class of foreground, the places among `cases` of those that show it."""
+        """Returns, for each foreground class, the indices of those among `cases` that show it."""
         assert self.masks is not None
         found = defaultdict(list)
         for place, case in enumerate(cases):
@@ -140,16 +140,16 @@ class Survey:
         return dict(sorted(found.items()))
 
     def isotropic_size(self, case: Case) -> tuple[int, ...]:
-        """The size at which a network gets it."""
+        """Returns an image's size, or a volume's after resampling to isotropic voxels."""
         header = self.files[case].header
         return self.reader.isotropic_size(header.grid, case.image) or header.size
 
     def bytes_of(self, case: Case) -> int:
-        """What its sample takes in memory."""
+        """Returns the memory that the case's sample takes. A target image counts as float32."""
         header = self.files[case].header
-        kind, whole = header.extent.kind, self.reader.levels.get(header.extent.kind) == WHOLE.get(header.extent.kind)
-        depth = np.dtype(kind).itemsize if whole and kind in ("uint8", "uint16") else 4
-        depth = 4 if (size := self.isotropic_size(case)) != header.size else depth
+        kind, size = header.extent.kind, self.isotropic_size(case)
+        unchanged = kind in ("uint8", "uint16") and self.reader.levels.get(kind) == WHOLE[kind] and size == header.size
+        depth = np.dtype(kind).itemsize if unchanged else 4
         if self.masks:
             label = 1 if self._is_binary else 2
         else:
@@ -172,27 +172,29 @@ class Survey:
         return dataclasses.replace(raster, pixels=pixels, alpha=alpha, indices=indices, orientation=1)
 
     def image(self, case: Case) -> np.ndarray:
+        """Returns the preprocessed image [H, W, C], or the volume [D, H, W, C] before resampling."""
         return self.reader.pixels(decode_channels(case.images, self.reader.dimensions), case.image)[0]
 
     def mask(self, case: Case) -> Mask:
         return self.mask_reader.label(case, self.files[case].header.grid)
 
     def label(self, case: Case) -> np.ndarray:
-        """Class numbers, on the image's own grid."""
+        """Returns the class indices [H, W] or [D, H, W], before resampling."""
         assert self.masks is not None
         mask = self.mask(case)
         label = self.masks.labels.apply(mask, self.masks.paints if case in self.masks.smeared else None)
         return unstacked(self.reader.turn(label, mask.orientation), mask.grid)
 
     def spacing(self, case: Case) -> tuple[float, ...] | None:
-        """The sides of that grid's pixels or voxels in millimetres, if the file states them."""
+        """Returns the case's pixel or voxel size in millimetres before resampling, if its file states one."""
         header = self.files[case].header
         return header.spacing and Shape(header.spacing, header.orientation).turned(self.reader.exif)
 
     def sample(self, case: Case) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        """The image [H, W, C]; its label [H, W], of bool if that holds it and else of int16; its field of view.
+        """Returns the image [H, W, C], its class indices [H, W], and its field of view if it has one.
 
-        A volume's have a depth axis first, and are on its own grid.
+        The class indices are bool for two classes without void, and else int16. A volume has a depth axis first, and is
+        not resampled yet.
         """
         image, missing = self.reader.pixels(decode_channels(case.images, self.reader.dimensions), case.image)
         label = self.label(case)
@@ -210,6 +212,6 @@ class Survey:
     @cached_property
     def _is_binary(self) -> bool:
         assert self.masks is not None
-        holes = any(file.header.extent.missing for file in self.files.values())
+        has_missing = any(file.header.extent.missing for file in self.files.values())
         void = class_pixels(self.masks.labels, list(self.masks.counts.values()))[VOID]
-        return len(self.classes) == 2 and not holes and not void
+        return len(self.classes) == 2 and not has_missing and not void

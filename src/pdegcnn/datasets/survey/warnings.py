@@ -1,4 +1,4 @@
-"""What may spoil a run on a set that is otherwise read well."""
+"""Warns of what may spoil a run on a dataset that can be read without a problem."""
 
 import unicodedata
 from collections import Counter, defaultdict
@@ -49,29 +49,28 @@ def _absent(survey: Survey) -> Iterator[str]:
 
 
 def _narrow(survey: Survey) -> Iterator[str]:
-    """A field of view holds the foreground, and far more."""
-    if (
-        case := next((case for case in survey.files if case.fov and len(survey.pixels_of(case)) > 1), None)
-    ) and case.fov:
+    """Warns if a field of view looks like a label. A real one holds the foreground, and far more."""
+    case = next((case for case in survey.files if case.fov and len(survey.pixels_of(case)) > 1), None)
+    if case and case.fov:
         _, label, fov = survey.sample(case)
-        if fov is not None and (2 * (label[fov] > 0).sum() < (label > 0).sum() or fov.sum() < 1.2 * (label > 0).sum()):
+        foreground = label > 0
+        if fov is not None and (2 * foreground[fov].sum() < foreground.sum() or fov.sum() < 1.2 * foreground.sum()):
             name = path_from(survey.layout.root, case.fov)
             yield f"{WARNING}{name} is taken for a field of view, but looks like a label (data.fov, data.labels)."
 
 
 def _mapped(survey: Survey) -> Iterator[str]:
+    """Says that georeferences are ignored, and warns of masks whose georeference is not their image's."""
     if georeference(next(iter(survey.files)).image):
         labelled = [(case.image, case.label) for case in survey.files if case.label]
-        places = ((label, georeference(image), georeference(label)) for image, label in labelled)
-        apart = [
-            label.name for label, ours, its in places if its and [t[3] for t in its[:2]] != [t[3] for t in ours[:2]]
-        ]
-        doubt = f"{WARNING}the georeference of {some(apart)} is not that of its image. " * bool(apart)
+        tags = ((label, georeference(image), georeference(label)) for image, label in labelled)
+        apart = [label.name for label, ours, its in tags if its and [t[3] for t in its[:2]] != [t[3] for t in ours[:2]]]
+        doubt = f"{WARNING}the georeference of {some(apart)} is not that of its image. " if apart else ""
         yield f"{doubt}Training ignores georeferences, and lays masks over images pixel by pixel. `predict` keeps them."
 
 
 def _mirrored(survey: Survey) -> Iterator[str]:
-    """By their names, or in volumes by where they lie."""
+    """Warns of classes that are mirror images, by their names or, in volumes, by their positions."""
     assert survey.masks is not None
     names, table = survey.classes, survey.masks.labels.table
     sides = group_by(names, lambda name: tuple("side" if word in _SIDES else word for word in words(name)))
@@ -90,13 +89,14 @@ def _mirrored(survey: Survey) -> Iterator[str]:
 
 
 def _are_mirrors(one: Area, other: Area) -> bool:
-    """The last axis of a volume runs from right to left."""
+    """Returns whether two areas mirror each other along the last axis, which runs from right to left."""
     mirrored = (*other.box[:-1], tuple(1 - end for end in reversed(other.box[-1])))
     apart = min(one.box[-1][1], other.box[-1][1]) - max(one.box[-1][0], other.box[-1][0]) < 0.05
     return apart and 2 / 3 < one.pixels / other.pixels < 3 / 2 and np.abs(np.subtract(one.box, mirrored)).max() < 0.1
 
 
 def _uneven(survey: Survey) -> Iterator[str]:
+    """Notes a class imbalance."""
     counts = Counter(case.category for case in survey.layout.splits["train"]).most_common()
     (largest, most), (smallest, fewest) = counts[0], counts[-1]
     if most >= _UNEVEN * fewest:
@@ -107,6 +107,7 @@ def _uneven(survey: Survey) -> Iterator[str]:
 
 
 def _namesakes(names: list[str]) -> Iterator[str]:
+    """Warns of class names that differ only in case or in trailing spaces."""
     spellings = defaultdict(list)
     for name in names:
         spellings[unicodedata.normalize("NFKC", name).casefold().strip(" .")].append(repr(name))
