@@ -66,7 +66,7 @@ class Layout:
     keys: dict[str, Any] = field(default_factory=dict)  # `data` keys that the dataset's own description sets
     regions: dict[str, list[int]] = field(default_factory=dict)  # unions of mask values, by name
     ct: tuple[int, ...] = ()  # the channels that are said to be CT
-    legends: dict[Path, list[str]] = field(default_factory=dict)  # mask → the names of its values 0, 1, …
+    class_lists: dict[Path, list[str]] = field(default_factory=dict)  # mask → the names of its values 0, 1, …
     consulted: set[Path] = field(default_factory=set)  # the split lists and descriptions that were read
     unused: dict[str, list[str]] = field(default_factory=dict)  # kind → files
     unpaired: list[tuple[str, dict[str, Path]]] = field(default_factory=list)  # (split, role → file), for --write

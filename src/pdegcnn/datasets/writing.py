@@ -10,7 +10,7 @@ from pdegcnn.datasets.cases import SPLITS, Case, Layout, group_by, path_from
 from pdegcnn.datasets.files.finding import list_images
 from pdegcnn.datasets.files.listing import shared_start
 from pdegcnn.datasets.files.text import decodings
-from pdegcnn.datasets.layouts.manifest import guarded
+from pdegcnn.datasets.layouts.manifest import escape_formula
 from pdegcnn.datasets.layouts.table import names_image
 from pdegcnn.errors import InputError
 
@@ -31,7 +31,7 @@ def write_cases(layout: Layout, path: Path) -> int:
     cases = sorted(((s, c) for s in SPLITS for c in layout.splits.get(s, ())), key=lambda pair: layout.id_of(pair[1]))
     rows = [_row(layout, split, case, folder) for split, case in cases]
     for split, files in layout.unpaired:
-        name = guarded(path_from(layout.root, files["image"])) if "image" in files else ""
+        name = escape_formula(path_from(layout.root, files["image"])) if "image" in files else ""
         rows.append({"case": name, "split": split} | {role: _cell(file, folder) for role, file in files.items()})
     if {row["split"] for row in rows} == {"train"}:  # no split was found or drawn
         rows = [row | {"split": ""} for row in rows]
@@ -60,7 +60,9 @@ def _row(layout: Layout, split: str, case: Case, folder: Path) -> dict[str, str]
         files[f"label:{name}"] = _pattern(sorted({str(path) for _, path in parts}))
     texts = {"case": layout.id_of(case), "group": layout.group_of(case), "split": split, "label": case.category or ""}
     texts |= layout.cells(case)
-    return {key: guarded(text) for key, text in texts.items()} | {k: _cell(p, folder) for k, p in files.items() if p}
+    return {key: escape_formula(text) for key, text in texts.items()} | {
+        k: _cell(p, folder) for k, p in files.items() if p
+    }
 
 
 def _pattern(paths: list[str]) -> Path:

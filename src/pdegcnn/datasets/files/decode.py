@@ -100,14 +100,14 @@ def _decode(file: IO[bytes]) -> Raster:
 
         orientation = image.getexif().get(ORIENTATION, 1)
         file.seek(0)
-        return Raster(*_part_alpha(imagecodecs.png_decode(file.read())), orientation)
+        return Raster(*_split_alpha(imagecodecs.png_decode(file.read())), orientation)
     header = _PPM_HEADER.match(start)
     if header and int(header[2]) > 255:
-        return Raster(_deep_ppm(file, header, image.height, image.width))
+        return Raster(_read_16_bit_ppm(file, header, image.height, image.width))
     return _from_pillow(image, lossy_webp=image.format == "WEBP" and b"VP8L" not in start)
 
 
-def _deep_ppm(file: IO[bytes], header: re.Match[bytes], height: int, width: int) -> np.ndarray:
+def _read_16_bit_ppm(file: IO[bytes], header: re.Match[bytes], height: int, width: int) -> np.ndarray:
     """Reads a PPM of more than 8 bits and stretches it to 16, as Pillow stretches a PGM."""
     file.seek(header.end())
     count = 3 * height * width
@@ -134,13 +134,13 @@ def _from_pillow(image: Any, lossy_webp: bool) -> Raster:
     pixels = as_stored(np.atleast_3d(np.asarray(image)), applied)
     if image.mode.startswith("I"):  # PNG and PGM have 16 bits at most
         pixels = pixels.astype(np.uint16)
-    pixels, alpha = _part_alpha(pixels)
+    pixels, alpha = _split_alpha(pixels)
     if indices is not None and (pixels == pixels[..., :1]).all():
         pixels = pixels[..., :1]
     inverted = indices is not None and indices.max() == 255 and np.array_equal(pixels, 255 - indices[..., None])
     return Raster(pixels, alpha, orientation, lossy, indices, inverted=bool(inverted))
 
 
-def _part_alpha(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+def _split_alpha(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     """Splits [H, W, C] into its colours and its alpha, which in these formats is a second or fourth channel."""
     return (pixels[..., :-1], pixels[..., -1]) if pixels.shape[2] in (2, 4) else (pixels, None)

@@ -12,7 +12,7 @@ import numpy as np
 
 from pdegcnn.datasets.files.grid import Grid
 from pdegcnn.datasets.files.listing import DICOM, ITK, suffix
-from pdegcnn.datasets.files.nifti import as_stored, check_stored, placed
+from pdegcnn.datasets.files.nifti import as_stored, check_stored, to_raster
 from pdegcnn.datasets.files.raster import MARK, Raster
 from pdegcnn.datasets.notes import some
 from pdegcnn.errors import InputError
@@ -132,7 +132,7 @@ def decode_itk(path: Path, dimensions: int) -> Raster:
     voxels = sitk.GetArrayFromImage(image).reshape(-1, *size[2::-1], image.GetNumberOfComponentsPerPixel())
     voxels = voxels.transpose(3, 2, 1, 0, 4).reshape(*size[:3], -1)
     geometry = origin, spacing, direction.ravel().tolist()
-    raster = placed(voxels, np.diag([-1, -1, 1, 1]) @ affine, dimensions, geometry)  # ITK's axes are LPS
+    raster = to_raster(voxels, np.diag([-1, -1, 1, 1]) @ affine, dimensions, geometry)  # ITK's axes are LPS
     raster.ct = _tag(header, _MODALITY) == "CT"
     if raster.grid:
         raster.grid = raster.grid._replace(cine=_is_cine(headers), fault=fault)

@@ -44,7 +44,7 @@ def relative(path: Path, root: Path) -> str:
 def shared_start(sequences: Collection[tuple[str, ...]]) -> tuple[str, ...]:
     """Returns the longest prefix that all sequences have."""
     first, last = min(sequences, default=()), max(sequences, default=())
-    return first[: next((place for place, part in enumerate(first) if part != last[place]), len(first))]
+    return first[: next((index for index, part in enumerate(first) if part != last[index]), len(first))]
 
 
 def list_files(folder: Path, suffixes: Collection[str] | None = SUFFIXES) -> list[Path]:

@@ -41,7 +41,7 @@ def decode_nifti(file: IO[bytes], dimensions: int) -> Raster:
     kind = np.float32 if voxels.dtype != image.get_data_dtype() and voxels.dtype.kind == "f" else voxels.dtype.type
     unit = _MILLIMETRES.get(int(image.header["xyzt_units"]) % 8, 1.0)
     affine = np.diag([unit, unit, unit, 1]) @ image.affine
-    return placed(voxels.reshape(*(*image.shape, 1, 1)[:3], -1).astype(kind, copy=False), affine, dimensions)
+    return to_raster(voxels.reshape(*(*image.shape, 1, 1)[:3], -1).astype(kind, copy=False), affine, dimensions)
 
 
 def check_stored(shape: tuple[int, ...], dimensions: int) -> None:
@@ -55,7 +55,7 @@ def check_stored(shape: tuple[int, ...], dimensions: int) -> None:
         check_size(sorted(sides)[1], max(sides), channels)
 
 
-def placed(voxels: np.ndarray, affine: np.ndarray, dimensions: int, itk: Any = None) -> Raster:
+def to_raster(voxels: np.ndarray, affine: np.ndarray, dimensions: int, itk: Any = None) -> Raster:
     """Turns voxels [X, Y, Z, C] with an affine [4, 4] to RAS millimetres into a Raster.
 
     A volume is reoriented. A single slice stays as it is stored, so that a PNG mask fits it.
@@ -78,17 +78,17 @@ def as_stored(voxels: np.ndarray, grid: Grid) -> np.ndarray:
     """Returns [D, H, W, ...] with its first three axes in the order and direction of the file."""
     if grid.order is None:
         return voxels
-    places, signs = grid.order.astype(int).T
-    return np.flip(np.moveaxis(voxels, places, range(3)), tuple(np.flatnonzero(signs < 0).tolist()))
+    axes, signs = grid.order.astype(int).T
+    return np.flip(np.moveaxis(voxels, axes, range(3)), tuple(np.flatnonzero(signs < 0).tolist()))
 
 
-def laid_over(voxels: np.ndarray, own: Grid, other: Grid) -> np.ndarray:
+def reorient_like(voxels: np.ndarray, own: Grid, other: Grid) -> np.ndarray:
     """Reorients [D, H, W, ...] as if its file had the geometry of `other`. A TIFF's axes are a NIfTI's reversed."""
     stored = voxels.swapaxes(0, 2) if own.order is None else as_stored(voxels, own)
     if other.order is None:
         return stored.swapaxes(0, 2)
-    places, signs = other.order.astype(int).T
-    return np.moveaxis(np.flip(stored, tuple(np.flatnonzero(signs < 0).tolist())), range(3), places)
+    axes, signs = other.order.astype(int).T
+    return np.moveaxis(np.flip(stored, tuple(np.flatnonzero(signs < 0).tolist())), range(3), axes)
 
 
 def write_nifti(voxels: np.ndarray, grid: Grid, like: IO[bytes], path: Path, compressed: bool) -> None:

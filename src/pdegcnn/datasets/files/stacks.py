@@ -23,7 +23,7 @@ _MOST_CHANNELS = 4  # ImageJ's format calls an unnamed axis channels, and more t
 
 
 def decode_stack(file: IO[bytes], path: Path) -> Raster:
-    with _strictly(), tifffile.TiffFile(file, name="volume.tif") as tiff:
+    with _raising_for_broken_pages(), tifffile.TiffFile(file, name="volume.tif") as tiff:
         if not tiff.series:
             raise InputError("is damaged or cut short: it holds no whole image.")
         first, *others = series = full_size(tiff.series)
@@ -35,8 +35,8 @@ def decode_stack(file: IO[bytes], path: Path) -> Raster:
         check_volume(size, int(np.prod(shape, dtype=float) / np.prod(size, dtype=float)))
         voxels = np.stack([each.asarray() for each in series]) if others else first.asarray()
         voxels = np.moveaxis(voxels, np.array(order), range(3)).reshape(*size, -1)
-        beside, timed = _spacing_beside(path), axes[order[0] or 0] == "T"
-        grid = Grid(size, beside or voxel_size(tiff, "ZYX"), beside=bool(beside), timed=timed)
+        sidecar, time_series = _sidecar_spacing(path), axes[order[0] or 0] == "T"
+        grid = Grid(size, sidecar or voxel_size(tiff, "ZYX"), from_sidecar=bool(sidecar), time_series=time_series)
         return dataclasses.replace(Raster.of_volume(as_shown(voxels, first), grid), inverted=inverts(tiff))
 
 
@@ -55,7 +55,7 @@ def sidecar_of(path: Path) -> Path | None:
     return next(filter(Path.is_file, (path.with_name(f"{name}.json") for name in names)), None)
 
 
-def _spacing_beside(path: Path) -> tuple[float, ...] | None:
+def _sidecar_spacing(path: Path) -> tuple[float, ...] | None:
     sidecar = sidecar_of(path)
     try:
         sides = tuple(map(float, json.loads(sidecar.read_bytes())["spacing"])) if sidecar else None
@@ -67,7 +67,7 @@ def _spacing_beside(path: Path) -> tuple[float, ...] | None:
 
 
 @contextmanager
-def _strictly() -> Iterator[None]:
+def _raising_for_broken_pages() -> Iterator[None]:
     """Raises for a broken chain of pages, which tifffile only logs before it returns the slices up to the break."""
     logger, complaints = logging.getLogger("tifffile"), BufferingHandler(2**30)
     logger.addHandler(complaints)

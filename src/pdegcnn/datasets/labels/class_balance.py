@@ -5,14 +5,14 @@ from collections import Counter
 import numpy as np
 
 from pdegcnn.datasets.labels.label_map import VOID, Labels
-from pdegcnn.datasets.labels.mask_statistics import Census, totals
-from pdegcnn.datasets.labels.values import NO_DATA, spell
+from pdegcnn.datasets.labels.mask_statistics import MaskStatistics, totals
+from pdegcnn.datasets.labels.values import NO_DATA, format_value
 from pdegcnn.datasets.notes import WARNING, count, some
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.errors import InputError
 
 
-def class_pixels(labels: Labels, masks: list[Census]) -> Counter[int]:
+def class_pixels(labels: Labels, masks: list[MaskStatistics]) -> Counter[int]:
     """Returns the number of pixels of each class index, and of VOID."""
     pixels, found = totals(masks), Counter[int]()
     for number, amount in zip(labels.classify(np.array(list(pixels))).tolist(), pixels.values(), strict=True):
@@ -20,26 +20,26 @@ def class_pixels(labels: Labels, masks: list[Census]) -> Counter[int]:
     return found
 
 
-def report(labels: Labels, masks: list[Census], spec: DataSpec, notes: list[str]) -> None:
+def report(labels: Labels, masks: list[MaskStatistics], spec: DataSpec, notes: list[str]) -> None:
     """Raises if there is no foreground, and notes stray pixels, void, and a foreground that may be the background."""
     pixels, shares, table = totals(masks), class_pixels(labels, masks), labels.table
     labelled = shares.total() - shares[VOID]
     if shares[0] == labelled:
         raise InputError(
-            f"The masks have no foreground: all {len(masks):,} hold only {some(map(spell, sorted(pixels)), 8)}, which "
-            "is background or void (data.label_values, data.void)."
+            f"The masks have no foreground: all {len(masks):,} hold only {some(map(format_value, sorted(pixels)), 8)}, "
+            "which is background or void (data.label_values, data.void)."
         )
     strays = pixels.keys() - table.keys() - {NO_DATA}
     if strays and labels.rest is None:
         holders = some(mask.name for mask in masks if not strays.isdisjoint(mask.areas))
         notes.append(
             f"The nearest class takes {count(sum(map(pixels.__getitem__, strays)), 'stray pixel')} "
-            f"({some(map(spell, sorted(strays)))}) in {holders}. data.label_values or data.void can name them."
+            f"({some(map(format_value, sorted(strays)))}) in {holders}. data.label_values or data.void can name them."
         )
     if shares[VOID] and spec.void is None:
         notes.append(
-            f"{some(spell(code) for code in pixels if code == NO_DATA or table.get(code) == VOID)} is taken for void, "
-            f"and left out of loss and scores: {shares[VOID]:,} of {shares.total():,} pixels (data.void)."
+            f"{some(format_value(code) for code in pixels if code == NO_DATA or table.get(code) == VOID)} is taken for "
+            f"void, and left out of loss and scores: {shares[VOID]:,} of {shares.total():,} pixels (data.void)."
         )
     largest = max(range(len(labels.classes)), key=shares.__getitem__)
     if inverted := [mask.name for mask in masks if mask.inverted]:
@@ -47,6 +47,6 @@ def report(labels: Labels, masks: list[Census], spec: DataSpec, notes: list[str]
     if largest and 2 * shares[largest] > labelled and (spec.label_values is None or inverted):
         order = [largest, *(number for number in range(len(labels.classes)) if number != largest)]
         notes.append(
-            f"{WARNING}the foreground {labels.spelt(largest)} covers {shares[largest] / labelled:.0%} of the images. "
-            f"If it is the background, set data.label_values=[{','.join(map(labels.spelt, order))}]."
+            f"{WARNING}the foreground {labels.format_values(largest)} covers {shares[largest] / labelled:.0%} of the "
+            f"images. If it is the background, set data.label_values=[{','.join(map(labels.format_values, order))}]."
         )

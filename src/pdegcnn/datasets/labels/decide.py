@@ -8,16 +8,16 @@ from pdegcnn.datasets.labels.class_balance import class_pixels, report
 from pdegcnn.datasets.labels.guess import guess_labels
 from pdegcnn.datasets.labels.instances import MOST_CLASSES
 from pdegcnn.datasets.labels.label_map import VOID, Labels, parse_classes
-from pdegcnn.datasets.labels.mask_statistics import Census, totals
+from pdegcnn.datasets.labels.mask_statistics import MaskStatistics, totals
 from pdegcnn.datasets.labels.stray_values import find_strays
-from pdegcnn.datasets.labels.values import COLOUR, NO_DATA, gap, parse, spell
+from pdegcnn.datasets.labels.values import COLOUR, NO_DATA, colour_distance, format_value, parse
 from pdegcnn.datasets.notes import some
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.errors import InputError
 
 
 def decide_labels(
-    masks: list[Census], spec: DataSpec, known: Labels | None, indices: dict[int, int], notes: list[str]
+    masks: list[MaskStatistics], spec: DataSpec, known: Labels | None, indices: dict[int, int], notes: list[str]
 ) -> Labels:
     """Returns the label map. `known` is that of trained weights, and `indices` a shared palette's, by code."""
     pixels = totals(masks)
@@ -39,7 +39,7 @@ def decide_labels(
     else:
         if known and len(known.classes) > 2:
             raise InputError(
-                f"The masks hold {some(map(spell, sorted(pixels)), 8)}, but the weights were trained on "
+                f"The masks hold {some(map(format_value, sorted(pixels)), 8)}, but the weights were trained on "
                 f"{some(known.as_json()['values'], 8)}. Give the values of {some(known.names, 8)}, in that order, "
                 "as data.label_values."
             )
@@ -61,20 +61,26 @@ def listed(value: Any) -> list[Any]:
     return [] if value == "none" else [value]
 
 
-def _unexplained(labels: Labels, masks: list[Census], strays: set[int]) -> list[int]:
+def _unknown_values(labels: Labels, masks: list[MaskStatistics], strays: set[int]) -> list[int]:
     """Returns the values that have no class, and are neither strays nor slightly altered class colours."""
     if labels.rest is not None:
         return []
-    paints = [code for code in labels.table if code != NO_DATA]
-    visible = len(paints) < 64 and all(gap(a, b) > 32 for a in paints for b in paints if a != b)
+    clean_values = [code for code in labels.table if code != NO_DATA]
+    visible = len(clean_values) < 64 and all(
+        colour_distance(a, b) > 32 for a in clean_values for b in clean_values if a != b
+    )
     unknown = totals(masks).keys() - labels.table.keys() - strays - {NO_DATA}
     # A 1 beside 0 is a class number, however like black it looks.
     numbers = {code for mask in masks if 0 in mask.areas for code in mask.areas if code < 64}
-    shades = {code for code in unknown - numbers if visible and any(gap(code, paint) <= 8 for paint in paints)}
+    shades = {
+        code
+        for code in unknown - numbers
+        if visible and any(colour_distance(code, clean_value) <= 8 for clean_value in clean_values)
+    }
     return sorted(unknown - shades)
 
 
-def _with_void(known: Labels, void: list[int] | None, masks: list[Census], strays: set[int]) -> Labels:
+def _with_void(known: Labels, void: list[int] | None, masks: list[MaskStatistics], strays: set[int]) -> Labels:
     """Returns the stored label map with void added, which new masks may have though those in training had none.
 
     With two classes nothing is added, since a 255 may as well be the foreground.
@@ -84,32 +90,32 @@ def _with_void(known: Labels, void: list[int] | None, masks: list[Census], stray
     return dataclasses.replace(known, void=void)
 
 
-def _likely_void(labels: Labels, masks: list[Census], strays: set[int]) -> list[int]:
+def _likely_void(labels: Labels, masks: list[MaskStatistics], strays: set[int]) -> list[int]:
     """Returns the unexplained values that usually mark void beside class numbers."""
     numbers = all(code < 255 for codes in labels.classes for code in codes)
-    return [code for code in _unexplained(labels, masks, strays) if numbers and (code < 0 or code in (255, 65535))]
+    return [code for code in _unknown_values(labels, masks, strays) if numbers and (code < 0 or code in (255, 65535))]
 
 
-def _fits(labels: Labels, masks: list[Census], strays: set[int]) -> bool:
+def _fits(labels: Labels, masks: list[MaskStatistics], strays: set[int]) -> bool:
     """Returns whether a stored label map explains these masks."""
     found = class_pixels(labels, masks).keys() - {VOID}
-    return not _unexplained(labels, masks, strays) and (len(found) > 1 or (len(labels.classes) > 2 and bool(found)))
+    return not _unknown_values(labels, masks, strays) and (len(found) > 1 or (len(labels.classes) > 2 and bool(found)))
 
 
-def _check_given(labels: Labels, masks: list[Census], strays: set[int], guess_void: bool) -> None:
+def _check_given(labels: Labels, masks: list[MaskStatistics], strays: set[int], guess_void: bool) -> None:
     """Raises unless data.label_values explains every value, and adds the usual void values if `guess_void`."""
     named = [code for codes in (*labels.classes, labels.void) for code in codes]
     if not 2 <= len(labels.classes) <= MOST_CLASSES:
         raise InputError(f"data.label_values needs 2 to {MOST_CLASSES} entries, the background first, as in [0,255].")
-    if doubled := [spell(code) for code, times in Counter(named).items() if times > 1]:
+    if doubled := [format_value(code) for code, times in Counter(named).items() if times > 1]:
         raise InputError(f"data.label_values and data.void name {some(doubled)} more than once.")
     if guess_void:
         labels.void = _likely_void(labels, masks, strays)
-    if unknown := _unexplained(labels, masks, strays):
+    if unknown := _unknown_values(labels, masks, strays):
         holders = some(mask.name for mask in masks if not mask.areas.keys().isdisjoint(unknown))
         raise InputError(
-            f"data.label_values does not say what {some(map(spell, unknown), 8)} in {holders} means. Add it there, "
-            "with + to join a class as in [0,1+2], or name it in data.void."
+            f"data.label_values does not say what {some(map(format_value, unknown), 8)} in {holders} means. Add it "
+            "there, with + to join a class as in [0,1+2], or name it in data.void."
         )
 
 
@@ -125,5 +131,5 @@ def _names(labels: Labels, spec: DataSpec) -> list[str]:
     if labels.names or number == 2:
         return labels.names or ["background", "foreground"]
     known = {"255": "white"} if max(labels.table) >= COLOUR else {}
-    known |= {spell(code): str(index) for code, index in labels.indices.items()}
-    return ["background", *(known.get(text, text) for text in map(labels.spelt, range(1, number)))]
+    known |= {format_value(code): str(index) for code, index in labels.indices.items()}
+    return ["background", *(known.get(text, text) for text in map(labels.format_values, range(1, number)))]

@@ -3,35 +3,37 @@
 from pdegcnn.datasets.labels.consistency import check_agreement, is_void
 from pdegcnn.datasets.labels.instances import are_instances
 from pdegcnn.datasets.labels.label_map import Labels
-from pdegcnn.datasets.labels.mask_statistics import Census, totals
-from pdegcnn.datasets.labels.stray_values import find_strays, find_twins
-from pdegcnn.datasets.labels.values import COLOUR, gap, parse, spell
+from pdegcnn.datasets.labels.mask_statistics import MaskStatistics, totals
+from pdegcnn.datasets.labels.stray_values import find_aliases, find_strays
+from pdegcnn.datasets.labels.values import COLOUR, colour_distance, format_value, parse
 from pdegcnn.datasets.notes import WARNING, some
 from pdegcnn.errors import InputError
 
 _VOC_VOID = parse("224/224/192", "")
 
 
-def guess_labels(masks: list[Census], void: list[int] | None, indices: dict[int, int], notes: list[str]) -> Labels:
+def guess_labels(
+    masks: list[MaskStatistics], void: list[int] | None, indices: dict[int, int], notes: list[str]
+) -> Labels:
     """Returns a label map. `void` is data.void, and `indices` has each colour's index in a shared palette."""
     pixels = totals(masks)
     left_out = find_strays(masks).union(void or ())
     codes = [code for code, _ in pixels.most_common() if code not in left_out]
-    twins = find_twins(masks, codes)
-    codes = [code for code in codes if code not in twins]
+    aliases = find_aliases(masks, codes)
+    codes = [code for code in codes if code not in aliases]
     if void is None:
         void = _guess_void(masks, codes, indices)
         codes = [code for code in codes if code not in void]
     if len(codes) < 2:
-        held = f"only the value {spell(codes[0])}" if codes else "nothing but void"
+        held = f"only the value {format_value(codes[0])}" if codes else "nothing but void"
         raise InputError(f"The masks have no foreground: all {len(masks):,} hold {held}. Export them again.")
 
     background = _background(codes, indices)
     foreground = sorted(set(codes) - {background}, key=lambda code: (indices.get(code, 0), _order(code)))
-    classes = [[code, *(twin for twin in twins if twins[twin] == code)] for code in (background, *foreground)]
-    shown = ",".join(map(spell, [background, *foreground[:8]]))
+    classes = [[code, *(alias for alias in aliases if aliases[alias] == code)] for code in (background, *foreground)]
+    shown = ",".join(map(format_value, [background, *foreground[:8]]))
     listed = f"data.label_values=[{shown},…]" if len(foreground) > 8 else f"data.label_values=[{shown}]"
-    merged = f"data.label_values=[{spell(background)},rest]"
+    merged = f"data.label_values=[{format_value(background)},rest]"
     instances = are_instances(masks, set(foreground))
     if instances:
         notes.append(
@@ -39,23 +41,24 @@ def guess_labels(masks: list[Census], void: list[int] | None, indices: dict[int,
             f"If the values are classes, list them: {listed}."
         )
         return Labels([classes[0], []], void, rest=1)
-    check_agreement(masks, background, set(foreground), twins)
+    check_agreement(masks, background, set(foreground), aliases)
     if len(foreground) > 1:
         start, doubt = "", ""
         if instances is None:
             start, doubt = WARNING, "Each is one piece in its mask, so they may only number objects. "
         notes.append(
-            f"{start}{some(map(spell, foreground), 8)} are taken for {len(foreground)} classes on a "
-            f"background of {spell(background)}. {doubt}{merged} makes them one, and {listed} confirms them."
+            f"{start}{some(map(format_value, foreground), 8)} are taken for {len(foreground)} classes on a "
+            f"background of {format_value(background)}. {doubt}{merged} makes them one, and {listed} confirms them."
         )
     elif background != 0:
         notes.append(
-            f"{spell(background)} is taken for the background and {spell(foreground[0])} for the foreground ({listed})."
+            f"{format_value(background)} is taken for the background and {format_value(foreground[0])} for the "
+            f"foreground ({listed})."
         )
     return Labels(classes, void)
 
 
-def _guess_void(masks: list[Census], codes: list[int], indices: dict[int, int]) -> list[int]:
+def _guess_void(masks: list[MaskStatistics], codes: list[int], indices: dict[int, int]) -> list[int]:
     """Returns the negative values, and the type's last value if the class numbers stop far short of it."""
     void = [code for code in totals(masks) if code < 0]
     codes = [code for code in codes if code >= 0]
@@ -76,7 +79,7 @@ def _background(codes: list[int], indices: dict[int, int]) -> int:
     """Returns the lowest number. Among colours it is black, else the palette's first, else the commonest."""
     if max(codes) < COLOUR:
         return min(codes)
-    black = [code for code in codes if gap(code, 0) <= 8]
+    black = [code for code in codes if colour_distance(code, 0) <= 8]
     first = [code for code in codes if indices.get(code) == 0 and len(codes) > 2]
     return min(black) if black else (first or codes)[0]
 

@@ -5,13 +5,13 @@ from collections import Counter
 
 import numpy as np
 
-from pdegcnn.datasets.labels.mask_statistics import Census
+from pdegcnn.datasets.labels.mask_statistics import MaskStatistics
 
 MOST_CLASSES = 255  # which a palette holds beside void
 _COMPARED = 16  # masks in which the positions of the values are compared
 
 
-def are_instances(masks: list[Census], foreground: set[int]) -> bool | None:
+def are_instances(masks: list[MaskStatistics], foreground: set[int]) -> bool | None:
     """Returns None if that is unclear: each value is one connected component, as both an object and an organ are."""
     if len(foreground) >= MOST_CLASSES:
         return True
@@ -39,7 +39,7 @@ def are_instances(masks: list[Census], foreground: set[int]) -> bool | None:
     return None
 
 
-def _keep_their_positions(masks: list[Census], foreground: set[int]) -> bool:
+def _keep_their_positions(masks: list[MaskStatistics], foreground: set[int]) -> bool:
     """Returns whether the values are arranged alike from mask to mask, whatever the field of view.
 
     Objects that are numbered in reading order keep their order along one axis only.

@@ -7,7 +7,7 @@ import numpy as np
 
 from pdegcnn.datasets.labels.lossy_masks import nearest
 from pdegcnn.datasets.labels.masks import Mask, distinct
-from pdegcnn.datasets.labels.values import NO_DATA, parse, spell
+from pdegcnn.datasets.labels.values import NO_DATA, format_value, parse
 
 VOID, _UNKNOWN = -1, -2
 REST = "rest"  # in data.label_values, every value that is not named
@@ -38,28 +38,30 @@ class Labels:
             if self.rest is not None:
                 found[unknown] = self.rest
             else:
-                paints = [code for code in table if code != NO_DATA]
-                found[unknown] = np.array([table[code] for code in paints])[nearest(codes[unknown], paints, lossy)[0]]
+                clean_values = [code for code in table if code != NO_DATA]
+                found[unknown] = np.array([table[code] for code in clean_values])[
+                    nearest(codes[unknown], clean_values, lossy)[0]
+                ]
         return found
 
-    def apply(self, mask: Mask, paints: list[int] | None = None) -> np.ndarray:
-        """Returns a mask's class indices [H, W] as int16, after snapping its values to `paints` if given."""
-        values, places, _ = distinct(mask.indices if self.by_index and mask.indices is not None else mask.codes)
-        if paints:
-            values = np.array(paints)[nearest(values, paints, mask.lossy)[0]]
-        return self.classify(values)[places]
+    def apply(self, mask: Mask, clean_values: list[int] | None = None) -> np.ndarray:
+        """Returns a mask's class indices [H, W] as int16, after snapping its values to `clean_values` if given."""
+        values, inverse, _ = distinct(mask.indices if self.by_index and mask.indices is not None else mask.codes)
+        if clean_values:
+            values = np.array(clean_values)[nearest(values, clean_values, mask.lossy)[0]]
+        return self.classify(values)[inverse]
 
-    def spelt(self, number: int) -> str:
+    def format_values(self, number: int) -> str:
         """Returns a class's values as they are written in data.label_values."""
-        values = list(map(spell, self.classes[number]))
+        values = list(map(format_value, self.classes[number]))
         return "+".join([*values, REST] if number == self.rest else values)
 
     def as_json(self) -> dict[str, Any]:
         return {
-            "values": [self.spelt(number) for number in range(len(self.classes))],
-            "void": list(map(spell, self.void)),
+            "values": [self.format_values(number) for number in range(len(self.classes))],
+            "void": list(map(format_value, self.void)),
             "by_index": self.by_index,
-            "indices": {spell(code): index for code, index in self.indices.items()},
+            "indices": {format_value(code): index for code, index in self.indices.items()},
         }
 
     @classmethod

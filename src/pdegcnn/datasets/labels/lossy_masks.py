@@ -13,7 +13,7 @@ _MOST_COLOURS = 32
 _YCBCR = np.array([[0.299, 0.587, 0.114], [-0.169, -0.331, 0.5], [0.5, -0.419, -0.081]]).T
 
 
-class Paints:
+class CleanValueFinder:
     """Estimates those colours from one degraded mask after another, in bounded memory."""
 
     def __init__(self) -> None:
@@ -24,16 +24,16 @@ class Paints:
     def add(self, codes: np.ndarray, lossy: bool) -> None:
         """Counts the colours of the flat regions and thin lines in a mask's codes [H, W]."""
         self._lossy |= lossy
-        values, places, _ = distinct(codes)
+        values, indices, _ = distinct(codes)
         colours = unpack(values).clip(0)
         if colours.max() > 255:
             colours, self._deep = (colours >> 8).clip(0, 255), True
-        pixels = colours.astype(np.int16)[places]
+        pixels = colours.astype(np.int16)[indices]
         height, width = (extent // 4 for extent in codes.shape)
         squares = pixels[: 4 * height, : 4 * width].reshape(height, 4, width, 4, 3)
         even = (squares.max((1, 3)) - squares.min((1, 3))).max(2) <= _SAME // 2
         _tally(self._plateaus, squares.mean((1, 3))[even], step=1 + lossy)
-        contrast = np.abs(colours - colours[np.bincount(places.ravel()).argmax()]).max(1).astype(np.int16)[places]
+        contrast = np.abs(colours - colours[np.bincount(indices.ravel()).argmax()]).max(1).astype(np.int16)[indices]
         peaks = (contrast >= 0.9 * scipy.ndimage.maximum_filter(contrast, 3)) & (contrast > 0.4 * contrast.max())
         _tally(self._ridges, pixels[peaks & (contrast > _SAME / 2)], step=8)
 
@@ -41,22 +41,22 @@ class Paints:
         """Returns the codes of the estimated colours, the commonest first."""
         found = _clusters(self._plateaus) or [np.zeros(3)]
         found += _thin_lines(self._ridges, found)
-        codes = [int(pack(_tidy(colour, 20 if self._lossy else 2))) for colour in found]
+        codes = [int(pack(_snap(colour, 20 if self._lossy else 2))) for colour in found]
         return [code * 257 if self._deep and code < 256 else code for code in dict.fromkeys(codes)]
 
 
-def nearest(codes: np.ndarray, paints: list[int], lossy: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Returns, for each code, the index of the nearest of `paints` and whether it is clearly close to that."""
+def nearest(codes: np.ndarray, clean_values: list[int], lossy: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Returns, for each code, the index of the nearest of `clean_values` and whether it is clearly close to that."""
     # JPEG keeps brightness for each pixel, but colour only for several together. Two colours hardly need it.
-    trust = 0.3 if len(paints) > 2 else 0.1
+    trust = 0.3 if len(clean_values) > 2 else 0.1
     space = _YCBCR * [1, trust, trust] if lossy else np.eye(3)
-    points, anchors = unpack(codes) @ space, unpack(paints) @ space
-    best, second, places = np.full(len(codes), np.inf), np.full(len(codes), np.inf), np.zeros(len(codes), np.int64)
-    for place, anchor in enumerate(anchors):
+    points, anchors = unpack(codes) @ space, unpack(clean_values) @ space
+    best, second, indices = np.full(len(codes), np.inf), np.full(len(codes), np.inf), np.zeros(len(codes), np.int64)
+    for index, anchor in enumerate(anchors):
         distance = np.linalg.norm(points - anchor, axis=1)
-        places[distance < best] = place
+        indices[distance < best] = index
         best, second = np.minimum(best, distance), np.minimum(second, np.maximum(best, distance))
-    return places, best < np.minimum(second / 3, np.abs(anchors).max() / 16 + 4)
+    return indices, best < np.minimum(second / 3, np.abs(anchors).max() / 16 + 4)
 
 
 def _tally(counter: Counter[int], colours: np.ndarray, step: int) -> None:
@@ -76,7 +76,7 @@ def _clusters(plateaus: Counter[int]) -> list[np.ndarray]:
         sizes.append(counts[near].sum())
         colours, counts = colours[~near], counts[~near]
     least = max(3, 0.005 * (sum(sizes) - max(sizes, default=0)))
-    return [found[place] for place in np.argsort(sizes)[::-1] if sizes[place] >= least]
+    return [found[index] for index in np.argsort(sizes)[::-1] if sizes[index] >= least]
 
 
 def _thin_lines(ridges: Counter[int], known: list[np.ndarray]) -> list[np.ndarray]:
@@ -119,7 +119,7 @@ def _quantile(values: np.ndarray, weights: np.ndarray, share: float) -> float:
     return values[order[np.searchsorted(np.cumsum(weights[order]), share * weights.sum())]]
 
 
-def _tidy(colour: np.ndarray, reach: int) -> np.ndarray:
+def _snap(colour: np.ndarray, reach: int) -> np.ndarray:
     """Snaps each channel to 0, 128 or 255 if it is near, since people draw in those far more often."""
     for level, near in ((0, reach), (128, reach // 2), (255, reach)):
         colour = np.where(np.abs(colour - level) <= near, level, colour)

@@ -31,11 +31,11 @@ class Area(NamedTuple):
 
 
 @dataclass
-class Census:
+class MaskStatistics:
     name: str
     areas: dict[int, Area] = field(default_factory=dict)  # by code
     palette: dict[int, int] = field(default_factory=dict)  # index → code, for the indices in use
-    smeared: bool = False  # by lossy compression or soft edges, so that most of its values mean nothing
+    degraded: bool = False  # by lossy compression or soft edges, so that most of its values mean nothing
     connected: float = 0.0  # the share of its values, the commonest aside, that are one connected component each
     in_reading_order: bool = False  # whether those lie apart and rise from the top, as a program numbers objects
     drawn: dict[int, int] = field(default_factory=dict)  # as in Mask
@@ -47,41 +47,41 @@ class Census:
         return sum(area.pixels for area in self.areas.values())
 
 
-def take_census(name: str, mask: Mask) -> Census:
+def mask_statistics(name: str, mask: Mask) -> MaskStatistics:
     """Returns the statistics of a mask, with its palette."""
-    census = count_values(name, mask.codes, mask.lossy, mask.grid)
-    census.drawn, census.inverted = mask.drawn, mask.inverted
-    census.continuous = why_not_a_mask(mask)
+    stats = count_values(name, mask.codes, mask.lossy, mask.grid)
+    stats.drawn, stats.inverted = mask.drawn, mask.inverted
+    stats.continuous = why_not_a_mask(mask)
     if mask.indices is not None:
         used, first = np.unique(mask.indices, return_index=True)
-        census.palette = dict(zip(used.tolist(), mask.codes.ravel()[first].tolist(), strict=True))
-    return census
+        stats.palette = dict(zip(used.tolist(), mask.codes.ravel()[first].tolist(), strict=True))
+    return stats
 
 
-def count_values(name: str, codes: np.ndarray, lossy: bool = False, grid: Grid | None = None) -> Census:
+def count_values(name: str, codes: np.ndarray, lossy: bool = False, grid: Grid | None = None) -> MaskStatistics:
     """Returns the statistics of codes [H, W], or of a volume's stacked slices."""
-    values, places, runs = distinct(codes)
+    values, inverse, runs = distinct(codes)
     if lossy and len(values) > 2:
-        return Census(name, smeared=True)
-    pixels = np.bincount(places.ravel())
-    padded = np.pad(places, 1, constant_values=-1)
-    alike = sum((padded[y : y + len(places), x : x + places.shape[1]] == places).view(np.uint8) for y, x in _AROUND)
-    solid = np.bincount(places[alike == 8], minlength=len(values)) > 0
-    census, shaped = Census(name), unstacked(places, grid)
+        return MaskStatistics(name, degraded=True)
+    pixels = np.bincount(inverse.ravel())
+    padded = np.pad(inverse, 1, constant_values=-1)
+    alike = sum((padded[y : y + len(inverse), x : x + inverse.shape[1]] == inverse).view(np.uint8) for y, x in _AROUND)
+    solid = np.bincount(inverse[alike == 8], minlength=len(values)) > 0
+    stats, shaped = MaskStatistics(name), unstacked(inverse, grid)
     boxes = scipy.ndimage.find_objects(shaped + 1)
     if len(values) > 1:
-        census.connected, census.in_reading_order = _pieces(shaped, int(pixels.argmax()), boxes)
-    counted = census.connected > 0.9 and values[-1] - values[0] == len(values) - 1  # objects of a pixel or two
+        stats.connected, stats.in_reading_order = _connectivity(shaped, int(pixels.argmax()), boxes)
+    counted = stats.connected > 0.9 and values[-1] - values[0] == len(values) - 1  # objects of a pixel or two
     loose = np.zeros_like(pixels)
     if len(values) > 2:
-        between, neighbours = _between(unpack(values).sum(1)[places]), np.asarray(alike)
+        between, neighbours = _on_slope(unpack(values).sum(1)[inverse]), np.asarray(alike)
         if grid:  # for a line across the slices
             same = shaped[1:] == shaped[:-1]
             unstacked(neighbours, grid)[1:] += same
             unstacked(neighbours, grid)[:-1] += same
-        if len(values) > 4 and not counted and _is_smeared(values, places[between | (neighbours < 2)], pixels):
-            return Census(name, smeared=True)
-        loose = np.bincount(places[between | (neighbours == 0)], minlength=len(values))
+        if len(values) > 4 and not counted and _is_degraded(values, inverse[between | (neighbours < 2)], pixels):
+            return MaskStatistics(name, degraded=True)
+        loose = np.bincount(inverse[between | (neighbours == 0)], minlength=len(values))
     spans = (tuple((s.start / n, s.stop / n) for s, n in zip(box, shaped.shape, strict=True)) for box in boxes)
     areas = map(
         Area,
@@ -91,11 +91,11 @@ def count_values(name: str, codes: np.ndarray, lossy: bool = False, grid: Grid |
         loose.tolist(),
         spans if grid or len(values) <= 256 else repeat(()),
     )
-    census.areas = dict(zip(values.tolist(), areas, strict=True))
-    return census
+    stats.areas = dict(zip(values.tolist(), areas, strict=True))
+    return stats
 
 
-def _between(level: np.ndarray) -> np.ndarray:
+def _on_slope(level: np.ndarray) -> np.ndarray:
     """Marks the pixels that lie between a brighter and a darker neighbour, along a row or a column."""
     found = np.zeros(level.shape, bool)
     found[1:-1] |= np.sign(level[1:-1] - level[:-2]) * np.sign(level[2:] - level[1:-1]) > 0
@@ -103,7 +103,7 @@ def _between(level: np.ndarray) -> np.ndarray:
     return found
 
 
-def _is_smeared(values: np.ndarray, loose: np.ndarray, pixels: np.ndarray) -> bool:
+def _is_degraded(values: np.ndarray, loose: np.ndarray, pixels: np.ndarray) -> bool:
     """Returns whether most values are compression noise or soft edges. A class, however thin, is neither."""
     if np.ptp(unpack(values[values != NO_DATA]), axis=0).max() < 32:
         return False
@@ -111,21 +111,21 @@ def _is_smeared(values: np.ndarray, loose: np.ndarray, pixels: np.ndarray) -> bo
     return 2 * noise.sum() > len(values) and pixels[noise].sum() > max(16, 0.02 * (pixels.sum() - pixels.max()))
 
 
-def _pieces(places: np.ndarray, ground: int, boxes: list[tuple[slice, ...]]) -> tuple[float, bool]:
+def _connectivity(inverse: np.ndarray, background: int, boxes: list[tuple[slice, ...]]) -> tuple[float, bool]:
     """Returns `connected` and `in_reading_order` of the statistics, for value indices whose background is `ground`."""
-    around = np.ones([3] * places.ndim, bool)
-    others = [place for place in range(len(boxes)) if place != ground]
+    around = np.ones([3] * inverse.ndim, bool)
+    others = [index for index in range(len(boxes)) if index != background]
     sampled = others[:: -(-len(others) // _SAMPLED)]
     connected = float(
-        np.mean([scipy.ndimage.label(places[boxes[place]] == place, around)[1] == 1 for place in sampled])
+        np.mean([scipy.ndimage.label(inverse[boxes[index]] == index, around)[1] == 1 for index in sampled])
     )
-    tops = [boxes[place][0].start for place in others]
-    return connected, connected == 1 and tops == sorted(tops) and scipy.ndimage.label(places != ground)[1] >= len(
+    tops = [boxes[index][0].start for index in others]
+    return connected, connected == 1 and tops == sorted(tops) and scipy.ndimage.label(inverse != background)[1] >= len(
         others
     )
 
 
-def totals(masks: Iterable[Census]) -> Counter[int]:
+def totals(masks: Iterable[MaskStatistics]) -> Counter[int]:
     """Returns the number of pixels of each code in all the masks."""
     pixels: Counter[int] = Counter()
     for mask in masks:

@@ -74,27 +74,27 @@ def as_mask(raster: Raster, path: Path, as_shown: bool = False) -> Mask:
 
 def why_not_a_mask(mask: Mask) -> str:
     """Returns what shows that a label file is an image with continuous values, or "" if nothing does."""
-    values, places, runs = distinct(mask.codes)
+    values, inverse, runs = distinct(mask.codes)
     known = values[values != NO_DATA]
     if mask.fractional:
         return f"real numbers from about {known[0]} to {known[-1]}"
     if np.count_nonzero(known < 0) > 2:  # void is one negative value, or two
         return f"signed values from {known[0]} to {known[-1]}"
     # Noise changes the value at most pixels. In a mask with compression artefacts, one value is still common.
-    noisy = not mask.lossy and len(values) > 8 and 2 * runs.sum() > places.size
-    if noisy and 4 * np.bincount(places.ravel()).max() < places.size:
+    noisy = not mask.lossy and len(values) > 8 and 2 * runs.sum() > inverse.size
+    if noisy and 4 * np.bincount(inverse.ravel()).max() < inverse.size:
         return f"{len(values):,} different values that vary from pixel to pixel"
     return ""
 
 
 def inside(mask: Mask) -> np.ndarray:
     """Returns the brighter part of a binary mask, such as a field of view, as [H, W] of bool."""
-    values, places, _ = distinct(mask.codes)
+    values, inverse, _ = distinct(mask.codes)
     brightness = unpack(values).max(1).clip(0)
     darkest, brightest = brightness.min(), brightness.max()
     if darkest == brightest:
-        return np.full(places.shape, brightest == 1 or brightest > 127)
-    return (brightness > (darkest + brightest) / 2)[places]
+        return np.full(inverse.shape, brightest == 1 or brightest > 127)
+    return (brightness > (darkest + brightest) / 2)[inverse]
 
 
 def _without_alpha(raster: Raster) -> np.ndarray:
@@ -124,9 +124,9 @@ def distinct(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Returns the sorted values, each pixel's index among them, and each value's number of runs along the rows."""
     flat = codes.ravel()
     starts = np.flatnonzero(np.r_[True, flat[1:] != flat[:-1]])  # far fewer to sort
-    values, places, runs = np.unique(flat[starts], return_inverse=True, return_counts=True)
+    values, inverse, runs = np.unique(flat[starts], return_inverse=True, return_counts=True)
     return (
         values.astype(np.int64),
-        np.repeat(places.astype(np.int32), np.diff(starts, append=len(flat))).reshape(codes.shape),
+        np.repeat(inverse.astype(np.int32), np.diff(starts, append=len(flat))).reshape(codes.shape),
         runs,
     )

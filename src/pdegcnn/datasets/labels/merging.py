@@ -11,7 +11,7 @@ from pdegcnn.datasets.files.decode import decode
 from pdegcnn.datasets.files.grid import Grid, disagreement
 from pdegcnn.datasets.files.itk import segments_in
 from pdegcnn.datasets.files.listing import fold
-from pdegcnn.datasets.files.nifti import laid_over
+from pdegcnn.datasets.files.nifti import reorient_like
 from pdegcnn.datasets.files.raster import Raster, unstacked
 from pdegcnn.datasets.labels.masks import Mask, as_mask, distinct, inside
 from pdegcnn.datasets.labels.values import unpack
@@ -26,20 +26,20 @@ class MaskReader:
 
     dimensions: int = 2
     as_shown: bool = False  # whether ImageJ's inverting LUT is applied
-    overlay: bool = False  # whether a mask takes its image's geometry, whatever its own file says
+    ignore_geometry: bool = False  # whether a mask takes its image's geometry, whatever its own file says
     codes: dict[str, int] = field(default_factory=dict)  # of the classes that masks name, background first
-    legends: dict[Path, list[str]] = field(default_factory=dict)  # mask → the names of its values 0, 1, …
+    class_lists: dict[Path, list[str]] = field(default_factory=dict)  # mask → the names of its values 0, 1, …
 
     def raster(self, path: Path, image: Grid | None) -> Raster:
         """Decodes a label file, with its values as they are stored."""
         raster = decode(path, self.dimensions)
-        if self.overlay and raster.grid and image:
-            voxels = laid_over(unstacked(raster.pixels, raster.grid), raster.grid, image)
+        if self.ignore_geometry and raster.grid and image:
+            voxels = reorient_like(unstacked(raster.pixels, raster.grid), raster.grid, image)
             grid = image._replace(shape=voxels.shape[:3])
             return replace(raster, pixels=voxels.reshape(-1, *voxels.shape[2:]), grid=grid)
         if raster.grid and image and raster.grid.shape != image.shape and segments_in(path):
             return _padded(raster, image)
-        return replace(raster, plane=None) if self.overlay else raster
+        return replace(raster, plane=None) if self.ignore_geometry else raster
 
     def file(self, path: Path, image: Grid | None) -> Mask:
         """Reads one file as a mask."""
@@ -55,12 +55,12 @@ class MaskReader:
             other = self.file(path, image)
             _check_same_grid(other, path, mask, case.label)
             mask = _union(mask, other)
-        if legend := self.legends.get(case.label):
+        if class_list := self.class_lists.get(case.label):
             values, inverse, _ = distinct(mask.codes if mask.indices is None else mask.indices)
-            table = {_VOID: _VOID} | {value: self.codes[name] for value, name in enumerate(legend)}
+            table = {_VOID: _VOID} | {value: self.codes[name] for value, name in enumerate(class_list)}
             if unnamed := set(values.tolist()) - table.keys():
                 raise InputError(
-                    f"{case.label} holds {min(unnamed)}, but the names beside it end at {len(legend) - 1}."
+                    f"{case.label} holds {min(unnamed)}, but the names beside it end at {len(class_list) - 1}."
                 )
             mask.codes, mask.indices = np.array([table[value] for value in values.tolist()])[inverse], None
         return mask

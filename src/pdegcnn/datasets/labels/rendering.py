@@ -55,11 +55,11 @@ def overlay_colours(labels: Labels) -> list[Colour]:
 
 def overlay(picture: Image.Image, classes: np.ndarray, labels: Labels) -> Image.Image:
     """Draws classes [H, W] in translucent colours over `picture`, and void as a black and white check."""
-    paint, void = np.array(overlay_colours(labels), np.uint8)[classes], classes == VOID
+    layer, void = np.array(overlay_colours(labels), np.uint8)[classes], classes == VOID
     rows, columns = (axis // max(2, max(classes.shape) // 64) for axis in np.nonzero(void))
-    paint[void] = 255 * ((rows + columns) % 2)[:, None]
+    layer[void] = 255 * ((rows + columns) % 2)[:, None]
     drawn = picture.convert("RGB")
-    drawn.paste(Image.fromarray(paint), mask=Image.fromarray((classes != 0) * np.uint8(_OPACITY)))
+    drawn.paste(Image.fromarray(layer), mask=Image.fromarray((classes != 0) * np.uint8(_OPACITY)))
     return drawn
 
 

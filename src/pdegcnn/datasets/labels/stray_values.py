@@ -2,8 +2,8 @@
 
 from collections import Counter, defaultdict
 
-from pdegcnn.datasets.labels.mask_statistics import Census, totals
-from pdegcnn.datasets.labels.values import COLOUR, NO_DATA, gap
+from pdegcnn.datasets.labels.mask_statistics import MaskStatistics, totals
+from pdegcnn.datasets.labels.values import COLOUR, NO_DATA, colour_distance
 
 _FEW = 32  # pixels in a whole dataset, or else
 _RARE = 0.002  # a share of the largest class
@@ -12,17 +12,17 @@ _SPECK = 4  # pixels, which two masks may share by chance
 _NEAR, _FAR = 8, 64
 
 
-def find_strays(masks: list[Census], settled: bool = False) -> set[int]:
+def find_strays(masks: list[MaskStatistics], settled: bool = False) -> set[int]:
     """Returns the codes of stray pixels. Once the classes are `settled`, even rare codes that recur are strays."""
     pixels = totals(masks)
     if len(pixels) < 3:
         return set()
     files = Counter(code for mask in masks for code in mask.areas)
     solid = {code for mask in masks for code, area in mask.areas.items() if area.solid}
-    (ground, _), (main, largest) = pixels.most_common(2)
+    (background, _), (main, largest) = pixels.most_common(2)
     few = min(max(_FEW, _RARE * largest), 0.05 * largest)
 
-    visible = gap(ground, main) > 2 * _FAR
+    visible = colour_distance(background, main) > 2 * _FAR
     two_toned = pixels.most_common(3)[2][1] <= _SHADES * largest
 
     loose = Counter[int]()
@@ -31,8 +31,12 @@ def find_strays(masks: list[Census], settled: bool = False) -> set[int]:
 
     def is_stray(code: int, number: int) -> bool:
         """Decides on one code. One that recurs is a class however rare, unless it is only a soft edge."""
-        near = visible and min(gap(code, ground), gap(code, main)) <= _NEAR
-        shade = visible and max(code, main) < COLOUR and gap(ground, code) + gap(code, main) == gap(ground, main)
+        near = visible and min(colour_distance(code, background), colour_distance(code, main)) <= _NEAR
+        shade = (
+            visible
+            and max(code, main) < COLOUR
+            and colour_distance(background, code) + colour_distance(code, main) == colour_distance(background, main)
+        )
         fringe = (near or shade or (visible and main >= COLOUR)) and 2 * loose[code] >= number
         if files[code] > 1 and (files[code] > 2 or number > _SPECK) and not fringe and not settled:
             return False
@@ -43,10 +47,12 @@ def find_strays(masks: list[Census], settled: bool = False) -> set[int]:
         next_in_line = 0 < code < _FAR and pixels[code - 1] > few and files[code] > 1
         return number <= few and code not in solid and not next_in_line
 
-    return {code for code, number in pixels.items() if code not in (ground, main, NO_DATA) and is_stray(code, number)}
+    return {
+        code for code, number in pixels.items() if code not in (background, main, NO_DATA) and is_stray(code, number)
+    }
 
 
-def find_twins(masks: list[Census], codes: list[int]) -> dict[int, int]:
+def find_aliases(masks: list[MaskStatistics], codes: list[int]) -> dict[int, int]:
     """Maps codes to the commoner ones that they stand for, such as a GIF's 252/254/252 to white.
 
     `codes` are sorted by frequency.
@@ -54,17 +60,22 @@ def find_twins(masks: list[Census], codes: list[int]) -> dict[int, int]:
     if len(codes) > 256:
         return {}
     wanted = set(codes)
-    company: dict[int, set[int]] = defaultdict(set)
+    seen_with: dict[int, set[int]] = defaultdict(set)
     for held in {frozenset(wanted.intersection(mask.areas)) for mask in masks}:
         for code in held:
-            company[code] |= held - {code}
-    # Class numbers lie as close as twins do, but they share their masks with other small numbers.
-    lone = [code for code in codes if all(gap(code, other) > _FAR for other in company[code])]
-    twins = {65535: 255} if {255, 65535} <= set(lone) and 255 not in company[65535] else {}
-    for place, code in enumerate(lone):
-        for first in lone[:place]:
+            seen_with[code] |= held - {code}
+    # Class numbers lie as close as aliases do, but they share their masks with other small numbers.
+    isolated = [code for code in codes if all(colour_distance(code, other) > _FAR for other in seen_with[code])]
+    aliases = {65535: 255} if {255, 65535} <= set(isolated) and 255 not in seen_with[65535] else {}
+    for index, code in enumerate(isolated):
+        for first in isolated[:index]:
             paint = max(code, first) >= COLOUR or min(code, first) == 0 or max(code, first) == 255
-            if paint and first not in twins and (company[first] or company[code]) and gap(code, first) <= _NEAR:
-                twins[code] = first
+            if (
+                paint
+                and first not in aliases
+                and (seen_with[first] or seen_with[code])
+                and colour_distance(code, first) <= _NEAR
+            ):
+                aliases[code] = first
                 break
-    return twins
+    return aliases

@@ -27,12 +27,12 @@ def unpack(codes: np.ndarray | list[int] | int) -> np.ndarray:
     return np.where(column >= COLOUR, column >> np.array([16, 8, 0]) & 255, column)
 
 
-def gap(first: int, second: int) -> int:
+def colour_distance(first: int, second: int) -> int:
     """Returns the largest difference between two codes in any channel."""
     return int(np.abs(unpack(first) - unpack(second)).max())
 
 
-def spell(code: int) -> str:
+def format_value(code: int) -> str:
     """Formats a code as it is typed in a key, such as 2, red or 128/0/0. Slashes need no quoting in a shell."""
     if code < COLOUR:
         return "nan" if code == NO_DATA else str(code)

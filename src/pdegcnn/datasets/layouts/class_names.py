@@ -34,14 +34,14 @@ def read_segment_names(layout: Layout) -> None:
         layout.columns[heading] = {named.get(case, case): cell for case, cell in cells.items()}
 
 
-def read_legends(layout: Layout) -> None:
+def read_class_lists(layout: Layout) -> None:
     """Finds the list of class names beside or above each mask.
 
     A list counts only if it starts with the background, since only then is it clear which value each name has.
     """
 
     @cache
-    def legend(folder: Path) -> list[str]:
+    def class_list(folder: Path) -> list[str]:
         for path in filter(Path.is_file, (folder / name for name in _FILES)):
             lines = map(str.strip, next(iter(decodings(path).values()), "").splitlines())
             names = [line for line in lines if line not in ("", "__ignore__")]
@@ -52,8 +52,8 @@ def read_legends(layout: Layout) -> None:
 
     for mask in (case.label for case in layout.cases if case.label and not case.parts):
         folders = [mask.parent, *(folder for folder in mask.parents[1:_LEVELS] if folder not in layout.root.parents)]
-        if names := next(filter(None, map(legend, folders)), None):
-            layout.legends[mask] = names
+        if names := next(filter(None, map(class_list, folders)), None):
+            layout.class_lists[mask] = names
 
 
 def number_classes(
@@ -63,16 +63,16 @@ def number_classes(
 
     Both are empty if the masks' own values can be used. Stored weights (`known`) keep their numbering.
     """
-    lists = sorted(set(map(tuple, layout.legends.values())), key=lambda names: (-len(names), names))
+    lists = sorted(set(map(tuple, layout.class_lists.values())), key=lambda names: (-len(names), names))
     keyed = spec.label_values is not None or spec.class_names is not None
     trained = known.names if known and not keyed else []
     reordered = len(lists) == 1 and {*lists[0]} <= {*trained} and [*lists[0]] != trained
-    legends = layout.legends if len(lists) > 1 or reordered else {}
-    bare = [str(case.label) for case in layout.cases if case.label and case.label not in legends]
-    if legends and bare:
+    class_lists = layout.class_lists if len(lists) > 1 or reordered else {}
+    bare = [str(case.label) for case in layout.cases if case.label and case.label not in class_lists]
+    if class_lists and bare:
         raise InputError(f"Each mask numbers its classes by a list of names beside it, but {some(bare)} has none.")
     parts = sorted({name for case in layout.cases for name, _ in case.parts} - {"background"})
-    names = list(dict.fromkeys(["background", *parts, *(name for names in lists for name in names if legends)]))
+    names = list(dict.fromkeys(["background", *parts, *(name for names in lists for name in names if class_lists)]))
     if len(names) == 1:
         return {}, {}
     layout.keys, layout.regions = {"label_values": list(range(len(names))), "class_names": names}, {}
@@ -85,15 +85,15 @@ def number_classes(
         stored = {name: codes[0] for name, codes in zip(known.names, known.classes, strict=True) if codes}
         unknown = [name for name in names if name not in stored]
         if not unknown:
-            return {name: stored[name] for name in names}, legends
+            return {name: stored[name] for name in names}, class_lists
         if len(known.names) > 2 and not all(name.isdigit() for name in known.names[1:]):
             raise InputError(f"The weights know {some(known.names, 8)}, but not {some(unknown)} (data.label_values).")
-    return {name: code for code, name in enumerate(names)}, legends
+    return {name: code for code, name in enumerate(names)}, class_lists
 
 
 def name_classes(labels: Labels, layout: Layout) -> None:
     """Names the classes by the one list that all masks share, if it covers their values or palette indices."""
-    lists = set(map(tuple, layout.legends.values()))
+    lists = set(map(tuple, layout.class_lists.values()))
     if len(lists) != 1:
         return
     names = lists.pop()

@@ -16,8 +16,8 @@ from pdegcnn.datasets.notes import WARNING, some
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.errors import InputError
 
-FolderData = tuple[str, ...]  # the parts of its path
-Places = dict[FolderData, tuple[str | None, str | None]]  # folder → (split, class)
+FolderPath = tuple[str, ...]  # the parts of its path
+Assignments = dict[FolderPath, tuple[str | None, str | None]]  # folder → (split, class)
 # Folders such as grade0, grade1 and grade2 are numbered, and yet are classes.
 _GRADED = r"^[#\W_]*$|class|cat|cls|grade|stage|level|type|label|score|digit|group|age|rating"
 _NO_CLASS = "unlabell?ed|predict|predictions?|inference"
@@ -35,14 +35,14 @@ def find_classes(root: Path, spec: DataSpec, names: SplitNames) -> Layout:
     start = next((depth for depth, name in enumerate(shared) if names(name) and is_plain(name)), len(shared))
     names.compare(folder for parts in folders for folder in parts)
     notes: list[str] = []
-    places = _places({parts[start:] for parts in folders}, names, notes)
+    assignments = _assign({parts[start:] for parts in folders}, names, notes)
 
-    lists = [] if any(split for split, _ in places.values()) and not spec.lists else find_lists(root, spec, names)
+    lists = [] if any(split for split, _ in assignments.values()) and not spec.lists else find_lists(root, spec, names)
     listed = apply_lists(lists, list(files), root, spec, names)
     layout = Layout(root, complete=bool(listed), notes=[*notes, listed.note] if listed else notes)
     layout.consulted.update(listed.files if listed else ())
     for path, parts in files.items():
-        split, category = places[parts[start:]]
+        split, category = assignments[parts[start:]]
         split = listed.splits[path] if listed else split or "train"
         if split == IGNORE:
             continue
@@ -52,16 +52,16 @@ def find_classes(root: Path, spec: DataSpec, names: SplitNames) -> Layout:
         else:
             layout.add(split, Case(path, category=category and unicodedata.normalize("NFC", category)))
     _check_names(layout)
-    if doubt := no_classes(layout, spec.dimensions):
+    if doubt := why_not_classes(layout, spec.dimensions):
         layout.notes.append(
             f"{WARNING}each folder is taken for a class, though {doubt}. To segment, use {spec.family}/cde6."
         )
     return layout
 
 
-def _places(folders: set[FolderData], names: SplitNames, notes: list[str]) -> Places:
+def _assign(folders: set[FolderPath], names: SplitNames, notes: list[str]) -> Assignments:
     """Returns the split and the class of each folder."""
-    below: dict[str, set[FolderData]] = defaultdict(set)
+    below: dict[str, set[FolderPath]] = defaultdict(set)
     for parts in filter(None, folders):
         below[parts[0]].add(parts[1:])
     named = {name: names(name) for name in below if names(name)}
@@ -75,7 +75,7 @@ def _places(folders: set[FolderData], names: SplitNames, notes: list[str]) -> Pl
         others = {named[other] for other in named if other != name} - {named[name]}
         return bool(others) and bool(nested) and (name in nested or named[name] != "train")
 
-    places: Places = {(): (None, None)}
+    assignments: Assignments = {(): (None, None)}
     for name, inner in below.items():
         if name in named and is_split(name):
             # Archives repeat the folder, as in test/test/, or add one, as in test/images/.
@@ -84,28 +84,33 @@ def _places(folders: set[FolderData], names: SplitNames, notes: list[str]) -> Pl
             repeated = wrapper == name and (named[name] == "test" or all(len(parts) > 1 for parts in inner))
             classless = role_named(wrapper) == "image" or wrapper.lower() in ("unknown", "unlabeled", "unlabelled")
             skip = 1 if repeated or classless else 0
-            places |= {(name, *parts): (named[name], next(iter(parts[skip:]), None)) for parts in inner}
+            assignments |= {(name, *parts): (named[name], next(iter(parts[skip:]), None)) for parts in inner}
         else:
             for parts in inner:
-                places[name, *parts] = names.of_folders([f for f in parts if is_plain(f) or names.settled(f)]), name
-    _mend_outsiders(places, {name: inner for name, inner in below.items() if not names.settled(name)}, notes)
-    return places
+                assignments[name, *parts] = (
+                    names.of_folders([f for f in parts if is_plain(f) or names.settled(f)]),
+                    name,
+                )
+    _correct_top_folders(assignments, {name: inner for name, inner in below.items() if not names.settled(name)}, notes)
+    return assignments
 
 
-def _mend_outsiders(places: Places, below: dict[str, set[FolderData]], notes: list[str]) -> None:
+def _correct_top_folders(assignments: Assignments, below: dict[str, set[FolderPath]], notes: list[str]) -> None:
     """Corrects a top folder that was taken for a class, but holds classes or unlabelled images."""
     taken = {
-        name: inner for name, inner in sorted(below.items()) if all(places[name, *p] == (None, name) for p in inner)
+        name: inner
+        for name, inner in sorted(below.items())
+        if all(assignments[name, *p] == (None, name) for p in inner)
     }
     inside = {name: {parts[0] for parts in inner if parts} for name, inner in taken.items()}
-    known = {(split, category) for split, category in places.values() if split and category}
+    known = {(split, category) for split, category in assignments.values() if split and category}
     trained = {category for split, category in known if split == "train"}
     for name, inner in taken.items():
         if inside[name] & {category for _, category in known}:
-            places |= {(name, *parts): ("train", next(iter(parts), None)) for parts in inner}
+            assignments |= {(name, *parts): ("train", next(iter(parts), None)) for parts in inner}
             notes.append(f"{WARNING}{name}/ holds classes, and is trained on. data.splits.{name}=test tests on it.")
         elif (trained and name not in trained) or re.fullmatch(_NO_CLASS, fold(name)):
-            places |= {(name, *parts): (IGNORE, None) for parts in inner}
+            assignments |= {(name, *parts): (IGNORE, None) for parts in inner}
             notes.append(f"{name}/ is left out, as images without a class. data.splits.{name}=none makes it a class.")
     shared = set.intersection(*inside.values()) if inside else set()
     if not known and 1 < len(taken) < 4 and len(shared) > 1:
@@ -127,7 +132,7 @@ def _check_names(layout: Layout) -> None:
         layout.notes.append(f"{WARNING}no training image is of the class {some(unseen)}. Is a folder misspelt?")
 
 
-def no_classes(layout: Layout, dimensions: int) -> str | None:
+def why_not_classes(layout: Layout, dimensions: int) -> str | None:
     """Says why the folders seem to be cases, or images and their masks, or returns None if they may be classes."""
     folders = {
         name: [c.image for c in cases] for name, cases in group_by(layout.cases, lambda c: c.category).items() if name

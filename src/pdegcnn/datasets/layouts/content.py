@@ -23,12 +23,12 @@ _TRIED = 12  # words by which the files are divided
 _MASK_LIKE = 0.5  # the highest roughness that masks have
 
 
-def divisions(files: list[File], dimensions: int) -> Iterator[tuple[list[File], list[File]]]:
+def divide_by_content(files: list[File], dimensions: int) -> Iterator[tuple[list[File], list[File]]]:
     """Yields (images, labels) for each word or extension that divides the files into rough and smooth ones."""
     marks = [{*file.words, file.path.suffix.lower()} for file in files]
     counts = Counter(mark for held in marks for mark in sorted(held))
     likely = [mark for mark, number in counts.items() if 0.1 <= number / len(files) <= 0.9]
-    measure = cache(partial(unevenness, dimensions=dimensions))
+    measure = cache(partial(roughness, dimensions=dimensions))
     for mark in sorted(likely, key=lambda mark: (not role_named(mark), abs(2 * counts[mark] - len(files))))[:_TRIED]:
         marked = [file for file, own in zip(files, marks, strict=True) if mark in own]
         others = [file for file, own in zip(files, marks, strict=True) if mark not in own]
@@ -38,7 +38,7 @@ def divisions(files: list[File], dimensions: int) -> Iterator[tuple[list[File], 
 
 
 def look_like_masks(paths: list[Path], dimensions: int) -> bool:
-    return fmean(unevenness(path, dimensions) for path in _sample(paths)) < _MASK_LIKE
+    return fmean(roughness(path, dimensions) for path in _sample(paths)) < _MASK_LIKE
 
 
 def count_values(path: Path, dimensions: int) -> int:
@@ -54,7 +54,7 @@ def count_values(path: Path, dimensions: int) -> int:
 
 def is_mask(path: Path, dimensions: int) -> bool:
     """Returns whether a file is smooth and has few values. A skull-stripped scan is as smooth, but has many."""
-    return 0 < count_values(path, dimensions) <= _FEW and unevenness(path, dimensions) < _MASK_LIKE
+    return 0 < count_values(path, dimensions) <= _FEW and roughness(path, dimensions) < _MASK_LIKE
 
 
 def masks_among(files: list[File], dimensions: int) -> set[Path]:
@@ -78,7 +78,7 @@ def is_grey_image(path: Path, dimensions: int) -> bool:
     return True  # what is wrong with it is reported when all files are read
 
 
-def unevenness(path: Path, dimensions: int) -> float:
+def roughness(path: Path, dimensions: int) -> float:
     """Returns the share of pixels that differ from their neighbour: most in a photograph, and few in a mask."""
     try:
         raster = decode(path, dimensions)

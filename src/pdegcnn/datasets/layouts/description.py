@@ -17,7 +17,12 @@ from pdegcnn.datasets.rules import Rules
 from pdegcnn.errors import InputError
 
 _PREPROCESSED = "nnUNet_preprocessed"  # a folder beside nnUNet_raw, and the environment variable that names it
-_OURS = {"training", "channel_names", "modality", "regions_class_order"}  # a dataset.json with none is something else
+_KNOWN_KEYS = {
+    "training",
+    "channel_names",
+    "modality",
+    "regions_class_order",
+}  # a dataset.json with none is something else
 _UNDERSTOOD = re.compile(  # the keys that are read, and those that only describe the dataset
     "labels|regions_class_order|channel_names|modality|name|description|reference|citation|licen[cs]e|rele?ase"
     "|num[A-Z].*|converted_by|file_ending|tensorImageSize|overwrite_image_reader_writer"
@@ -67,7 +72,7 @@ def _parsed(layout: Layout, path: Path, strict: bool) -> Iterator[None]:
 
 def _read_dataset(layout: Layout, content: Any, path: Path, splits: bool, nnunet: bool) -> None:
     """Reads the classes and the CT channels of a dataset.json, and its split lists if `splits` is set."""
-    if not nnunet and not _OURS & content.keys():
+    if not nnunet and not _KNOWN_KEYS & content.keys():
         return
     layout.consulted.add(path)
     source = relative(path, layout.root)

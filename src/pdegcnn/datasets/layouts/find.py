@@ -9,15 +9,15 @@ from pdegcnn.datasets.files.archives import arrays_of, dimensions_of, is_archive
 from pdegcnn.datasets.files.decode import decode
 from pdegcnn.datasets.files.finding import images_among, is_flat
 from pdegcnn.datasets.files.listing import SUFFIXES, list_files, relative, shared_start, suffix
-from pdegcnn.datasets.layouts.class_names import read_legends, read_segment_names
-from pdegcnn.datasets.layouts.classes import find_classes, no_classes
+from pdegcnn.datasets.layouts.class_names import read_class_lists, read_segment_names
+from pdegcnn.datasets.layouts.classes import find_classes, why_not_classes
 from pdegcnn.datasets.layouts.description import read_description
 from pdegcnn.datasets.layouts.manifest import read_manifest
 from pdegcnn.datasets.layouts.medmnist import read_archive
 from pdegcnn.datasets.layouts.pairs import find_pairs, refuse_parallel_folders
 from pdegcnn.datasets.layouts.roles import PATIENT
 from pdegcnn.datasets.layouts.splits import SplitNames, is_plain, split_by_file_name
-from pdegcnn.datasets.layouts.unused import ANNOTATION, UNREAD, account
+from pdegcnn.datasets.layouts.unused import ANNOTATION, UNREAD, note_unused_files
 from pdegcnn.datasets.notes import some
 from pdegcnn.datasets.rules import Rules
 from pdegcnn.datasets.spec import MASK_KINDS, DataSpec
@@ -54,11 +54,11 @@ def find_layout(spec: DataSpec, rules: Rules = Rules()) -> Layout:  # noqa: B008
         if rules.use_segment_names:
             read_segment_names(layout)
         read_description(layout, rules, use_lists=spec.lists != "none" and root.is_dir())
-        read_legends(layout)
+        read_class_lists(layout)
     if root.is_dir():
         _note_splits(layout, names)
     names.check_used()
-    account(layout, spec, root if root.is_dir() else None)
+    note_unused_files(layout, spec, root if root.is_dir() else None)
     shapes = layout.unused.get(ANNOTATION)
     if masks and shapes and not any(case.labelled for case in layout.cases):
         raise InputError(
@@ -136,12 +136,12 @@ def guess_kind(spec: DataSpec) -> str:
     if spec.labels or any(case.label for case in find_pairs(root, spec, names, Rules()).cases):
         return "masks"
     layout = find_classes(root, spec, names)
-    account(layout, spec, root)
+    note_unused_files(layout, spec, root)
     stems = {path_from(root, case.image).rpartition(".")[0] for case in layout.cases}
     unread_labels = any(
         name.rpartition(".")[0] in stems for name in layout.unused.get(UNREAD, ())
     )  # such as a.npy for a.png
-    doubted = unread_labels or ANNOTATION in layout.unused or no_classes(layout, spec.dimensions)
+    doubted = unread_labels or ANNOTATION in layout.unused or why_not_classes(layout, spec.dimensions)
     return "classes" if len({case.category for case in layout.cases} - {None}) > 1 and not doubted else "masks"
 
 

@@ -32,12 +32,12 @@ class _Files:
         files, index = list_files(self.folder, None), dict[str, set[Path]]()
         for path in {*images_among(files, 2), *images_among(files, 3)}:
             for name in (path.name, stem(path), path_from(self.folder, path.with_name(stem(path)))):
-                index.setdefault(_plain(name), set()).add(path)
+                index.setdefault(_lookup_key(name), set()).add(path)
         return index
 
     def named(self, cell: str) -> list[Path]:
         """Returns the files with that name or stem, preferring those in a folder that is named after the role."""
-        found = sorted(self._index.get(_plain(cell), ()))
+        found = sorted(self._index.get(_lookup_key(cell), ()))
         roles = ("label", "mask") if self.role == "label" else (self.role,)
         return [path for path in found if role_named(path.parent.name) in roles] or found
 
@@ -66,7 +66,7 @@ class _Files:
         raise InputError(f"{problem} in {self.folder}, where data.{key} can name a folder")
 
 
-def _plain(name: str) -> str:
+def _lookup_key(name: str) -> str:
     """Normalises a name for look-up. A spreadsheet turns 007 into 7."""
     return name.lstrip("0") if name.isdigit() else fold(name.replace("\\", "/").removeprefix("./"))
 
@@ -141,12 +141,12 @@ def _add_cases(
     seen: dict[Path, tuple[int, tuple]] = {}
     lines, repeats = {}, []
     for (line, row), case_id in zip(rows.items(), ids, strict=True):
-        cells = {key.removeprefix(OTHER): _unguarded(cell) for key, cell in row.items() if key.startswith(OTHER)}
+        cells = {key.removeprefix(OTHER): _unescape_formula(cell) for key, cell in row.items() if key.startswith(OTHER)}
         try:
             split = _split(row["split"], names) if has_splits else "train"
             if split == IGNORE:
                 continue
-            case = _case(row, files, label_files, _unguarded(case_id) if has_ids else "")
+            case = _case(row, files, label_files, _unescape_formula(case_id) if has_ids else "")
             if not layout.is_usable(case) and split != "test":
                 raise InputError(f"{row['image']} has no label")
             if kind == "cases" and len(case.masks) > 1:
@@ -207,7 +207,10 @@ def _case(row: Row, files: dict[str, _Files], masks: bool, name: str) -> Case:
     image, *more = map(files["image"].locate, cells)
     if not masks:
         return Case(
-            image, more=tuple(more), category=unicodedata.normalize("NFC", _unguarded(row["label"])) or None, name=name
+            image,
+            more=tuple(more),
+            category=unicodedata.normalize("NFC", _unescape_formula(row["label"])) or None,
+            name=name,
         )
     classes = {role.removeprefix("label:"): cell for role, cell in row.items() if role.startswith("label:") and cell}
     parts = tuple((name, path) for name, cell in classes.items() for path in files["label"].matching(cell))
@@ -218,10 +221,10 @@ def _case(row: Row, files: dict[str, _Files], masks: bool, name: str) -> Case:
     return Case(image, label, fov, tuple(more), more_labels=tuple(more_labels), name=name)
 
 
-def guarded(cell: str) -> str:
+def escape_formula(cell: str) -> str:
     """Puts a ' before a cell that a spreadsheet would take for a formula."""
     return f"'{cell}" if re.match(r"'*([=+@]|-\D)", cell) else cell
 
 
-def _unguarded(cell: str) -> str:
+def _unescape_formula(cell: str) -> str:
     return cell[1:] if re.match(r"'+([=+@]|-\D)", cell) else cell

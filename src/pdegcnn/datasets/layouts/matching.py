@@ -19,19 +19,19 @@ _NOUNS = {"image": "image", "label": "label", "fov": "field-of-view mask"}
 def match(groups: Groups, root: Path) -> Layout:
     """Pairs the files by the first kind of key that leaves none unpaired, or else by the one that leaves fewest."""
     attempts = []
-    for keys in _ways(groups):
+    for keys in _candidate_keys(groups):
         attempts.append(_join(groups, keys, root))
         if not attempts[-1].problems:
             break
-    return min(attempts, key=left_over)
+    return min(attempts, key=badness)
 
 
-def left_over(layout: Layout) -> tuple[bool, bool, int]:
+def badness(layout: Layout) -> tuple[bool, bool, int]:
     """Returns a sort key that puts first the attempt that pairs most files, whose problems name the true cause."""
     return bool(layout.problems), not layout.cases, sum(len(files) for _, files in layout.unpaired)
 
 
-def _ways(groups: Groups) -> Iterator[dict[str, list[Key]]]:
+def _candidate_keys(groups: Groups) -> Iterator[dict[str, list[Key]]]:
     """Yields a key for each file, by role, for each way of pairing them, the strictest first."""
     images = [(file.split, file.name) for file in groups["image"]]
     by_folder = len(set(images)) < len(images)  # such as patient1/scan.png and patient2/scan.png

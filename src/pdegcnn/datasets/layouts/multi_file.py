@@ -61,7 +61,7 @@ def join_numbered_masks(files: list[File], dimensions: int) -> list[File]:
 
 def as_channels(files: list[File], dimensions: int) -> Iterator[tuple[list[File], list[str], list[str]]]:
     """Yields (images, channel names, problems) for each way in which most cases have the same few grey files."""
-    for cases, counts in _ways(files, _MOST_CHANNELS):
+    for cases, counts in _groupings(files, _MOST_CHANNELS):
         names = sorted(counts)
         whole = [case for case in cases if len(case) == len(names)]
         if 2 * len(whole) > len(cases) and all(is_grey_image(file.path, dimensions) for file in whole[0].values()):
@@ -76,12 +76,12 @@ def as_channels(files: list[File], dimensions: int) -> Iterator[tuple[list[File]
 
 def as_classes(files: list[File], dimensions: int) -> Iterator[list[File]]:
     """Yields the labels for each way in which cases have a mask for each class. A case may lack some classes."""
-    for cases, counts in _ways(files, _MOST_CLASSES):
+    for cases, counts in _groupings(files, _MOST_CLASSES):
         if counts.total() >= 2 * len(counts) and all(is_mask(file.path, dimensions) for file in cases[0].values()):
             yield [_one(case, parts=tuple((name, case[name].path) for name in sorted(case))) for case in cases]
 
 
-def _ways(files: list[File], most: int) -> Iterator[tuple[Cases, Counter[str]]]:
+def _groupings(files: list[File], most: int) -> Iterator[tuple[Cases, Counter[str]]]:
     """Yields the files by case and part name, and how often each name occurs, for each way of splitting file names."""
     shortened = [_without(file, _last_word(file)[1]) for file in files]  # as in haemorrhages/a_HE.png
     ways = [(way, files) for way in (_after_the_number, _last_word, _whole_name, _by_folder)]

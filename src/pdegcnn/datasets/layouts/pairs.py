@@ -9,9 +9,9 @@ from pathlib import Path
 from pdegcnn.datasets.cases import Case, Layout, group_by
 from pdegcnn.datasets.files.finding import are_usual, images_among, list_images, nothing_in
 from pdegcnn.datasets.files.listing import fold, is_clutter, list_files, relative, stem
-from pdegcnn.datasets.layouts.content import divisions, look_like_masks, masks_among
+from pdegcnn.datasets.layouts.content import divide_by_content, look_like_masks, masks_among
 from pdegcnn.datasets.layouts.lists import apply_lists, find_lists
-from pdegcnn.datasets.layouts.matching import Groups, left_over, match
+from pdegcnn.datasets.layouts.matching import Groups, badness, match
 from pdegcnn.datasets.layouts.multi_file import as_channels, as_classes, join_numbered, join_numbered_masks
 from pdegcnn.datasets.layouts.roles import File, describe
 from pdegcnn.datasets.layouts.splits import IGNORE, SplitNames
@@ -82,7 +82,7 @@ def find_pairs(root: Path, spec: DataSpec, names: SplitNames, rules: Rules) -> L
         attempts.append(_assign_roles(chosen, spec, way))
         if not attempts[-1].problems:
             break
-    return min(attempts, key=left_over)
+    return min(attempts, key=badness)
 
 
 def _images_alone(files: list[File], lists: list[Path], root: Path, spec: DataSpec, names: SplitNames) -> Layout:
@@ -195,7 +195,7 @@ def _assign_roles(files: list[File], spec: DataSpec, pair: Callable[[Groups], La
     if spec.images and not labels:
         attempt(having("image"), having(None), fov)
     elif spec.kind != "cases" and not spec.labels and not spec.images and all(layout.problems for layout in attempts):
-        for images, labels in divisions(having("image", "label", "mask", None), spec.dimensions):
+        for images, labels in divide_by_content(having("image", "label", "mask", None), spec.dimensions):
             layout = attempt(images, labels, having("fov"))
             layout.notes.append(
                 f"By their content, files like {relative(images[0].path, layout.root)} are the images and those like "
@@ -203,7 +203,7 @@ def _assign_roles(files: list[File], spec: DataSpec, pair: Callable[[Groups], La
             )
             if not layout.problems:
                 break
-    best = min(attempts, key=left_over)
+    best = min(attempts, key=badness)
     if best.problems and not best.cases and not having("label", "mask"):
         best.wrong_targets = True
         best.problems = [

@@ -37,10 +37,10 @@ _SHAPES = re.compile(  # COCO, LabelMe, VIA and GeoJSON; VOC, CVAT and ASAP; YOL
     rb"|\A\d+( +[\d.]+(e-?\d+)?){4,}(\s|\Z)"
 )
 _CASES = re.compile(rf"\A.*(?<![a-z])(split|fold|{'|'.join(SOURCES[:4])})|[,;\t](train|test)(ing)?\b".encode(), re.I)
-_LOOKED_AT = 2**22  # bytes at each end of a file
+_SAMPLED = 2**22  # bytes at each end of a file
 
 
-def account(layout: Layout, spec: DataSpec, below: Path | None) -> None:
+def note_unused_files(layout: Layout, spec: DataSpec, below: Path | None) -> None:
     """Notes the unused files `below` a folder, or for a CSV those in the folders that it takes files from."""
     used = {path for case in layout.cases for path in (*case.images, *case.masks, case.fov) if path}
     used |= {path for _, row in layout.unpaired for path in row.values()}
@@ -92,8 +92,8 @@ def _kind_of(files: list[Path]) -> str:
 def _ends(path: Path) -> Iterator[bytes]:
     """Yields the start and the end of a file."""
     with suppress(OSError), path.open("rb") as file:
-        yield file.read(_LOOKED_AT)
-        file.seek(max(file.tell(), path.stat().st_size - _LOOKED_AT))
+        yield file.read(_SAMPLED)
+        file.seek(max(file.tell(), path.stat().st_size - _SAMPLED))
         yield file.read()
 
 

@@ -88,7 +88,7 @@ def decide_levels(extents: dict[str, Extent], spec: DataSpec, known: Levels, not
         black, white = (known.get(kind) or windows[0]) if trusted else _guess(kind, low, high)
         # In a dataset of several types, the keys are not about the 8-bit files.
         if (spec.black_level, spec.white_level) != (None, None) and (kind != "uint8" or len(kinds) == 1):
-            black, white = keyed_levels(spec, black, white)
+            black, white = override_levels(spec, black, white)
         elif not trusted and ([black, white] != WHOLE.get(kind) or kind in known):
             unlike = f", unlike those in training ({known[kind][0]:g} to {known[kind][1]:g})" if kind in known else ""
             keys = "data.black_level, data.white_level" if black else "data.white_level"
@@ -98,7 +98,7 @@ def decide_levels(extents: dict[str, Extent], spec: DataSpec, known: Levels, not
     return levels
 
 
-def keyed_levels(spec: DataSpec, black: float, white: float) -> list[float]:
+def override_levels(spec: DataSpec, black: float, white: float) -> list[float]:
     """Returns [black, white], overridden by data.black_level and data.white_level."""
     black = black if spec.black_level is None else spec.black_level
     white = white if spec.white_level is None else spec.white_level
@@ -149,6 +149,8 @@ def _report(files: dict[str, Extent], held: str, black: float, white: float, not
 
 
 def report_missing(extents: dict[str, Extent], notes: list[str]) -> None:
-    if holed := [name for name, extent in extents.items() if extent.missing]:
+    if incomplete := [name for name, extent in extents.items() if extent.missing]:
         total = sum(extent.missing for extent in extents.values())
-        notes.append(f"No data, such as NaN, in {count(total, 'pixel')} of {some(holed)}: filled in, and never scored.")
+        notes.append(
+            f"No data, such as NaN, in {count(total, 'pixel')} of {some(incomplete)}: filled in, and never scored."
+        )

@@ -21,13 +21,13 @@ from pdegcnn.datasets.preprocessing.intensity import (
     Levels,
     bulk,
     decide_levels,
-    keyed_levels,
     measure,
     missing_in,
+    override_levels,
     report_missing,
     rescale,
 )
-from pdegcnn.datasets.preprocessing.spacing import check_resampled, cubic_shape, decide_spacing, report_spacing
+from pdegcnn.datasets.preprocessing.spacing import check_resampled, decide_spacing, isotropic_shape, report_spacing
 from pdegcnn.datasets.rules import Rules
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.errors import InputError
@@ -41,7 +41,7 @@ class Header(NamedTuple):
     size: tuple[int, ...]  # (H, W) as stored, or (D, H, W)
     channels: int
     alpha: bool
-    busy_alpha: bool  # whether alpha has so many levels that it may be a fourth channel
+    varied_alpha: bool  # whether alpha has so many levels that it may be a fourth channel
     orientation: int
     extent: Extent
     grid: Grid | None
@@ -53,14 +53,14 @@ class Header(NamedTuple):
         """Describes a raster. `picked` is data.channels, and `ct` has the channels that dataset.json calls CT."""
         pixels, alpha = raster.pixels, raster.alpha
         height, width, found = pixels.shape
-        busy = alpha is not None and len(np.unique(alpha[:: max(1, height // 64)])) > 16
+        varied = alpha is not None and len(np.unique(alpha[:: max(1, height // 64)])) > 16
         ct = ct or ([0] if raster.ct else [])
         ranges = {n: bulk(pixels[..., n]) or _range_of(pixels[..., n : n + 1]) for n in ct if n < found}
         if picked and channel.convertible(found, alpha is not None, picked):
             pixels = channel.select(pixels, alpha, picked)
         size = raster.grid.shape if raster.grid else (height, width)
         geometry = raster.grid, raster.plane
-        return cls(size, found, alpha is not None, busy, raster.orientation, measure(pixels), *geometry, ranges)
+        return cls(size, found, alpha is not None, varied, raster.orientation, measure(pixels), *geometry, ranges)
 
     @property
     def spacing(self) -> tuple[float, ...] | None:
@@ -104,14 +104,14 @@ class Reader:
         """Returns whether the voxel size that a volume states is used."""
         if grid.cine and self.rules.check_dicom_geometry:
             return False
-        return self.rules.use_sidecar_spacing or not grid.beside
+        return self.rules.use_sidecar_spacing or not grid.from_sidecar
 
     def isotropic_size(self, grid: Grid | None, name: object) -> tuple[int, ...] | None:
         """Returns a volume's size after resampling to isotropic voxels, or None for an image."""
         if grid is None or not self.resamples(grid):
             return grid and grid.shape
         check_resampled(grid, self.spacing, name)
-        return cubic_shape(grid, self.spacing)
+        return isotropic_shape(grid, self.spacing)
 
     def check_geometry(self, grid: Grid | None, name: object) -> None:
         """Raises if a file's slices are no regular volume."""
@@ -119,8 +119,10 @@ class Reader:
             return
         if grid.fault and self.rules.check_dicom_geometry:
             raise InputError(f"{name} {grid.fault}")
-        timed = (grid.timed and self.rules.refuse_time_series) or (grid.cine and self.rules.check_dicom_geometry)
-        if timed and self.time != "depth":
+        time_series = (grid.time_series and self.rules.refuse_time_series) or (
+            grid.cine and self.rules.check_dicom_geometry
+        )
+        if time_series and self.time != "depth":
             raise InputError(f"{name} is a time series, by its own tags. data.time=depth takes it for a volume.")
 
     def turn(self, pixels: np.ndarray, orientation: int) -> np.ndarray:
@@ -177,10 +179,12 @@ def decide_reader(
     """
     channels = _decide_channels(headers, spec, known, preferred, notes)
     if isinstance(channels, int):
-        if busy := [name for name, header in headers.items() if header.busy_alpha and channels != header.channels + 1]:
+        if varied := [
+            name for name, header in headers.items() if header.varied_alpha and channels != header.channels + 1
+        ]:
             notes.append(
-                f"{WARNING}the alpha channel of {some(busy)} is left out, though it varies as a signal does. "
-                f"data.channels={headers[busy[0]].channels + 1} trains on it."
+                f"{WARNING}the alpha channel of {some(varied)} is left out, though it varies as a signal does. "
+                f"data.channels={headers[varied[0]].channels + 1} trains on it."
             )
         if channels == 1 and spec.channels is None and not known and any(h.channels == 3 for h in headers.values()):
             notes.append("Colour images are read as grey, since model.in_channels is 1.")
@@ -233,7 +237,7 @@ def _windows(
     keyed = [index for index, window in present.items() if _is_hounsfield(window)] or list(present)
     if not known or not any(_has_levels(window, spec) for window in present.values()):
         for index in keyed:
-            windows[index] = keyed_levels(spec, *present[index])
+            windows[index] = override_levels(spec, *present[index])
     if not known:
         spans = some((f"{window[0]:.4g} to {window[1]:.4g}" for window in windows if window), 8)
         notes.append(

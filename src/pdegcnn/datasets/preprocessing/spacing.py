@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from pdegcnn.datasets.files.grid import Grid, check_volume, spell
+from pdegcnn.datasets.files.grid import Grid, check_volume, format_size
 from pdegcnn.datasets.notes import WARNING, count, some
 from pdegcnn.errors import InputError
 
 _CLOSE_ENOUGH = 0.02  # resampling blurs, so a smaller difference is left alone
-_SUSPECT = 4  # the ratio to the dataset's voxel size beyond which a header's unit is doubted
+_SUSPECT_RATIO = 4  # the ratio to the dataset's voxel size beyond which a header's unit is doubted
 
 
 def _mean_side(spacing: tuple[float, ...] | np.ndarray) -> float:
@@ -15,7 +15,7 @@ def _mean_side(spacing: tuple[float, ...] | np.ndarray) -> float:
     return float(np.prod(spacing) ** (1 / 3))
 
 
-def cubic_shape(grid: Grid, side: float | None) -> tuple[int, ...]:
+def isotropic_shape(grid: Grid, side: float | None) -> tuple[int, ...]:
     """Returns a volume's shape with isotropic voxels of that side, or by default of its own mean side."""
     if grid.spacing is None:
         return grid.shape
@@ -27,7 +27,7 @@ def cubic_shape(grid: Grid, side: float | None) -> tuple[int, ...]:
 def check_resampled(grid: Grid, side: float | None, name: object) -> None:
     """Raises if a volume would be too large after resampling."""
     try:
-        check_volume(cubic_shape(grid, side))
+        check_volume(isotropic_shape(grid, side))
     except InputError as error:
         raise InputError(f"{name}, in isotropic voxels of {side or 0:.4g} mm (data.spacing), {error}") from None
 
@@ -43,12 +43,16 @@ def report_spacing(grids: dict[str, Grid], side: float | None, notes: list[str])
     spacings = {name: grid.spacing for name, grid in grids.items() if grid.spacing}
     if not spacings or not side:
         return
-    if changed := sum(cubic_shape(grid, side) != grid.shape for grid in grids.values()):
+    if changed := sum(isotropic_shape(grid, side) != grid.shape for grid in grids.values()):
         notes.append(
             f"Resampled to isotropic voxels of {side:.4g} mm: {count(changed, 'volume')}, with a median voxel of "
-            f"{spell(tuple(np.median(list(spacings.values()), axis=0).tolist()))} mm (data.spacing)."
+            f"{format_size(tuple(np.median(list(spacings.values()), axis=0).tolist()))} mm (data.spacing)."
         )
-    if odd := [name for name, own in spacings.items() if not min(own) / _SUSPECT < side < _mean_side(own) * _SUSPECT]:
+    if odd := [
+        name
+        for name, own in spacings.items()
+        if not min(own) / _SUSPECT_RATIO < side < _mean_side(own) * _SUSPECT_RATIO
+    ]:
         notes.append(f"{WARNING}the voxels of {some(odd)} are far from {side:.4g} mm. Is a header's unit wrong?")
     if silent := [name for name in grids if name not in spacings]:
         notes.append(

@@ -10,7 +10,7 @@ _SIDES = {2: 16, 3: 8}  # of a thumbnail
 _FREQUENCIES = {2: 5, 3: 3}  # on each axis, by which likely duplicates are looked up
 _NEIGHBOURS = 8
 _NEAR = 0.15  # the distance of those frequencies, in thumbnails of norm 1
-_YARDSTICKS = 16  # sample images, which show how alike this dataset's images usually are
+_REFERENCES = 16  # sample images, which show how alike this dataset's images usually are
 _MOST_UNLIKE = 0.3  # a duplicate's dissimilarity, as a share of theirs
 _ROUNDING = 1e-3  # of the range. Volumes are not compressed with loss, so their duplicates differ by no more
 _CHUNK = 2**22  # values that are converted to floats at a time
@@ -43,12 +43,12 @@ def _cells(length: int, side: int) -> np.ndarray:
 
 
 @cache
-def _turns(shape: tuple[int, ...]) -> np.ndarray:
+def _symmetries(shape: tuple[int, ...]) -> np.ndarray:
     """Returns [8 or 48, cells]: the permutation of the cells under each rotation and reflection."""
-    places, axes = np.arange(np.prod(shape)).reshape(shape), range(len(shape))
+    indices, axes = np.arange(np.prod(shape)).reshape(shape), range(len(shape))
     flips = [chosen for number in range(len(shape) + 1) for chosen in itertools.combinations(axes, number)]
     return np.array(
-        [np.flip(places.transpose(order), f).ravel() for order in itertools.permutations(axes) for f in flips]
+        [np.flip(indices.transpose(order), f).ravel() for order in itertools.permutations(axes) for f in flips]
     )
 
 
@@ -61,7 +61,7 @@ def _texture(thumbnails: np.ndarray) -> np.ndarray:
     return squashed / (np.linalg.norm(squashed, axis=1, keepdims=True) + 1e-12)
 
 
-def find_copies(thumbnails: np.ndarray) -> list[tuple[int, int]]:
+def find_duplicates(thumbnails: np.ndarray) -> list[tuple[int, int]]:
     """Returns pairs of indices that link all duplicates.
 
     Each thumbnail is compared with its nearest few by the magnitudes of its low frequencies, which rotations and
@@ -71,14 +71,21 @@ def find_copies(thumbnails: np.ndarray) -> list[tuple[int, int]]:
     low = np.abs(scipy.fft.dctn(thumbnails, axes=axes, norm="ortho"))
     low = low[(slice(None), *(slice(_FREQUENCIES[len(axes)]) for _ in axes))]
     keys = np.mean([low.transpose(0, *order) for order in itertools.permutations(axes)], 0).reshape(len(low), -1)
-    distances, places = scipy.spatial.KDTree(keys).query(keys, _NEIGHBOURS + 1, eps=1, distance_upper_bound=_NEAR)
-    flat, texture, turns = thumbnails.reshape(len(low), -1), _texture(thumbnails), _turns(thumbnails.shape[1:])
-    yardsticks, pairs = texture[:: -(-len(texture) // _YARDSTICKS)], set()
+    distances, indices = scipy.spatial.KDTree(keys).query(keys, _NEIGHBOURS + 1, eps=1, distance_upper_bound=_NEAR)
+    flat, texture, symmetries = (
+        thumbnails.reshape(len(low), -1),
+        _texture(thumbnails),
+        _symmetries(thumbnails.shape[1:]),
+    )
+    references, pairs = texture[:: -(-len(texture) // _REFERENCES)], set()
     for one in np.flatnonzero(np.isfinite(distances[:, 1])).tolist():
-        others, turned = places[one][np.isfinite(distances[one]) & (places[one] != one)], texture[one][turns].T
-        usual = np.sort((yardsticks @ turned).max(1))[len(yardsticks) * 2 // 3]
-        agreement = texture[others] @ turned
-        worst = np.abs(flat[others] - flat[one][turns[agreement.argmax(1)]]).max(1) / np.ptp(flat[one])
+        others, transformed = (
+            indices[one][np.isfinite(distances[one]) & (indices[one] != one)],
+            texture[one][symmetries].T,
+        )
+        usual = np.sort((references @ transformed).max(1))[len(references) * 2 // 3]
+        agreement = texture[others] @ transformed
+        worst = np.abs(flat[others] - flat[one][symmetries[agreement.argmax(1)]]).max(1) / np.ptp(flat[one])
         # In a small dataset the sample images may themselves be its duplicates.
         allowed = _MOST_UNLIKE * max(1 - usual, min(0.08, 0.02 + 0.3 / len(flat)))
         alike = (1 - agreement.max(1) < allowed) & (worst < (allowed if len(axes) == 2 else _ROUNDING))

@@ -35,7 +35,7 @@ def find_groups(layout: Layout, key: Any) -> tuple[Groups, str]:
     if type(key) is int and key > 0:
         runs = {}
         for split, members in layout.splits.items():
-            for index, case in enumerate(sorted(members, key=lambda case: in_order(layout.id_of(case)))):
+            for index, case in enumerate(sorted(members, key=lambda case: natural_key(layout.id_of(case)))):
                 runs[case] = f"{split} run {index // key}".removeprefix("train ")
         return runs, f"runs of {key}"
     if heading := next((name for name in layout.columns if fold(name) == fold(str(key))), None):
@@ -43,7 +43,7 @@ def find_groups(layout: Layout, key: Any) -> tuple[Groups, str]:
     return _by_pattern(layout, key), f"{key} in their names"
 
 
-def in_order(name: str) -> list[tuple[int, str]]:
+def natural_key(name: str) -> list[tuple[int, str]]:
     """Returns a natural sort key, by which 9.png comes before 10.png."""
     return [(int(number or 0), text) for number, text in re.findall(r"(\d+)|(\D+)", name)]
 
@@ -141,8 +141,8 @@ def _candidates(layout: Layout) -> Iterator[tuple[Groups, str, int]]:
 
     # The name up to a number, if something follows that: P07 in P07_12, P07z12 and P07L.
     ends = {case: _starts_of(stem(case.image)) for case in layout.cases}
-    for place in range(max(map(len, ends.values()), default=0)):
-        yield {case: starts[place] for case, starts in ends.items() if starts[place:]}, "their names", _FEWEST_NUMBERED
+    for index in range(max(map(len, ends.values()), default=0)):
+        yield {case: starts[index] for case, starts in ends.items() if starts[index:]}, "their names", _FEWEST_NUMBERED
 
 
 def _starts_of(name: str) -> list[str]:
@@ -150,7 +150,7 @@ def _starts_of(name: str) -> list[str]:
     return [name[: end.end()] for end in re.finditer(r"\d(?=[-_. ]\w|[LR]$|(?:z|s|slice|frame)\d+$)", name, re.I)]
 
 
-def joined(layout: Layout, groups: Groups, pairs: list[tuple[Case, Case]]) -> Groups:
+def merge_groups(layout: Layout, groups: Groups, pairs: list[tuple[Case, Case]]) -> Groups:
     """Returns the groups with those of each pair of cases merged, under the first of their names."""
     links = [[groups.get(case) or layout.id_of(case) for case in pair] for pair in pairs]
     sets = scipy.cluster.hierarchy.DisjointSet(name for link in links for name in link)
@@ -163,7 +163,7 @@ def joined(layout: Layout, groups: Groups, pairs: list[tuple[Case, Case]]) -> Gr
     return groups | {case: first[name] for case, name in names.items() if name in first}
 
 
-def straddling(layout: Layout, groups: Groups, source: str) -> Iterator[str]:
+def warn_of_divided_groups(layout: Layout, groups: Groups, source: str) -> Iterator[str]:
     """Yields a warning if a group has cases in several splits."""
     sides = group_by([(s, c) for s, cases in layout.splits.items() for c in cases], lambda pair: groups.get(pair[1]))
     divided = [name for name, pairs in sides.items() if name and len({split for split, _ in pairs}) > 1]

@@ -9,7 +9,7 @@ from pdegcnn.datasets.notes import WARNING, count
 StoredSplit = dict[str, dict[str, str]]  # split → name → a digest of the pixels, since many datasets have a 1.png
 
 
-def recall(layout: Layout, stored: StoredSplit, digests: dict[Case, str]) -> bool:
+def apply_stored_split(layout: Layout, stored: StoredSplit, digests: dict[Case, str]) -> bool:
     """Returns whether this is the run's own data, which is then split as it was.
 
     Other data keeps its splits, and only loses the images that the run trained on.

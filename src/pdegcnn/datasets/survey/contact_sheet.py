@@ -31,17 +31,17 @@ def contact_sheet(survey: Survey) -> Image.Image:
     width, height = _TILE + _GAP, _height(survey) + _CAPTION + _GAP
     sheet = Image.new("RGB", (columns * width + _GAP, top + -(-len(chosen) // columns) * height), "white")
     draw = ImageDraw.Draw(sheet)
-    for place, (name, colour) in enumerate(legend):
-        x, y = _GAP + place % columns * width, _GAP + place // columns * _CAPTION
+    for index, (name, colour) in enumerate(legend):
+        x, y = _GAP + index % columns * width, _GAP + index // columns * _CAPTION
         draw.rectangle((x, y, x + 13, y + 13), colour, "black")
-        draw.text((x + 19, y), _fitted(name, font, _TILE - 19), "black", font)
-    for place, (split, case) in enumerate(chosen):
-        x, y = _GAP + place % columns * width, top + place // columns * height
+        draw.text((x + 19, y), _shortened(name, font, _TILE - 19), "black", font)
+    for index, (split, case) in enumerate(chosen):
+        x, y = _GAP + index % columns * width, top + index // columns * height
         sheet.paste(_tile(survey, case, split == _TARGET), (x, y))
         label = case.category or " ".join(survey.cells(case).values())
         start = f"{split}, {' '.join(label.splitlines())}: " if label else f"{split}: "
-        name = _fitted(survey.layout.id_of(case), font, _TILE - font.getlength(start))
-        draw.text((x, y + _height(survey) + 2), _fitted(start + name, font, _TILE), "black", font)
+        name = _shortened(survey.layout.id_of(case), font, _TILE - font.getlength(start))
+        draw.text((x, y + _height(survey) + 2), _shortened(start + name, font, _TILE), "black", font)
     return sheet
 
 
@@ -59,7 +59,7 @@ def _choose(survey: Survey) -> Iterator[tuple[str, Case]]:
                 groups[split, case.category].append(case)
     for (split, _), cases in list(groups.items())[:: max(1, len(groups) // _TILES)]:
         number = min(len(cases), max(1, _TILES // len(groups)))
-        yield from ((split, cases[place]) for place in np.linspace(0, len(cases) - 1, number).round().astype(int))
+        yield from ((split, cases[index]) for index in np.linspace(0, len(cases) - 1, number).round().astype(int))
 
 
 def _tile(survey: Survey, case: Case, target: bool) -> Image.Image:
@@ -79,14 +79,14 @@ def _tile(survey: Survey, case: Case, target: bool) -> Image.Image:
         through = None if label is None else middle_of(label)
         pixels = three_slices(pixels, through, survey.isotropic_size(case))
         label = None if label is None else three_slices(label, through, survey.isotropic_size(case))
-    picture = _picture(pixels)
+    picture = _to_image(pixels)
     if survey.masks and label is not None:
         picture = overlay(picture, label.astype(np.int16), survey.masks.labels)
     method = Image.Resampling.NEAREST if max(picture.size) < _TILE else Image.Resampling.BOX
     return ImageOps.pad(picture.convert("RGB"), (_TILE, _height(survey)), method, "white")
 
 
-def _picture(pixels: np.ndarray) -> Image.Image:
+def _to_image(pixels: np.ndarray) -> Image.Image:
     """Turns [H, W, C] into 8 bits. Any number of channels but three is shown as their mean, in grey."""
     white = 1 if pixels.dtype.kind == "f" else np.iinfo(pixels.dtype).max
     shown = pixels if pixels.shape[2] == 3 else pixels.mean(2, np.float32)
@@ -95,7 +95,7 @@ def _picture(pixels: np.ndarray) -> Image.Image:
     )
 
 
-def _fitted(text: str, font: ImageFont.FreeTypeFont, room: float) -> str:
+def _shortened(text: str, font: ImageFont.FreeTypeFont, room: float) -> str:
     """Shortens a text to `room` pixels from its start, since the end of a path says most."""
     text = " ".join(text.encode(errors="replace").decode().splitlines())
     cuts = (text if not cut else "…" + text[cut:] for cut in range(len(text)))

@@ -10,7 +10,7 @@ import torch
 from pdegcnn.datasets.cases import Case
 from pdegcnn.datasets.files.grid import MAX_VOXELS, Grid
 from pdegcnn.datasets.notes import WARNING
-from pdegcnn.datasets.preprocessing.spacing import cubic_shape, report_spacing
+from pdegcnn.datasets.preprocessing.spacing import isotropic_shape, report_spacing
 from pdegcnn.datasets.survey.scan import progress
 from pdegcnn.datasets.survey.survey import Survey
 from pdegcnn.errors import InputError
@@ -19,10 +19,10 @@ from pdegcnn.geometry.images import move_labels, resize
 _TRIED = 6  # volumes on which grids are compared, besides one for each class that those lack
 _STEP = 1.3  # the ratio between the voxel sizes that are tried
 _ENOUGH_NEAR, _ENOUGH_VOLUME = 0.995, 0.9  # of each class, for a grid to be chosen
-_MUCH = 0.8  # a class of which less is left gets a warning
+_WARN_BELOW = 0.8  # a class of which less is left gets a warning
 
 
-class Tally(NamedTuple):
+class VoxelCounts(NamedTuple):
     """Voxels of each class index, counted on the label's original grid."""
 
     drawn: Counter[int]  # before resampling
@@ -40,23 +40,23 @@ def resampled(label: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
     return move_labels(tensor, lambda shares: resize(shares, *size))[0, 0].numpy()
 
 
-def check_survival(survey: Survey, choose_grid: bool) -> None:
+def check_label_loss(survey: Survey, choose_grid: bool) -> None:
     """Fills in `survey.kept`, and warns of classes that are lost. `choose_grid` allows finer voxels."""
     assert survey.masks is not None
     grids = {case: file.header.grid for case, file in survey.files.items() if file.header.grid}
     grids = {case: grid for case, grid in grids.items() if survey.reader.resamples(grid)}
     if choose_grid and survey.reader.spacing and grids:
-        usual, survey.reader.spacing = survey.reader.spacing, _fine_enough(survey, grids, survey.reader.spacing)
+        usual, survey.reader.spacing = survey.reader.spacing, _choose_voxel_size(survey, grids, survey.reader.spacing)
         report_spacing({survey.layout.id_of(c): grid for c, grid in grids.items()}, survey.reader.spacing, survey.notes)
         if survey.reader.spacing < usual:
             survey.notes.append(
                 f"Isotropic voxels of {usual:.4g} mm would keep the number of voxels, but lose thin structures."
             )
-    tally, covered = Tally(Counter(), Counter(), Counter()), Counter[int]()
+    tally, covered = VoxelCounts(Counter(), Counter(), Counter()), Counter[int]()
     for case in progress(list(survey.masks.counts), "Counting the labels"):
-        census, found = survey.masks.counts[case], survey.pixels_of(case)
-        for code, pixels in census.drawn.items():
-            visible = census.areas[code].pixels if code in census.areas else 0
+        stats, found = survey.masks.counts[case], survey.pixels_of(case)
+        for code, pixels in stats.drawn.items():
+            visible = stats.areas[code].pixels if code in stats.areas else 0
             covered[survey.masks.labels.table.get(code, 0)] += pixels - visible
         if survey.isotropic_size(case) == survey.files[case].header.size:
             for counter in tally:
@@ -65,49 +65,53 @@ def check_survival(survey: Survey, choose_grid: bool) -> None:
             survey.resampled[case] = _count(survey.label(case), survey.isotropic_size(case), tally)
     tally.drawn.update(covered)
     survey.kept = {number: tally.kept(number) for number, pixels in tally.drawn.items() if number > 0 and pixels}
-    _judge(survey, {number for number in survey.kept if covered[number] > (1 - _MUCH) * tally.drawn[number]})
+    _report_losses(
+        survey, {number for number in survey.kept if covered[number] > (1 - _WARN_BELOW) * tally.drawn[number]}
+    )
 
 
-def _count(label: np.ndarray, size: tuple[int, ...], tally: Tally) -> Counter[int]:
+def _count(label: np.ndarray, size: tuple[int, ...], tally: VoxelCounts) -> Counter[int]:
     """Adds a label to `tally`, and returns each class's voxels after resampling to `size`."""
-    cubic = resampled(label, size)
-    values, voxels = np.unique(cubic, return_counts=True)
+    isotropic = resampled(label, size)
+    values, voxels = np.unique(isotropic, return_counts=True)
     found = Counter(dict(zip(values.tolist(), voxels.tolist(), strict=True)))
-    back = cubic[
+    back = isotropic[
         np.ix_(*((2 * np.arange(old) + 1) * new // (2 * old) for old, new in zip(label.shape, size, strict=True)))
     ]
     for number, box in enumerate(scipy.ndimage.find_objects(label.clip(0)), 1):
         if box:
             drawn = label[box] == number
             tally.drawn[number] += int(drawn.sum())
-            tally.left[number] += round(found[number] * label.size / cubic.size)
+            tally.left[number] += round(found[number] * label.size / isotropic.size)
             tally.near[number] += int((drawn & scipy.ndimage.maximum_filter(back[box] == number, 3)).sum())
     return found
 
 
-def _fine_enough(survey: Survey, grids: dict[Case, Grid], usual: float) -> float:
+def _choose_voxel_size(survey: Survey, grids: dict[Case, Grid], usual: float) -> float:
     """Returns the largest voxel size that keeps every class, or else the one that keeps most.
 
     The sizes that are tried run from `usual` down to the finest side of any voxel.
     """
-    cases = [case for case, grid in grids.items() if cubic_shape(grid, usual) != grid.shape]
+    cases = [case for case, grid in grids.items() if isotropic_shape(grid, usual) != grid.shape]
     finest = min(min(grid.spacing) for grid in grids.values() if grid.spacing)
     steps = int(np.ceil(np.log(usual / finest) / np.log(_STEP)))
     sides = [usual, *(float(f"{side:.4g}") for side in np.geomspace(usual, finest, max(0, steps) + 1)[1:])]
     sides = [
-        side for side in sides if all(np.prod(cubic_shape(g, side), dtype=float) <= MAX_VOXELS for g in grids.values())
+        side
+        for side in sides
+        if all(np.prod(isotropic_shape(g, side), dtype=float) <= MAX_VOXELS for g in grids.values())
     ]
     if not cases or len(sides) < 2:
         return usual
     tried = {*cases[:: -(-len(cases) // _TRIED)]}
-    for places in survey.holders(cases).values():
-        if tried.isdisjoint(cases[place] for place in places):
-            tried.add(cases[places[0]])
+    for indices in survey.holders(cases).values():
+        if tried.isdisjoint(cases[index] for index in indices):
+            tried.add(cases[indices[0]])
     kept = {}
     for side in sides:
-        tally = Tally(Counter(), Counter(), Counter())
+        tally = VoxelCounts(Counter(), Counter(), Counter())
         for case in tried:
-            _count(survey.label(case), cubic_shape(grids[case], side), tally)
+            _count(survey.label(case), isotropic_shape(grids[case], side), tally)
         shares = [(tally.near[number] / drawn, tally.left[number] / drawn) for number, drawn in tally.drawn.items()]
         if all(near >= _ENOUGH_NEAR and left >= _ENOUGH_VOLUME for near, left in shares):
             return side
@@ -115,10 +119,10 @@ def _fine_enough(survey: Survey, grids: dict[Case, Grid], usual: float) -> float
     return max(kept, key=kept.__getitem__)
 
 
-def _judge(survey: Survey, covered: set[int]) -> None:
+def _report_losses(survey: Survey, covered: set[int]) -> None:
     """Warns of a class that shrinks, and raises if one vanishes. `covered` has those that other masks overlap."""
     for number, share in sorted(survey.kept.items()):
-        if share >= _MUCH:
+        if share >= _WARN_BELOW:
             continue
         cause = (
             "where a smaller class's mask covers it. If those are several observers' masks, choose one with data.labels"

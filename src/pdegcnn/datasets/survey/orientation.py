@@ -3,13 +3,13 @@
 from pathlib import Path
 
 from pdegcnn.datasets.cases import Case
-from pdegcnn.datasets.files.grid import Grid, disagreement, spell
+from pdegcnn.datasets.files.grid import Grid, disagreement, format_size
 from pdegcnn.datasets.files.listing import relative
 from pdegcnn.datasets.notes import WARNING, some
 from pdegcnn.datasets.preprocessing.reader import Header
 from pdegcnn.datasets.survey.scan import Scanned, Shape
 
-_OVERLAY = "If only its header is wrong, data.geometry=ignore lays it over the image as stored."
+_IGNORE_GEOMETRY = "If only its header is wrong, data.geometry=ignore lays it over the image as stored."
 
 
 def guess_exif(files: dict[Case, Scanned], root: Path, default: str, notes: list[str]) -> str:
@@ -19,7 +19,7 @@ def guess_exif(files: dict[Case, Scanned], root: Path, default: str, notes: list
         for case, file in files.items()
         if file.shapes and max(1, file.header.orientation) != max(1, file.shapes[0].orientation)
     }
-    fitting = [way for way in ("apply", "ignore") if all(a.turned(way) == b.turned(way) for a, b in odd.values())]
+    fitting = [way for way in ("apply", "ignore") if all(a.oriented(way) == b.oriented(way) for a, b in odd.values())]
     if fitting == ["ignore"]:
         notes.append(f"The masks fit {some(odd)} only as stored, so EXIF orientations are ignored (data.exif).")
     elif odd and len(fitting) == 2 and default == "apply":
@@ -33,19 +33,19 @@ def guess_exif(files: dict[Case, Scanned], root: Path, default: str, notes: list
 
 def mismatches(case: Case, file: Scanned, exif: str) -> list[str]:
     """Returns a problem for each label or field of view whose size or grid is not its image's."""
-    size = Shape(file.header.size, file.header.orientation).turned(exif)
+    size = Shape(file.header.size, file.header.orientation).oriented(exif)
     problems = []
     for path, shape in zip(filter(None, (case.label, case.fov)), file.shapes, strict=True):
-        found = shape.turned(exif)
+        found = shape.oriented(exif)
         if found != size:
             hint = ""
             if len(size) == 3 and sorted(found) == sorted(size):
-                hint = f" {_OVERLAY}"
+                hint = f" {_IGNORE_GEOMETRY}"
             elif found == size[::-1] and not shape.grid:
                 hint = " One of them is rotated: see data.exif."
-            problems.append(f"{path} is {spell(found)}, but {case.image} is {spell(size)}.{hint}")
+            problems.append(f"{path} is {format_size(found)}, but {case.image} is {format_size(size)}.{hint}")
         elif cause := _misplaced(shape.grid, file.header):
-            problems.append(f"{path} does not lie on the grid of {case.image}: {cause}. {_OVERLAY}")
+            problems.append(f"{path} does not lie on the grid of {case.image}: {cause}. {_IGNORE_GEOMETRY}")
     return problems
 
 

@@ -15,11 +15,11 @@ from pdegcnn.datasets.preprocessing.reader import decide_reader
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.datasets.splitting.groups import identifying_columns
 from pdegcnn.datasets.stored import StoredPreprocessing
-from pdegcnn.datasets.survey.label_loss import check_survival
-from pdegcnn.datasets.survey.masks import settle_masks
+from pdegcnn.datasets.survey.label_loss import check_label_loss
+from pdegcnn.datasets.survey.masks import decide_masks
 from pdegcnn.datasets.survey.orientation import guess_exif, mismatches
 from pdegcnn.datasets.survey.scan import Measure, scan
-from pdegcnn.datasets.survey.splits import settle_splits
+from pdegcnn.datasets.survey.splits import decide_splits
 from pdegcnn.datasets.survey.survey import Survey
 from pdegcnn.datasets.survey.warnings import warnings_on
 from pdegcnn.errors import InputError, TargetError
@@ -48,7 +48,7 @@ def survey_dataset(
     if spec.kind == "cases":
         _choose_target_columns(layout, spec)
     reader = MaskReader(spec.dimensions, not known.rules.ignore_inverting_lut, spec.geometry == "ignore")
-    reader.codes, reader.legends = number_classes(layout, spec, known.labels)
+    reader.codes, reader.class_lists = number_classes(layout, spec, known.labels)
     if spec.label_values is None and known.labels is None:
         spec = dataclasses.replace(spec, **{k: v for k, v in layout.keys.items() if getattr(spec, k) is None})
     picked = parse_channels(spec.channels) if spec.channels is not None else known.reader and known.reader.channels
@@ -59,13 +59,13 @@ def survey_dataset(
     try:
         if scanned.files:
             _decide_images(survey, spec, known, preferred)
-        if counts := {case: file.census for case, file in scanned.files.items() if file.census}:
-            survey.masks = settle_masks(counts, survey.mask, scanned.paints, spec, known, survey.notes)
+        if counts := {case: file.stats for case, file in scanned.files.items() if file.stats}:
+            survey.masks = decide_masks(counts, survey.mask, scanned.clean_values, spec, known, survey.notes)
             if known.labels is None and spec.class_names is None:
                 name_classes(survey.masks.labels, layout)
             if known.reader is None:
-                check_survival(survey, choose_grid=spec.spacing is None)
-        settle_splits(survey, spec, known)
+                check_label_loss(survey, choose_grid=spec.spacing is None)
+        decide_splits(survey, spec, known)
         if known.reader is None and "train" in layout.splits and not any(survey.problems.values()):
             survey.notes += warnings_on(survey)
     except InputError as error:

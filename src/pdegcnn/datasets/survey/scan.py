@@ -15,8 +15,8 @@ from pdegcnn.datasets.cases import Case, Layout
 from pdegcnn.datasets.files.grid import Grid
 from pdegcnn.datasets.files.listing import relative
 from pdegcnn.datasets.files.raster import unstacked
-from pdegcnn.datasets.labels.lossy_masks import Paints
-from pdegcnn.datasets.labels.mask_statistics import Census, take_census
+from pdegcnn.datasets.labels.lossy_masks import CleanValueFinder
+from pdegcnn.datasets.labels.mask_statistics import MaskStatistics, mask_statistics
 from pdegcnn.datasets.labels.merging import MaskReader
 from pdegcnn.datasets.preprocessing.channels import Channels
 from pdegcnn.datasets.preprocessing.reader import Header, decode_channels
@@ -32,7 +32,7 @@ class Shape(NamedTuple):
     orientation: int
     grid: Grid | None = None
 
-    def turned(self, exif: str) -> tuple[Any, ...]:
+    def oriented(self, exif: str) -> tuple[Any, ...]:
         """Returns the size after the EXIF orientation, if `exif` is "apply"."""
         return self.size[::-1] if exif == "apply" and self.orientation in (5, 6, 7, 8) else self.size
 
@@ -47,14 +47,14 @@ class Scanned:
     thumbnail: np.ndarray | None
     label_digest: str = ""  # of its cells, label file and field of view
     shapes: list[Shape] = field(default_factory=list)  # of its label, and of its field of view
-    census: Census | None = None
+    stats: MaskStatistics | None = None
     target: Header | None = None  # of a label file that is not read as a mask
 
 
 @dataclass
 class Scan:
     files: dict[Case, Scanned] = field(default_factory=dict)  # those that could be read
-    paints: Paints = field(default_factory=Paints)
+    clean_values: CleanValueFinder = field(default_factory=CleanValueFinder)
     problems: list[str] = field(default_factory=list)
 
 
@@ -91,9 +91,9 @@ def scan(layout: Layout, picked: Channels | None, measure: Measure | None, masks
                 Shape(unstacked(mask.codes, mask.grid).shape, mask.orientation, mask.grid or mask.plane)
             )
         if case.label and label:
-            scanned.census = take_census(relative(case.label, layout.root), label)
-            if scanned.census.smeared:
-                found.paints.add(label.codes, label.lossy)
+            scanned.stats = mask_statistics(relative(case.label, layout.root), label)
+            if scanned.stats.degraded:
+                found.clean_values.add(label.codes, label.lossy)
     return found
 
 

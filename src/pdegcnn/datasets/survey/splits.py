@@ -9,10 +9,10 @@ import numpy as np
 from pdegcnn.datasets.cases import Case, group_by
 from pdegcnn.datasets.notes import WARNING, count, some
 from pdegcnn.datasets.spec import DataSpec
-from pdegcnn.datasets.splitting.duplicates import are_consecutive, find_copies
-from pdegcnn.datasets.splitting.groups import find_groups, in_order, joined, straddling
+from pdegcnn.datasets.splitting.duplicates import are_consecutive, find_duplicates
+from pdegcnn.datasets.splitting.groups import find_groups, merge_groups, natural_key, warn_of_divided_groups
 from pdegcnn.datasets.splitting.holdout import draw_splits, drop_unlabelled, take_few
-from pdegcnn.datasets.splitting.stored_split import recall
+from pdegcnn.datasets.splitting.stored_split import apply_stored_split
 from pdegcnn.datasets.stored import StoredPreprocessing
 from pdegcnn.datasets.survey.survey import Survey
 from pdegcnn.errors import InputError
@@ -21,7 +21,7 @@ Pairs = list[tuple[Case, Case]]
 _FEWEST_GROUPS = 3  # one for each split
 
 
-def settle_splits(survey: Survey, spec: DataSpec, known: StoredPreprocessing) -> None:
+def decide_splits(survey: Survey, spec: DataSpec, known: StoredPreprocessing) -> None:
     """Applies the stored split or draws a new one, and sets the survey's identity."""
     layout, notes = survey.layout, survey.notes
     groups, source = find_groups(layout, spec.groups)
@@ -30,20 +30,22 @@ def settle_splits(survey: Survey, spec: DataSpec, known: StoredPreprocessing) ->
         return
     if not survey.files:
         raise InputError(f"The images in {spec.root} (data.root) have no labels.")
-    copies = _copies(survey)
-    together = joined(layout, groups, copies)
+    duplicates = _duplicates(survey)
+    together = merge_groups(layout, groups, duplicates)
     # Duplicates that leave too few groups to split are warned of instead.
     enough = len({together.get(case, case) for case in survey.files}) >= max(_FEWEST_GROUPS, spec.folds or 0)
     layout.groups = together if enough else groups
     if not known.rules.split_by_groups and spec.groups is None and not spec.folds:
         layout.groups = {}
     elif known.memory is None:
-        notes += _found(survey, groups, source, copies if enough else [], spec)
+        notes += _notes_on_groups(survey, groups, source, duplicates if enough else [], spec)
 
     if known.memory is not None:
         if drop_unlabelled(layout):
             notes.append("The test images have no labels, so they are left out.")
-        survey.own = recall(layout, known.memory, {case: file.digest for case, file in survey.files.items()})
+        survey.own = apply_stored_split(
+            layout, known.memory, {case: file.digest for case, file in survey.files.items()}
+        )
         if not layout.splits:
             raise InputError(f"The run was trained on all the images in {spec.root}. --split all scores them even so.")
     pretrained_on = {case for case, file in survey.files.items() if file.digest in known.keep_in_training}
@@ -54,7 +56,7 @@ def settle_splits(survey: Survey, spec: DataSpec, known: StoredPreprocessing) ->
     layout.groups = together if enough else groups
     if "train" in layout.splits and not survey.own:
         layout.splits["train"] = take_few(layout.splits["train"], spec, lambda case: case.category)
-    notes += [*straddling(layout, groups, source), *_scored_copies(survey, copies)]
+    notes += [*warn_of_divided_groups(layout, groups, source), *_leaked_duplicates(survey, duplicates)]
     scored = [case for split in ("validation", "test") for case in layout.splits.get(split, ())]
     if seen := [layout.id_of(case) for case in scored if case in pretrained_on]:
         notes.append(
@@ -62,15 +64,15 @@ def settle_splits(survey: Survey, spec: DataSpec, known: StoredPreprocessing) ->
             "the scores are too high."
         )
     if known.rules.split_folders_held_out:
-        notes += _once_pooled(survey, known.rules.split_folders_held_out)
+        notes += _unrecognised_splits(survey, known.rules.split_folders_held_out)
 
 
-def _copies(survey: Survey) -> Pairs:
+def _duplicates(survey: Survey) -> Pairs:
     """Returns pairs that link duplicate images. Blank tiles have no thumbnail, and do not count."""
     shown = [case for case, file in survey.files.items() if file.thumbnail is not None]
     same = group_by(shown, lambda case: survey.files[case].digest).values()
     firsts = [cases[0] for cases in same]
-    alike = find_copies(_thumbnails(survey, firsts)) if firsts else []
+    alike = find_duplicates(_thumbnails(survey, firsts)) if firsts else []
     return [(cases[0], case) for cases in same for case in cases[1:]] + [(firsts[a], firsts[b]) for a, b in alike]
 
 
@@ -79,32 +81,34 @@ def _thumbnails(survey: Survey, cases: list[Case]) -> np.ndarray:
     return np.array([small for small in thumbnails if small is not None])
 
 
-def _found(survey: Survey, groups: dict[Case, str], source: str, copies: Pairs, spec: DataSpec) -> Iterator[str]:
+def _notes_on_groups(
+    survey: Survey, groups: dict[Case, str], source: str, duplicates: Pairs, spec: DataSpec
+) -> Iterator[str]:
     """Yields notes on the groups and duplicates that were found, and warns of what seem to be consecutive slices."""
     layout = survey.layout
-    names = sorted(set(groups.values()), key=in_order)
+    names = sorted(set(groups.values()), key=natural_key)
     if len(names) < len(groups):
         yield (
             f"By {source}, {count(len(groups), 'image')} make {count(len(names), 'group')}, such as {names[0]}. No "
             "split that is drawn divides one (data.groups)."
         )
     elif spec.groups is None and not {"validation", "test"} <= layout.splits.keys():
-        cases = sorted(survey.files, key=lambda case: in_order(layout.id_of(case)))
+        cases = sorted(survey.files, key=lambda case: natural_key(layout.id_of(case)))
         if spec.kind != "classes" and are_consecutive(_thumbnails(survey, cases)):
             run = max(2, len(cases) // 10)
             yield (
                 f"{WARNING}each image resembles the next, as slices or frames do, so a random split scores too high. "
                 f"data.groups={run} holds them out in runs of {run}, and data.groups=none one by one."
             )
-    if apart := [pair for pair in copies if groups.get(pair[0], 0) != groups.get(pair[1], 1)]:
+    if apart := [pair for pair in duplicates if groups.get(pair[0], 0) != groups.get(pair[1], 1)]:
         pairs = some((" = ".join(map(layout.id_of, pair)) for pair in apart), 2)
         yield f"These are duplicates, perhaps rotated or compressed, and stay together in a drawn split: {pairs}."
 
 
-def _scored_copies(survey: Survey, copies: Pairs) -> Iterator[str]:
+def _leaked_duplicates(survey: Survey, duplicates: Pairs) -> Iterator[str]:
     """Yields a warning if duplicates of training images are in another split."""
     layout = survey.layout
-    originals, trained = joined(layout, {}, copies), set(layout.splits.get("train", ()))
+    originals, trained = merge_groups(layout, {}, duplicates), set(layout.splits.get("train", ()))
     seen = {name: case for case, name in originals.items() if case in trained}
     if scored := [case for case, name in originals.items() if name in seen and case not in trained]:
         pairs = some(f"{layout.id_of(case)} (of {layout.id_of(seen[originals[case]])})" for case in scored)
@@ -122,7 +126,7 @@ def _identity(survey: Survey) -> str:
     return hashlib.blake2b("\n".join(rows).encode(errors="replace"), digest_size=6).hexdigest()
 
 
-def _once_pooled(survey: Survey, held_out: str) -> list[str]:
+def _unrecognised_splits(survey: Survey, held_out: str) -> list[str]:
     """Warns of each split whose folder does not match the pattern `held_out`, and so was trained on."""
     layout = survey.layout
     if "train" not in layout.splits or survey.own:

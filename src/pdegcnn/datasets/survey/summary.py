@@ -5,9 +5,9 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 
 from pdegcnn.datasets.cases import SPLITS, path_from
-from pdegcnn.datasets.files.grid import spell as spell_size
+from pdegcnn.datasets.files.grid import format_size
 from pdegcnn.datasets.labels.label_map import VOID
-from pdegcnn.datasets.labels.values import spell
+from pdegcnn.datasets.labels.values import format_value
 from pdegcnn.datasets.notes import count, some
 from pdegcnn.datasets.survey.scan import Shape
 from pdegcnn.datasets.survey.survey import Survey
@@ -38,7 +38,7 @@ def _findings(survey: Survey) -> Iterator[tuple[str, str]]:
     files += [f"{role} {path_from(layout.root, path)}" for role, path in masks if path]
     yield "first image", ", ".join(files)
 
-    sizes = Counter(Shape(header.size, header.orientation).turned(reader.exif) for header in headers)
+    sizes = Counter(Shape(header.size, header.orientation).oriented(reader.exif) for header in headers)
     yield "sizes", _range_of(sizes)
     if spacings := {tuple(float(f"{side:.3g}") for side in h.spacing) for h in headers if h.spacing}:
         resampled = f", resampled to isotropic voxels of {reader.spacing:.4g} (data.spacing)" if reader.spacing else ""
@@ -69,7 +69,7 @@ def _findings(survey: Survey) -> Iterator[tuple[str, str]]:
 
 
 def _range_of(sizes: Collection[tuple[float, ...]]) -> str:
-    smallest, largest = (spell_size(pick(sizes, key=math.prod)) for pick in (min, max))
+    smallest, largest = (format_size(pick(sizes, key=math.prod)) for pick in (min, max))
     return smallest if len(sizes) == 1 else f"{len(sizes):,} different, from {smallest} to {largest}"
 
 
@@ -84,9 +84,9 @@ def _class_table(survey: Survey) -> list[list[str]]:
         return [["class", *splits], *rows] if rows else []
     labels = survey.masks.labels
     pixels = [sum(map(survey.pixels_of, cases), Counter()) for cases in splits.values()]
-    named = {number: [name, labels.spelt(number)] for number, name in enumerate(labels.names)}
+    named = {number: [name, labels.format_values(number)] for number, name in enumerate(labels.names)}
     if any(found[VOID] for found in pixels):
-        named[VOID] = ["(void)", "+".join(map(spell, labels.void))]
+        named[VOID] = ["(void)", "+".join(map(format_value, labels.void))]
     rows = [[*start, *(_share(found[number], found.total()) for found in pixels)] for number, start in named.items()]
     table = [["class", "value", *splits], *rows]
     if survey.resampled or min(survey.kept.values(), default=1) < 1:

@@ -134,9 +134,9 @@ class Survey:
         """Returns, for each foreground class, the indices of those among `cases` that show it."""
         assert self.masks is not None
         found = defaultdict(list)
-        for place, case in enumerate(cases):
+        for index, case in enumerate(cases):
             for number in class_pixels(self.masks.labels, [self.masks.counts[case]]).keys() - {0, VOID}:
-                found[number].append(place)
+                found[number].append(index)
         return dict(sorted(found.items()))
 
     def isotropic_size(self, case: Case) -> tuple[int, ...]:
@@ -182,13 +182,13 @@ class Survey:
         """Returns the class indices [H, W] or [D, H, W], before resampling."""
         assert self.masks is not None
         mask = self.mask(case)
-        label = self.masks.labels.apply(mask, self.masks.paints if case in self.masks.smeared else None)
+        label = self.masks.labels.apply(mask, self.masks.clean_values if case in self.masks.degraded else None)
         return unstacked(self.reader.turn(label, mask.orientation), mask.grid)
 
     def spacing(self, case: Case) -> tuple[float, ...] | None:
         """Returns the case's pixel or voxel size in millimetres before resampling, if its file states one."""
         header = self.files[case].header
-        return header.spacing and Shape(header.spacing, header.orientation).turned(self.reader.exif)
+        return header.spacing and Shape(header.spacing, header.orientation).oriented(self.reader.exif)
 
     def sample(self, case: Case) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """Returns the image [H, W, C], its class indices [H, W], and its field of view if it has one.

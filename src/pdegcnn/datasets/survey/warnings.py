@@ -14,21 +14,21 @@ from pdegcnn.datasets.layouts.splits import words
 from pdegcnn.datasets.notes import WARNING, count, some
 from pdegcnn.datasets.survey.survey import Survey
 
-_UNEVEN = 3  # times as many images in the largest class as in the smallest
+_IMBALANCE = 3  # times as many images in the largest class as in the smallest
 _SIDES = ("left", "right", "l", "r", "lh", "rh", "lt", "rt")
-_LOOKED_AT = 9
+_SAMPLED = 9
 
 
 def warnings_on(survey: Survey) -> Iterator[str]:
     """Yields the notes on a dataset that has been read and split without a problem."""
-    yield from _absent(survey)
+    yield from _absent_classes(survey)
     if survey.masks:
-        yield from (*_mirrored(survey), *_narrow(survey), *_mapped(survey))
+        yield from (*_mirrored_classes(survey), *_fov_like_label(survey), *_georeferences(survey))
     else:
-        yield from (*_uneven(survey), *_namesakes(survey.classes))
+        yield from (*_class_imbalance(survey), *_similar_class_names(survey.classes))
 
 
-def _absent(survey: Survey) -> Iterator[str]:
+def _absent_classes(survey: Survey) -> Iterator[str]:
     """Warns of each split that lacks a class, which it then cannot train on or score."""
     layout, shown = survey.layout, survey.classes_shown
     if survey.masks:
@@ -48,7 +48,7 @@ def _absent(survey: Survey) -> Iterator[str]:
             yield f"{WARNING}no training image shows the class {some(absent)}."
 
 
-def _narrow(survey: Survey) -> Iterator[str]:
+def _fov_like_label(survey: Survey) -> Iterator[str]:
     """Warns if a field of view looks like a label. A real one holds the foreground, and far more."""
     case = next((case for case in survey.files if case.fov and len(survey.pixels_of(case)) > 1), None)
     if case and case.fov:
@@ -59,7 +59,7 @@ def _narrow(survey: Survey) -> Iterator[str]:
             yield f"{WARNING}{name} is taken for a field of view, but looks like a label (data.fov, data.labels)."
 
 
-def _mapped(survey: Survey) -> Iterator[str]:
+def _georeferences(survey: Survey) -> Iterator[str]:
     """Says that georeferences are ignored, and warns of masks whose georeference is not their image's."""
     if georeference(next(iter(survey.files)).image):
         labelled = [(case.image, case.label) for case in survey.files if case.label]
@@ -69,13 +69,13 @@ def _mapped(survey: Survey) -> Iterator[str]:
         yield f"{doubt}Training ignores georeferences, and lays masks over images pixel by pixel. `predict` keeps them."
 
 
-def _mirrored(survey: Survey) -> Iterator[str]:
+def _mirrored_classes(survey: Survey) -> Iterator[str]:
     """Warns of classes that are mirror images, by their names or, in volumes, by their positions."""
     assert survey.masks is not None
     names, table = survey.classes, survey.masks.labels.table
     sides = group_by(names, lambda name: tuple("side" if word in _SIDES else word for word in words(name)))
     pairs = {tuple(found) for key, found in sides.items() if "side" in key and len(found) == 2}
-    votes, masks = Counter[tuple[int, ...]](), list(survey.masks.counts.values())[:_LOOKED_AT]
+    votes, masks = Counter[tuple[int, ...]](), list(survey.masks.counts.values())[:_SAMPLED]
     for mask in masks if survey.reader.dimensions == 3 else ():
         areas = {table[code]: area for code, area in mask.areas.items() if area.box and table.get(code, 0) > 0}
         votes.update(pair for pair in combinations(sorted(areas), 2) if _are_mirrors(*map(areas.__getitem__, pair)))
@@ -95,18 +95,18 @@ def _are_mirrors(one: Area, other: Area) -> bool:
     return apart and 2 / 3 < one.pixels / other.pixels < 3 / 2 and np.abs(np.subtract(one.box, mirrored)).max() < 0.1
 
 
-def _uneven(survey: Survey) -> Iterator[str]:
+def _class_imbalance(survey: Survey) -> Iterator[str]:
     """Notes a class imbalance."""
     counts = Counter(case.category for case in survey.layout.splits["train"]).most_common()
     (largest, most), (smallest, fewest) = counts[0], counts[-1]
-    if most >= _UNEVEN * fewest:
+    if most >= _IMBALANCE * fewest:
         yield (
             f"The classes are uneven, from {fewest:,} training images of {smallest} to {most:,} of {largest}. Judge by "
             "balanced_accuracy and auc. loss=balanced weighs the classes equally."
         )
 
 
-def _namesakes(names: list[str]) -> Iterator[str]:
+def _similar_class_names(names: list[str]) -> Iterator[str]:
     """Warns of class names that differ only in case or in trailing spaces."""
     spellings = defaultdict(list)
     for name in names:
