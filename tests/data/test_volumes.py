@@ -98,7 +98,9 @@ def test_a_huge_header_is_refused_before_its_voxels_are_read():
     Path("huge.nii.gz").write_bytes(gzip.compress(header.binaryblock + bytes(99)))
     with pytest.raises(InputError, match=f"huge.nii.gz is 2000×2000×2000, above the limit of {grid.MAX_VOXELS:,}"):
         voxels("huge.nii.gz")
-    with pytest.raises(InputError, match="0.nii.gz, in cubes of 0.01 mm .data.spacing., is .* above the limit"):
+    with pytest.raises(
+        InputError, match="0.nii.gz, in isotropic voxels of 0.01 mm .data.spacing., is .* above the limit"
+    ):
         survey(write_volumes_folder("set"), dimensions=3, spacing=0.01)
 
 
@@ -172,7 +174,7 @@ def test_unequal_spacing_makes_a_ball_round_and_keeps_its_own_grid_for_scoring()
     for mask in (batch["target"], batch["image"] > 0.5):
         deviations = mask[0, 0].nonzero().float().std(0)
         assert deviations.max() / deviations.min() < 1.1
-    assert "Resampled to cubes of 1 mm" in data.notes[0]
+    assert "Resampled to isotropic voxels of 1 mm" in data.notes[0]
     patch = next(iter(data.train_dataloader()))["target"]
     assert (patch >= 0).sum() == 28 * 25 * 21  # the rest of the patch is void
     assert MaskFolder(".", dimensions=3, test=0).facts.reading["spacing"] == pytest.approx(3 ** (1 / 3), 1e-3)

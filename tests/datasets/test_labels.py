@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy
 import tifffile
 from datasets.earlier import opened
 from PIL import Image, ImageFilter
@@ -11,6 +12,8 @@ from support import paletted, save, shared, survey, vessels
 
 from pdegcnn import InputError
 from pdegcnn.datasets.files.png import save_png
+from pdegcnn.datasets.labels.instances import are_instances
+from pdegcnn.datasets.labels.mask_statistics import count_values
 from pdegcnn.datasets.labels.rendering import to_mask
 from pdegcnn.datasets.stored import StoredPreprocessing
 
@@ -276,6 +279,18 @@ def test_dark_structures_on_white_get_a_warning_and_a_key():
 def test_sets_that_are_refused(masks, message):
     with pytest.raises(InputError, match=message):
         read(write(masks))
+
+
+@pytest.mark.parametrize("width", [64, 6])
+def test_objects_that_are_numbered_in_reading_order_stay_instances(width):
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        masks = []
+        for _ in range(4):
+            seeds = np.zeros((64, 64), bool)
+            seeds[2 * rng.permutation(32)[:12], rng.integers(0, width, 12)] = True
+            masks.append(count_values("", scipy.ndimage.label(seeds)[0]))
+        assert are_instances(masks, set(range(1, 13))) is True
 
 
 def test_new_masks_are_read_as_those_in_training_were():

@@ -137,7 +137,7 @@ def test_a_run_that_divided_its_patients_keeps_its_split_and_says_so():
 @pytest.mark.parametrize(("folder", "warned"), [("test", False), ("test_data", True)])
 def test_a_run_that_pooled_a_users_test_images_says_so(folder, warned):
     write_masks_folder("images/masks/train", 4), write_masks_folder(f"images/masks/{folder}", 2, size=24)
-    assert ("did not recognise the set's test split" in succeed("evaluate", "masks").err) == warned
+    assert ("did not recognise the dataset's test split" in succeed("evaluate", "masks").err) == warned
 
 
 def moved(sweep):

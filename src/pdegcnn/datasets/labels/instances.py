@@ -42,7 +42,7 @@ def are_instances(masks: list[MaskStatistics], foreground: set[int]) -> bool | N
 def _keep_their_positions(masks: list[MaskStatistics], foreground: set[int]) -> bool:
     """Returns whether the values are arranged alike from mask to mask, whatever the field of view.
 
-    Objects that are numbered in reading order keep their order along one axis only.
+    Objects that are numbered in reading order keep their order along the first axis, which then says nothing.
     """
     correlations = []
     for one, other in itertools.pairwise(masks):
@@ -53,5 +53,7 @@ def _keep_their_positions(masks: list[MaskStatistics], foreground: set[int]) -> 
             centres -= centres.mean(1, keepdims=True)
             spread = np.sqrt(centres.std(1).prod(0))
             axes = spread > 0.2 * spread.max()  # vertebrae lie on a line, across which there is only noise
-            correlations.append((centres.prod(0).mean(0)[axes] / spread[axes] ** 2).min(initial=1))
+            if one.in_reading_order and other.in_reading_order:
+                axes[0] = False
+            correlations.append(min(centres.prod(0).mean(0)[axes] / spread[axes] ** 2, default=0))
     return bool(correlations) and bool(np.median(correlations) > 0.8)

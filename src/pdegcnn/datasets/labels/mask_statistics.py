@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from pdegcnn.datasets.labels.masks import Mask, distinct, why_not_a_mask
 from pdegcnn.datasets.labels.values import NO_DATA, unpack
 
 _AROUND = [(y, x) for y in range(3) for x in range(3) if (y, x) != (1, 1)]
-_SAMPLED = 64  # values of a mask whose pieces are counted
+_SAMPLED = 64  # values of a mask whose connected components are counted
 
 
 class Area(NamedTuple):
@@ -25,9 +24,7 @@ class Area(NamedTuple):
     runs: int  # of consecutive pixels along the rows
     solid: bool = True  # whether it fills a square of 3×3
     loose: int = 0  # pixels that are isolated, or lie on a slope as those of a soft edge do
-    box: tuple[
-        tuple[float, float], ...
-    ] = ()  # from and to, on each axis, as shares of the mask; not kept for very many values
+    box: tuple[tuple[float, float], ...] = ()  # its start and end on each axis, as shares of the mask's size
 
 
 @dataclass
@@ -82,16 +79,11 @@ def count_values(name: str, codes: np.ndarray, lossy: bool = False, grid: Grid |
         if len(values) > 4 and not counted and _is_degraded(values, inverse[between | (neighbours < 2)], pixels):
             return MaskStatistics(name, degraded=True)
         loose = np.bincount(inverse[between | (neighbours == 0)], minlength=len(values))
-    spans = (tuple((s.start / n, s.stop / n) for s, n in zip(box, shaped.shape, strict=True)) for box in boxes)
-    areas = map(
-        Area,
-        pixels.tolist(),
-        runs.tolist(),
-        solid.tolist(),
-        loose.tolist(),
-        spans if grid or len(values) <= 256 else repeat(()),
-    )
-    stats.areas = dict(zip(values.tolist(), areas, strict=True))
+    has_boxes = grid or len(values) <= 256  # an instance mask may have thousands, which nothing needs
+    for index, code in enumerate(values.tolist()):
+        spans = zip(boxes[index], shaped.shape, strict=True)
+        box = tuple((span.start / side, span.stop / side) for span, side in spans) if has_boxes else ()
+        stats.areas[code] = Area(int(pixels[index]), int(runs[index]), bool(solid[index]), int(loose[index]), box)
     return stats
 
 
@@ -112,17 +104,16 @@ def _is_degraded(values: np.ndarray, loose: np.ndarray, pixels: np.ndarray) -> b
 
 
 def _connectivity(inverse: np.ndarray, background: int, boxes: list[tuple[slice, ...]]) -> tuple[float, bool]:
-    """Returns `connected` and `in_reading_order` of the statistics, for value indices whose background is `ground`."""
-    around = np.ones([3] * inverse.ndim, bool)
+    """Returns `connected` and `in_reading_order` of MaskStatistics, from each pixel's index among the values."""
+    neighbours = scipy.ndimage.generate_binary_structure(inverse.ndim, inverse.ndim)
     others = [index for index in range(len(boxes)) if index != background]
     sampled = others[:: -(-len(others) // _SAMPLED)]
-    connected = float(
-        np.mean([scipy.ndimage.label(inverse[boxes[index]] == index, around)[1] == 1 for index in sampled])
-    )
+    components = [scipy.ndimage.label(inverse[boxes[index]] == index, neighbours)[1] for index in sampled]
+    connected = components.count(1) / len(components)
     tops = [boxes[index][0].start for index in others]
-    return connected, connected == 1 and tops == sorted(tops) and scipy.ndimage.label(inverse != background)[1] >= len(
-        others
-    )
+    if connected < 1 or tops != sorted(tops):
+        return connected, False
+    return connected, scipy.ndimage.label(inverse != background)[1] >= len(others)
 
 
 def totals(masks: Iterable[MaskStatistics]) -> Counter[int]:

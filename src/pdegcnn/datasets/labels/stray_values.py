@@ -69,13 +69,9 @@ def find_aliases(masks: list[MaskStatistics], codes: list[int]) -> dict[int, int
     aliases = {65535: 255} if {255, 65535} <= set(isolated) and 255 not in seen_with[65535] else {}
     for index, code in enumerate(isolated):
         for first in isolated[:index]:
-            paint = max(code, first) >= COLOUR or min(code, first) == 0 or max(code, first) == 255
-            if (
-                paint
-                and first not in aliases
-                and (seen_with[first] or seen_with[code])
-                and colour_distance(code, first) <= _NEAR
-            ):
+            is_colour = max(code, first) >= COLOUR or min(code, first) == 0 or max(code, first) == 255
+            is_near = is_colour and colour_distance(code, first) <= _NEAR
+            if is_near and first not in aliases and (seen_with[first] or seen_with[code]):
                 aliases[code] = first
                 break
     return aliases

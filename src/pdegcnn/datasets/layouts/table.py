@@ -77,9 +77,7 @@ def _role(heading: str) -> str | None:
     said = [word for word in words(heading) if word != "is"]
     if len(said) == 1 and split_of_word(said[0]):  # such as is_test
         return "split"
-    return next(
-        (role for role, names in _HEADINGS.items() if any(re.fullmatch(names, w) for w in words(heading))), None
-    )
+    return next((role for role, pattern in _HEADINGS.items() if any(re.fullmatch(pattern, w) for w in said)), None)
 
 
 def _columns(

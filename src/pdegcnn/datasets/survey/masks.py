@@ -46,7 +46,8 @@ def decide_masks(
     if spec.label_values is None:
         images = [f"{stats.name} has {stats.continuous}" for stats in counts.values() if stats.continuous]
         _refuse_images(images, len(counts))
-    known, degraded, clean_values = before.labels, [case for case, stats in counts.items() if stats.degraded], []
+    known, clean_values = before.labels, []
+    degraded = [case for case, stats in counts.items() if stats.degraded]
     if degraded:
         clean_values = _clean_values(finder, [stats for stats in counts.values() if not stats.degraded], spec, known)
         problems: list[str] = []
@@ -96,15 +97,11 @@ def _clean_values(
         return list(known.table)
     strays = find_strays(exact)
     sure = [code for code, _ in totals(exact).most_common(32) if code not in strays]
-    found = [
-        clean_value for clean_value in finder.colours() if all(colour_distance(clean_value, code) > 32 for code in sure)
-    ]
-    # Compression shifts a colour, and in each dataset by another amount.
-    return sure + list(
-        dict.fromkeys(
-            next((c for c in (known.table if known else ()) if colour_distance(c, p) <= 64), p) for p in found
-        )
-    )
+    estimated = [colour for colour in finder.colours() if all(colour_distance(colour, code) > 32 for code in sure)]
+    # Compression shifts a colour by another amount in each dataset, so a stored code that is near takes its place.
+    stored = known.table if known else {}
+    snapped = [next((code for code in stored if colour_distance(code, own) <= 64), own) for own in estimated]
+    return sure + list(dict.fromkeys(snapped))
 
 
 def _restored(mask: Mask, path: Path | None, name: str, clean_values: list[int], problems: list[str]) -> MaskStatistics:
@@ -114,7 +111,7 @@ def _restored(mask: Mask, path: Path | None, name: str, clean_values: list[int],
     if clear[inverse].mean() < _CLEAR:
         problems.append(f"{path} has {len(values):,} different values, which no few colours explain")
     elif mask.lossy and values.max() < 16 and len(clean_values) == 1:
-        problems.append(f"{path} holds class numbers in a lossy format, which has mixed them up. Save it as PNG")
+        raise InputError(f"{path} holds class numbers in a lossy format, which has mixed them up. Save masks as PNG.")
     restored = count_values(name, np.array(clean_values)[chosen][inverse], grid=mask.grid)
     if restored.degraded:  # speckles of the wrong colour along an edge can look like ringing
         pixels = np.bincount(chosen[inverse].ravel(), minlength=len(clean_values)).tolist()
@@ -149,11 +146,8 @@ def _needs_indices(counts: dict[Case, MaskStatistics], known: Labels | None, not
     if (hidden and len(indices) < 64) or numbers:
         notes.append("The masks are read by their palette indices, and not by their colours (data.palette).")
         return True
-    if (
-        len({code for code in colours if colour_distance(code, 0) > 8 and colour_distance(code, 255) > 8})
-        > len(indices) - 1
-        > 0
-    ):
+    visible = {code for code in colours if colour_distance(code, 0) > 8 and colour_distance(code, 255) > 8}
+    if 1 < len(indices) <= len(visible):
         notes.append(
             "The masks have different palettes, and are read by colour. data.palette=index reads their indices."
         )

@@ -51,7 +51,8 @@ def survey_dataset(
     reader.codes, reader.class_lists = number_classes(layout, spec, known.labels)
     if spec.label_values is None and known.labels is None:
         spec = dataclasses.replace(spec, **{k: v for k, v in layout.keys.items() if getattr(spec, k) is None})
-    picked = parse_channels(spec.channels) if spec.channels is not None else known.reader and known.reader.channels
+    stored_channels = known.reader.channels if known.reader else None
+    picked = stored_channels if spec.channels is None else parse_channels(spec.channels)
     scanned = scan(layout, picked or preferred, measure, reader, spec.kind)
     problems = {_layout_heading(layout, spec): layout.problems, _UNUSABLE: scanned.problems, "": []}
     survey = Survey(layout, scanned.files, layout.notes, problems, mask_reader=reader)
@@ -91,7 +92,7 @@ def _choose_target_columns(layout: Layout, spec: DataSpec) -> None:
     named = {fold(str(name)) for name in listed((spec.columns or {}).get("label", []))}
     layout.target_columns = [heading for heading in layout.columns if fold(heading) in named]
     if not layout.target_columns:
-        layout.target_columns = list(layout.columns)
+        layout.target_columns = list(layout.columns)  # so that a column "lesion" of 0 and 1 is not taken for groups
         identifying = identifying_columns(layout, spec.groups)
         layout.target_columns = [heading for heading in layout.columns if heading not in identifying]
 

@@ -43,13 +43,14 @@ def decide_splits(survey: Survey, spec: DataSpec, known: StoredPreprocessing) ->
     if known.memory is not None:
         if drop_unlabelled(layout):
             notes.append("The test images have no labels, so they are left out.")
-        survey.own = apply_stored_split(
-            layout, known.memory, {case: file.digest for case, file in survey.files.items()}
-        )
+        digests = {case: file.digest for case, file in survey.files.items()}
+        survey.own = apply_stored_split(layout, known.memory, digests)
         if not layout.splits:
             raise InputError(f"The run was trained on all the images in {spec.root}. --split all scores them even so.")
-    pretrained_on = {case for case, file in survey.files.items() if file.digest in known.keep_in_training}
-    pretrained_on = {case for case in pretrained_on if survey.files[case].thumbnail is not None}  # blanks are all alike
+    # Blank tiles, which have no thumbnail, are equal without being the same image.
+    pretrained_on = {
+        c for c, f in survey.files.items() if f.digest in known.keep_in_training and f.thumbnail is not None
+    }
     if not survey.own:
         draw_splits(layout, spec, survey.classes_shown if known.rules.balance_classes else {}, pretrained_on)
     survey.identity = _identity(survey)
@@ -90,7 +91,7 @@ def _notes_on_groups(
     if len(names) < len(groups):
         yield (
             f"By {source}, {count(len(groups), 'image')} make {count(len(names), 'group')}, such as {names[0]}. No "
-            "split that is drawn divides one (data.groups)."
+            "drawn split divides one (data.groups)."
         )
     elif spec.groups is None and not {"validation", "test"} <= layout.splits.keys():
         cases = sorted(survey.files, key=lambda case: natural_key(layout.id_of(case)))
@@ -132,7 +133,7 @@ def _unrecognised_splits(survey: Survey, held_out: str) -> list[str]:
     if "train" not in layout.splits or survey.own:
         return []
     return [
-        f"{WARNING}this run is from a release that did not recognise the dataset's {split} split. If it was trained on "
+        f"{WARNING}this run did not recognise the dataset's {split} split. If it was trained on "
         "this dataset, it has seen those images, and their scores are too high."
         for split, cases in layout.splits.items()
         if split != "train" and split not in layout.drawn and not re.search(held_out, layout.id_of(cases[0]))
