@@ -99,8 +99,14 @@ def result(content: dict[str, Any]) -> dict[str, Any]:
         config = content.get("config")
         if isinstance(config, dict) and isinstance(config.get("data"), dict) and config["data"].get("module"):
             content["data_identity"] = None  # it was a digest of the module's paths, and not of its data
-        content |= {"code": None, "unused_keys": [], "units": {}, "fallback": None, "cases": None}
+        content |= {"code": None, "git": None, "unused_keys": [], "units": {}, "fallback": None, "cases": None}
     return content
+
+
+def history_state(state: dict[str, Any]) -> dict[str, Any]:
+    """Upgrade what the History callback keeps in a checkpoint. Up to version 2 it had wall-clock times only."""
+    seconds = sum(row["seconds"] for row in state["rows"]) - state.get("validating", 0.0)
+    return {"origin": None, "training_seconds": max(seconds, 0.0)} | state
 
 
 def split_warnings(content: Mapping[str, Any], splits: Mapping[str, Mapping[str, str]], scored: str) -> list[str]:

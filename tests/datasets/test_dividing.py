@@ -178,6 +178,8 @@ def test_each_split_and_fold_gets_its_share_of_a_rare_class():
     assert sorted(fold for case, fold in folds.items() if int(case.image.stem) in rare) == [0, 1, 2, 3]
     before = survey("root", stored_by(found, 3), validation=0.15)
     assert {case.image.stem for case in before.layout.splits["test"]} == {"0", "9", "13", "16"}  # as it was drawn then
+    sibling = survey("root", StoredPreprocessing(inherited_rules=before.reader.rules), validation=0.15)
+    assert (sibling.identity, sibling.facts.dataset_rules) == (before.identity, before.facts.dataset_rules)
     write_rare(rare[:2])
     found = survey("root", validation=0.15)
     assert positives(found, rare[:2]) == {"train": 1, "validation": 0, "test": 1}

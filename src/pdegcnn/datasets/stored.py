@@ -26,10 +26,11 @@ class StoredPreprocessing:
     labels: Labels | None = None
     memory: StoredSplit | None = None  # the run's split, to be applied in place of a new one
     keep_in_training: frozenset[str] = frozenset()  # digests of images that no drawn split may hold out
+    inherited_rules: Rules = field(default_factory=Rules)  # for a new run that must split as its sweep's others did
 
     @property
     def rules(self) -> Rules:
-        return self.reader.rules if self.reader else Rules()
+        return self.reader.rules if self.reader else self.inherited_rules
 
     @classmethod
     def of(cls, facts: Facts, channels: int, memory: StoredSplit | None = None) -> "StoredPreprocessing":

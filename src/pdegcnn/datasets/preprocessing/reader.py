@@ -171,11 +171,17 @@ def _range_of(pixels: np.ndarray) -> tuple[float, float]:
 
 
 def decide_reader(
-    headers: dict[str, Header], spec: DataSpec, known: Reader | None, preferred: int | None, notes: list[str]
+    headers: dict[str, Header],
+    spec: DataSpec,
+    known: Reader | None,
+    preferred: int | None,
+    notes: list[str],
+    rules: Rules | None = None,
 ) -> Reader:
     """Decides the preprocessing from all images' headers, by name, and appends to the notes.
 
     `known` is the reader of trained weights, and `preferred` a number of channels to convert to if possible.
+    `rules` are for a new reader, since a known one has its own.
     """
     channels = _decide_channels(headers, spec, known, preferred, notes)
     if isinstance(channels, int):
@@ -195,7 +201,8 @@ def decide_reader(
             "data.levels=image takes each image's own range, so data.white_level and black_level cannot be set."
         )
     slices = all(h.plane and h.plane.affine is not None and h.extent.kind != "uint8" for h in headers.values())
-    before = known or Reader(channels, each_image=spec.dimensions == 3 or slices)  # scanners' units differ by scan
+    # Scanners' units differ from scan to scan, so each is stretched by its own range.
+    before = known or Reader(channels, each_image=spec.dimensions == 3 or slices, rules=rules or Rules())
     windows = _windows(headers, channels, spec, known, notes) if before.each_image and not spec.levels else []
     each_image = spec.levels == "image" or bool(windows) or (spec.levels is None and not keyed and before.each_image)
     levels = {} if each_image else decide_levels(extents, spec, before.levels, notes)

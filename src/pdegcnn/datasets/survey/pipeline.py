@@ -100,7 +100,7 @@ def _choose_target_columns(layout: Layout, spec: DataSpec) -> None:
 def _decide_images(survey: Survey, spec: DataSpec, known: StoredPreprocessing, preferred: int | None) -> None:
     """Decides the preprocessing, and turns the cases that do not fit it into problems."""
     headers = {survey.layout.id_of(case): file.header for case, file in survey.files.items()}
-    reader = survey.reader = decide_reader(headers, spec, known.reader, preferred, survey.notes)
+    reader = survey.reader = decide_reader(headers, spec, known.reader, preferred, survey.notes, known.rules)
     reader.exif = spec.exif or guess_exif(survey.files, survey.layout.root, reader.exif, survey.notes)
     for case, file in list(survey.files.items()):
         problems = mismatches(case, file, reader.exif)
