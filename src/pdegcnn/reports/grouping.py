@@ -18,7 +18,13 @@ from pdegcnn.reports.rows import Row
 _WITHIN_ROW = ("seed", "data.fold")
 _PAPER_ORDER = {name: place for place, name in enumerate(PUBLISHED)}
 # Runs on one dataset that agree in these keys score the same cases.
-_CASE_KEYS = ("data.fold", "data.batch_size", "trainer.limit_val_batches", "trainer.limit_test_batches")
+_CASE_KEYS = (
+    "data.fold",
+    "data.batch_size",
+    "trainer.devices",
+    "trainer.limit_val_batches",
+    "trainer.limit_test_batches",
+)
 
 
 def make_sections(
