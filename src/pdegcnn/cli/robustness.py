@@ -22,11 +22,13 @@ def robustness(
     scale: Scale = "auto",
     plugins: Plugins = None,
 ) -> None:
-    """Score runs under growing noise, blur, JPEG and rotation, and plot it."""
+    """Score runs under growing noise, blur, JPEG and rotation, and plot the scores."""
     from pdegcnn.inference.robustness import measure
     from pdegcnn.reports.robustness import summary, write_robustness
 
-    out = out or (folder if (folder := Path(source).expanduser()).is_dir() else Path())
+    if out is None:
+        folder = Path(source).expanduser()
+        out = folder if folder.is_dir() else Path()
     if out.exists() and not out.is_dir():
         raise InputError(f"--out {out} is a file, not a folder.")
     changes, files = keys_and_plugins(overrides, plugins)

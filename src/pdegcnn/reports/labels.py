@@ -81,7 +81,8 @@ def code_notes(rows: list[Row], marked: list[Row]) -> list[str]:
                 f"Some runs of {name} did not record their code, so they are not pooled with those that used "
                 f"{some(files)}."
             )
-    if not notes and (edited := _edited_files(rows)):
+    edited = _edited_files(rows)
+    if edited and not notes:
         notes.append(f"The rows of {rows[0].section} used different versions of {some(sorted(edited))}.")
     return notes
 

@@ -80,6 +80,9 @@ class Record:
             self._cases = read_cases(path)
             if not path.read_bytes().endswith((b"\n", b"\r")):
                 raise InputError(f"{path} is damaged: its last line was cut short.")
+            lacking = [split for split in SPLITS if self[split] and not self.cases(split)]
+            if lacking and self["cases"] is None:
+                raise InputError(f"{path} is damaged: it has none of its {lacking[0]} cases.")
         except (InputError, OSError) as error:
             self.discard_cases(summarize(error))
             return
@@ -105,8 +108,6 @@ class Record:
             listed = (self.files or {}).get(split, {})
             if listed and all(case["case"] in listed for case in self.cases(split)):
                 return len(listed)
-        if self[split] and not self.cases(split) and not self.cases_damaged:
-            self.discard_cases(f"{self.folder.cases} is damaged: it has none of its {split} cases.")
         return None
 
     def _read_optional(self, read: Callable[[], T]) -> T | None:
@@ -130,9 +131,9 @@ def read_record(folder: RunFolder) -> Record:
         if "gpu" not in content["hardware"]:
             raise KeyError("hardware.gpu")
         settings = essentials(content["config"])
-        for key in ("budget", "data.rotation", "data.test_rotation"):
-            if key != "data.test_rotation" or settings[key] is not None:
-                settings[key] = float(settings[key])
+        settings["budget"], settings["data.rotation"] = float(settings["budget"]), float(settings["data.rotation"])
+        if settings["data.test_rotation"] is not None:
+            settings["data.test_rotation"] = float(settings["data.test_rotation"])
         record = Record(folder, content, settings, expand_parts(settings), frozenset(map(str, content["unused_keys"])))
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"{folder.result} is not a whole run record. {summarize(error)}") from None

@@ -12,7 +12,7 @@ from pdegcnn.errors import InputError, summarize
 from pdegcnn.reports import budget, sources
 from pdegcnn.reports.differences import compare_with_baseline, find_baselines, keep_common_cases
 from pdegcnn.reports.grouping import make_sections
-from pdegcnn.reports.records import Record, read_record
+from pdegcnn.reports.records import SPLITS, Record, read_record
 from pdegcnn.reports.rows import Row
 from pdegcnn.training.folder import RunFolder
 
@@ -153,9 +153,9 @@ def _read_records(results: Results, sweeps: set[Path]) -> None:
     results.missing += len(results.unreadable) - unreadable_before
     for record in results.records:
         name = record.folder.path.relative_to(results.folder)
-        if not any(record[split] for split in ("test", "validation")):
+        if not any(record[split] for split in SPLITS):
             results.remarks.append(f"{name} was not scored.")
-        for split in ("test", "validation"):
+        for split in SPLITS:
             if record[split] and split not in record.splits:
                 results.remarks.append(f"{name} has no {record['headline']} on its {split} set.")
 
