@@ -1,4 +1,4 @@
-# A recipe for segmentation that trains any layer type further than the paper's. docs/protocol.md has the reasons.
+# A recipe for segmentation that trains any layer type better than the paper's. docs/protocol.md has the reasons.
 base: base/drive
 loss: cross_entropy_dice
 model:

@@ -1,4 +1,4 @@
-# The same for one class a volume.
+# The tuned recipe for classifying volumes.
 base: base/volume
 loss: cross_entropy
 model:

@@ -1,5 +1,5 @@
 # pdegcnn train folder/cde4 data.root=FOLDER
-# The PDE classifier on one folder a class.
+# The PDE classifier on a dataset with one folder per class.
 base: rotnist/cde4
 model:
   in_channels: 3

@@ -1,5 +1,5 @@
 # pdegcnn train folder/tuned_classes data.root=FOLDER
-# For your own images in one folder a class: a PDE classifier, in 3,000 steps of the tuned recipe.
+# For your own images in one folder per class: a PDE classifier, in 3,000 steps of the tuned recipe.
 base: base/tuned
 loss: balanced
 model:

@@ -1,5 +1,5 @@
 # pdegcnn train folder/unet_classes data.root=FOLDER
-# The way down of a small U-Net as a classifier, on the recipe of folder/tuned_classes.
+# The encoder of a small U-Net as a classifier, on the recipe of folder/tuned_classes.
 base: folder/tuned_classes
 model:
   layer: cnn

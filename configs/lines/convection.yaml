@@ -1,5 +1,5 @@
 # pdegcnn train lines/convection
-# Ten layers of convection with skips, which start by looking 3 pixels away.
+# Ten layers of convection with skips, with initial velocities of up to 3 pixels.
 base: base/lines
 model:
   layer: convection

@@ -1,5 +1,5 @@
 # pdegcnn train rotnist/cde4_invariant
-# A PDE classifier whose logits a quarter turn does not change.
+# A PDE classifier whose logits are invariant under rotations by 90°.
 base: rotnist/cde4
 model:
   tail: rings

@@ -1,5 +1,5 @@
 # pdegcnn train rotnist/tuned
-# An invariant PDE classifier of digits turned by ±180°, on the tuned recipe.
+# An invariant PDE classifier of digits rotated by ±180°, on the tuned recipe.
 base: rotnist/cde4_invariant
 model:
   depth: 6

@@ -1,5 +1,5 @@
 # pdegcnn train volume/cnn4 data.root=FOLDER
-# The 3D CNN beside volume/cde4.
+# The 3D CNN to compare with volume/cde4.
 base: base/volume_classes
 model:
   layer: cnn

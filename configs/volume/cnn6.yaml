@@ -1,5 +1,5 @@
 # pdegcnn train volume/cnn6 data.root=FOLDER
-# The 3D CNN beside volume/cde6.
+# The 3D CNN to compare with volume/cde6.
 base: base/volume
 model:
   layer: cnn

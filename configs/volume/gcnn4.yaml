@@ -1,5 +1,5 @@
 # pdegcnn train volume/gcnn4 data.root=FOLDER
-# The G-CNN on M₃ beside volume/cde4.
+# The G-CNN on M₃ to compare with volume/cde4.
 base: base/volume_classes
 model:
   layer: gcnn

@@ -1,5 +1,5 @@
 # pdegcnn train volume/gcnn6 data.root=FOLDER
-# The G-CNN on M₃ beside volume/cde6.
+# The G-CNN on M₃ to compare with volume/cde6.
 base: base/volume
 model:
   layer: gcnn

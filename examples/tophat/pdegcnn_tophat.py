@@ -10,7 +10,7 @@ from pdegcnn.nn import Convection, MixNorm
 
 @pdegcnn.register_layer("tophat", space="m2")
 class TopHat(nn.Module):
-    """Convection, then each channel beside its white and black top-hat, mixed.
+    """Convection, then a mix of the channels and their white and black top-hat transforms.
 
     An opening removes the peaks that its kernel does not fit into, so u − opening(u) is just those peaks, and
     closing(u) − u is the valleys. That is the classical way to pick out thin vessels.

@@ -27,10 +27,10 @@ _SIZES = {2: (11, 14), 3: (5, 6, 7)}
 def check_layer(name: str, *, equivariant: bool | None = None, **options: Any) -> None:
     """Raise an AssertionError that says what is wrong with the registered layer `name`, built with `options`.
 
-    It checks the output's shape, the gradients of the input and of every parameter, that saved weights restore it, that
-    a term's formula keeps its channels apart, and that it commutes with quarter turns, in each space that it declares.
-    That last check is left out on ℝ² and ℝ³, unless `equivariant` is set. Options that suit only its first space get a
-    warning.
+    In each space that the layer declares, it checks the output's shape, the gradients of the input and of every
+    parameter, that saved weights restore it, that a term's formula treats its channels independently, and that it is
+    equivariant under rotations by 90°. That last check is skipped on ℝ² and ℝ³, unless `equivariant` is set. Options
+    that suit only the layer's first space get a warning.
     """
     layer = find_layer(name)
     for space in layer.spaces:
@@ -44,7 +44,10 @@ def check_layer(name: str, *, equivariant: bool | None = None, **options: Any) -
 
 def _check_on(space: Space, layer: Layer, equivariant: bool | None, options: dict[str, Any]) -> None:
     domain = SPACES[space]
-    name = f"'{layer.name}'" + f" on {domain.symbol}" * (len(layer.spaces) > 1)
+    name = f"'{layer.name}' on {domain.symbol}" if len(layer.spaces) > 1 else f"'{layer.name}'"
+    orientation_axis = [_ORIENTATIONS[domain.axes]] if domain.oriented else []
+    if equivariant is None:
+        equivariant = domain.oriented
 
     def build(seed: int) -> nn.Module:
         torch.manual_seed(seed)
@@ -55,15 +58,15 @@ def _check_on(space: Space, layer: Layer, equivariant: bool | None, options: dic
         with torch.no_grad():  # parameters that start at zero would hide mistakes
             for parameter in module.parameters():
                 parameter.add_(0.2 * torch.randn_like(parameter))
-        u = torch.randn(2, 3, *[_ORIENTATIONS[domain.axes]] * domain.oriented, *_SIZES[domain.axes])
+        u = torch.randn(2, 3, *orientation_axis, *_SIZES[domain.axes])
         _check_training_step(name, module, u)
         _check_saving(name, module.eval(), build(1).eval(), u)
         precise = copy.deepcopy(module).double()
         _check_gradients(name, precise, u.double())
         _check_formulas(name, precise, u.double())
-        if domain.oriented if equivariant is None else equivariant:
-            for turn in _quarter_turns(space):
-                _check_equivariance(name, precise, u.double(), turn)
+        if equivariant:
+            for rotate in _rotations(space):
+                _check_equivariance(name, precise, u.double(), rotate)
 
 
 def _require(holds: Any, name: str, problem: str) -> None:
@@ -106,7 +109,7 @@ def _check_saving(name: str, module: nn.Module, fresh: nn.Module, u: Tensor) -> 
 
 
 def _check_gradients(name: str, module: nn.Module, u: Tensor) -> None:
-    """Against a central difference along a random direction, for the input and each parameter in turn."""
+    """Compare the gradients of the input and of each parameter with a central difference in a random direction."""
     upstream = torch.randn_like(module(u.requires_grad_()))
     leaves = {"the input": u} | {f"'{key}'": p for key, p in module.named_parameters() if p.requires_grad}
     total = (module(u) * upstream).sum()
@@ -119,12 +122,13 @@ def _check_gradients(name: str, module: nn.Module, u: Tensor) -> None:
                 leaf += multiple * step
                 totals.append(float((module(u) * upstream).sum()))
             leaf += step
-        error, scale = abs((totals[0] - totals[1]) / 2 - float((gradient * step).sum())), 1e-8 * float(gradient.norm())
+        error = abs((totals[0] - totals[1]) / 2 - float((gradient * step).sum()))
+        scale = 1e-8 * float(gradient.norm())
         _require(error <= 1e-3 * scale + 1e-12, name, f"gives {key} a gradient that disagrees with finite differences.")
 
 
-def _quarter_turns(space: Space) -> list[Callable[[Tensor], Tensor]]:
-    """Those that all others are made of."""
+def _rotations(space: Space) -> list[Callable[[Tensor], Tensor]]:
+    """Return the rotations by 90° that generate all the others, as functions of features on that space."""
     if space == "r2":
         return [lambda u: u.rot90(-1, (-2, -1))]
     if space == "m2":
@@ -134,24 +138,25 @@ def _quarter_turns(space: Space) -> list[Callable[[Tensor], Tensor]]:
 
 
 @torch.no_grad()
-def _check_equivariance(name: str, module: nn.Module, u: Tensor, turn: Callable[[Tensor], Tensor]) -> None:
+def _check_equivariance(name: str, module: nn.Module, u: Tensor, rotate: Callable[[Tensor], Tensor]) -> None:
     def error_of(part: Callable[[Tensor], Tensor], v: Tensor) -> float:
-        expected = turn(part(v))
-        return float((part(turn(v)) - expected).norm() / expected.norm().clamp(min=1e-300))
+        expected = rotate(part(v))
+        return float((part(rotate(v)) - expected).norm() / expected.norm().clamp(min=1e-300))
 
-    if not (error := error_of(module, u)) < 1e-9:
+    error = error_of(module, u)
+    if not error < 1e-9:  # or it is NaN
         broken = [
             f" Its term {_describe(path, term)} does not turn with the orientation."
             for path, term, v in _tabled_terms(module, u)
             if not error_of(term, v) < 1e-9
         ]
-        problem = f"is not equivariant: a quarter turn changes its output by {error:.1e} of its norm."
+        problem = f"is not equivariant: a rotation by 90° changes its output by {error:.1e} of its norm."
         _require(False, name, problem + "".join(broken))
 
 
 @torch.no_grad()
 def _check_formulas(name: str, module: nn.Module, u: Tensor) -> None:
-    """A network evaluates a formula once for the channels of all its layers."""
+    """Check that each formula treats channels independently: a network evaluates it once for all its layers."""
     for path, term, v in _tabled_terms(module, u):
         if getattr(term, "formula", None) is None:
             continue
@@ -168,7 +173,7 @@ def _check_formulas(name: str, module: nn.Module, u: Tensor) -> None:
 
 
 def _tabled_terms(module: nn.Module, u: Tensor) -> Iterator[tuple[str, TabledTerm, Tensor]]:
-    """Those on the space of u, each with its path and with features for it."""
+    """Yield the module's tabled terms on the space of u, each with its name and with random features for it."""
     for path, term in module.named_modules():
         if is_tabled(term) and u.dim() == 2 + len(SPACES[term.space].layout):
             channels = len(next(iter(term.tensors().values())))
@@ -177,4 +182,5 @@ def _tabled_terms(module: nn.Module, u: Tensor) -> Iterator[tuple[str, TabledTer
 
 def _describe(path: str, term: TabledTerm) -> str:
     formula = getattr(term, "formula", None)
-    return f"'{path}' ({type(term).__name__}{'' if formula is None else f' of {name_of(formula)}'})"
+    kind = type(term).__name__
+    return f"'{path}' ({kind})" if formula is None else f"'{path}' ({kind} of {name_of(formula)})"

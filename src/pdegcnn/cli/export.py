@@ -29,4 +29,4 @@ def export(
     done = export(trained, out)
     images, logits = (", ".join(map(str, shape)) for shape in (done.images, done.logits))
     print(f"{out}: images [{images}] in [0, 1] → logits [{logits}]")
-    print(f"On {done.checked} shapes, onnxruntime is within {done.error:.1e} of the network's largest logit.")
+    print(f"On {done.checked} shapes, onnxruntime is within {done.error:.1e} of the network's largest output.")

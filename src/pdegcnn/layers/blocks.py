@@ -1,4 +1,4 @@
-"""The built-in layers."""
+"""The paper's layers: the CNN, the G-CNN and the PDE blocks."""
 
 from collections.abc import Sequence
 from functools import partial

@@ -1,4 +1,4 @@
-"""Mean curvature flow, which shortens level lines and blurs no edge."""
+"""Mean curvature flow, which smooths along level lines and keeps edges sharp."""
 
 import math
 from functools import partial
@@ -11,7 +11,7 @@ from torch.nn import Parameter, Sequential
 from pdegcnn import nn, ops
 from pdegcnn.layers.registry import register_layer
 
-_FLAT = 1e-2  # where the slope is less, level lines have no direction, and the flow becomes diffusion
+_FLAT = 1e-2  # below this gradient norm, level lines have no direction, and the flow becomes diffusion
 
 
 class MeanCurvature(nn.Term):
@@ -29,25 +29,28 @@ class MeanCurvature(nn.Term):
         self.logits = Parameter(torch.zeros(channels, 2 if space == "r2" else 3))
 
     def forward(self, u: Tensor, t: float = 1.0) -> Tensor:
-        rates = list((self.fastest * self.logits.sigmoid()).T.reshape(-1, u.shape[1], *[1] * (u.dim() - 2)))
+        # The diagonal of the inverse metric, with an entry [C, 1, ...] for each axis.
+        weights = list((self.fastest * self.logits.sigmoid()).T.reshape(-1, u.shape[1], *[1] * (u.dim() - 2)))
         if self.space == "m2":
-            rates[2] = rates[2] * (2 * math.pi / u.shape[2]) ** 2
+            weights[2] = weights[2] * (2 * math.pi / u.shape[2]) ** 2
         v, steps = u, self.reach(t)
         for _ in range(steps):
             first, second = ops.derivatives(v, space=self.space)
-            normal = [rate * slope for rate, slope in zip(rates, first, strict=True)]
-            length2 = sum(n * slope for n, slope in zip(normal, first, strict=True)) + _FLAT**2
-            across = sum((normal[i] if i == j else 2 * normal[i]) * normal[j] * second[i, j] for i, j in second)
-            v = v + t / steps * (sum(rate * second[i, i] for i, rate in enumerate(rates)) - across / length2)
+            gradient = [weight * slope for weight, slope in zip(weights, first, strict=True)]
+            squared_norm = sum(part * slope for part, slope in zip(gradient, first, strict=True)) + _FLAT**2
+            # The flow is the Laplacian less the second derivative along the gradient. `second` holds i ≤ j only.
+            laplacian = sum(weight * second[i, i] for i, weight in enumerate(weights))
+            along = sum((gradient[i] if i == j else 2 * gradient[i]) * gradient[j] * second[i, j] for i, j in second)
+            v = v + t / steps * (laplacian - along / squared_norm)
         return v.to(u.dtype)
 
     def reach(self, t: float) -> int:
-        """A pixel for each step, which is stable up to a time of 1 / (2·Σ rates)."""
+        """Return the number of steps, each of which reaches one pixel. A step is stable up to 1 / (2·Σ weights)."""
         return math.ceil(2 * self.logits.shape[1] * self.fastest * t)
 
 
 def curvature(in_channels: int, out_channels: int, space: Any, fastest: float = 0.3) -> Sequential:
-    """Convection, then mean curvature flow, mixed."""
+    """Convection and mean curvature flow, then a channel mix."""
     terms = nn.Convection(in_channels, space), MeanCurvature(in_channels, space, fastest)
     return Sequential(nn.Splitting(*terms), nn.MixNorm(in_channels, out_channels))
 

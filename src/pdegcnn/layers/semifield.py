@@ -13,7 +13,7 @@ from pdegcnn.layers.registry import register_layer
 class LogDiffusion(nn.Diffusion):
     """Solves ∂u/∂t = Δu + μ‖∇u‖² as μ⁻¹·log of the diffusion of e^(μu), with a μ for each channel.
 
-    It is diffusion at μ = 0, and nears a dilation as μ rises and an erosion as it falls.
+    It is diffusion at μ = 0, and tends to a dilation as μ → ∞ and to an erosion as μ → −∞.
     """
 
     def __init__(self, channels: int, space: Any = "m2", kernel_size: int = 5) -> None:
@@ -24,7 +24,8 @@ class LogDiffusion(nn.Diffusion):
         metric = self.metric
         c = ops.coordinates(u.shape[2], self.kernel_size, space=self.space, dtype=metric.dtype, device=u.device)
         costs = (c.movedim(0, -1)[..., None, :] ** 2 * metric).sum(-1).movedim(-1, 0) / (4 * t)
-        mu = (self.mu + 1e-6 * (self.mu.abs() < 5e-7)).view(-1, *[1] * (u.dim() - 2))  # never 0
+        mu = torch.where(self.mu.abs() < 5e-7, self.mu + 1e-6, self.mu)  # never 0, since we divide by it
+        mu = mu.view(-1, *[1] * (u.dim() - 2))
         return (ops.log_mean_exp(mu * u, costs, space=self.space) / mu).to(u.dtype)
 
     def reach(self, t: float) -> float:
@@ -33,6 +34,6 @@ class LogDiffusion(nn.Diffusion):
 
 @register_layer("semifield", space=("m2", "m3"))
 def semifield(in_channels: int, out_channels: int, space: Any = "m2", kernel_size: int = 5) -> Sequential:
-    """Convection, then diffusion in the logarithmic semifield, mixed."""
+    """Convection and diffusion in the logarithmic semifield, then a channel mix."""
     terms = nn.Convection(in_channels, space), LogDiffusion(in_channels, space, kernel_size)
     return Sequential(nn.Splitting(*terms), nn.MixNorm(in_channels, out_channels))

@@ -12,7 +12,7 @@ from pdegcnn.layers.registry import register_layer
 
 
 class DiffusionShock(nn.Term):
-    """u ← g·diffusion(u) + (1 − g)·(u + |S|·(M − u)), where M is u's erosion if S > 0, and else its dilation.
+    """Sets u ← g·diffusion(u) + (1 − g)·(u + |S|·(M − u)), where M is u's erosion if S > 0, and else its dilation.
 
     g = 1 / (1 + ‖∇v‖²/λ²) and S = (2/π)·atan(Δv/ε²), for a smoothed v. Each channel learns λ, ε and all the metrics.
     """
@@ -30,9 +30,10 @@ class DiffusionShock(nn.Term):
         first, second = ops.derivatives(self.smoothing(u), mixed=False, space=self.space)
         shape = len(first), -1, *[1] * (u.dim() - 2)
         edge_weights = torch.exp(-self.log_metric.T - 2 * self.log_contrast).reshape(shape)
-        bend_weights = torch.exp(-self.log_metric.T - 2 * self.log_softness).reshape(shape)
+        laplacian_weights = torch.exp(-self.log_metric.T - 2 * self.log_softness).reshape(shape)
         edge = torch.stack([edge_weights[i] * slope**2 for i, slope in enumerate(first)]).sum(0)
-        switch = torch.stack([bend_weights[i] * second[i, i] for i in range(len(first))]).sum(0).atan() * (2 / torch.pi)
+        laplacian = torch.stack([laplacian_weights[i] * second[i, i] for i in range(len(first))]).sum(0)
+        switch = laplacian.atan() * (2 / torch.pi)  # S
         shock = u + switch.abs() * (torch.where(switch > 0, self.erosion(u, t), self.dilation(u, t)) - u)
         return (shock + (self.diffusion(u, t) - shock) / (1 + edge)).to(u.dtype)
 
@@ -41,7 +42,7 @@ class DiffusionShock(nn.Term):
 
 
 def shock(in_channels: int, out_channels: int, space: Any, kernel_size: int = 5, alpha: float = 0.65) -> Sequential:
-    """Convection, then diffusion where a channel is flat and a shock at its edges, mixed."""
+    """Convection, diffusion where a channel is flat and a shock filter at its edges, then a channel mix."""
     terms = nn.Convection(in_channels, space), DiffusionShock(in_channels, space, kernel_size, alpha)
     return Sequential(nn.Splitting(*terms), nn.MixNorm(in_channels, out_channels))
 

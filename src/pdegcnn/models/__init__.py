@@ -1,1 +1,1 @@
-"""Networks assembled from a spec and the registry, and their weights on disk."""
+"""Networks built from a spec and the registered architectures, tiled inference, and weights on disk."""

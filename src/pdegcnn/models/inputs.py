@@ -1,4 +1,4 @@
-"""What a network does to an image before its first layer. None of it has parameters, and all of it is equivariant."""
+"""The normalisation of an image before a network's first layer. It has no parameters, and is equivariant."""
 
 import math
 
@@ -12,7 +12,7 @@ from pdegcnn.ops import dispatch
 
 
 class InputStage(nn.Module):
-    """`normalize` as a module."""
+    """Applies `normalize`, as a module that can be tiled with the others."""
 
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__()
@@ -23,18 +23,21 @@ class InputStage(nn.Module):
 
 
 def normalize(images: Tensor, spec: ModelSpec) -> Tensor:
+    """Apply the `model.input_*` keys in turn: a channel mix, standardisation, a high-pass filter and contrast."""
     if spec.input_mix:
-        images = torch.stack([share * images[:, c : c + 1] for c, share in enumerate(spec.input_mix)]).sum(0)
+        images = torch.stack([weight * images[:, c : c + 1] for c, weight in enumerate(spec.input_mix)]).sum(0)
     if (spec.input_mean, spec.input_std) != (0, 1):
         images = (images - spec.input_mean) / spec.input_std
     if spec.input_highpass:
-        dtype, images = images.dtype, images.to(torch.promote_types(images.dtype, torch.float32))
+        dtype = images.dtype
+        images = images.to(torch.promote_types(images.dtype, torch.float32))
         # Divided by the weight that falls inside the image, so that its edges do not darken.
         inside = _blur(images.new_ones(1, 1, *images.shape[2:]), spec.input_highpass)
         background = _blur(images, spec.input_highpass) / inside
         images = images - background
-        if c := spec.input_contrast:
-            images = dispatch.asinh(images / (c * (background.abs() + (spec.input_floor or c))))
+        if spec.input_contrast:
+            floor = spec.input_floor or spec.input_contrast
+            images = dispatch.asinh(images / (spec.input_contrast * (background.abs() + floor)))
         images = images.to(dtype)  # only now, since the contrast stage amplifies any rounding
     return images
 
@@ -49,6 +52,7 @@ def _gaussian(sigma: float) -> Tensor:
 
 
 def _blur(images: Tensor, sigma: float) -> Tensor:
+    """Return a Gaussian blur of each channel, one axis at a time, with zeros outside the image."""
     taps = _gaussian(sigma, like=images).expand(1, images.shape[1], *[1] * (images.dim() - 1), -1)
     for axis in range(-1, 1 - images.dim(), -1):
         table = taps.transpose(axis, -1)

@@ -1,4 +1,4 @@
-"""Counts parameters, by the types of the paper's table."""
+"""Counts a network's parameters, in total and by the types of the paper's table."""
 
 from collections import Counter
 

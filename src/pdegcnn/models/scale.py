@@ -9,11 +9,11 @@ from pdegcnn.errors import InputError
 from pdegcnn.models.field_of_view import field_of_view_diameter
 
 _CLOSE_ENOUGH = 1.1  # resampling blurs, so a smaller difference in scale is left alone
-_FACTORS = (1 / 64, 8)
+_SMALLEST_FACTOR, _LARGEST_FACTOR = 1 / 64, 8
 
 
 def parse_scale(text: str, facts: Facts) -> float | str:
-    """--scale as a factor, or as "fov" to measure each image."""
+    """Return --scale as a factor, or as "fov" if each image's field of view is to be measured."""
     if text == "auto":
         text = "fov" if facts.rescale and facts.field_of_view else "off"
     if text == "fov":
@@ -24,17 +24,18 @@ def parse_scale(text: str, facts: Facts) -> float | str:
         factor = 1.0 if text == "off" else float(text)
     except ValueError:
         factor = math.nan
-    if not _FACTORS[0] <= factor <= _FACTORS[1]:
+    if not _SMALLEST_FACTOR <= factor <= _LARGEST_FACTOR:
         raise InputError(f"--scale must be auto, fov, off or a factor from 1/64 to 8, such as 0.5, not {text!r}.")
     return factor
 
 
 def scale_factor(image: Tensor, scale: float | str, facts: Facts) -> float | None:
-    """What to resize the image by, or None if its field of view was to be measured and it has none."""
+    """Return the factor to resize an image [C, H, W] by, or None if `scale` is "fov" and it has no field of view."""
     if not isinstance(scale, str):
         return scale
-    if (diameter := field_of_view_diameter(image)) is None:
+    diameter = field_of_view_diameter(image)
+    if diameter is None:
         return None
     assert facts.field_of_view is not None
-    factor = min(max(facts.field_of_view / diameter, _FACTORS[0]), _FACTORS[1])
+    factor = min(max(facts.field_of_view / diameter, _SMALLEST_FACTOR), _LARGEST_FACTOR)
     return 1.0 if 1 / _CLOSE_ENOUGH < factor < _CLOSE_ENOUGH else factor

@@ -9,7 +9,7 @@ from pdegcnn.common.schema import setting
 
 @dataclass
 class ModelSpec:
-    """docs/configuration.md explains each key. Stored weights rely on the defaults, so those never change."""
+    """The keys of `model`, which docs/configuration.md explains. Stored weights rely on these defaults."""
 
     architecture: Any = "segmenter"  # a name, or a mapping with `_target_` and the architecture's own arguments
     layer: str = "cde"

@@ -24,7 +24,7 @@ from pdegcnn.models.spec import ModelSpec
 
 FORMAT_VERSION = 4
 FILE_NAME = "weights.safetensors"
-_CLASS = re.compile(r"(\w+\.)+(?!py$)\w+")  # among the plugins, perhaps for another of several runs
+_CLASS = re.compile(r"(\w+\.)+(?!py$)\w+")  # a plugin such as monai.networks.nets.UNet, which names a class
 
 
 class TrainedModel(NamedTuple):
@@ -46,15 +46,16 @@ def save_weights(path: Path, network: Network, facts: Facts) -> None:
 
 
 def load_model(source: str | Path, plugins: Iterable[str | Path] = ()) -> torch.nn.Module:
-    """A trained network in eval mode, from a run folder, a weights file or the name of bundled weights.
+    """Return a trained network in eval mode, from a run folder, a weights file or the name of bundled weights.
 
-    If its layer comes from a file and not an installed package, name that file in `plugins`. If it is a whole
-    network from other code, name its class there.
+    If its layer or architecture comes from a file and not an installed package, name that file in `plugins`. If it
+    is a whole network from other code, name its class there.
     """
     return load_trained(source, plugins).network
 
 
 def load_trained(source: str | Path, plugins: Iterable[str | Path] = ()) -> TrainedModel:
+    """Return the network as `load_model` does, with what is known about its training data."""
     path, spec, state, facts = read_weights(source)
     plugins = list(plugins)
     load_files(plugin for plugin in plugins if not _CLASS.fullmatch(str(plugin)))
@@ -66,14 +67,14 @@ def load_trained(source: str | Path, plugins: Iterable[str | Path] = ()) -> Trai
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except RuntimeError as error:
-        raise InputError(
-            f"{path} does not fit the layer '{spec.layer}' as it is now: {' '.join(str(error).split())[:400]}"
-        ) from None
+        code = f"the architecture '{spec.architecture_name}' or the layer '{spec.layer}'"
+        details = " ".join(str(error).split())[:400]
+        raise InputError(f"{path} does not fit {code} as it is now: {details}") from None
     return TrainedModel(network.eval(), facts)
 
 
 def read_weights(source: str | Path) -> Stored:
-    """What the file holds, with no network built."""
+    """Return what a weights file holds, without building its network."""
     path = _locate(source)
     header, state = _read(path)
     try:
