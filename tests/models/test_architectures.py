@@ -54,6 +54,14 @@ def test_every_architecture_trains_every_parameter_on_every_space(name, space):
     assert parameters_by_type(network).get("other", 0) <= 9  # the U-Net's PReLUs
 
 
+def test_the_architecture_in_the_docs_works_as_it_is_written():
+    section = (ROOT / "docs/plugins.md").read_text().partition("## Adding an architecture")[2]
+    Path("twostep.py").write_text(section.partition("```python\n")[2].partition("```")[0])
+    keys = "plugins=[twostep.py]", "model.architecture=twostep", "model.architecture.channels=2"
+    for layer in ("cnn", "cde"):
+        check_runs(build_model("synthetic/cde6", *keys, f"model.layer={layer}"), 8)
+
+
 def test_an_architecture_gets_its_own_arguments_and_the_layers_settings():
     keys = "model.architecture=dense", "model.architecture.growth=3", "model.alpha=0.8", "model.options.time=2"
     network = build_model("drive/cde6", *keys, "model.activation=gelu", "model.initial_velocity=2")
