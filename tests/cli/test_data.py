@@ -5,7 +5,7 @@ from PIL import Image
 from support import cli, python, save, succeed, vessels, write_class_folders, write_masks_folder
 
 
-def test_a_set_is_shown_without_lightning():
+def test_a_dataset_is_shown_without_lightning():
     for index in range(8):
         label = np.zeros((20, 40), np.uint8)
         label[:5], label[5:7, ::2], label[10:] = 1, 2, 255
@@ -28,7 +28,7 @@ def test_a_set_is_shown_without_lightning():
         assert expected in lines
 
 
-def test_the_sheet_draws_the_labels_and_is_no_image_of_the_set(monkeypatch):
+def test_the_sheet_draws_the_labels_and_is_no_image_of_the_dataset(monkeypatch):
     for index in range(3):
         save(f"set/images/{index}.png", np.zeros((16, 16), np.uint8))
         save(f"set/masks/{index}.png", np.uint8(np.arange(256).reshape(16, 16) < 64))

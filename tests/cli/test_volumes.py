@@ -77,7 +77,7 @@ def test_wandb_gets_three_slices_through_the_label(monkeypatch):
     data = pdegcnn.data.MaskFolder(write_volumes_folder("set"), dimensions=3)
     image, target = (data.splits["test"].batch([0], 0)[key][0] for key in ("image", "target"))
     task = pdegcnn.tasks.Segmentation(pdegcnn.build_model("volume/cde6"))
-    (((picture, masks),),) = task.wandb_media([Predicted("a", image, target, target - 0.5)]).values()
+    (((picture, masks),),) = task.wandb_media([Predicted("a", image, target, target.float() - 0.5)]).values()
     label = masks["label"]["mask_data"]
     assert picture.size[::-1] == label.shape == masks["prediction"]["mask_data"].shape == (12, 10 + 10 + 12 + 4)
     assert np.array(picture)[label == 1].min() > np.median(picture)

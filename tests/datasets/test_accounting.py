@@ -1,4 +1,4 @@
-"""Every file is used or listed, every label survives, and a set's own description counts."""
+"""Every file is used or listed, every label survives, and a dataset's own description counts."""
 
 import json
 from pathlib import Path
@@ -89,7 +89,7 @@ def test_polygons_are_named_and_never_make_a_class_of_each_folder(name, text):
         [("type{0}/{0}1.png", "type{0}/{0}{0}77.png"), ("type{0}/{0}2.png", None)],
     ],
 )
-def test_a_set_that_does_not_pair_is_not_a_class_for_each_patient(names):
+def test_a_dataset_that_does_not_pair_is_not_a_class_for_each_patient(names):
     for image, label in names:
         write(image, label)
     assert guess_kind(DataSpec(kind="masks", root="root")) == "masks"

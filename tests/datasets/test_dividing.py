@@ -1,4 +1,4 @@
-"""Groups, copies, folds, and a set's identity."""
+"""Groups, copies, folds, and a dataset's identity."""
 
 import json
 import shutil
@@ -103,7 +103,7 @@ def test_the_users_own_split_is_kept_and_warned_of():
     assert "divides 1 group (by their names: patient1)" in survey("root").notes[-1]
 
 
-def test_copies_stay_together_however_they_are_turned_or_compressed():
+def test_duplicates_stay_together_however_they_are_rotated_or_compressed():
     write("abcdefgh")
     for seed, (name, turn) in enumerate({"w.jpg": np.rot90, "x.png": np.fliplr, "y.jpg": np.transpose}.items()):
         save(f"root/{name}", turn(picture(seed)), quality=85), save(f"root/{name[0]}_mask.png", turn(LABEL))
@@ -113,7 +113,7 @@ def test_copies_stay_together_however_they_are_turned_or_compressed():
     assert pairs == {"w.jpg": "a.png", "x.png": "b.png", "y.jpg": "c.png"}
 
 
-def test_a_turned_volume_in_the_users_test_split_is_found():
+def test_a_rotated_volume_in_the_users_test_split_is_found():
     for seed, name in enumerate(["train/a", "train/b", "train/c", "test/d"]):
         volume = picture(seed % 3, (10, 12, 14))
         volume = volume.transpose(1, 2, 0)[::-1] if seed == 3 else volume
@@ -149,7 +149,7 @@ def test_folds_hold_every_case_once_with_the_classes_in_proportion():
     assert overview(recognise(DataSpec(root="root")))[:5] == ("classes", 2, len(names) + 2, 14, 2)
 
 
-def test_a_set_is_known_by_its_content_and_split():
+def test_a_dataset_is_known_by_its_content_and_split():
     write("abcdefgh")
     first = survey("root").identity
     assert "test" not in survey("root", folds=2).layout.splits

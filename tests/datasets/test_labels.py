@@ -1,4 +1,4 @@
-"""What a set's masks mean is decided once, from all of them."""
+"""What a dataset's masks mean is decided once, from all of them."""
 
 from pathlib import Path
 
@@ -276,7 +276,7 @@ def test_dark_structures_on_white_get_a_warning_and_a_key():
         ([IMAGE, IMAGE], "not masks"),
     ],
 )
-def test_sets_that_are_refused(masks, message):
+def test_datasets_that_are_refused(masks, message):
     with pytest.raises(InputError, match=message):
         read(write(masks))
 

@@ -149,7 +149,7 @@ def test_grey_and_colour_mix_but_other_numbers_of_channels_do_not():
         (6, False, {}, "EXIF orientations are ignored"),
     ],
 )
-def test_a_mask_stays_on_its_turned_image(orientation, drawn_upright, keys, note):
+def test_a_mask_stays_on_its_rotated_image(orientation, drawn_upright, keys, note):
     exif = Image.Exif()
     exif[274] = orientation
     save("set/images/0.png", LABEL, exif=exif)

@@ -105,7 +105,7 @@ def test_any_channels_and_type_are_written_as_they_are_read(dimensions, channels
         assert is_ours(Path("b.png"))
 
 
-def test_a_set_of_dicom_series_with_labels_in_other_formats():
+def test_a_dataset_of_dicom_series_with_labels_in_other_formats():
     for n, ending in enumerate((".nii.gz", ".mhd", ".nrrd")):
         volume, label = tubes(n, VOLUME.shape)
         (

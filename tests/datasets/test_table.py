@@ -23,7 +23,7 @@ def table(found):
 
 
 @pytest.mark.parametrize("where", ["set.csv", "root/set.csv", "else/where/set.csv"])
-def test_read_back_it_is_the_same_set(where):
+def test_read_back_it_is_the_same_dataset(where):
     for n, (image, mask) in enumerate(PAIRS):
         name = f"root/{['=é', '007', '1e3'][n // 2]}_{n}"
         save(f"{name}_t1.png", image[..., 0]), save(f"{name}_t2.png", image[..., 1])
@@ -63,7 +63,7 @@ def test_classes_with_any_name_are_read_back():
     assert table(survey("set.csv", kind="classes")) == table(survey("root", kind="classes", validation=0.15))
 
 
-def test_a_refused_set_is_written_for_correction_and_corrections_are_kept():
+def test_a_refused_dataset_is_written_for_correction_and_corrections_are_kept():
     for n, (image, mask) in enumerate(PAIRS):
         save(f"root/images/{n}.png", image), save(f"root/masks/{n if n else 'zero'}.png", mask)
     assert cli("data", "root", "--write", "set.csv").status == 2
@@ -79,7 +79,7 @@ def test_a_refused_set_is_written_for_correction_and_corrections_are_kept():
     assert "may hold your corrections" in cli("data", "root", "--write", "set.csv").err
 
 
-def test_a_set_that_is_refused_before_pairing_is_listed():
+def test_a_dataset_that_is_refused_before_pairing_is_listed():
     save("root/a.png", PAIRS[0][0]), Path("root/a.json").write_text('{"shapes": []}')
     assert "masks are needed" in cli("data", "root", "--write", "set.csv").err
     assert [row["image"] for row in rows()] == ["root/a.png"]
