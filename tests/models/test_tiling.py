@@ -8,7 +8,7 @@ from support import ROOT, assert_all_close, randomize
 from torch import nn
 from torch.nn import functional
 
-from pdegcnn import register_architecture
+from pdegcnn import register_architecture, register_layer
 from pdegcnn.models import tiling
 from pdegcnn.models.networks import build_network
 from pdegcnn.models.receptive_field import receptive_field
@@ -99,8 +99,14 @@ def test_the_stride_and_the_reach_are_measured():
     assert 4 + 3 <= field.reach <= 4 + 2 * 3
 
 
-def test_a_very_large_image_never_has_its_coarser_grid_held_whole(monkeypatch):
-    network, sizes, stitch = build("segmenter", layer="cnn", pooling=[1]), [], tiling.stitch
+@pytest.mark.parametrize("layer", ["cnn", "opaque"])
+def test_a_very_large_image_never_has_its_coarser_grid_held_whole(monkeypatch, layer):
+    @register_layer("opaque", "r2")
+    class Opaque(nn.Conv2d):
+        def __init__(self, in_channels, out_channels):
+            super().__init__(in_channels, out_channels, 3, padding=1)
+
+    network, sizes, stitch = build("segmenter", layer=layer, pooling=[1]), [], tiling.stitch
 
     def recording(*arguments):
         stitched = stitch(*arguments)
@@ -108,7 +114,7 @@ def test_a_very_large_image_never_has_its_coarser_grid_held_whole(monkeypatch):
         return stitched
 
     monkeypatch.setattr(tiling, "stitch", recording)
-    largest_input_in_tiles(network, torch.rand(1, 1, 300, 301).double(), 32)
+    largest_input_in_tiles(network, torch.rand(1, 1, 150, 171).double(), 32)
     assert 0 < max(sizes) <= 6 * 32**2 / 4
 
 

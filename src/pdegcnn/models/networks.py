@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from pdegcnn.common.schema import show
 from pdegcnn.errors import InputError, RunError, summarize
 from pdegcnn.models.architectures.registry import build_architecture
+from pdegcnn.models.architectures.strided import Downsampling
 from pdegcnn.models.external import Padded, build_external
 from pdegcnn.models.factory import LayerFactory
 from pdegcnn.models.inputs import normalize
 from pdegcnn.models.outputs import finest, fit_to_task
-from pdegcnn.models.receptive_field import Downsampling
 from pdegcnn.models.spec import ModelSpec
 from pdegcnn.nn.chain import chain
 from pdegcnn.nn.strided import from_even_size, to_even_size

@@ -1,6 +1,6 @@
 """A network's receptive field and stride, which say how an image can be cut into tiles without changing the result.
 
-Both are added up for modules of known kinds, and measured for any other.
+The reach is added up for modules of known kinds, whose stride is 1. For any other module, both are measured.
 """
 
 import math
@@ -16,24 +16,10 @@ from pdegcnn.models.inputs import InputStage
 from pdegcnn.models.outputs import finest
 from pdegcnn.nn.chain import chain
 from pdegcnn.nn.pooling import ChannelDropout
-from pdegcnn.nn.pyramid import Coarse
 from pdegcnn.nn.residual import Residual
 
-RESAMPLING_REACH = 2  # of each of the two changes of grid in `Coarse`, in points of the finer grid
 LARGEST_STRIDE = 64  # that is tried when measuring
 _PROBE_SIDES = {2: (64, 128, 256), 3: (16, 32, 64)}  # by the number of axes; the next is tried if one is too small
-
-
-class Downsampling(nn.Sequential):
-    """A first stage that halves even sides. It reads up to `reach` pixels beyond those that a coarse point covers."""
-
-    reach: int
-
-
-class Upsampling(nn.Sequential):
-    """The last stage after a `Downsampling`. It writes up to `reach` pixels beyond those that a coarse point covers."""
-
-    reach: int
 
 
 _POINTWISE = (
@@ -55,12 +41,13 @@ def receptive_field(modules: Sequence[nn.Module], like: Tensor, axes: int) -> Re
     The last `axes` axes are spatial. The result is None if tiles would differ from the whole image, as they do under
     instance normalisation or global pooling.
     """
-    known_reach, stride = _add_up(modules)
+    known_reach = _add_up(modules)
     if not math.isnan(known_reach):
-        return ReceptiveField(math.ceil(min(known_reach, 2**30)), stride)
+        return ReceptiveField(math.ceil(min(known_reach, 2**30)))
     measured_reach = _measured(modules, like, axes)
     if measured_reach is None:
         return None
+    stride = 1
     while stride <= LARGEST_STRIDE:
         # The reach was measured at one position, and varies with the position and the size by less than the stride.
         field = ReceptiveField(measured_reach + 2 * (stride - 1), stride)
@@ -76,42 +63,15 @@ def reach(modules: Sequence[nn.Module], like: Tensor, axes: int) -> int | None:
     return None if field is None else field.reach
 
 
-def _add_up(modules: Iterable[nn.Module], t: float = 1.0) -> tuple[float, int]:
-    """Return the reach and the stride of modules in a row. The reach is NaN if any of them is of an unknown kind."""
-    total, stride = 0.0, 1
-    spacing = 1  # of the current grid, in points of the input's
-    for module in modules:
-        if isinstance(module, Downsampling):
-            total += spacing * (module.reach + 1)
-            spacing *= 2
-            stride = max(stride, spacing)
-        elif isinstance(module, Upsampling) and spacing > 1:
-            spacing //= 2
-            total += spacing * (module.reach + 1)
-        else:
-            own_reach, own_stride = _field_of(module, t)
-            total += spacing * own_reach
-            stride = max(stride, spacing * own_stride)
-    return total, stride
+def _add_up(modules: Iterable[nn.Module], t: float = 1.0) -> float:
+    """Return the reach of modules in a row, where terms evolve for a time t. It is NaN if any is of an unknown kind."""
+    return sum(_known_reach(module, t) for module in modules)
 
 
-def _field_of(module: nn.Module, t: float) -> tuple[float, int]:
+def _known_reach(module: nn.Module, t: float) -> float:
+    """Return the reach of a module with a stride of 1, or NaN for one that may do anything."""
     if isinstance(module, nn.Sequential) and type(module).forward is nn.Sequential.forward:
         return _add_up(module)
-    if type(module) is Residual:
-        return _add_up([module.block])
-    if type(module) is Coarse:
-        _halve, *inner = module.block.children()
-        inner_reach, inner_stride = _add_up(inner)
-        return 2 * inner_reach + 2 * RESAMPLING_REACH, 2 * inner_stride
-    if type(module) is pde_nn.Splitting:
-        step_reach, stride = _add_up(module.terms, module.time / module.iterations)
-        return module.iterations * step_reach, stride
-    return _reach_of_leaf(module, t), 1
-
-
-def _reach_of_leaf(module: nn.Module, t: float) -> float:
-    """Return the reach of a module with a stride of 1, or NaN for one that may do anything."""
     if type(module) in _POINTWISE:
         return 0
     if isinstance(module, pde_nn.Term) and _states_its_reach(type(module)):
@@ -121,6 +81,10 @@ def _reach_of_leaf(module: nn.Module, t: float) -> float:
     match module:
         case InputStage():
             return module.reach
+        case Residual() if type(module) is Residual:
+            return _add_up([module.block])
+        case pde_nn.Splitting():
+            return module.iterations * _add_up(module.terms, module.time / module.iterations)
         case pde_nn.GroupConv():
             return max(module.kernel_size[-2:] if module.space == "m2" else module.kernel_size) // 2
         case pde_nn.Lift() | pde_nn.CakeLift():

@@ -11,18 +11,12 @@ from torch import Tensor, nn
 from pdegcnn.common.console import notice
 from pdegcnn.errors import InputError
 from pdegcnn.geometry.images import crop, resize
+from pdegcnn.models.architectures.strided import Downsampling, Upsampling
 from pdegcnn.models.field_of_view import clear_surround
 from pdegcnn.models.inputs import InputStage
 from pdegcnn.models.networks import Network
 from pdegcnn.models.outputs import finest
-from pdegcnn.models.receptive_field import (
-    LARGEST_STRIDE,
-    RESAMPLING_REACH,
-    Downsampling,
-    ReceptiveField,
-    Upsampling,
-    receptive_field,
-)
+from pdegcnn.models.receptive_field import LARGEST_STRIDE, ReceptiveField, receptive_field
 from pdegcnn.models.tiles import Box, halved, plan_cuts, stitch
 from pdegcnn.nn.chain import chain
 from pdegcnn.nn.pyramid import Coarse
@@ -31,6 +25,7 @@ TILES = {2: 512, 3: 64}  # a tile's side by the number of axes, at which a map o
 _VALUES_PER_POINT = {2: 16 * 8, 3: 16 * 14}  # in such a map
 _REGION_TILES = 6  # the area of a region, in tiles. Its coarser grids take about 450 MB at 16 oriented channels.
 _UNTILED_TILES = 8  # the area, in tiles, beyond which an image is too large to run whole
+_RESAMPLING_REACH = 2  # of each of the two changes of grid in `Coarse`, in points of the finer grid
 Modules = list[nn.Module]  # that are applied in turn
 
 
@@ -96,7 +91,7 @@ def _through_coarse(before: Modules, coarse: Coarse, after: Modules) -> _Excursi
         return coarse.add(chain(u, *before), change)  # computing the skip again saves holding it whole
 
     halve, *inner = coarse.block.children()
-    return _Excursion(before, halve, inner, add_to_skip, after, RESAMPLING_REACH)
+    return _Excursion(before, halve, inner, add_to_skip, after, _RESAMPLING_REACH)
 
 
 def _through_strided(before: Modules, down: Downsampling, inner: Modules, up: Upsampling) -> _Excursion:
@@ -131,7 +126,7 @@ class _Tiler:
         """
         side = round((self.tile or TILES[2]) * math.sqrt(_REGION_TILES))
         is_large = self.axes == 2 and self._points(image) > side**2
-        field = self._field(self.modules, image) if is_large and _find_excursion(self.modules) else None
+        field = self._field_over_grids(self.modules, image) if is_large and _find_excursion(self.modules) else None
         if field is None:
             return self._run(self.modules, image)
         cuts = plan_cuts(image.shape[2:], field.reach, side, field.stride)
@@ -187,6 +182,20 @@ class _Tiler:
         if key not in self._fields:
             self._fields[key] = receptive_field(modules, u, self.axes)
         return self._fields[key]
+
+    def _field_over_grids(self, modules: Modules, u: Tensor) -> ReceptiveField | None:
+        """Return the receptive field of modules that visit coarser grids, from the fields of the parts on each."""
+        excursion = _find_excursion(modules)
+        if excursion is None:
+            return self._field(modules, u)
+        # A corner of u shows the coarser grid's channels, and is halved with the same remainders as u.
+        corner = [slice(LARGEST_STRIDE + extent % LARGEST_STRIDE) for extent in u.shape[-self.axes :]]
+        coarse = chain(crop(u, corner), *excursion.before, excursion.down)
+        before, after = self._field(excursion.before, u), self._field(excursion.after, coarse)
+        inner = self._field_over_grids(excursion.inner, coarse)
+        if before is None or inner is None or after is None or before.stride != 1 or after.stride != 1:
+            return None
+        return ReceptiveField(before.reach + 2 * (excursion.reach + inner.reach) + after.reach, 2 * inner.stride)
 
     def _side(self, modules: Modules, u: Tensor) -> int:
         """Return the side of a tile. Modules with narrow feature maps get up to twice the usual one."""

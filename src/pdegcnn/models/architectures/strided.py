@@ -9,12 +9,23 @@ from pdegcnn.geometry.spaces import SPACES
 from pdegcnn.models.architectures.registry import register_architecture
 from pdegcnn.models.body import build_body
 from pdegcnn.models.factory import LayerFactory
-from pdegcnn.models.receptive_field import Downsampling, Upsampling
 from pdegcnn.models.roles import as_stem
 from pdegcnn.models.spec import ModelSpec
 from pdegcnn.nn import BatchNorm
 from pdegcnn.nn.plain import Conv2d, Conv3d
 from pdegcnn.nn.strided import StridedLift, TransposedLift
+
+
+class Downsampling(nn.Sequential):
+    """A first stage that halves even sides. It reads up to `reach` pixels beyond those that a coarse point covers."""
+
+    reach: int
+
+
+class Upsampling(nn.Sequential):
+    """The last stage after a `Downsampling`. It writes up to `reach` pixels beyond those that a coarse point covers."""
+
+    reach: int
 
 
 @register_architecture("strided")
