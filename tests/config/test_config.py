@@ -4,8 +4,8 @@ import pytest
 from support import TINY, cli
 
 from pdegcnn import InputError
+from pdegcnn.config.files import write_config
 from pdegcnn.config.loading import load_config, parse_overrides
-from pdegcnn.training.folder import write_config
 
 TEXT = "# é\nbase: drive/cde6\noptim:\n\xa0 lr:\xa01e-3\nmodel.depth: 010\ntrainer:\n  gradient_clip_val: 5E-1\n"
 
@@ -68,7 +68,7 @@ def test_bad_files_are_named(content, message):
         ("plugins=a.py", "plugins must be a list"),
         ("plugins=[a.py", "plugins=[a.py"),
         ("seed", "not of the form key=value"),
-        ("data.kind=rotnist", "is for classification"),
+        ("data.kind=rotnist", "is not for segmentation"),
         ("data.validation=0.99", "leaves none of the 32 images"),
         ("trainer.max_epoch=3", "Did you mean 'trainer.max_epochs'?"),
         ("trainer.max_epochs=0", "trainer.max_epochs must be"),

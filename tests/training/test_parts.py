@@ -4,7 +4,6 @@ import csv
 import json
 import math
 import re
-import sys
 from pathlib import Path
 
 import pytest
@@ -190,11 +189,9 @@ def test_a_time_limit_pauses_a_run_that_then_ends_as_any_other(command):
     assert history("loss", folder) == history("loss", "unbroken")
 
 
-def test_an_outside_network_lands_in_the_table_and_is_built_only_when_named(command, monkeypatch):
+def test_an_outside_network_lands_in_the_table_and_is_built_only_when_named(command):
     succeed(*command, "model={_target_: mine.UNet, width: 3}", "name=unet")  # on images of an odd size
     assert result()["parameters"] == 3 * 3 * 4 + 3 + 3 * 4 + 1
-    for name in [name for name in sys.modules if name.startswith("pdegcnn_plugin_")]:
-        monkeypatch.delitem(sys.modules, name)
     Path("mine.py").write_text(MINE + "open('sprung', 'w')")
     assert "model.network=UNet(width=3)" in succeed("report", "run").out
     for arguments in (["evaluate", "run"], ["predict", "run", "data/images", "--out", "out"], ["inspect", "run"]):

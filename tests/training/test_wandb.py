@@ -14,7 +14,7 @@ from support import TINY, cli, finish, launch, result, save, succeed, vessels, w
 from wandb.proto import wandb_internal_pb2
 
 from pdegcnn.config.loading import load_config
-from pdegcnn.training.media import _overlays
+from pdegcnn.training.dashboard import _first_cases
 from pdegcnn.training.parts import build_parts
 from pdegcnn.training.plan import make_plan
 from pdegcnn.training.tracking import Tracker
@@ -213,7 +213,8 @@ def test_overlays_of_different_sizes_are_padded_with_void():
             save(Path("eyes", folder, f"{index}.png"), picture)
     plan = make_plan(load_config("folder/cde6", {"data.root": "eyes", "data.test": 0.4, "data.patch_size": 16}))
     with mock.patch("wandb.Image", lambda picture, masks, **_: (picture, masks["label"]["mask_data"])):
-        overlays = _overlays(build_parts(plan).task, plan.data, "test")
+        task = build_parts(plan).task
+        overlays = task.wandb_media(_first_cases(task, plan.data, "test"))["predictions"]
     assert len({size for picture, label in overlays for size in (picture.size, label.shape)}) == 1
     assert sorted(label[-1, -1] == 255 for _, label in overlays) == [False, True, True]
 

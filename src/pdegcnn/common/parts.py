@@ -11,13 +11,12 @@ from typing import Any
 
 import torch
 
+from pdegcnn.common import user_modules
 from pdegcnn.errors import InputError, suggest, summarize
 
 Names = Mapping[str, Callable[..., Any]]
 
-PLUGIN_FILES: dict[str, Any] = {}  # the modules of the latest config's or command's plugins, by their files' stems
-_IMPORTABLE = str(Path(__file__).with_name("importable"))
-_KEPT_FOLDERS: set[str] = set()  # the working folder, if it is on sys.path for our sake
+PLUGIN_FILES: dict[str, Any] = {}  # the modules of the latest config's or command's plugins, by their last names
 
 
 def is_part(value: Any) -> bool:
@@ -25,14 +24,16 @@ def is_part(value: Any) -> bool:
 
 
 def listed(parts: Any) -> list[Any]:
-    """A list; one part; or parts by name, which a later file or override can change or set to null one by one."""
+    """Return a list of parts, given a list, a single part, or a dict of parts in which null switches one off."""
     if isinstance(parts, dict) and "_target_" not in parts:
         return [part for part in parts.values() if part is not None]
-    return parts if isinstance(parts, list) else [] if parts is None else [parts]
+    if parts is None:
+        return []
+    return parts if isinstance(parts, list) else [parts]
 
 
 def targets(value: Any) -> Iterator[str]:
-    """Every name in a part, those in its arguments included."""
+    """Yield the `_target_` of a part, and those of the parts among its arguments."""
     if is_part(value):
         yield value["_target_"]
     if isinstance(value, Mapping | list):
@@ -41,7 +42,7 @@ def targets(value: Any) -> Iterator[str]:
 
 
 def bind(part: Any, key: str, names: Names | None = None) -> partial:
-    """What `part` names, with its arguments checked and filled in. Parts among the arguments are built."""
+    """Return the class or function that `part` names, with its arguments checked and bound. Nested parts are built."""
     if isinstance(part, str):
         part = {"_target_": part}
     if not is_part(part):
@@ -60,16 +61,17 @@ def bind(part: Any, key: str, names: Names | None = None) -> partial:
 
 
 def offer(function: Callable[..., Any], **offered: Any) -> partial:
-    """Fill in those of `offered` that the function has a parameter for, and no value yet."""
+    """Bind those of `offered` that the function has a parameter for, unless they are bound already."""
     known, given = parameters(function)[0], getattr(function, "keywords", {})
     return partial(function, **{name: value for name, value in offered.items() if name in known and name not in given})
 
 
 def call(function: Callable[..., Any], key: str, *arguments: Any, expected: type = object) -> Any:
+    """Call a bound part, and report a failure or a result of the wrong type as a mistake in the config's `key`."""
     name = getattr(getattr(function, "func", function), "__name__", "it")
     try:
         built = function(*arguments)
-    except Exception as error:  # somebody else's code may raise anything
+    except Exception as error:  # the user's code may raise anything
         raise InputError(f"{key}: {name} cannot be built. {summarize(error)}") from error
     if not isinstance(built, expected):
         raise InputError(f"{key}: {name} gives a {type(built).__name__}, which is not a {expected.__name__}.")
@@ -77,7 +79,7 @@ def call(function: Callable[..., Any], key: str, *arguments: Any, expected: type
 
 
 def function_or_instance(part: Any, key: str, names: Names) -> Callable[..., Any]:
-    """For a loss or an augmentation, which may be a function as well as a class."""
+    """Return a loss or an augmentation as a callable: an instance if `part` names a class, and else the function."""
     bound = bind(part, key, names)
     built = call(bound, key) if inspect.isclass(bound.func) else bound
     if not callable(built):
@@ -86,15 +88,15 @@ def function_or_instance(part: Any, key: str, names: Names) -> Callable[..., Any
 
 
 def find(name: str, key: str, names: Names) -> Callable[..., Any]:
-    """By its short name, or as MODULE.NAME from a plugin file, an installed package or the working folder."""
+    """Look up a short name, or import MODULE.NAME from a plugin, an installed package or the working folder."""
     if name in names:
         return names[name]
-    first, *rest = name.split(".")
+    _, *rest = name.split(".")
     if not rest:
-        short = f" {suggest(name, names)} Or" if names else ""
-        raise InputError(f"{key}: there is no '{name}'.{short} {'g' if names else 'G'}ive a class as MODULE.NAME.")
+        advice = f"{suggest(name, names)} Or give" if names else "Give"
+        raise InputError(f"{key}: there is no '{name}'. {advice} a class as MODULE.NAME.")
     try:
-        found = reduce(getattr, rest, plugin) if (plugin := PLUGIN_FILES.get(first)) else _imported(name)
+        found = _import(name)
     except AttributeError as error:
         near = suggest(error.name, [n for n in dir(error.obj) if n[0] != "_"]) if error.name in rest else ""
         raise InputError(f"{key}: there is no {name}. {near[:300] or summarize(error)}") from error
@@ -105,35 +107,38 @@ def find(name: str, key: str, names: Names) -> Callable[..., Any]:
     return found
 
 
-def module_name(plugin: Path) -> str:
-    """A name for a plugin file's module, under which a process that this one spawns can import it."""
-    if _IMPORTABLE not in sys.path:
-        sys.path.append(_IMPORTABLE)
-    return f"pdegcnn_plugin_files.{bytes(plugin).hex()}"
+def module_of(name: str) -> str | None:
+    """Return the module that MODULE.NAME lies in, if it has Python source. Nothing is imported."""
+    module = _full_name(name)
+    while module != user_modules.top_level(module):
+        module = module.rpartition(".")[0]
+        if user_modules.find_source(module):
+            return module
+    return None
 
 
-def _imported(name: str) -> Any:
-    """If it comes from the working folder, that stays last on sys.path, where spawned workers will look for it."""
-    here = str(Path.cwd())
-    for former in _KEPT_FOLDERS - {here}:  # whose mine.py would hide this folder's
-        _KEPT_FOLDERS.remove(former)
-        sys.path[:] = [entry for entry in sys.path if entry != former]
-    if here in sys.path:
+def _full_name(name: str) -> str:
+    """Return the name under which MODULE.NAME is imported. The working folder is added to sys.path if it has that."""
+    first, dot, rest = name.partition(".")
+    if first in PLUGIN_FILES:
+        return PLUGIN_FILES[first].__name__ + dot + rest
+    if first.isidentifier() and (Path(first).is_dir() or Path(f"{first}.py").is_file()):
+        user_modules.add_working_folder(first)
+    user_modules.locate(first)  # which drops a module of that name from a folder that is no longer in use
+    return name
+
+
+def _import(name: str) -> Any:
+    """Return MODULE.NAME. A module that is already imported is used as it is, so a run's code cannot change midway."""
+    module = module_of(name)
+    if module is None or not (name.partition(".")[0] in PLUGIN_FILES or user_modules.is_users(module)):
         return pkgutil.resolve_name(name)
-    sys.path.append(here)
-    try:
-        return pkgutil.resolve_name(name)
-    finally:
-        module = sys.modules.get(name.partition(".")[0])
-        places = getattr(module, "__path__", None) or [getattr(module, "__file__", None) or ""]
-        if any(str(Path(place).parent) == here for place in places):
-            _KEPT_FOLDERS.add(here)
-        else:
-            sys.path.remove(here)
+    imported = sys.modules.get(module) or user_modules.import_current(module)
+    return reduce(getattr, _full_name(name).removeprefix(f"{module}.").split("."), imported)
 
 
 def parameters(function: Callable[..., Any]) -> tuple[dict[str, inspect.Parameter], bool]:
-    """Those that can be given by name, and whether any other name is taken too."""
+    """Return a function's keyword parameters, and whether it also takes **kwargs."""
     try:
         found = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):  # written in C
@@ -151,7 +156,7 @@ def _nested(value: Any, key: str) -> Any:
 
 
 def _convert(value: Any, parameter: inspect.Parameter, key: str) -> Any:
-    """YAML has no tuples or tensors. Text in place of a flag or a number would often pass unnoticed."""
+    """Convert a YAML list to the tuple or tensor that a parameter wants, and refuse text for a flag or a number."""
     kinds = set(re.findall(r"\w+", str(parameter.annotation))) - {"class", "typing", "Optional", "Union", "None"}
     if kinds == {"torch", "Tensor"} and isinstance(value, list | int | float):
         try:

@@ -5,6 +5,7 @@ import functools
 import hashlib
 import json
 import math
+import operator
 from collections.abc import Iterator, Mapping
 from typing import Any, TypeVar, cast
 
@@ -14,11 +15,17 @@ from omegaconf.errors import OmegaConfBaseException
 from pdegcnn.errors import InputError, suggest
 
 T = TypeVar("T")
-_structured: Any = functools.cache(OmegaConf.structured)  # which takes half of the time, and a merge leaves as it is
+_LIMITS = {
+    "low": ("at least", operator.ge),
+    "above": ("above", operator.gt),
+    "high": ("at most", operator.le),
+    "below": ("below", operator.lt),
+}
+_structured: Any = functools.cache(OmegaConf.structured)  # it is slow, and merging does not change it
 
 
 def setting(default: Any, low: float | None = None, high: float | None = None, **rules: Any) -> Any:
-    """A field that is at least `low` and at most `high`, or `above`, `below`, `odd` or one of `choices`."""
+    """Return a dataclass field whose value must lie in [low, high]. `rules` are `above`, `below`, `odd`, `choices`."""
     metadata = {"low": low, "high": high, **rules}
     if isinstance(default, list | dict):
         return dataclasses.field(default_factory=default.copy, metadata=metadata)
@@ -26,6 +33,7 @@ def setting(default: Any, low: float | None = None, high: float | None = None, *
 
 
 def parse(schema: type[T], values: Mapping[str, Any], prefix: str = "") -> T:
+    """Return the dataclass `schema` with these values, after checking their keys, types and ranges."""
     _check_keys(schema(), values, prefix, list(_all_keys(schema(), prefix)))
     try:
         parsed = cast(T, OmegaConf.to_object(OmegaConf.merge(_structured(schema), dict(values))))
@@ -36,7 +44,7 @@ def parse(schema: type[T], values: Mapping[str, Any], prefix: str = "") -> T:
 
 
 def flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """{"a": {"b": 1}} → {"a.b": 1}. A part with a `_target_` stays whole."""
+    """Turn {"a": {"b": 1}} into {"a.b": 1}. A part with a `_target_` stays one value."""
     flat = {}
     for key, value in values.items():
         section = isinstance(value, Mapping) and not isinstance(value.get("_target_"), str)
@@ -45,8 +53,9 @@ def flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def show(value: Any) -> str:
-    """A value as it would be typed in an override, or a part as a call."""
-    if isinstance(value, Mapping) and isinstance(name := value.get("_target_"), str):
+    """Format a value as it would be typed in an override, and a part as a call."""
+    if isinstance(value, Mapping) and isinstance(value.get("_target_"), str):
+        name = value["_target_"]
         arguments = ",".join(f"{key}={show(item)}" for key, item in value.items() if key != "_target_")
         return name.rpartition(".")[2] + (f"({arguments})" if arguments else "")
     if isinstance(value, list):
@@ -59,7 +68,7 @@ def show(value: Any) -> str:
 
 
 def digest(value: Any, length: int = 12) -> str:
-    """Of plain data, whatever the order of its keys."""
+    """Return a hash of JSON data that does not depend on the order of its keys."""
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:length]
 
 
@@ -76,8 +85,8 @@ def _check_keys(defaults: Any, values: Mapping[str, Any], prefix: str, known: li
             misplaced = [name for name in known if name.endswith(f".{key}")]
             whole = next(iter(flatten({key: value}, prefix)), f"{prefix}{key}")
             hint = f"Did you mean '{misplaced[0]}'?" if misplaced else suggest(whole, known)
-            if key == "_target_" and (part := {"model.": "network", "data.": "module"}.get(prefix)):
-                hint = f"Did you mean '{prefix}{part}'?"
+            if key == "_target_" and prefix in ("model.", "data."):
+                hint = "Did you mean 'model.network'?" if prefix == "model." else "Did you mean 'data.module'?"
             raise InputError(f"There is no key '{whole}'. {hint}")
         default = getattr(defaults, key)
         section = dataclasses.is_dataclass(default)
@@ -101,17 +110,14 @@ def check_values(section: Any, prefix: str = "") -> None:
 
 
 def _unmet(value: Any, rules: Mapping[str, Any]) -> str | None:
+    """Return what the rules of a `setting` require, in words, if the value breaks them."""
     if "choices" in rules:
         return None if value in rules["choices"] else f"one of {', '.join(rules['choices'])}"
-    low, high, above, below = (rules.get(name) for name in ("low", "high", "above", "below"))
-    conditions = {
-        "odd": rules.get("odd") and (lambda: value % 2 == 1),
-        f"at least {low}": low is not None and (lambda: value >= low),
-        f"above {above}": above is not None and (lambda: value > above),
-        f"at most {high}": high is not None and (lambda: value <= high),
-        f"below {below}": below is not None and (lambda: value < below),
-    }
-    wanted = {text: holds for text, holds in conditions.items() if holds}
-    if not wanted or (isinstance(value, int | float) and math.isfinite(value) and all(f() for f in wanted.values())):
-        return None
-    return " and ".join(wanted)
+    limits = [(words, holds, rules[name]) for name, (words, holds) in _LIMITS.items() if rules.get(name) is not None]
+    required = [f"{words} {limit}" for words, _, limit in limits]
+    is_number = isinstance(value, int | float) and math.isfinite(value)
+    valid = is_number and all(holds(value, limit) for _, holds, limit in limits)
+    if rules.get("odd"):
+        required.insert(0, "odd")
+        valid = valid and value % 2 == 1
+    return " and ".join(required) if required and not valid else None

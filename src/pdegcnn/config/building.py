@@ -8,7 +8,7 @@ from lightning.pytorch import Callback, LightningDataModule
 from lightning.pytorch.loggers import Logger
 from torch import nn
 
-from pdegcnn.common.parts import bind, call, function_or_instance, listed, offer
+from pdegcnn.common.parts import bind, call, function_or_instance, listed, offer, parameters
 from pdegcnn.config.spec import Config
 from pdegcnn.data.augment.pipeline import Pipeline
 from pdegcnn.datasets.spec import DataSpec
@@ -17,6 +17,8 @@ from pdegcnn.scores.naming import named_scores
 from pdegcnn.tasks import optimizers
 from pdegcnn.tasks.base import Task
 from pdegcnn.tasks.registry import find_task
+
+_NOT_OFFERED = ("kind", "module")
 
 
 def build_task(config: Config, network: nn.Module, classes: list[str] | None) -> Task:
@@ -33,18 +35,35 @@ def build_task(config: Config, network: nn.Module, classes: list[str] | None) ->
             parts[key] = builders[key](part)
     keys = {key: value for key, value in dataclasses.asdict(optim).items() if key not in parts}
     if callable(parts["optimizer"]):
-        del keys["lr"], keys["weight_decay"]  # it has those that it takes
+        del keys["lr"], keys["weight_decay"]  # they are bound already, if it takes them
     task = kind(network, **parts, classes=classes, scores=named_scores(listed(config.scores)), **keys)
     if optim.scheduler is not None:
         task.pace = config.trainer["max_epochs"] / config.epochs
     return task
 
 
-def build_module(spec: DataSpec) -> LightningDataModule:
-    """data.module, with those keys of the `data` section that it has a parameter for and that are set."""
-    changed = {key: value for key, value in vars(spec).items() if value != getattr(DataSpec(), key)}
-    keys = {"batch_size": spec.batch_size, "num_workers": spec.workers} | changed
-    factory = offer(bind(spec.module, "data.module"), **{k: v for k, v in keys.items() if k not in ("kind", "module")})
+def module_keys(config: Config) -> list[str]:
+    """Return the keys that the user set to their defaults, where the default of data.module's parameter differs."""
+    if config.data.module is None:
+        return []
+    factory = bind(config.data.module, "data.module")
+    keys = []
+    for name, parameter in parameters(factory.func)[0].items():
+        if name in vars(config.data) and name not in {*factory.keywords, *_NOT_OFFERED, "batch_size"}:
+            value = getattr(config.data, name)
+            if config.is_set(f"data.{name}") and value == getattr(DataSpec(), name) and value != parameter.default:
+                keys.append(f"data.{name}")
+    return sorted(keys)
+
+
+def build_module(config: Config) -> LightningDataModule:
+    """Build data.module. It is given those keys of the `data` section that are set, if it has such parameters."""
+    spec, set_to_default = config.data, module_keys(config)
+    keys = {"batch_size": spec.batch_size, "num_workers": spec.workers}
+    for name, value in vars(spec).items():
+        if name not in _NOT_OFFERED and (value != getattr(DataSpec(), name) or f"data.{name}" in set_to_default):
+            keys[name] = value
+    factory = offer(bind(spec.module, "data.module"), **keys)
     if spec.augment:
         if factory.keywords.get("augment") != spec.augment:
             raise InputError("data.augment would do nothing, since data.module has no parameter `augment`.")
@@ -58,7 +77,7 @@ def build_callbacks(config: Config) -> list[Callback]:
 
 
 def build_loggers(config: Config, folder: Path) -> list[Logger]:
-    """Each is named after the run unless it has a name, so that the runs of a sweep stay apart."""
+    """Build trainer.logger. Each is named after the run by default, so that the runs of a sweep stay apart."""
     key, parts = "trainer.logger", listed(config.trainer.get("logger"))
     factories = [offer(bind(part, key), save_dir=str(folder / "lightning"), name=folder.name) for part in parts]
     return [call(factory, key, expected=Logger) for factory in factories]

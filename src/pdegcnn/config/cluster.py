@@ -10,30 +10,20 @@ from lightning.pytorch.plugins.environments import (
     LightningEnvironment,
     LSFEnvironment,
     MPIEnvironment,
-    SLURMEnvironment,
     TorchElasticEnvironment,
 )
 
+from pdegcnn.common.lightning_internals import SrunEnvironment
 from pdegcnn.errors import InputError
 
 
-class _Tasks(SLURMEnvironment):
-    """The tasks of one srun. Lightning's checks read the job's variables, which need not be the step's."""
-
-    @staticmethod
-    def _validate_srun_variables() -> None:
-        pass
-
-    def validate_settings(self, num_devices: int, num_nodes: int) -> None:
-        pass
-
-
 def accelerator(settings: Mapping[str, Any]) -> str:
-    """One that we have kernels for, unless the settings say otherwise. Apple's GPU has none."""
+    """Return trainer.accelerator, or else CUDA or the CPU. Apple's GPU is not chosen, since it has no kernels here."""
     return settings.get("accelerator", "cuda" if torch.cuda.is_available() else "cpu")
 
 
 def local_processes(settings: Mapping[str, Any]) -> int:
+    """Return how many processes trainer.devices asks for on one node."""
     devices = settings.get("devices", 1)
     if isinstance(devices, list):
         return len(devices)
@@ -43,7 +33,7 @@ def local_processes(settings: Mapping[str, Any]) -> int:
 
 
 def environment(settings: Mapping[str, Any]) -> ClusterEnvironment:
-    """Being in a SLURM job changes nothing. Only an srun of several tasks does: they are then the run's ranks."""
+    """Return Lightning's cluster environment. In a SLURM job, only an srun of several tasks provides the ranks."""
     devices, nodes = local_processes(settings), settings.get("num_nodes", 1)
     if TorchElasticEnvironment.detect():
         return TorchElasticEnvironment()
@@ -54,15 +44,17 @@ def environment(settings: Mapping[str, Any]) -> ClusterEnvironment:
 
     tasks, spread = (int(os.environ.get(f"SLURM_STEP_NUM_{what}", 1)) for what in ("TASKS", "NODES"))
     if (tasks, spread) == (devices * nodes, nodes):
-        return _Tasks(auto_requeue=False)
+        return SrunEnvironment(auto_requeue=False)
     if "NODE_RANK" in os.environ or tasks == nodes == 1:
         return LightningEnvironment()
+    alternative = ", or no srun" if nodes == 1 else ""
     raise InputError(
         f"trainer.devices={devices} trainer.num_nodes={nodes} needs `srun --nodes={nodes} "
-        f"--ntasks-per-node={devices}`{', or no srun' * (nodes == 1)}, but there are {tasks} tasks on {spread} nodes."
+        f"--ntasks-per-node={devices}`{alternative}, but there are {tasks} tasks on {spread} nodes."
     )
 
 
 def must_start_ranks(settings: Mapping[str, Any]) -> bool:
+    """Return whether the run needs several processes, and no launcher such as srun or torchrun has started them."""
     several = local_processes(settings) * settings.get("num_nodes", 1) > 1 or "ddp" in str(settings.get("strategy"))
     return several and not environment(settings).creates_processes_externally

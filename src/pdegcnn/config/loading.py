@@ -1,6 +1,7 @@
-"""From a config's name or file, and dotted overrides, to a checked Config."""
+"""Turns a config's name or file, and dotted overrides, into a checked Config."""
 
 import json
+import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -8,30 +9,34 @@ from typing import Any
 from torch import nn
 
 from pdegcnn.common.facts import Facts
-from pdegcnn.common.files import check_version
-from pdegcnn.common.plugins import load_files
-from pdegcnn.common.resources import CONFIGS, shipped_names
-from pdegcnn.common.schema import parse, show
-from pdegcnn.config.merging import overlay
+from pdegcnn.common.plugins import is_module_name, plugin_path
+from pdegcnn.common.schema import flatten, parse, show
+from pdegcnn.config.code import load_code
+from pdegcnn.config.files import ConfigFile, is_stored_config, read_with_bases, resolve_path, resolve_paths
+from pdegcnn.config.files import config_names as config_names
+from pdegcnn.config.files import describe_config as describe_config
+from pdegcnn.config.merging import merge, normalize, overlay
 from pdegcnn.config.spec import CLASS_KINDS, FORMAT_VERSION, Config
-from pdegcnn.config.yaml_files import parse_yaml, read_yaml
-from pdegcnn.errors import InputError, suggest
+from pdegcnn.config.yaml_files import parse_yaml
+from pdegcnn.errors import InputError
 from pdegcnn.models.body import leaves_nothing
 from pdegcnn.models.networks import build_network
 
-MAX_BASES, MAX_INTERPOLATIONS = 16, 16
+MAX_INTERPOLATIONS = 16
 # Taken as typed, since a path may hold brackets, '#' or only digits.
 _DATA_TEXTS = ("data.root", "data.images", "data.labels", "data.fov", "data.lists", "data.encoding")
-TEXT_KEYS = ("out", "name", "weights", *_DATA_TEXTS, "wandb.project", "wandb.entity", "wandb.group")
+TEXT_KEYS = ("out", "name", "label", "weights", *_DATA_TEXTS, "wandb.project", "wandb.entity", "wandb.group")
+
+Override = str | Mapping[str, Any]  # "key=value" as on the command line, or a dict
 
 
-def build_model(config: str | Path, *overrides: str) -> nn.Module:
-    """A freshly initialised network that maps images in [0, 1] to logits.
+def build_model(config: str | Path, *overrides: Override) -> nn.Module:
+    """Return a freshly initialised network that maps images in [0, 1] to logits.
 
     For example, `build_model("drive/cde6")` or `build_model("drive/cde6", "model.depth=8")`.
     """
     loaded = load_config(config, parse_overrides(overrides))
-    load_files(loaded.plugins)
+    load_code(loaded)
     if loaded.task or loaded.model.dense != (loaded.task_name == "segmentation"):
         from pdegcnn.tasks.registry import find_task  # which imports Lightning
 
@@ -39,17 +44,8 @@ def build_model(config: str | Path, *overrides: str) -> nn.Module:
     return build_network(loaded.model)
 
 
-def config_names() -> list[str]:
-    return [name for name in shipped_names(CONFIGS, ".yaml") if not name.startswith("base/")]
-
-
-def describe_config(name: str) -> str:
-    """A shipped config opens with its command, and then a line that says what it is."""
-    return (CONFIGS / f"{name}.yaml").read_text(encoding="utf-8").splitlines()[1].removeprefix("# ")
-
-
 def split_override(argument: str) -> tuple[str, str]:
-    """key=value, or --key=value as a W&B sweep agent writes it."""
+    """Split key=value, or --key=value as a W&B sweep agent writes it."""
     key, equals, text = argument.removeprefix("--").partition("=")
     if not equals or not all(key.split(".")):
         raise InputError(f"'{argument}' is not of the form key=value, such as model.depth=8.")
@@ -64,22 +60,80 @@ def parse_value(key: str, text: str) -> Any:
     return text if key in TEXT_KEYS and text not in ("", "null") else parse_yaml(text, f"{key}={text}")
 
 
-def parse_overrides(arguments: Iterable[str]) -> dict[str, Any]:
-    return {key: parse_value(key, text) for key, text in map(split_override, arguments)}
+def parse_overrides(arguments: Iterable[Override]) -> dict[str, Any]:
+    """Return dotted keys and their values, given "key=value" strings and dicts. A later one wins."""
+    overrides: dict[str, Any] = {}
+    for argument in arguments:
+        if isinstance(argument, Mapping):
+            overrides |= flatten(plain_data(argument))
+        elif isinstance(argument, str):
+            key, text = split_override(argument)
+            overrides[key] = parse_value(key, text)
+        else:
+            raise InputError(f"An override must be a string such as 'model.depth=8', or a dict, not {argument!r}.")
+    return overrides
+
+
+def plain_data(value: Any) -> Any:
+    """Return `value` as YAML would give it: paths become strings, and tuples, ranges and arrays become lists."""
+    if isinstance(value, Mapping):
+        return {str(key): plain_data(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [plain_data(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def load_config(source: str | Path, overrides: Mapping[str, Any] | None = None) -> Config:
-    shipped: list[dict[str, Any]] = []
-    values = overlay(_read(source, Path(), (), shipped), overrides or {})
-    if shipped and values.get("task") and values["task"] != _checked(shipped[-1], source).task_name:
-        for key in ("loss", "scores"):  # those of a shipped config are for its own task
-            if key not in (overrides or {}) and values.get(key) == shipped[-1].get(key):
-                values[key] = None
-    return _checked(values, source)
+    """Return the config of this name or file, merged with its bases and then with the dotted `overrides`."""
+    files = read_with_bases(source)
+    values: dict[str, Any] = {}
+    shipped: dict[str, Any] = {}
+    for file in files:
+        if file.shipped:
+            values, shipped = overlay(values, file.values), overlay(shipped, file.values)
+        elif is_stored_config(file.path) or "set_keys" in file.values:  # it lists the keys that were set
+            values = overlay(values, _with_paths(file))
+        else:
+            values = _set(values, _with_paths(file))
+    values = _set(values, overrides or {})
+    _resolve_folders(values, files, overrides or {})
+
+    config = _checked(values, source)
+    if shipped and config.task and config.task != _checked(shipped, source).task_name:
+        # A shipped config's loss and scores are for its own task.
+        config.loss = config.loss if config.is_set("loss") else None
+        config.scores = config.scores if config.is_set("scores") else None
+    return config
 
 
 def changed(config: Config, overrides: Mapping[str, Any]) -> Config:
-    return _checked(overlay(config.as_dict(), overrides), config.name)
+    """Return a copy of a config with these dotted overrides."""
+    return _checked(_set(config.as_dict(), overrides), config.name)
+
+
+def _set(values: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Merge the user's keys into `values`, and add them to its `set_keys`."""
+    keys = {*map(str, values.get("set_keys") or ()), *flatten(normalize(changes))}
+    return overlay(values, changes) | {"set_keys": sorted(keys - {"name", "out"})}
+
+
+def _with_paths(file: ConfigFile) -> dict[str, Any]:
+    flat = flatten(file.values)
+    resolved = resolve_paths(flat, file.path.parent)
+    return merge(file.values, {key: value for key, value in resolved.items() if value is not flat[key]})
+
+
+def _resolve_folders(values: dict[str, Any], files: list[ConfigFile], overrides: Mapping[str, Any]) -> None:
+    """Resolve data.images, data.labels and data.fov against their files, unless they are relative to a data.root."""
+    data = values.get("data")
+    if not isinstance(data, dict) or data.get("root") or not (data.get("images") and data.get("labels")):
+        return
+    for name in ("images", "labels", "fov"):
+        stating = [file for file in files if f"data.{name}" in flatten(file.values)]
+        if stating and f"data.{name}" not in flatten(normalize(overrides)):
+            data[name] = resolve_path(data[name], stating[-1].path.parent, may_be_name=True)
 
 
 def _checked(values: dict[str, Any], source: str | Path) -> Config:
@@ -93,7 +147,7 @@ def _checked(values: dict[str, Any], source: str | Path) -> Config:
     config.data.dimensions = config.model.dimensions
     if config.model.padded is None and not config.data.module and leaves_nothing(config.model, config.data.image_size):
         config.model.padded = True
-    config.plugins = [_absolute(path) for path in config.plugins]
+    config.plugins = [_absolute_plugin(plugin) for plugin in config.plugins]
     config.data = config.data.anchored()
     config.out = config.out and _absolute(config.out)
     if config.weights and Path(config.weights).expanduser().exists():  # or else it is the name of bundled ones
@@ -106,33 +160,12 @@ def _absolute(path: str) -> str:
     return str(Path(path).expanduser().resolve())
 
 
-def _read(source: str | Path, beside: Path, chain: tuple[Path, ...], recipes: list[dict[str, Any]]) -> dict[str, Any]:
-    """Read a config on top of its bases. Each shipped one among them is added to `recipes`, the innermost first."""
-    given = beside / Path(source).expanduser()
-    shipped = str(source) in shipped_names(CONFIGS, ".yaml")
-    if given.is_file():
-        path = given
-    elif shipped:
-        path = CONFIGS / f"{source}.yaml"
-    elif (given / "config.yaml").is_file():
-        path = given / "config.yaml"
-    else:
-        where = f"{chain[-1]}: its base " if chain else ""
-        raise InputError(
-            f"{where}'{source}' is neither a file nor a shipped config. {suggest(str(source), config_names())}"
-        )
-    if path.resolve() in chain or len(chain) > MAX_BASES:
-        raise InputError(f"{path} is its own base, or has more than the limit of {MAX_BASES} bases.")
-
-    values = read_yaml(path)
-    check_version(values.pop("format_version", FORMAT_VERSION), FORMAT_VERSION, path)
-    values.setdefault("name", path.stem if path == given else str(source))
-    base = values.pop("base", None)
-    inherited = {} if base is None else _read(str(base), path.parent, (*chain, path.resolve()), recipes)
-    merged = overlay(inherited, values)
-    if path.is_relative_to(CONFIGS):
-        recipes.append(merged)
-    return merged
+def _absolute_plugin(plugin: str) -> str:
+    """Return a plugin's absolute path. The name of a module that is not in the working folder stays as it is."""
+    path = plugin_path(plugin)
+    if path:
+        return str(path)
+    return plugin if is_module_name(plugin) else _absolute(plugin)
 
 
 def _check(config: Config) -> None:

@@ -11,13 +11,13 @@ from typing import Any
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Timer
 from lightning.pytorch.loggers import Logger
-from lightning.pytorch.utilities import rank_zero_only
 
+from pdegcnn.common.lightning_internals import disable_signal_handlers, set_global_rank
 from pdegcnn.config import cluster
 from pdegcnn.config.checkpoints import CheckpointFiles
 from pdegcnn.errors import InputError, suggest, summarize
 
-# What a run's folder, its resuming and its scores depend on.
+# A run's files, its resuming and its metrics depend on these settings.
 _FIXED: dict[str, Any] = {
     "use_distributed_sampler": True,
     "reload_dataloaders_every_n_epochs": 1,
@@ -32,7 +32,7 @@ _RESERVED = {*_FIXED, "plugins", "enable_checkpointing", "default_root_dir"} - {
 
 
 def check_settings(settings: Mapping[str, Any]) -> None:
-    """All that can be checked without the machine that will train, which in a cluster is another."""
+    """Check the `trainer` section as far as that does not depend on the machine, which on a cluster is another."""
     parameters = {name: p for name, p in inspect.signature(Trainer.__init__).parameters.items() if name != "self"}
     for key, value in settings.items():
         if key in _RESERVED:
@@ -61,8 +61,8 @@ def check_settings(settings: Mapping[str, Any]) -> None:
 def make_trainer(
     settings: Mapping[str, Any], callbacks: list[Callback], loggers: Sequence[Logger] = (), run: Path | None = None
 ) -> Trainer:
-    """On one GPU if there is one and else on the CPU, unless the settings say otherwise."""
-    # In a SLURM job, Lightning loads any hpc_ckpt_*.ckpt in its root unasked. So that is no folder that could have one.
+    """Return a Trainer for one GPU, or else the CPU, unless the settings say otherwise. `run` is the run's folder."""
+    # In a SLURM job, Lightning loads any hpc_ckpt_*.ckpt in its root folder, so that must be one of ours.
     root = run / "lightning" if run else Path(tempfile.gettempdir(), "pdegcnn", "lightning")
     ours = {"callbacks": callbacks, "logger": list(loggers) or False, "default_root_dir": root}
     chosen = {"accelerator": cluster.accelerator(settings), "devices": 1, **settings, **_FIXED, **ours}
@@ -71,10 +71,9 @@ def make_trainer(
         trainer = Trainer(**chosen, enable_checkpointing=run is not None, plugins=plugins)
     except Exception as error:  # Lightning refuses settings with many types
         raise InputError(f"Lightning refuses trainer={dict(settings)}. {summarize(error)}") from None
-    # Lightning took the rank from srun, whose task may have a run to itself.
-    rank_zero_only.rank = trainer.global_rank  # type: ignore[attr-defined]
-    # Its handler of SIGTERM waits for the other ranks, which may be waiting for this one. A run has its checkpoint.
-    trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
+    set_global_rank(trainer.global_rank)  # Lightning took it from srun, whose tasks may be independent runs
+    # Its SIGTERM handler waits for the other ranks, which can deadlock, and a run has its checkpoint anyway.
+    disable_signal_handlers(trainer)
     if run and settings.get("profiler"):
         trainer.profiler.dirpath, trainer.profiler.filename = root, "profile"  # type: ignore[attr-defined]
     return trainer

@@ -1,4 +1,4 @@
-"""What a plan is built into."""
+"""Builds the network, task, callbacks and loggers of a plan."""
 
 from dataclasses import dataclass, replace
 
@@ -21,7 +21,7 @@ class Parts:
 
 
 def build_parts(plan: Plan) -> Parts:
-    """New ones on every call, with the same first weights."""
+    """Return new objects on every call, with the same initial weights."""
     config = plan.config
     callbacks, loggers = build_callbacks(config), build_loggers(config, plan.folder.path)
     seed_everything(config.seed, verbose=False)
@@ -34,5 +34,5 @@ def build_parts(plan: Plan) -> Parts:
 
 
 def data_module(plan: Plan) -> LightningDataModule:
-    """Somebody else's is built anew, since planning has run its hooks."""
-    return plan.data if isinstance(plan.data, Data) else build_module(plan.config.data)
+    """Return the run's DataModule. A data.module is built again, since planning has already run its hooks."""
+    return plan.data if isinstance(plan.data, Data) else build_module(plan.config)

@@ -1,34 +1,38 @@
-"""A run is settled once: its config and its data give a plan, and everything after that only reads the plan."""
+"""Settles a run before it starts: its config, code and data give a Plan, which everything else only reads."""
 
 import copy
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import seed_everything
 
-from pdegcnn.common.plugins import load_files
+from pdegcnn.common.parts import bind, parameters
 from pdegcnn.common.schema import digest, show
-from pdegcnn.config.building import build_module
+from pdegcnn.config.building import build_module, module_keys
+from pdegcnn.config.code import UserCode, load_code, user_code
 from pdegcnn.config.spec import LABEL_KEYS, Config, essentials
 from pdegcnn.config.trainers import check_settings
 from pdegcnn.data.base import Data
 from pdegcnn.data.external import ExternalData
+from pdegcnn.datasets.notes import WARNING
 from pdegcnn.datasets.preprocessing.channels import preference
 from pdegcnn.datasets.spec import FILE_KINDS, DataSpec
 from pdegcnn.datasets.stored import StoredPreprocessing
 from pdegcnn.errors import InputError
 from pdegcnn.layers.registry import find_layer
+from pdegcnn.models.unused import unused_keys
 from pdegcnn.models.weights import read_weights
 from pdegcnn.tasks.base import Task
 from pdegcnn.tasks.opening import open_task_data
 from pdegcnn.tasks.registry import find_task
 from pdegcnn.training.folder import RunFolder
 from pdegcnn.training.length import Length, length_of
-from pdegcnn.training.stored_data import earlier_readings
+from pdegcnn.training.provenance import Provenance, code_changes
+from pdegcnn.training.stored_data import changed_files, new_preprocessing, restore_notes, stored_preprocessing
 
 Opener = Callable[[type[Task], DataSpec, int | None, int, StoredPreprocessing | None], Data]
 
@@ -36,18 +40,82 @@ Opener = Callable[[type[Task], DataSpec, int | None, int, StoredPreprocessing | 
 @dataclass(frozen=True)
 class Plan:
     config: Config  # with the data's channels and classes
+    code: UserCode
     data: Data | ExternalData
+    data_identity: str | None  # a digest of the images, labels and split; None if a data.module gives none
     length: Length
     folder: RunFolder
 
     @property
     def identity(self) -> str:
-        """Runs with the same one are scored on the same task. Of somebody else's module only the paths are known."""
-        settings = essentials(self.config.as_dict())
+        """A key that the runs on one dataset share: `data_identity`, or for a data.module a digest of its paths."""
         if isinstance(self.data, ExternalData):
-            return digest([settings["data.root"], *_paths(self.config.data.module)])
-        labels = {key: value for key, value in settings.items() if key.startswith(LABEL_KEYS) and value is not None}
-        return digest([self.data.identity, labels]) if labels else self.data.identity
+            return digest([self.config.data.root, *_paths(self.config.data.module)])
+        return str(self.data_identity)
+
+    @cached_property
+    def unused_keys(self) -> list[str]:
+        """The dotted keys that the layer, the architecture and the task do not use, whether or not they are set."""
+        of_task = find_task(self.config.task_name).unused_keys()
+        if self.config.data.module is not None:  # which may have its own use for them
+            taken = parameters(bind(self.config.data.module, "data.module"))[0]
+            of_task = [key for key in of_task if key.removeprefix("data.") not in taken]
+        return [*unused_keys(self.config.model), *of_task]
+
+    def unused_key_warnings(self) -> list[str]:
+        """Return a warning for each key that the user set and that has no effect."""
+        model, warnings = self.config.model, []
+        network = f"the architecture {model.architecture_name} with the layer {model.layer}"
+        if model.network is not None:
+            network = f"model.network={show(model.network)}"
+        for key in filter(self.config.is_set, self.unused_keys):
+            user = network if key.startswith("model.") else f"the task {self.config.task_name}"
+            advice = f" {self.config.data.family}/cde6 has an α." if key == "model.alpha" else ""
+            warnings.append(f"{WARNING}{key} has no effect, since {user} does not use it.{advice}")
+        return warnings
+
+    def superseded_note(self) -> str | None:
+        """Return a note if this is a new run only because the user's code differs from that of an earlier run."""
+        if self.folder.begun or self.config.out:
+            return None
+        others = [folder for folder in RunFolder.with_config(self.config, self.folder.path.parent) if folder.begun]
+        if not others:
+            return None
+        latest = max(others, key=lambda folder: folder.config.stat().st_mtime if folder.ours else 0)
+        changes = code_changes(latest.code or {}, self.code.digests)
+        return f"This is a new run, since {changes}. The run of the earlier code stays in {latest.path}."
+
+    def check_folder(self) -> None:
+        """Refuse a folder whose run began with another config, other code or other data."""
+        folder = self.folder
+        folder.check_fits(self.config)
+        if not folder.begun:
+            return
+        began_with = folder.code
+        if began_with is not None and began_with != self.code.digests:
+            raise InputError(
+                f"{folder.path} holds a run of other code: {code_changes(began_with, self.code.digests)}. "
+                f"Choose another out=, or restore the code from {folder.path / 'code'}."
+            )
+        if changes := self._data_changes():
+            consequence = "Its result is not that of this data" if folder.result.exists() else "It cannot go on"
+            raise InputError(
+                f"The data has changed since the run in {folder.path} began: {changes}. "
+                f"{consequence}. Undo the change, or choose another out=."
+            )
+        restore_notes(self.data, folder)
+
+    def _data_changes(self) -> str:
+        if changes := changed_files(self.data, self.folder):
+            return changes
+        if isinstance(self.data, Data) and not self.config.data.root:  # generated, so its config is all there is to it
+            return ""
+        provenance = Provenance.read(self.folder.path)
+        stored = provenance._asdict() if provenance else self.folder.whole_result() or {}
+        began_with = stored.get("data_identity")
+        if began_with and self.data_identity and began_with != self.data_identity:
+            return "data.module has another identity" if self.config.data.module else "its images or labels differ"
+        return ""
 
 
 def _paths(part: Any) -> list[str]:
@@ -59,59 +127,78 @@ def _paths(part: Any) -> list[str]:
 def make_plan(
     asked: Config, parent: Path | None = None, details: Sequence[str] = (), opener: Opener = open_task_data
 ) -> Plan:
-    """Nothing is written, and `asked` is left as it is.
+    """Load a config's code, open its data and find its folder. Nothing is written, and `asked` is not changed.
 
     A run of a sweep lies in the folder `parent`, and has `details` in its name.
     """
     check_settings(asked.trainer)
-    load_files(asked.plugins)
+    load_code(asked)
     if asked.model.network is None:
         find_layer(asked.model.layer)  # before the data is read, which may take long
-    task = find_task(asked.task_name)
+    task, code = find_task(asked.task_name), user_code(asked)
+    asked = replace(asked, out=None if parent else asked.out, module_keys=module_keys(asked))
     seed_everything(asked.seed, verbose=False)
 
-    def plan_on(data: Data | ExternalData) -> Plan:
-        config = _fitted(asked, data)
-        return Plan(config, data, length_of(config, data), RunFolder.of(config, parent, *details))
+    def plan_on(data: Data | ExternalData, identity: str | None) -> Plan:
+        config = _fit_to_data(asked, data)
+        folder = RunFolder.of(config, parent, *details, code=code.digests)
+        return Plan(config, code, data, identity, length_of(config, data), folder)
 
     if asked.data.module is not None:
-        return plan_on(ExternalData(build_module(asked.data), task.dense))
-    earlier = earlier_readings(asked, parent)
-    plan = plan_on(_open(asked, earlier, opener))
-    if earlier and not plan.folder.begun:  # the data has other classes by now, so this is another run
-        return plan_on(_open(asked, {}, opener))
+        module = build_module(asked)
+        external = ExternalData(module, task.dense)  # which runs `setup`, where the module may learn its identity
+        identity = getattr(module, "identity", None)
+        return plan_on(external, digest(identity) if isinstance(identity, str) and identity else None)
+
+    stored = stored_preprocessing(asked, parent)
+    data = _open(asked, parent, stored, opener)
+    plan = plan_on(data, _identity(asked, data))
+    if stored and not plan.folder.begun:  # the code or the data's classes have changed, so this is a new run
+        data = _open(asked, parent, {}, opener)
+        return plan_on(data, _identity(asked, data))
     return plan
 
 
-def _open(config: Config, earlier: dict[int, StoredPreprocessing], opener: Opener) -> Data:
-    """A run that has begun keeps its reading. `earlier` has those of such runs, by their channels."""
+def _identity(config: Config, data: Data) -> str:
+    settings = essentials(config.as_dict())
+    labels = {key: value for key, value in settings.items() if key.startswith(LABEL_KEYS) and value is not None}
+    return digest([data.identity, labels]) if labels else data.identity
+
+
+def _open(config: Config, parent: Path | None, stored: dict[int, StoredPreprocessing], opener: Opener) -> Data:
+    """Open the data, with the `stored` preprocessing of the begun run that has its number of channels, if any has."""
     read = partial(opener, find_task(config.task_name), config.data)
     channels = config.model.in_channels
-    if channels not in earlier:
+    if channels not in stored:
         try:
-            fresh = read(_asked_channels(config), config.seed, None)
+            fresh = read(_asked_channels(config), config.seed, new_preprocessing(config, parent))
         except InputError:
-            if len(earlier) != 1:
+            if len(stored) != 1:
                 raise
-            (channels,) = earlier  # an earlier release may have taken what this one refuses
+            (channels,) = stored  # its preprocessing may accept files that a new run would refuse
         else:
-            if (channels := fresh.channels) not in earlier:
+            channels = fresh.channels
+            if channels not in stored:
                 return fresh
-    return read(channels, config.seed, earlier[channels])
+    return read(channels, config.seed, stored[channels])
 
 
 def _asked_channels(config: Config) -> int | None:
-    """Grey images keep the stem of colour weights, and an outside network keeps the channels that it was made for."""
+    """Return how many channels to read, or None for as many as the images have.
+
+    Grey images are read as colour for weights that were trained on colour. A `model.network` gets what it is made for.
+    """
     if config.data.kind not in FILE_KINDS or config.model.network is not None:
         return config.model.in_channels
     preferred = preference(config.model.in_channels, config.model.dimensions)
     if config.weights and preferred is None:
-        with suppress(InputError):  # which starting from them reports
+        with suppress(InputError):  # bad weights are reported when they are loaded
             return 3 if read_weights(config.weights).spec.in_channels == 3 else None
     return preferred
 
 
-def _fitted(asked: Config, data: Data | ExternalData) -> Config:
+def _fit_to_data(asked: Config, data: Data | ExternalData) -> Config:
+    """Return a copy of the config whose network has the inputs and outputs that the data needs."""
     config = copy.deepcopy(asked)
     source = f"data.module={show(config.data.module)}" if config.data.module else f"data.root={config.data.root}"
     if "train" not in data.splits:

@@ -15,7 +15,7 @@ from pdegcnn.training.ranks import GRACE_SECONDS
 from pdegcnn.training.train import train
 
 
-def _be_a_rank(scratch: Path, out: str) -> int:
+def _train_rank(scratch: Path, out: str) -> int:
     try:
         train(load_config(scratch / "config.yaml", {"out": out}))
     except (InputError, RunError, OSError) as error:
@@ -33,10 +33,10 @@ def _main() -> None:
             raise KeyboardInterrupt
 
     subprocesses.end_with_parent(GRACE_SECONDS)
-    signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # which is for the watching process
+    signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # the parent process handles it
     signal.signal(signal.SIGTERM, stop)
     try:
-        sys.exit(_be_a_rank(Path(sys.argv[1]), sys.argv[2]))
+        sys.exit(_train_rank(Path(sys.argv[1]), sys.argv[2]))
     except BaseException as error:
         if isinstance(error, RuntimeError) and not stopped:
             time.sleep(1)  # if another rank's end broke a collective, the signal is on its way
