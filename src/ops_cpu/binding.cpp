@@ -385,7 +385,8 @@ Tensor reflect_backward_op(const Tensor& grad_, int64_t pad_y, int64_t pad_x) {
   return out;
 }
 
-Tensor regrid_op(const Tensor& u_, const MaybeTensor& depth, const Tensor& height, const Tensor& width) {
+Tensor regrid_op(const Tensor& u_, const MaybeTensor& depth, const Tensor& height, const Tensor& width,
+                 const MaybeTensor& addend_) {
   std::vector<Tensor> tables = depth ? std::vector{*depth, height, width} : std::vector{height, width};
   const int64_t leading = u_.dim() - int64_t(tables.size());
   TORCH_CHECK_VALUE(leading >= 0, "u of shape ", u_.sizes(), " has too few axes");
@@ -395,12 +396,13 @@ Tensor regrid_op(const Tensor& u_, const MaybeTensor& depth, const Tensor& heigh
     shape[leading + i] = tables[i].size(0);
   }
   const Tensor u = u_.contiguous(), out = allocate(shape, u.scalar_type());
+  const Tensor addend = addend_ ? checked(*addend_, "addend", shape, u.scalar_type(), u) : Tensor();
   const int64_t grids = c10::multiply_integers(u.sizes().slice(0, leading));
   TORCH_CHECK_VALUE(std::max(u.numel(), out.numel()) <= grids << 30, "a grid must hold at most 2^30 points");
   PDEGCNN_DISPATCH(u, "regrid", {
     std::vector<Matrix<T>> matrices;
     for (const Tensor& table : tables) matrices.push_back({pointer<T>(table), int(table.size(0)), int(table.size(1))});
-    regrid(grids, matrices, pointer<T>(u), pointer<T>(out));
+    regrid(grids, matrices, pointer<T>(u), pointer<T>(addend), pointer<T>(out));
   });
   return out;
 }

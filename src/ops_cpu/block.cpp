@@ -12,46 +12,48 @@ namespace {
 constexpr int64_t kFewestTasks = 8;
 constexpr int64_t kBandBytes = 128 << 10, kMostTileBytes = 12 << 20;  // for the second-level cache, and for the third
 
-// One image of a block.
+// The mix, the skip and the ReLU of a block, for one thread.
 template <class T>
-class Image {
+class Mixer {
  public:
-  Image(const Block<T>& block, const T* u, T* out, int64_t index)
+  Mixer(const Block<T>& block, const T* u, T* out)
       : block_(block),
         volume_(block.pde.volume),
-        u_(u + index * volume_.channels * volume_.channel()),
-        out_(out + index * block.outputs * volume_.channel()),
-        ahead_(block.outputs * (block.skip ? 2 : 1) + volume_.channels) {}
+        affine_(block.weight, block.bias, volume_.channels, block.outputs, block.relu),
+        u_(u),
+        out_(out) {}
 
-  Planes<const T> input(int channel) const { return channel_of(u_, volume_, channel); }
-
-  // Finishes `rect` of a plane from the PDE's result there, whose rows have no gaps. Each run of points prefetches the
-  // next.
-  void mix(Runs<const T> solved, Plane plane, const Rect& rect) {
-    constexpr int kLongest = 512;
-    const Affine<T> affine{block_.weight, block_.bias, int(volume_.channels), block_.outputs, block_.relu};
+  // Finishes `rect` of a plane from the PDE's result there, whose rows have no gaps and can be read a step past their
+  // end. Each run of points prefetches the next.
+  void mix(Runs<const T> solved, int64_t image, Plane plane, const Rect& rect) {
+    constexpr int kLongest = 512, kStep = Affine<T>::kStep;
     const int rows = rect.columns == volume_.width ? std::max(1, kLongest / rect.columns) : 1;
+    const int64_t channel = volume_.channel();
     int64_t at = plane.o * volume_.grid() + plane.z * volume_.plane() + int64_t{rect.y} * volume_.width + rect.x;
     for (int y = 0; y < rect.rows; y += rows, at += rows * volume_.width, solved.first += rows * rect.columns) {
-      const Runs<const T> skip{block_.skip ? u_ + at : nullptr, volume_.channel()};
-      const Runs<T> to{out_ + at, volume_.channel()};
-      const int64_t next = y + rows < rect.rows ? rows * volume_.width : volume_.plane() - y * volume_.width;
-      int count = 0;
-      for (int m = 0; m < affine.outputs; ++m) {
-        ahead_[count++] = to[m] + next;
-        if (block_.skip) ahead_[count++] = skip[m] + next;
+      const Runs<const T> skip{block_.skip ? u_ + image * volume_.channels * channel + at : nullptr, channel};
+      const Runs<T> to{out_ + image * block_.outputs * channel + at, channel};
+      const int length = std::min(rows, rect.rows - y) * rect.columns;
+      if (length < kStep) {
+        affine_.apply_partly(solved, skip, to, length);
+        continue;
       }
-      for (int k = 0; searches(block_.pde) && k < affine.inputs; ++k) ahead_[count++] = solved[k] + rows * rect.columns;
-      affine.apply(solved, skip, to, std::min(rows, rect.rows - y) * rect.columns, {ahead_.data(), count});
+      const int64_t next = y + rows < rect.rows ? rows * volume_.width : volume_.plane() - y * volume_.width;
+      prefetcher_.restart(length, affine_.prefetches(length));
+      if (searches(block_.pde)) prefetcher_.add(solved.first + length, solved.step, volume_.channels);
+      prefetcher_.add(skip.from(next).first, channel, block_.outputs);
+      prefetcher_.add(to.first + next, channel, block_.outputs);
+      PDEGCNN_FOR_BLOCKS (x, length, kStep) affine_.apply(solved.from(x), skip.from(x), to.from(x), prefetcher_);
     }
   }
 
  private:
   const Block<T>& block_;
   const Volume& volume_;
+  const Affine<T> affine_;
   const T* u_;
   T* out_;
-  std::vector<const T*> ahead_;
+  Prefetcher<T> prefetcher_;
 };
 
 // From one channel of that many points to the next.
@@ -66,15 +68,17 @@ void shift_bands(const Block<T>& block, const Tiling& bands, const T* u, T* out)
   const Shifter<T> shifter(block.pde.shift, volume);
   const ptrdiff_t step = step_for<T>(int64_t{bands.rows()} * bands.columns());
   parallel(volume.batch * bands.count(), [&](Tasks& tasks) {
-    const Scratch<T> shifted(volume.channels * step, Uncleared{});
+    const Scratch<T> shifted(volume.channels * step + Affine<T>::kStep, Uncleared{});
+    Mixer<T> mixer(block, u, out);
     for (int64_t task; tasks.take(task);) {
-      Image<T> image(block, u, out, task / bands.count());
+      const int64_t image = task / bands.count();
       const Rect rect = bands[task % bands.count()];
       for (int number = 0; number < volume.orientations * volume.depth; ++number) {
         const Plane plane{number / volume.depth, number % volume.depth};
         for (int c = 0; c < volume.channels; ++c)
-          shifter.forward(c, plane, image.input(c), rect, {shifted.data() + c * step, rect.columns, 0});
-        image.mix({shifted.data(), step}, plane, rect);
+          shifter.forward(c, plane, channel_of(u, volume, image * volume.channels + c), rect,
+                          {shifted.data() + c * step, rect.columns, 0});
+        mixer.mix({shifted.data(), step}, image, plane, rect);
       }
     }
   });
@@ -88,18 +92,20 @@ void evolve_tiles(const Block<T>& block, const Tiling& tiles, const T* u, T* out
   const ptrdiff_t step = step_for<T>(int64_t{planes} * tiles.rows() * tiles.columns());
   parallel(volume.batch * tiles.count(), [&](Tasks& tasks) {
     Evolver<T, void> evolver(plan);
-    const Scratch<T> solved(volume.channels * step, Uncleared{});
+    const Scratch<T> solved(volume.channels * step + Affine<T>::kStep, Uncleared{});
+    Mixer<T> mixer(block, u, out);
     for (int64_t task; tasks.take(task);) {
-      Image<T> image(block, u, out, task / tiles.count());
+      const int64_t image = task / tiles.count();
+      const auto input = [&](int channel) { return channel_of(u, volume, image * volume.channels + channel); };
       const Rect rect = tiles[task % tiles.count()];
       const ptrdiff_t slice = rect.rows * rect.columns;
       for (int c = 0; c < volume.channels; ++c) {
-        const Planes<const T> next = image.input(std::min<int>(c + 1, volume.channels - 1));
-        evolver.run(c, image.input(c), rect, {solved.data() + c * step, rect.columns, volume.depth * slice, slice},
+        const Planes<const T> next = input(std::min<int>(c + 1, volume.channels - 1));
+        evolver.run(c, input(c), rect, {solved.data() + c * step, rect.columns, volume.depth * slice, slice},
                     next.from(0, rect.y, rect.x));
       }
       for (int number = 0; number < planes; ++number)
-        image.mix({solved.data() + number * slice, step}, {number / volume.depth, number % volume.depth}, rect);
+        mixer.mix({solved.data() + number * slice, step}, image, {number / volume.depth, number % volume.depth}, rect);
     }
   });
 }

@@ -99,9 +99,9 @@ struct Matrix {
   int rows, columns;
 };
 
-// Multiplies each of a grid's axes by its matrix, which is mostly zeros.
+// Multiplies each of a grid's axes by its matrix, which is mostly zeros, and adds `addend` unless that is null.
 template <class T>
-void regrid(int64_t grids, const std::vector<Matrix<T>>& matrices, const T* u, T* out);
+void regrid(int64_t grids, const std::vector<Matrix<T>>& matrices, const T* u, const T* addend, T* out);
 
 // Subtracts and takes maxima as fast as the machine can, and returns how many of each it did.
 int64_t add_max_burst(int64_t threads, int64_t rounds);

@@ -1,11 +1,12 @@
 // The passes of a batch normalisation that mixes channels.
 //
-// A task is a run of points. It copies one chunk of every channel side by side, because channels lie a power of two
-// apart and would otherwise compete for the same cache sets, and it prefetches the next chunk while it multiplies.
+// A task is a run of points. Channels lie a power of two apart and so compete for the same cache sets, which is why
+// both passes first copy some points of every channel side by side. They prefetch the next points while they multiply.
 #include <vector>
 
 #include "affine.h"
 #include "channels.h"
+#include "products.h"
 
 namespace pdegcnn::cpu {
 namespace {
@@ -19,15 +20,13 @@ class Chunk {
  public:
   static constexpr int kPitch = kChunk + 64 / sizeof(T);
 
-  // `also` are other features that are touched at the same points, to be prefetched with these.
-  Chunk(const Channels<T>& first, const Channels<T>& second, std::initializer_list<Channels<T>> also = {})
+  Chunk(const Channels<T>& first, const Channels<T>& second)
       : first_(first), second_(second), copy_((first.count + second.count) * kPitch) {
     for (int k = 0; k < first.count + second.count; ++k) offsets_.push_back(k * kPitch);
     const auto watch = [&](const T* data, int count) {
       for (int k = 0; data && k < count; ++k) touched_.push_back({data + k * first.points, count * first.points});
     };
     for (const Channels<T>& u : {first, second}) watch(u.data, u.count), watch(u.gate, u.count);
-    for (const Channels<T>& u : also) watch(u.data, u.count);
     ahead_.resize(touched_.size());
   }
 
@@ -60,16 +59,6 @@ class Chunk {
     });
   }
 
-  // Copies channel k as it is.
-  void stage(int k) {
-    T* to = row(k);
-    read(k, [=, count = length](auto at) {
-      int i = 0;
-      _Pragma("GCC unroll 4") for (; i + kLanes<T> <= count; i += kLanes<T>) store(to + i, at(i, Vec<T>{}));
-      for (; i < count; ++i) to[i] = at(i, T{});
-    });
-  }
-
   T* row(int k) const { return copy_.data() + k * kPitch; }
   Rows<T> rows(int first, int count) const { return {copy_.data(), offsets_.data() + first, count}; }
   Upcoming<T> upcoming() const { return {ahead_.data(), int(ahead_.size())}; }
@@ -98,6 +87,23 @@ class Chunk {
   std::vector<Runs<const T>> touched_;  // a channel in each image
   std::vector<const T*> ahead_;
 };
+
+// Copies `length` points of each channel of u from `position` on, to rows of Step. With Whole, the length is Step.
+template <int Step, bool Whole, class T>
+PDEGCNN_INLINE void stage_step(const Channels<T>& u, int64_t position, int length, T* to) {
+  using V = std::conditional_t<Whole, Vec<T>, T>;
+  const auto each = [&, points = u.points, count = u.count](auto copy) __attribute__((always_inline)) {
+    for (int k = 0; k < count; ++k, position += points, to += Step)
+      for (int i = 0; i < (Whole ? Step : length); i += sizeof(V) / sizeof(T)) store(to + i, copy(position + i));
+  };
+  const T *from = u.data, *gate = u.gate;
+  if (!gate) return each([=](int64_t at) { return load<V>(from + at); });
+  each([=, kept = u.gated](int64_t at) {
+    const V value = gated(load<V>(from + at), load<V>(gate + at));
+    if (kept) store(kept + at, value);
+    return value;
+  });
+}
 
 }  // namespace
 
@@ -137,20 +143,51 @@ void channel_products(const Channels<T>& left, const Channels<T>& right, const T
 template <class T>
 void channel_affine(const Channels<T>& first, const Channels<T>& second, const T* weight, const T* bias, int channels,
                     Result<T> out) {
-  const Affine<T> affine{weight, bias, first.count + second.count, channels, out.relu};
+  constexpr int kStep = Affine<T>::kStep, kRun = 1024 / sizeof(T), kRunsPerTask = 16;  // a run is prefetched as one
+  const Affine<T> affine(weight, bias, first.count + second.count, channels, out.relu);
   const Channels<T> result{out.data, first.batch, first.points, channels};
-  parallel(Chunk<T>::tasks(first), [&](Tasks& tasks) {
-    Chunk<T> chunk(first, second, {result, {out.skip, 0, 0, channels}, {first.gated, 0, 0, first.count}});
-    for (int64_t task; tasks.take(task);) {
-      chunk.visit(task, [&] {
-        for (int k = 0; k < affine.inputs; ++k) chunk.stage(k);
-        if (first.gated)
-          copy_rows(chunk.row(0), Chunk<T>::kPitch, first.gated + first.position(chunk.image, 0) + chunk.start,
-                    first.points, first.count, chunk.length);
-        const int64_t position = result.position(chunk.image, 0) + chunk.start;
-        affine.apply({chunk.row(0), Chunk<T>::kPitch}, {out.skip ? out.skip + position : nullptr, first.points},
-                     {out.data + position, first.points}, chunk.length, chunk.upcoming());
-      });
+  const int64_t points = first.points, per_image = ceil_div<int64_t>(points, kRun), runs = first.batch * per_image;
+  const auto position = [&](const Channels<T>& u, int64_t run) {
+    return u.position(run / per_image, 0) + run % per_image * kRun;
+  };
+
+  parallel(ceil_div<int64_t>(runs, kRunsPerTask), [&](Tasks& tasks) {
+    const Scratch<T> staged((first.count + second.count) * kStep);
+    const Runs<const T> in{staged.data(), kStep};
+    T* const staged_second = staged.data() + first.count * kStep;
+    Prefetcher<T> prefetcher;
+
+    const auto mix = [&](int64_t run, int64_t next) {
+      prefetcher.restart(kRun, affine.prefetches(kRun));
+      const auto fetch = [&](const T* data, const Channels<T>& like) {
+        if (data) prefetcher.add(data + position(like, next), points, like.count);
+      };
+      fetch(first.data, first), fetch(first.gate, first), fetch(second.data, second), fetch(out.skip, result);
+      fetch(first.gated, first), fetch(out.data, result);
+
+      const int64_t in_first = position(first, run), in_second = position(second, run),
+                    in_result = position(result, run);
+      const Runs<const T> skip = Runs<const T>{out.skip, points}.from(in_result);
+      const Runs<T> to{out.data + in_result, points};
+      const int length = std::min<int64_t>(kRun, points - run % per_image * kRun);
+      int x = 0;
+      for (; x + kStep <= length; x += kStep) {
+        stage_step<kStep, true>(first, in_first + x, kStep, staged.data());
+        stage_step<kStep, true>(second, in_second + x, kStep, staged_second);
+        affine.apply(in, skip.from(x), to.from(x), prefetcher);
+      }
+      if (x == length) return;
+      stage_step<kStep, false>(first, in_first + x, length - x, staged.data());
+      stage_step<kStep, false>(second, in_second + x, length - x, staged_second);
+      affine.apply_partly(in, skip.from(x), to.from(x), length - x);
+    };
+
+    int64_t next_task;
+    for (bool more = tasks.take(next_task); more;) {
+      const int64_t begin = next_task * kRunsPerTask, last = std::min(begin + kRunsPerTask, runs) - 1;
+      for (int64_t run = begin; run < last; ++run) mix(run, run + 1);
+      more = tasks.take(next_task);  // early, for the last run to prefetch
+      mix(last, more ? next_task * kRunsPerTask : last);
     }
   });
 }

@@ -30,22 +30,23 @@ class Banded {
     }
   }
 
-  // [outer, columns, inner] → [outer, rows, inner]
-  void apply(const T* from, int64_t outer, int inner, T* to) const {
+  // [outer, columns, inner] → [outer, rows, inner]. `addend` is shaped as the result, and null unless `outer` is 1.
+  void apply(const T* from, int64_t outer, int inner, const T* addend, T* to) const {
     if (inner == 1 && outer >= kLines) return apply_last(from, outer, to);
     with_lanes<T>(inner, [&](auto lanes) {
       for (int row = 0; row < rows_; ++row) {
         const T* first = from + int64_t{begins_[row]} * inner;
+        const T* added = addend ? addend + int64_t{row} * inner : nullptr;
         T* result = to + int64_t{row} * inner;
         switch (ends_[row] - begins_[row]) {
           case 2:
-            apply_row<lanes, 2>(row, first, outer, inner, result);
+            apply_row<lanes, 2>(row, first, outer, inner, added, result);
             break;
           case 4:
-            apply_row<lanes, 4>(row, first, outer, inner, result);
+            apply_row<lanes, 4>(row, first, outer, inner, added, result);
             break;
           default:
-            apply_row<lanes, 0>(row, first, outer, inner, result);
+            apply_row<lanes, 0>(row, first, outer, inner, added, result);
         }
       }
     });
@@ -56,7 +57,7 @@ class Banded {
 
   // The weights stay in registers if there are `Count` of them, as there are for even sides. 0 stands for any number.
   template <int Lanes, int Count>
-  void apply_row(int row, const T* from, int64_t outer, int inner, T* to) const {
+  void apply_row(int row, const T* from, int64_t outer, int inner, const T* addend, T* to) const {
     using V = Vec<T, Lanes>;
     const ptrdiff_t count = Count ? Count : ends_[row] - begins_[row], rows = rows_, columns = columns_;
     const T* weights = transposed_.data() + begins_[row] * rows + row;
@@ -64,7 +65,7 @@ class Banded {
     for (int k = 0; k < Count; ++k) kept[k] = broadcast<V>(weights[k * rows]);
     for (int64_t i = 0; i < outer; ++i, from += columns * inner, to += rows * inner) {
       PDEGCNN_FOR_BLOCKS (x, inner, Lanes) {
-        V sum = {};
+        V sum = addend ? load<V>(addend + x) : V{};
         for (ptrdiff_t k = 0; k < count; ++k)
           sum += (Count ? kept[k] : broadcast<V>(weights[k * rows])) * load<V>(from + k * inner + x);
         store(to + x, sum);
@@ -101,30 +102,31 @@ class Banded {
 }  // namespace
 
 template <class T>
-void regrid(int64_t grids, const std::vector<Matrix<T>>& matrices, const T* u, T* out) {
+void regrid(int64_t grids, const std::vector<Matrix<T>>& matrices, const T* u, const T* addend, T* out) {
   const int axes = matrices.size();
   const std::vector<Banded<T>> banded(matrices.begin(), matrices.end());
   int64_t before = 1, after = 1, most = 1;
   for (const Matrix<T>& m : matrices) before *= m.columns, after *= m.rows, most *= std::max(m.rows, m.columns);
   parallel(grids, [&](Tasks& tasks) {
-    const std::array<Scratch<T>, 2> between{Scratch<T>(most), Scratch<T>(most)};
+    const std::array<Scratch<T>, 2> between{Scratch<T>(most, Uncleared{}), Scratch<T>(most, Uncleared{})};
     for (int64_t grid; tasks.take(grid);) {
       const T* from = u + grid * before;
       for (int step = 0; step < axes; ++step) {
-        const bool shrinks = after < before;
+        const bool shrinks = after < before && !addend;  // which only the first axis can add
         const int axis = shrinks ? step : axes - 1 - step;
         int64_t outer = 1, inner = 1;
         for (int i = 0; i < axis; ++i) outer *= shrinks ? matrices[i].rows : matrices[i].columns;
         for (int i = axis + 1; i < axes; ++i) inner *= shrinks ? matrices[i].columns : matrices[i].rows;
-        T* to = step + 1 == axes ? out + grid * after : between[step % 2].data();
-        banded[axis].apply(from, outer, inner, to);
+        const bool last = step + 1 == axes;
+        T* to = last ? out + grid * after : between[step % 2].data();
+        banded[axis].apply(from, outer, inner, last && addend ? addend + grid * after : nullptr, to);
         from = to;
       }
     }
   });
 }
 
-template void regrid(int64_t, const std::vector<Matrix<float>>&, const float*, float*);
-template void regrid(int64_t, const std::vector<Matrix<double>>&, const double*, double*);
+template void regrid(int64_t, const std::vector<Matrix<float>>&, const float*, const float*, float*);
+template void regrid(int64_t, const std::vector<Matrix<double>>&, const double*, const double*, double*);
 
 }  // namespace pdegcnn::cpu

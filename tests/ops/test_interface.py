@@ -113,7 +113,7 @@ def test_opcheck(device):
             (native.project, (u,)),
             (native.project, (deep,)),
             (native.project_backward, (plain[:, :, 0], plain, plain.amax(2))),
-            (native.regrid, (u, None, torch.rand(3, 5), torch.rand(4, 9))),
+            (native.regrid, (u, None, torch.rand(3, 5), torch.rand(4, 9), leaf(2, 3, 4, 3, 4))),
             (native.reflect, (u, 2, 1)),
             (native.reflect_backward, (plain, 1, 0)),
             (native.resample, (u, 3, 4)),

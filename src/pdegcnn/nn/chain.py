@@ -47,7 +47,8 @@ _Step = _Layer | _Branch | nn.Module
 
 def chain(u: Tensor, *modules: nn.Module) -> Tensor:
     """The same as `nn.Sequential(*modules)(u)`."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():  # a graph must not depend on hooks or on the mode
+    # A traced graph must not depend on hooks or on the mode.
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or _has_global_hooks():
         for module in modules:
             u = module(u)
         return u
@@ -92,10 +93,15 @@ def _is(step: object, kind: type[nn.Module]) -> bool:
 
 
 def _runs_as(module: Any, kind: type[nn.Module]) -> bool:
-    """Whether calling the module does just what the `forward` of that kind does."""
-    if getattr(module.forward, "__func__", None) is not kind.forward or module._compiled_call_impl:
+    """Returns whether calling the module does exactly what the `forward` of that class does, with no hooks."""
+    if not isinstance(module, kind) or getattr(module.forward, "__func__", None) is not kind.forward:
         return False
-    return not any(getattr(module, hooks) or getattr(registry, f"_global{hooks}") for hooks in _HOOKS)
+    has_hooks = module._forward_hooks or module._forward_pre_hooks
+    return not (has_hooks or module._backward_hooks or module._backward_pre_hooks or module._compiled_call_impl)
+
+
+def _has_global_hooks() -> bool:
+    return any(getattr(registry, f"_global{hooks}") for hooks in _HOOKS)
 
 
 def _pdes(steps: list[_Step]) -> Iterator[Splitting]:

@@ -73,5 +73,4 @@ class Coarse(Residual):
         sides = u.shape[-self.axes :]
         if _suits_torch(change, sides):
             return u + functional.interpolate(change, sides, mode="bilinear")
-        fine = dispatch.regrid(change, [_doubling(side, like=change) for side in sides])
-        return fine.add_(u) if fine.is_contiguous() and u.is_contiguous() and fine.dtype == u.dtype else u + fine
+        return dispatch.regrid(change, [_doubling(side, like=change) for side in sides], addend=u)

@@ -65,7 +65,9 @@ def assuming(name: str) -> Iterator[None]:
 
 
 def status(device: torch.device | str) -> Status:
-    mode, kind = os.environ.get("PDEGCNN_BACKEND") or "auto", torch.device(device).type
+    """Returns the backend of `device` with the reason for it. The first call loads the kernels, or warns."""
+    mode = os.environ.get("PDEGCNN_BACKEND") or "auto"
+    kind = (device if isinstance(device, torch.device) else torch.device(device)).type
     if mode not in _MODES:
         raise InputError(f"PDEGCNN_BACKEND is {mode!r}. It must be one of: {', '.join(_MODES)}.")
     if mode == "reference":

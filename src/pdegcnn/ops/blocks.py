@@ -4,6 +4,7 @@ The PDE is given by the tables of one `dispatch.evolve`. The skip and the ReLU a
 """
 
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -36,8 +37,9 @@ class _Training(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, u: Tensor, *arguments: Any) -> Tensors:
         *_, weight, gain, bias, ctx.skip, relu, eps, pde, record = arguments
-        solved, *winners = pde.apply(u, record)
-        out, moments, statistics = native.normalize(solved, weight, gain, bias, eps, u if ctx.skip else None, relu)
+        with _below_autograd():
+            solved, *winners = pde.apply(u, record)
+            out, moments, statistics = native.normalize(solved, weight, gain, bias, eps, u if ctx.skip else None, relu)
         ctx.mark_non_differentiable(moments)
         ctx.set_materialize_grads(False)
         of_mix = solved, weight, gain, statistics, out if relu else None
@@ -50,13 +52,20 @@ class _Training(torch.autograd.Function):
             return (None,) * 12
         saved = ctx.saved_tensors
         of_mix, of_pde = saved[:5], saved[5:]
-        grad_solved, *to_mix, gated = native.normalize_backward(grad, *of_mix, ctx.skip)
         to_pde: Sequence[Tensor | None] = (None,) * 4
-        if any(ctx.needs_input_grad[:4]):
-            to_skip = None if not ctx.skip else grad if of_mix[-1] is None else gated
-            gradients = native.evolve_backward(grad_solved, *of_pde, to_skip)
-            to_pde = [found if wanted else None for found, wanted in zip(gradients, ctx.needs_input_grad, strict=False)]
+        with _below_autograd():
+            grad_solved, *to_mix, gated = native.normalize_backward(grad, *of_mix, ctx.skip)
+            if any(ctx.needs_input_grad[:4]):
+                after_relu = grad if of_mix[-1] is None else gated
+                gradients = native.evolve_backward(grad_solved, *of_pde, after_relu if ctx.skip else None)
+                wanted = ctx.needs_input_grad[:4]
+                to_pde = [gradient if needed else None for gradient, needed in zip(gradients, wanted, strict=True)]
         return *to_pde, *to_mix, *(None,) * 5
+
+
+def _below_autograd() -> AbstractContextManager:
+    """Skips the operators' Python autograd wrappers, unless they are needed to refuse a second derivative."""
+    return nullcontext() if torch.is_grad_enabled() else torch._C._AutoDispatchBelowAutograd()
 
 
 def infer(u: Tensor, block: Block) -> Tensor:

@@ -159,13 +159,17 @@ def resample(u: Tensor, size: int) -> Tensor:
     return torch.nn.functional.interpolate(u.flatten(1, -3), size).unflatten(1, u.shape[1:-2])
 
 
-def regrid(u: Tensor, matrices: list[Tensor]) -> Tensor:
-    """Multiply each of the last two or three axes by a constant matrix [after, before]."""
+def regrid(u: Tensor, matrices: list[Tensor], addend: Tensor | None = None) -> Tensor:
+    """Multiplies each of the last two or three axes by a constant matrix [after, before], and adds `addend`."""
     if _on_cpu_kernels(u):
-        return native.regrid(u, *[None] * (3 - len(matrices)), *matrices)
-    for matrix in reversed(matrices):
-        u = (u @ matrix.T).movedim(-1, -len(matrices))
-    return u
+        depth = matrices[0] if len(matrices) == 3 else None
+        if addend is None or (addend.dtype == u.dtype and addend.is_contiguous()):
+            return native.regrid(u, depth, *matrices[-2:], addend)
+        u = native.regrid(u, depth, *matrices[-2:])
+    else:
+        for matrix in reversed(matrices):
+            u = (u @ matrix.T).movedim(-1, -len(matrices))
+    return u if addend is None else addend + u
 
 
 def project(u: Tensor) -> Tensor:

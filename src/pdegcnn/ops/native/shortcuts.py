@@ -33,7 +33,7 @@ for _schema in (
     "project_backward(Tensor grad, Tensor u, Tensor maxima) -> Tensor",
     "reflect(Tensor u, int pad_y, int pad_x) -> Tensor",
     "reflect_backward(Tensor grad, int pad_y, int pad_x) -> Tensor",
-    "regrid(Tensor u, Tensor? depth, Tensor height, Tensor width) -> Tensor",
+    "regrid(Tensor u, Tensor? depth, Tensor height, Tensor width, Tensor? addend=None) -> Tensor",
     "resample(Tensor u, SymInt height, SymInt width) -> Tensor",
     "resample_backward(Tensor grad, SymInt height, SymInt width) -> Tensor",
 ):
@@ -127,7 +127,7 @@ def _(grad: Tensor, pad_y: int, pad_x: int) -> Tensor:
 
 @torch.library.register_fake("pdegcnn::regrid", lib=_library)
 def _(u: Tensor, *matrices: Tensor | None) -> Tensor:
-    size = [matrix.shape[0] for matrix in matrices if matrix is not None]
+    size = [matrix.shape[0] for matrix in matrices[:3] if matrix is not None]
     return u.new_empty(*u.shape[: -len(size)], *size)
 
 
@@ -221,17 +221,14 @@ def _reflect_backward(ctx: Any, grad: Tensor) -> Gradients:
 
 
 def _save_regrid(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.save_for_backward(*inputs[1:])
+    ctx.save_for_backward(*inputs[1:4])
+    ctx.added = inputs[4] is not None
 
 
 def _regrid_backward(ctx: Any, grad: Tensor) -> Gradients:
-    """The matrices are constants."""
-    return (
-        native.regrid(grad, *(None if matrix is None else matrix.T for matrix in ctx.saved_tensors)),
-        None,
-        None,
-        None,
-    )
+    """The matrices are constants, and get no gradient."""
+    transposes = [None if matrix is None else matrix.T for matrix in ctx.saved_tensors]
+    return native.regrid(grad, *transposes), None, None, None, grad if ctx.added else None
 
 
 def _save_resample(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
