@@ -1,4 +1,4 @@
-"""Times drive/cde6 here and in the authors' LieTorch, in turns, against the same CNN.
+"""Times drive/cde6 here and in the authors' LieTorch, interleaved, against the same CNN.
 
 LieTorch is tied to an old torch, so it gets an environment of its own (about 5 GB):
 
@@ -61,7 +61,8 @@ def main() -> None:
                 assert peer.stdout is not None
                 for _ in range(arguments.rounds):
                     print(kind, file=peer.stdin, flush=True)
-                    if not (answer := peer.stdout.readline().split()):
+                    answer = peer.stdout.readline().split()
+                    if not answer:
                         raise SystemExit(f"LieTorch did not run in {arguments.python}.")
                     rounds.append([*medians(works, 3, loads.device).values(), float(answer[0])])
             cnn, ours, theirs = map(statistics.median, zip(*rounds, strict=True))

@@ -1,4 +1,4 @@
-"""The share of a training epoch that is not forward, backward or the optimiser: data, logging, metrics and Lightning.
+"""Measures the fraction of a training epoch that goes into data, logging, metrics and Lightning, and not into steps.
 
 python benchmarks/epoch_overhead.py drive/cde6 data.root=DRIVE
 """

@@ -1,5 +1,8 @@
 // The CPU kernels, for T = float and double. They include nothing from torch.
 //
+// A stencil is the neighbourhood that a table covers, and a tap is one point of it. A search finds the tap that attains
+// the maximum in a dilation, and that argmax is called the winner.
+//
 // Work is cut into tasks by shape alone and partial sums are added in task order, so results have the same bits for
 // any number of threads.
 #pragma once

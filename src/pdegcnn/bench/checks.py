@@ -1,4 +1,4 @@
-"""Whether a device computes what it should. Each check returns an error relative to the largest expected value."""
+"""Checks that a device computes what it should. Each check returns an error relative to the largest expected value."""
 
 import copy
 from collections.abc import Callable
@@ -16,6 +16,7 @@ _TOLERANCE = 1e-8
 
 
 def verdict(check: Callable[[], object]) -> str:
+    """Runs a check, and returns its line of the report."""
     try:
         found = check()
     except Exception as error:  # the report is for just such cases
@@ -26,7 +27,7 @@ def verdict(check: Callable[[], object]) -> str:
 
 
 def against_reference(network: nn.Module, images: Tensor) -> float:
-    """A step's gradients, against those of the reference backend on the CPU."""
+    """Compares a step's gradients with those of the reference backend on the CPU."""
     network, images = _repeatable(network, images)
     twin = copy.deepcopy(network).cpu()
     training_step(network, images)()
@@ -35,7 +36,7 @@ def against_reference(network: nn.Module, images: Tensor) -> float:
 
 
 def captured(network: nn.Module, images: Tensor) -> float:
-    """The gradients of a CUDA graph's replay on new images, against those of an ordinary step."""
+    """Compares the gradients of a CUDA graph, replayed on new images, with those of an ordinary step."""
     network, images = _repeatable(network, images)
     step = training_step(network, images)
     with torch.cuda.device(images.device):
@@ -54,7 +55,7 @@ def captured(network: nn.Module, images: Tensor) -> float:
 
 
 def _repeatable(network: nn.Module, images: Tensor) -> tuple[nn.Module, Tensor]:
-    """In float64, without dropout, and with no ties that rounding could break either way."""
+    """Returns the network and new images in float64, without dropout or ties that rounding could break either way."""
     network = network.double().train()
     for module in network.modules():
         if isinstance(module, nn.Dropout | nn.Dropout2d | nn.Dropout3d):

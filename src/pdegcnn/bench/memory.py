@@ -13,7 +13,7 @@ from pdegcnn.bench.workloads import Workloads
 
 
 def peak_megabytes(workloads: Workloads, names: list[str], kind: str) -> list[int]:
-    """Of the whole process on a CPU, and of torch's tensors on a GPU. `kind` is "step" or "inference"."""
+    """Returns each network's peak memory in a "step" or in "inference": the process's on a CPU, torch's on a GPU."""
 
     def in_new_process(name: str) -> int:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -34,7 +34,8 @@ def _measure(workloads: Workloads, name: str, kind: str) -> int:
 
 def process_peak_bytes() -> int:
     status = Path("/proc/self/status")  # on Linux, getrusage would include the parent's peak
-    if status.exists() and (found := re.search(r"VmHWM:\s*(\d+)", status.read_text())):
+    found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    if found:
         return int(found[1]) * 1024
     import resource
 

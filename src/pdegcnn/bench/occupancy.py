@@ -1,4 +1,4 @@
-"""What each CUDA kernel takes of a multiprocessor, and so how many of its blocks are resident. It needs no GPU."""
+"""Computes each CUDA kernel's occupancy from the registers and shared memory that nvcc reports. It needs no GPU."""
 
 import re
 import subprocess
@@ -47,6 +47,7 @@ class Kernel(NamedTuple):
 
     @property
     def blocks(self) -> int:
+        """The number of blocks that are resident on one multiprocessor."""
         processor = PROCESSORS[self.target]
         return min(
             processor.warps // _WARPS_OF_BLOCK,
@@ -60,7 +61,7 @@ class Kernel(NamedTuple):
 
 
 def compiled(source: Path, nvcc: Path, flags: Sequence[str]) -> list[Kernel]:
-    """The kernels of one file, for each target that the flags name."""
+    """Compiles one file, and returns its kernels for each target that the flags name."""
     with tempfile.TemporaryDirectory() as folder:
         options = "-std=c++17", "-O3", "-Xptxas=-v", f"-I{SOURCES / 'ops_common'}", "-fatbin", "-o", f"{folder}/kernels"
         done = subprocess.run([nvcc, *options, *flags, source], capture_output=True, text=True, errors="replace")
@@ -80,7 +81,7 @@ def compiled(source: Path, nvcc: Path, flags: Sequence[str]) -> list[Kernel]:
 
 
 def measure() -> Table:
-    """Compiled as the loader would for each target. Without an nvcc that can, the table says why."""
+    """Compiles every kernel for each target, and returns the table. If no nvcc can do that, the table says why."""
     flags = [f"-gencode=arch={target.replace('sm', 'compute')},code={target}" for target in PROCESSORS]
     try:
         nvcc, sources = toolkit.any_nvcc(), (SOURCES / "ops_cuda").glob("*.cu")
@@ -92,7 +93,7 @@ def measure() -> Table:
 def table(kernels: list[Kernel]) -> Table:
     rows: dict[tuple[str, str, int], list[object]] = {}
     for kernel in sorted(kernels):
-        registers = f"{kernel.registers}" + f", {kernel.spilled} B spilled" * bool(kernel.spilled)
+        registers = f"{kernel.registers}, {kernel.spilled} B spilled" if kernel.spilled else str(kernel.registers)
         rows.setdefault(kernel[:3], []).extend([registers, f"{kernel.blocks} ({kernel.occupancy:.0%})"])
     columns = [f"{target} {what}" for target in PROCESSORS for what in ("registers", "blocks")]
     return Table(_TITLE, ["kernel", "type", "shared (B)", *columns], [[*key, *cells] for key, cells in rows.items()])

@@ -1,4 +1,4 @@
-"""Interleaved medians, so that a machine's drift reaches every contender alike."""
+"""Times workloads in interleaved rounds, so that a machine's drift affects them all alike."""
 
 import math
 import os
@@ -17,7 +17,7 @@ _LONG_SECONDS = 2.0
 
 
 def medians(works: Mapping[Key, Work], repeats: int, device: torch.device) -> dict[Key, float]:
-    """Seconds for each piece of work, in a steady state.
+    """Returns the median seconds that each workload takes in a steady state.
 
     An untimed call comes before each timed one, since the work in between has changed the caches and the allocators.
     Work that takes seconds needs none, and is timed in only three of the rounds.
@@ -42,7 +42,7 @@ def medians(works: Mapping[Key, Work], repeats: int, device: torch.device) -> di
 
 
 def milliseconds(seconds: float) -> str:
-    """To three digits at least, since a kernel on a GPU takes microseconds."""
+    """Formats seconds as milliseconds with at least three digits, since a kernel on a GPU takes microseconds."""
     return f"{seconds * 1e3:.{max(0, -1 - math.floor(math.log10(seconds)))}f}"
 
 
@@ -51,7 +51,7 @@ def ratio(seconds: float | None, other: float | None) -> str | None:
 
 
 def precision(device: torch.device) -> str:
-    """What float32 means there: by default, cuDNN rounds the inputs of a convolution to 10 bits on newer GPUs."""
+    """Describes what float32 means on the device. By default, cuDNN rounds to TF32 on newer GPUs."""
     if device.type != "cuda" or torch.cuda.get_device_capability(device) < (8, 0):
         return "float32"
     switches = {
@@ -63,10 +63,13 @@ def precision(device: torch.device) -> str:
 
 
 def on_reference(work: Work) -> Work:
+    """Returns the workload, made to run on the reference backend."""
     return mock.patch.dict(os.environ, PDEGCNN_BACKEND="reference")(work)
 
 
 def with_threads(count: int, work: Work) -> Work:
+    """Returns the workload, made to run on that many threads."""
+
     def limited() -> None:
         before = torch.get_num_threads()
         torch.set_num_threads(count)

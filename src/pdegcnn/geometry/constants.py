@@ -13,7 +13,10 @@ def _convert(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor
 
 
 def constant(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """Turn `function(*arguments)`, in float64 on the CPU, into a cached `function(*arguments, like=tensor)`."""
+    """Turns `function(*arguments)` into a cached `function(*arguments, like=tensor)`.
+
+    The function computes in float64 on the CPU. Its result is converted to the dtype and device of `like`.
+    """
 
     def make(arguments: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
         # A tensor made in inference mode could not take part in training later.

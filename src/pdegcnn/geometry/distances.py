@@ -8,13 +8,13 @@ from torch import Tensor
 
 
 def half_angle(c: Tensor, metric: Tensor) -> Tensor:
-    """The step is measured along its chord, in the frame that has made half of the turn. The metric may be full."""
+    """Measures each step along its chord, in the frame that is rotated by half its angle. The metric may be full."""
     b = _chord(c)
     return torch.tensordot(metric, b * b, 1) if metric.dim() == 2 else torch.tensordot(metric, b[:, None] * b, 2)
 
 
 def combined(c: Tensor, metric: Tensor) -> Tensor:
-    """The half-angle estimate, or the cost of turning, driving and turning back where that is less."""
+    """Returns the half-angle estimate, or the cost of turning, driving and turning back where that is less."""
     if metric.dim() != 2:
         raise ValueError("the combined distance takes a diagonal metric, so not full_metric")
     forward2, sideways2, angular2 = _chord(c).square()
@@ -27,9 +27,10 @@ def combined(c: Tensor, metric: Tensor) -> Tensor:
 
 
 def _chord(c: Tensor) -> Tensor:
+    """Converts logarithmic coordinates c [3, ...] to half-angle coordinates."""
     return torch.cat((c[:2] * torch.sinc(c[2] / (2 * torch.pi)), c[2:]))
 
 
 def _root(x: Tensor) -> Tensor:
-    """With a finite gradient at 0."""
+    """Returns the square root, with a finite gradient at 0."""
     return x.clamp(min=1e-30).sqrt()

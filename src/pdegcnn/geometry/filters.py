@@ -1,4 +1,4 @@
-"""Filters that turn with the orientation: quadratic B-splines and cake wavelets."""
+"""Filters that rotate with the orientation: quadratic B-splines and cake wavelets."""
 
 import math
 
@@ -10,14 +10,14 @@ from pdegcnn.geometry.constants import constant
 
 
 def bspline(x: Tensor) -> Tensor:
-    """The quadratic B-spline, whose whole-number shifts sum to 1."""
+    """Evaluates the quadratic B-spline, whose integer shifts sum to 1."""
     x = x.abs()
     return torch.where(x < 0.5, 0.75 - x * x, (1.5 - x).clamp(min=0) ** 2 / 2)
 
 
 @constant
 def spline_sampling(orientations: int, size: stencils.Size) -> Tensor:
-    """The matrix [O, taps, coefficients] from a grid of B-spline coefficients to the filter at each orientation."""
+    """Returns the matrix [O, taps, coefficients] from B-spline coefficients to the filter at each orientation of M₂."""
     turn, y, x = (axis.flatten() for axis in torch.meshgrid(*map(stencils.offsets, size), indexing="ij"))
     forward, sideways = se2.rotate(x, y, -se2.angles(orientations)[:, None])
     across_turns = bspline(turn[:, None] - turn) if size[0] > 1 else 1.0
@@ -25,38 +25,49 @@ def spline_sampling(orientations: int, size: stencils.Size) -> Tensor:
 
 
 def axial_knots(size: stencils.Size) -> tuple[int, int]:
-    """How many B-spline coefficients a filter of (depth, height, width) has along its direction, and away from it."""
+    """Returns the numbers of B-spline coefficients of a 3D filter: along its direction, and away from that axis."""
     return max(size), max(size) // 2 + 1
 
 
 def _axial_splines(along: Tensor, away: Tensor, size: stencils.Size) -> Tensor:
-    """[..., coefficients]. Each spline is joined to its mirror image, so that a filter is smooth on its axis."""
+    """Evaluates every B-spline at these distances along an axis and away from it: [..., coefficients].
+
+    Each radial spline is added to its mirror image, so that a filter is smooth on its axis.
+    """
     lengthwise, outward = axial_knots(size)
     radii = torch.arange(outward)
-    rings = bspline(away[..., None] - radii) + (radii > 0) * bspline(away[..., None] + radii)
+    mirrored = torch.where(radii > 0, bspline(away[..., None] + radii), 0)
+    rings = bspline(away[..., None] - radii) + mirrored
     return (bspline(along[..., None] - stencils.offsets(lengthwise))[..., None] * rings[..., None, :]).flatten(-2)
 
 
 @constant
 def axial_sampling(orientations: int, size: stencils.Size) -> Tensor:
-    """The matrix [O, taps, coefficients] to filters in (r·n, |r×n|), which are symmetric about their direction n."""
+    """Returns the matrix [O, taps, coefficients] from B-spline coefficients to a 3D lift's filters.
+
+    A filter depends on (r·n, |r×n|) for a tap r, and so is symmetric about its direction n.
+    """
     r, n = stencils.displacements(size).flatten(0, 2)[None], sphere.directions(orientations)[:, None]
     return _axial_splines((r * n).sum(-1), torch.linalg.cross(r, n).norm(dim=-1), size)
 
 
 @constant
 def invariant_sampling(orientations: int, size: stencils.Size) -> Tensor:
-    """The same for a kernel on M₃ in (v·m, |v×m|, θ). It is linear in θ, between two sets of coefficients."""
+    """Returns the matrix [O, taps, coefficients] from B-spline coefficients to a convolution kernel on M₃.
+
+    The kernel depends on the invariants (v·m, |v×m|, θ) of `se3.log`. It is linear in θ, between two sets of
+    coefficients.
+    """
     along, away, theta = stencils.coordinates(orientations, size)
-    turned = theta / math.radians(sphere.USUAL_ANGLE)
-    splines = torch.stack((1 - turned, turned), -1)[..., None] * _axial_splines(along, away, size[1:])[..., None, :]
+    rotated = theta / math.radians(sphere.USUAL_ANGLE)
+    splines = torch.stack((1 - rotated, rotated), -1)[..., None] * _axial_splines(along, away, size[1:])[..., None, :]
     weights = stencils.shares_in_depth(orientations, size[0], sphere.USUAL_ANGLE, like=theta)
     return (splines.flatten(-2) * weights[..., None]).flatten(1, 4)
 
 
 @constant
 def cake_wavelets(orientations: int, size: int) -> Tensor:
-    """The real parts of the cake wavelets, [O, size, size]. Wavelet o responds to lines along orientation o.
+    """Returns the real parts of the cake wavelets, [O, size, size]. Wavelet o responds to lines along orientation o.
 
     Their spectra cut a disc into overlapping slices, so together they pass every frequency well inside it unchanged.
     """

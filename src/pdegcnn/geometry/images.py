@@ -11,7 +11,7 @@ from pdegcnn.geometry import se2
 
 
 def rotate(images: Tensor, degrees: Tensor) -> Tensor:
-    """Turn images [B, C, H, W] by degrees [B] from +x toward +y, bilinearly, with zeros where the corners were."""
+    """Rotates images [B, C, H, W] by degrees [B] from +x toward +y, bilinearly, and fills the corners with zeros."""
     height, width = images.shape[-2:]
     y, x = (torch.arange(extent).to(images) - (extent - 1) / 2 for extent in (height, width))
     x, y = se2.rotate(x, y[:, None], -torch.deg2rad(degrees.to(images))[:, None, None])
@@ -19,7 +19,7 @@ def rotate(images: Tensor, degrees: Tensor) -> Tensor:
 
 
 def warp(images: Tensor, matrix: Tensor, size: Sequence[int] | None = None, outside: str = "zeros") -> Tensor:
-    """out(p) = images(matrix · p) on a grid of `size`, for points p = (x, y[, z]) counted from the centre."""
+    """Resamples images as out(p) = images(matrix · p) on a grid of `size`, with p = (x, y[, z]) from the centre."""
     size = list(size or images.shape[2:])
     extents, into = (torch.tensor(shape[::-1], dtype=torch.float64) for shape in (list(images.shape[2:]), size))
     affine = functional.pad(matrix.double() * into / extents[:, None], (0, 1)).to(images)
@@ -28,13 +28,13 @@ def warp(images: Tensor, matrix: Tensor, size: Sequence[int] | None = None, outs
 
 
 def crop(u: Tensor, box: Iterable[slice]) -> Tensor:
-    """A view, with a slice for each of the last axes."""
+    """Returns a view of u, with one slice of `box` for each of its last axes."""
     index: Any = (..., *box)
     return u[index]
 
 
 def resize(images: Tensor, *size: int) -> Tensor:
-    """Linearly, and without aliasing: [B, C, H, W] to a height and width, or [B, C, D, H, W] with a depth."""
+    """Resizes images [B, C, H, W] or volumes [B, C, D, H, W] to `size`, linearly and with antialiasing."""
     if images.shape[2:] == size:
         return images
     if len(size) == 2:
@@ -44,7 +44,10 @@ def resize(images: Tensor, *size: int) -> Tensor:
 
 
 def move_labels(labels: Tensor, how: Callable[[Tensor], Tensor]) -> Tensor:
-    """Labels [1, ...] under an interpolation. Each class is interpolated: nearest neighbours would fray thin lines."""
+    """Applies the interpolating transform `how` to a label map [1, ...].
+
+    Each class's mask is interpolated and the largest value wins, since nearest neighbours would fray thin lines.
+    """
     first, *others = labels.unique()
     best = how((labels == first).float())
     moved = first.expand(best.shape)

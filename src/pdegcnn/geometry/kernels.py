@@ -10,7 +10,10 @@ from pdegcnn.geometry.constants import constant
 
 
 def morphological(distance2: Tensor, alpha: float | Tensor, t: float) -> Tensor:
-    """k = ν·t^(−1/(2α−1))·ρ^β with β = 2α/(2α−1) and ν = (2α−1)/(2α)^β, which is (2α−1)·t·(ρ/2αt)^β."""
+    """Returns the kernel k of dilation and erosion at the squared distances ρ².
+
+    k = ν·t^(−1/(2α−1))·ρ^β with β = 2α/(2α−1) and ν = (2α−1)/(2α)^β, which is (2α−1)·t·(ρ/2αt)^β.
+    """
     limits = torch.finfo(distance2.dtype)
     if not isinstance(alpha, Tensor) and alpha == 0.5:
         # The slack keeps a tap that lies on the circle ρ = t inside it at every orientation.
@@ -22,7 +25,7 @@ def morphological(distance2: Tensor, alpha: float | Tensor, t: float) -> Tensor:
 
 
 def heat(distance2: Tensor, alpha: float | Tensor, t: float, dimension: int) -> Tensor:
-    """The kernel of ∂u/∂t = −(−Δ)^α u in that many dimensions, scaled to be 1 at the centre."""
+    """Returns the kernel of ∂u/∂t = −(−Δ)^α u in that many dimensions, scaled to be 1 at the centre."""
     if isinstance(alpha, Tensor):
         profile = _stable_profile(alpha.to(distance2.dtype), dimension)
     elif alpha == 1:
@@ -37,7 +40,7 @@ _STEP, _KNOTS = 1 / 32, 385
 
 
 def _stable_profile(alpha: Tensor, dimension: int) -> Tensor:
-    """log K and its slope at each knot, [2, knots], for the isotropic 2α-stable density K at t = 1.
+    """Returns log K and its slope at each knot, [2, knots], for the isotropic 2α-stable density K at t = 1.
 
     K(r) is the mean of the heat kernel τ^(−d/2)·exp(−r²/4τ) over a one-sided α-stable time τ. By Kanter's formula,
     τ = sin(αφ)/sin(φ)^(1/α) · (sin((1−α)φ)/e)^((1−α)/α), with φ uniform on (0, π) and e exponential. Both means are
@@ -65,7 +68,7 @@ def _fixed_stable_profile(alpha: float, dimension: int) -> Tensor:
 
 
 def _interpolate(profile: Tensor, position: Tensor) -> Tensor:
-    """Cubic Hermite interpolation between the knots, and a straight line beyond the last."""
+    """Interpolates a profile by cubic Hermite splines between the knots, and by a straight line beyond the last."""
     inside = position.clamp(max=_KNOTS - 1)
     knot = inside.detach().nan_to_num().long().clamp(0, _KNOTS - 2)
     s = inside - knot

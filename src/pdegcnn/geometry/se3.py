@@ -1,4 +1,4 @@
-"""The logarithm on M₃ = ℝ³ × S², and the turns of a cube. Vectors are (x, y, z) on the last axis."""
+"""The logarithm on M₃ = ℝ³ × S², and the rotations of a cube. Vectors are (x, y, z) on the last axis."""
 
 import itertools
 
@@ -10,10 +10,10 @@ from pdegcnn.geometry import sphere
 
 
 def log(d: Tensor, m: Tensor, n: Tensor) -> Tensor:
-    """From a point (y, m) to (y + d, n) by the shortest turn: how far forward, sideways and round, on the last axis.
+    """Returns the forward, sideways and angular distances from a point (y, m) to (y + d, n), on the last axis.
 
-    With ω the turn's rotation vector and θ = |ω|, the logarithm on SE(3) moves by
-    v = d − ω×d / 2 + (1 − (θ/2)·cot(θ/2)) / θ² · ω×(ω×d). The result is (v·m, |v×m|, θ).
+    Let ω be the rotation vector of the shortest rotation from m to n, and θ = |ω|. The logarithm on SE(3) then
+    translates by v = d − ω×d / 2 + (1 − (θ/2)·cot(θ/2)) / θ² · ω×(ω×d), and the result is (v·m, |v×m|, θ).
     """
     d, m, n = torch.broadcast_tensors(d, m, n)
     normal = cross(m, n)
@@ -25,14 +25,14 @@ def log(d: Tensor, m: Tensor, n: Tensor) -> Tensor:
 
 
 def cube_turns() -> Tensor:
-    """The 24 rotation matrices that map the grid onto itself."""
+    """Returns the 24 rotation matrices that map the voxel grid onto itself, [24, 3, 3]."""
     swaps, signs = itertools.permutations(range(3)), torch.tensor(list(itertools.product((1.0, -1.0), repeat=3)))
     matrices = torch.cat([torch.eye(3)[list(swap)] * signs[:, :, None] for swap in swaps]).double()
     return matrices[matrices.det() > 0]
 
 
 def turn(u: Tensor, matrix: Tensor, oriented: bool = False) -> Tensor:
-    """Features [..., D, H, W], or `oriented` ones [..., O, D, H, W], under one of the cube's turns."""
+    """Applies one of the cube's rotations to features [..., D, H, W], or to `oriented` ones [..., O, D, H, W]."""
     u = u.movedim([-1 - axis for axis in matrix.abs().argmax(1).tolist()], [-1, -2, -3])
     u = u.flip([-1 - axis for axis in range(3) if matrix[axis].sum() < 0])
     if not oriented:
@@ -42,7 +42,7 @@ def turn(u: Tensor, matrix: Tensor, oriented: bool = False) -> Tensor:
 
 
 def random_turn(degrees: float = 180.0, generator: torch.Generator | None = None) -> Tensor:
-    """A rotation matrix, uniform among all. With fewer `degrees`, its angle shrinks in proportion."""
+    """Returns a uniformly random rotation matrix, with its angle scaled by `degrees` / 180."""
     quaternion = torch.randn(4, dtype=torch.float64, generator=generator)
     sine = vector_norm(quaternion[1:])
     omega = quaternion[1:] / sine * 2 * torch.atan2(sine, quaternion[0].abs()) * (degrees / 180)

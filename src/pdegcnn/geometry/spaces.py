@@ -6,17 +6,20 @@ Space = Literal["r2", "m2", "r3", "m3"]
 
 
 class Traits(NamedTuple):
+    """What the code needs to know about one space."""
+
     symbol: str
-    axes: int  # of position
-    oriented: bool
-    dimension: int
-    velocities: int  # the invariant ways to move
-    metrics: int  # the entries of a diagonal invariant metric
+    axes: int  # the number of spatial axes
+    oriented: bool  # whether features have an orientation axis
+    dimension: int  # of the manifold
+    velocities: int  # the number of components of an invariant velocity
+    metrics: int  # the number of entries of a diagonal invariant metric
 
     @property
     def layout(self) -> list[str]:
-        """The axes of its features, after the batch and the channels."""
-        return ["O"] * self.oriented + list("DHW"[-self.axes :])
+        """The names of its features' axes, after the batch and the channels."""
+        spatial = list("DHW"[-self.axes :])
+        return ["O", *spatial] if self.oriented else spatial
 
 
 SPACES: dict[str, Traits] = {
@@ -28,6 +31,7 @@ SPACES: dict[str, Traits] = {
 
 
 def traits(space: object) -> Traits:
+    """Returns the traits of the space with that name, or raises a ValueError that lists the names."""
     if not isinstance(space, str) or space not in SPACES:
         raise ValueError(f"space must be 'm2' or 'r2', or for volumes 'm3' or 'r3', not {space!r}")
     return SPACES[space]

@@ -12,7 +12,8 @@ from pdegcnn.geometry.constants import constant
 USUAL_COUNT = 14
 USUAL_ANGLE = 55.0  # degrees; from a face to its corners is 54.7
 
-# By how many of its coordinates are not 0: the share of the sphere that is nearest to such a direction.
+# For each number of orientations, the fraction of the sphere that is nearest to one direction. That depends on how many
+# of its coordinates are not 0: 1 for a face, 2 for an edge and 3 for a corner.
 _SHARES = {
     6: {1: 1 / 6},
     14: {1: 0.067777800232, 3: 0.074166649826},
@@ -22,6 +23,7 @@ _SHARES = {
 
 
 def _points(count: int) -> list[tuple[int, ...]]:
+    """Returns the directions as integer vectors: toward the faces first, then the edges, then the corners."""
     if count not in _SHARES:
         raise ValueError(f"M₃ has 6, 14, 18 or 26 orientations, not {count}")
     cube = list(itertools.product((1, 0, -1), repeat=3))
@@ -29,7 +31,7 @@ def _points(count: int) -> list[tuple[int, ...]]:
 
 
 def directions(orientations: int = USUAL_COUNT) -> Tensor:
-    """Unit vectors [O, 3] as (x, y, z), in float64.
+    """Returns the orientations of M₃ as unit vectors [O, 3] of (x, y, z), in float64.
 
     They point to a cube's faces (6), faces and corners (14), faces and edges (18), or all three (26).
     """
@@ -38,14 +40,14 @@ def directions(orientations: int = USUAL_COUNT) -> Tensor:
 
 @constant
 def shares(count: int) -> Tensor:
-    """What each direction weighs in a mean over the sphere, [O]."""
+    """Returns each direction's quadrature weight in a mean over the sphere, [O]."""
     kinds = [3 - point.count(0) for point in _points(count)]
     weights = torch.tensor([_SHARES[count][kind] for kind in kinds], dtype=torch.float64)
     return weights / weights.sum()
 
 
 def _angles(count: int) -> list[list[float]]:
-    """Between each two directions, in degrees. One orientation stands for none at all, as on ℝ³."""
+    """Returns the angle between every two directions, in degrees. A count of 1 stands for ℝ³, which has none."""
 
     def between(a: tuple[int, ...], b: tuple[int, ...]) -> float:
         cosine = (a[0] * b[0] + a[1] * b[1] + a[2] * b[2]) / math.sqrt((3 - a.count(0)) * (3 - b.count(0)))
@@ -56,35 +58,43 @@ def _angles(count: int) -> list[list[float]]:
 
 
 def _most_within(angles: list[list[float]], limit: float) -> int:
+    """Returns the largest number of directions that lie within `limit` degrees of any one direction."""
     return max(len([angle for angle in row if angle <= limit]) for row in angles)
 
 
 @functools.cache
 def layers_within(count: int, max_angle: float) -> int:
-    """How many orientations a stencil must hold to reach that far from each of them. It is odd."""
-    if not 0 <= max_angle < 180:  # half a turn has no shortest way
+    """Returns the odd number of layers that a stencil needs to reach `max_angle` degrees from every direction."""
+    if not 0 <= max_angle < 180:  # opposite directions have no unique shortest rotation
         raise ValueError(f"max_angle must be at least 0 and below 180 degrees, not {max_angle}")
     return _most_within(_angles(count), max_angle) // 2 * 2 + 1
 
 
 def neighbours(count: int, layers: int) -> list[list[int]]:
-    """For each direction, all that lie within the widest angle that `layers` can hold, with itself in the middle.
+    """Returns, for each direction, the directions that the `layers` of its stencil read, with itself in the middle.
 
-    So a direction's neighbours have it for a neighbour too. Spare places repeat the direction itself.
+    They are all that lie within the widest angle that the layers can hold, so the relation is symmetric. Spare layers
+    repeat the direction itself.
     """
     angles = _angles(count)
-    limit = max(a for a in {a for row in angles for a in row} if a < 180 and _most_within(angles, a) <= layers)
-    rows = [[s for s, angle in enumerate(row) if 0 < angle <= limit] + [o] * layers for o, row in enumerate(angles)]
-    return [[*row[: layers // 2], o, *row[layers // 2 : layers - 1]] for o, row in enumerate(rows)]
+    distinct = {angle for row in angles for angle in row}
+    limit = max(angle for angle in distinct if angle < 180 and _most_within(angles, angle) <= layers)
+    rows = []
+    for own, row in enumerate(angles):
+        others = [other for other, angle in enumerate(row) if 0 < angle <= limit]
+        others += [own] * (layers - 1 - len(others))
+        rows.append([*others[: layers // 2], own, *others[layers // 2 : layers - 1]])
+    return rows
 
 
 @constant
 def sources(count: int, layers: int) -> Tensor:
-    """`neighbours` as the kernels take them, [O, layers]."""
+    """Returns `neighbours` as the int32 tensor [O, layers] that the kernels take."""
     return torch.tensor(neighbours(count, layers), dtype=torch.int32)
 
 
 def reached(count: int, layers: int, max_angle: float) -> Tensor:
-    """Which of the `neighbours` are within `max_angle`, and not spare: [O, layers]."""
-    angles, rows = _angles(count), enumerate(neighbours(count, layers))
-    return torch.tensor([[a == layers // 2 or 0 < angles[o][s] <= max_angle for a, s in enumerate(r)] for o, r in rows])
+    """Returns a mask [O, layers] of the `neighbours` that are within `max_angle` and are not spare layers."""
+    angles = torch.tensor(_angles(count), dtype=torch.float64).gather(1, torch.tensor(neighbours(count, layers)))
+    is_middle = torch.arange(layers) == layers // 2
+    return is_middle | ((angles > 0) & (angles <= max_angle))

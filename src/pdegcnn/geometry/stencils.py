@@ -1,4 +1,8 @@
-"""Where the taps of a stencil lie, as seen from the group."""
+"""The taps of a stencil in the group's logarithmic coordinates.
+
+A stencil is the neighbourhood that a kernel covers, and a tap is one point of it. A layer of a stencil holds the taps
+that read one orientation.
+"""
 
 import math
 from collections.abc import Callable
@@ -24,23 +28,23 @@ class Stencil(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of one channel's table as users see it, which has no axes of orientation where the features have none."""
+        """The shape of one channel's table in the public functions, which has no orientation axes on ℝ² and ℝ³."""
         return (self.orientations, *self.size) if self.domain.oriented else self.size[1:]
 
     def coordinates(self, like: Tensor) -> Tensor:
-        """[d, *shape], in new memory."""
+        """Returns a new tensor [d, *shape] with each tap's coordinates."""
         c = tidy_coordinates(self.orientations, self.size, like=like)
         return c[: self.domain.metrics].reshape(-1, *self.shape).clone()
 
     def shares(self, like: Tensor) -> Tensor:
-        """What each tap counts for in a sum. It broadcasts to [O, *size]."""
+        """Returns each tap's quadrature weight in a sum. The result broadcasts to [O, *size]."""
         if self.domain.axes == 2:
             return shares(self.orientations, self.size[0], like=like)
         return shares_in_depth(self.orientations, self.size[0], self.max_angle, like=like)
 
 
 def fit(size: Size, orientations: int) -> Size:
-    """Cut a stencil to half a turn on either side: further taps would reach the same points the long way round."""
+    """Limits a stencil to 180° on either side, since further taps would reach the same orientations again."""
     return min(size[0], orientations // 2 * 2 + 1), size[1], size[2]
 
 
@@ -50,7 +54,7 @@ def offsets(extent: int) -> Tensor:
 
 
 def coordinates(orientations: int, size: Size) -> Tensor:
-    """c = log(q⁻¹p) for an output point p at each orientation and its input point q at each tap: [3, O, *size]."""
+    """Returns c = log(q⁻¹p) for an output point p at each orientation and the input q at each tap: [3, O, *size]."""
     if len(size) == 4:
         return _coordinates_in_depth(orientations, size)
     step = 2 * math.pi / orientations
@@ -63,16 +67,17 @@ def coordinates(orientations: int, size: Size) -> Tensor:
 
 @constant
 def tidy_coordinates(orientations: int, size: Size) -> Tensor:
-    """Without rounding noise or −0, so that even a function with a jump, such as c[0] > 0, turns exactly."""
+    """Returns `coordinates` without rounding noise or −0, so that even a step such as c[0] > 0 is equivariant."""
     return (coordinates(orientations, size) * 1e13).round() / 1e13 + 0.0
 
 
 def displacements(size: Size) -> Tensor:
-    """From the centre to each tap of a stencil of (depth, height, width), as (x, y, z): [*size, 3]."""
+    """Returns the vector (x, y, z) from the centre to each tap of a stencil of (depth, height, width): [*size, 3]."""
     return torch.stack(torch.meshgrid(*map(offsets, size), indexing="ij")[::-1], -1)
 
 
 def _coordinates_in_depth(orientations: int, size: Size) -> Tensor:
+    """Computes `coordinates` on M₃, or on ℝ³ if there is one orientation."""
     d = -displacements(size[1:])
     if orientations == 1:
         return d.movedim(-1, 0)[:, None, None]
@@ -82,14 +87,14 @@ def _coordinates_in_depth(orientations: int, size: Size) -> Tensor:
 
 
 def _monomials(orientations: int, size: Size, dimension: int, full: bool) -> Tensor:
-    """The products of coordinates that the entries of a metric multiply: [entries, O · taps]."""
+    """Returns the products of coordinates that the entries of a metric multiply: [entries, O · taps]."""
     c = coordinates(orientations, size)[:dimension].flatten(1)
     return (c[:, None] * c[None]).flatten(0, 1) if full else c * c
 
 
 @constant
 def _distinct(orientations: int, size: Size, dimension: int, full: bool, part: int) -> Tensor:
-    """The distinct columns of the monomials (part 0), and which of them each tap has (part 1)."""
+    """Returns the distinct columns of the monomials if `part` is 0, and each tap's index among them if it is 1."""
     monomials = _monomials(orientations, size, dimension, full)
     if torch.compiler.is_compiling():  # which cannot trace unique
         return (monomials, torch.arange(monomials.shape[1]))[part]
@@ -97,7 +102,7 @@ def _distinct(orientations: int, size: Size, dimension: int, full: bool, part: i
 
 
 def tabulate(kernel: Callable[[Tensor], Tensor], metric: Tensor, orientations: int, size: Size) -> Tensor:
-    """kernel(ρ²) at each tap, [C, O, *size], from a diagonal metric [C, d] or a full one [C, d, d].
+    """Evaluates kernel(ρ²) at each tap, [C, O, *size], for a diagonal metric [C, d] or a full one [C, d, d].
 
     By symmetry, the 1,000 taps of the paper's stencil have under 100 distinct distances. Each is evaluated once.
     """
@@ -110,13 +115,14 @@ def tabulate(kernel: Callable[[Tensor], Tensor], metric: Tensor, orientations: i
 
 @constant
 def shares(orientations: int, extent: int) -> Tensor:
-    """What each orientation tap counts for in a sum, [extent, 1, 1]. Those at +π and −π are one point, so half each."""
-    return (1 - (2 * offsets(extent).abs() == orientations).double() / 2)[:, None, None]
+    """Returns the quadrature weight of each layer on M₂, [extent, 1, 1]. Layers at ±π coincide, and get half each."""
+    at_pi = 2 * offsets(extent).abs() == orientations
+    return torch.where(at_pi, 0.5, 1.0).double()[:, None, None]
 
 
 @constant
 def shares_in_depth(orientations: int, layers: int, max_angle: float) -> Tensor:
-    """The same in a volume, [O, layers, 1, 1, 1]. It is 0 outside the stencil, and about 1 within."""
+    """Returns the quadrature weight of each layer in a volume, [O, layers, 1, 1, 1]: about 1, or 0 beyond the angle."""
     weights = sphere.reached(orientations, layers, max_angle).double()
     if orientations > 1:
         each = orientations * sphere.shares(orientations, like=weights)

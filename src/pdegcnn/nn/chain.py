@@ -1,10 +1,11 @@
-"""Applies modules one after another, with the shortcuts that come from knowing what follows.
+"""Runs modules in sequence, and fuses those that have a common kernel.
 
-The modules are first read as a list of steps. A PDE, its mix, the skip around both and the ReLU after them are one
-step, as are a lift, its normalisation and a ReLU. The tables of all the PDEs are computed at once.
+The modules are first parsed into a list of steps. A PDE, its channel mix, the skip connection around both and the ReLU
+after them are one step, as are a lift, its batch normalisation and a ReLU. The tables of all the PDEs are computed at
+once.
 
-This reaches into every nn.Sequential and Residual that has no `forward` of its own, and leaves any module with a hook
-to be called as it is.
+Parsing descends into every nn.Sequential and Residual that does not override `forward`. A module with a hook is always
+called as it is.
 """
 
 from collections.abc import Iterable, Iterator
@@ -27,7 +28,7 @@ _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_
 
 
 class _Layer(NamedTuple):
-    """relu(mix(first(u)) + u), of which only the mix must be there."""
+    """One fused step, relu(mix(first(u)) + u), in which everything but the mix is optional."""
 
     first: Splitting | Lift | StridedLift | None
     mix: MixNorm | BatchNorm
@@ -36,7 +37,7 @@ class _Layer(NamedTuple):
 
 
 class _Branch(NamedTuple):
-    """Any other skip, and the steps that it goes around."""
+    """A skip connection that cannot be fused, and the steps that it goes around."""
 
     residual: Residual
     steps: list["_Step"]
@@ -46,7 +47,7 @@ _Step = _Layer | _Branch | nn.Module
 
 
 def chain(u: Tensor, *modules: nn.Module) -> Tensor:
-    """The same as `nn.Sequential(*modules)(u)`."""
+    """Returns `nn.Sequential(*modules)(u)`, computed with fused kernels where possible."""
     # A traced graph must not depend on hooks or on the mode.
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or _has_global_hooks():
         for module in modules:
@@ -57,6 +58,7 @@ def chain(u: Tensor, *modules: nn.Module) -> Tensor:
 
 
 def _read(modules: Iterable[nn.Module]) -> list[_Step]:
+    """Parses modules into steps, by merging each module into the step before it where the two can be fused."""
     steps: list[_Step] = []
     for module in _unnested(modules):
         last = steps[-1] if steps else None
@@ -75,12 +77,13 @@ def _read(modules: Iterable[nn.Module]) -> list[_Step]:
 
 
 def _unnested(modules: Iterable[Any]) -> Iterator[Any]:
+    """Yields the modules, with every plain nn.Sequential replaced by its children."""
     for module in modules:
         yield from _unnested(module) if _runs_as(module, nn.Sequential) else [module]
 
 
 def _skipped(residual: Residual, steps: list[_Step]) -> _Step:
-    """The skip joins a layer that is known to keep the shape."""
+    """Returns the step for a skip connection, which is fused if it surrounds one layer that keeps the shape."""
     match steps:
         case [_Layer(Splitting() as pde, MixNorm() as mix, skip=False, relu=False)] if type(residual) is Residual:
             if all(map(is_tabled, pde.terms)) and mix.weight.shape[0] == mix.weight.shape[1]:
@@ -89,6 +92,7 @@ def _skipped(residual: Residual, steps: list[_Step]) -> _Step:
 
 
 def _is(step: object, kind: type[nn.Module]) -> bool:
+    """Returns whether the step is a module of exactly that class, which runs its usual `forward`."""
     return type(step) is kind and _runs_as(step, kind)
 
 
@@ -105,6 +109,7 @@ def _has_global_hooks() -> bool:
 
 
 def _pdes(steps: list[_Step]) -> Iterator[Splitting]:
+    """Yields every PDE among the steps, those inside skip connections included."""
     for step in steps:
         match step:
             case _Branch(_, inner):
@@ -114,7 +119,7 @@ def _pdes(steps: list[_Step]) -> Iterator[Splitting]:
 
 
 class _Run:
-    """One pass through some steps, which share the tables of their PDEs."""
+    """One forward pass through some steps, which share the tables of their PDEs."""
 
     def __init__(self, pdes: list[Splitting]) -> None:
         self._pdes = pdes
@@ -138,13 +143,13 @@ class _Run:
         return u
 
     def _passes(self, pde: Splitting, u: Tensor) -> list[Any]:
-        if self._tabulated is None:  # only the first PDE's features tell the orientations and the precision
+        if self._tabulated is None:  # not earlier, since the tables need the features' orientations and dtype
             self._tabulated = tabulate(self._pdes, u)
         return pde.passes(u, self._tabulated)
 
 
 def _lifted(images: Tensor, lift: Lift | StridedLift, layer: _Layer) -> Tensor:
-    """In inference, the filters take in the normalisation."""
+    """Applies a lift, its batch normalisation and its ReLU. Inference folds the normalisation into the filters."""
     inner = layer.mix.norm
     if type(inner) is nn.BatchNorm3d and norm.is_frozen(inner) and not torch.is_grad_enabled():
         return lift.affine(images, *norm.frozen_affine(inner), layer.relu)
@@ -152,11 +157,12 @@ def _lifted(images: Tensor, lift: Lift | StridedLift, layer: _Layer) -> Tensor:
 
 
 def _block(u: Tensor, passes: list[Any], mix: MixNorm, skip: bool, relu: bool) -> Tensor:
-    """One operation if the PDE is one pass, and else the PDE and then the rest."""
+    """Applies a PDE block: as one fused operation if the PDE is a single pass, and else in two steps."""
     inner = mix.norm
-    on_cpu = backend_for(u) == "cpu"  # whose kernels take no half precision
-    suits = u.shape[1] == mix.weight.shape[1] and (u.dtype == mix.weight.dtype or not on_cpu)
-    if len(passes) == 1 and isinstance(passes[0], dict) and suits and norm.has_kernel(u, mix):
+    on_cpu = backend_for(u) == "cpu"
+    is_one_pass = len(passes) == 1 and isinstance(passes[0], dict)
+    takes_dtype = u.dtype == mix.weight.dtype or not on_cpu  # the CPU's kernels take no half precision
+    if is_one_pass and takes_dtype and u.shape[1] == mix.weight.shape[1] and norm.has_kernel(u, mix):
         if not norm.is_frozen(inner):
             block = blocks.Block(passes[0], mix.weight, inner.weight, inner.bias, skip, relu)
             out, moments = blocks.train(u, block, inner.eps)

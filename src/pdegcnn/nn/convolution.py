@@ -21,13 +21,14 @@ def check_padding(padding: Padding) -> Padding:
 
 
 def _is_deep(space: Space) -> bool:
+    """Returns whether the space is M₃ rather than M₂, and refuses any other."""
     if not traits(space).oriented:
         raise ValueError(f"space must be 'm2' or 'm3', not {space!r}")
     return space == "m3"
 
 
 def _pad(u: Tensor, size: Sequence[int], padding: Padding) -> Tensor:
-    """Reflect u at its edges if it is to keep its size under a kernel of that spatial `size`."""
+    """Pads u by reflection if `padding` is "same", so that a kernel of that spatial `size` keeps its shape."""
     axes, margins = len(size), [extent // 2 for extent in size]
     least = [margin + 1 for margin in margins] if padding == "same" else size
     if any(extent < needed for extent, needed in zip(u.shape[-axes:], least, strict=True)):
@@ -37,6 +38,7 @@ def _pad(u: Tensor, size: Sequence[int], padding: Padding) -> Tensor:
 
 
 def check_input(u: Tensor, channels: int, axes: Sequence[str]) -> None:
+    """Raises a ValueError unless u is [B, channels, *axes]."""
     if u.dim() != len(axes) + 2 or u.shape[1] != channels:
         raise ValueError(f"the input must be [B, {channels}, {', '.join(axes)}], not {list(u.shape)}")
 
@@ -46,7 +48,7 @@ def _spline_coefficients(*shape: int) -> nn.Parameter:
 
 
 def _sample(coefficients: Tensor, sampling: Callable[..., Tensor], orientations: int, size: tuple[int, ...]) -> Tensor:
-    """[out, in, ...] → [O, out, in, *size]."""
+    """Evaluates B-spline coefficients [out, in, ...] as filters at every orientation, [O, out, in, *size]."""
     matrix = sampling(orientations, size, like=coefficients)
     return torch.einsum("otc,mkc->omkt", matrix, coefficients.flatten(2)).unflatten(3, size)
 
@@ -112,7 +114,7 @@ class Lift(RotatedFilters):
 
 
 class CakeLift(nn.Module):
-    """Images [B, C, H, W] → their invertible orientation scores [B, C, O, H, W]. It has no parameters.
+    """Lifts images [B, C, H, W] to their invertible orientation scores [B, C, O, H, W]. It has no parameters.
 
     The sum over orientations restores an image that has no frequencies near the grid's limit.
     """

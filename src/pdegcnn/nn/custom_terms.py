@@ -12,6 +12,8 @@ from pdegcnn.ops.tables import Formula, KernelSize
 
 
 class StatedTerm(StencilTerm):
+    """The base of the terms whose table is formula(c, t, **parameters)."""
+
     formula: Formula
 
     def __init__(
@@ -37,7 +39,7 @@ class StatedTerm(StencilTerm):
 
 
 class MaxPlus(StatedTerm):
-    """`pdegcnn.ops.max_plus` with the costs formula(c, t, **parameters), for the taps' `pdegcnn.ops.coordinates` c.
+    """Applies `pdegcnn.ops.max_plus` with the costs formula(c, t, **parameters), for `pdegcnn.ops.coordinates` c.
 
     `parameters` are the initial values of what is learned, by name, each with the channels first. The formula must
     treat every channel alike and on its own: a network calls it once, with the channels of all its layers.
@@ -47,13 +49,13 @@ class MaxPlus(StatedTerm):
 
 
 class MinPlus(StatedTerm):
-    """The same for `pdegcnn.ops.min_plus`."""
+    """Applies `pdegcnn.ops.min_plus` with the costs formula(c, t, **parameters). The arguments are as in `MaxPlus`."""
 
     stage = "erosion"
 
 
 class WeightedSum(StatedTerm):
-    """The same for `pdegcnn.ops.weighted_sum`, where the formula gives the weights."""
+    """Applies `pdegcnn.ops.weighted_sum` with the weights formula(c, t, **parameters). See `MaxPlus`."""
 
     def __init__(
         self,

@@ -9,13 +9,13 @@ from torch import Tensor, nn
 from pdegcnn.ops import dispatch
 from pdegcnn.ops.backends import backend_for
 from pdegcnn.ops.native.library import native
-from pdegcnn.ops.tables import precision
+from pdegcnn.ops.tables import is_autocasting, precision
 
-_WIDEST_ON_CUDA = 64  # one block does the algebra of a mix, which grows as the cube of its width
+_WIDEST_ON_CUDA = 64  # channels; one thread block does a mix's matrix algebra, which grows as their cube
 
 
 class BatchNorm(nn.Module):
-    """Normalises each channel of features on any of the spaces over all its points, which keeps equivariance."""
+    """Batch normalisation on any of the spaces. Orientations share their statistics, which keeps equivariance."""
 
     def __init__(self, channels: int) -> None:
         super().__init__()
@@ -26,7 +26,7 @@ class BatchNorm(nn.Module):
 
 
 class MixNorm(nn.Module):
-    """Linear combinations of the channels, without bias, then batch normalisation: the affine part of a PDE layer."""
+    """A 1×1 convolution without bias (the channel mix), then batch normalisation: the affine part of a PDE layer."""
 
     def __init__(self, in_channels: int, out_channels: int) -> None:
         super().__init__()
@@ -35,12 +35,12 @@ class MixNorm(nn.Module):
         self.norm = nn.BatchNorm3d(out_channels)
 
     def forward(self, u: Tensor, inplace: bool = False) -> Tensor:
-        """u is left as it is, even with `inplace`."""
+        """Maps [B, in, ...] to [B, out, ...]. `inplace` is accepted for compatibility, and u is never modified."""
         return mix_and_normalize(u, self)
 
 
 def mix_and_normalize(u: Tensor, module: BatchNorm | MixNorm, skip: Tensor | None = None, relu: bool = False) -> Tensor:
-    """module(u), plus `skip`, and then a ReLU."""
+    """Returns module(u) + skip, followed by a ReLU if `relu` is set, in one kernel where there is one."""
     weight, norm = _weight(module), module.norm
     channels = norm.num_features if weight is None else weight.shape[1]
     if u.dim() not in (4, 5, 6) or u.shape[1] != channels:
@@ -64,7 +64,7 @@ def mix_and_normalize(u: Tensor, module: BatchNorm | MixNorm, skip: Tensor | Non
 def _in_torch(u: Tensor, weight: Tensor | None, norm: Any, skip: Tensor | None, relu: bool) -> Tensor:
     """Computes `mix_and_normalize` by torch's operators. Like the kernels, it rounds half precision only at the end."""
     parameter = norm.weight if weight is None else weight
-    widen = parameter is not None and parameter.dtype == precision(u) and not dispatch.is_autocasting(u)
+    widen = parameter is not None and parameter.dtype == precision(u) and not is_autocasting(u)
     planes = dispatch.as_planes(u.to(precision(u)) if widen else u)
     if weight is not None:
         planes = (weight.expand(u.shape[0], -1, -1) @ planes.flatten(2)).unflatten(2, planes.shape[2:])
@@ -75,32 +75,33 @@ def _in_torch(u: Tensor, weight: Tensor | None, norm: Any, skip: Tensor | None, 
 
 
 def has_kernel(u: Tensor, module: BatchNorm | MixNorm, *others: Tensor | None) -> bool:
-    """Whether this is the ordinary case. SyncBatchNorm and fine-tuning with frozen statistics go to torch.
+    """Returns whether a native kernel can apply the module to u. `others` are any further inputs of the result.
 
-    `others` are what else the result depends on.
+    SyncBatchNorm, and fine-tuning with frozen statistics, use torch's operators.
     """
     weight, norm = _weight(module), module.norm
     if type(norm) is not nn.BatchNorm3d or norm.momentum is None or not norm.affine:
         return False
     if is_frozen(norm) and dispatch.needs_gradient(u, weight, norm.weight, norm.bias, *others):
         return False
-    able = ("cpu", "cuda") if weight is None or max(weight.shape) <= _WIDEST_ON_CUDA else ("cpu",)
-    return backend_for(u) in able and norm.weight.dtype == precision(u) and u.numel() > u.shape[1]
+    fits_cuda = weight is None or max(weight.shape) <= _WIDEST_ON_CUDA
+    backends = ("cpu", "cuda") if fits_cuda else ("cpu",)
+    return backend_for(u) in backends and norm.weight.dtype == precision(u) and u.numel() > u.shape[1]
 
 
 def is_frozen(norm: Any) -> bool:
-    """Whether it applies its running statistics, and not the batch's."""
+    """Returns whether a batch normalisation applies its running statistics, rather than those of the batch."""
     return not norm.training and norm.running_mean is not None
 
 
 def frozen_affine(norm: Any) -> tuple[Tensor, Tensor]:
-    """The gain and the bias that it then applies."""
+    """Returns the gain and the bias, each [C], that a batch normalisation amounts to with its running statistics."""
     gain = norm.weight * (norm.running_var + norm.eps).rsqrt()
     return gain, norm.bias - norm.running_mean * gain
 
 
 def track(norm: Any, moments: Tensor) -> None:
-    """Count a batch's mean and variance, [2, C], in the running statistics if they are kept."""
+    """Updates the running statistics, if they are tracked, with a batch's mean and variance [2, C]."""
     if norm.training and norm.track_running_stats:
         torch._foreach_lerp_([norm.running_mean, norm.running_var], list(moments.unbind()), norm.momentum)
         norm.num_batches_tracked.add_(1)

@@ -89,7 +89,7 @@ class MetricTerm(StencilTerm):
 
     @property
     def metric(self) -> Tensor:
-        """[C, d], or [C, d, d] if it is full."""
+        """The metric of each channel: its diagonal [C, d], or a full matrix [C, d, d]."""
         return self._metric_of(self.weight)
 
     def _metric_of(self, weight: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch.nn import functional
 
 from pdegcnn.ops import dispatch
 from pdegcnn.ops.backends import backend_for
+from pdegcnn.ops.tables import is_autocasting
 
 
 class Conv2d(nn.Conv2d):
@@ -54,7 +55,7 @@ def _is_tracing() -> bool:
 
 
 def _is_float32_on_cpu(convolution: Any, u: Tensor) -> bool:
-    return u.is_cpu and u.dtype == convolution.weight.dtype == torch.float32 and not dispatch.is_autocasting(u)
+    return u.is_cpu and u.dtype == convolution.weight.dtype == torch.float32 and not is_autocasting(u)
 
 
 def _pad(convolution: Any, u: Tensor) -> Tensor:

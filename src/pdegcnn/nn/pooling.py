@@ -13,7 +13,7 @@ from pdegcnn.ops import dispatch
 
 
 class Projection(nn.Module):
-    """[B, C, O, ...] → [B, C, ...], by the maximum or the mean over orientations."""
+    """Reduces [B, C, O, ...] to [B, C, ...], by the maximum or the mean over orientations."""
 
     def __init__(self, mode: Literal["max", "mean"] = "max") -> None:
         super().__init__()
@@ -50,13 +50,15 @@ class Resample(nn.Module):
     def forward(self, u: Tensor) -> Tensor:
         if not self.centred and self.axes == 2:
             return dispatch.resample(u, self.size)
-        mode = "nearest" if not self.centred else "bilinear" if self.axes == 2 else "trilinear"
+        linear = "bilinear" if self.axes == 2 else "trilinear"
+        mode = linear if self.centred else "nearest"
         out = functional.interpolate(u.flatten(1, -self.axes - 1), self.size, mode=mode)
         return out.unflatten(1, u.shape[1 : -self.axes])
 
 
 @constant
 def _rings(count: int, *size: int) -> Tensor:
+    """Returns the weights [points, count] that average a grid of that size over each of `count` soft rings."""
     axes = (stencils.offsets(extent) / (extent / 2) for extent in size)
     radius = functools.reduce(lambda outer, inner: torch.hypot(outer[..., None], inner), axes).flatten() * count
     # The Gaussian tail keeps every ring defined on a grid too coarse to have a point in it.
@@ -64,7 +66,7 @@ def _rings(count: int, *size: int) -> Tensor:
 
 
 class RingMeans(nn.Module):
-    """[B, C, ...] → [B, C, rings]: means over soft rings or shells around the centre, which no rotation changes."""
+    """Pools [B, C, ...] to [B, C, rings], by rotation-invariant means over soft rings or shells about the centre."""
 
     def __init__(self, rings: int) -> None:
         super().__init__()
@@ -75,7 +77,7 @@ class RingMeans(nn.Module):
 
 
 class MeanAndMax(nn.Module):
-    """[B, C, ...] → [B, C, 2]: how much of each channel there is, and whether there is any."""
+    """Pools [B, C, ...] to [B, C, 2], by the global mean and the global maximum of each channel."""
 
     def forward(self, u: Tensor) -> Tensor:
         return torch.stack((u.flatten(2).mean(2), u.flatten(2).amax(2)), 2)

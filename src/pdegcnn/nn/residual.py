@@ -1,10 +1,10 @@
-"""A skip around a block."""
+"""A skip connection around a block."""
 
 from torch import Tensor, nn
 
 
 class Residual(nn.Module):
-    """u + block(u). If the block shrinks the image, as an unpadded convolution does, the middle of u is added."""
+    """Computes u + block(u). If the block shrinks the image, as an unpadded convolution does, u is centre-cropped."""
 
     def __init__(self, block: nn.Module) -> None:
         super().__init__()
@@ -14,6 +14,7 @@ class Residual(nn.Module):
         return self.add(u, self.block(u))
 
     def add(self, u: Tensor, change: Tensor) -> Tensor:
+        """Combines the block's input u with its output `change`. Subclasses override this, and not `forward`."""
         for axis in range(2, u.dim()):
             if u.shape[axis] != change.shape[axis]:
                 u = u.narrow(axis, (u.shape[axis] - change.shape[axis]) // 2, change.shape[axis])

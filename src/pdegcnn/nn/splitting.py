@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, TypeGuard
 
 import torch
@@ -39,7 +39,7 @@ class Splitting(nn.Module):
         return solve(u, self.passes(u, _tabulated))
 
     def passes(self, u: Tensor, tabulated: Tabulated | None = None) -> list[Pass]:
-        """What to do to features like u, in order."""
+        """Returns the passes that solve the PDE for features like u, in order. Terms that fuse share one pass."""
         t = self.time / self.iterations
         passes: list[Any] = []
         for term in self.terms:
@@ -58,18 +58,19 @@ class Splitting(nn.Module):
 
 
 def solve(u: Tensor, passes: Iterable[Pass]) -> Tensor:
+    """Applies the passes of a `Splitting` to u."""
     for step in passes:
         u = dispatch.evolve(u, **step) if isinstance(step, dict) else step(u)
     return u
 
 
 def is_tabled(term: nn.Module) -> TypeGuard[TabledTerm]:
-    """Whether it only applies its table. A subclass's own `forward` may do anything."""
+    """Returns whether the term only applies its table. A subclass that overrides `forward` may do anything."""
     return type(term).forward is TabledTerm.forward
 
 
 def tabulate(splittings: Iterable[Splitting], u: Tensor) -> Tabulated:
-    """The tables of many terms at once, for features with the orientations of u.
+    """Computes the tables of many PDEs' terms at once, for features with the orientations of u.
 
     A table is tiny, and its time goes into launching its many operators. So terms that differ only in their parameters
     are treated as one term with all their channels.
@@ -82,22 +83,33 @@ def tabulate(splittings: Iterable[Splitting], u: Tensor) -> Tabulated:
             tensors = term.tensors()
             first = next(iter(tensors.values()))
             if first.device == u.device and u.dim() == 2 + len(traits(term.space).layout):
-                kind = type(term).table, term.settings(), *((k, x.shape[1:], x.dtype) for k, x in tensors.items())
-                channels[t, kind] += len(first)
-                groups[t, kind, (channels[t, kind] - 1) // _CHANNELS_AT_ONCE].append((term, tensors, len(first)))
+                layouts = tuple((name, tensor.shape[1:], tensor.dtype) for name, tensor in tensors.items())
+                kind, count = (type(term).table, term.settings(), layouts), first.shape[0]
+                channels[t, kind] += count
+                batch = (channels[t, kind] - 1) // _CHANNELS_AT_ONCE
+                groups[t, kind, batch].append((term, tensors, count))
 
     found: dict[Hashable, Table] = {}
     for (t, *_), members in groups.items():  # type: ignore[misc]
         terms, each, sizes = zip(*members, strict=True)
         joined = {name: torch.cat([tensors[name] for tensors in each]) for name in each[0]}
         table = terms[0].table(u.new_empty(0, sum(sizes), *u.shape[2:]), t, joined)
-        pieces = table.split(sizes) if isinstance(table, Tensor) else map(type(table), *(x.split(sizes) for x in table))
-        found |= {_key(term, u, t): piece for term, piece in zip(terms, pieces, strict=True)}
+        found |= {_key(term, u, t): piece for term, piece in zip(terms, _split(table, sizes), strict=True)}
     return found
 
 
+def _split(table: Table, sizes: Sequence[int]) -> Sequence[Table]:
+    """Splits a table along its channels. A named tuple of tensors gives one such tuple for each size."""
+    if isinstance(table, Tensor):
+        return table.split(list(sizes))
+    split_fields = [field.split(list(sizes)) for field in table]
+    return [type(table)(*fields) for fields in zip(*split_fields, strict=True)]
+
+
 def _key(term: TabledTerm, u: Tensor, t: float) -> Hashable:
-    return term, t, u.dim(), traits(term.space).oriented and u.shape[2], u.dtype, u.device
+    """Returns the key under which `tabulate` stores a term's table for features like u."""
+    orientations = u.shape[2] if traits(term.space).oriented else None
+    return term, t, u.dim(), orientations, u.dtype, u.device
 
 
 def _call(term: nn.Module, t: float, **keywords: Table) -> Pass:
@@ -105,7 +117,7 @@ def _call(term: nn.Module, t: float, **keywords: Table) -> Pass:
 
 
 def _can_join(earlier: Pass, stage: str, table: Table) -> bool:
-    """The kernel has each stage once, in a fixed order, and one stencil."""
+    """Returns whether a stage fuses with the pass before it. The kernel has a fixed order of stages and one stencil."""
     if not isinstance(earlier, dict) or any(other in earlier for other in FUSED[FUSED.index(stage) :]):
         return False
     return "dilation" not in earlier or _shape(earlier["dilation"]) == _shape(table)

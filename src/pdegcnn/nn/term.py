@@ -1,4 +1,8 @@
-"""What a term is: any module of u and t, or one that only states a table and leaves the rest to the kernels."""
+"""The base classes of a PDE's terms.
+
+A term is any module of u and t. Most terms only compute a table, which is a small tensor with a value for each channel,
+orientation and tap of a stencil, and leave it to the kernels to apply that.
+"""
 
 import math
 from collections.abc import Hashable, Mapping
@@ -21,15 +25,15 @@ FUSED = ("shift", "dilation", "erosion")
 
 
 class Term(nn.Module):
-    """A part of a PDE, whose `forward(u, t)` evolves u for a time t. Its parameters learn at `optim.rates.pde`."""
+    """A part of a PDE, whose `forward(u, t)` evolves u for a time t. `optim.rates.pde` scales its learning rate."""
 
     def reach(self, t: float) -> float:
-        """How many pixels away an input can change an output, which tiles overlap by. NaN has it measured."""
+        """Returns the radius of the receptive field in pixels, by which tiles overlap, or NaN to have it measured."""
         return math.nan
 
 
 class TabledTerm(Term):
-    """A term that is one table. Each channel's part of it depends on that channel's `tensors` and on `settings` only.
+    """A term that applies one table, in which a channel's part depends only on its own `tensors` and on `settings`.
 
     So `splitting.tabulate` can compute the tables of like terms as one, and `Splitting` can fuse them.
     """
@@ -41,13 +45,15 @@ class TabledTerm(Term):
         self.space = space
 
     def tensors(self) -> dict[str, Tensor]:
+        """Returns the tensors that the table is computed from, by name, each with the channels first."""
         raise NotImplementedError
 
     def settings(self) -> Hashable:
+        """Returns everything else that the table depends on. Terms with equal settings can be tabulated together."""
         return self.space
 
     def table(self, u: Tensor, t: float, tensors: Mapping[str, Tensor]) -> Table:
-        """For features like u, which has as many channels as the tensors."""
+        """Computes the table for features like u, which has as many channels as the tensors."""
         raise NotImplementedError
 
     def forward(self, u: Tensor, t: float = 1.0, *, _table: Table | None = None) -> Tensor:
@@ -58,7 +64,7 @@ class TabledTerm(Term):
 
 
 class StencilTerm(TabledTerm):
-    """One with a value at each tap of a stencil, which may come from a user's formula."""
+    """A term whose table has a value at each tap of a stencil, which may come from a user's formula."""
 
     def __init__(self, space: Space, kernel_size: KernelSize, max_angle: float, formula: Formula | None) -> None:
         super().__init__(space)
@@ -68,13 +74,14 @@ class StencilTerm(TabledTerm):
         self._learned: tuple[str, ...] = ()
 
     def _learn(self, parameters: Mapping[str, Tensor], channels: int | None = None) -> None:
-        """Register the formula's parameters under their own names."""
+        """Registers the formula's parameters under their own names."""
         if not isinstance(parameters, Mapping) or not parameters:
             raise ValueError("parameters must name at least one tensor [C, ...], as in {'width': torch.ones(C)}")
         for name, value in parameters.items():
             if not isinstance(value, Tensor) or not value.is_floating_point() or value.dim() == 0:
                 raise ValueError(f"the parameter '{name}' must be a tensor of floats [C, ...], not {value!r}")
-            if len(value) != (channels := channels or len(value)):
+            channels = channels or len(value)
+            if len(value) != channels:
                 raise ValueError(f"the parameter '{name}' must have {channels} channels first, not {list(value.shape)}")
             if hasattr(self, name) or hasattr(type(self), name):
                 raise ValueError(f"a parameter cannot be called '{name}', which is an attribute of the module")
@@ -94,9 +101,13 @@ class StencilTerm(TabledTerm):
 
 
 def _identity(formula: Formula | None) -> Hashable:
-    """None for a closure, a method or a module, which may hold more for each channel than it is passed."""
+    """Returns a key that is equal for formulas that compute the same, or None if that cannot be known.
+
+    A closure, a method or a module may hold more state for each channel than it is passed.
+    """
     if isinstance(formula, partial):
         bound = *formula.args, *formula.keywords.values()
         plain = _identity(formula.func) and all(isinstance(value, int | float | str) for value in bound)
         return (formula.func, bound, *formula.keywords) if plain else None
-    return (formula,) if formula is None or (isinstance(formula, FunctionType) and not formula.__closure__) else None
+    is_plain_function = isinstance(formula, FunctionType) and not formula.__closure__
+    return (formula,) if formula is None or is_plain_function else None

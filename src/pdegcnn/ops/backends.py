@@ -1,4 +1,4 @@
-"""Decides, once for each kind of device, whether the native kernels or the reference run on it."""
+"""Decides, once for each type of device, whether it runs the native kernels or the pure-torch reference."""
 
 import os
 import threading
@@ -28,7 +28,7 @@ _assumed: str | None = None
 
 
 def backend(device: torch.device | str = "cpu") -> str:
-    """What runs on `device`: "cpu", "cuda" or "reference". The first call compiles the kernels if need be.
+    """Returns what runs on `device`: "cpu", "cuda" or "reference". The first call compiles the kernels if need be.
 
     The environment variable PDEGCNN_BACKEND is `auto`, `native` (fail rather than fall back) or `reference`.
     """
@@ -42,11 +42,14 @@ def fallback_reason(device: torch.device | str) -> str | None:
 
 
 def backend_for(u: torch.Tensor) -> str:
-    """As `backend`, or "portable" in a graph that is to be kept: torch's own operators, `evolve`, and no other."""
+    """Returns the backend for the tensor u, which is "portable" while a graph is traced for export.
+
+    A portable graph holds torch's own operators and `evolve`, and no other of ours.
+    """
     if _assumed:
         return _assumed
     if torch.compiler.is_compiling():
-        from pdegcnn.ops.traced import constant_backend  # late, as it imports the compiler
+        from pdegcnn.ops.traced import constant_backend  # imported late, since it imports the compiler
 
         return constant_backend(backend, u.device)
     chosen = backend(u.device)
@@ -55,7 +58,7 @@ def backend_for(u: torch.Tensor) -> str:
 
 @contextmanager
 def assuming(name: str) -> Iterator[None]:
-    """Choose operators as for that backend, on tensors that have only a shape: to export them, or to count them."""
+    """Chooses operators as that backend would, for tensors without data: to export a network or count its launches."""
     global _assumed
     before, _assumed = _assumed, name
     try:
@@ -87,7 +90,7 @@ def status(device: torch.device | str) -> Status:
 
 
 def load(device: torch.device | str, retry: bool = False) -> loader.Build:
-    """The native kernels, built and checked if need be. With `retry`, an earlier failure does not count."""
+    """Builds, checks and loads the native kernels, as far as needed. With `retry`, an earlier failure is ignored."""
     kind = torch.device(device).type
     if kind not in _builds:  # a second library for the same operators would abort the process
         _builds[kind] = loader.load(toolchains.cpu() if kind == "cpu" else toolchains.cuda(), retry)

@@ -1,4 +1,4 @@
-"""A PDE block as one operation each way, on the native kernels: relu(norm(weight · pde(u)) + u).
+"""A PDE block, relu(norm(weight · pde(u)) + u), as one fused operation on the native kernels.
 
 The PDE is given by the tables of one `dispatch.evolve`. The skip and the ReLU are optional.
 """
@@ -15,6 +15,8 @@ from pdegcnn.ops.native.library import Gradients, Tensors, native
 
 
 class Block(NamedTuple):
+    """The PDE's tables, the channel mix [out, in], the normalisation's gain and bias [out], and the two options."""
+
     tables: Mapping[str, Any]
     weight: Tensor
     gain: Tensor
@@ -24,7 +26,7 @@ class Block(NamedTuple):
 
 
 def train(u: Tensor, block: Block, eps: float) -> tuple[Tensor, Tensor]:
-    """Normalised by the batch's own mean and variance, which are returned too."""
+    """Applies the block with the batch's own statistics. Returns the output, and the mean and variance [2, out]."""
     pde = dispatch.Evolution.of(u, **block.tables)
     record = dispatch.needs_gradient(u, *pde.tables)
     out, moments = _Training.apply(pde.orient(u), *pde.tables[2:], *block[1:], eps, pde, record)
@@ -32,7 +34,7 @@ def train(u: Tensor, block: Block, eps: float) -> tuple[Tensor, Tensor]:
 
 
 class _Training(torch.autograd.Function):
-    """The skip's gradient joins that of u inside the PDE's kernel, which two nodes could not arrange."""
+    """One autograd node for the whole block, so that the PDE's backward kernel can add the skip's gradient."""
 
     @staticmethod
     def forward(ctx: Any, u: Tensor, *arguments: Any) -> Tensors:
@@ -69,7 +71,7 @@ def _below_autograd() -> AbstractContextManager:
 
 
 def infer(u: Tensor, block: Block) -> Tensor:
-    """On the CPU, a tile at a time, with `gain` and `bias` as the whole normalisation."""
+    """Applies the block on the CPU without autograd. `gain` and `bias` must include the running statistics."""
     pde = dispatch.Evolution.of(u, **block.tables)
     out = native.block(pde.orient(u), *pde.tables, *block[1:], pde.sources)
     return out if u.dim() == out.dim() else out.squeeze(2)

@@ -17,7 +17,9 @@ _angles = constant(se2.angles)
 def derivatives(
     u: Tensor, *, mixed: bool = True, space: Space | None = None
 ) -> tuple[list[Tensor], dict[tuple[int, int], Tensor]]:
-    """first[i] = Aᵢu, and second[i, j] = (AᵢAⱼ + AⱼAᵢ)u / 2 for i ≤ j, or without `mixed` for i = j only.
+    """Returns the derivatives first[i] = Aᵢu and second[i, j] = (AᵢAⱼ + AⱼAᵢ)u / 2 for i ≤ j.
+
+    Without `mixed`, `second` has only the entries with i = j.
 
     The axes are forward, sideways and angular (a radian) on M₂, and x, y and z on ℝ² and ℝ³. The stencil is 3 points
     wide, and the image's border is repeated. Half-precision features give float32. M₃ has too few directions for it.
@@ -36,26 +38,27 @@ def derivatives(
 
     theta, step = _angles(orientations, like=u)[:, None, None], 2 * math.pi / orientations
     first = list(se2.rotate(first[0], first[1], -theta))
-    # What is not isotropic in a Hessian turns twice as fast as a vector.
+    # The anisotropic part of a Hessian rotates twice as fast as a vector.
     mean = (second[0, 0] + second[1, 1]) / 2
     excess, shear = se2.rotate(second[0, 0] - mean, second[0, 1], -2 * theta)
     before, after = u.roll(1, 2), u.roll(-1, 2)
-    turning = (after - before) / (2 * step)
+    angular = (after - before) / (2 * step)
     second = {(0, 0): mean + excess, (1, 1): mean - excess, (2, 2): (before + after).sub(u, alpha=2) / step**2}
     if mixed:
         second[0, 1] = shear
-        for i, turned_first in enumerate(se2.rotate(_slope(turning, -1), _slope(turning, -2), -theta)):
-            second[i, 2] = (turned_first + (first[i].roll(-1, 2) - first[i].roll(1, 2)) / (2 * step)) / 2
-    return [*first, turning], second
+        for i, rotated_first in enumerate(se2.rotate(_slope(angular, -1), _slope(angular, -2), -theta)):
+            second[i, 2] = (rotated_first + (first[i].roll(-1, 2) - first[i].roll(1, 2)) / (2 * step)) / 2
+    return [*first, angular], second
 
 
 def _sides(u: Tensor, axis: int) -> tuple[Tensor, Tensor]:
-    """The neighbours before and after each point."""
+    """Returns each point's neighbours before and after it along an axis, with the border repeated."""
     length = u.shape[axis]
     padded = torch.cat((u.narrow(axis, 0, 1), u, u.narrow(axis, length - 1, 1)), axis)
     return padded.narrow(axis, 0, length), padded.narrow(axis, 2, length)
 
 
 def _slope(u: Tensor, axis: int) -> Tensor:
+    """Returns the central difference along an axis."""
     before, after = _sides(u, axis)
     return (after - before) / 2

@@ -1,6 +1,8 @@
-"""Applies tables on whichever backend the device has. ℝ² and ℝ³ are handed over with one orientation."""
+"""Runs each operator on the backend of its input's device: a native kernel, or the pure-torch reference.
 
-from contextlib import nullcontext
+Features on ℝ² and ℝ³ are passed to the kernels with an orientation axis of length 1.
+"""
+
 from typing import NamedTuple
 
 import torch
@@ -11,15 +13,16 @@ from pdegcnn.ops import reference
 from pdegcnn.ops.backends import backend_for
 from pdegcnn.ops.native.library import native
 from pdegcnn.ops.shifts import Shift
-from pdegcnn.ops.tables import Sorted
+from pdegcnn.ops.tables import Sorted, without_autocast
 
 
 def _oriented(u: Tensor, deep: bool) -> Tensor:
-    return u if u.dim() == 5 + deep else u.unsqueeze(2)
+    """Adds an orientation axis to features on ℝ², or on ℝ³ if `deep`, and leaves others as they are."""
+    return u if u.dim() == (6 if deep else 5) else u.unsqueeze(2)
 
 
 def as_planes(u: Tensor) -> Tensor:
-    """[B, C, planes, H, W], for what treats all points of a channel alike."""
+    """Reshapes features on any space to [B, C, planes, H, W], for operators that treat all planes alike."""
     return u.unsqueeze(2) if u.dim() == 4 else u.flatten(2, -3)
 
 
@@ -30,9 +33,9 @@ def needs_gradient(*tensors: Tensor | None) -> bool:
 class Evolution(NamedTuple):
     """The tables of a shift, a dilation and an erosion, as the kernels take them. Absent ones are None."""
 
-    tables: tuple[Tensor | None, ...]  # the three of a Shift, and the two costs
-    taps: tuple[Tensor | None, ...]  # of each of the costs, if they are sorted
-    sources: Tensor | None  # in a volume
+    tables: tuple[Tensor | None, ...]  # the three tensors of a Shift, then the costs of dilation and erosion
+    taps: tuple[Tensor | None, ...]  # the order of the taps of both costs, if they are sorted
+    sources: Tensor | None  # only in a volume; see `sphere.sources`
 
     @classmethod
     def of(
@@ -42,18 +45,22 @@ class Evolution(NamedTuple):
         dilation: Tensor | Sorted | None = None,
         erosion: Tensor | Sorted | None = None,
     ) -> "Evolution":
+        """Arranges the given tables for features like u."""
         (dilation, dilation_taps), (erosion, erosion_taps) = _unpack(dilation), _unpack(erosion)
         costs = erosion if dilation is None else dilation
-        deep = costs.dim() == 6 if costs is not None else shift is not None and shift.steps.dim() == 2
-        layers = 1 if costs is None else costs.shape[2]
-        sources = sphere.sources(u.shape[2] if u.dim() == 6 else 1, layers, like=u) if deep else None
+        if costs is None:
+            deep, layers = shift is not None and shift.steps.dim() == 2, 1
+        else:
+            deep, layers = costs.dim() == 6, costs.shape[2]
+        orientations = u.shape[2] if u.dim() == 6 else 1
+        sources = sphere.sources(orientations, layers, like=u) if deep else None
         return cls((*(shift or (None,) * 3), dilation, erosion), (dilation_taps, erosion_taps), sources)
 
     def orient(self, u: Tensor) -> Tensor:
         return _oriented(u, self.sources is not None)
 
     def apply(self, features: Tensor, record: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """On the native kernels. With `record`, the winners of both searches follow the result."""
+        """Runs the native kernel. Returns the result and, with `record`, the argmax taps of dilation and erosion."""
         if backend_for(features) == "cuda":
             return native.evolve_sorted(features, *self.tables, record, *self.taps, self.sources)
         return native.evolve(features, *self.tables, record, self.sources)
@@ -65,7 +72,7 @@ def evolve(
     dilation: Tensor | Sorted | None = None,
     erosion: Tensor | Sorted | None = None,
 ) -> Tensor:
-    """A shift, then a dilation, then an erosion, in one pass over the features. Any of them may be left out."""
+    """Applies a shift, then a dilation, then an erosion, in one pass over the features. Each of them is optional."""
     chosen, pde = backend_for(u), Evolution.of(u, shift, dilation, erosion)
     features = pde.orient(u if chosen == "cuda" else u.to(torch.promote_types(u.dtype, torch.float32)))
     if chosen == "reference":
@@ -81,24 +88,25 @@ def _unpack(costs: Tensor | Sorted | None) -> tuple[Tensor | None, Tensor | None
 
 
 def correlate(u: Tensor, table: Tensor, padding: tuple[int, ...] | None = None) -> Tensor:
-    """Correlate with `table` [O, out channels, in channels of a group, *stencil], padding each axis with zeros."""
+    """Correlates u with `table` [O, out channels, in channels of a group, *stencil], padding each axis with zeros."""
     chosen, deep = backend_for(u), table.dim() == 7
-    features, padding = _oriented(u, deep), padding or (0,) * (2 + deep)
+    features, padding = _oriented(u, deep), padding or (0,) * (table.dim() - 4)
     sources = sphere.sources(table.shape[0], table.shape[3], like=u) if deep else None
     depthwise = table.shape[2] == 1 and table.shape[1] == u.shape[1]
     precision = torch.promote_types(u.dtype, torch.float32)
     if chosen in ("reference", "portable") and depthwise:
-        # A blur is subtracted from its input, so it is as exact as the kernels': no autocast, and no TF32 in cuDNN.
+        # A blur may be subtracted from its input, so it must be as exact as the kernels': no autocast, and no TF32.
         precision = torch.float64 if u.is_cuda and table.shape[0] == 1 else precision
-        with torch.autocast(u.device.type, enabled=False) if is_autocasting(u) else nullcontext():
+        with without_autocast(u):
             out = reference.correlate(features.to(precision), table.to(precision), padding, sources).to(u.dtype)
     elif chosen != "cpu" and not depthwise:
-        # On a GPU, channels are mixed faster by cuDNN's tensor cores, zeros outside the band and all.
+        # On a GPU, cuDNN's tensor cores mix channels faster, even though they also multiply zeros outside the stencil.
         out = reference.correlate(features, table.to(u.dtype), padding, sources)
     elif precision == torch.float32 and not deep and suits_winograd(u, table[0, :, :, 0]):
         out = native.winograd(features.to(precision), table.to(precision).contiguous(), *padding).to(u.dtype)
     else:
-        features, pad_z = features if chosen == "cuda" else features.to(precision), padding[0] if deep else 0
+        features = features if chosen == "cuda" else features.to(precision)
+        pad_z = padding[0] if deep else 0
         out = native.correlate(features, table.to(precision), *padding[-2:], pad_z, sources).to(u.dtype)
     return out if u.dim() == out.dim() else out.squeeze(2)
 
@@ -112,16 +120,12 @@ def suits_winograd(u: Tensor, filters: Tensor) -> bool:
     return fits and needs_gradient(filters)
 
 
-def is_autocasting(u: Tensor) -> bool:
-    return not u.is_meta and torch.is_autocast_enabled(u.device.type)
-
-
 def _on_cpu_kernels(u: Tensor) -> bool:
     return u.dtype in (torch.float32, torch.float64) and backend_for(u) == "cpu"
 
 
 def divide(u: Tensor, divisor: Tensor) -> Tensor:
-    """Every image of u by the one image of `divisor`."""
+    """Divides every image of the batch u by `divisor`, which is a batch of one."""
     return native.divide(as_planes(u), as_planes(divisor)).view(u.shape) if _on_cpu_kernels(u) else u / divisor
 
 
@@ -134,7 +138,7 @@ def asinh(x: Tensor) -> Tensor:
 
 
 def reflect(u: Tensor, margins: list[int]) -> Tensor:
-    """Pad the last two or three axes with their mirror images."""
+    """Pads the last two or three axes of u by reflection, with one margin for each axis."""
     if len(margins) == 2 and _on_cpu_kernels(u):
         out = native.reflect(as_planes(u), *margins)
         return out.squeeze(2) if u.dim() == 4 else out
@@ -143,12 +147,12 @@ def reflect(u: Tensor, margins: list[int]) -> Tensor:
             before, after = u.narrow(axis, 1, margin), u.narrow(axis, u.shape[axis] - 1 - margin, margin)
             u = torch.cat((before.flip(axis), u, after.flip(axis)), axis)
         return u
-    sides, channels = [margin for margin in reversed(margins) for _ in "ab"], u.shape[1 : -len(margins)]
+    sides, channels = reference.both_sides(margins), u.shape[1 : -len(margins)]
     return torch.nn.functional.pad(u.flatten(1, len(channels)), sides, "reflect").unflatten(1, channels)
 
 
 def resample(u: Tensor, size: int) -> Tensor:
-    """The nearest neighbours on a grid of size × size."""
+    """Resamples the last two axes of u to size × size points, by nearest neighbours."""
     if u.dim() == 5 and _on_cpu_kernels(u):
         return native.resample(u, size, size)
     if backend_for(u) == "portable":  # ONNX's own Resize rounds differently at some sizes
@@ -173,7 +177,7 @@ def regrid(u: Tensor, matrices: list[Tensor], addend: Tensor | None = None) -> T
 
 
 def project(u: Tensor) -> Tensor:
-    """The maximum over orientations."""
+    """Returns the maximum over orientations: [B, C, O, ...] → [B, C, ...]."""
     return native.project(u) if _on_cpu_kernels(u) else u.amax(2)
 
 

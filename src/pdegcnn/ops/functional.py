@@ -1,4 +1,4 @@
-"""The public operators: compute a table, then apply it."""
+"""The public operators. Each computes a small table from its parameters, and applies that to the features."""
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from pdegcnn.ops.tables import Distance, KernelSize
 
 
 def convection(u: Tensor, velocity: Tensor, t: float = 1.0, *, space: Space | None = None) -> Tensor:
-    """Solve ∂u/∂t = −c·u: the output at p is the input at p·exp(−t·c), interpolated, and zero outside the image.
+    """Solves ∂u/∂t = −c·u: the output at p is the input at p·exp(−t·c), interpolated, and zero outside the image.
 
     Args:
         u: features on any of the four spaces.
@@ -32,7 +32,7 @@ def diffusion(
     max_angle: float = USUAL_ANGLE,
     distance: Distance = "logarithmic",
 ) -> Tensor:
-    """Solve ∂u/∂t = −(−Δ)^α u: a weighted mean over the taps that lie inside the image.
+    """Solves ∂u/∂t = −(−Δ)^α u: a weighted mean over the taps that lie inside the image.
 
     The arguments are those of `dilation`. A tensor `alpha` must be below 1.
     """
@@ -50,7 +50,7 @@ def dilation(
     max_angle: float = USUAL_ANGLE,
     distance: Distance = "logarithmic",
 ) -> Tensor:
-    """Solve ∂u/∂t = ‖∇u‖^2α: the maximum of u(q) − k(q⁻¹p) over the taps that lie inside the image.
+    """Solves ∂u/∂t = ‖∇u‖^2α: the maximum of u(q) − k(q⁻¹p) over the taps that lie inside the image.
 
     Args:
         u: features on any of the four spaces.
@@ -79,7 +79,7 @@ def erosion(
     max_angle: float = USUAL_ANGLE,
     distance: Distance = "logarithmic",
 ) -> Tensor:
-    """Solve ∂u/∂t = −‖∇u‖^2α: the minimum of u(q) + k(q⁻¹p). The arguments are those of `dilation`."""
+    """Solves ∂u/∂t = −‖∇u‖^2α: the minimum of u(q) + k(q⁻¹p). The arguments are those of `dilation`."""
     return dispatch.evolve(u, erosion=tables.costs(u, metric, kernel_size, alpha, t, space, max_angle, distance))
 
 
@@ -92,23 +92,24 @@ def coordinates(
     dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
 ) -> Tensor:
-    """c = log(q⁻¹p), from the input point q at each tap to the output point p. Functions of c are equivariant.
+    """Returns c = log(q⁻¹p), from the input q at each tap to the output p. Functions of c are equivariant.
 
-    - On M₂ it is [3, O, layers, height, width]: forward, sideways, and the turn in radians.
-    - On M₃ it is [3, O, layers, depth, height, width]: forward, and the sizes of the sideways step and of the turn.
-    - On ℝ² and ℝ³ it is [2, height, width] and [3, depth, height, width]: x, y and z, which do not turn.
+    - On M₂ it is [3, O, layers, height, width]: forward, sideways, and the rotation in radians.
+    - On M₃ it is [3, O, layers, depth, height, width]: forward, and the sizes of the sideways step and of the rotation.
+    - On ℝ² and ℝ³ it is [2, height, width] and [3, depth, height, width]: x, y and z, which do not rotate.
 
     A layer is one of the orientations that the stencil reads. ℝ² and ℝ³ make no use of `orientations`.
     """
     domain = traits(space)
     if not isinstance(orientations, int) or orientations < 1:
         raise ValueError(f"orientations must be a positive integer, not {orientations!r}")
-    like = torch.empty(0, 1, *[orientations] * domain.oriented, *[1] * domain.axes, dtype=dtype, device=device)
+    extents = [orientations if axis == "O" else 1 for axis in domain.layout]
+    like = torch.empty(0, 1, *extents, dtype=dtype, device=device)
     return tables.stencil_of(like, kernel_size, space, max_angle).coordinates(like)
 
 
 def max_plus(u: Tensor, costs: Tensor, *, space: Space | None = None, max_angle: float = USUAL_ANGLE) -> Tensor:
-    """The maximum of u(q) − cost over the taps that lie inside the image.
+    """Returns the maximum of u(q) − cost over the taps that lie inside the image.
 
     Args:
         u: features on any of the four spaces.
@@ -121,14 +122,14 @@ def max_plus(u: Tensor, costs: Tensor, *, space: Space | None = None, max_angle:
 
 
 def min_plus(u: Tensor, costs: Tensor, *, space: Space | None = None, max_angle: float = USUAL_ANGLE) -> Tensor:
-    """The minimum of u(q) + cost. The arguments are those of `max_plus`."""
+    """Returns the minimum of u(q) + cost. The arguments are those of `max_plus`."""
     return dispatch.evolve(u, erosion=tables.as_costs(*tables.given(u, costs, "costs", space, max_angle)))
 
 
 def weighted_sum(
     u: Tensor, weights: Tensor, *, normalize: bool = False, space: Space | None = None, max_angle: float = USUAL_ANGLE
 ) -> Tensor:
-    """The sum of weight · u(q) over the taps inside the image, or with `normalize` their weighted mean.
+    """Returns the sum of weight · u(q) over the taps inside the image, or with `normalize` their weighted mean.
 
     The weights are shaped as the costs of `max_plus`. On M₃, each counts by its orientation's share of the sphere.
     """
@@ -136,7 +137,7 @@ def weighted_sum(
 
 
 def weigh(u: Tensor, weights: Tensor, normalize: bool) -> Tensor:
-    """Apply a finished table [C, O, *size]."""
+    """Correlates each channel with its `weights` [C, O, *size]. `normalize` divides by their sum inside the image."""
     table, padding = weights.transpose(0, 1).unsqueeze(2), tuple(extent // 2 for extent in weights.shape[3:])
     out = dispatch.correlate(u.to(table.dtype), table, padding)
     if normalize:

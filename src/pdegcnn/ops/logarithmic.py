@@ -13,15 +13,16 @@ from pdegcnn.geometry.spaces import Space
 from pdegcnn.geometry.stencils import Stencil
 from pdegcnn.ops import dispatch, tables
 from pdegcnn.ops.functional import weigh
+from pdegcnn.ops.reference import both_sides
 
-# The exponents that leave room for sums and for gradients.
+# The largest exponents that leave room for sums and for gradients.
 _EXPONENTS = {torch.float32: 50, torch.float64: 600}
 
 
 def log_mean_exp(
     u: Tensor, costs: Tensor, *, space: Space | None = None, max_angle: float = sphere.USUAL_ANGLE
 ) -> Tensor:
-    """The logarithm of the mean of exp(u), weighted by exp(−cost). The arguments are those of `max_plus`.
+    """Returns the logarithm of the mean of exp(u), weighted by exp(−cost). The arguments are those of `max_plus`.
 
     It never overflows. While each channel of each image spans at most 600, it is one `weighted_sum`, in float64 from
     50 on. Beyond that, and in a compiled or exported graph, the taps are added one by one, which is far slower.
@@ -37,7 +38,7 @@ def log_mean_exp(
     if not unknown and u.device.type != "mps" and (span > _EXPONENTS[v.dtype]).any():
         v, costs = v.double(), costs.double()
 
-    # Counted from the least value, the result stays accurate however small u is.
+    # With the minimum subtracted, the result stays accurate however small u is.
     limit = _EXPONENTS[v.dtype]
     out = least + weigh((v - least).clamp(max=limit).expm1(), (-costs).exp(), normalize=True).log1p()
     if unknown or not (span <= limit).all():
@@ -46,19 +47,19 @@ def log_mean_exp(
 
 
 def _tap_by_tap(u: Tensor, costs: Tensor, stencil: Stencil) -> Tensor:
-    """Each point's terms are counted from their largest."""
+    """Computes `log_mean_exp` one tap at a time, after subtracting each point's largest exponent."""
     (layers, *extents), axes = stencil.size, stencil.domain.axes
     features = u if stencil.domain.oriented else u.unsqueeze(2)
     largest = dispatch.evolve(features.detach(), dilation=costs.detach())
-    padded = functional.pad(features, [extent // 2 for extent in reversed(extents) for _ in "ab"], value=-math.inf)
+    padded = functional.pad(features, both_sides([extent // 2 for extent in extents]), value=-math.inf)
     if axes == 2:
         read = torch.stack([padded.roll(layers // 2 - layer, 2) for layer in range(layers)], 3)
     else:
         read = padded[:, :, sphere.sources(stencil.orientations, layers, like=u)]
-    total, level = torch.zeros_like(features), largest.unsqueeze(3)
+    total, offset = torch.zeros_like(features), largest.unsqueeze(3)
     for tap in itertools.product(*map(range, extents)):
         box = [slice(start, start - extent + 1 or None) for start, extent in zip(tap, extents, strict=True)]
         cost = crop(costs, [slice(start, start + 1) for start in tap])
-        total = total + (crop(read, box) - cost - level).exp().sum(3)
+        total = total + (crop(read, box) - cost - offset).exp().sum(3)
     weight = weigh(torch.ones_like(features[:1]), (-costs).exp(), normalize=False)
     return (largest + (total / weight).log()).view(u.shape)

@@ -1,10 +1,11 @@
-"""What the native kernels compute, in plain torch: for any device, and for checking them.
+"""The reference backend: what the native kernels compute, in plain torch, for any device and for checking them.
 
-Features are [B, C, O, H, W], or [B, C, O, D, H, W] with `sources`, which says what orientation each layer of a stencil
-reads. Memory stays a small multiple of theirs, beside a search's candidates.
+Features are [B, C, O, H, W], or [B, C, O, D, H, W] together with `sources`, which says what orientation each layer of a
+stencil reads. Memory stays a small multiple of the features', besides the candidates of a dilation's maximum.
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -13,12 +14,13 @@ from torch.nn import functional
 from pdegcnn.geometry.constants import constant
 from pdegcnn.ops.shifts import Shift
 
-_CANDIDATES, _CANDIDATES_ON_CPU = 2**26, 2**22  # the most that a search holds at once, unless one row has more
+_CANDIDATES, _CANDIDATES_ON_CPU = 2**26, 2**22  # the most values that `_winners` compares at once
 
 
 def evolve(
     u: Tensor, shift: Shift | None, dilation: Tensor | None, erosion: Tensor | None, sources: Tensor | None = None
 ) -> Tensor:
+    """Applies a shift, then a dilation, then an erosion. Each of them is optional."""
     if shift is not None:
         u = convect(u, shift)
     if dilation is not None:
@@ -29,11 +31,12 @@ def evolve(
 
 
 def convect(u: Tensor, shift: Shift) -> Tensor:
+    """Moves each channel by trilinear interpolation, as `Shift` defines it, with zeros outside the image."""
     deep, volume = u.dim() == 6, u if u.dim() == 6 else u.unsqueeze(3)
     _, channels, orientations, depth, height, width = volume.shape
     c, o, z, y, x = _grid(u.device, channels, orientations, depth, height + 1, width + 1)
     dy, dx = shift.offsets[..., None, None, None].unbind(2)
-    padded = functional.pad(volume, (1,) * (4 + 2 * deep))  # every point outside is read from this ring of zeros
+    padded = functional.pad(volume, (1,) * (6 if deep else 4))  # every point outside is read from this ring of zeros
     rows, columns = (y + dy + 1).clamp(0, height + 1), (x + dx + 1).clamp(0, width + 1)
     out = torch.zeros_like(volume)
     for a, weights in enumerate(shift.weights.unbind(2)):
@@ -47,11 +50,11 @@ def convect(u: Tensor, shift: Shift) -> Tensor:
 
 
 def dilate(u: Tensor, costs: Tensor, sources: Tensor | None = None) -> Tensor:
-    """The maximum of u − cost over the taps. The search needs no gradient: only the winner is differentiated."""
+    """Returns the maximum of u − cost over the taps. The argmax is found without autograd, and then gathered."""
     if sources is None:
-        return dilate(u.unsqueeze(3), costs.unsqueeze(3), _round_the_circle(*costs.shape[1:3], like=u)).squeeze(3)
+        return dilate(u.unsqueeze(3), costs.unsqueeze(3), _circular_sources(*costs.shape[1:3], like=u)).squeeze(3)
     slices, rows, columns = costs.shape[3:]
-    padded = functional.pad(u, [extent // 2 for extent in (columns, rows, slices) for _ in "ab"], value=-math.inf)
+    padded = functional.pad(u, both_sides([slices // 2, rows // 2, columns // 2]), value=-math.inf)
     # The plane that each (layer, slice) of the stencil reads at depth 0.
     planes = (sources[..., None] * padded.shape[3] + torch.arange(slices, device=u.device)).flatten(1)
     padded, costs = padded.flatten(2, 3), costs.flatten(2, 3)
@@ -65,7 +68,7 @@ def dilate(u: Tensor, costs: Tensor, sources: Tensor | None = None) -> Tensor:
 
 
 def _winners(padded: Tensor, planes: Tensor, costs: Tensor) -> Tensor:
-    """The winning tap at each point. Of taps that tie, the cheapest wins, then the centre, then the first."""
+    """Returns the argmax tap at each point. Of taps that tie, the cheapest wins, then the centre, then the first."""
     channels, orientations, depth, rows, columns = costs.shape
     taps, height, width = depth * rows * columns, padded.shape[3] - rows + 1, padded.shape[4] - columns + 1
     c, o, k = _grid(costs.device, channels, orientations, taps)
@@ -87,10 +90,10 @@ def _winners(padded: Tensor, planes: Tensor, costs: Tensor) -> Tensor:
 
 
 def correlate(u: Tensor, table: Tensor, padding: tuple[int, ...], sources: Tensor | None = None) -> Tensor:
-    """One ordinary convolution over channels × orientations, whose weights are zero outside the stencil's band."""
+    """Correlates by one ordinary convolution over channels × orientations, with zero weights outside the stencil."""
     orientations, out_channels, fan_in, layers = table.shape[:4]
     if (orientations, layers) != (1, 1):
-        read = _round_the_circle(orientations, layers, like=u) if sources is None else sources
+        read = _circular_sources(orientations, layers, like=u) if sources is None else sources
         band = read[:, None, None, :, None] == torch.arange(orientations, device=u.device)
         table = (table.unsqueeze(4) * band.view(*band.shape, *[1] * len(padding))).sum(3)
     dense = table.transpose(0, 1).flatten(2, 3).flatten(0, 1)
@@ -111,13 +114,18 @@ def transposed_lift(u: Tensor, filters: Tensor, margin: int) -> Tensor:
     return convolve(u.flatten(1, 2), filters.flatten(0, 1), stride=2, padding=margin)
 
 
+def both_sides(margins: Sequence[int]) -> list[int]:
+    """Returns the argument of `functional.pad` that pads both ends of each of the last axes by its margin."""
+    return [side for margin in reversed(margins) for side in (margin, margin)]
+
+
 @constant
-def _round_the_circle(orientations: int, layers: int) -> Tensor:
-    """The sources on M₂."""
+def _circular_sources(orientations: int, layers: int) -> Tensor:
+    """Returns the `sources` of M₂, [O, layers]: the neighbouring orientations, which wrap around."""
     o, layer = _grid(torch.device("cpu"), orientations, layers)
     return (o + layer - layers // 2) % orientations
 
 
 def _grid(device: torch.device, *sizes: int) -> list[Tensor]:
-    """An index for each axis, shaped to broadcast against the others."""
+    """Returns an index for each axis, shaped to broadcast against the others."""
     return [torch.arange(size, device=device).view(-1, *[1] * (len(sizes) - 1 - i)) for i, size in enumerate(sizes)]

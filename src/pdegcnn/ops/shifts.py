@@ -14,9 +14,10 @@ _angles = constant(se2.angles)
 
 
 class Shift(NamedTuple):
-    """out[o, y, x] = Σ weights[o, a, b, c] · u[o + step + a, y + dy + b, x + dx + c], for each channel.
+    """The table of an interpolated shift of each channel.
 
-    In a volume, step + a is added to z, and not to o.
+    It stands for out[o, y, x] = Σ weights[o, a, b, c] · u[o + step + a, y + dy + b, x + dx + c]. In a volume, step + a
+    is added to z, and not to o.
     """
 
     steps: Tensor  # [C], or [C, O] in a volume; int32
@@ -25,7 +26,7 @@ class Shift(NamedTuple):
 
 
 def follow(velocity: Tensor, orientations: int, t: float) -> Shift:
-    """Interpolation at p·exp(−t·velocity)."""
+    """Returns the shift on M₂ that interpolates at p·exp(−t·velocity), for velocities [C, 3]."""
     c = -t * velocity
     dx, dy, theta = se2.exp(c[:, None], _angles(orientations, like=c))
     tables = interpolation(torch.stack(((theta * (orientations / (2 * math.pi))).expand_as(dx), dy, dx), -1))
@@ -33,6 +34,7 @@ def follow(velocity: Tensor, orientations: int, t: float) -> Shift:
 
 
 def interpolation(position: Tensor) -> Shift:
+    """Splits offsets [..., 3] into their integer parts and the weights of trilinear interpolation."""
     corner = position.detach().floor()
     fraction = position - corner
     a, b, c = torch.stack((1 - fraction, fraction), -1).unbind(-2)

@@ -1,8 +1,8 @@
-"""From a term's parameters to the small table that a kernel applies, with autograd. Arguments are checked here."""
+"""Computes, with autograd, the small table that a kernel applies from a term's parameters, and checks those."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -36,6 +36,7 @@ class Sorted(NamedTuple):
 
 
 def shift(u: Tensor, velocity: Tensor, t: float, space: Space | None = None) -> Shift:
+    """Returns the table of convection by `velocity` for the time t, for features like u."""
     orientations, domain = domain_of(u, space)
     _check_time(t)
     velocity = _parameter(u, velocity, "velocity", [(domain.velocities,)])
@@ -58,7 +59,7 @@ def costs(
     max_angle: float = sphere.USUAL_ANGLE,
     distance: Distance = "logarithmic",
 ) -> Tensor:
-    """The morphological kernel at each tap: [C, O, *size]."""
+    """Returns the morphological kernel at each tap: [C, O, *size]."""
     stencil = stencil_of(u, kernel_size, space, max_angle)
     return as_costs(_radial(kernels.morphological, u, stencil, metric, alpha, t, distance), stencil)
 
@@ -73,7 +74,7 @@ def heat(
     max_angle: float = sphere.USUAL_ANGLE,
     distance: Distance = "logarithmic",
 ) -> Tensor:
-    """The diffusion kernel at each tap, not normalised: [C, O, *size]."""
+    """Returns the diffusion kernel at each tap, not normalised: [C, O, *size]."""
     stencil = stencil_of(u, kernel_size, space, max_angle)
     kernel = partial(kernels.heat, dimension=stencil.domain.dimension)
     return as_weights(_radial(kernel, u, stencil, metric, alpha, t, distance), stencil)
@@ -88,7 +89,7 @@ def _radial(
     t: float,
     distance: Distance,
 ) -> Tensor:
-    """kernel(ρ², alpha, t) at each tap. A distance of the caller's may have named parameters in place of a metric."""
+    """Evaluates kernel(ρ², alpha, t) at each tap. A custom distance may take named parameters in place of a metric."""
     check_alpha(alpha)
     _check_time(t)
     formula, d = find_distance(distance, stencil.domain), stencil.domain.metrics
@@ -103,11 +104,10 @@ def _radial(
 def evaluate(
     formula: Formula, u: Tensor, stencil: Stencil, arguments: Sequence[object], parameters: Mapping[str, Tensor]
 ) -> Tensor:
-    """formula(c, *arguments, **parameters), in the precision of u's tables: [C, O, *size]."""
+    """Evaluates formula(c, *arguments, **parameters) in the precision of u's tables: [C, O, *size]."""
     c = stencil.coordinates(u.new_empty(0, dtype=precision(u)))
     parameters = {name: _parameter(u, value, name, [value.shape[1:]]) for name, value in parameters.items()}
-    rounding = not u.is_meta and torch.is_autocast_enabled(u.device.type)
-    with torch.autocast(u.device.type, enabled=False) if rounding else nullcontext():
+    with without_autocast(u):
         values = formula(c, *arguments, **parameters)
     if not isinstance(values, Tensor) or values.shape != (u.shape[1], *stencil.shape):
         found = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
@@ -119,31 +119,36 @@ def evaluate(
 
 
 def given(u: Tensor, table: Tensor, name: str, space: Space | None, max_angle: float) -> tuple[Tensor, Stencil]:
-    """A caller's own table as [C, O, *size], and the stencil that its shape implies."""
+    """Checks a user's own table, and returns it as [C, O, *size] with the stencil that its shape implies."""
     domain = domain_of(u, space)[1]
     _check_floating(table, name)
     extents = table.shape[-domain.metrics :]
-    if table.dim() != u.dim() - 1 + domain.oriented or not all(extent % 2 for extent in extents):
-        axes = ", ".join(["C", *["O", "layers"] * domain.oriented, *["depth", "height", "width"][-domain.axes :]])
+    dimensions = u.dim() if domain.oriented else u.dim() - 1
+    if table.dim() != dimensions or not all(extent % 2 for extent in extents):
+        leading = ["C", "O", "layers"] if domain.oriented else ["C"]
+        axes = ", ".join(leading + ["depth", "height", "width"][-domain.axes :])
         raise ValueError(f"{name} must be [{axes}] on {domain.symbol} with an odd stencil, not {list(table.shape)}")
     stencil = stencil_of(u, extents, space, max_angle)
     return _parameter(u, table, name, [stencil.shape]).reshape(-1, stencil.orientations, *stencil.size), stencil
 
 
 def as_costs(table: Tensor, stencil: Stencil) -> Tensor:
+    """Gives the cost +∞ to the taps of a volume's stencil that lie beyond its angle."""
     return table if stencil.domain.axes == 2 else table.masked_fill(stencil.shares(table) == 0, math.inf)
 
 
 def as_weights(table: Tensor, stencil: Stencil) -> Tensor:
+    """Multiplies each tap by its quadrature weight."""
     return table * stencil.shares(table)
 
 
 def sort(costs: Tensor) -> Tensor | Sorted:
-    """Sort ahead where that saves a launch each time the costs are used."""
+    """Sorts the taps by cost on CUDA, which saves a launch each time that the costs are used."""
     return Sorted(costs, native.sort_taps(costs.detach())) if backend_for(costs) == "cuda" else costs
 
 
 def stencil_of(u: Tensor, kernel_size: KernelSize, space: Space | None, max_angle: float) -> Stencil:
+    """Returns the stencil of that size on the space of u."""
     orientations, domain = domain_of(u, space)
     size = stencil_size(kernel_size, domain.metrics)
     if domain.axes == 2:
@@ -152,7 +157,7 @@ def stencil_of(u: Tensor, kernel_size: KernelSize, space: Space | None, max_angl
 
 
 def find_distance(distance: Distance, domain: Traits) -> Formula | None:
-    """None for the logarithmic one, whose symmetries `stencils.tabulate` uses."""
+    """Returns a distance's formula, or None for the logarithmic one, which `stencils.tabulate` computes faster."""
     if callable(distance):
         return distance
     if not isinstance(distance, str) or distance not in _DISTANCES:
@@ -168,6 +173,7 @@ def name_of(formula: Formula) -> str:
 
 
 def stencil_size(kernel_size: KernelSize, dimension: int) -> stencils.Size:
+    """Checks a kernel size with `dimension` axes, and returns it as three extents, of which the first is 1 in 2D."""
     sizes = tuple(kernel_size) if isinstance(kernel_size, Sequence) else (kernel_size,) * dimension
     if len(sizes) != dimension or not all(isinstance(size, int) and size > 0 and size % 2 for size in sizes):
         raise ValueError(f"kernel_size must be a positive odd integer or {dimension} of them, not {kernel_size!r}")
@@ -188,7 +194,7 @@ def _check_time(t: float) -> None:
 
 
 def domain_of(u: Tensor, space: Space | None) -> tuple[int, Traits]:
-    """The number of orientations, and the space."""
+    """Checks the features u, and returns their number of orientations and their space."""
     _check_floating(u, "u")
     if u.dim() not in _BY_AXES or 0 in u.shape[1:]:
         raise ValueError(
@@ -210,6 +216,7 @@ def _check_floating(tensor: Tensor, name: str) -> None:
 
 
 def _parameter(u: Tensor, parameter: Any, name: str, shapes: list[tuple[int, ...]]) -> Tensor:
+    """Checks that a parameter is [C, *shape] for one of `shapes`, and converts it to the precision of u's tables."""
     _check_floating(parameter, name)
     allowed = [[u.shape[1], *shape] for shape in shapes]
     if not any(list(parameter.shape) == shape for shape in allowed):
@@ -221,5 +228,14 @@ def _parameter(u: Tensor, parameter: Any, name: str, shapes: list[tuple[int, ...
 
 
 def precision(u: Tensor) -> torch.dtype:
-    """Of u's tables. It is float32 for half-precision features."""
+    """Returns the dtype of u's tables, which is float32 for half-precision features."""
     return torch.promote_types(u.dtype, torch.float32)
+
+
+def is_autocasting(u: Tensor) -> bool:
+    return not u.is_meta and torch.is_autocast_enabled(u.device.type)
+
+
+def without_autocast(u: Tensor) -> AbstractContextManager:
+    """Returns a context in which autocast is off for the device of u."""
+    return torch.autocast(u.device.type, enabled=False) if is_autocasting(u) else nullcontext()

@@ -1,4 +1,4 @@
-"""From the `optim` keys to an optimiser with its groups, and a schedule."""
+"""Builds the optimiser, its parameter groups and the learning rate scheduler from the `optim` keys."""
 
 import math
 from collections import defaultdict
@@ -20,7 +20,7 @@ _PDE = ("convection", "diffusion", "dilation", "erosion", "other terms")
 
 
 def cosine(optimizer: Optimizer, total_steps: int, warmup: int = 40) -> lr_scheduler.LRScheduler:
-    """Half a cosine down to 0 at the run's end, under a ramp over the first `warmup` steps."""
+    """Returns a cosine decay to 0 at the run's end, with a linear warm-up over the first `warmup` steps."""
 
     def factor(step: int) -> float:
         return min(1, (step + 1) / max(warmup, 1)) * (1 + math.cos(math.pi * min(step / total_steps, 1))) / 2
@@ -35,7 +35,7 @@ def soap(
     betas: tuple[float, float] = (0.93, 0.98),
     basis_every: int = 10,
 ) -> Optimizer:
-    """Adam in the eigenbasis of each weight's gradient covariances (Vyas et al. 2024).
+    """Returns SOAP, which is Adam in the eigenbasis of each weight's gradient covariances (Vyas et al. 2024).
 
     The PDE's parameters get plain Adam, since each channel has its own.
     """
@@ -60,18 +60,23 @@ SCHEDULERS: dict[str, Callable[..., lr_scheduler.LRScheduler]] = {
 
 
 def named_optimizer(part: Any, spec: OptimSpec) -> Callable[..., Optimizer]:
+    """Returns a factory for the optimiser that `optim.optimizer` names, with the learning rate and weight decay."""
     return offer(bind(part or "adamw", "optim.optimizer", OPTIMIZERS), lr=spec.lr, weight_decay=spec.weight_decay)
 
 
 def named_scheduler(part: Any, spec: OptimSpec) -> Callable[..., Any]:
-    if isinstance(part, Mapping) and isinstance(inner := part.get("schedulers"), list):  # as SequentialLR takes them
-        part = {**part, "schedulers": [named_scheduler(each, spec) for each in inner]}
+    """Returns a factory for the scheduler that `optim.scheduler` names."""
+    if isinstance(part, Mapping) and isinstance(part.get("schedulers"), list):  # as SequentialLR takes them
+        part = {**part, "schedulers": [named_scheduler(inner, spec) for inner in part["schedulers"]]}
     bound = bind(part or "exponential", "optim.scheduler", SCHEDULERS)
     return offer(bound, gamma=spec.gamma) if bound.func is lr_scheduler.ExponentialLR else bound
 
 
 def rate_factors(network: nn.Module, rates: Mapping[str, Any]) -> dict[nn.Parameter, float]:
-    """The parameters that `rates` names by type, by module or by pattern. Where names overlap, the last one holds."""
+    """Returns the learning rate factor of each parameter that `rates` names by type, by module or by pattern.
+
+    Where names overlap, the last one holds.
+    """
     factors: dict[nn.Parameter, float] = {}
     named = dict(network.named_parameters())
     types = {name.replace(" ", "_"): (name,) for name in TYPES} | {"pde": _PDE}
@@ -93,14 +98,17 @@ def rate_factors(network: nn.Module, rates: Mapping[str, Any]) -> dict[nn.Parame
 
 
 def make_optimizer(factory: Callable[..., Optimizer], module: nn.Module, factors: Mapping) -> Optimizer:
+    """Builds the optimiser, with a parameter group for each learning rate factor, and the PDE's parameters apart."""
     trained = [parameter for parameter in module.parameters() if parameter.requires_grad]
-    if getattr(factory, "func", None) is not soap and set(factors.values()) <= {0, 1}:
+    needs_groups = getattr(factory, "func", None) is soap or any(factor not in (0, 1) for factor in factors.values())
+    if not needs_groups:
         return call(factory, "optim.optimizer", trained, expected=Optimizer)
     pde = {parameter for name, parameter in module.named_parameters() if parameter_type(module, name) in _PDE}
     groups: dict[tuple[float, bool], list[nn.Parameter]] = defaultdict(list)
-    for parameter in sorted(trained, key=lambda parameter: factors.get(parameter, 1) != 1):  # the logged rate is first
+    # The group with the unscaled learning rate comes first, since that one is logged.
+    for parameter in sorted(trained, key=lambda parameter: factors.get(parameter, 1) != 1):
         groups[factors.get(parameter, 1), parameter in pde].append(parameter)
-    listed = [{"params": members, "rate_factor": key[0], "pde": key[1]} for key, members in groups.items()]
+    listed = [{"params": members, "rate_factor": factor, "pde": is_pde} for (factor, is_pde), members in groups.items()]
     optimizer = call(factory, "optim.optimizer", listed, expected=Optimizer)
     for group in optimizer.param_groups:
         group["lr"] *= group["rate_factor"]
@@ -110,18 +118,24 @@ def make_optimizer(factory: Callable[..., Optimizer], module: nn.Module, factors
 def make_schedule(
     factory: Callable[..., Any], optimizer: Optimizer, interval: str | None, total_steps: Callable[[], int]
 ) -> dict[str, Any]:
-    """As `configure_optimizers` gives it. A scheduler that takes `total_steps` is told them, and goes by step."""
+    """Builds the `lr_scheduler` entry of `configure_optimizers`.
+
+    A scheduler that takes `total_steps` is given them, and steps after every batch.
+    """
     known, given = parameters(factory)[0], getattr(factory, "keywords", {})
     if "total_steps" in known and "steps_per_epoch" not in given:
         if "total_steps" not in given and interval == "epoch":
             raise InputError("optim.scheduler counts steps, so optim.interval cannot be epoch.")
         factory = offer(factory, total_steps=total_steps())
-    # These would replace the groups' rates with one rate.
+    # A single max_lr or base_lr would give every group the same learning rate, so each becomes a list.
     factory = offer(factory, max_lr=[group["lr"] for group in optimizer.param_groups])
-    for name in {"base_lr", "max_lr"} & {name for name, value in given.items() if isinstance(value, int | float)}:
-        factory = partial(factory, **{name: [given[name] * g.get("rate_factor", 1) for g in optimizer.param_groups]})
-    if isinstance(inner := given.get("schedulers"), list):
-        factory = partial(factory, schedulers=[call(each, "optim.scheduler.schedulers", optimizer) for each in inner])
+    for name in ("base_lr", "max_lr"):
+        if isinstance(given.get(name), int | float):
+            per_group = [given[name] * group.get("rate_factor", 1) for group in optimizer.param_groups]
+            factory = partial(factory, **{name: per_group})
+    if isinstance(given.get("schedulers"), list):
+        inner = [call(each, "optim.scheduler.schedulers", optimizer) for each in given["schedulers"]]
+        factory = partial(factory, schedulers=inner)
 
     built = call(factory, "optim.scheduler", optimizer)
     schedule = built if isinstance(built, dict) else {"scheduler": built}

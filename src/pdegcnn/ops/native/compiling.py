@@ -1,4 +1,4 @@
-"""One run of torch's extension builder, and what its failure means."""
+"""Runs torch's extension builder once, and explains a failure."""
 
 import hashlib
 import importlib
@@ -30,6 +30,8 @@ _TRANSIENT = r"interrupted by user|Killed|Terminated|No space left|quota exceede
 
 @dataclass(frozen=True)
 class Toolchain:
+    """A compiler with the flags and environment for one target, which is an instruction set or a list of GPUs."""
+
     target: str
     compiler: str
     flags: tuple[str, ...] = ()
@@ -42,6 +44,8 @@ class Toolchain:
 
 
 class BuildError(Exception):
+    """A failed build. The message has the likely cause and the first error, and `output` has the whole log."""
+
     def __init__(self, toolchain: Toolchain, output: str) -> None:
         cause = ""
         if re.search(_TOO_OLD, output):
@@ -75,7 +79,7 @@ def source_files(folder: Path) -> list[Path]:
 
 
 def compile_library(name: str, sources: Path, flags: tuple[str, ...], toolchain: Toolchain, folder: Path) -> Path:
-    """Build in the empty `folder`, and load the result."""
+    """Builds the sources in the empty `folder`, loads the library, and returns its path."""
     # Built from a copy with one flat folder, since torch does not quote include paths in every release.
     for path in (*source_files(sources), *source_files(SOURCES / "ops_common")):
         shutil.copyfile(path, folder / path.name)
@@ -100,7 +104,7 @@ def compile_library(name: str, sources: Path, flags: tuple[str, ...], toolchain:
 
 @contextmanager
 def _builder(toolchain: Toolchain) -> Iterator[Any]:
-    """torch.utils.cpp_extension, in the surroundings that this build needs."""
+    """Yields torch.utils.cpp_extension, with the environment variables that this build needs."""
     import ninja
 
     # torch looks for ninja on PATH, which lacks this environment's programs unless it was activated.

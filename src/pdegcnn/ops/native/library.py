@@ -33,6 +33,7 @@ Gradients = tuple[Tensor | None, ...]
 
 
 def _like(table: Tensor | None, u: Tensor) -> Tensor:
+    """Returns an empty gradient for a table, or a tensor without elements if there is no table."""
     return u.new_empty(0 if table is None else table.shape, dtype=torch.promote_types(u.dtype, torch.float32))
 
 
@@ -107,7 +108,7 @@ def _save_correlate(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
 
 
 def _transposed(table: Tensor, in_channels: int, sources: Tensor | None = None) -> Tensor:
-    """The table of the adjoint correlation, which carries each output's gradient back along the mirrored tap.
+    """Returns the table of the adjoint correlation, which carries each gradient back along the mirrored tap.
 
     An orientation must be among the `sources` of each of its own.
     """
@@ -135,6 +136,7 @@ def _correlate_backward(ctx: Any, grad: Tensor) -> Gradients:
 
 
 def refuse(ctx: Any, *_: Any) -> Gradients:
+    """Serves as the backward function of an operator that has none, and raises an error that names the remedy."""
     raise NotImplementedError("The native kernels have no second derivatives. Set PDEGCNN_BACKEND=reference for those.")
 
 

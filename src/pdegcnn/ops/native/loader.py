@@ -31,15 +31,17 @@ _PATIENCE = 900  # seconds to wait for another process's build before starting o
 
 @dataclass(frozen=True)
 class Extension:
+    """The sources of one device's kernels, and how to build them on this machine."""
+
     device: str
     folder: Path
     flags: tuple[str, ...]
     toolchain: Callable[[], Toolchain]  # raises a RunError if this machine has none
     fit: Callable[[str], int]  # how well a build for that target suits this machine; 0 if it does not run here
-    any_target: bool = False  # whether one that runs is as good as this machine's own
+    any_target: bool = False  # whether any build that runs here is as good as one for this very machine
 
     def key(self) -> str:
-        """A digest of what decides how the library behaves and where it loads, apart from its toolchain."""
+        """Returns a digest of what decides how the library behaves and where it loads, apart from its toolchain."""
         versions = (torch.__version__, torch.version.git_version, torch.version.cuda, torch.compiled_with_cxx11_abi())
         system = (sys.platform, platform.machine(), platform.libc_ver(), platform.mac_ver()[0], sys.version_info[:2])
         digest = hashlib.sha256(repr((self.flags, versions, system)).encode())
@@ -58,7 +60,7 @@ class Build(NamedTuple):
 
 
 def load(extension: Extension, retry: bool = False) -> Build:
-    """Load the extension into this process. A build that failed before is repeated only with `retry`.
+    """Loads the extension into this process. A build that failed before is repeated only with `retry`.
 
     Where nothing can be built, as on a cluster's node without a compiler, any cached build that runs there will do.
     """
@@ -66,17 +68,26 @@ def load(extension: Extension, retry: bool = False) -> Build:
     usable.sort(key=lambda build: -extension.fit(build.target))
     try:
         toolchain = extension.toolchain()
-        equal = [build for build in usable if extension.any_target and build.compiler == toolchain.compiler]
-        return (not retry and next(filter(_load_cached, equal), None)) or _own_build(extension, toolchain, retry)
+        if extension.any_target and not retry:
+            same_compiler = [build for build in usable if build.compiler == toolchain.compiler]
+            if cached := _load_first(same_compiler):
+                return cached
+        return _own_build(extension, toolchain, retry)
     except RunError:
-        if retry or not (found := next(filter(_load_cached, usable), None)):
+        cached = None if retry else _load_first(usable)
+        if cached is None:
             raise
-        return found
+        return cached
+
+
+def _load_first(builds: list[Build]) -> Build | None:
+    """Loads and returns the first of these cached builds that is intact."""
+    return next(filter(_load_cached, builds), None)
 
 
 @contextmanager
 def turn(folder: Path, work: str) -> Iterator[bool]:
-    """Wait for any other process that works in the folder, and say whether it is now this one's alone."""
+    """Waits for any other process that works in the folder, and yields whether this one now holds its lock."""
     lock = FileLock(folder / "lock", fallback_to_soft=False)
     with suppress(OSError, NotImplementedError):  # a timeout, or a network file system without locks
         try:
@@ -91,6 +102,7 @@ def turn(folder: Path, work: str) -> Iterator[bool]:
 
 
 def _own_build(extension: Extension, toolchain: Toolchain, retry: bool) -> Build:
+    """Loads the build for exactly this toolchain, and compiles it first if the cache lacks it."""
     folder = cache_folder() / f"{extension.key()}-{toolchain.key()}"
     build = Build(folder / f"pdegcnn_{extension.device}.so", toolchain.target, toolchain.compiler)
     if _load_cached(build):
@@ -121,7 +133,8 @@ def _compile(extension: Extension, toolchain: Toolchain, library: Path) -> None:
             write_text(log, error.output)
             message = f"{error} Its output is in {log}."
             if error.lasting:
-                write_text(failure, message := f"{message} {RETRY}")
+                message += f" {RETRY}"
+                write_text(failure, message)
             raise RunError(message) from None
         with atomic(library) as temporary:
             shutil.copy(built, temporary)
@@ -131,6 +144,7 @@ def _compile(extension: Extension, toolchain: Toolchain, library: Path) -> None:
 
 
 def _finished(extension: Extension) -> Iterator[Build]:
+    """Yields every complete build of the extension in the cache, for any toolchain."""
     for path in sorted(cache_folder().glob(f"{extension.key()}-*/build.json")):
         with suppress(OSError, ValueError, KeyError):
             facts = json.loads(path.read_bytes())
@@ -142,6 +156,7 @@ def _checksum(library: Path) -> str:
 
 
 def _load_cached(build: Build) -> bool:
+    """Loads a cached library if it is intact, and returns whether that worked."""
     try:
         # Loading a library that was cut short would kill the process.
         if json.loads(build.library.with_name("build.json").read_bytes())["sha256"] != _checksum(build.library):

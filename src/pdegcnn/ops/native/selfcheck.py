@@ -1,4 +1,4 @@
-"""Compares GPU kernels with the reference, on inputs that take every path through them."""
+"""Compares GPU kernels with the reference, on inputs that take every code path."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -26,24 +26,26 @@ _ROUNDING = {torch.float32: 1e-4, torch.float64: 1e-10}  # of the largest value,
 
 
 class Case(NamedTuple):
+    """A native operator, its pure-torch twin, and the inputs on which they must agree."""
+
     name: str
     operator: Callable[..., Tensor]
     twin: Callable[..., Tensor]
     inputs: list[Tensor]  # the features, then the tables
     exact: bool = True
-    halves: bool = True  # whether the first input may have 16 bits
+    half_precision: bool = True  # whether the first input may have 16 bits
     gradients: bool = True
 
 
 def verify(device: torch.device) -> list[str]:
-    """Return the names of the cases, or raise a RunError that names the first with a wrong value or gradient."""
+    """Returns the names of the cases, or raises a RunError that names the first with a wrong value or gradient."""
     before = torch.are_deterministic_algorithms_enabled(), torch.is_deterministic_algorithms_warn_only_enabled()
     try:
         with torch.inference_mode(False), torch.enable_grad(), torch.device("cpu"):
             cases = list(_cases())
             for case in cases:
                 expected = _run(case, case.twin, [tensor.double() for tensor in case.inputs])
-                for dtype, deterministic, blocks in _MODES if case.halves else _MODES[:4]:
+                for dtype, deterministic, blocks in _MODES if case.half_precision else _MODES[:4]:
                     torch.use_deterministic_algorithms(deterministic)
                     native.limit_blocks(blocks)
                     _compare(case, expected, dtype, device)
@@ -57,7 +59,7 @@ def _cases() -> Iterator[Case]:
     generator = torch.Generator().manual_seed(0)
 
     def eighths(low: int, high: int, *shape: int) -> Tensor:
-        """Sums and products of these are exact, so ties fall alike in every precision."""
+        """Returns random multiples of ⅛, whose sums and products are exact, so that every precision ties alike."""
         return torch.randint(8 * low, 8 * high, shape, generator=generator) / 8
 
     yield from _evolutions(eighths)
@@ -70,12 +72,12 @@ def _cases() -> Iterator[Case]:
         lambda velocity: _flat(*shifts.follow(velocity, 3, 0.7)),
         [torch.randn(300, 3, generator=generator)],
         exact=False,
-        halves=False,
+        half_precision=False,
     )
 
 
 def _sources(u: Tensor) -> Tensor | None:
-    """Volumes have 6 orientations here, and their stencils 5 layers."""
+    """Returns the `sources` of a volume, which here has 6 orientations and stencils of 5 layers."""
     return torch.tensor(sphere.neighbours(6, 5), dtype=torch.int32, device=u.device) if u.dim() == 6 else None
 
 
@@ -126,7 +128,7 @@ def _searches(eighths: Callable[..., Tensor]) -> Iterator[Case]:
         return Case(f"erosion of {name}", ours, twin, [u, costs], gradients=gradients)
 
     def pits(*shape: int) -> Tensor:
-        """One in each channel, so that a search which overlooks it stops too early."""
+        """Returns zeros with one low value in each channel, which a search that stops too early would miss."""
         u = torch.zeros(shape).flatten(2)
         return u.scatter(2, eighths(0, u.shape[2], *shape[:2], 1).long(), -3).view(shape)
 
@@ -170,7 +172,7 @@ def _flat(*parts: Tensor) -> Tensor:
 
 
 def _ending(skip: Tensor | None, u: Tensor) -> tuple[Tensor | None, bool]:
-    """A ReLU follows wherever there is a skip."""
+    """Returns the kernels' arguments `skip` and `relu`. In these cases a ReLU follows wherever there is a skip."""
     return (None, False) if skip is None else (skip.to(u), True)
 
 

@@ -21,11 +21,11 @@ from pdegcnn.ops.native import loader, selfcheck
 
 _WRONG, _NO_DEVICE = 3, 4  # exit statuses
 _TIMEOUT = 600  # seconds
-_PROGRAM = f"import sys, {__name__} as trial; sys.exit(trial.main(*sys.argv[1:]))"
+_PROGRAM = f"import sys, {__name__} as runner; sys.exit(runner.main(*sys.argv[1:]))"
 
 
 def verify_once(library: Path, device: torch.device, retry: bool = False) -> None:
-    """Raise a RunError if the kernels are wrong. The verdict stands until `retry`."""
+    """Raises a RunError if the kernels are wrong on this GPU. The result is cached until `retry`."""
     gpu = torch.cuda.get_device_name(device)
     model = hashlib.sha256(gpu.encode()).hexdigest()[:12]
     passed, failed = library.with_name(f"verified-{model}"), library.with_name(f"refuted-{model}")
@@ -46,7 +46,10 @@ def verify_once(library: Path, device: torch.device, retry: bool = False) -> Non
 
 
 def _problem(library: Path, device: torch.device) -> str | None:
-    """What is wrong with the kernels. Whatever says nothing about them is raised, and so not remembered."""
+    """Runs the self-check in a new process, and returns what is wrong with the kernels, or None.
+
+    A failure that says nothing about the kernels is raised instead, and so is not cached.
+    """
     if device.type == "cuda" and device.index is None:
         device = torch.device("cuda", torch.cuda.current_device())
     command = [sys.executable, "-c", _PROGRAM, str(library), str(device)]
@@ -76,6 +79,7 @@ def _verify_here(device: torch.device) -> None:
 
 
 def main(library: str, device: str) -> int:
+    """Runs the self-check of that library on that device, and returns the exit status."""
     torch.ops.load_library(library)
     try:
         torch.zeros(1, device=device)

@@ -1,4 +1,4 @@
-"""The CPU backend's further operators: schemas, shapes and gradients. CUDA has those for batch normalisation too.
+"""The CPU backend's fused and specialised operators: schemas, shapes and gradients. CUDA has the normalisations too.
 
 They save arithmetic or trips to memory, and other devices use torch's own operators. What they compute is stated in
 src/ops_cpu/kernels.h and src/ops_cpu/channels.h.
@@ -192,7 +192,8 @@ def _normalize_backward(ctx: Any, grad: Tensor | None, *_: Any) -> Gradients:
         return (None,) * 7
     _, weight, _, _, out = saved = ctx.saved_tensors
     grad_u, grad_weight, grad_gain, grad_bias, gated = native.normalize_backward(grad, *saved, ctx.skip)
-    grad_skip = None if not ctx.skip else grad if out is None else gated
+    after_relu = grad if out is None else gated
+    grad_skip = after_relu if ctx.skip else None
     return grad_u, None if weight is None else grad_weight, grad_gain, grad_bias, None, grad_skip, None
 
 

@@ -1,4 +1,4 @@
-"""What to compile for this machine, and with what."""
+"""Chooses the compiler, its flags and the target for this machine."""
 
 import os
 import re
@@ -17,7 +17,8 @@ from pdegcnn.ops.native import toolkit
 from pdegcnn.ops.native.compiling import Toolchain
 from pdegcnn.ops.native.loader import Extension
 
-# Named sets and never -march=native, so that a build's target says what the code needs. The widest is first.
+# Named instruction sets and never -march=native, so that a build's target says what the code needs.
+# The widest is first.
 INSTRUCTION_SETS = {
     "AVX512": ("-mavx512f", "-mavx512bw", "-mavx512vl", "-mavx512dq", "-mavx2", "-mfma"),
     "AVX2": ("-mavx2", "-mfma"),
@@ -74,16 +75,18 @@ def _host_command() -> list[str]:
 
 
 def _host_compiler() -> str:
-    if not (version := _ask("--version")):
+    version = _ask("--version")
+    if not version:
         command = shlex.join(_host_command())
         raise RunError(f"the C++ compiler '{command}' was not found or does not run. Install g++ or clang, or set CXX.")
     return version.splitlines()[0]
 
 
 def _runtime_flags() -> tuple[str, ...]:
-    """For a compiler whose libstdc++ is newer than the one that torch has loaded, as conda's is.
+    """Returns linker flags for a compiler whose libstdc++ is newer than the one that torch has loaded, as conda's is.
 
-    A process holds only one. So the library is linked to that, and takes what it lacks from the compiler's archive.
+    A process holds only one libstdc++. So the library is linked to that,
+    and takes what it lacks from the compiler's archive.
     """
     loaded, own = _loaded_runtime(), Path(_ask("-print-file-name=libstdc++.so")).resolve()
     if loaded and _release(own) > _release(loaded) and Path(_ask("-print-file-name=libstdc++.a")).is_absolute():
@@ -92,6 +95,7 @@ def _runtime_flags() -> tuple[str, ...]:
 
 
 def _loaded_runtime() -> Path | None:
+    """Returns the path of the libstdc++ that this process has loaded, if it can be found."""
     with suppress(OSError):  # only Linux has this file
         if found := re.search(rb" (/.*/libstdc\+\+\.so[.\d]*)$", Path("/proc/self/maps").read_bytes(), re.MULTILINE):
             return Path(os.fsdecode(found[1]))
@@ -103,7 +107,7 @@ def _release(library: Path) -> list[int]:
 
 
 def _ask(option: str) -> str:
-    """The host compiler's answer, or nothing if it does not run."""
+    """Runs the host compiler with one option, and returns its output, or an empty string if it does not run."""
     try:
         done = subprocess.run([*_host_command(), option], capture_output=True, text=True, errors="replace", check=True)
     except (OSError, subprocess.CalledProcessError):

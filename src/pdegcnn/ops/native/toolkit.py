@@ -31,7 +31,7 @@ class Toolkit(NamedTuple):
 
 
 def find() -> Toolkit:
-    """The first toolkit of torch's major version: CUDA_HOME's, pip's, or the system's."""
+    """Returns the first toolkit of torch's major CUDA version: CUDA_HOME's, pip's, or the system's."""
     wanted = str(torch.version.cuda)
     major, seen = wanted.split(".")[0], []
     for nvcc in _candidates(major):
@@ -49,7 +49,7 @@ def find() -> Toolkit:
 
 
 def any_nvcc() -> Path:
-    """For reading its reports, for which it need not fit torch."""
+    """Returns any working nvcc. It need not fit torch, since only its reports are read."""
     major = str(torch.version.cuda or _FIRST_WHEEL).split(".")[0]
     for nvcc in _candidates(major):
         if "release" in _output(nvcc, "--version"):
@@ -97,7 +97,7 @@ def _why_not_built(toolkit: Toolkit, wanted: set[Capability], described: str) ->
 
 
 def serves(built: str) -> bool:
-    """Whether a build for these architectures runs on every visible GPU."""
+    """Returns whether a build for these architectures runs on every visible GPU."""
     return bool(_visible()) and all(
         any(capability <= gpu and (ptx or capability[0] == gpu[0]) for capability, ptx in _parse(built))
         for gpu in _visible()
@@ -105,6 +105,7 @@ def serves(built: str) -> bool:
 
 
 def _without_machine_code(targets: set[Capability]) -> set[Capability]:
+    """Returns the visible GPUs that are newer than some target, but have none of their own major version."""
     return {gpu for gpu in _visible() if min(targets) <= gpu and not any(c[0] == gpu[0] and c <= gpu for c in targets)}
 
 
@@ -114,7 +115,7 @@ def _visible() -> set[Capability]:
 
 
 def _torch_architectures() -> str:
-    """As torch.cuda.get_arch_list, which is empty without a GPU."""
+    """Returns the architectures that torch was built for. torch.cuda.get_arch_list is empty without a GPU."""
     return getattr(torch._C, "_cuda_getArchFlags", str)() or ""
 
 
@@ -123,6 +124,7 @@ def _capabilities(text: str) -> set[Capability]:
 
 
 def _parse(text: str) -> list[tuple[Capability, bool]]:
+    """Returns each compute capability in a list such as "8.0;9.0+PTX", with whether it has PTX."""
     return [((int(major), int(minor)), bool(ptx)) for major, minor, ptx in re.findall(r"(\d+)\.(\d)\w?(\+PTX)?", text)]
 
 
@@ -131,7 +133,8 @@ def _text(capabilities: set[Capability]) -> str:
 
 
 def _candidates(major: str) -> Iterator[Path]:
-    if chosen := os.environ.get("CUDA_HOME") or os.environ.get("CUDA_PATH"):
+    chosen = os.environ.get("CUDA_HOME") or os.environ.get("CUDA_PATH")
+    if chosen:
         yield Path(chosen, "bin", "nvcc").absolute()
     for packages in filter(None, sys.path):
         yield Path(packages, "nvidia", f"cu{major}", "bin", "nvcc").absolute()
