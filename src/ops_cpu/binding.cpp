@@ -1,4 +1,4 @@
-// Registers the CPU kernels for the operators that pdegcnn/ops/native/library.py defines, and lends them torch's
+// Registers the CPU kernels for the operators that pdegcnn/ops/native defines, and lends them torch's
 // threads.
 #include <ATen/Dispatch.h>
 #include <ATen/EmptyTensor.h>

@@ -25,7 +25,7 @@ def test_directions_are_closed_under_the_cubes_turns_and_share_the_sphere(count)
     assert len(turns.unique(dim=0)) == 24
     assert ((directions @ turns @ directions.T).amax(2) - 1).abs().max() < 1e-15
     areas = scipy.spatial.SphericalVoronoi(directions.numpy()).calculate_areas()
-    np.testing.assert_allclose(sphere.shares(count, like=directions), areas / (4 * math.pi), rtol=1e-9)
+    np.testing.assert_allclose(sphere.quadrature_weights(count, like=directions), areas / (4 * math.pi), rtol=1e-9)
 
 
 @pytest.mark.parametrize("count", COUNTS)
@@ -67,7 +67,7 @@ def test_each_operator_follows_its_formula(backend):
     theta = (c := se3.log(d, n[None, None, :, None], n[:, None, None, None]))[..., 2]
     rho2, inside = c.square() @ metric[0], (d.abs().amax(-1) <= 1) & (theta < math.radians(55))
     values = u[0, 0].flatten(1)
-    heat = (-rho2 / 4).exp() * inside * sphere.shares(14, like=u)[:, None]
+    heat = (-rho2 / 4).exp() * inside * sphere.quadrature_weights(14, like=u)[:, None]
     where = (points - 0.8 * n[:, None] + 0.5) / torch.tensor([5, 4, 3]) * 2 - 1
     expected = [
         (values - rho2 / 4).masked_fill(~inside, -math.inf).amax((2, 3)),

@@ -18,10 +18,10 @@ def bspline(x: Tensor) -> Tensor:
 @constant
 def spline_sampling(orientations: int, size: stencils.Size) -> Tensor:
     """Returns the matrix [O, taps, coefficients] from B-spline coefficients to the filter at each orientation of M₂."""
-    turn, y, x = (axis.flatten() for axis in torch.meshgrid(*map(stencils.offsets, size), indexing="ij"))
+    layer, y, x = (axis.flatten() for axis in torch.meshgrid(*map(stencils.offsets, size), indexing="ij"))
     forward, sideways = se2.rotate(x, y, -se2.angles(orientations)[:, None])
-    across_turns = bspline(turn[:, None] - turn) if size[0] > 1 else 1.0
-    return bspline(forward[..., None] - x) * bspline(sideways[..., None] - y) * across_turns
+    across_layers = bspline(layer[:, None] - layer) if size[0] > 1 else 1.0
+    return bspline(forward[..., None] - x) * bspline(sideways[..., None] - y) * across_layers
 
 
 def axial_knots(size: stencils.Size) -> tuple[int, int]:
@@ -59,9 +59,9 @@ def invariant_sampling(orientations: int, size: stencils.Size) -> Tensor:
     coefficients.
     """
     along, away, theta = stencils.coordinates(orientations, size)
-    rotated = theta / math.radians(sphere.USUAL_ANGLE)
+    rotated = theta / math.radians(sphere.DEFAULT_MAX_ANGLE)
     splines = torch.stack((1 - rotated, rotated), -1)[..., None] * _axial_splines(along, away, size[1:])[..., None, :]
-    weights = stencils.shares_in_depth(orientations, size[0], sphere.USUAL_ANGLE, like=theta)
+    weights = stencils.volume_layer_weights(orientations, size[0], sphere.DEFAULT_MAX_ANGLE, like=theta)
     return (splines.flatten(-2) * weights[..., None]).flatten(1, 4)
 
 
@@ -80,6 +80,6 @@ def cake_wavelets(orientations: int, size: int) -> Tensor:
 
     # A line's spectrum is perpendicular to it.
     gap = torch.atan2(fy, fx) - se2.angles(orientations)[:, None, None] - math.pi / 2
-    slices = sum(bspline((gap / (2 * math.pi) + turns) * orientations) for turns in range(-2, 4))
+    slices = sum(bspline((gap / (2 * math.pi) + wraps) * orientations) for wraps in range(-2, 4))
     spectra = disc * torch.where(radius2 == 0, 1 / orientations, slices)
     return torch.fft.fftshift(torch.fft.ifft2(torch.fft.ifftshift(spectra, (1, 2))).real, (1, 2))

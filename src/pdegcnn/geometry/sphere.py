@@ -10,11 +10,11 @@ from torch import Tensor
 from pdegcnn.geometry.constants import constant
 
 USUAL_COUNT = 14
-USUAL_ANGLE = 55.0  # degrees; from a face to its corners is 54.7
+DEFAULT_MAX_ANGLE = 55.0  # degrees; from a face to its corners is 54.7
 
 # For each number of orientations, the fraction of the sphere that is nearest to one direction. That depends on how many
 # of its coordinates are not 0: 1 for a face, 2 for an edge and 3 for a corner.
-_SHARES = {
+_AREA_FRACTIONS = {
     6: {1: 1 / 6},
     14: {1: 0.067777800232, 3: 0.074166649826},
     18: {1: 0.046783656212, 2: 0.059941505227},
@@ -24,10 +24,10 @@ _SHARES = {
 
 def _points(count: int) -> list[tuple[int, ...]]:
     """Returns the directions as integer vectors: toward the faces first, then the edges, then the corners."""
-    if count not in _SHARES:
+    if count not in _AREA_FRACTIONS:
         raise ValueError(f"M₃ has 6, 14, 18 or 26 orientations, not {count}")
     cube = list(itertools.product((1, 0, -1), repeat=3))
-    return [point for kind in _SHARES[count] for point in cube if 3 - point.count(0) == kind]
+    return [point for kind in _AREA_FRACTIONS[count] for point in cube if 3 - point.count(0) == kind]
 
 
 def directions(orientations: int = USUAL_COUNT) -> Tensor:
@@ -39,10 +39,10 @@ def directions(orientations: int = USUAL_COUNT) -> Tensor:
 
 
 @constant
-def shares(count: int) -> Tensor:
+def quadrature_weights(count: int) -> Tensor:
     """Returns each direction's quadrature weight in a mean over the sphere, [O]."""
     kinds = [3 - point.count(0) for point in _points(count)]
-    weights = torch.tensor([_SHARES[count][kind] for kind in kinds], dtype=torch.float64)
+    weights = torch.tensor([_AREA_FRACTIONS[count][kind] for kind in kinds], dtype=torch.float64)
     return weights / weights.sum()
 
 

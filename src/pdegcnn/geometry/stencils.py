@@ -33,14 +33,14 @@ class Stencil(NamedTuple):
 
     def coordinates(self, like: Tensor) -> Tensor:
         """Returns a new tensor [d, *shape] with each tap's coordinates."""
-        c = tidy_coordinates(self.orientations, self.size, like=like)
+        c = rounded_coordinates(self.orientations, self.size, like=like)
         return c[: self.domain.metrics].reshape(-1, *self.shape).clone()
 
-    def shares(self, like: Tensor) -> Tensor:
+    def quadrature_weights(self, like: Tensor) -> Tensor:
         """Returns each tap's quadrature weight in a sum. The result broadcasts to [O, *size]."""
         if self.domain.axes == 2:
-            return shares(self.orientations, self.size[0], like=like)
-        return shares_in_depth(self.orientations, self.size[0], self.max_angle, like=like)
+            return layer_weights(self.orientations, self.size[0], like=like)
+        return volume_layer_weights(self.orientations, self.size[0], self.max_angle, like=like)
 
 
 def fit(size: Size, orientations: int) -> Size:
@@ -56,17 +56,17 @@ def offsets(extent: int) -> Tensor:
 def coordinates(orientations: int, size: Size) -> Tensor:
     """Returns c = log(q⁻¹p) for an output point p at each orientation and the input q at each tap: [3, O, *size]."""
     if len(size) == 4:
-        return _coordinates_in_depth(orientations, size)
+        return _volume_coordinates(orientations, size)
     step = 2 * math.pi / orientations
-    theta, turn, dy, dx = torch.meshgrid(
+    theta, rotation, dy, dx = torch.meshgrid(
         se2.angles(orientations), offsets(size[0]) * step, offsets(size[1]), offsets(size[2]), indexing="ij"
     )
-    x, y = se2.rotate(-dx, -dy, -(theta + turn))
-    return se2.log(torch.stack((x, y, -turn), -1)).movedim(-1, 0)
+    x, y = se2.rotate(-dx, -dy, -(theta + rotation))
+    return se2.log(torch.stack((x, y, -rotation), -1)).movedim(-1, 0)
 
 
 @constant
-def tidy_coordinates(orientations: int, size: Size) -> Tensor:
+def rounded_coordinates(orientations: int, size: Size) -> Tensor:
     """Returns `coordinates` without rounding noise or −0, so that even a step such as c[0] > 0 is equivariant."""
     return (coordinates(orientations, size) * 1e13).round() / 1e13 + 0.0
 
@@ -76,7 +76,7 @@ def displacements(size: Size) -> Tensor:
     return torch.stack(torch.meshgrid(*map(offsets, size), indexing="ij")[::-1], -1)
 
 
-def _coordinates_in_depth(orientations: int, size: Size) -> Tensor:
+def _volume_coordinates(orientations: int, size: Size) -> Tensor:
     """Computes `coordinates` on M₃, or on ℝ³ if there is one orientation."""
     d = -displacements(size[1:])
     if orientations == 1:
@@ -114,17 +114,17 @@ def tabulate(kernel: Callable[[Tensor], Tensor], metric: Tensor, orientations: i
 
 
 @constant
-def shares(orientations: int, extent: int) -> Tensor:
+def layer_weights(orientations: int, extent: int) -> Tensor:
     """Returns the quadrature weight of each layer on M₂, [extent, 1, 1]. Layers at ±π coincide, and get half each."""
     at_pi = 2 * offsets(extent).abs() == orientations
     return torch.where(at_pi, 0.5, 1.0).double()[:, None, None]
 
 
 @constant
-def shares_in_depth(orientations: int, layers: int, max_angle: float) -> Tensor:
+def volume_layer_weights(orientations: int, layers: int, max_angle: float) -> Tensor:
     """Returns the quadrature weight of each layer in a volume, [O, layers, 1, 1, 1]: about 1, or 0 beyond the angle."""
     weights = sphere.reached(orientations, layers, max_angle).double()
     if orientations > 1:
-        each = orientations * sphere.shares(orientations, like=weights)
+        each = orientations * sphere.quadrature_weights(orientations, like=weights)
         weights = weights * each[torch.tensor(sphere.neighbours(orientations, layers))]
     return weights[..., None, None, None]

@@ -53,24 +53,26 @@ def chain(u: Tensor, *modules: nn.Module) -> Tensor:
         for module in modules:
             u = module(u)
         return u
-    steps = _read(modules)
-    return _Run(list(_pdes(steps))).through(steps, u)
+    steps = _parse(modules)
+    return _ForwardPass(list(_pdes(steps))).run(steps, u)
 
 
-def _read(modules: Iterable[nn.Module]) -> list[_Step]:
+def _parse(modules: Iterable[nn.Module]) -> list[_Step]:
     """Parses modules into steps, by merging each module into the step before it where the two can be fused."""
     steps: list[_Step] = []
     for module in _unnested(modules):
         last = steps[-1] if steps else None
-        follows_lift = _is(last, Lift) or _is(last, StridedLift)
-        if (_is(module, MixNorm) and _is(last, Splitting)) or (_is(module, BatchNorm) and follows_lift):
+        follows_lift = _is_plain(last, Lift) or _is_plain(last, StridedLift)
+        if (_is_plain(module, MixNorm) and _is_plain(last, Splitting)) or (
+            _is_plain(module, BatchNorm) and follows_lift
+        ):
             steps[-1] = _Layer(cast(Splitting | Lift | StridedLift, last), module)
-        elif _is(module, MixNorm) or _is(module, BatchNorm):
+        elif _is_plain(module, MixNorm) or _is_plain(module, BatchNorm):
             steps.append(_Layer(None, module))
-        elif _is(module, nn.ReLU) and isinstance(last, _Layer):
+        elif _is_plain(module, nn.ReLU) and isinstance(last, _Layer):
             steps[-1] = last._replace(relu=True)
         elif _runs_as(module, Residual):
-            steps.append(_skipped(module, _read([module.block])))
+            steps.append(_skip_step(module, _parse([module.block])))
         else:
             steps.append(module)
     return steps
@@ -82,7 +84,7 @@ def _unnested(modules: Iterable[Any]) -> Iterator[Any]:
         yield from _unnested(module) if _runs_as(module, nn.Sequential) else [module]
 
 
-def _skipped(residual: Residual, steps: list[_Step]) -> _Step:
+def _skip_step(residual: Residual, steps: list[_Step]) -> _Step:
     """Returns the step for a skip connection, which is fused if it surrounds one layer that keeps the shape."""
     match steps:
         case [_Layer(Splitting() as pde, MixNorm() as mix, skip=False, relu=False)] if type(residual) is Residual:
@@ -91,7 +93,7 @@ def _skipped(residual: Residual, steps: list[_Step]) -> _Step:
     return _Branch(residual, steps)
 
 
-def _is(step: object, kind: type[nn.Module]) -> bool:
+def _is_plain(step: object, kind: type[nn.Module]) -> bool:
     """Returns whether the step is a module of exactly that class, which runs its usual `forward`."""
     return type(step) is kind and _runs_as(step, kind)
 
@@ -118,25 +120,25 @@ def _pdes(steps: list[_Step]) -> Iterator[Splitting]:
                 yield pde
 
 
-class _Run:
+class _ForwardPass:
     """One forward pass through some steps, which share the tables of their PDEs."""
 
     def __init__(self, pdes: list[Splitting]) -> None:
         self._pdes = pdes
         self._tabulated: Tabulated | None = None
 
-    def through(self, steps: list[_Step], u: Tensor) -> Tensor:
+    def run(self, steps: list[_Step], u: Tensor) -> Tensor:
         for step in steps:
             match step:
                 case _Layer(Lift() | StridedLift() as lift):
-                    u = _lifted(u, lift, step)
+                    u = _apply_lift(u, lift, step)
                 case _Layer(Splitting() as pde, MixNorm() as mix, skip, relu):
-                    u = _block(u, self._passes(pde, u), mix, skip, relu)
+                    u = _apply_block(u, self._passes(pde, u), mix, skip, relu)
                 case _Layer(None, mix, relu=relu):
                     u = norm.mix_and_normalize(u, mix, relu=relu)
                 case _Branch(residual, inner):
-                    u = residual.add(u, self.through(inner, u))
-                case Splitting() if _is(step, Splitting):
+                    u = residual.add(u, self.run(inner, u))
+                case Splitting() if _is_plain(step, Splitting):
                     u = solve(u, self._passes(step, u))
                 case nn.Module():
                     u = step(u)
@@ -148,7 +150,7 @@ class _Run:
         return pde.passes(u, self._tabulated)
 
 
-def _lifted(images: Tensor, lift: Lift | StridedLift, layer: _Layer) -> Tensor:
+def _apply_lift(images: Tensor, lift: Lift | StridedLift, layer: _Layer) -> Tensor:
     """Applies a lift, its batch normalisation and its ReLU. Inference folds the normalisation into the filters."""
     inner = layer.mix.norm
     if type(inner) is nn.BatchNorm3d and norm.is_frozen(inner) and not torch.is_grad_enabled():
@@ -156,7 +158,7 @@ def _lifted(images: Tensor, lift: Lift | StridedLift, layer: _Layer) -> Tensor:
     return norm.mix_and_normalize(lift(images), layer.mix, relu=layer.relu)
 
 
-def _block(u: Tensor, passes: list[Any], mix: MixNorm, skip: bool, relu: bool) -> Tensor:
+def _apply_block(u: Tensor, passes: list[Any], mix: MixNorm, skip: bool, relu: bool) -> Tensor:
     """Applies a PDE block: as one fused operation if the PDE is a single pass, and else in two steps."""
     inner = mix.norm
     on_cpu = backend_for(u) == "cpu"

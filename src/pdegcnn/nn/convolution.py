@@ -20,7 +20,7 @@ def check_padding(padding: Padding) -> Padding:
     return padding
 
 
-def _is_deep(space: Space) -> bool:
+def _is_m3(space: Space) -> bool:
     """Returns whether the space is M₃ rather than M₂, and refuses any other."""
     if not traits(space).oriented:
         raise ValueError(f"space must be 'm2' or 'm3', not {space!r}")
@@ -64,7 +64,7 @@ class RotatedFilters(nn.Module):
     ) -> None:
         super().__init__()
         self.space, self._size, self.kernel_size = space, size, max(size)
-        if _is_deep(space):
+        if _is_m3(space):
             self.orientations = len(sphere.directions(sphere.USUAL_COUNT if orientations is None else orientations))
             self.weight = _spline_coefficients(lifted_channels, image_channels, *filters.axial_knots(size))
         else:
@@ -98,7 +98,7 @@ class Lift(RotatedFilters):
         *,
         space: Space = "m2",
     ) -> None:
-        size = stencil_size(kernel_size, 3) if _is_deep(space) else stencil_size(kernel_size, 2)[1:]
+        size = stencil_size(kernel_size, 3) if _is_m3(space) else stencil_size(kernel_size, 2)[1:]
         super().__init__(in_channels, out_channels, size, orientations, space)
         self.padding = check_padding(padding)
 
@@ -151,12 +151,15 @@ class GroupConv(nn.Module):
     ) -> None:
         super().__init__()
         self.space, self.padding, self.kernel_size = space, check_padding(padding), stencil_size(kernel_size, 3)
-        knots = (2, *filters.axial_knots(self.kernel_size)) if _is_deep(space) else self.kernel_size
+        knots = (2, *filters.axial_knots(self.kernel_size)) if _is_m3(space) else self.kernel_size
         self.weight = _spline_coefficients(out_channels, in_channels, *knots)
 
     def forward(self, u: Tensor) -> Tensor:
         check_input(u, self.weight.shape[1], traits(self.space).layout)
         orientations, size, sampling = u.shape[2], self.kernel_size, filters.spline_sampling
         if self.space == "m3":
-            size, sampling = (sphere.layers_within(orientations, sphere.USUAL_ANGLE), *size), filters.invariant_sampling
+            size, sampling = (
+                (sphere.layers_within(orientations, sphere.DEFAULT_MAX_ANGLE), *size),
+                filters.invariant_sampling,
+            )
         return dispatch.correlate(_pad(u, size[1:], self.padding), _sample(self.weight, sampling, orientations, size))

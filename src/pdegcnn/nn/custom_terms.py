@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from torch import Tensor
 
 from pdegcnn.geometry.spaces import Space
-from pdegcnn.geometry.sphere import USUAL_ANGLE
+from pdegcnn.geometry.sphere import DEFAULT_MAX_ANGLE
 from pdegcnn.nn.term import FUSED, StencilTerm, Table
 from pdegcnn.ops import tables
 from pdegcnn.ops.tables import Formula, KernelSize
 
 
-class StatedTerm(StencilTerm):
+class FormulaTerm(StencilTerm):
     """The base of the terms whose table is formula(c, t, **parameters)."""
 
     formula: Formula
@@ -23,7 +23,7 @@ class StatedTerm(StencilTerm):
         space: Space = "m2",
         *,
         kernel_size: KernelSize = 5,
-        max_angle: float = USUAL_ANGLE,
+        max_angle: float = DEFAULT_MAX_ANGLE,
     ) -> None:
         if not callable(formula):
             raise ValueError(f"formula must be a function (c, t, **parameters), not {formula!r}")
@@ -38,7 +38,7 @@ class StatedTerm(StencilTerm):
         return tables.as_weights(values, stencil)
 
 
-class MaxPlus(StatedTerm):
+class MaxPlus(FormulaTerm):
     """Applies `pdegcnn.ops.max_plus` with the costs formula(c, t, **parameters), for `pdegcnn.ops.coordinates` c.
 
     `parameters` are the initial values of what is learned, by name, each with the channels first. The formula must
@@ -48,13 +48,13 @@ class MaxPlus(StatedTerm):
     stage = "dilation"
 
 
-class MinPlus(StatedTerm):
+class MinPlus(FormulaTerm):
     """Applies `pdegcnn.ops.min_plus` with the costs formula(c, t, **parameters). The arguments are as in `MaxPlus`."""
 
     stage = "erosion"
 
 
-class WeightedSum(StatedTerm):
+class WeightedSum(FormulaTerm):
     """Applies `pdegcnn.ops.weighted_sum` with the weights formula(c, t, **parameters). See `MaxPlus`."""
 
     def __init__(
@@ -65,7 +65,7 @@ class WeightedSum(StatedTerm):
         *,
         normalize: bool = False,
         kernel_size: KernelSize = 5,
-        max_angle: float = USUAL_ANGLE,
+        max_angle: float = DEFAULT_MAX_ANGLE,
     ) -> None:
         super().__init__(formula, parameters, space, kernel_size=kernel_size, max_angle=max_angle)
         self.stage = "mean" if normalize else "sum"

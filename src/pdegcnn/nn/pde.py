@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from pdegcnn.geometry.spaces import Space, traits
-from pdegcnn.geometry.sphere import USUAL_ANGLE
+from pdegcnn.geometry.sphere import DEFAULT_MAX_ANGLE
 from pdegcnn.nn.term import StencilTerm, Table, TabledTerm
 from pdegcnn.ops import tables
 from pdegcnn.ops.tables import Distance, KernelSize
@@ -61,7 +61,7 @@ class MetricTerm(StencilTerm):
         alpha: float | None = None,
         full_metric: bool = False,
         train_alpha: bool = False,
-        max_angle: float = USUAL_ANGLE,
+        max_angle: float = DEFAULT_MAX_ANGLE,
         clamp_metric: bool = False,
         distance: Distance = "logarithmic",
         parameters: Mapping[str, Tensor] | None = None,

@@ -26,7 +26,11 @@ class Projection(nn.Module):
             raise ValueError(f"the input must be [B, C, O, H, W] or [B, C, O, D, H, W], not {list(u.shape)}")
         if self.mode == "max":
             return dispatch.project(u)
-        return u.mean(2) if u.dim() == 5 else (u * sphere.shares(u.shape[2], like=u)[:, None, None, None]).sum(2)
+        return (
+            u.mean(2)
+            if u.dim() == 5
+            else (u * sphere.quadrature_weights(u.shape[2], like=u)[:, None, None, None]).sum(2)
+        )
 
 
 class ChannelDropout(nn.Dropout):

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from pdegcnn.geometry.spaces import Space, traits
 from pdegcnn.ops import dispatch, tables
-from pdegcnn.ops.functional import weigh
+from pdegcnn.ops.functional import correlate_channels
 from pdegcnn.ops.shifts import Shift
 from pdegcnn.ops.tables import Formula, KernelSize
 
@@ -60,7 +60,7 @@ class TabledTerm(Term):
         table = self.table(u, t, self.tensors()) if _table is None else _table
         if self.stage in FUSED:
             return dispatch.evolve(u, **{self.stage: table})  # type: ignore[arg-type]
-        return weigh(u, table, normalize=self.stage == "mean")  # type: ignore[arg-type]
+        return correlate_channels(u, table, normalize=self.stage == "mean")  # type: ignore[arg-type]
 
 
 class StencilTerm(TabledTerm):

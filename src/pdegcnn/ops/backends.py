@@ -10,7 +10,13 @@ from dataclasses import dataclass
 import torch
 
 from pdegcnn.errors import InputError, RunError, summarize
-from pdegcnn.ops.native import launches, loader, selfcheck_runner, shortcuts, toolchains  # noqa: F401 (they define operators)
+from pdegcnn.ops.native import (  # noqa: F401 (importing the first two defines their operators)
+    cpu_operators,
+    cuda_operators,
+    loader,
+    selfcheck_runner,
+    toolchains,
+)
 
 _MODES = ("auto", "native", "reference")
 

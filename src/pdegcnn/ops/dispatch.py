@@ -16,9 +16,9 @@ from pdegcnn.ops.shifts import Shift
 from pdegcnn.ops.tables import Sorted, without_autocast
 
 
-def _oriented(u: Tensor, deep: bool) -> Tensor:
-    """Adds an orientation axis to features on ℝ², or on ℝ³ if `deep`, and leaves others as they are."""
-    return u if u.dim() == (6 if deep else 5) else u.unsqueeze(2)
+def _oriented(u: Tensor, in_volume: bool) -> Tensor:
+    """Adds an orientation axis to features on ℝ², or on ℝ³ if `in_volume`, and leaves others as they are."""
+    return u if u.dim() == (6 if in_volume else 5) else u.unsqueeze(2)
 
 
 def as_planes(u: Tensor) -> Tensor:
@@ -49,11 +49,11 @@ class Evolution(NamedTuple):
         (dilation, dilation_taps), (erosion, erosion_taps) = _unpack(dilation), _unpack(erosion)
         costs = erosion if dilation is None else dilation
         if costs is None:
-            deep, layers = shift is not None and shift.steps.dim() == 2, 1
+            in_volume, layers = shift is not None and shift.steps.dim() == 2, 1
         else:
-            deep, layers = costs.dim() == 6, costs.shape[2]
+            in_volume, layers = costs.dim() == 6, costs.shape[2]
         orientations = u.shape[2] if u.dim() == 6 else 1
-        sources = sphere.sources(orientations, layers, like=u) if deep else None
+        sources = sphere.sources(orientations, layers, like=u) if in_volume else None
         return cls((*(shift or (None,) * 3), dilation, erosion), (dilation_taps, erosion_taps), sources)
 
     def orient(self, u: Tensor) -> Tensor:
@@ -73,9 +73,9 @@ def evolve(
     erosion: Tensor | Sorted | None = None,
 ) -> Tensor:
     """Applies a shift, then a dilation, then an erosion, in one pass over the features. Each of them is optional."""
-    chosen, pde = backend_for(u), Evolution.of(u, shift, dilation, erosion)
-    features = pde.orient(u if chosen == "cuda" else u.to(torch.promote_types(u.dtype, torch.float32)))
-    if chosen == "reference":
+    backend, pde = backend_for(u), Evolution.of(u, shift, dilation, erosion)
+    features = pde.orient(u if backend == "cuda" else u.to(torch.promote_types(u.dtype, torch.float32)))
+    if backend == "reference":
         out = reference.evolve(features, shift, pde.tables[3], pde.tables[4], pde.sources)
     else:
         record = needs_gradient(u, *pde.tables) or torch.jit.is_tracing()  # a trace serves both modes
@@ -89,24 +89,24 @@ def _unpack(costs: Tensor | Sorted | None) -> tuple[Tensor | None, Tensor | None
 
 def correlate(u: Tensor, table: Tensor, padding: tuple[int, ...] | None = None) -> Tensor:
     """Correlates u with `table` [O, out channels, in channels of a group, *stencil], padding each axis with zeros."""
-    chosen, deep = backend_for(u), table.dim() == 7
-    features, padding = _oriented(u, deep), padding or (0,) * (table.dim() - 4)
-    sources = sphere.sources(table.shape[0], table.shape[3], like=u) if deep else None
+    backend, in_volume = backend_for(u), table.dim() == 7
+    features, padding = _oriented(u, in_volume), padding or (0,) * (table.dim() - 4)
+    sources = sphere.sources(table.shape[0], table.shape[3], like=u) if in_volume else None
     depthwise = table.shape[2] == 1 and table.shape[1] == u.shape[1]
     precision = torch.promote_types(u.dtype, torch.float32)
-    if chosen in ("reference", "portable") and depthwise:
+    if backend in ("reference", "portable") and depthwise:
         # A blur may be subtracted from its input, so it must be as exact as the kernels': no autocast, and no TF32.
         precision = torch.float64 if u.is_cuda and table.shape[0] == 1 else precision
         with without_autocast(u):
             out = reference.correlate(features.to(precision), table.to(precision), padding, sources).to(u.dtype)
-    elif chosen != "cpu" and not depthwise:
+    elif backend != "cpu" and not depthwise:
         # On a GPU, cuDNN's tensor cores mix channels faster, even though they also multiply zeros outside the stencil.
         out = reference.correlate(features, table.to(u.dtype), padding, sources)
-    elif precision == torch.float32 and not deep and suits_winograd(u, table[0, :, :, 0]):
+    elif precision == torch.float32 and not in_volume and suits_winograd(u, table[0, :, :, 0]):
         out = native.winograd(features.to(precision), table.to(precision).contiguous(), *padding).to(u.dtype)
     else:
-        features = features if chosen == "cuda" else features.to(precision)
-        pad_z = padding[0] if deep else 0
+        features = features if backend == "cuda" else features.to(precision)
+        pad_z = padding[0] if in_volume else 0
         out = native.correlate(features, table.to(precision), *padding[-2:], pad_z, sources).to(u.dtype)
     return out if u.dim() == out.dim() else out.squeeze(2)
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from pdegcnn.geometry.spaces import Space, traits
-from pdegcnn.geometry.sphere import USUAL_ANGLE
+from pdegcnn.geometry.sphere import DEFAULT_MAX_ANGLE
 from pdegcnn.ops import dispatch, tables
 from pdegcnn.ops.tables import Distance, KernelSize
 
@@ -29,14 +29,16 @@ def diffusion(
     t: float = 1.0,
     *,
     space: Space | None = None,
-    max_angle: float = USUAL_ANGLE,
+    max_angle: float = DEFAULT_MAX_ANGLE,
     distance: Distance = "logarithmic",
 ) -> Tensor:
     """Solves ∂u/∂t = −(−Δ)^α u: a weighted mean over the taps that lie inside the image.
 
     The arguments are those of `dilation`. A tensor `alpha` must be below 1.
     """
-    return weigh(u, tables.heat(u, metric, kernel_size, alpha, t, space, max_angle, distance), normalize=True)
+    return correlate_channels(
+        u, tables.heat(u, metric, kernel_size, alpha, t, space, max_angle, distance), normalize=True
+    )
 
 
 def dilation(
@@ -47,7 +49,7 @@ def dilation(
     t: float = 1.0,
     *,
     space: Space | None = None,
-    max_angle: float = USUAL_ANGLE,
+    max_angle: float = DEFAULT_MAX_ANGLE,
     distance: Distance = "logarithmic",
 ) -> Tensor:
     """Solves ∂u/∂t = ‖∇u‖^2α: the maximum of u(q) − k(q⁻¹p) over the taps that lie inside the image.
@@ -76,7 +78,7 @@ def erosion(
     t: float = 1.0,
     *,
     space: Space | None = None,
-    max_angle: float = USUAL_ANGLE,
+    max_angle: float = DEFAULT_MAX_ANGLE,
     distance: Distance = "logarithmic",
 ) -> Tensor:
     """Solves ∂u/∂t = −‖∇u‖^2α: the minimum of u(q) + k(q⁻¹p). The arguments are those of `dilation`."""
@@ -88,7 +90,7 @@ def coordinates(
     kernel_size: KernelSize = 5,
     *,
     space: Space = "m2",
-    max_angle: float = USUAL_ANGLE,
+    max_angle: float = DEFAULT_MAX_ANGLE,
     dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
 ) -> Tensor:
@@ -108,7 +110,7 @@ def coordinates(
     return tables.stencil_of(like, kernel_size, space, max_angle).coordinates(like)
 
 
-def max_plus(u: Tensor, costs: Tensor, *, space: Space | None = None, max_angle: float = USUAL_ANGLE) -> Tensor:
+def max_plus(u: Tensor, costs: Tensor, *, space: Space | None = None, max_angle: float = DEFAULT_MAX_ANGLE) -> Tensor:
     """Returns the maximum of u(q) − cost over the taps that lie inside the image.
 
     Args:
@@ -118,25 +120,32 @@ def max_plus(u: Tensor, costs: Tensor, *, space: Space | None = None, max_angle:
         space: needed only for "r3".
         max_angle: on M₃, that of the coordinates.
     """
-    return dispatch.evolve(u, dilation=tables.as_costs(*tables.given(u, costs, "costs", space, max_angle)))
+    return dispatch.evolve(u, dilation=tables.as_costs(*tables.check_table(u, costs, "costs", space, max_angle)))
 
 
-def min_plus(u: Tensor, costs: Tensor, *, space: Space | None = None, max_angle: float = USUAL_ANGLE) -> Tensor:
+def min_plus(u: Tensor, costs: Tensor, *, space: Space | None = None, max_angle: float = DEFAULT_MAX_ANGLE) -> Tensor:
     """Returns the minimum of u(q) + cost. The arguments are those of `max_plus`."""
-    return dispatch.evolve(u, erosion=tables.as_costs(*tables.given(u, costs, "costs", space, max_angle)))
+    return dispatch.evolve(u, erosion=tables.as_costs(*tables.check_table(u, costs, "costs", space, max_angle)))
 
 
 def weighted_sum(
-    u: Tensor, weights: Tensor, *, normalize: bool = False, space: Space | None = None, max_angle: float = USUAL_ANGLE
+    u: Tensor,
+    weights: Tensor,
+    *,
+    normalize: bool = False,
+    space: Space | None = None,
+    max_angle: float = DEFAULT_MAX_ANGLE,
 ) -> Tensor:
     """Returns the sum of weight · u(q) over the taps inside the image, or with `normalize` their weighted mean.
 
     The weights are shaped as the costs of `max_plus`. On M₃, each counts by its orientation's share of the sphere.
     """
-    return weigh(u, tables.as_weights(*tables.given(u, weights, "weights", space, max_angle)), normalize)
+    return correlate_channels(
+        u, tables.as_weights(*tables.check_table(u, weights, "weights", space, max_angle)), normalize
+    )
 
 
-def weigh(u: Tensor, weights: Tensor, normalize: bool) -> Tensor:
+def correlate_channels(u: Tensor, weights: Tensor, normalize: bool) -> Tensor:
     """Correlates each channel with its `weights` [C, O, *size]. `normalize` divides by their sum inside the image."""
     table, padding = weights.transpose(0, 1).unsqueeze(2), tuple(extent // 2 for extent in weights.shape[3:])
     out = dispatch.correlate(u.to(table.dtype), table, padding)

@@ -12,7 +12,7 @@ from pdegcnn.geometry.images import crop
 from pdegcnn.geometry.spaces import Space
 from pdegcnn.geometry.stencils import Stencil
 from pdegcnn.ops import dispatch, tables
-from pdegcnn.ops.functional import weigh
+from pdegcnn.ops.functional import correlate_channels
 from pdegcnn.ops.reference import both_sides
 
 # The largest exponents that leave room for sums and for gradients.
@@ -20,7 +20,7 @@ _EXPONENTS = {torch.float32: 50, torch.float64: 600}
 
 
 def log_mean_exp(
-    u: Tensor, costs: Tensor, *, space: Space | None = None, max_angle: float = sphere.USUAL_ANGLE
+    u: Tensor, costs: Tensor, *, space: Space | None = None, max_angle: float = sphere.DEFAULT_MAX_ANGLE
 ) -> Tensor:
     """Returns the logarithm of the mean of exp(u), weighted by exp(−cost). The arguments are those of `max_plus`.
 
@@ -28,8 +28,8 @@ def log_mean_exp(
     50 on. Beyond that, and in a compiled or exported graph, the taps are added one by one, which is far slower.
     A GPU waits for that choice.
     """
-    costs, stencil = tables.given(u, costs, "costs", space, max_angle)
-    costs = costs - stencil.shares(costs).log()
+    costs, stencil = tables.check_table(u, costs, "costs", space, max_angle)
+    costs = costs - stencil.quadrature_weights(costs).log()
     costs = costs - costs.detach().amin(tuple(range(2, costs.dim())), keepdim=True)
     v, axes = u.to(costs.dtype), tuple(range(2, u.dim()))
     least = v.detach().amin(axes, keepdim=True)
@@ -40,7 +40,7 @@ def log_mean_exp(
 
     # With the minimum subtracted, the result stays accurate however small u is.
     limit = _EXPONENTS[v.dtype]
-    out = least + weigh((v - least).clamp(max=limit).expm1(), (-costs).exp(), normalize=True).log1p()
+    out = least + correlate_channels((v - least).clamp(max=limit).expm1(), (-costs).exp(), normalize=True).log1p()
     if unknown or not (span <= limit).all():
         out = torch.where(span <= limit, out, _tap_by_tap(v, costs, stencil))
     return out.to(u.dtype)
@@ -61,5 +61,5 @@ def _tap_by_tap(u: Tensor, costs: Tensor, stencil: Stencil) -> Tensor:
         box = [slice(start, start - extent + 1 or None) for start, extent in zip(tap, extents, strict=True)]
         cost = crop(costs, [slice(start, start + 1) for start in tap])
         total = total + (crop(read, box) - cost - offset).exp().sum(3)
-    weight = weigh(torch.ones_like(features[:1]), (-costs).exp(), normalize=False)
+    weight = correlate_channels(torch.ones_like(features[:1]), (-costs).exp(), normalize=False)
     return (largest + (total / weight).log()).view(u.shape)

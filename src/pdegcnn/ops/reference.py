@@ -32,15 +32,17 @@ def evolve(
 
 def convect(u: Tensor, shift: Shift) -> Tensor:
     """Moves each channel by trilinear interpolation, as `Shift` defines it, with zeros outside the image."""
-    deep, volume = u.dim() == 6, u if u.dim() == 6 else u.unsqueeze(3)
+    in_volume, volume = u.dim() == 6, u if u.dim() == 6 else u.unsqueeze(3)
     _, channels, orientations, depth, height, width = volume.shape
     c, o, z, y, x = _grid(u.device, channels, orientations, depth, height + 1, width + 1)
     dy, dx = shift.offsets[..., None, None, None].unbind(2)
-    padded = functional.pad(volume, (1,) * (6 if deep else 4))  # every point outside is read from this ring of zeros
+    padded = functional.pad(
+        volume, (1,) * (6 if in_volume else 4)
+    )  # every point outside is read from this ring of zeros
     rows, columns = (y + dy + 1).clamp(0, height + 1), (x + dx + 1).clamp(0, width + 1)
     out = torch.zeros_like(volume)
     for a, weights in enumerate(shift.weights.unbind(2)):
-        if deep:
+        if in_volume:
             moved = padded[:, c, o, (z + shift.steps[c, o] + a + 1).clamp(0, depth + 1), rows, columns]
         else:
             moved = padded[:, c, (o + shift.steps[c] + a) % orientations, z, rows, columns]

@@ -25,7 +25,7 @@ class Shift(NamedTuple):
     weights: Tensor  # [C, O, 2, 2, 2]
 
 
-def follow(velocity: Tensor, orientations: int, t: float) -> Shift:
+def m2_shift(velocity: Tensor, orientations: int, t: float) -> Shift:
     """Returns the shift on M₂ that interpolates at p·exp(−t·velocity), for velocities [C, 3]."""
     c = -t * velocity
     dx, dy, theta = se2.exp(c[:, None], _angles(orientations, like=c))

@@ -16,7 +16,7 @@ from pdegcnn.geometry.spaces import SPACES, Space, Traits, traits
 from pdegcnn.geometry.stencils import Stencil
 from pdegcnn.ops.backends import backend_for
 from pdegcnn.ops.native.library import native
-from pdegcnn.ops.shifts import Shift, follow, interpolation
+from pdegcnn.ops.shifts import Shift, interpolation, m2_shift
 
 KernelSize = int | Sequence[int]
 Formula = Callable[..., Tensor]  # of the taps' coordinates, and of parameters that have the channels first
@@ -46,7 +46,7 @@ def shift(u: Tensor, velocity: Tensor, t: float, space: Space | None = None) -> 
     velocity = velocity if domain.oriented else torch.nn.functional.pad(velocity, (0, 1))
     if backend_for(u) in ("cpu", "cuda"):
         return Shift(*native.shift_table(velocity, orientations, t))
-    return follow(velocity, orientations, t)
+    return m2_shift(velocity, orientations, t)
 
 
 def costs(
@@ -56,7 +56,7 @@ def costs(
     alpha: float | Tensor,
     t: float,
     space: Space | None = None,
-    max_angle: float = sphere.USUAL_ANGLE,
+    max_angle: float = sphere.DEFAULT_MAX_ANGLE,
     distance: Distance = "logarithmic",
 ) -> Tensor:
     """Returns the morphological kernel at each tap: [C, O, *size]."""
@@ -71,7 +71,7 @@ def heat(
     alpha: float | Tensor,
     t: float,
     space: Space | None = None,
-    max_angle: float = sphere.USUAL_ANGLE,
+    max_angle: float = sphere.DEFAULT_MAX_ANGLE,
     distance: Distance = "logarithmic",
 ) -> Tensor:
     """Returns the diffusion kernel at each tap, not normalised: [C, O, *size]."""
@@ -118,7 +118,7 @@ def evaluate(
     return values.to(c.dtype).reshape(-1, stencil.orientations, *stencil.size)
 
 
-def given(u: Tensor, table: Tensor, name: str, space: Space | None, max_angle: float) -> tuple[Tensor, Stencil]:
+def check_table(u: Tensor, table: Tensor, name: str, space: Space | None, max_angle: float) -> tuple[Tensor, Stencil]:
     """Checks a user's own table, and returns it as [C, O, *size] with the stencil that its shape implies."""
     domain = domain_of(u, space)[1]
     _check_floating(table, name)
@@ -134,12 +134,12 @@ def given(u: Tensor, table: Tensor, name: str, space: Space | None, max_angle: f
 
 def as_costs(table: Tensor, stencil: Stencil) -> Tensor:
     """Gives the cost +∞ to the taps of a volume's stencil that lie beyond its angle."""
-    return table if stencil.domain.axes == 2 else table.masked_fill(stencil.shares(table) == 0, math.inf)
+    return table if stencil.domain.axes == 2 else table.masked_fill(stencil.quadrature_weights(table) == 0, math.inf)
 
 
 def as_weights(table: Tensor, stencil: Stencil) -> Tensor:
     """Multiplies each tap by its quadrature weight."""
-    return table * stencil.shares(table)
+    return table * stencil.quadrature_weights(table)
 
 
 def sort(costs: Tensor) -> Tensor | Sorted:

@@ -32,7 +32,7 @@ Tensors = tuple[Tensor, ...]
 Gradients = tuple[Tensor | None, ...]
 
 
-def _like(table: Tensor | None, u: Tensor) -> Tensor:
+def _empty_gradient(table: Tensor | None, u: Tensor) -> Tensor:
     """Returns an empty gradient for a table, or a tensor without elements if there is no table."""
     return u.new_empty(0 if table is None else table.shape, dtype=torch.promote_types(u.dtype, torch.float32))
 
@@ -62,7 +62,12 @@ def evolve_shapes(
 
 @torch.library.register_fake("pdegcnn::evolve_backward", lib=_library)
 def _(grad: Tensor, u: Any, steps: Any, offsets: Any, weights: Any, dilation: Any, erosion: Any, *_: Any) -> Tensors:
-    return grad.new_empty(grad.shape), _like(weights, grad), _like(dilation, grad), _like(erosion, grad)
+    return (
+        grad.new_empty(grad.shape),
+        _empty_gradient(weights, grad),
+        _empty_gradient(dilation, grad),
+        _empty_gradient(erosion, grad),
+    )
 
 
 @torch.library.register_fake("pdegcnn::correlate", lib=_library)
@@ -73,7 +78,7 @@ def correlate_shape(u: Tensor, table: Tensor, pad_y: int, pad_x: int, pad_z: int
 
 @torch.library.register_fake("pdegcnn::correlate_table_gradient", lib=_library)
 def _(grad: Tensor, u: Tensor, table: Tensor, *_: Any) -> Tensor:
-    return _like(table, u)
+    return _empty_gradient(table, u)
 
 
 def _save_shift_table(ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
@@ -135,7 +140,7 @@ def _correlate_backward(ctx: Any, grad: Tensor) -> Gradients:
     return grad_u, grad_table, None, None, None, None
 
 
-def refuse(ctx: Any, *_: Any) -> Gradients:
+def refuse_second_derivative(ctx: Any, *_: Any) -> Gradients:
     """Serves as the backward function of an operator that has none, and raises an error that names the remedy."""
     raise NotImplementedError("The native kernels have no second derivatives. Set PDEGCNN_BACKEND=reference for those.")
 
@@ -147,4 +152,4 @@ for _name, _backward, _save in (
 ):
     torch.library.register_autograd(f"pdegcnn::{_name}", _backward, setup_context=_save, lib=_library)
 for _name in ("shift_table_backward", "evolve_backward", "correlate_table_gradient"):
-    torch.library.register_autograd(f"pdegcnn::{_name}", refuse, lib=_library)
+    torch.library.register_autograd(f"pdegcnn::{_name}", refuse_second_derivative, lib=_library)

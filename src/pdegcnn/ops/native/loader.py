@@ -86,7 +86,7 @@ def _load_first(builds: list[Build]) -> Build | None:
 
 
 @contextmanager
-def turn(folder: Path, work: str) -> Iterator[bool]:
+def folder_lock(folder: Path, work: str) -> Iterator[bool]:
     """Waits for any other process that works in the folder, and yields whether this one now holds its lock."""
     lock = FileLock(folder / "lock", fallback_to_soft=False)
     with suppress(OSError, NotImplementedError):  # a timeout, or a network file system without locks
@@ -112,7 +112,7 @@ def _own_build(extension: Extension, toolchain: Toolchain, retry: bool) -> Build
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
         raise RunError(f"cannot write to {folder} ({error.strerror}). Set PDEGCNN_CACHE to a folder.") from None
-    with turn(folder, "compile the kernels") as alone:
+    with folder_lock(folder, "compile the kernels") as alone:
         if _load_cached(build):
             return build
         if (folder / "failure").exists() and not retry:

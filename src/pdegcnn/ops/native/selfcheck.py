@@ -69,7 +69,7 @@ def _cases() -> Iterator[Case]:
     yield Case(
         "convection's table",
         lambda velocity: _flat(*native.shift_table(velocity, 3, 0.7)),
-        lambda velocity: _flat(*shifts.follow(velocity, 3, 0.7)),
+        lambda velocity: _flat(*shifts.m2_shift(velocity, 3, 0.7)),
         [torch.randn(300, 3, generator=generator)],
         exact=False,
         half_precision=False,

@@ -31,13 +31,13 @@ def verify_once(library: Path, device: torch.device, retry: bool = False) -> Non
     passed, failed = library.with_name(f"verified-{model}"), library.with_name(f"refuted-{model}")
     if passed.exists() and not retry:
         return
-    with loader.turn(library.parent, "check the kernels"):
+    with loader.folder_lock(library.parent, "check the kernels"):
         if passed.exists() and not retry:
             return
         if failed.exists() and not retry:
             raise RunError(failed.read_text())
         notice(f"pdegcnn: checking the kernels on the {gpu}. This happens once.")
-        problem = _problem(library, device)
+        problem = _find_problem(library, device)
         with suppress(OSError):  # a cache that cannot be written only means checking again
             (passed if problem else failed).unlink(missing_ok=True)
             write_text(failed if problem else passed, problem or gpu)
@@ -45,7 +45,7 @@ def verify_once(library: Path, device: torch.device, retry: bool = False) -> Non
         raise RunError(problem)
 
 
-def _problem(library: Path, device: torch.device) -> str | None:
+def _find_problem(library: Path, device: torch.device) -> str | None:
     """Runs the self-check in a new process, and returns what is wrong with the kernels, or None.
 
     A failure that says nothing about the kernels is raised instead, and so is not cached.

@@ -75,7 +75,7 @@ def _host_command() -> list[str]:
 
 
 def _host_compiler() -> str:
-    version = _ask("--version")
+    version = _query_compiler("--version")
     if not version:
         command = shlex.join(_host_command())
         raise RunError(f"the C++ compiler '{command}' was not found or does not run. Install g++ or clang, or set CXX.")
@@ -88,8 +88,12 @@ def _runtime_flags() -> tuple[str, ...]:
     A process holds only one libstdc++. So the library is linked to that,
     and takes what it lacks from the compiler's archive.
     """
-    loaded, own = _loaded_runtime(), Path(_ask("-print-file-name=libstdc++.so")).resolve()
-    if loaded and _release(own) > _release(loaded) and Path(_ask("-print-file-name=libstdc++.a")).is_absolute():
+    loaded, own = _loaded_runtime(), Path(_query_compiler("-print-file-name=libstdc++.so")).resolve()
+    if (
+        loaded
+        and _release(own) > _release(loaded)
+        and Path(_query_compiler("-print-file-name=libstdc++.a")).is_absolute()
+    ):
         return shlex.quote(str(loaded)), "-static-libstdc++"
     return ()
 
@@ -106,7 +110,7 @@ def _release(library: Path) -> list[int]:
     return [int(number) for number in re.findall(r"\d+", library.name)]
 
 
-def _ask(option: str) -> str:
+def _query_compiler(option: str) -> str:
     """Runs the host compiler with one option, and returns its output, or an empty string if it does not run."""
     try:
         done = subprocess.run([*_host_command(), option], capture_output=True, text=True, errors="replace", check=True)

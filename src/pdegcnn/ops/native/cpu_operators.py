@@ -9,7 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pdegcnn.ops.native.library import SOURCES, TABLES, Gradients, Tensors, correlate_shape, native, refuse
+from pdegcnn.ops.native.library import (
+    SOURCES,
+    TABLES,
+    Gradients,
+    Tensors,
+    correlate_shape,
+    native,
+    refuse_second_derivative,
+)
 
 _MIX = "Tensor? weight, Tensor gain, Tensor bias"
 _FINISH = "Tensor? skip=None, bool relu=False"  # the result is relu(… + skip)
@@ -264,4 +272,4 @@ for _name in (
     "reflect_backward",
     "resample_backward",
 ):
-    torch.library.register_autograd(f"pdegcnn::{_name}", refuse, lib=_library)
+    torch.library.register_autograd(f"pdegcnn::{_name}", refuse_second_derivative, lib=_library)
