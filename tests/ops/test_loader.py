@@ -87,7 +87,7 @@ def test_the_key_tells_apart_source_torch_compiler_and_instruction_set(cache, tm
     keys.append(key())
     monkeypatch.setattr(torch, "__version__", "9.9")
     keys.append(key())
-    monkeypatch.setattr(toolchains, "_ask", lambda option: "another c++ 1.0")
+    monkeypatch.setattr(toolchains, "_query_compiler", lambda option: "another c++ 1.0")
     for capability in ("AVX512", "AVX2", "DEFAULT"):
         monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda found=capability: found)
         keys.append(key())

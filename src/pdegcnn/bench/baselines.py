@@ -1,83 +1,121 @@
-"""Networks beside what a user would pick in their place: a small U-Net, on the same recipe."""
+"""Times networks against the yardstick: a residual U-Net of MONAI's design, which users would pick in their place."""
 
-import dataclasses
+import importlib.util
+import re
 import statistics
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from pdegcnn.bench import launches
 from pdegcnn.bench.timing import Work, medians, milliseconds, ratio
-from pdegcnn.bench.workloads import Workloads
+from pdegcnn.bench.workloads import Workloads, inference
 from pdegcnn.geometry.spaces import SPACES
 from pdegcnn.layers.registry import all_layers
 from pdegcnn.reports.tables import Table
 
-UNET = "drive/fast_unet"
-NETWORKS = ("drive/fast model.layer=convection", "drive/fast model.kernel_size=3", "drive/fast", "drive/tuned")
+UNET = "folder/strided_unet"
+NETWORKS = ("folder/quick", "folder/pde", "folder/quick model.layer=cde")
+_MONAI = "MONAI's UNet"
 _VARIANTS = ("cde model.options.distance=half_angle", "cde model.options.distance=combined")
+_LAYER_IMAGE = 256  # the side of the crop on which each layer's inference is timed
+_HEADLINE_ROUNDS = 5  # times the usual number, since these workloads are short and their ratios matter most
 _PARTS = {
     "PDE, forward": ("evolve",),
     "PDE, backward": ("evolve_backward",),
     "mix, normalisation, skip and ReLU, forward": ("normalize",),
-    "the same, backward": ("normalize_backward",),
-    "lift and projection": ("lift", "lift_table_gradient", "project", "project_backward"),
+    "mix, normalisation, skip and ReLU, backward": ("normalize_backward",),
+    "lift, and its transpose or the projection": (
+        "lift",
+        "lift_transposed",
+        "lift_table_gradient",
+        "project",
+        "project_backward",
+    ),
+    "changes of grid": ("regrid",),
 }
-_REST = "tables, input stage, head and the rest"
+_REST = "tables, head and the rest"
+_OPERATOR = re.compile(r"pdegcnn::(\w+)|GeneratedBackwardFor_pdegcnn_(\w+)_default")  # as the profiler names ours
 
 
 def networks(workloads: Workloads, repeats: int) -> Table:
-    title = "Against the U-Net: a step on 4×3×48×48, and inference on one 584×565 image"
-    labels = {name: name + ", trained" * (name == "drive/tuned") for name in (UNET, *NETWORKS)}
-    return _beside(title, "network", labels, _trained(workloads), workloads.image, repeats)
+    """Times the recommended networks, and MONAI's own U-Net if it is installed, and counts their operators."""
+    modules = {UNET: workloads.network(UNET)}
+    if importlib.util.find_spec("monai"):
+        modules[_MONAI] = _MonaiUNet().to(workloads.device)
+    modules |= {name: workloads.network(name) for name in NETWORKS}
+    title = "Against the U-Net: a step on 4×3×64×64, and inference on one 576×560 image"
+    table = _against_unet(title, "network", modules, workloads, workloads.image, _HEADLINE_ROUNDS * repeats)
+    table.columns.append("operators")
+    for row, (name, network) in zip(table.rows, modules.items(), strict=True):
+        row.append(None if name == _MONAI else launches.count_operators(name, network, workloads.small_patches))
+    return table
 
 
 def layers(workloads: Workloads, repeats: int) -> Table:
-    """Every registered layer for images, plugins too."""
-    title = "Each layer in drive/fast: a step on 4×3×48×48, and inference on 128×128"
-    names = [name for name, layer in all_layers().items() if any(SPACES[on].axes == 2 for on in layer.spaces)]
-    labels = {f"drive/fast model.layer={name}": name for name in sorted([*names, *_VARIANTS])}
-    top, left = (max(0, extent // 2 - 64) for extent in workloads.image.shape[2:])
-    crop = workloads.image[..., top : top + 128, left : left + 128].contiguous()
-    return _beside(title, "layer", {UNET: "the U-Net"} | labels, workloads, crop, repeats)
+    """Times every registered layer for images in folder/quick, plugins included."""
+    title = f"Each layer in folder/quick: a step on 4×3×64×64, and inference on {_LAYER_IMAGE}×{_LAYER_IMAGE}"
+    names = [name for name, layer in all_layers().items() if any(SPACES[space].axes == 2 for space in layer.spaces)]
+    modules = {UNET: workloads.network(UNET)}
+    modules |= {name: workloads.network(f"folder/quick model.layer={name}") for name in sorted([*names, *_VARIANTS])}
+    top, left = (max(0, (extent - _LAYER_IMAGE) // 2) for extent in workloads.image.shape[2:])
+    crop = workloads.image[..., top : top + _LAYER_IMAGE, left : left + _LAYER_IMAGE].contiguous()
+    return _against_unet(title, "layer", modules, workloads, crop, repeats)
 
 
 def parts(workloads: Workloads, repeats: int) -> Table:
-    """On the CPU's kernels."""
-    workloads = _trained(workloads)
+    """Profiles a step of each recommended network on the CPU kernels."""
     steps = [workloads.step(name, workloads.small_patches) for name in NETWORKS]
     rounds = [[_profile(step) for step in steps] for _ in range(repeats)]
-    rows = [
-        [part, *(milliseconds(statistics.median(one[part] for one in each)) for each in zip(*rounds, strict=True))]
-        for part in (*_PARTS, _REST)
-    ]
+    by_network = list(zip(*rounds, strict=True))
+    rows = []
+    for part in (*_PARTS, _REST):
+        seconds = [statistics.median(profile[part] for profile in profiles) for profiles in by_network]
+        rows.append([part, *map(milliseconds, seconds)])
     return Table("Where a step's time goes, by torch.profiler (ms)", ["part", *NETWORKS], rows)
 
 
-def _trained(workloads: Workloads) -> Workloads:
-    """Its searches try more taps once it is trained."""
-    return dataclasses.replace(workloads, weights={"drive/tuned": "drive/tuned"} | workloads.weights)
+class _MonaiUNet(nn.Module):
+    """The network that folder/strided_unet follows, in `channels_last`, which is its faster layout."""
+
+    def __init__(self) -> None:
+        from monai.networks.nets import UNet
+
+        super().__init__()
+        self.unet = UNet(2, 3, 1, (16, 32, 64), (2, 2), num_res_units=2, norm="batch")
+        self.unet.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.unet(images.contiguous(memory_format=torch.channels_last))
 
 
-def _beside(title: str, heading: str, labels: dict[str, str], loads: Workloads, image: Tensor, repeats: int) -> Table:
-    steps = medians({name: loads.step(name, loads.small_patches) for name in labels}, repeats, loads.device)
-    images = medians({name: loads.inference(name, image) for name in labels}, repeats, loads.device)
+def _against_unet(
+    title: str, heading: str, modules: Mapping[str, nn.Module], workloads: Workloads, image: Tensor, repeats: int
+) -> Table:
+    """Returns a row for each module, with the times of a step and of inference, and their ratios to the U-Net's."""
+    steps = {name: launches.training_step(module.train(), workloads.small_patches) for name, module in modules.items()}
+    step_seconds = medians(steps, repeats, workloads.device)
+    images = {name: inference(module.eval(), image) for name, module in modules.items()}
+    image_seconds = medians(images, repeats, workloads.device)
 
     def cells(seconds: dict[str, float], name: str) -> Sequence[str | None]:
         return milliseconds(seconds[name]), ratio(seconds[name], seconds[UNET])
 
-    rows = [[label, *cells(steps, name), *cells(images, name)] for name, label in labels.items()]
+    rows = [[name, *cells(step_seconds, name), *cells(image_seconds, name)] for name in modules]
     return Table(title, [heading, "step (ms)", "÷ U-Net", "inference (ms)", "÷ U-Net"], rows)
 
 
 def _profile(work: Work) -> dict[str, float]:
-    """Seconds in each part."""
+    """Returns the seconds that one call spends in each part."""
     work()
     with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
         work()
-    part_of = {f"pdegcnn::{operator}": part for part, operators in _PARTS.items() for operator in operators}
-    found: Counter[str] = Counter()
+    part_of = {operator: part for part, operators in _PARTS.items() for operator in operators}
+    microseconds: Counter[str] = Counter()
     for event in profile.key_averages():
-        found[part_of.get(event.key, _REST)] += event.self_cpu_time_total
-    return {part: found[part] / 1e6 for part in (*_PARTS, _REST)}
+        ours = _OPERATOR.fullmatch(event.key)
+        part = part_of.get(ours[1] or ours[2], _REST) if ours else _REST
+        microseconds[part] += event.self_cpu_time_total
+    return {part: microseconds[part] / 1e6 for part in (*_PARTS, _REST)}

@@ -1,4 +1,4 @@
-"""What `pdegcnn bench` measures, a table each."""
+"""The suites of `pdegcnn bench`. Each is a method of `Bench` that returns its tables."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,13 +17,25 @@ from pdegcnn.ops.native.library import native
 from pdegcnn.reports.paper import PAPER
 from pdegcnn.reports.tables import Table
 
-NETWORKS = [*PAPER, baselines.UNET, "drive/fast", "drive/tuned", "volume/cnn6", "volume/gcnn6", "volume/cde6"]
-_TAPS = 125
+_VOLUME_UNET = "volume/strided_unet"
+NETWORKS = [
+    baselines.UNET,
+    *PAPER,
+    *("drive/fast_unet", "drive/fast", "drive/tuned", "folder/quick", "folder/pde"),
+    *(_VOLUME_UNET, "volume/cnn6", "volume/gcnn6", "volume/cde6", "volume/quick"),
+]
+_TAPS = 125  # of the paper's stencil
 
 
 def baseline_of(name: str) -> str:
+    """Returns the CNN that a network is compared with: the one for its data, and on DRIVE of its depth."""
     others = {"rotnist": "rotnist/lenet5", "volume": "volume/cnn6"}
     return others.get(name.partition("/")[0], "drive/cnn12" if name.endswith("12") else "drive/cnn6")
+
+
+def _unet_of(name: str) -> str | None:
+    """Returns the U-Net that takes the same inputs as a network, or None for a classifier of digits."""
+    return {"rotnist": None, "volume": _VOLUME_UNET}.get(name.partition("/")[0], baselines.UNET)
 
 
 @dataclass
@@ -68,14 +80,14 @@ class Bench:
         return [occupancy.measure()]
 
     def operators(self) -> list[Table]:
-        """On the lifted patches, 8×16×8×64×64, with freshly initialised parameters."""
+        """Times each term of the PDE on the lifted patches, 8×16×8×64×64, with freshly initialised parameters."""
         device = self.workloads.device
         with torch.no_grad():
             u = self.workloads.network("drive/cde6").get_submodule("stem")(self.workloads.patches).requires_grad_()
         torch.manual_seed(0)
         convection, dilation, erosion = nn.Convection(16), nn.Dilation(16), nn.Erosion(16)
         torch.nn.init.normal_(convection.velocity, std=0.5)
-        modules = {
+        modules = {  # each with the number of dilations and erosions in it
             "convection": (convection, 0),
             "dilation": (dilation, 1),
             "erosion": (erosion, 1),
@@ -132,47 +144,45 @@ class Bench:
         return [baselines.layers(self.workloads, self.repeats)]
 
     def networks(self) -> list[Table]:
-        names, tables = self._with_baselines(), []
-        on_drive = [name for name in names if name.startswith("drive")]
-        names = [baselines.UNET, *names] if on_drive and baselines.UNET not in names else names
-        on_drive.append(baselines.UNET)
-        for kind, title in (
-            ("step", "Training step: 8×3×64×64, 256 digits, or two volumes of 32³"),
-            ("inference", "Inference: one 584×565 image, 256 digits, or two volumes of 32³"),
-        ):
-            works = {(name, "ours"): getattr(self.workloads, kind)(name) for name in names}
-            if self.reference and kind == "step":  # on a whole image, the reference takes minutes
-                works |= {
-                    (name, "reference"): on_reference(works[name, "ours"])
-                    for name in names
-                    if name != baseline_of(name)
-                }
-            seconds = self._time(works)
-            peaks = peak_megabytes(self.workloads, names, kind) if self.memory else [None] * len(names)
-            rows = [
-                [
-                    name + " (trained)" * (name in self.workloads.weights),
-                    milliseconds(seconds[name, "ours"]),
-                    ratio(seconds[name, "ours"], seconds[baselines.UNET, "ours"]) if name in on_drive else None,
-                    ratio(seconds[name, "ours"], seconds[baseline_of(name), "ours"]),
-                    ratio(seconds.get((name, "reference")), seconds[name, "ours"]),
-                    peak,
-                ]
-                for name, peak in zip(names, peaks, strict=True)
+        """Times the chosen networks beside their CNNs and U-Nets."""
+        wanted = {*self._with_baselines(), *map(_unet_of, self.names)}
+        names = [name for name in NETWORKS if name in wanted]
+        return [
+            self._networks(names, "step", "Training step: 8×3×64×64, 256 digits, or two volumes of 32³"),
+            self._networks(names, "inference", "Inference: one 576×560 image, 256 digits, or two volumes of 32³"),
+        ]
+
+    def _networks(self, names: list[str], kind: str, title: str) -> Table:
+        works = {(name, "ours"): getattr(self.workloads, kind)(name) for name in names}
+        if self.reference and kind == "step":  # on a whole image, the reference takes minutes
+            with_kernels = [name for name in names if name not in (baseline_of(name), _unet_of(name))]
+            works |= {(name, "reference"): on_reference(works[name, "ours"]) for name in with_kernels}
+        seconds = self._time(works)
+        ours: dict[str | None, float] = {name: seconds[name, "ours"] for name in names}
+        peaks = peak_megabytes(self.workloads, names, kind) if self.memory else [None] * len(names)
+        rows = [
+            [
+                f"{name} (trained)" if name in self.workloads.weights else name,
+                milliseconds(ours[name]),
+                ratio(ours[name], ours.get(_unet_of(name))),
+                ratio(ours[name], ours.get(baseline_of(name))),
+                ratio(seconds.get((name, "reference")), ours[name]),
+                peak,
             ]
-            columns = ["network", "ms", "÷ U-Net", "÷ its CNN", "reference ÷ ours", "peak memory (MB)"]
-            tables.append(Table(title, columns, rows))
-        return tables
+            for name, peak in zip(names, peaks, strict=True)
+        ]
+        return Table(title, ["network", "ms", "÷ U-Net", "÷ its CNN", "reference ÷ ours", "peak memory (MB)"], rows)
 
     def scaling(self) -> list[Table]:
+        """Times drive/cde6 on a whole image against a tenth of it, and on one thread against all."""
         loads, name, threads = self.workloads, "drive/cde6", torch.get_num_threads()
-        tenth = loads.image[..., 200:384, 200:379].contiguous()
+        tenth = loads.image[..., 200:382, 200:377].contiguous()
         image, crop = loads.inference(name), loads.inference(name, tenth)
-        pairs: dict[str, tuple[Work, Work]] = {"584×565 ÷ 184×179, a tenth of the pixels": (image, crop)}
+        pairs: dict[str, tuple[Work, Work]] = {"576×560 ÷ 182×177, a tenth of the pixels": (image, crop)}
         if loads.device.type == "cpu" and threads > 1:
             works = {
                 "step on 8×3×64×64": loads.step(name),
-                "step on 1×3×184×179": loads.step(name, tenth),
+                "step on 1×3×182×177": loads.step(name, tenth),
                 "step on 1×3×64×64": loads.step(name, loads.patches[:1]),
                 "the U-Net's step on 1×3×64×64": loads.step(baselines.UNET, loads.patches[:1]),
                 "image": image,

@@ -1,4 +1,4 @@
-"""The pixels and the work that are timed. Pixels matter: how many taps a dilation tries depends on them."""
+"""The inputs and the workloads that are timed. Inputs matter, since they decide how many taps a dilation tries."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -19,7 +19,12 @@ from pdegcnn.errors import InputError
 from pdegcnn.geometry.images import resize
 from pdegcnn.models.weights import load_model
 
-IMAGE = (584, 565)
+IMAGE = (576, 560)
+
+
+def inference(network: nn.Module, images: Tensor) -> Work:
+    """Returns the workload of one forward pass without autograd."""
+    return torch.no_grad()(lambda: network(images))
 
 
 @dataclass
@@ -31,7 +36,7 @@ class Workloads:
 
     @cached_property
     def image(self) -> Tensor:
-        """[1, 3, 584, 565]"""
+        """The photograph, or a mosaic of synthetic vessels, as [1, 3, 576, 560]."""
         if self.photograph is None:
             from pdegcnn.data.synthetic import draw_vessels
 
@@ -46,17 +51,17 @@ class Workloads:
 
     @cached_property
     def patches(self) -> Tensor:
-        """[8, 3, 64, 64], along the diagonal."""
+        """A batch [8, 3, 64, 64] of the paper's protocol, cut along the image's diagonal."""
         return torch.cat([self.image[..., start : start + 64, start : start + 64] for start in range(100, 420, 40)])
 
     @cached_property
     def small_patches(self) -> Tensor:
-        """[4, 3, 48, 48], a batch of the tuned recipe."""
-        return self.patches[::2, :, :48, :48].contiguous()
+        """A batch [4, 3, 64, 64] of the `folder` configs."""
+        return self.patches[::2].contiguous()
 
     @cached_property
     def digits(self) -> Tensor:
-        """[256, 1, 28, 28]: MNIST's, or synthetic strokes on black."""
+        """A batch [256, 1, 28, 28] of MNIST's digits, or of synthetic strokes on black."""
         if self.digits_root:
             from pdegcnn.data.mnist import read_mnist
 
@@ -71,7 +76,7 @@ class Workloads:
 
     @cached_property
     def volumes(self) -> Tensor:
-        """[2, 1, 32, 32, 32]: synthetic tubes."""
+        """A batch [2, 1, 32, 32, 32] of synthetic tubes."""
         from pdegcnn.data.synthetic import draw_tubes
 
         return torch.stack([to_tensor(draw_tubes(np.random.default_rng(seed)).image) for seed in range(2)]).to(
@@ -79,12 +84,15 @@ class Workloads:
         )
 
     def batch(self, name: str) -> Tensor:
-        return getattr(self, {"rotnist": "digits", "volume": "volumes"}.get(name.partition("/")[0], "patches"))
+        """Returns the training batch that suits the config `name`."""
+        if name.startswith("rotnist/"):
+            return self.digits
+        return self.volumes if name.startswith("volume/") else self.patches
 
     def network(self, name: str) -> nn.Module:
-        """`name` is a config, and any overrides after spaces.
+        """Returns the network of a config, whose name may be followed by overrides with spaces between them.
 
-        A fresh one gets the statistics of a batch, without which its features would shrink from layer to layer.
+        An untrained one gets the statistics of a batch, without which its features would shrink from layer to layer.
         """
         if name in self.weights:
             return load_model(self.weights[name]).to(self.device)
@@ -92,7 +100,7 @@ class Workloads:
 
         torch.manual_seed(0)
         network = build_model(*name.split()).to(self.device)
-        torch.optim.swa_utils.update_bn([self.small_patches if name.startswith("drive") else self.batch(name)], network)
+        torch.optim.swa_utils.update_bn([self.small_patches if _takes_photographs(name) else self.batch(name)], network)
         return network
 
     def step(self, name: str, batch: Tensor | None = None) -> Work:
@@ -100,6 +108,9 @@ class Workloads:
 
     def inference(self, name: str, images: Tensor | None = None) -> Work:
         if images is None:
-            images = self.image if name.startswith("drive") else self.batch(name)
-        network = self.network(name).eval()
-        return torch.no_grad()(lambda: network(images))
+            images = self.image if _takes_photographs(name) else self.batch(name)
+        return inference(self.network(name).eval(), images)
+
+
+def _takes_photographs(name: str) -> bool:
+    return not name.startswith(("rotnist/", "volume/"))

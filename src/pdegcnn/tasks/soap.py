@@ -112,7 +112,8 @@ class _Batch:
             directions[place] = direction
 
     def update_covariances(self) -> None:
-        running, observed = [], []
+        running: list[Tensor] = []
+        observed: list[Tensor] = []
         for axis in self.bases:
             rows = self.gradients_and_means[:, 0].movedim(axis + 1, 1).reshape(len(self.states), self.shape[axis], -1)
             running += [state["GG"][axis] for state in self.states]
