@@ -112,7 +112,7 @@ def _save_correlate(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     ctx.save_for_backward(u, table, sources)
 
 
-def _transposed(table: Tensor, in_channels: int, sources: Tensor | None = None) -> Tensor:
+def transposed(table: Tensor, in_channels: int, sources: Tensor | None = None) -> Tensor:
     """Returns the table of the adjoint correlation, which carries each gradient back along the mirrored tap.
 
     An orientation must be among the `sources` of each of its own.
@@ -134,7 +134,7 @@ def _correlate_backward(ctx: Any, grad: Tensor) -> Gradients:
     if ctx.needs_input_grad[0]:
         slices = 1 if sources is None else table.shape[4]
         padding = table.shape[-2] - 1 - pad_y, table.shape[-1] - 1 - pad_x, slices - 1 - pad_z
-        grad_u = native.correlate(grad, _transposed(table, u.shape[1], sources), *padding, sources)
+        grad_u = native.correlate(grad, transposed(table, u.shape[1], sources), *padding, sources)
     if ctx.needs_input_grad[1]:
         grad_table = native.correlate_table_gradient(grad, u, table, *ctx.padding, sources)
     return grad_u, grad_table, None, None, None, None
