@@ -2,6 +2,6 @@
 # folder/gcnn with the steerable convolutions of steerable.py (pip install e2cnn).
 base: folder/gcnn
 name: steerable
-plugins: [examples/steerable.py]
+plugins: [steerable.py]
 model:
   layer: steerable

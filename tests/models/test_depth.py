@@ -4,7 +4,8 @@ import pytest
 import torch
 
 from pdegcnn import InputError, build_model
-from pdegcnn.config.loading import config_names, load_config
+from pdegcnn.config.files import config_names
+from pdegcnn.config.loading import load_config
 from pdegcnn.models.body import _levels
 from pdegcnn.models.networks import build_network, check_runs
 from pdegcnn.models.spec import ModelSpec

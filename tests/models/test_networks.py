@@ -3,7 +3,7 @@ import torch
 from support import assert_all_close, randomize, using
 
 from pdegcnn import InputError, build_model, equivariance_error
-from pdegcnn.config.loading import config_names
+from pdegcnn.config.files import config_names
 from pdegcnn.models.inputs import normalize
 from pdegcnn.models.networks import check_runs
 from pdegcnn.models.parameter_counts import count_parameters, parameters_by_type

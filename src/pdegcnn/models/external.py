@@ -7,7 +7,8 @@ from typing import Any
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pdegcnn.common.parts import PLUGIN_FILES, bind, call, offer, targets
+from pdegcnn.common.parts import bind, call, offer, targets
+from pdegcnn.common.plugins import is_defined_by_plugin
 from pdegcnn.errors import InputError
 from pdegcnn.geometry.images import crop
 from pdegcnn.models.architectures import all_architectures
@@ -51,13 +52,10 @@ def external_classes(spec: ModelSpec) -> list[str]:
 
 
 def check_trusted(spec: ModelSpec, plugins: Iterable[str | Path]) -> None:
-    """Refuse stored weights that would build a class which the user has not named, itself or by its plugin file."""
+    """Refuse stored weights that would build a class which is neither named nor defined by the loaded `plugins`."""
     named = list(map(str, plugins))
     for name in external_classes(spec):
-        stem, _, member = name.partition(".")
-        module = PLUGIN_FILES.get(stem) if any(Path(plugin).name == f"{stem}.py" for plugin in named) else None
-        defined = module and getattr(getattr(module, member, None), "__module__", None) == module.__name__
-        if name not in named and not defined:
+        if name not in named and not is_defined_by_plugin(name):
             raise InputError(
                 f"Its network is built by {name}, and opening weights runs no code that you have not named. "
                 f"If you trust that, add --plugin {name} (in Python, plugins=['{name}']), or name the file that has it."

@@ -14,7 +14,7 @@ import torch
 from pdegcnn import upgrade
 from pdegcnn.common.facts import Facts
 from pdegcnn.common.files import check_version, write_bytes
-from pdegcnn.common.plugins import load_files
+from pdegcnn.common.plugins import is_module, load_files
 from pdegcnn.common.resources import WEIGHTS, shipped_names
 from pdegcnn.common.schema import parse
 from pdegcnn.errors import InputError, suggest, summarize
@@ -24,7 +24,7 @@ from pdegcnn.models.spec import ModelSpec
 
 FORMAT_VERSION = 4
 FILE_NAME = "weights.safetensors"
-_CLASS = re.compile(r"(\w+\.)+(?!py$)\w+")  # a plugin such as monai.networks.nets.UNet, which names a class
+_CLASS = re.compile(r"(\w+\.)+(?!py$)\w+")  # among the plugins, a class such as monai.networks.nets.UNet
 
 
 class TrainedModel(NamedTuple):
@@ -58,7 +58,7 @@ def load_trained(source: str | Path, plugins: Iterable[str | Path] = ()) -> Trai
     """Return the network as `load_model` does, with what is known about its training data."""
     path, spec, state, facts = read_weights(source)
     plugins = list(plugins)
-    load_files(plugin for plugin in plugins if not _CLASS.fullmatch(str(plugin)))
+    load_files(plugin for plugin in plugins if not _CLASS.fullmatch(str(plugin)) or is_module(plugin))
     try:
         check_trusted(spec, plugins)
         with torch.random.fork_rng(devices=[]):  # the initial weights are thrown away
