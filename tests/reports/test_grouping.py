@@ -44,7 +44,7 @@ def test_a_line_does_not_join_two_versions_of_the_code():
 
 
 def test_an_unused_key_sets_no_rows_apart_and_is_in_no_plot():
-    write_run("pde", [0.5], seed=0)  # which left it at its default, and so does not list it
+    write_run("pde", [0.5], seed=0)  # as an earlier release stored it
     for seed, alpha in ((1, 0.6), (2, 1.0)):
         write_run("pde", [0.5], {"model.alpha": alpha}, seed=seed, unused_keys=["model.alpha"])
     assert seeds_by_label() == {"pde": [0, 1, 2]}

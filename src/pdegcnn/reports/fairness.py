@@ -101,5 +101,5 @@ def _recipe(rows: list[Row]) -> dict[str, bool | None]:
 
 
 def _span(values: list[float] | list[int]) -> str:
-    low, high = f"{min(values):,.0f}", f"{max(values):,.0f}"
+    low, high = (f"{value:,.0f}" if value >= 10 else f"{value:.2g}" for value in (min(values), max(values)))
     return low if low == high else f"{low} to {high}"

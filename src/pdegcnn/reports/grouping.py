@@ -87,16 +87,17 @@ def _make_rows(
 def _drop_unused_keys(records: list[Record]) -> None:
     """Remove from each run's config the keys that it does not use.
 
-    A run need not list a key that it left at its default. So it also takes the list of any run that is otherwise equal.
+    A run that lists none, as in an earlier release, takes the list of any run that is otherwise equal.
     """
 
     def signature(record: Record, unused: frozenset[str]) -> str:
         return json.dumps([without(record.config, {*unused, *_WITHIN_ROW}), record["code"]], sort_keys=True)
 
     listing = group_by([record for record in records if record.unused], lambda record: record.unused)
+    unlisted = [record for record in records if not record.unused]
     for unused, witnesses in listing.items():
         signatures = {signature(record, unused) for record in witnesses}
-        for record in records:
+        for record in unlisted:
             if signature(record, unused) in signatures:
                 record.unused |= unused
     for record in records:
@@ -114,8 +115,9 @@ def _find_short_case_files(identities: dict[Record, str]) -> None:
             names = {record: [case["case"] for case in record.cases(split)] for record in peers}
             longest = max(names.values(), key=len)
             for record, own in names.items():
-                if record["cases"] is None and own and own == longest[: len(own)]:
-                    record.expect_cases(split, len(longest))
+                if record["cases"] is None and 0 < len(own) < len(longest) and own == longest[: len(own)]:
+                    amount = f"{len(own):,} of the {len(longest):,} {split} cases"
+                    record.discard_cases(f"{record.folder.cases} is damaged: it has {amount} that other runs have.")
 
 
 def _keep_complete_seeds(row: Row) -> list[str]:

@@ -1,5 +1,6 @@
 """Names the rows of a section by what sets them apart."""
 
+import itertools
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 from pdegcnn.common.schema import digest, show
 from pdegcnn.datasets.cases import group_by
 from pdegcnn.datasets.notes import some
-from pdegcnn.reports.keys import CODE, Keys, key_title, value_title, varying_keys
+from pdegcnn.reports.keys import CODE, Keys, key_title, value_title, varying_keys, without
 from pdegcnn.reports.rows import Row
 
 
@@ -33,8 +34,9 @@ def _details(rows: Sequence[Row], name_of: Callable[[Row], str]) -> dict[Row, di
     details: dict[Row, dict[str, Any]] = {}
     for namesakes in group_by(rows, name_of).values():
         # The shortest form is used that leaves no two rows alike.
-        for given_only, short in ((True, True), (True, False), (False, True), (False, False)):
-            configs = [Keys(row.given if given_only else row.config, row.unused) for row in namesakes]
+        given = [Keys(without(row.given, ["plugins"]), row.unused) for row in namesakes]
+        whole = [Keys(row.config, row.unused) for row in namesakes]
+        for configs, short in itertools.product((given, whole), (True, False)):
             found = _departures(configs, short)
             if len(set(map(show, found))) == len(found):
                 break

@@ -70,45 +70,18 @@ class Record:
         return [case for case in self._cases if case["split"] == split]
 
     def load_cases(self) -> None:
-        """Read cases.csv, and discard it if the run's other files show that it is incomplete."""
-        path = self.folder.cases
-        if not path.is_file():
-            if any((self["cases"] or {}).values()):
-                self.discard_cases(f"{path} is missing.")
-            return
+        """Read cases.csv, unless the run's other files show that it is damaged."""
         try:
-            self._cases = read_cases(path)
-            if not path.read_bytes().endswith((b"\n", b"\r")):
-                raise InputError(f"{path} is damaged: its last line was cut short.")
-            lacking = [split for split in SPLITS if self[split] and not self.cases(split)]
-            if lacking and self["cases"] is None:
-                raise InputError(f"{path} is damaged: it has none of its {lacking[0]} cases.")
-        except (InputError, OSError) as error:
-            self.discard_cases(summarize(error))
-            return
-        for split in SPLITS:
-            self.expect_cases(split, self._case_count(split))
-
-    def expect_cases(self, split: str, expected: int | None) -> None:
-        """Discard cases.csv unless it has that many lines for the split. None stands for an unknown number."""
-        found = len(self.cases(split))
-        if expected is not None and found != expected and not self.cases_damaged:
-            self.discard_cases(f"{self.folder.cases} is damaged: it has {found:,} of its {expected:,} {split} cases.")
+            if damage := self.folder.damage:
+                self.discard_cases(damage)
+            elif self.folder.cases.is_file():
+                self._cases = read_cases(self.folder.cases)
+        except OSError as error:
+            self.discard_cases(f"{summarize(error)}.")
 
     def discard_cases(self, reason: str) -> None:
         self._cases, self.cases_damaged = [], True
         self.problems.append(f"{reason} That run's means are taken from its result.json, and its row has no interval.")
-
-    def _case_count(self, split: str) -> int | None:
-        """Return how many cases the run scored, by its result.json or else by its data.json."""
-        if self["cases"] is not None:
-            return self["cases"].get(split, 0)
-        limit = "trainer.limit_test_batches" if split == "test" else "trainer.limit_val_batches"
-        if self[split] and limit not in self.settings:
-            listed = (self.files or {}).get(split, {})
-            if listed and all(case["case"] in listed for case in self.cases(split)):
-                return len(listed)
-        return None
 
     def _read_optional(self, read: Callable[[], T]) -> T | None:
         try:
