@@ -75,8 +75,8 @@ def test_data_train_evaluate_predict_and_export(task):
 def test_sweep_and_report(task, monkeypatch):
     run_jobs_here(monkeypatch), skip_plots(monkeypatch)
     task, _, keys, _ = task
-    command = ["sweep", "folder/unet", *SMALL, *keys, "seed=0,1", "model.final_width=2,3", "out=sweep"]
-    succeed(*command, "--baseline", "model.final_width=2")
+    command = ["sweep", "folder/unet", *SMALL, *keys, "seed=0,1", "model.stem_width=2,3", "out=sweep"]
+    succeed(*command, "--baseline", "model.stem_width=2")
     rows = list(csv.DictReader(Path("sweep/report.csv").read_text("utf-8-sig").splitlines()))
     assert [row["seeds"] for row in rows] == ["2", "2"]
     assert any(row["difference"] for row in rows)
