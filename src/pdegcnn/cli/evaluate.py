@@ -36,7 +36,7 @@ def evaluate(
         print(json.dumps(result) if as_json else f"{result['split']} ({counts}): {format_scores(result['scores'])}")
 
 
-def keys_and_plugins(overrides: list[str] | None, plugins: list[Path] | None) -> tuple[dict[str, Any], list[str]]:
+def keys_and_plugins(overrides: list[str] | None, plugins: list[str] | None) -> tuple[dict[str, Any], list[str]]:
     """plugins=[...] is another way to write --plugin."""
     from pdegcnn.config.loading import parse_overrides
 

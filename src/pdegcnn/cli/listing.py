@@ -7,7 +7,7 @@ def list_all(plugins: Plugins = None) -> None:
 
     from pdegcnn.common.plugins import load_files
     from pdegcnn.common.schema import show
-    from pdegcnn.config.loading import config_names, describe_config
+    from pdegcnn.config.files import config_names, describe_config
     from pdegcnn.layers.registry import all_layers
     from pdegcnn.models.architectures import all_architectures
     from pdegcnn.models.weights import bundled_names

@@ -13,6 +13,7 @@ from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader
 
 from pdegcnn.common.facts import Facts
+from pdegcnn.common.lightning_internals import epochs_done
 from pdegcnn.common.schema import parse
 from pdegcnn.data.augment.pipeline import Pipeline
 from pdegcnn.data.loaders import EpochSampler, Split, SplitDataset
@@ -116,7 +117,7 @@ class Data(LightningDataModule):
         samples = SplitDataset(self._split("train"), self.augment, self.seed)
         sampler = self._sampler(samples, self.shuffle)
         if self.trainer:  # workers start drawing before Lightning has told the sampler where a resumed run is
-            sampler.set_epoch(self.trainer.fit_loop.epoch_progress.total.processed)  # type: ignore[attr-defined]
+            sampler.set_epoch(epochs_done(self.trainer))
         return self._loader(samples, self.spec.batch_size, sampler)
 
     def val_dataloader(self) -> DataLoader | list[DataLoader]:

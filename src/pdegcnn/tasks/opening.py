@@ -1,7 +1,8 @@
 """Opens a dataset for a task. If the task cannot take its targets, the error names the tasks that can."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from typing import Any
 
 from pdegcnn.common.facts import Facts
 from pdegcnn.data.base import Data
@@ -22,13 +23,19 @@ def open_task_data(
     seed: int = 0,
     known: StoredPreprocessing | None = None,
     trained: Facts | None = None,
+    advise: bool = True,
 ) -> Data:
     """Return the DataModule that `task` trains on.
 
     `known` is the preprocessing and split of an earlier run. `trained` is given if that run's weights are evaluated.
+    With `advise`, a TargetError names the other tasks that could be meant.
     """
-    with naming_other_tasks(task, spec):
-        return _open(task, spec, channels, seed, known, trained)
+    with naming_other_tasks(task, spec) if advise else nullcontext():
+        spec = task.data_spec(spec, trained)
+        if spec.kind != CaseFolder.kind:
+            return open_data(spec, channels, seed, known)
+        options: dict[str, Any] = {"in_channels": channels, "run_seed": seed, "_known": known}
+        return task.data_module(task=task, trained=trained, **options, **vars(spec))
 
 
 @contextmanager
@@ -42,23 +49,9 @@ def naming_other_tasks(task: type[Task], spec: DataSpec) -> Iterator[None]:
         raise TargetError(f"{error}\nThese targets are not for {task.name}. Try {' or '.join(able)}.") from None
 
 
-def _open(
-    task: type[Task],
-    spec: DataSpec,
-    channels: int | None,
-    seed: int = 0,
-    known: StoredPreprocessing | None = None,
-    trained: Facts | None = None,
-) -> Data:
-    spec = task.data_spec(spec, trained)
-    if spec.kind != CaseFolder.kind:
-        return open_data(spec, channels, seed, known)
-    return task.data_module(task=task, trained=trained, in_channels=channels, run_seed=seed, _known=known, **vars(spec))
-
-
 def _can_open(task: type[Task], spec: DataSpec) -> bool:
     try:
-        data = _open(task, spec, None)
+        data = open_task_data(task, spec, None, advise=False)
     except InputError:
         return False
     # If the user has named a folder of labels, a task that would take it for a class is no help.

@@ -67,7 +67,8 @@ class Segmentation(Task):
 
     def on_train_epoch_end(self) -> None:
         if self._extremes is not None:
-            _check_range(*self._extremes.tolist(), self._last_class)
+            low, high = self._extremes.tolist()
+            _check_range(low, high, self._last_class)
 
     def criterion(self, outputs: Tensor, target: Tensor) -> Tensor:
         loss = self.loss_function(outputs)
