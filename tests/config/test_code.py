@@ -124,14 +124,27 @@ def test_only_the_code_that_a_config_uses_counts():
     assert "losses.py" in digests({"data.augment": [{"_target_": "flip", "probability": {"_target_": "losses.edges"}}]})
 
 
-def test_a_layer_that_an_installed_package_registered_counts_and_is_read_again(monkeypatch):
-    """An entry point only imports its module, as is done here."""
-    write_lab("site-packages/installed_lab")
-    monkeypatch.syspath_prepend("site-packages")
-    importlib.import_module("installed_lab.layers")
+@pytest.fixture
+def editable_install(monkeypatch):
+    write_lab("repository/installed_lab")
+    write("repository/lab-1.dist-info/METADATA", "Metadata-Version: 2.1\nName: lab\nVersion: 1\n")
+    write("repository/lab-1.dist-info/entry_points.txt", "[pdegcnn.plugins]\nlab = installed_lab.layers\n")
+    monkeypatch.syspath_prepend(Path("repository").resolve())
+    caches = plugins.installed_plugins, plugins.load_installed
+    for cache in caches:
+        cache.cache_clear()
+    yield
+    for cache in caches:
+        cache.cache_clear()
+
+
+def test_an_editable_install_counts_where_it_is_used_and_is_read_again(editable_install):
     assert "installed_lab/parts.py" in digests({"model.layer": "mixer"})
     assert digests({}) == {}
-    write_lab("site-packages/installed_lab", activation="Tanh")
+    write_lab("repository/installed_lab", activation="Absent")
+    with pytest.warns(match="is disabled"), pytest.raises(InputError, match="cannot import name 'Absent'"):
+        block()
+    write_lab("repository/installed_lab", activation="Tanh")
     assert activation() is nn.Tanh
 
 
@@ -162,6 +175,23 @@ def test_a_layer_from_a_notebook_counts_with_what_it_refers_to(keeps_source, mon
     assert run_cell() == run_cell(seeds=[0, 1], comment="# a remark")
     assert len({run_cell(), run_cell(size=3), run_cell(slope=0.2)}) == 3
     assert block()[1].negative_slope == 0.2
+
+
+def test_a_module_that_a_cell_imported_must_be_reloaded_after_an_edit(monkeypatch):
+    def run_cell():
+        exec(LAYER.format(neighbour="cell_parts"), {"__name__": "__main__"})
+
+    source = "import torch\nclass Activation(torch.nn.ReLU): pass"
+    write("cell_parts.py", source)
+    monkeypatch.syspath_prepend(Path.cwd())
+    run_cell()
+    before = digests({"model.layer": "mixer"})
+    write("cell_parts.py", source.replace("ReLU", "Sigmoid"))
+    with pytest.raises(InputError, match="cell_parts.py was edited after this notebook or script imported it"):
+        digests({"model.layer": "mixer"})
+    importlib.reload(sys.modules["cell_parts"])
+    run_cell()
+    assert digests({"model.layer": "mixer"})["cell_parts.py"] != before["cell_parts.py"]
 
 
 def test_a_digest_ignores_comments_and_formatting_and_the_version_of_python():

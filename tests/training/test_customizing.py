@@ -2,7 +2,6 @@
 
 import re
 import shlex
-import sys
 from pathlib import Path
 
 from support import ROOT, result, succeed, write_masks_folder
@@ -23,8 +22,7 @@ def test_the_page_runs(monkeypatch):
             exec(text, scope)
         else:
             for _, command, *arguments in map(shlex.split, text.splitlines()):
-                succeed(command, *arguments, *SHORT * (command == "train"))
-    del sys.modules["mine"]
+                succeed(command, *arguments, *(SHORT if command == "train" else []))
 
     assert all(name in Path("runs/report.md").read_text() for name in ("BCEWithLogitsLoss", "model.network=mine.UNet"))
     assert result("runs/further")["config"]["weights"].startswith("mine@")

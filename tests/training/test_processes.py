@@ -6,6 +6,7 @@ import os
 import signal
 import socket
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from support import (
@@ -181,7 +182,13 @@ with locks.exclusive(pathlib.Path("run")):
 
 
 @pytest.mark.parametrize("code", [errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS], ids=errno.errorcode.get)
-def test_without_flock_a_living_holder_is_respected_and_a_dead_nodes_is_not(code):
+def test_without_flock_a_lease_is_taken(code):
+    with mock.patch("fcntl.flock", side_effect=OSError(code, "no locks")), locks.exclusive(Path("run")):
+        assert socket.gethostname() in Path("run/.lease").read_text()
+
+
+def test_a_living_holders_lease_is_respected_and_a_dead_nodes_is_not():
+    code = errno.ENOLCK
     holder = start("-c", HOLDING, code, 600)
     try:
         assert holder.stdout.readline() == "held\n"

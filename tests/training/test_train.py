@@ -14,7 +14,8 @@ from support import (
     TINY,
     cli,
     epochs,
-    python,
+    finish,
+    launch,
     result,
     save,
     succeed,
@@ -130,10 +131,12 @@ def test_a_full_disk_costs_no_checkpoint(command, monkeypatch):
     assert outcome.status == 1
     assert "last.ckpt: No space left on device" in outcome.err
 
-    limited = (
-        "import resource, pdegcnn.cli; resource.setrlimit(resource.RLIMIT_FSIZE, (8000, 8000)); pdegcnn.cli.main()"
+    Path("limit.py").write_text(
+        "import resource, lightning.pytorch.loggers.logger as loggers\n"
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (8000, 8000))\n"
+        "Logger = loggers.DummyLogger"
     )
-    outcome = python("-B", "-c", limited, *command, "out=run")
+    outcome = finish(launch(*command, "out=run", "trainer.logger=[limit.Logger]"))  # a logger leaves it the same run
     assert outcome.status == 1
     assert outcome.err.endswith("last.ckpt: File too large\n")
 

@@ -1,6 +1,7 @@
 """With the real client, reading back what it recorded."""
 
 import contextlib
+import functools
 import http.server
 import json
 import os
@@ -10,10 +11,13 @@ from pathlib import Path
 from unittest import mock
 
 import pytest
-from support import TINY, cli, finish, launch, result, save, succeed, vessels, write_digits, write_masks_folder
+from support import ROOT, TINY, cli, finish, launch, result, save, succeed, vessels, write_digits, write_masks_folder
 from wandb.proto import wandb_internal_pb2
 
+from pdegcnn import load_model
 from pdegcnn.config.loading import load_config
+from pdegcnn.models.learned import pde_parameters
+from pdegcnn.scores.table import read_cases
 from pdegcnn.training.dashboard import _first_cases
 from pdegcnn.training.parts import build_parts
 from pdegcnn.training.plan import make_plan
@@ -61,6 +65,10 @@ def recorded(folder):
     return segments
 
 
+def scored_cases(folder):
+    return [case for case in read_cases(Path(folder, "cases.csv")) if case["split"] == "test"]
+
+
 def test_a_logged_out_sweep_records_each_run_and_its_comparison(logged_out, monkeypatch):
     for name, value in logged_out.items():
         monkeypatch.setenv(name, str(value))
@@ -70,11 +78,13 @@ def test_a_logged_out_sweep_records_each_run_and_its_comparison(logged_out, monk
     (segment,), (comparison,) = recorded(folder), recorded("sweep")
     record = result(folder)
 
-    assert segment["run"].run_group == comparison["run"].run_group == "cde6"
-    assert segment["config"]["model.alpha"] == 0.65
-    assert [row["loss"] for row in segment["history"][:2]] == [row["loss"] for row in record["history"]]
+    assert segment["run"].run_group == comparison["run"].run_group
+    assert segment["run"].run_group.startswith("sweep-")
+    assert segment["config"]["model"]["alpha"] == 0.65
+    assert [row["loss"] for row in segment["history"] if "loss" in row] == [row["loss"] for row in record["history"]]
     assert segment["history"][-1]["test/dice"] == record["test"]["dice"]
     assert list(folder.glob("wandb/*/files/media/images/mask/test/*.png"))
+    assert segment["history"][-1]["test/predictions.captions"] == [case["case"] for case in scored_cases(folder)]
     (weights,) = [artifact for artifact in segment["artifacts"] if artifact.type == "model"]
     assert [entry.path for entry in weights.manifest.contents] == ["weights.safetensors"]
     table = json.loads(next(Path("sweep").glob("wandb/*/files/media/table/comparison*")).read_text())
@@ -96,7 +106,7 @@ def test_an_unreachable_server_stops_nothing_and_a_resumed_run_keeps_its_identit
     asked = []
     command = ["train", "rotnist/cde4", *TINY, f"data.root={write_digits('digits')}", "out=run"]
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Failing) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
+        threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
         account = {
             "WANDB_API_KEY": "0" * 40,
             "WANDB_BASE_URL": f"http://127.0.0.1:{server.server_port}",
@@ -159,25 +169,38 @@ def test_an_agent_that_meets_a_finished_run_gets_its_score(here):
 
 
 @contextlib.contextmanager
-def service(refusal):
-    """Just enough of W&B's server to start a run. It takes no uploads."""
+def service(refusal=None, received=None):
+    """Just enough of W&B's server to start a run. It takes no files.
+
+    It refuses the first run with the (status, message) of `refusal`, and adds configs and history rows to `received`.
+    """
     started = []
+
+    def graphql(request):
+        variables = request.get("variables") or {}
+        if "mutation" not in request["query"]:
+            return 200, {"data": {"viewer": {"id": "v", "entity": "me", "username": "me"}}}
+        if "upsertBucket" not in request["query"] or not variables.get("name"):
+            return (503, {}) if refusal else (400, {"errors": [{"message": "not served"}]})
+        name = variables["name"]
+        started.append(name)
+        if refusal and name == started[0]:
+            return refusal[0], {"errors": [{"message": refusal[1].format(name)}]}
+        if received is not None and variables.get("config"):
+            received["config"] = {key: item["value"] for key, item in json.loads(variables["config"]).items()}
+        project = {"id": "p", "name": "pdegcnn", "entity": {"id": "e", "name": "me"}}
+        return 200, {"data": {"upsertBucket": {"bucket": {"id": "b", "name": name, "project": project}}}}
 
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_POST(self):
             body = self.rfile.read(int(self.headers["Content-Length"]))
             status, answer = 503, {}
             if self.path == "/graphql":
-                request = json.loads(body)
-                if "mutation" not in request["query"]:
-                    status, answer = 200, {"data": {"viewer": {"id": "v", "entity": "me", "username": "me"}}}
-                if "upsertBucket" in request["query"] and (name := request["variables"].get("name")):
-                    started.append(name)
-                    project = {"id": "p", "name": "pdegcnn", "entity": {"id": "e", "name": "me"}}
-                    bucket = {"id": "b", "name": name, "project": project}
-                    status, answer = 200, {"data": {"upsertBucket": {"bucket": bucket}}}
-                    if name == started[0]:
-                        status, answer = refusal[0], {"errors": [{"message": refusal[1].format(name)}]}
+                status, answer = graphql(json.loads(body))
+            elif received is not None and self.path.endswith("/file_stream"):
+                history = json.loads(body).get("files", {}).get("wandb-history.jsonl", {})
+                received["history"] += map(json.loads, history.get("content", ()))
+                status = 200
             self.send_response(status)
             self.end_headers()
             self.wfile.write(json.dumps(answer).encode())
@@ -186,9 +209,67 @@ def service(refusal):
             pass
 
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
+        threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
         yield {"WANDB_API_KEY": "0" * 40, "WANDB_BASE_URL": f"http://127.0.0.1:{server.server_port}"}, started
         server.shutdown()
+
+
+CRASH = """
+import lightning, os
+
+class Crash(lightning.Callback):
+    def on_train_batch_start(self, trainer, *_):
+        if trainer.global_step == 24 and not os.path.exists("crashed"):
+            open("crashed", "w")
+            raise OSError(5, "crashed")
+"""
+
+
+def test_the_server_gets_each_step_once_the_pde_parameters_and_keys_that_can_be_axes(logged_out, monkeypatch):
+    Path("crash.py").write_text(CRASH)
+    command = ["train", "synthetic/cde6", *TINY, "data.patches_per_epoch=52", "trainer.callbacks=[crash.Crash]"]
+    command += ["optim.optimizer=sgd", "optim.optimizer.momentum=0.8", "loss=dice", "model.options.time=2", "out=run"]
+    received = {"history": []}
+    with service(received=received) as (account, _):
+        for name, value in (logged_out | account).items():
+            monkeypatch.setenv(name, str(value))
+        assert "crashed" in cli(*command).err
+        assert "Resuming" in succeed(*command).err
+
+    losses = [(row["step"], row["train/step_loss"]) for row in received["history"] if "train/step_loss" in row]
+    assert [step for step, _ in losses] == [1, 11, 13, 14, 24, 26]
+    for row, (first, ten, two) in zip(result()["history"], (losses[:3], losses[3:]), strict=True):
+        assert (first[1] + 10 * ten[1] + 2 * two[1]) / 13 == pytest.approx(row["loss"])
+
+    epochs = [row for row in received["history"] if "loss" in row]
+    assert [row["epoch"] for row in epochs] == [1, 2]
+    for name, channels in pde_parameters(load_model("run")).items():
+        assert epochs[-1][f"pde/{name}"] == pytest.approx(float(channels.abs().mean()))
+    assert sum(epochs[-1]["pde_histograms/block1/convection/velocity_forward"]["values"]) == 2
+
+    def axis(key):
+        return functools.reduce(dict.get, key.split("."), received["config"])
+
+    axes = {"optim.optimizer.momentum": 0.8, "model.options.time": 2, "loss._target_": "dice", "model.pooling": "[]"}
+    assert {key: axis(key) for key in axes} == axes
+
+
+@pytest.mark.parametrize("task", ["restoration", "multilabel", "counting"])
+def test_every_task_shows_its_predictions(task, logged_out, monkeypatch):
+    for name, value in logged_out.items():
+        monkeypatch.setenv(name, str(value))
+    root = write_masks_folder("data", 10, size=16)
+    if task == "multilabel":
+        rows = (f"images/{index}.png,{index % 2},{index // 2 % 2}" for index in range(10))
+        root = root / "labels.csv"
+        root.write_text("\n".join(["image,bright,thin", *rows]))
+    Path("counting.py").write_text((ROOT / "examples/counting.py").read_text())
+    keys = [f"task={task}", f"data.root={root}", "plugins=[counting.py]", "model.layer=cnn", "out=run"]
+    assert "W&B" not in succeed("train", "folder/cde6", *TINY, *keys).err
+    last = recorded("run")[0]["history"][-1]
+    names = [case["case"] for case in scored_cases("run")]
+    assert [caption[: len(names[0])] for caption in last["test/predictions.captions"]] == names
+    assert len(list(Path("run").glob("wandb/off*/files/media/images/test/predictions*"))) == len(names)
 
 
 def test_a_refusal_is_reported_as_one(here):

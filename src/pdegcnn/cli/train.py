@@ -6,7 +6,7 @@ from pdegcnn.cli.common import Overrides, format_scores, resumable
 
 
 def train(
-    config: Annotated[str, typer.Argument(help="A shipped config, such as drive/cde6, or a YAML file.")],
+    config: Annotated[str, typer.Argument(help="A config's name, such as drive/cde6, or a YAML file.")],
     overrides: Overrides = None,
 ) -> None:
     """Train and test one network, or resume its run.

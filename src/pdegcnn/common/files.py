@@ -1,4 +1,4 @@
-"""Files that are either whole or absent."""
+"""Writes files atomically, and reads versioned JSON."""
 
 import json
 import os
@@ -22,7 +22,7 @@ def atomic(path: Path) -> Iterator[Path]:
             os.fsync(file.fileno())
         temporary.replace(path)
     except OSError as error:
-        if error.strerror:  # name the file that the user knows
+        if error.strerror:  # the message should name `path`, and not the temporary file
             error.filename, error.filename2 = str(path), None
         raise
     finally:
@@ -44,7 +44,7 @@ def write_json(path: Path, content: Any) -> None:
 
 
 def read_json(path: Path, newest_version: int) -> dict[str, Any]:
-    """A JSON object whose `format_version` this release can read."""
+    """Return the JSON object in a file. One with a `format_version` above `newest_version` is refused."""
     try:
         content = json.loads(path.read_bytes())
     except (ValueError, RecursionError) as error:

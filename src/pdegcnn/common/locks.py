@@ -1,4 +1,4 @@
-"""Holding a folder against other processes, on any file system."""
+"""Locks a folder against other processes, on any file system."""
 
 import errno
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ _LEASE_SECONDS = 20
 
 @contextmanager
 def exclusive(folder: Path) -> Iterator[None]:
-    """The hold ends with this process, however that ends."""
+    """Lock a folder within this block. The lock also ends if this process is killed."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"out={folder} is a file, not a folder.")
     folder.mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,4 @@
-"""The hardware and software that a figure was measured on."""
+"""Describes the hardware and software that a result was measured on."""
 
 import ctypes
 import os
@@ -18,6 +18,7 @@ _NO_GPU = (34, 100)  # cuInit's answers from a stub library, and with no device 
 
 
 def cores() -> int:
+    """Return how many CPU cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -33,16 +34,15 @@ def hardware(device: torch.device) -> dict[str, Any]:
 
 
 def describe(hardware: dict[str, Any]) -> str:
-    return (
-        hardware["gpu"]
-        or f"{hardware['cpu']}, {hardware['vectors']}, {hardware['threads']} thread{'s' * (hardware['threads'] > 1)}"
-    )
+    """Return the GPU's name, or else the CPU's with its vector instructions and the number of threads."""
+    threads = "1 thread" if hardware["threads"] == 1 else f"{hardware['threads']} threads"
+    return hardware["gpu"] or f"{hardware['cpu']}, {hardware['vectors']}, {threads}"
 
 
 def versions(*modules: str) -> dict[str, str]:
-    """With the packages of any further `modules`, such as an optimiser's, whose results may change with it."""
+    """Return the versions of Python, of our main dependencies, and of the packages that provide `modules`."""
     packages = {name: version(name) for name in ("lightning", "torchmetrics")}
-    for name in {module.partition(".")[0].replace("_", "-") for module in modules} - {"torch"}:
+    for name in {module.partition(".")[0].replace("_", "-") for module in modules} - {"torch", "pdegcnn", "builtins"}:
         with suppress(PackageNotFoundError, ValueError):  # a file of the user's
             packages[name] = version(name)
     return {
@@ -54,15 +54,16 @@ def versions(*modules: str) -> dict[str, str]:
 
 
 def pick_device(name: str) -> torch.device:
+    """Return the device of this name, after checking that it works. "auto" is a CUDA GPU, or else the CPU."""
     try:
-        chosen = ("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name
-        return torch.empty(0, device=chosen).device
+        best = "cuda" if name == "auto" and torch.cuda.is_available() else "cpu"
+        return torch.empty(0, device=best if name == "auto" else name).device
     except Exception as error:  # torch has a type for each way that a device can be missing
         raise InputError(f"--device {name} cannot be used. {summarize(error)[:200]}") from None
 
 
 def gpu_problem() -> str | None:
-    """Why torch cannot use this machine's NVIDIA GPU, if it has one."""
+    """Return why torch cannot use this machine's NVIDIA GPU, or None if it can or there is none."""
     if torch.cuda.is_available():
         return None
     try:

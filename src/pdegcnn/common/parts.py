@@ -6,7 +6,6 @@ import re
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial, reduce
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -122,9 +121,7 @@ def _full_name(name: str) -> str:
     first, dot, rest = name.partition(".")
     if first in PLUGIN_FILES:
         return PLUGIN_FILES[first].__name__ + dot + rest
-    if first.isidentifier() and (Path(first).is_dir() or Path(f"{first}.py").is_file()):
-        user_modules.add_working_folder(first)
-    user_modules.locate(first)  # which drops a module of that name from a folder that is no longer in use
+    user_modules.add_working_folder(first)
     return name
 
 

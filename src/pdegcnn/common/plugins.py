@@ -36,11 +36,20 @@ def load_installed() -> dict[str, str]:
     for entry in installed_plugins():
         try:
             with all_or_nothing():
+                if user_modules.is_users(entry.module):  # an editable install
+                    user_modules.import_current(entry.module)
                 entry.load()
         except (Exception, SystemExit) as error:
             broken[entry.name] = f"The plugin '{entry.name}' ({entry.value}) is disabled. {summarize(error)}"
             warnings.warn(broken[entry.name], RuntimeWarning, stacklevel=1)
     return broken
+
+
+def reload_installed() -> None:
+    """Import the installed plugins. Those that are editable installs are imported again if they were edited."""
+    if any(user_modules.is_users(entry.module) for entry in installed_plugins()):
+        load_installed.cache_clear()
+    load_installed()
 
 
 def find_plugin(registry: Registry[Entry], name: str) -> Entry:

@@ -1,4 +1,4 @@
-"""Lightning and W&B change the state of the whole process. A program that calls us gets it back as it was."""
+"""Restores the global state that Lightning and W&B change, for a program that calls pdegcnn."""
 
 import logging
 import os
@@ -8,27 +8,28 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-# They announce every seed, device and checkpoint.
-_CHATTY = ("lightning.pytorch.utilities", "lightning.fabric.utilities", "lightning.pytorch.accelerators")
-# Lightning's advice is about code that the user did not write.
-_ADVICE = (".*LeafSpec", ".*have no `val_dataloader`", "Total length of `list`")
+# These announce every seed, device and checkpoint.
+_NOISY_LOGGERS = ("lightning.pytorch.utilities", "lightning.fabric.utilities", "lightning.pytorch.accelerators")
+# These warnings are about code that the user did not write.
+_IGNORED_WARNINGS = (".*LeafSpec", ".*have no `val_dataloader`", "Total length of `list`")
 _VARIABLES = ("PL_GLOBAL_SEED", "PL_SEED_WORKERS", "WANDB_ERROR_REPORTING", "CUBLAS_WORKSPACE_CONFIG")
 
-_turn = threading.RLock()  # runs draw from the global generators, so two at once would not repeat
+_lock = threading.RLock()  # runs draw from the global generators, so two at once would not be reproducible
 
 
 @contextmanager
 def preserve_process_state() -> Iterator[None]:
-    with _turn, warnings.catch_warnings(), _quiet(), _torch_kept(), _variables_kept():
+    """Quieten Lightning, and afterwards restore warnings, logging, random generators and environment variables."""
+    with _lock, warnings.catch_warnings(), _quiet_loggers(), _preserve_torch_state(), _preserve_environment():
         from lightning.fabric.utilities.warnings import PossibleUserWarning
 
         warnings.filterwarnings("ignore", category=PossibleUserWarning)
-        for message in _ADVICE:
+        for message in _IGNORED_WARNINGS:
             warnings.filterwarnings("ignore", message)
         interrupt = signal.getsignal(signal.SIGINT)
         try:
             yield
-        except SystemExit as stop:  # which Lightning makes of Ctrl-C, after which it ignores Ctrl-C for good
+        except SystemExit as stop:  # Lightning turns Ctrl-C into this, and then ignores any further Ctrl-C
             if not isinstance(stop.__context__, KeyboardInterrupt):
                 raise
             signal.signal(signal.SIGINT, interrupt)
@@ -36,8 +37,8 @@ def preserve_process_state() -> Iterator[None]:
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
-    levels = {logger: logger.level for logger in map(logging.getLogger, _CHATTY)}
+def _quiet_loggers() -> Iterator[None]:
+    levels = {logger: logger.level for logger in map(logging.getLogger, _NOISY_LOGGERS)}
     for logger in levels:
         logger.setLevel(logging.WARNING)
     try:
@@ -48,7 +49,7 @@ def _quiet() -> Iterator[None]:
 
 
 @contextmanager
-def _torch_kept() -> Iterator[None]:
+def _preserve_torch_state() -> Iterator[None]:
     import torch
 
     from pdegcnn.common.randomness import borrowed
@@ -65,7 +66,7 @@ def _torch_kept() -> Iterator[None]:
 
 
 @contextmanager
-def _variables_kept() -> Iterator[None]:
+def _preserve_environment() -> Iterator[None]:
     before = {name: os.environ[name] for name in _VARIABLES if name in os.environ}
     try:
         yield

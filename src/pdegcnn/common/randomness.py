@@ -1,4 +1,4 @@
-"""The global generators of Python, NumPy and torch, which other people's code draws from."""
+"""The global generators of Python, NumPy and torch, which the user's code and other libraries draw from."""
 
 import random
 from collections.abc import Iterator
@@ -9,6 +9,7 @@ import torch
 
 
 def seed_all(*entropy: int, gpus: bool = False) -> None:
+    """Seed all three from these numbers, and with `gpus` torch's CUDA generators too."""
     seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
     random.seed(seed)
     np.random.seed(seed)
@@ -17,7 +18,7 @@ def seed_all(*entropy: int, gpus: bool = False) -> None:
 
 @contextmanager
 def borrowed() -> Iterator[None]:
-    """Leave the CPU's generators as they were."""
+    """Restore the CPU's random generators after this block."""
     python, numpy = random.getstate(), np.random.get_state()
     try:
         with torch.random.fork_rng(devices=[]):

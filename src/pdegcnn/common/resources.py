@@ -16,7 +16,7 @@ WEIGHTS = _PACKAGE / "weights"
 
 
 def shipped_names(folder: Path, suffix: str) -> list[str]:
-    """The names, such as drive/cde6, of the files below `folder`."""
+    """Return the names, such as drive/cde6, of the files below `folder`."""
     return sorted(path.relative_to(folder).with_suffix("").as_posix() for path in folder.rglob(f"*{suffix}"))
 
 
@@ -27,5 +27,5 @@ def cache_folder() -> Path:
 
 
 def install_command(*requirements: str) -> str:
-    """The command that adds packages to this very environment."""
+    """Return the command that adds packages to this Python environment."""
     return shlex.join([sys.executable, "-m", "pip", "install", *requirements])

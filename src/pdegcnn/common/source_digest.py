@@ -7,6 +7,7 @@ import inspect
 import sys
 import textwrap
 from collections.abc import Iterator
+from contextlib import suppress
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -130,14 +131,18 @@ class InteractiveCode:
         bound = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
         values = [function.__defaults__, function.__kwdefaults__, *(cell.cell_contents for cell in bound.values())]
         ending = f"{name}_bound = {self._expression(values)}\n" if any(each is not None for each in values) else ""
-        try:
-            if function.__name__ != "<lambda>":
-                source = textwrap.dedent(inspect.getsource(function))
-                ast.parse(source)
-                return f"# {function.__qualname__}\n{source}{ending}"
-        except (OSError, SyntaxError):  # typed at a prompt that keeps no source
-            pass
-        return f"{name} = bytecode({digest(_bytecode(function.__code__))!r})\n{ending}"
+        return f"# {function.__qualname__}\n{_function_source(function)}{ending}"
+
+
+@functools.lru_cache(1024)  # the script's file may be edited while it runs
+def _function_source(function: FunctionType) -> str:
+    """Return a function's source, or else a line with a digest of its bytecode."""
+    with suppress(OSError, SyntaxError):  # it was typed at a prompt that keeps no source
+        if function.__name__ != "<lambda>":  # whose source would be a part of a line
+            source = textwrap.dedent(inspect.getsource(function))
+            ast.parse(source)
+            return source
+    return f"{_identifier(function.__qualname__)} = bytecode({digest(_bytecode(function.__code__))!r})\n"
 
 
 def _is_interactive(definition: Any) -> bool:

@@ -10,12 +10,13 @@ import time
 import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from importlib.machinery import PathFinder
+from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 from types import ModuleType
 from typing import NamedTuple
 
 from pdegcnn.common.registry import REGISTRIES
+from pdegcnn.common.source_digest import source_digest
 
 _ALIASES = "pdegcnn_plugin_files"
 _LIBRARIES = {"pdegcnn", "torch", "lightning", "numpy", "__main__"}  # never the user's code, wherever they lie
@@ -24,6 +25,7 @@ _STARTED = time.time()
 _added_folders: set[Path] = set()  # every folder that was ever put on sys.path here
 _working_folders: set[Path] = set()  # those among them that were added as the working folder
 _imported_from: weakref.WeakKeyDictionary[ModuleType, dict[Path, bytes]] = weakref.WeakKeyDictionary()
+_first_seen: dict[str, tuple[ModuleSpec, bytes]] = {}  # of the modules that a notebook's own code uses
 
 
 class Source(NamedTuple):
@@ -44,18 +46,23 @@ def add_folder(folder: Path) -> None:
 
 
 def add_working_folder(module: str) -> None:
-    """Put the working folder on sys.path in place of an earlier one, unless `module` is found without it."""
+    """Put the working folder on sys.path if only it has this top-level module. An earlier one is taken off."""
     here = Path.cwd()
-    remove_folders(keep=_added_folders - (_working_folders - {here}))
-    if locate(module) is None:
+    _remove(_working_folders - {here})
+    is_here = module.isidentifier() and (Path(module).is_dir() or Path(f"{module}.py").is_file())
+    if locate(module) is None and is_here:
         add_folder(here)
         _working_folders.add(here)
 
 
-def remove_folders(keep: Iterable[Path] = ()) -> None:
+def remove_folders(keep: Iterable[Path]) -> None:
     """Undo `add_folder`, so that an earlier config's mine.py does not hide the next one's."""
-    removed = {str(folder) for folder in _added_folders - set(keep)}
-    sys.path[:] = [entry for entry in sys.path if entry not in removed]
+    _remove(_added_folders - _working_folders - set(keep))
+
+
+def _remove(folders: set[Path]) -> None:
+    names = set(map(str, folders))
+    sys.path[:] = [entry for entry in sys.path if entry not in names]
 
 
 def keep_importable(module: str) -> None:
@@ -95,11 +102,12 @@ def locate(module: str) -> Path | None:
     return path
 
 
-def _path_of(spec: importlib.machinery.ModuleSpec | None) -> Path | None:
+def _path_of(spec: ModuleSpec | None) -> Path | None:
     if spec is None:
         return None
-    places = list(spec.submodule_search_locations or ()) or ([spec.origin] if spec.has_location else [])
-    return Path(places[0]).absolute() if places and places[0] else None
+    if folders := list(spec.submodule_search_locations or ()):
+        return Path(folders[0]).absolute()
+    return Path(spec.origin).absolute() if spec.has_location and spec.origin else None
 
 
 def is_users(module: str) -> bool:
@@ -133,19 +141,25 @@ def with_imports(module: str) -> dict[str, Source]:
 
     The import statements are read and not run, so those inside functions count too.
     """
-    found: dict[str, Source] = {}
+    return _import_graph(module)[0]
+
+
+def _import_graph(module: str) -> tuple[dict[str, Source], dict[str, set[str]]]:
+    """Return `with_imports(module)`, and what each module imports directly, its parent package included."""
+    sources: dict[str, Source] = {}
+    imports: dict[str, set[str]] = {}
     waiting, seen = [module], {module}
     while waiting:
         name = waiting.pop()
-        imported = [] if name == top_level(name) else [name.rpartition(".")[0]]
+        imports[name] = set() if name == top_level(name) else {name.rpartition(".")[0]}
         if source := find_source(name):
-            found[name] = source
-            imported += _imported_names(name, source)
-        for other in sorted(set(imported) - seen):
+            sources[name] = source
+            imports[name].update(_imported_names(name, source))
+        for other in sorted(imports[name] - seen):
             seen.add(other)
             if top_level(other) == top_level(module) or is_users(other):
                 waiting.append(other)
-    return found
+    return sources, imports
 
 
 def _imported_names(module: str, source: Source) -> Iterator[str]:
@@ -180,8 +194,8 @@ def import_statements(content: bytes) -> tuple[str, ...]:
 
 def import_current(module: str) -> ModuleType:
     """Import a module. If it or one that it imports was edited since its last import, those are run again."""
-    sources = with_imports(module)
-    current = {name: _contents(name) for name in sources}
+    sources, imports = _import_graph(module)
+    current = {name: _contents(name, sources, imports) for name in sources}
     outdated = [name for name in sources if name in sys.modules and _is_outdated(sys.modules[name], current[name])]
     for name in outdated:
         with suppress(OSError):  # Python would trust the bytecode after an edit of the same length within a second
@@ -195,8 +209,42 @@ def import_current(module: str) -> ModuleType:
     return imported
 
 
-def _contents(module: str) -> dict[Path, bytes]:
-    return {source.path: source.content for source in with_imports(module).values()}
+def edited_since_import(module: str) -> list[str]:
+    """Return the files that were edited after the caller imported this module, or one that it imports."""
+    edited = []
+    for name, source in with_imports(module).items():
+        spec = getattr(sys.modules.get(name), "__spec__", None)
+        if spec is None:
+            continue
+        first_spec, first_content = _first_seen.get(name, (None, b""))
+        if first_spec is spec:  # importlib.reload gives a module a new one
+            if source_digest(source.content) != source_digest(first_content):
+                edited.append(source.name)
+        elif _is_newer_than_bytecode(source.path):
+            edited.append(source.name)
+        else:
+            _first_seen[name] = spec, source.content
+    return edited
+
+
+def _is_newer_than_bytecode(path: Path) -> bool:
+    """Return whether a file was saved since Python last compiled it, by the source's time in the .pyc's header."""
+    try:
+        header = Path(importlib.util.cache_from_source(str(path))).read_bytes()[:12]
+    except OSError:
+        return False
+    is_dated = not any(header[4:8]) and not sys.dont_write_bytecode
+    return is_dated and int.from_bytes(header[8:], "little") != int(path.stat().st_mtime) & 0xFFFFFFFF
+
+
+def _contents(module: str, sources: dict[str, Source], imports: dict[str, set[str]]) -> dict[Path, bytes]:
+    """Return the content of a module's file, and of each of `sources` that it imports directly or indirectly."""
+    waiting, reached = [module], {module}
+    while waiting:
+        new = (imports[waiting.pop()] & sources.keys()) - reached
+        waiting += new
+        reached |= new
+    return {sources[name].path: sources[name].content for name in reached}
 
 
 def _is_outdated(module: ModuleType, current: dict[Path, bytes]) -> bool:

@@ -10,6 +10,7 @@ from pdegcnn.common.parts import find, listed, module_of, targets
 from pdegcnn.common.registry import REGISTRIES, Registry
 from pdegcnn.common.source_digest import InteractiveCode, source_digest
 from pdegcnn.config.spec import Config
+from pdegcnn.errors import InputError
 
 _INTERACTIVE_FILE = "__main__.py"  # the name under which code from a notebook or a script is recorded
 
@@ -28,6 +29,7 @@ class UserCode(NamedTuple):
 def load_code(config: Config) -> None:
     """Import a config's plugins. Any other module of the user's that it uses is imported again if it was edited."""
     plugins.load_files(config.plugins)
+    plugins.reload_installed()
     for module in _used_modules(config):
         if module in sys.modules:
             plugins.import_plugin(module, module)
@@ -46,13 +48,19 @@ def user_code(config: Config) -> UserCode:
             modules.append(plugin.__name__)
 
     interactive = InteractiveCode()
-    for registry, name in _used_entries(config):
-        if _is_registered_interactively(registry, name):
+    for registry, name in used_entries(config):
+        if is_registered_interactively(registry, name):
             interactive.add(f"registered_{registry.kind}", registry.definition(name))
-    for name in _part_names(config):
+    for name in part_names(config):
         if name.startswith("__main__."):
             interactive.add(name.removeprefix("__main__."), find(name, name, {}))
-    modules += filter(user_modules.is_users, sorted(interactive.modules))
+    for module in filter(user_modules.is_users, sorted(interactive.modules)):
+        if edited := user_modules.edited_since_import(module):
+            raise InputError(
+                f"{edited[0]} was edited after this notebook or script imported it, so the earlier code would be "
+                "trained. Use importlib.reload and define your classes again, or restart."
+            )
+        modules.append(module)
 
     by_path = {source.path: source for module in modules for source in user_modules.with_imports(module).values()}
     files = {_INTERACTIVE_FILE: interactive.text.encode()} if interactive.text else {}
@@ -63,27 +71,27 @@ def user_code(config: Config) -> UserCode:
 
 def _used_modules(config: Config) -> list[str]:
     """Return the user's modules that register the config's layer, architecture, task or scores, or hold its parts."""
-    plugins.load_installed()
     modules = []
-    for registry, name in _used_entries(config):
-        if not _is_registered_interactively(registry, name):
+    for registry, name in used_entries(config):
+        if not is_registered_interactively(registry, name):
             module = registry.module(name)
             user_modules.keep_importable(module)
             modules.append(module)
     packages = {user_modules.top_level(entry.module) for entry in plugins.installed_plugins()}
     packages |= {user_modules.top_level(plugin.__name__) for plugin in plugins.LOADED}
-    for module in filter(None, map(module_of, _part_names(config))):
+    for module in filter(None, map(module_of, part_names(config))):
         if user_modules.is_users(module) or user_modules.top_level(module) in packages:
             modules.append(module)
     return list(dict.fromkeys(modules))
 
 
-def _is_registered_interactively(registry: Registry[Any], name: str) -> bool:
+def is_registered_interactively(registry: Registry[Any], name: str) -> bool:
+    """Return whether a notebook or a script registered an entry, so that no other process can import it."""
     module = registry.module(name)
     return module == "__main__" or getattr(sys.modules.get(module), "__spec__", None) is None
 
 
-def _used_entries(config: Config) -> Iterator[tuple[Registry[Any], str]]:
+def used_entries(config: Config) -> Iterator[tuple[Registry[Any], str]]:
     """Yield each registered layer, architecture, task or score of the user's that the config names."""
     # An architecture or a layer may take the name of a further layer as an argument.
     layers = _strings([config.model.layer, config.model.options, config.model.architecture, config.model.network])
@@ -99,7 +107,7 @@ def _used_entries(config: Config) -> Iterator[tuple[Registry[Any], str]]:
                 yield registry, name
 
 
-def _part_names(config: Config) -> list[str]:
+def part_names(config: Config) -> list[str]:
     """Return every MODULE.NAME among the config's parts. Loggers have no effect on the result, and are left out."""
     model, data, optim = config.model, config.data, config.optim
     parts = [config.loss, model.architecture, model.network, data.module, optim.optimizer, optim.scheduler]

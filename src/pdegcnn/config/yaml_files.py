@@ -1,4 +1,4 @@
-"""YAML as people save it, within limits that keep a mistaken or hostile file from taking the machine."""
+"""Reads YAML in any common encoding, with limits on its size so that no file can exhaust the memory."""
 
 import codecs
 import re
@@ -11,7 +11,7 @@ from pdegcnn.errors import InputError, summarize
 
 MAX_BYTES, MAX_DEPTH, MAX_VALUES = 256 * 1024, 16, 10_000
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -24,7 +24,7 @@ _NUMBERS = {
 
 
 class _Loader(yaml.SafeLoader):
-    """Numbers as in YAML 1.2: 1e-3 is one, 010 is ten, and 1:30 and 2026-01-01 are text. Keys may not repeat."""
+    """Reads numbers as YAML 1.2: 1e-3 is one, 010 is ten, and 1:30 and 2026-01-01 are text. Keys may not repeat."""
 
     yaml_implicit_resolvers = {  # noqa: RUF012
         first: [entry for entry in entries if entry[0].endswith(("bool", "null", "merge"))]
@@ -92,8 +92,10 @@ def dump_yaml(values: dict[str, Any]) -> str:
 
 
 def _decode(content: bytes, path: Path) -> str:
-    unmarked = "utf-16-le" if content[1:2] == b"\0" else "utf-16-be" if content[:1] == b"\0" else "utf-8-sig"
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), unmarked)
+    unmarked = "utf-8-sig"
+    if b"\0" in content[:2]:  # UTF-16 without a byte order mark
+        unmarked = "utf-16-le" if content[1:2] == b"\0" else "utf-16-be"
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), unmarked)
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:
@@ -118,7 +120,8 @@ def _check_limits(text: str, source: str) -> None:
             count += 1
         elif isinstance(event, yaml.CollectionEndEvent):
             anchor, before, inner = open_nodes.pop()
-            anchors[anchor] = count - before, (depth := inner + 1)
+            depth = inner + 1
+            anchors[anchor] = count - before, depth
         elif isinstance(event, yaml.AliasEvent):
             if any(event.anchor == node[0] for node in open_nodes):
                 raise InputError(f"{source}: the alias *{event.anchor} contains itself.")

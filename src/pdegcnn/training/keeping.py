@@ -6,6 +6,8 @@ from typing import Any
 
 from lightning.pytorch import Callback, Trainer, callbacks
 
+from pdegcnn.common.console import notice
+from pdegcnn.datasets.notes import WARNING
 from pdegcnn.errors import InputError, suggest
 from pdegcnn.tasks.base import Task
 
@@ -22,8 +24,9 @@ def kept_metric(keep: str, task: Task) -> str | None:
 def scores_cases(keep: str, task: Task) -> bool:
     """Return whether `keep` names one of the added `scores`, which every validation must then compute."""
     name = (kept_metric(keep, task) or "").partition("/")[0]
-    is_added = name in task.added_scores or name.removesuffix("_mean") in task.added_scores
-    return is_added and name not in task.higher_is_better
+    if name in task.higher_is_better:  # the task computes it anyway
+        return False
+    return name in task.added_scores or name.removesuffix("_mean") in task.added_scores
 
 
 def check_keep(keep: str, task: Task, metrics: Collection[str]) -> None:
@@ -31,7 +34,10 @@ def check_keep(keep: str, task: Task, metrics: Collection[str]) -> None:
     name = kept_metric(keep, task)
     if name is None:
         return
+    classes = {metric.partition("/")[2] for metric in metrics} - {""}
     known = {"best", "last", "loss", *metrics}
+    known |= {f"{metric}/{each}" for metric in task.higher_is_better for each in classes}
+    known |= {f"{metric}_mean" for metric in task.added_scores if metric in task.higher_is_better}
     if name not in known:
         raise InputError(
             f"keep={keep}: the validation has no such metric. {suggest(name, known)} Further ones go in scores=[...]."
@@ -49,6 +55,7 @@ class KeepBest(Callback):
         self._sign = 1 if task.is_higher_better(self._monitored) else -1
         self.best: dict[str, Any] = {}  # the signed "score", the "epoch" and the network's "state"
         self._validated: dict[str, Any] = {}
+        self._warned = False
         task.always_score_cases |= scores_cases(keep, task)
 
     def state_dict(self) -> dict[str, Any]:
@@ -66,6 +73,9 @@ class KeepBest(Callback):
         state, self._validated = self._validated, {}
         scores = {"loss": float(trainer.callback_metrics.get("validation/loss", math.nan))} | task.scores
         score = self._sign * scores.get(self._monitored, math.nan)
+        if state and math.isnan(score) and not self.best and not self._warned and trainer.is_global_zero:
+            self._warned = True
+            notice(f"{WARNING}this validation has no {self.metric}. If no later one has it, the last epoch is kept.")
         if state and score > self.best.get("score", -math.inf):  # never true for NaN
             state = {name: tensor.cpu() for name, tensor in state.items()}
             self.best = {"score": score, "epoch": trainer.current_epoch + 1, "state": state}

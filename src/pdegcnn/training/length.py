@@ -16,21 +16,27 @@ class Length(NamedTuple):
 
 
 def length_of(config: Config, data: Data | ExternalData) -> Length:
-    """If the config's epochs hold too few batches for its steps, each becomes several, with no more validations."""
+    """Return a run's number of epochs, and the Trainer's limits.
+
+    `steps` are divided evenly among the epochs. If the data has too few batches for that, each epoch is split into
+    several, and the number of validations stays the same.
+    """
     if config.steps is None:
         return Length(config.epochs, {"max_epochs": config.epochs})
-    steps, together = max(1, round(config.steps * config.budget)), config.trainer.get("accumulate_grad_batches", 1)
-    factor = math.ceil(steps / (config.epochs * max(1, _batches(config, data) // together)))
-    each = math.ceil(steps / (config.epochs * factor))
-    epochs = math.ceil(steps / each)
-    limits = {"max_epochs": epochs, "max_steps": steps, "limit_train_batches": each * together}
+    steps = max(1, round(config.steps * config.budget))
+    batches_per_step = config.trainer.get("accumulate_grad_batches", 1)
+    most_steps_per_epoch = max(1, _batches(config, data) // batches_per_step)
+    split = math.ceil(steps / (config.epochs * most_steps_per_epoch))
+    steps_per_epoch = math.ceil(steps / (config.epochs * split))
+    epochs = math.ceil(steps / steps_per_epoch)
+    limits = {"max_epochs": epochs, "max_steps": steps, "limit_train_batches": steps_per_epoch * batches_per_step}
     if every := config.trainer.get("check_val_every_n_epoch", 1):
-        limits["check_val_every_n_epoch"] = every * factor
+        limits["check_val_every_n_epoch"] = every * split
     return Length(epochs, limits)
 
 
 def _batches(config: Config, data: Data | ExternalData) -> int:
-    """In a whole epoch, for each process."""
+    """Return how many batches each process gets in a whole epoch."""
     processes = local_processes(config.trainer) * config.trainer.get("num_nodes", 1)
     if isinstance(data, Data):
         return math.ceil(math.ceil(len(data.splits["train"]) / processes) / config.data.batch_size)

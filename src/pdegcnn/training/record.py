@@ -47,7 +47,7 @@ def describe(plan: Plan, parts: Parts, trainer: Trainer, history: History, fallb
         "git": provenance.git if provenance else None,
         "unused_keys": plan.unused_keys,
         "fallback": fallback,
-        "versions": machine.versions(*(type(optimizer).__module__ for optimizer in trainer.optimizers)),
+        "versions": machine.versions(*(kind.__module__ for each in trainer.optimizers for kind in type(each).mro())),
         "hardware": machine.hardware(device) | {"processes": trainer.world_size},
         "backend": ops.backend(device),
         "notes": plan.data.notes + _without_paths(origin.get("notes", [])),

@@ -1,4 +1,4 @@
-"""Weights & Biases. Nothing that goes wrong here stops a run, and nothing prompts."""
+"""The connection to Weights & Biases. Nothing that goes wrong here stops a run, and nothing prompts."""
 
 import os
 import re
@@ -25,20 +25,21 @@ class Tracker:
     def __init__(self, spec: WandbSpec, folder: Path) -> None:
         self.spec, self.folder = spec, folder
         self._run: Any = None
-        self._alone = False  # whether the caller has no W&B run of its own
+        self._owns_client = False  # true unless the caller has a W&B run of its own
 
     def start(self, name: str, group: str, job_type: str, config: Mapping[str, Any]) -> None:
         if (os.environ.get("WANDB_MODE") if self.spec.mode == "auto" else self.spec.mode) == "disabled":
             return
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")  # offline means offline
         try:
-            theirs = self._settings()
-            mode = theirs.mode if self.spec.mode == "auto" else self.spec.mode
-            if len(group := self.spec.group or theirs.run_group or group) > _LONGEST_GROUP:
+            settings = self._settings()
+            mode = settings.mode if self.spec.mode == "auto" else self.spec.mode
+            group = self.spec.group or settings.run_group or group
+            if len(group) > _LONGEST_GROUP:
                 notice(f"W&B allows {_LONGEST_GROUP} characters in a group's name, so it is cut to that.")
             details = {
-                "project": self.spec.project if self.spec.project != WandbSpec.project else theirs.project,
-                "name": theirs.run_name or name,
+                "project": self.spec.project if self.spec.project != WandbSpec.project else settings.project,
+                "name": settings.run_name or name,
                 "group": group[:_LONGEST_GROUP],
                 "job_type": job_type,
                 "config": dict(config),
@@ -51,11 +52,11 @@ class Tracker:
             notice(f"W&B could not start, so this run goes on without it. {summarize(error)}")
 
     def _settings(self) -> Any:
-        """What W&B reads from its variables, and from the file that `wandb disabled` and `wandb offline` write."""
+        """Return the settings from W&B's variables, and from `wandb disabled` or `wandb offline`."""
         import wandb
 
-        self._alone = wandb.run is None
-        return wandb.setup(_quiet() if self._alone else None).settings.model_copy()
+        self._owns_client = wandb.run is None
+        return wandb.setup(_quiet_settings() if self._owns_client else None).settings.model_copy()
 
     def _open_online(self, details: dict[str, Any], renew: bool = True) -> Any:
         import wandb
@@ -68,25 +69,25 @@ class Tracker:
                 notice("This run was deleted in W&B, so it goes on there as a new one.")
                 (self.folder / "wandb" / "id").unlink(missing_ok=True)
                 return self._open_online(details, renew=False)
-            silent = re.search("timed out|timeout|deadline|connect|dial ", str(error), re.I)
-            verdict = "cannot be reached" if silent else "refuses it"
+            unreachable = re.search("timed out|timeout|deadline|connect|dial ", str(error), re.I)
+            verdict = "cannot be reached" if unreachable else "refuses it"
             notice(f"W&B {verdict}, so this run is logged offline. {summarize(error)[:300]}")
             return None
 
     def _open(self, mode: Any, details: dict[str, Any]) -> Any:
         import wandb
 
-        if self._alone:
-            wandb.setup(_quiet())
+        if self._owns_client:
+            wandb.setup(_quiet_settings())
         run = wandb.init(
             **details | {"project": details["project"] or WandbSpec.project},
             entity=self.spec.entity,
             dir=self._root(),
-            id=self._identity(),
+            id=self._run_id(),
             resume="allow",  # offline too, or `wandb sync` would not join a resumed run's parts
             reinit="create_new",
             mode=mode,
-            settings=_quiet(),
+            settings=_quiet_settings(),
         )
         run.define_metric("*", step_metric="epoch")
         if mode == "online":
@@ -97,12 +98,12 @@ class Tracker:
         return Path(os.environ.get("WANDB_DIR") or self.folder)
 
     def _client_log(self) -> str:
-        """The client takes some refusals for passing faults. It tries until its time is up, and only logs the cause."""
-        logs = sorted(self._root().glob(f"wandb/run-*-{self._identity()}/logs/debug-internal.log"))
+        """Return the client's log. It retries some refusals until it times out, and only the log has their cause."""
+        logs = sorted(self._root().glob(f"wandb/run-*-{self._run_id()}/logs/debug-internal.log"))
         return logs[-1].read_text(errors="replace") if logs else ""
 
-    def _identity(self) -> str:
-        """The same on every resume, unless a sweep agent assigns one."""
+    def _run_id(self) -> str:
+        """Return the W&B run's id, which is the same on every resume, or the one that a sweep agent assigns."""
         if "WANDB_SWEEP_ID" in os.environ and "WANDB_RUN_ID" in os.environ:
             return os.environ["WANDB_RUN_ID"]
         path = self.folder / "wandb" / "id"
@@ -111,14 +112,14 @@ class Tracker:
         return path.read_text()
 
     def use(self, action: Callable[[Any], object]) -> None:
-        """Call `action` with the W&B run, if there is one."""
+        """Call `action` with the W&B run, if there is one. An error is reported, and not raised."""
         if self._run is None:
             return
         try:
             action(self._run)
         except Exception as error:
-            mend = f"`wandb sync {Path(self._run.dir).parent}` sends what is on disk."
-            notice(f"W&B missed part of this run. {summarize(error)} {mend}")
+            remedy = f"`wandb sync {Path(self._run.dir).parent}` sends what is on disk."
+            notice(f"W&B missed part of this run. {summarize(error)} {remedy}")
 
     def log(self, values: Mapping[str, Any]) -> None:
         self.use(lambda run: run.log(dict(values)))
@@ -129,15 +130,15 @@ class Tracker:
         self._release()
 
     def _release(self) -> None:
-        """So that our settings do not outlive the run."""
-        if self._alone:
+        """Shut the client down, so that our settings do not outlive the run."""
+        if self._owns_client:
             import wandb
 
             wandb.teardown()
 
 
-def _quiet() -> Any:
-    """Without its banners, but with its warnings and errors."""
+def _quiet_settings() -> Any:
+    """Return settings that hide W&B's banners, but not its warnings and errors."""
     import wandb
 
     return wandb.Settings(

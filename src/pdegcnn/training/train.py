@@ -170,9 +170,8 @@ class _Training:
             notice(WARNING + self.fallback)
         for note in (*plan.unused_key_warnings(), *plan.data.notes, *(self.history.origin or {}).get("notes", ())):
             notice(note)
-        weights = plan.config.weights
-        if weights and os.path.isabs(weights) and plan.config.data.root and not source_record(plan.config):  # noqa: PTH117
-            notice(f"{weights} has no data.json, so images that it was trained on could be held out here.")
+        if plan.config.weights and plan.config.data.root and not self.begun and not source_record(plan.config):
+            notice(f"It is not known which images {plan.config.weights} was trained on, so some may be held out.")
         if not self.damage:  # W&B has the result already
             self.dashboard.start()
 
@@ -221,8 +220,6 @@ class _Training:
         if self.keeper and self.keeper.best:
             self.parts.network.load_state_dict(self.keeper.best["state"])
             return {"kept_epoch": self.keeper.best["epoch"], "kept_by": f"validation/{self.keeper.metric}"}
-        if self.keeper and self.trainer.is_global_zero:
-            notice(f"{WARNING}no validation had a value of {self.keeper.metric}, so the last epoch is kept.")
         return {"kept_epoch": len(self.history.rows), "kept_by": None}
 
     def _score(self) -> tuple[dict[str, Any], list[Row]]:
