@@ -118,7 +118,7 @@ def test_only_the_code_that_a_config_uses_counts():
         "lab/layers.py",
         "lab/parts.py",
     ]
-    assert digests({"plugins": ["lab.layers"], "loss": "torch.nn.MSELoss"}) == {}
+    assert digests({"plugins": ["lab.layers"], "loss": "torch.nn.MSELoss"}) == digests({"plugins": ["lab"]}) == {}
     assert list(digests({"plugins": ["patch.py"]})) == ["patch.py"]
     assert list(digests({"loss": "losses.edges"})) == ["lab/__init__.py", "lab/parts.py", "losses.py"]
     assert "losses.py" in digests({"data.augment": [{"_target_": "flip", "probability": {"_target_": "losses.edges"}}]})
@@ -149,12 +149,17 @@ def test_an_editable_install_counts_where_it_is_used_and_is_read_again(editable_
 
 
 CELL = """
-import pdegcnn, torch
+import dataclasses, pdegcnn, torch
 seeds = {seeds}
-SLOPE = {slope}
+
+@dataclasses.dataclass
+class Settings:
+    slope: float
+
+settings = Settings({slope})
 
 def leaky():
-    return torch.nn.LeakyReLU(SLOPE)  {comment}
+    return torch.nn.LeakyReLU(settings.slope)  {comment}
 
 @pdegcnn.register_layer("mixer", space="r2")
 class Mixer(torch.nn.Sequential):

@@ -118,19 +118,20 @@ class InteractiveCode:
 
     def _class(self, name: str, definition: type) -> str:
         """Describe a class by its members, since Python cannot find the source of one that a notebook defined."""
-        lines = [f"class {name}({', '.join(map(self._definition, definition.__bases__))}):", "    pass"]
+        lines = [f"class {name}({', '.join(map(self._definition, definition.__bases__))}):", '    """Its members."""']
         for member, value in vars(definition).items():
-            is_method = isinstance(value, FunctionType) and not value.__code__.co_filename.endswith("dataclasses.py")
-            if is_method or not member.startswith(("__", "_abc_")):
+            if _is_written_method(value) or not member.startswith(("__", "_abc_")):
                 lines.append(f"    {member} = {self._expression(value)}")
         return "\n".join(lines) + "\n"
 
     def _function(self, name: str, function: FunctionType) -> str:
         for used in sorted(set(_global_names(function.__code__)) & function.__globals__.keys()):
             self.add(used, function.__globals__[used])
-        bound = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
-        values = [function.__defaults__, function.__kwdefaults__, *(cell.cell_contents for cell in bound.values())]
-        ending = f"{name}_bound = {self._expression(values)}\n" if any(each is not None for each in values) else ""
+        cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
+        bound = {variable: cell.cell_contents for variable, cell in cells if variable != "__class__"}
+        bound |= {"defaults": function.__defaults__, "keyword defaults": function.__kwdefaults__}
+        bound = {key: value for key, value in bound.items() if value is not None}
+        ending = f"{name}_values = {self._expression(bound)}\n" if bound else ""
         return f"# {function.__qualname__}\n{_function_source(function)}{ending}"
 
 
@@ -151,6 +152,12 @@ def _is_interactive(definition: Any) -> bool:
     if not (inspect.isclass(definition) or isinstance(definition, FunctionType)):
         return False
     return name == "__main__" or getattr(sys.modules.get(name or ""), "__spec__", None) is None
+
+
+def _is_written_method(member: Any) -> bool:
+    """Return whether a class's member is a function, and not one that `dataclass` generated."""
+    code = inspect.unwrap(member).__code__ if isinstance(member, FunctionType) else None
+    return code is not None and "__create_fn__" not in code.co_qualname and "dataclasses" not in code.co_filename
 
 
 def _identifier(name: str) -> str:

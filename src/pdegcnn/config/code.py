@@ -40,12 +40,14 @@ def user_code(config: Config) -> UserCode:
 
     A plugin that registers only what the config does not use is left out. So editing a layer retrains no baseline.
     """
-    modules = _used_modules(config)
-    for plugin in plugins.LOADED:
-        sources = user_modules.with_imports(plugin.__name__)
-        registers = any(map(plugins.registers, sources.values()))
-        if not registers or sources.keys() & set(modules):
-            modules.append(plugin.__name__)
+    used = _used_modules(config)
+    modules = list(used)
+    loaded = {plugin.__name__: user_modules.with_imports(plugin.__name__) for plugin in plugins.LOADED}
+    for plugin, sources in loaded.items():
+        with_submodules = (found for name, found in loaded.items() if f"{name}.".startswith(f"{plugin}."))
+        registers = any(plugins.registers(source) for found in with_submodules for source in found.values())
+        if not registers or sources.keys() & set(used):
+            modules.append(plugin)
 
     interactive = InteractiveCode()
     for registry, name in used_entries(config):

@@ -187,7 +187,8 @@ def _check(config: Config) -> None:
         raise InputError(f"data.kind={config.data.kind} has images, but model.dimensions is 3.")
     if config.model.input_contrast and not config.model.input_highpass:
         raise InputError("model.input_contrast needs model.input_highpass above 0. Set both to 0 for plain pixels.")
-    if config.steps and (clashes := {"max_steps", "limit_train_batches"} & config.trainer.keys()):
+    clashes = {"max_steps", "limit_train_batches"} & config.trainer.keys()
+    if config.steps and clashes:
         raise InputError(f"steps and trainer.{min(clashes)} both say how long to train. Set one of them.")
     epochs = config.trainer["max_epochs"]
     if type(epochs) is not int or epochs < 1:

@@ -47,7 +47,7 @@ class RunFolder:
         if same_code or unknown_code:
             return (same_code or unknown_code)[0]
         # A name can be taken by other code if a file was edited while a sweep's job was waiting to start.
-        tags = (digest([code, attempt], 6) if code or attempt else None for attempt in itertools.count())
+        tags = itertools.chain([digest(code, 6) if code else None], (digest([code, n], 6) for n in itertools.count()))
         folders = (cls((parent or _RUNS.resolve()) / folder_name(config, *details, code=tag)) for tag in tags)
         return next(folder for folder in folders if not folder.begun)
 
