@@ -8,12 +8,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from PIL import Image
-from support import TINY, cli, result, succeed, weights, write_masks_folder
+from support import ROOT, TINY, cli, result, succeed, weights, write_masks_folder
 
 import pdegcnn
 from pdegcnn.common import machine
 from pdegcnn.config.loading import load_config, parse_overrides
 from pdegcnn.config.spec import essentials
+from pdegcnn.datasets.stored import DataRecord
 from pdegcnn.training.plan import make_plan
 
 QUICK = [*TINY, "model.layer=cnn", "data.validation=0.2"]
@@ -113,6 +114,21 @@ def test_fine_tuning_holds_out_nothing_that_its_source_trained_on(command):
     shutil.rmtree("source")
     Path("source").mkdir()
     assert "Resuming" in succeed(*grown, "weights=source", "out=tuned").err
+
+
+def test_a_new_run_of_a_released_sweep_splits_as_the_others_did():
+    shutil.copytree(ROOT / "tests/released/v3/folds", "sweep")
+    root = write_masks_folder("images/masks", 10)
+    for path in Path("sweep").glob("*/config.yaml"):
+        path.write_text(path.read_text().replace("/data/images/masks", str(root)))
+    stored = DataRecord.read(path.parent).facts.dataset_rules
+    assert stored
+
+    def rules(out):
+        return make_plan(load_config(path, {"seed": 1, "out": out})).data.facts.dataset_rules
+
+    assert rules("sweep/new") == rules("sweep/search/new") == stored
+    assert not rules("elsewhere/new")
 
 
 def test_a_damaged_result_is_named_and_mended(command):

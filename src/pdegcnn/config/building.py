@@ -22,24 +22,28 @@ _NOT_OFFERED = ("kind", "module")
 
 
 def build_task(config: Config, network: nn.Module, classes: list[str] | None) -> Task:
-    kind = find_task(config.task_name)
-    optim = config.schedule
-    parts: dict[str, Any] = {"loss": config.loss, "optimizer": optim.optimizer, "scheduler": optim.scheduler}
-    builders = {
-        "loss": lambda part: function_or_instance(part, "loss", kind.losses),
-        "optimizer": lambda part: optimizers.named_optimizer(part, optim),
-        "scheduler": lambda part: optimizers.named_scheduler(part, optim),
-    }
-    for key, part in parts.items():  # a short name is left to the task, whose checkpoints then remember it
-        if part is not None and (not isinstance(part, str) or "." in part):
-            parts[key] = builders[key](part)
-    keys = {key: value for key, value in dataclasses.asdict(optim).items() if key not in parts}
-    if callable(parts["optimizer"]):
-        del keys["lr"], keys["weight_decay"]  # they are bound already, if it takes them
-    task = kind(network, **parts, classes=classes, scores=named_scores(listed(config.scores)), **keys)
+    """Return the config's LightningModule for this network.
+
+    A loss, optimizer or scheduler with a short name is left for the task to build, so that its checkpoints name it.
+    """
+    task_class, optim, loss = find_task(config.task_name), config.schedule, config.loss
+    arguments = dataclasses.asdict(optim)
+    if _is_custom(loss):
+        loss = function_or_instance(loss, "loss", task_class.losses)
+    if _is_custom(optim.optimizer):
+        arguments["optimizer"] = optimizers.named_optimizer(optim.optimizer, optim)
+        del arguments["lr"], arguments["weight_decay"]  # they are bound already, if it takes them
+    if _is_custom(optim.scheduler):
+        arguments["scheduler"] = optimizers.named_scheduler(optim.scheduler, optim)
+    task = task_class(network, loss=loss, classes=classes, scores=named_scores(listed(config.scores)), **arguments)
     if optim.scheduler is not None:
         task.pace = config.trainer["max_epochs"] / config.epochs
     return task
+
+
+def _is_custom(part: Any) -> bool:
+    """Return whether a part has arguments, or is a MODULE.NAME."""
+    return part is not None and (not isinstance(part, str) or "." in part)
 
 
 def module_keys(config: Config) -> list[str]:

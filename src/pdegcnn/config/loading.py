@@ -9,6 +9,7 @@ from typing import Any
 from torch import nn
 
 from pdegcnn.common.facts import Facts
+from pdegcnn.common.parts import listed
 from pdegcnn.common.plugins import is_module_name, plugin_path
 from pdegcnn.common.schema import flatten, parse, show
 from pdegcnn.config.code import load_code
@@ -115,7 +116,7 @@ def changed(config: Config, overrides: Mapping[str, Any]) -> Config:
 
 def _set(values: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """Merge the user's keys into `values`, and add them to its `set_keys`."""
-    keys = {*map(str, values.get("set_keys") or ()), *flatten(normalize(changes))}
+    keys = {*map(str, listed(values.get("set_keys"))), *flatten(normalize(changes))}
     return overlay(values, changes) | {"set_keys": sorted(keys - {"name", "out"})}
 
 
@@ -137,6 +138,7 @@ def _resolve_folders(values: dict[str, Any], files: list[ConfigFile], overrides:
 
 
 def _checked(values: dict[str, Any], source: str | Path) -> Config:
+    """Return merged values as a checked Config, with absolute paths and the keys that follow from others."""
     if json.dumps(values, default=str).count("${") > MAX_INTERPOLATIONS:
         raise InputError(f"{source} has more than the limit of {MAX_INTERPOLATIONS} interpolations.")
     try:
@@ -169,6 +171,7 @@ def _absolute_plugin(plugin: str) -> str:
 
 
 def _check(config: Config) -> None:
+    """Refuse keys that contradict each other."""
     if config.task is None and config.data.module is None:
         if config.data.kind == "cases":
             raise InputError("data.kind=cases needs a task that reads its targets, such as task=restoration.")
