@@ -10,9 +10,8 @@ from support import TINY, cli
 
 from pdegcnn.config.loading import load_config
 from pdegcnn.sweeps import devices, equal_time, local, slurm, step_timing
-from pdegcnn.sweeps.devices import Gpus
 from pdegcnn.sweeps.launchers import choose_launcher
-from pdegcnn.sweeps.worker import Job
+from pdegcnn.sweeps.worker import Gpus, Job
 
 
 @pytest.fixture

@@ -14,8 +14,6 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-import torch
-
 _PRELOADED = ["pdegcnn.cli", "pdegcnn.training.train", "torch._dynamo", "pytorch_optimizer", "wandb"]
 
 
@@ -26,6 +24,8 @@ def warm_up() -> bool:
     """
     if sys.platform != "linux" or threading.current_thread() is not threading.main_thread():
         return False
+    import torch
+
     if torch.cuda.device_count():
         return False
     forkserver.set_forkserver_preload(_PRELOADED)
@@ -84,6 +84,8 @@ class Forked:
 
 
 def _run(module: str, arguments: list[str], environment: dict[str, str], streams: tuple[Path, ...]) -> None:
+    import torch
+
     os.setsid()
     os.environ.clear()
     os.environ.update(environment)

@@ -1,22 +1,15 @@
 """Which GPUs a run takes, and how many runs a machine holds at once."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 
 from pdegcnn.common.machine import cores
 from pdegcnn.config.cluster import accelerator, local_processes
 from pdegcnn.config.spec import Config
+from pdegcnn.sweeps.worker import Gpus
 
 _MOST_CPU_JOBS = 12  # each takes about a gigabyte
-
-
-class Gpus(NamedTuple):
-    """The GPUs that a job needs."""
-
-    number: int = 0
-    indices: tuple[int, ...] = ()  # among the visible ones, if `trainer.devices` names them. Otherwise any will do.
 
 
 def named_devices(config: Config) -> tuple[int, ...]:

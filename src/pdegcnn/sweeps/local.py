@@ -11,8 +11,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextC
 
 from pdegcnn.common.machine import cores
 from pdegcnn.common.subprocesses import GRACE_SECONDS, Child, stop
-from pdegcnn.sweeps.devices import Gpus
-from pdegcnn.sweeps.worker import Endings, Job
+from pdegcnn.sweeps.worker import Endings, Gpus, Job
 
 
 class _Running(NamedTuple):

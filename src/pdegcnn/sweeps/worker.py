@@ -1,4 +1,7 @@
-"""One job of a sweep, in a process of its own, so that a crash ends no other job."""
+"""One job of a sweep, in a process of its own, so that a crash ends no other job.
+
+This module imports no torch, since on SLURM it is also loaded by the process that watches a job.
+"""
 
 import ctypes
 import importlib
@@ -15,7 +18,6 @@ from typing import NamedTuple
 
 from pdegcnn.common import subprocesses
 from pdegcnn.common.forkserver import Forked, warm_up
-from pdegcnn.sweeps.devices import Gpus
 
 # The signals of a fault in the job's own code. Any other signal was sent to it.
 _CRASHES = (signal.SIGSEGV, signal.SIGABRT, signal.SIGFPE, signal.SIGILL, signal.SIGBUS)
@@ -24,6 +26,13 @@ _MACHINE_FAULTS = re.compile(
     re.IGNORECASE,
 )
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
+
+
+class Gpus(NamedTuple):
+    """The GPUs that a job needs."""
+
+    number: int = 0
+    indices: tuple[int, ...] = ()  # among the visible ones, if `trainer.devices` names them. Otherwise any will do.
 
 
 class Failure(NamedTuple):
