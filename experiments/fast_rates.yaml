@@ -1,5 +1,5 @@
 # pdegcnn sweep fast_rates data.root=DRIVE
-description: The rate for each network of the experiment fast, in 1,000 steps, on five validation images.
+description: The learning rate for each network of the experiment `fast`, in 1,000 steps, on five validation images.
 configs: [drive/fast, drive/fast_cnn, drive/fast_gcnn, drive/fast_unet]
 set:
   budget: 0.5

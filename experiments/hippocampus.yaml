@@ -1,5 +1,5 @@
 # pdegcnn sweep hippocampus data.root=Task04_Hippocampus
-description: The two parts of the hippocampus in MRI, upright and turned, in 3,000 steps each, with three seeds.
+description: The two parts of the hippocampus in MRI, upright and rotated, in 3,000 steps each, with three seeds.
 configs: [volume/cde6, volume/cnn6, volume/gcnn6]
 set:
   data.validation: 0.1

@@ -1,5 +1,5 @@
 # pdegcnn compare study_lines
-description: The networks for anyone's masks, on the generated broken lines.
+description: The general-purpose segmentation networks, on the generated broken lines.
 configs: [folder/pde, folder/gcnn, folder/unet]
 baseline: folder/unet
 set:
