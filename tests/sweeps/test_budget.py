@@ -142,9 +142,9 @@ def test_other_labels_or_another_modules_folder_are_other_data(command):
 def test_an_axis_that_a_network_does_not_use_is_said_first_trained_once_and_not_searched(command):
     command += ["model.layer=convection,cde", "--baseline", "convection"]
     outcome = succeed(*command, "model.alpha=0.6,1", "seed=0,1", "--dry-run")
-    assert outcome.err.count("does not use") == 1
-    assert "model.layer=convection does not use model.alpha, so it is trained once" in outcome.err
-    assert "folder/cde6 and folder/tuned" in outcome.err
+    assert outcome.err.count("model.alpha has no effect") == outcome.err.count("is trained once") == 1
+    assert "model.layer=convection is trained once for all values of model.alpha" in outcome.err
+    assert "folder/cde6 has an α" in outcome.err
     assert [line.partition("cde6 ")[2] for line in outcome.out.splitlines() if "seed=1" in line] == [
         "model.layer=convection seed=1",
         "model.layer=cde model.alpha=0.6 seed=1",

@@ -121,3 +121,26 @@ def test_the_working_folders_experiments_come_first():
     assert "drive/cde6" in grid.read_experiment("depth").configs
     assert "Another." in succeed("list").out
     assert "configs must be of type list" in cli("sweep", "broken").err
+
+
+def test_paths_in_an_experiment_are_relative_to_its_file_or_else_to_the_working_folder():
+    for folder in ("lab/a", "lab/b", "here"):
+        Path(folder).mkdir(parents=True)
+    Path("lab/layer.py").touch(), Path("lab/other.py").touch()
+    Path("lab/net.yaml").write_text("base: folder/cde6")
+    configs = "configs: [net.yaml, 'folder/unet plugins=[other.py]']"
+    Path("lab/study.yaml").write_text(configs + "\nset: {plugins: [layer.py]}\ngrid: {data.root: [a, here]}")
+
+    def found(*overrides):
+        experiment = grid.read_experiment("lab/study.yaml")
+        grid.apply_overrides(experiment, overrides)
+        points = grid.expand(experiment)
+        return [(p.row, *map(os.path.relpath, [p.config.data.root, *p.config.plugins])) for p in points]
+
+    assert found() == [
+        ("net data.root=a", "lab/a", "lab/layer.py"),
+        ("folder/unet data.root=a", "lab/a", "lab/other.py"),
+        ("net data.root=here", "here", "lab/layer.py"),
+        ("folder/unet data.root=here", "here", "lab/other.py"),
+    ]
+    assert [root for _, root, _ in found("data.root=a,b")] == ["a", "a", "b", "b"]  # as typed

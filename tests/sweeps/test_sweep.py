@@ -10,7 +10,7 @@ from support import ROOT, TINY, cli, finish, launch, succeed, wait_until, write_
 from pdegcnn import InputError
 from pdegcnn.common.locks import exclusive
 from pdegcnn.sweeps import grid, slurm, sweep
-from pdegcnn.sweeps.runs import execute
+from pdegcnn.sweeps.execution import execute
 
 # Its behaviour is set by an option: it crashes the process, or waits in the second epoch while a file exists.
 PLUGIN = """

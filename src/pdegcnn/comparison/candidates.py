@@ -14,11 +14,11 @@ from typing import Any
 
 from pdegcnn import upgrade
 from pdegcnn.common.console import notice
-from pdegcnn.common.plugins import load_files
-from pdegcnn.common.registry import Registry, origin
+from pdegcnn.common.plugins import load_files, registered_by
 from pdegcnn.common.schema import digest
 from pdegcnn.comparison.dataset import fit_to_dataset
-from pdegcnn.config.loading import changed, config_names
+from pdegcnn.config.files import config_names
+from pdegcnn.config.loading import Override, changed
 from pdegcnn.datasets.overview import Overview
 from pdegcnn.errors import InputError
 from pdegcnn.layers.registry import LAYERS, all_layers
@@ -28,7 +28,6 @@ from pdegcnn.sweeps.equal_time import is_timed
 from pdegcnn.sweeps.grid import (
     REPEATS,
     Experiment,
-    Override,
     Point,
     apply_overrides,
     expand,
@@ -114,8 +113,8 @@ def _load_plugins(experiment: Experiment, plugins: Sequence[str | Path]) -> list
     if not isinstance(own, list):
         raise InputError(f"plugins must be a list, as in plugins=[{own}].")
     all_plugins = [*own, *map(str, plugins)]
+    tasks, architectures = registered_by(plugins, TASKS), registered_by(plugins, ARCHITECTURES)
     load_files(all_plugins)
-    tasks, architectures = _registered_by(plugins, TASKS), _registered_by(plugins, ARCHITECTURES)
     task, architecture = experiment.fixed.get("task"), experiment.fixed.get("model.architecture")
     if task in tasks or architecture in architectures or (plugins and any(map(_PARTS.match, experiment.typed))):
         experiment.fixed["plugins"] = all_plugins
@@ -179,8 +178,8 @@ def _added(network: str, added: Sequence[str], plugins: Sequence[str | Path], di
             configs.append(name)
         else:
             swapped.append((key, name))
-    offered = [("model.layer", name) for name in _registered_by(plugins, LAYERS)]
-    offered += [("model.architecture", name) for name in _registered_by(plugins, ARCHITECTURES)]
+    offered = [("model.layer", name) for name in registered_by(plugins, LAYERS)]
+    offered += [("model.architecture", name) for name in registered_by(plugins, ARCHITECTURES)]
     for key, name in offered:
         if (key, name) not in swapped and not any(f"{key}={name}" in entry for entry in configs):
             swapped.append((key, name))
@@ -188,8 +187,3 @@ def _added(network: str, added: Sequence[str], plugins: Sequence[str | Path], di
         if key == "model.layer":
             LAYERS[name].space(dimensions)  # which says why, if it cannot take part
     return [*configs, *(f"{network} {key}={name} name={name}" for key, name in swapped)]
-
-
-def _registered_by(plugins: Sequence[str | Path], registry: Registry[Any]) -> list[str]:
-    files = {str(Path(plugin).expanduser().resolve()) for plugin in plugins}
-    return [name for name in registry if origin(registry.definition(name)) in files]

@@ -11,13 +11,13 @@ from pdegcnn.common.locks import exclusive
 from pdegcnn.comparison.budget import AMPLE_STEPS, Allocation, Candidate, allocate
 from pdegcnn.comparison.candidates import build_experiment, points_of
 from pdegcnn.comparison.gallery import draw_gallery
+from pdegcnn.config.loading import Override
 from pdegcnn.datasets.notes import count
 from pdegcnn.errors import InputError
 from pdegcnn.reports.budget import SweepBudget, Timing
 from pdegcnn.reports.formats import print_tables, print_text
 from pdegcnn.reports.tables import Table
 from pdegcnn.sweeps.equal_time import measure_missing, steps_in
-from pdegcnn.sweeps.grid import Override
 from pdegcnn.sweeps.launchers import Launcher, SlurmOptions, choose_launcher
 from pdegcnn.sweeps.runs import SweepRun
 from pdegcnn.sweeps.search import trial_overrides

@@ -34,8 +34,7 @@ def _used_modules(configs: Iterable[Config]) -> dict[str, str]:
                 found[name] = "__main__"
             for registry in REGISTRIES:
                 if name in registry and not registry.is_built_in(name):
-                    definition = registry.definition(name)
-                    found[f"The {registry.kind} '{name}'"] = getattr(definition, "func", definition).__module__
+                    found[f"The {registry.kind} '{name}'"] = registry.module(name)
     return found
 
 

@@ -8,6 +8,7 @@ from contextlib import closing
 from pathlib import Path
 
 from pdegcnn.common.console import notice
+from pdegcnn.config.files import write_config
 from pdegcnn.config.loading import changed
 from pdegcnn.config.spec import Config
 from pdegcnn.datasets.notes import count
@@ -19,7 +20,6 @@ from pdegcnn.sweeps.devices import gpus_of
 from pdegcnn.sweeps.launchers import Launcher
 from pdegcnn.sweeps.runs import SweepRun
 from pdegcnn.sweeps.worker import Job
-from pdegcnn.training.folder import write_config
 
 # These keys do not change what a step costs.
 _FREE = ("seed", "steps", "budget", "test", "data.fold", "optim.lr", "optim.weight_decay", "optim.gamma")

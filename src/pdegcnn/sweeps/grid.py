@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import os
 import shlex
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -13,7 +12,8 @@ from typing import Any
 from pdegcnn.common.files import check_version
 from pdegcnn.common.resources import EXPERIMENTS, shipped_names
 from pdegcnn.common.schema import flatten, show
-from pdegcnn.config.loading import config_names, load_config, parse_overrides, parse_value, split_override
+from pdegcnn.config.files import config_names, resolve_paths
+from pdegcnn.config.loading import Override, load_config, parse_overrides, parse_value, plain_data, split_override
 from pdegcnn.config.spec import Config
 from pdegcnn.config.yaml_files import read_yaml
 from pdegcnn.errors import InputError, suggest
@@ -22,11 +22,10 @@ FORMAT_VERSION = 2  # which only adds keys to version 1
 MAX_RUNS = 10_000
 REPEATS = ("seed", "data.fold")  # the keys in which the runs of one row differ
 _NOT_SEARCHED = ("seed", "test", "data.root", "data.seed", "data.test", "data.validation", "data.fold", "data.folds")
+_NOT_IN_LABELS = ("seed", "name", "label", "plugins")
 _KEYS = {"format_version": int, "description": str, "configs": list, "set": dict, "grid": dict}
 _KEYS |= {"baseline": str, "seconds": float, "search": dict, "trials": dict}
 _OWN_EXPERIMENTS = Path("experiments")  # in the working folder
-
-Override = str | Mapping[str, Any]  # "key=value" as on the command line, or a dict
 
 
 @dataclass
@@ -39,7 +38,7 @@ class Experiment:
     fixed: dict[str, Any] = field(default_factory=dict)
     grid: dict[str, list[Any]] = field(default_factory=dict)
     typed: set[str] = field(default_factory=set)  # the keys from the command line, which win over a config's own
-    beside: Path = Path()  # the folder of the experiment's file
+    beside: Path | None = None  # the folder of the user's file, which the paths in it are relative to
     added: list[str] = field(default_factory=list)  # further configs, whose own overrides win over all
     baseline: str | None = None
     seconds: float | None = None  # of training, for each run
@@ -134,13 +133,17 @@ def _read_file(path: Path) -> Experiment | None:
     for key, choices in (("configs", values["configs"]), *grid.items(), *search.items()):
         if not isinstance(choices, list) or not choices:
             raise InputError(f"{path}: {key} must be a list of at least one value, not {choices!r}.")
+    beside = None if path.resolve().parent == EXPERIMENTS else path.parent
+    if beside:
+        fixed, trials = resolve_paths(fixed, beside), resolve_paths(trials, beside)
+        search = {key: [resolve_paths({key: each}, beside)[key] for each in search[key]] for key in search}
     return Experiment(
         path.stem,
         [str(config) for config in values["configs"]],
         values.get("description", ""),
         fixed,
         grid,
-        beside=path.parent,
+        beside=beside,
         baseline=values.get("baseline"),
         seconds=values.get("seconds"),
         search=search,
@@ -154,15 +157,13 @@ def apply_overrides(experiment: Experiment, overrides: Iterable[Override]) -> No
     In a dict a list is one value, except for the seed and the fold, which cannot be lists.
     """
     for override in overrides:
-        if isinstance(override, Mapping):
-            for key, value in flatten(_plain(override)).items():
-                experiment.override(key, _axis(key, value) if key in REPEATS and isinstance(value, list) else [value])
-        elif isinstance(override, str):
+        if isinstance(override, str):
             key, text = split_override(override)
             whole = key == "out" or (key == "data.root" and Path(text).exists())
             experiment.override(key, [parse_value(key, part) for part in ([text] if whole else _split(text))])
         else:
-            raise InputError(f"An override must be a string such as 'model.depth=8', or a dict, not {override!r}.")
+            for key, value in parse_overrides([override]).items():
+                experiment.override(key, _axis(key, value) if key in REPEATS and isinstance(value, list) else [value])
 
 
 def apply_options(
@@ -173,12 +174,12 @@ def apply_options(
     search: Mapping[str, Any] | Iterable[str] | None = None,
 ) -> None:
     """Apply a sweep's options over those of the experiment's file. `search` is a dict, or "key=a,b" strings."""
-    for key, values in flatten(_plain(grid or {})).items():
+    for key, values in flatten(plain_data(grid or {})).items():
         experiment.override(key, _axis(key, values))
     experiment.baseline = baseline or experiment.baseline
     experiment.seconds = experiment.seconds if seconds is None else float(seconds)
     if isinstance(search, Mapping):
-        experiment.search |= {key: _axis(key, values) for key, values in flatten(_plain(search)).items()}
+        experiment.search |= {key: _axis(key, values) for key, values in flatten(plain_data(search)).items()}
     else:
         for key, text in map(split_override, [search] if isinstance(search, str) else search or ()):
             experiment.search[key] = [parse_value(key, part) for part in _split(text)]
@@ -195,17 +196,6 @@ def _axis(key: str, values: Any) -> list[Any]:
     if not isinstance(values, list) or not values:
         raise InputError(f"{key} must be a list of at least one value, not {values!r}.")
     return values
-
-
-def _plain(value: Any) -> Any:
-    """Return `value` as YAML would give it: paths become strings, and tuples, ranges and arrays become lists."""
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | range):
-        return [_plain(item) for item in value]
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _split(text: str) -> list[str]:
@@ -232,15 +222,25 @@ def expand(experiment: Experiment) -> list[Point]:
         raise InputError(f"The grid has {count:,} runs, above the limit of {MAX_RUNS:,}.")
     points: dict[str, Point] = {}
     for values, entry in itertools.product(itertools.product(*axes.values()), entries):
-        try:
-            source, *arguments = shlex.split(entry)
-        except ValueError as error:
-            raise InputError(f"The config {entry!r} of {experiment.name} cannot be read: {error}.") from None
-        overruled = () if entry in experiment.added else experiment.typed
-        own = {key: value for key, value in parse_overrides(arguments).items() if key not in overruled}
-        varied = dict(zip(axes, values, strict=True)) | own
-        nearby = experiment.beside / source
-        config = load_config(nearby if nearby.is_file() else source, experiment.fixed | varied | {"out": None})
-        details = [f"{key}={show(value)}" for key, value in varied.items() if key not in ("seed", "name", "plugins")]
-        points.setdefault(config.fingerprint(), Point(config, details))
+        point = _point(experiment, entry, dict(zip(axes, values, strict=True)))
+        points.setdefault(point.config.fingerprint(), point)
     return list(points.values())
+
+
+def _point(experiment: Experiment, entry: str, on_axes: dict[str, Any]) -> Point:
+    """Load an entry of `configs` or `added` with the experiment's fixed keys and these values of its axes."""
+    try:
+        source, *arguments = shlex.split(entry)
+    except ValueError as error:
+        raise InputError(f"The config {entry!r} of {experiment.name} cannot be read: {error}.") from None
+    own, is_added = parse_overrides(arguments), entry in experiment.added
+    if not is_added:
+        own = {key: value for key, value in own.items() if key not in experiment.typed}
+    varied = on_axes | own
+    details = [f"{key}={show(value)}" for key, value in varied.items() if key not in _NOT_IN_LABELS]
+    if experiment.beside:
+        typed = experiment.typed | set(own) if is_added else experiment.typed
+        varied |= resolve_paths({key: value for key, value in varied.items() if key not in typed}, experiment.beside)
+        if (experiment.beside / source).is_file():
+            source = str(experiment.beside / source)
+    return Point(load_config(source, experiment.fixed | varied | {"out": None}), details)

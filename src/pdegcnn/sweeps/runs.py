@@ -1,33 +1,26 @@
-"""The runs of a sweep: checked together before any starts, trained as separate jobs, and listed in sweep.json."""
+"""The runs of a sweep, which are all checked before any starts."""
 
-import os
-import uuid
 from collections import deque
 from collections.abc import Container, Iterable, Sequence
-from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from pdegcnn.common.console import notice
-from pdegcnn.common.files import write_json, write_text
 from pdegcnn.common.process_state import preserve_process_state
+from pdegcnn.common.schema import digest
 from pdegcnn.data.base import Data
-from pdegcnn.datasets.notes import count
+from pdegcnn.data.folders import FolderData
 from pdegcnn.datasets.spec import DataSpec
-from pdegcnn.datasets.stored import StoredPreprocessing
+from pdegcnn.datasets.stored import DataRecord, StoredPreprocessing
 from pdegcnn.errors import InputError
-from pdegcnn.models.unused import unused_keys
-from pdegcnn.reports.results import MANIFEST, MANIFEST_VERSION
-from pdegcnn.sweeps.caller_code import modules_to_import
-from pdegcnn.sweeps.devices import gpus_of
-from pdegcnn.sweeps.grid import Point
-from pdegcnn.sweeps.worker import Failure, Job, Launch
+from pdegcnn.sweeps.grid import REPEATS, Point
+from pdegcnn.sweeps.worker import Failure
 from pdegcnn.tasks.base import Task
 from pdegcnn.tasks.opening import open_task_data
-from pdegcnn.tasks.registry import find_task
 from pdegcnn.training.dry_run import check_plan
-from pdegcnn.training.folder import RunFolder, write_config
+from pdegcnn.training.folder import RunFolder
 from pdegcnn.training.plan import make_plan
 
 
@@ -38,28 +31,34 @@ class SweepRun:
     point: Point  # whose config has the channels and classes of the data
     folder: RunFolder
     epochs: int
-    identity: str  # of its data
+    code: dict[str, str]  # the digests of the user's source files
+    identity: str  # a key that the runs on one dataset share
+    data_identity: str | None  # a digest of its images, labels and split, if that is known
+    data: DataRecord | None  # its cases, if they come from files
     sizes: dict[str, int]  # how many cases each split has, or 0 if that is not known
     groups: dict[str, int]  # likewise, how many independent groups of cases
     scoring_batch_size: int
     notes: list[str]  # on its data
     unused_keys: set[str]  # the config keys that have no effect on it
+    trial_code: dict[str, str] = field(default_factory=dict)  # as `code`, of the settings that its row searches
     failure: Failure | None = None
 
     def stored_key(self, key: str, stored: Container[str]) -> str:
-        """Return `key` tied to this run's data, so that what terms.json holds under it serves no other data.
+        """Return `key` tied to this run's code and data, so that its entry in terms.json serves no others.
 
         An entry of `stored` that has the bare key was written without that tie, and is taken as it is.
         """
-        return key if key in stored else f"{key}_{self.identity}"
+        if key in stored:
+            return key
+        return f"{key}_{digest([self.code | self.trial_code, self.identity, self.data_identity], 8)}"
 
     @property
     def state(self) -> str:
-        if self.folder.result.exists():
-            return "finished"
         if self.failure:
             return "failed"
-        return "interrupted" if self.folder.checkpoint.exists() else "not run"
+        if self.folder.result.exists():
+            return "finished" if self.folder.finished else "damaged"
+        return "interrupted" if self.folder.begun else "not run"
 
 
 class DataCache:
@@ -88,6 +87,7 @@ class Checker:
 
     def __init__(self) -> None:
         self._datasets = DataCache()
+        self._records: WeakKeyDictionary[FolderData, DataRecord] = WeakKeyDictionary()
         self._unused_keys: dict[str, set[str]] = {}  # of each network that was tried
         self._said: set[str] = set()
 
@@ -104,23 +104,24 @@ class Checker:
     def _check(self, point: Point, out: Path) -> SweepRun:
         try:
             plan = make_plan(point.config, out, point.details, self._datasets.open)
-            network = plan.config.fingerprint("seed", "steps", "data.fold", "optim.lr")
+            network = plan.config.fingerprint(*REPEATS, "steps", "optim.lr")
             if network not in self._unused_keys:
                 check_plan(plan)
-                self._unused_keys[network] = {
-                    *unused_keys(plan.config.model),
-                    *find_task(plan.config.task_name).unused_keys(),
-                }
+                self._unused_keys[network] = set(plan.unused_keys)
+                self.say_once(plan.unused_key_warnings())
         except InputError as error:
             raise InputError(f"{point.label}: {error}") from None
+        plan.check_folder()
         config, data = plan.config, plan.data
-        plan.folder.check_fits(config)
         cases = data.cases if isinstance(data, Data) else {}
         return SweepRun(
             Point(config, point.details),
             plan.folder,
             plan.length.epochs,
+            plan.code.digests,
             plan.identity,
+            plan.data_identity,
+            data=self._record(data) if isinstance(data, FolderData) else None,
             sizes={split: len(cases.get(split, ())) for split in data.splits},
             groups={split: len({case.group for case in cases.get(split, ())}) for split in data.splits},
             scoring_batch_size=data.scoring_batch_size if isinstance(data, Data) else config.data.batch_size,
@@ -128,52 +129,8 @@ class Checker:
             unused_keys=self._unused_keys[network],
         )
 
-
-def wandb_group(name: str, out: Path) -> str:
-    """Return the W&B group of the sweep in `out`: its folder's name, and a random suffix that is drawn once."""
-    if chosen := os.environ.get("WANDB_RUN_GROUP"):
-        return chosen
-    stored = out / "jobs" / "wandb_group.txt"
-    if not stored.exists():
-        has_runs = any(out.glob(f"**/{MANIFEST}"))  # an earlier release logged those under the experiment's name
-        write_text(stored, name if has_runs else f"{out.name[:100]}-{uuid.uuid4().hex[:6]}")
-    return stored.read_text("utf-8")
-
-
-def execute(name: str, out: Path, runs: list[SweepRun], launch: Launch, group: str | None = None) -> None:
-    """Train those of `runs` that are not finished. A failure is noted in its run, and stops no other."""
-    for run in runs:
-        run.point.config.wandb.group = run.point.config.wandb.group or group
-    waiting = {_job(run, out / "jobs"): run for run in runs if run.state != "finished"}
-    notice(f"{count(len(runs), 'run')} in {out}: {len(runs) - len(waiting)} finished, {len(waiting)} to go.")
-    _write_manifest(name, out, runs)
-    with closing(launch(list(waiting))) as endings:
-        for number, (job, failure) in enumerate(endings, 1):
-            run = waiting[job]
-            if run.state != "finished":
-                run.failure = _explained(failure, job, may_pause=bool(run.point.config.trainer.get("max_time")))
-            reason = f" {run.failure.message}" if run.failure else ""
-            notice(f"[{number}/{len(waiting)}] {job.label}: {run.state}.{reason}")
-            _write_manifest(name, out, runs)
-
-
-def _explained(failure: Failure | None, job: Job, may_pause: bool) -> Failure | None:
-    """Return the failure of a job that left no result, with its log's path, or None if it only paused."""
-    if failure is None and may_pause:
-        return None
-    message, external = failure or Failure("It ended without a result.", external=False)
-    return Failure(f"{message} See {job.log}", external)
-
-
-def _job(run: SweepRun, jobs: Path) -> Job:
-    config = run.point.config
-    file, log = (jobs / f"{run.folder.path.name}{suffix}" for suffix in (".yaml", ".log"))
-    write_config(file, config)
-    command = "pdegcnn", "train", str(file), f"out={run.folder.path}", "trainer.enable_progress_bar=false"
-    imports = modules_to_import([config])
-    return Job(run.point.label, command, log, gpus_of(config), run.folder.metrics, run.epochs, imports)
-
-
-def _write_manifest(name: str, out: Path, runs: list[SweepRun]) -> None:
-    listed = [{"folder": run.folder.path.name, "label": run.point.label, "failed": bool(run.failure)} for run in runs]
-    write_json(out / MANIFEST, {"format_version": MANIFEST_VERSION, "name": name, "runs": listed})
+    def _record(self, data: FolderData) -> DataRecord:
+        """Return one record for all the runs on this data, since it lists every case."""
+        if data not in self._records:
+            self._records[data] = data.survey.record
+        return self._records[data]

@@ -12,7 +12,7 @@ from pdegcnn.common.locks import exclusive
 from pdegcnn.common.schema import digest, flatten, show
 from pdegcnn.config.loading import changed
 from pdegcnn.config.spec import Config
-from pdegcnn.datasets.notes import count
+from pdegcnn.datasets.notes import count, some
 from pdegcnn.errors import InputError, RunError, suggest
 from pdegcnn.reports.budget import TRIALS, RowBudget, SweepBudget, Timing
 from pdegcnn.reports.differences import named
@@ -20,11 +20,13 @@ from pdegcnn.reports.report import make_report
 from pdegcnn.reports.results import read_results
 from pdegcnn.reports.write import log_report, write_report
 from pdegcnn.sweeps import search
+from pdegcnn.sweeps.changes import code_notes, data_changes
 from pdegcnn.sweeps.equal_time import measure_missing, steps_in, timing_key
+from pdegcnn.sweeps.execution import execute, wandb_group
 from pdegcnn.sweeps.grid import REPEATS, Experiment, Point, expand
 from pdegcnn.sweeps.launchers import Launcher
-from pdegcnn.sweeps.runs import Checker, SweepRun, execute, wandb_group
-from pdegcnn.sweeps.unused_axes import merge_along_unused_axes, unused_notes
+from pdegcnn.sweeps.runs import Checker, SweepRun
+from pdegcnn.sweeps.unused_axes import merge_along_unused_axes
 
 
 @dataclass(frozen=True)
@@ -97,12 +99,19 @@ def plan(experiment: Experiment, points: Sequence[Point] | None = None, check: C
     runs, notes = merge_along_unused_axes(check(expand(experiment) if points is None else points, out))
     sweep = Sweep(experiment, out, runs, check)
     for run in sweep.rows.values():
-        notes += unused_notes(run.point, run.unused_keys & experiment.search.keys(), "that is not searched for it")
+        for key in sorted(run.unused_keys & experiment.search.keys()):
+            notes.append(f"{run.point.row} does not use {key}, so that is not searched for it.")
         if experiment.seconds:
             check_open_ended(run.point)
-        _trials(sweep, run, None)
+        for trial in _trials(sweep, run, None):
+            run.trial_code |= trial.code
     sweep.baselines()  # which refuses one that is absent or ambiguous
-    check.say_once(notes)
+    if changes := data_changes(runs, out):
+        raise InputError(
+            f"The data has changed since the runs in {out} began: {changes}. "
+            "Their results are not those of this data. Undo the change, or choose another out=."
+        )
+    check.say_once([*notes, *code_notes(runs, out)])
     return sweep
 
 
@@ -206,8 +215,8 @@ def _search(sweep: Sweep, budget: SweepBudget, launcher: Launcher, group: str) -
     budget.write(sweep.out)
     if stopped := [trial for trial in waiting if trial.failure and trial.failure.external]:
         raise RunError(
-            f"The search is not complete: {count(len(stopped), 'trial')}, such as {stopped[0].point.label}, did not "
-            "run to the end, through no fault of the network. The same command resumes it."
+            f"The search is not complete, since {count(len(stopped), 'trial')} failed for a cause outside the network: "
+            f"{some([trial.point.label for trial in stopped])}. The same command resumes it."
         )
 
 

@@ -1,14 +1,10 @@
-"""A network is trained once along an axis that it does not use, since the runs would be the same."""
+"""A network is trained once along an axis that it does not use, since its runs would all be the same."""
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Iterable
 
 from pdegcnn.sweeps.grid import Point
 from pdegcnn.sweeps.runs import SweepRun
-
-_NETWORK_KEYS = ("model.layer", "model.architecture", "model.network", "model.options.terms")
-_ADVICE = {"model.alpha": "α belongs to dilation and erosion, which folder/cde6 and folder/tuned have."}
 
 
 def merge_along_unused_axes(runs: list[SweepRun]) -> tuple[list[SweepRun], list[str]]:
@@ -23,17 +19,9 @@ def merge_along_unused_axes(runs: list[SweepRun]) -> tuple[list[SweepRun], list[
         keys = set(map(_key, differing)) & first.unused_keys
         point = Point(first.point.config, [detail for detail in first.point.details if _key(detail) not in keys])
         kept.append(dataclasses.replace(first, point=point))
-        notes += unused_notes(point, keys, "it is trained once for all its values, and is in no plot against it")
+        for key in sorted(keys):
+            notes.append(f"{point.row} is trained once for all values of {key}, and is in no plot against it.")
     return kept, notes
-
-
-def unused_notes(point: Point, keys: Iterable[str], consequence: str) -> list[str]:
-    """Return a warning for each of `keys`, which the network of `point` does not use."""
-    network = " ".join([point.config.name, *(each for each in point.details if _key(each) in _NETWORK_KEYS)])
-    return [
-        f"Warning: {network} does not use {key}, so {consequence}. {_ADVICE.get(key, '')}".rstrip()
-        for key in sorted(keys)
-    ]
 
 
 def _key(detail: str) -> str:
