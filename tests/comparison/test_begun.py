@@ -15,7 +15,7 @@ from pdegcnn.config.loading import load_config
 from pdegcnn.tasks import Segmentation
 
 RELEASED = ["folder/pde", "folder/gcnn", "folder/unet"]
-LATER = ("folder/cde6", "folder/tuned", "folder/strided_unet")
+LATER = ("folder/quick", "folder/gcnn", "folder/strided_unet")
 KEYS = [key for key in TINY if not key.startswith("model.depth")]
 
 
@@ -81,3 +81,15 @@ def test_a_comparison_stores_its_networks(monkeypatch):
     assert "3 finished, 1 to go" in succeed(*command, "--with", "cnn").err
     (folder,) = Path("runs").iterdir()
     assert set(report_rows(folder)) == {*LATER, "cnn"}
+
+
+def test_a_released_comparison_takes_another_seed_on_the_same_split():
+    """Its rules for drawing a split are not today's."""
+    copy_released_comparison()
+    stored = json.loads(Path("compared/terms.json").read_text())
+    for timing in stored["timings"].values():
+        timing["step"] = 15  # so that the new runs have two steps
+    Path("compared/terms.json").write_text(json.dumps(stored))
+    succeed("compare", "images/masks", *KEYS, "seed=1", "optim.lr=0.01", "--minutes=2", "--out=compared")
+    identities = [json.loads(path.read_text())["data_identity"] for path in Path("compared").glob("*/result.json")]
+    assert (len(identities), len(set(identities))) == (6, 1)

@@ -81,16 +81,19 @@ def test_a_comparison_of_masks_with_a_plugin_ends_in_a_verdict_and_resumes(quick
     )
     command = ["compare", write_masks_folder("data", 10), *quick, "--plugin", "mine.py", "seed=0,1"]
     command += ["--with", "folder/unet name=theirs 'model.network={_target_: torch.nn.Conv2d, kernel_size: 1}'"]
+    skip_plots(monkeypatch)
     printed = succeed(*command).out
     assert printed.index("The plan, for about 80 minutes") < printed.index("test set")
     assert "test cases" in printed.partition("The report is")[2]
-    assert list(rows()) == ["folder/gcnn", "folder/pde", "folder/unet", "mine", "theirs"]
-    assert {(row["baseline"], row["seeds"], row["steps"]) for row in rows().values()} == {("folder/unet", "2", "5")}
+    assert list(rows()) == ["folder/gcnn", "folder/quick", "folder/strided_unet", "mine", "theirs"]
+    assert {(row["baseline"], row["seeds"], row["steps"]) for row in rows().values()} == {
+        ("folder/strided_unet", "2", "5")
+    }
     assert float(rows()["mine"]["low"]) < float(rows()["mine"]["difference"]) < float(rows()["mine"]["high"])
     assert {"cldice", "betti0", "hd95", "nsd"} < set(result(next(Path("out").glob("mine*")))["test"])
     assert "differ most" in Path("out/report.html").read_text()
 
-    skip_plots(monkeypatch)
+    monkeypatch.setattr("pdegcnn.comparison.compare.draw_gallery", lambda *_: None)
     stored = Path("out/terms.json").read_text()
     assert "10 finished, 0 to go" in succeed(*command).err
     assert Path("out/terms.json").read_text() == stored
@@ -147,7 +150,7 @@ def test_volumes_get_networks_of_their_own(kind, baseline):
         (8, ["--with", "folder/cde4"], "is not for classification"),
         (8, ["budget=0.5"], "--minutes says how long"),
         (8, ["trainer.max_steps=3"], "sets trainer.max_steps"),
-        (8, ["--with", "folder/unet"], "compared anyway"),
+        (8, ["--with", "folder/strided_unet"], "compared anyway"),
         (8, ["data.test=0.1"], "a single group"),
         (0, [], "neither a folder"),
     ],

@@ -25,7 +25,10 @@ _IMAGE_KEYS = {"image_size", "images_per_epoch"}
 _OPTIONAL_KEYS = {"equal_classes", "rotation", "test_rotation", "label_values", "void", "palette", "fov", "noise"}
 
 # What `compare` enters unless a task names its own, by dimensions: the PDE network, the G-CNN and the baseline.
-_DENSE_NETWORKS = {2: ("folder/pde", "folder/gcnn", "folder/unet"), 3: ("volume/cde6", "volume/gcnn6", "volume/unet")}
+_DENSE_NETWORKS = {
+    2: ("folder/quick", "folder/gcnn", "folder/strided_unet"),
+    3: ("volume/cde6", "volume/gcnn6", "volume/unet"),
+}
 _GLOBAL_NETWORKS = {
     2: ("folder/tuned_classes", "folder/gcnn_classes", "folder/unet_classes"),
     3: ("volume/cde4", "volume/gcnn4", "volume/cnn4"),
