@@ -14,8 +14,6 @@ from pdegcnn.common.plugins import is_module_name, plugin_path
 from pdegcnn.common.schema import flatten, parse, show
 from pdegcnn.config.code import load_code
 from pdegcnn.config.files import ConfigFile, is_stored_config, read_with_bases, resolve_path, resolve_paths
-from pdegcnn.config.files import config_names as config_names
-from pdegcnn.config.files import describe_config as describe_config
 from pdegcnn.config.merging import merge, normalize, overlay
 from pdegcnn.config.spec import CLASS_KINDS, FORMAT_VERSION, Config
 from pdegcnn.config.yaml_files import parse_yaml

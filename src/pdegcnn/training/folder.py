@@ -12,8 +12,7 @@ from typing import Any
 from pdegcnn import upgrade
 from pdegcnn.common.files import read_json, write_json
 from pdegcnn.common.schema import digest, show
-from pdegcnn.config.files import is_stored_config
-from pdegcnn.config.files import write_config as write_config
+from pdegcnn.config.files import is_stored_config, write_config
 from pdegcnn.config.spec import Config, differences, folder_name
 from pdegcnn.config.yaml_files import read_yaml
 from pdegcnn.datasets.stored import DataRecord
