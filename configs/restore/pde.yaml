@@ -2,12 +2,12 @@
 # A PDE network that restores images: convection at a half and a quarter of the resolution.
 base: base/restore
 model:
-  architecture: strided
+  architecture: {_target_: strided, head_width: 8}
   layer: convection
-  width: 24
-  final_width: 24
-  depth: 10
-  pooling: [0, 0, 1, 1, 1, 1, 0, 0]
+  width: 32
+  final_width: 32
+  depth: 16
+  pooling: [0, 0, 0, 0, 1, 1, 1, 1, 1, 1, 0, 0, 0, 0]
   initial_velocity: 2
 optim:
   lr: 0.015

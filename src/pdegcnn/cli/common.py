@@ -6,7 +6,6 @@ import subprocess
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -16,8 +15,8 @@ from pdegcnn.common.console import notice
 Source = Annotated[str, typer.Argument(help="A run folder, a weights file, or the name of bundled weights.")]
 Overrides = Annotated[list[str] | None, typer.Argument(help="Config keys to change, as key=value.", show_default=False)]
 Plugins = Annotated[
-    list[Path] | None,
-    typer.Option("--plugin", help="A plugin: a Python file, a package or a module."),
+    list[str] | None,
+    typer.Option("--plugin", help="A Python file, a package's folder or a module's name."),
 ]
 Device = Annotated[str, typer.Option(help="cpu, cuda, cuda:1 and so on. 'auto' takes a GPU if there is one.")]
 Scale = Annotated[
