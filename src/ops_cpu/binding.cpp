@@ -7,6 +7,9 @@
 #include <c10/util/accumulate.h>
 #include <torch/library.h>
 
+#include <algorithm>
+#include <numeric>
+
 #include "arguments.h"
 #include "channels.h"
 #include "kernels.h"
@@ -162,28 +165,39 @@ Tensor winograd_table_gradient_op(const Tensor& grad, const Tensor& u, const Ten
   return out;
 }
 
-// `images` is the shape [batch, in channels, height, width], and `table` [out channels, O / 2, in channels, k, k].
-Lifting lifting_of(at::IntArrayRef images, at::IntArrayRef table, int64_t stride) {
+// `images` is the shape [batch, in channels, *size], and `table` [out channels, O / 2, in channels, *filter], with two
+// or three spatial axes. An empty `order` stands for 0, 1, 2 and so on.
+Lifting lifting_of(at::IntArrayRef images, at::IntArrayRef table, int64_t stride, at::IntArrayRef order) {
   TORCH_CHECK_VALUE(stride == 1 || stride == 2, "the stride must be 1 or 2, not ", stride);
-  bool fits = images.size() == 4 && table.size() == 5 && table[2] == images[1] && c10::multiply_integers(table) > 0;
-  for (int axis : {2, 3})
-    fits = fits && images[axis] >= table[axis + 1] && (images[axis] | table[axis + 1]) % stride == 0;
+  const int axes = int(images.size()) - 2;
+  bool fits = (axes == 2 || axes == 3) && table.size() == images.size() + 1 && table[2] == images[1] &&
+              c10::multiply_integers(table) > 0;
+  int size[] = {1, 1, 1}, filter[] = {1, 1, 1}, result[] = {1, 1, 1};  // depth, height and width
+  for (int axis = 0; fits && axis < axes; ++axis) {
+    const int64_t side = images[2 + axis], taps = table[3 + axis], i = 3 - axes + axis;
+    fits = side >= taps && side % stride == 0 && taps % stride == 0;
+    size[i] = side, filter[i] = taps, result[i] = (side - taps) / stride + 1;
+  }
   TORCH_CHECK_VALUE(fits, "a table of shape ", table, " does not fit images of shape ", images, " at a stride of ",
                     stride);
-  const int64_t points = 2 * table[1] * images[2] * images[3];
-  TORCH_CHECK_VALUE(points < (stride * stride << 30) && images[2] * images[3] < (1 << 30),
-                    "a channel must hold fewer than 2^30 points");
-  const int height = (images[2] - table[3]) / stride + 1, width = (images[3] - table[4]) / stride + 1;
-  return {{images[0], images[1], 1, int(images[2]), int(images[3])},
-          {images[0], table[0], int(2 * table[1]), height, width},
-          int(table[3]),
-          int(table[4]),
-          int(stride)};
+  TORCH_CHECK_VALUE(c10::multiply_integers(images.slice(2)) < (1 << 30), "an image must hold fewer than 2^30 pixels");
+
+  std::vector<int> orientations(2 * table[1]);
+  std::iota(orientations.begin(), orientations.end(), 0);
+  TORCH_CHECK_VALUE(
+      order.empty() || std::is_permutation(order.begin(), order.end(), orientations.begin(), orientations.end()),
+      "the order must name each of ", orientations.size(), " orientations once, not ", order);
+  std::copy(order.begin(), order.end(), orientations.begin());
+  const Volume in{images[0], images[1], 1, size[1], size[2], size[0]};
+  const Volume out{images[0], table[0], int(orientations.size()), result[1], result[2], result[0]};
+  return {in, out, filter[0], filter[1], filter[2], int(stride), orientations};
 }
 
-Tensor lift_op(const Tensor& images_, const Tensor& table_, const MaybeTensor& bias_, bool relu, int64_t stride) {
-  const Lifting problem = lifting_of(images_.sizes(), table_.sizes(), stride);
-  const Tensor images = images_.contiguous(), out = allocate(shape_of(problem.out), images.scalar_type());
+Tensor lift_op(const Tensor& images_, const Tensor& table_, const MaybeTensor& bias_, bool relu, int64_t stride,
+               at::IntArrayRef order) {
+  const Lifting problem = lifting_of(images_.sizes(), table_.sizes(), stride, order);
+  const Tensor images = images_.contiguous();
+  const Tensor out = allocate(shape_of(problem.out, images.dim() == 5), images.scalar_type());
   const Tensor table = checked(table_, "table", table_.sizes(), images.scalar_type(), images);
   const Tensor bias = bias_ ? checked(*bias_, "bias", {table.size(0)}, images.scalar_type(), images) : Tensor();
   PDEGCNN_DISPATCH(images, "lift",
@@ -191,25 +205,32 @@ Tensor lift_op(const Tensor& images_, const Tensor& table_, const MaybeTensor& b
   return out;
 }
 
-Tensor lift_transposed_op(const Tensor& u_, const Tensor& table_, int64_t stride, int64_t margin) {
-  const Volume grid = volume_of(u_);
-  TORCH_CHECK_VALUE(table_.dim() == 5, "the table must have 5 dimensions, not shape ", table_.sizes());
-  const int64_t height = (grid.height - 1) * stride + table_.size(3),
-                width = (grid.width - 1) * stride + table_.size(4);
-  const Lifting problem = lifting_of({grid.batch, table_.size(2), height, width}, table_.sizes(), stride);
-  TORCH_CHECK_VALUE(margin >= 0 && 2 * margin < std::min(height, width), "a margin of ", margin, " leaves no pixels");
-  const Tensor u = checked(u_, "u", shape_of(problem.out), u_.scalar_type(), u_);
+Tensor lift_transposed_op(const Tensor& u_, const Tensor& table_, int64_t stride, int64_t margin,
+                          at::IntArrayRef order) {
+  const Volume grid = any_volume_of(u_);
+  TORCH_CHECK_VALUE(table_.dim() == u_.dim(), "a table of shape ", table_.sizes(), " does not fit u of shape ",
+                    u_.sizes());
+  std::vector<int64_t> whole{grid.batch, table_.size(2)}, shape = whole;
+  for (int axis = 3; axis < u_.dim(); ++axis) {
+    whole.push_back((u_.size(axis) - 1) * stride + table_.size(axis));
+    shape.push_back(whole.back() - 2 * margin);
+    TORCH_CHECK_VALUE(margin >= 0 && shape.back() > 0, "a margin of ", margin, " leaves no pixels");
+  }
+  const Lifting problem = lifting_of(whole, table_.sizes(), stride, order);
+  const Tensor u = checked(u_, "u", shape_of(problem.out, u_.dim() == 6), u_.scalar_type(), u_);
   const Tensor table = checked(table_, "table", table_.sizes(), u.scalar_type(), u);
-  const Tensor out = allocate({grid.batch, table.size(2), height - 2 * margin, width - 2 * margin}, u.scalar_type());
+  const Tensor out = allocate(shape, u.scalar_type());
+  const Volume cropped = any_volume_of(out.unsqueeze(2));
   PDEGCNN_DISPATCH(u, "lift_transposed",
-                   lift_transposed(problem, pointer<T>(u), pointer<T>(table), int(margin), pointer<T>(out)));
+                   lift_transposed(problem, pointer<T>(u), pointer<T>(table), cropped, pointer<T>(out)));
   return out;
 }
 
-Tensor lift_table_gradient_op(const Tensor& grad_, const Tensor& images_, const Tensor& table, int64_t stride) {
-  const Lifting problem = lifting_of(images_.sizes(), table.sizes(), stride);
+Tensor lift_table_gradient_op(const Tensor& grad_, const Tensor& images_, const Tensor& table, int64_t stride,
+                              at::IntArrayRef order) {
+  const Lifting problem = lifting_of(images_.sizes(), table.sizes(), stride, order);
   const Tensor images = images_.contiguous(), out = at::empty(table.sizes(), images.options());
-  const Tensor grad = checked(grad_, "grad", shape_of(problem.out), images.scalar_type(), images);
+  const Tensor grad = checked(grad_, "grad", shape_of(problem.out, images.dim() == 5), images.scalar_type(), images);
   PDEGCNN_DISPATCH(images, "lift_table_gradient",
                    lift_table_gradient(problem, pointer<T>(grad), pointer<T>(images), pointer<T>(out)));
   return out;

@@ -47,21 +47,22 @@ void winograd(const Correlation& problem, const float* u, const float* table, fl
 void winograd_input_gradient(const Correlation& problem, const float* grad, const float* table, float* grad_u);
 void winograd_table_gradient(const Correlation& problem, const float* grad, const float* u, float* grad_table);
 
-// out[m, o] = bias[m] + the images correlated with table[m, o], without padding, for the first half of the
-// orientations. The second half has the same filters, rotated by 180°. `table` is [out channels, O / 2, in channels,
-// height, width]. The stride is 1 or 2, and at 2 the images' width is even.
+// out[m, order[i]] = bias[m] + the images correlated with table[m, i], without padding, for i < O / 2. The orientation
+// order[i + O / 2] is opposite to that one, and has the same filter with its taps reversed. `table` is [out channels,
+// O / 2, in channels, depth, height, width]. The stride is 1 or 2, and at 2 the images' width is even.
 struct Lifting {
   Volume in, out;
-  int height, width, stride;
+  int depth, height, width, stride;
+  std::vector<int> order;
 };
 
 // `bias` may be null.
 template <class T>
 void lift(const Lifting& problem, const T* images, const T* table, const T* bias, bool relu, T* out);
 
-// The transpose of `lift`. `out` is shaped as its images, less `margin` pixels at every edge.
+// The transpose of `lift`. `out` has the shape `cropped`, which is the middle of the lift's images.
 template <class T>
-void lift_transposed(const Lifting& problem, const T* u, const T* table, int margin, T* out);
+void lift_transposed(const Lifting& problem, const T* u, const T* table, const Volume& cropped, T* out);
 
 template <class T>
 void lift_table_gradient(const Lifting& problem, const T* grad, const T* images, T* grad_table);

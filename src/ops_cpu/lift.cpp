@@ -1,6 +1,6 @@
 // The lift and its transpose, at half the multiplications of a convolution.
 //
-// The filter at orientation o + O/2 is that at o with its taps reversed. Split a filter into an even and an odd part:
+// Opposite orientations have the same filter with its taps reversed. Split a filter into an even and an odd part:
 // each meets only the sums, or only the differences, of opposite pixels. The two orientations are then even ± odd.
 //
 // At a stride of 2, each row of an image is first stored as its even columns followed by its odd ones. The pixels that
@@ -13,7 +13,7 @@
 namespace pdegcnn::cpu {
 namespace {
 
-constexpr int kChunk = 384;  // points of an output plane
+constexpr int kChunk = 384;  // points of one orientation of the output
 constexpr int kFilters = 6;  // at once, which is a block of the products
 constexpr int64_t kMostParts = 32;
 
@@ -23,7 +23,7 @@ struct Folding {
 
   explicit Folding(const Lifting& problem)
       : filters(problem.out.channels * problem.out.orientations / 2),
-        taps(problem.height * problem.width),
+        taps(problem.depth * problem.height * problem.width),
         pairs((taps + 1) / 2),
         depth(problem.in.channels * pairs) {}
 
@@ -102,7 +102,7 @@ class Images {
   const T* const data;
 };
 
-// A run of consecutive points in the result's planes for one image, and the pixels that they read.
+// A run of consecutive points of the result, at every orientation of one image, and the pixels that they read.
 template <class T>
 class Chunk {
  public:
@@ -118,12 +118,13 @@ class Chunk {
         staged_(2 * staged * kPitch + kSlack<T>) {
     for (int k = 0; k < std::max(folding.depth, staged); ++k) offsets_.push_back(ptrdiff_t{k} * kPitch);
     const auto pixel = [&](int tap) {
-      const int dy = tap / problem.width, dx = tap % problem.width, stride = problem.stride;
-      return ptrdiff_t{dy} * problem.in.width + dx % stride * (problem.in.width / stride) + dx / stride;
+      const int dz = tap / (problem.height * problem.width), dy = tap / problem.width % problem.height;
+      const int dx = tap % problem.width, stride = problem.stride, width = problem.in.width;
+      return dz * problem.in.plane() + ptrdiff_t{dy} * width + dx % stride * (width / stride) + dx / stride;
     };
     for (int k = 0; k < folding.depth; ++k) {
-      const ptrdiff_t plane = k / folding.pairs * problem.in.plane();
-      taps_.push_back({plane + pixel(k % folding.pairs), plane + pixel(folding.taps - 1 - k % folding.pairs)});
+      const ptrdiff_t channel = k / folding.pairs * problem.in.grid();
+      taps_.push_back({channel + pixel(k % folding.pairs), channel + pixel(folding.taps - 1 - k % folding.pairs)});
     }
   }
 
@@ -134,7 +135,7 @@ class Chunk {
 
   // Moves to one of the `count` chunks, and fills `pairs` with the sums and differences of opposite pixels.
   void load(const Images<T>& images, int64_t index) {
-    move_to(index / per_image(problem_), index % per_image(problem_) * kChunk, problem_.out.plane());
+    move_to(index / per_image(problem_), index % per_image(problem_) * kChunk, problem_.out.grid());
     for_runs(images.data, [&](const T* pixel, const T* opposite, T* sums, T* differences, int run) {
       butterfly(pixel, opposite, run, sums, differences);
     });
@@ -154,7 +155,9 @@ class Chunk {
     const Volume& volume = problem_.out;
     const int half = volume.orientations / 2;
     for (int m = first; m < first + count; ++m)
-      *rows++ = channel_of(out, volume, image_ * volume.channels + m / half).at(m % half + opposite * half) + start_;
+      *rows++ =
+          channel_of(out, volume, image_ * volume.channels + m / half).at(problem_.order[m % half + opposite * half]) +
+          start_;
   }
 
   // Part 0 is the even one, which goes with the sums, and part 1 the odd one, which goes with the differences.
@@ -166,15 +169,16 @@ class Chunk {
   int length = 0;
 
  private:
-  static int64_t per_image(const Lifting& problem) { return ceil_div<int64_t>(problem.out.plane(), kChunk); }
+  static int64_t per_image(const Lifting& problem) { return ceil_div<int64_t>(problem.out.grid(), kChunk); }
 
   // Calls body(pixels, opposite pixels, sums, differences, length) for each pair of taps and each row of the chunk.
   template <class Pixel, class Body>
   PDEGCNN_INLINE void for_runs(Pixel* images, Body&& body) const {
     const Lifting& p = problem_;
-    for (int done = 0, y = start_ / p.out.width, x = start_ % p.out.width; done < length; ++y, x = 0) {
+    for (int done = 0, row = start_ / p.out.width, x = start_ % p.out.width; done < length; ++row, x = 0) {
       const int run = std::min(length - done, p.out.width - x);
-      Pixel* corner = channel_of(images, p.in, image_ * p.in.channels).at(0, y * p.stride, x);
+      const int z = row / p.out.height, y = row % p.out.height;
+      Pixel* corner = channel_of(images, p.in, image_ * p.in.channels).deeper(z * p.stride).at(0, y * p.stride, x);
       for (int k = 0; k < folding_.depth; ++k)
         body(corner + taps_[k].first, corner + taps_[k].second, pairs(0, k) + done, pairs(1, k) + done, run);
       done += run;
@@ -190,15 +194,18 @@ class Chunk {
   int64_t image_ = 0, start_ = 0;
 };
 
-// Copies images that are stored as `Images` has them to `out`, in the usual order and without their outer `margin`.
+// Copies the middle of images that are stored as `Images` has them to `out`, with their columns in the usual order.
 template <class T>
-void merge_and_crop(const Lifting& problem, const T* images, int margin, T* out) {
+void merge_and_crop(const Lifting& problem, const T* images, const Volume& cropped, T* out) {
   const Volume& in = problem.in;
-  const int rows = in.height - 2 * margin, columns = in.width - 2 * margin;
-  parallel(in.planes(), [&](Tasks& tasks) {
+  const int rows = cropped.height, columns = cropped.width, margin = (in.width - columns) / 2;
+  const int top = (in.height - rows) / 2, front = (in.depth - cropped.depth) / 2;
+  parallel(cropped.planes(), [&](Tasks& tasks) {
     for (int64_t plane; tasks.take(plane);) {
+      const Planes<const T> source =
+          channel_of(images, in, plane / cropped.depth).deeper(front + plane % cropped.depth);
       for (int y = 0; y < rows; ++y) {
-        const T* row = images + (plane * in.height + y + margin) * in.width;
+        const T* row = source.at(0, top + y);
         T* __restrict to = out + (plane * rows + y) * columns;
         if (problem.stride == 1) {
           std::copy_n(row + margin, columns, to);
@@ -242,9 +249,10 @@ void lift(const Lifting& problem, const T* images, const T* table, const T* bias
   });
 }
 
-// A task is a band of rows. Bands overlap only their neighbours in the image, so the even ones go first, then the odd.
+// A task is a band of rows, or of a volume's slices. Bands overlap only their neighbours in the image, so the even ones
+// go first, then the odd.
 template <class T>
-void lift_transposed(const Lifting& problem, const T* u, const T* table, int margin, T* out) {
+void lift_transposed(const Lifting& problem, const T* u, const T* table, const Volume& cropped, T* out) {
   const Folding folding(problem);
   const std::vector<T> folded = folding.fold(table);
   std::vector<T> weights(folded.size());  // [even or odd, input channel, pair of opposite taps, filter]
@@ -255,8 +263,11 @@ void lift_transposed(const Lifting& problem, const T* u, const T* table, int mar
 
   constexpr int kBandChunks = 6;
   const Volume& grid = problem.out;
-  const int rows = std::max(ceil_div(problem.height, problem.stride), kBandChunks * kChunk / grid.width);
-  const int bands = ceil_div(grid.height, rows);
+  const bool by_slices = problem.in.depth > 1;
+  const int64_t unit = by_slices ? grid.plane() : grid.width;
+  const int64_t thinnest = ceil_div(by_slices ? problem.depth : problem.height, problem.stride);
+  const int64_t band = unit * std::max(thinnest, kBandChunks * kChunk / unit);  // points
+  const int bands = ceil_div(grid.grid(), band);
   const Scratch<T> images(problem.in.size());
   for (int parity = 0; parity < 2; ++parity) {
     const int per_image = (bands + 1 - parity) / 2;
@@ -264,9 +275,8 @@ void lift_transposed(const Lifting& problem, const T* u, const T* table, int mar
       Chunk<T> chunk(problem, folding, folding.filters);
       std::vector<const T*> from(2 * folding.filters);
       for (int64_t task; tasks.take(task);) {
-        const int top = (task % per_image * 2 + parity) * rows;
-        const int64_t end = int64_t{std::min(top + rows, grid.height)} * grid.width;
-        for (int64_t start = int64_t{top} * grid.width; start < end; start += kChunk) {
+        const int64_t begin = (task % per_image * 2 + parity) * band, end = std::min(begin + band, grid.grid());
+        for (int64_t start = begin; start < end; start += kChunk) {
           chunk.move_to(task / per_image, start, end);
           for (int part = 0; part < 2; ++part) chunk.locate(u, 0, folding.filters, part, &from[part * folding.filters]);
           for (int m = 0; m < folding.filters; ++m)
@@ -280,7 +290,7 @@ void lift_transposed(const Lifting& problem, const T* u, const T* table, int mar
       }
     });
   }
-  merge_and_crop<T>(problem, images.data(), margin, out);
+  merge_and_crop<T>(problem, images.data(), cropped, out);
 }
 
 template <class T>
@@ -319,8 +329,8 @@ void lift_table_gradient(const Lifting& problem, const T* grad, const T* images,
 
 template void lift(const Lifting&, const float*, const float*, const float*, bool, float*);
 template void lift(const Lifting&, const double*, const double*, const double*, bool, double*);
-template void lift_transposed(const Lifting&, const float*, const float*, int, float*);
-template void lift_transposed(const Lifting&, const double*, const double*, int, double*);
+template void lift_transposed(const Lifting&, const float*, const float*, const Volume&, float*);
+template void lift_transposed(const Lifting&, const double*, const double*, const Volume&, double*);
 template void lift_table_gradient(const Lifting&, const float*, const float*, float*);
 template void lift_table_gradient(const Lifting&, const double*, const double*, double*);
 

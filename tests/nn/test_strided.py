@@ -61,11 +61,16 @@ def test_the_transpose_is_the_adjoint_of_the_lift_away_from_the_edges(space, siz
         ((4, 2), 8, 4, (2, 30, 802)),  # several bands of rows, and chunks that end within a row
         ((1, 3), 4, 6, (1, 1400, 8)),
         ((2, 3), 6, 5, (2, 8, 10)),  # without opposite orientations, so by torch's operators
+        ((1, 3), 4, 14, (2, 6, 4, 10)),
+        ((2, 2), 6, 6, (1, 28, 30, 34)),
+        ((1, 1), 2, 26, (1, 2, 2, 2)),
+        ((1, 2), 4, 18, (1, 4, 6, 8)),
     ],
 )
 def test_the_kernels_match_the_reference(channels, size, orientations, shape):
-    lift = StridedLift(*channels, size, orientations).double()
-    back = TransposedLift(*reversed(channels), size, orientations, bias=True).double()
+    space = "m2" if len(shape) == 3 else "m3"
+    lift = StridedLift(*channels, size, orientations, space=space).double()
+    back = TransposedLift(*reversed(channels), size, orientations, space=space, bias=True).double()
     images = torch.randn(shape[0], channels[0], *shape[1:], dtype=torch.float64)
     scores = torch.randn_like(lift(images))
     for module, u in ((lift, images), (back, scores)):
@@ -91,10 +96,14 @@ def test_the_operators_have_the_shapes_and_gradients_that_they_declare():
     for operator, *arguments in (
         (native.lift, leaf(2, 3, 8, 10), leaf(2, 4, 3, 4, 6), leaf(2), True, 2),
         (native.lift_transposed, leaf(2, 2, 8, 3, 5), leaf(2, 4, 3, 4, 6), 2, 1),
+        (native.lift, leaf(1, 2, 4, 3, 5), leaf(2, 3, 2, 3, 1, 3), leaf(2), False, 1, [0, 1, 2, 5, 4, 3]),
+        (native.lift_transposed, leaf(1, 2, 6, 2, 3, 2), leaf(2, 3, 1, 4, 4, 4), 2, 1, [0, 1, 2, 5, 4, 3]),
     ):
         assert set(torch.library.opcheck(operator.default, arguments, test_utils=checks).values()) == {"SUCCESS"}
     with pytest.raises(ValueError, match="does not fit images"):
         native.lift(leaf(2, 3, 8, 9), leaf(2, 4, 3, 4, 4), None, False, 2)
+    with pytest.raises(ValueError, match="name each of 4 orientations once"):
+        native.lift(leaf(2, 3, 8, 8), leaf(2, 2, 3, 4, 4), None, False, 2, [0, 1, 2, 7])
     with pytest.raises(ValueError, match="u must have shape"):
         native.lift_transposed(leaf(2, 2, 6, 3, 5), leaf(2, 4, 3, 4, 4), 2, 1)
 

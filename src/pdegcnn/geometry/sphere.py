@@ -38,6 +38,13 @@ def directions(orientations: int = USUAL_COUNT) -> Tensor:
     return torch.nn.functional.normalize(torch.tensor(_points(orientations), dtype=torch.float64), dim=1)
 
 
+def in_opposite_halves(count: int) -> list[int]:
+    """Returns the indices of half of the directions, followed by that of each one's opposite."""
+    points = _points(count)
+    half = [index for index, point in enumerate(points) if point > (0, 0, 0)]
+    return half + [points.index(tuple(-x for x in points[index])) for index in half]
+
+
 @constant
 def quadrature_weights(count: int) -> Tensor:
     """Returns each direction's quadrature weight in a mean over the sphere, [O]."""

@@ -183,9 +183,10 @@ def project(u: Tensor) -> Tensor:
 
 def lift(images: Tensor, filters: Tensor, bias: Tensor | None = None, relu: bool = False, stride: int = 1) -> Tensor:
     """Correlates padded images [B, in, ...] with the rotated `filters` [out, O, in, *size], to [B, out, O, ...]."""
-    if images.dim() == 4 and _has_lift_kernel(images, filters):
+    if _has_lift_kernel(images, filters):
+        table, order = _one_of_each_pair(filters)
         bias = None if bias is None else bias.to(images.dtype)
-        return native.lift(images, _first_half(filters).to(images.dtype), bias, relu, stride)
+        return native.lift(images, table.to(images.dtype), bias, relu, stride, order)
     if stride == 1:
         out = correlate(images, filters.flatten(0, 1)[None, :, :, None]).unflatten(1, filters.shape[:2])
     else:
@@ -195,8 +196,9 @@ def lift(images: Tensor, filters: Tensor, bias: Tensor | None = None, relu: bool
 
 def transposed_lift(u: Tensor, filters: Tensor, margin: int) -> Tensor:
     """Applies the transpose of the lift with stride 2 to u [B, out, O, ...], and crops `margin` from every edge."""
-    if u.dim() == 5 and _has_lift_kernel(u, filters):
-        return native.lift_transposed(u, _first_half(filters).to(u.dtype), 2, margin)
+    if _has_lift_kernel(u, filters):
+        table, order = _one_of_each_pair(filters)
+        return native.lift_transposed(u, table.to(u.dtype), 2, margin, order)
     return reference.transposed_lift(u, filters.to(u.dtype), margin)
 
 
@@ -205,8 +207,13 @@ def _has_lift_kernel(u: Tensor, filters: Tensor) -> bool:
     return filters.shape[1] % 2 == 0 and _on_cpu_kernels(u)
 
 
-def _first_half(filters: Tensor) -> Tensor:
-    return filters[:, : filters.shape[1] // 2]
+def _one_of_each_pair(filters: Tensor) -> tuple[Tensor, list[int]]:
+    """Returns the filters of half of the orientations, and a list of those orientations and then of their opposites."""
+    orientations = filters.shape[1]
+    if filters.dim() == 5:
+        return filters[:, : orientations // 2], list(range(orientations))
+    order = sphere.in_opposite_halves(orientations)
+    return filters[:, order[: orientations // 2]], order
 
 
 def _add_bias(out: Tensor, bias: Tensor | None, relu: bool) -> Tensor:

@@ -27,9 +27,9 @@ for _schema in (
     "winograd(Tensor u, Tensor table, int pad_y, int pad_x) -> Tensor",
     "winograd_input_gradient(Tensor grad, Tensor u, Tensor table, int pad_y, int pad_x) -> Tensor",
     "winograd_table_gradient(Tensor grad, Tensor u, Tensor table, int pad_y, int pad_x) -> Tensor",
-    "lift(Tensor images, Tensor table, Tensor? bias, bool relu=False, int stride=1) -> Tensor",
-    "lift_transposed(Tensor u, Tensor table, int stride, int margin) -> Tensor",
-    "lift_table_gradient(Tensor grad, Tensor images, Tensor table, int stride=1) -> Tensor",
+    "lift(Tensor images, Tensor table, Tensor? bias, bool relu=False, int stride=1, int[] order=[]) -> Tensor",
+    "lift_transposed(Tensor u, Tensor table, int stride, int margin, int[] order=[]) -> Tensor",
+    "lift_table_gradient(Tensor grad, Tensor images, Tensor table, int stride=1, int[] order=[]) -> Tensor",
     f"normalize(Tensor u, {_MIX}, float eps, {_FINISH}) -> (Tensor, Tensor, Tensor)",
     "normalize_backward(Tensor grad, Tensor u, Tensor? weight, Tensor gain, Tensor statistics, Tensor? out=None,"
     " bool skip=False) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
@@ -52,13 +52,13 @@ torch.library.register_fake("pdegcnn::winograd", correlate_shape, lib=_library)
 
 
 @torch.library.register_fake("pdegcnn::lift", lib=_library)
-def _(images: Tensor, table: Tensor, bias: Any, relu: bool = False, stride: int = 1) -> Tensor:
+def _(images: Tensor, table: Tensor, bias: Any, relu: bool = False, stride: int = 1, order: Any = ()) -> Tensor:
     size = [(side - taps) // stride + 1 for side, taps in zip(images.shape[2:], table.shape[3:], strict=True)]
     return images.new_empty(images.shape[0], table.shape[0], 2 * table.shape[1], *size)
 
 
 @torch.library.register_fake("pdegcnn::lift_transposed", lib=_library)
-def _(u: Tensor, table: Tensor, stride: int, margin: int) -> Tensor:
+def _(u: Tensor, table: Tensor, stride: int, margin: int, order: Any = ()) -> Tensor:
     size = [(side - 1) * stride + taps - 2 * margin for side, taps in zip(u.shape[3:], table.shape[3:], strict=True)]
     return u.new_empty(u.shape[0], table.shape[2], *size)
 
@@ -155,7 +155,7 @@ def _winograd_backward(ctx: Any, grad: Tensor) -> Gradients:
 
 
 def _save_lift(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    images, table, bias, relu, ctx.stride = inputs
+    images, table, bias, relu, ctx.stride, ctx.order = inputs
     ctx.save_for_backward(images, table, output if relu else None)
     ctx.biased = bias is not None
 
@@ -165,26 +165,27 @@ def _lift_backward(ctx: Any, grad: Tensor) -> Gradients:
     grad = grad if out is None else grad.masked_fill(out <= 0, 0)
     grad_images = grad_table = None
     if ctx.needs_input_grad[0]:
-        grad_images = native.lift_transposed(grad, table, ctx.stride, 0)
+        grad_images = native.lift_transposed(grad, table, ctx.stride, 0, ctx.order)
     if ctx.needs_input_grad[1]:
-        grad_table = native.lift_table_gradient(grad, images, table, ctx.stride)
-    return grad_images, grad_table, grad.sum((0, 2, 3, 4)) if ctx.biased else None, None, None
+        grad_table = native.lift_table_gradient(grad, images, table, ctx.stride, ctx.order)
+    grad_bias = grad.sum((0, *range(2, grad.dim()))) if ctx.biased else None
+    return grad_images, grad_table, grad_bias, None, None, None
 
 
 def _save_lift_transposed(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    u, table, ctx.stride, ctx.margin = inputs
+    u, table, ctx.stride, ctx.margin, ctx.order = inputs
     ctx.save_for_backward(u, table)
 
 
 def _lift_transposed_backward(ctx: Any, grad: Tensor) -> Gradients:
     u, table = ctx.saved_tensors
-    uncropped = torch.nn.functional.pad(grad, [ctx.margin] * 4)
+    uncropped = torch.nn.functional.pad(grad, [ctx.margin] * 2 * (grad.dim() - 2))
     grad_u = grad_table = None
     if ctx.needs_input_grad[0]:
-        grad_u = native.lift(uncropped, table, None, False, ctx.stride)
+        grad_u = native.lift(uncropped, table, None, False, ctx.stride, ctx.order)
     if ctx.needs_input_grad[1]:
-        grad_table = native.lift_table_gradient(u, uncropped, table, ctx.stride)
-    return grad_u, grad_table, None, None
+        grad_table = native.lift_table_gradient(u, uncropped, table, ctx.stride, ctx.order)
+    return grad_u, grad_table, None, None, None
 
 
 def _save_normalize(ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
