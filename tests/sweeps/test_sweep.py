@@ -56,7 +56,8 @@ def finished():
 
 
 def test_the_shipped_experiments():
-    found = {name: points(name) for name in grid.shipped_experiments()}
+    found = {name: points(name, "seed=0") for name in grid.shipped_experiments()}  # loading every seed is slow
+    seeds = {name: len(grid.read_experiment(name).grid.get("seed", [0])) for name in found}
     counts = {
         "authors": 6,
         "drive": 60,
@@ -81,12 +82,12 @@ def test_the_shipped_experiments():
         "hippocampus": 9,
         "vessels3d": 9,
     }
-    assert {name: len(found[name]) for name in counts} == counts
+    assert {name: len(found[name]) * seeds[name] for name in counts} == counts
     assert {point.config.epochs for point in found["drive_short"]} == {10, 13}
     choosing = ["alpha", "depth", *(name for name in counts if name.startswith("fast_"))]
     assert not any(point.config.test for name in choosing for point in found[name])
-    assert [point.config.optim.lr for point in points("digits_rotated", "seed=0")] == [0.004, 0.01, 0.05, 0.05]
-    assert {point.config.optim.lr for point in points("digits_rotated", "optim.lr=0.1")} == {0.1}
+    assert [point.config.optim.lr for point in found["digits_rotated"]] == [0.004, 0.01, 0.05, 0.05]
+    assert {point.config.optim.lr for point in points("digits_rotated", "seed=0", "optim.lr=0.1")} == {0.1}
 
 
 def test_a_grid_on_the_command_line():

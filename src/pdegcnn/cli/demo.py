@@ -10,5 +10,5 @@ def demo(overrides: Overrides = None) -> None:
         from pdegcnn.config.loading import parse_overrides
         from pdegcnn.demo import run_demo
 
-        if picture := run_demo(parse_overrides(overrides or [])):
-            print(f"Their predictions are in {picture}")
+        if figure := run_demo(parse_overrides(overrides or [])):
+            print(f"Their predictions are in {figure}")

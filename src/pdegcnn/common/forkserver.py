@@ -78,7 +78,8 @@ class Forked:
 
     def wait(self, timeout: float | None = None) -> int:
         self._process.join(timeout)
-        if (status := self.poll()) is None:
+        status = self.poll()
+        if status is None:
             raise subprocess.TimeoutExpired(str(self.pid), timeout or 0)
         return status
 

@@ -1,1 +1,1 @@
-"""`pdegcnn compare`: a sweep on equal terms that is planned from a data set and a number of minutes."""
+"""`pdegcnn compare`: a sweep with an equal budget, planned from a dataset and a number of minutes."""

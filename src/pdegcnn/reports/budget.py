@@ -63,7 +63,8 @@ class SweepBudget:
 
     @classmethod
     def read(cls, folder: Path) -> "SweepBudget":
-        if not (path := folder / FILE_NAME).is_file():
+        path = folder / FILE_NAME
+        if not path.is_file():
             return cls()
         content = read_json(path, FORMAT_VERSION)
         try:

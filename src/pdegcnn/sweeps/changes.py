@@ -35,7 +35,8 @@ def data_changes(runs: Sequence[SweepRun], out: Path) -> str | None:
         with suppress(InputError):  # a damaged data.json, which its own run reports
             then = DataRecord.read(folder.path)
             # A record without labels may name its cases otherwise. It is checked against its own run alone.
-            if then and then.labels and (changes := _unsplit(then).changes(_unsplit(now))):
+            changes = _unsplit(then).changes(_unsplit(now)) if then and then.labels else None
+            if changes:
                 return changes
     return None
 

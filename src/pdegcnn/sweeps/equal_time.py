@@ -24,7 +24,7 @@ from pdegcnn.sweeps.worker import Job
 # These keys do not change what a step costs.
 _FREE = ("seed", "steps", "budget", "test", "data.fold", "optim.lr", "optim.weight_decay", "optim.gamma")
 _MOST_AT_ONCE = 12  # new networks in one timing job, which holds them all and their data
-_REFERENCES = 3  # so many networks are timed again, to set those that join later against them
+_REFERENCES = 3  # so many networks are timed again, as a reference for those that join later
 
 
 def timing_key(config: Config, run: SweepRun, budget: SweepBudget) -> str:
@@ -52,7 +52,9 @@ def measure_missing(
     networks: dict[str, Config] = {}
     for config, run in candidates:
         networks.setdefault(timing_key(config, run, budget), config)
-    while missing := [key for key in networks if key not in budget.timings][:_MOST_AT_ONCE]:
+    untimed = [key for key in networks if key not in budget.timings]
+    for start in range(0, len(untimed), _MOST_AT_ONCE):
+        missing = untimed[start : start + _MOST_AT_ONCE]
         known = [key for key in networks if key in budget.timings][:_REFERENCES]
         now = _measure({key: networks[key] for key in known + missing}, out, launcher)
         pace = statistics.geometric_mean([budget.timings[key].step / now[key].step for key in known] or [1])

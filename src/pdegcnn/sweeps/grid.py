@@ -239,7 +239,7 @@ def _point(experiment: Experiment, entry: str, on_axes: dict[str, Any]) -> Point
     varied = on_axes | own
     details = [f"{key}={show(value)}" for key, value in varied.items() if key not in _NOT_IN_LABELS]
     if experiment.beside:
-        typed = experiment.typed | set(own) if is_added else experiment.typed
+        typed = {*experiment.typed, *own} if is_added else experiment.typed  # relative to the working folder
         varied |= resolve_paths({key: value for key, value in varied.items() if key not in typed}, experiment.beside)
         if (experiment.beside / source).is_file():
             source = str(experiment.beside / source)
