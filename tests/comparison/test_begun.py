@@ -5,7 +5,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from support import ROOT, TINY, succeed, write_masks_folder
+from support import ROOT, TINY, cli, succeed, write_masks_folder
 from sweep_support import fake_step_times, report_rows, run_jobs_here, skip_plots
 
 from pdegcnn.common.schema import digest
@@ -72,7 +72,7 @@ def test_the_default_folder_of_the_third_release_is_found(monkeypatch):
     assert other.configs == list(LATER)
 
 
-def test_a_comparison_stores_its_networks(monkeypatch):
+def test_a_comparison_stores_its_networks_and_knows_its_data(monkeypatch):
     fake_step_times(monkeypatch, lambda _: 100)
     monkeypatch.setattr(budget, "FEWEST_STEPS", 1)
     command = ["compare", "images/masks", *KEYS, "seed=0", "optim.lr=0.01", "scores=[]", "--minutes=12", "--jobs=1"]
@@ -81,6 +81,12 @@ def test_a_comparison_stores_its_networks(monkeypatch):
     assert "3 finished, 1 to go" in succeed(*command, "--with", "cnn").err
     (folder,) = Path("runs").iterdir()
     assert set(report_rows(folder)) == {*LATER, "cnn"}
+
+    write_masks_folder("images/masks", 12)
+    outcome = cli(*command)
+    assert (outcome.status, "2 images were added" in outcome.err, outcome.out) == (2, True, "")
+    write_masks_folder("images/masks", 30)  # of which a smaller share is held out, in another default folder
+    assert "20 images were added" in cli(*command, "--minutes=1").err.partition("This is a new comparison")[0]
 
 
 def test_a_released_comparison_takes_another_seed_on_the_same_split():

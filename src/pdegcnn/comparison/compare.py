@@ -1,6 +1,7 @@
 """From a dataset and a number of minutes to a verdict."""
 
 import dataclasses
+import glob
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,7 +18,8 @@ from pdegcnn.errors import InputError
 from pdegcnn.reports.budget import SweepBudget, Timing
 from pdegcnn.reports.formats import print_tables, print_text
 from pdegcnn.reports.tables import Table
-from pdegcnn.sweeps.equal_time import measure_missing, steps_in
+from pdegcnn.sweeps.changes import data_changes
+from pdegcnn.sweeps.equal_time import is_timed, measure_missing, steps_in
 from pdegcnn.sweeps.launchers import Launcher, SlurmOptions, choose_launcher
 from pdegcnn.sweeps.runs import SweepRun
 from pdegcnn.sweeps.search import trial_overrides
@@ -52,6 +54,7 @@ def run_comparison(
     launcher = choose_launcher(asked.configs, asked.out, jobs, slurm, fill_machine=True)
     for note in asked.runs[0].notes:
         notice(note)
+    _note_earlier_data(asked)
 
     budget = _time_and_allocate(asked, launcher, minutes, began)
     allocation = Allocation(*(budget.comparison[key] for key in Allocation._fields))
@@ -86,6 +89,15 @@ def _time_and_allocate(sweep: Sweep, launcher: Launcher, minutes: float, began: 
             budget.comparison = {"minutes": minutes, **allocation._asdict(), "networks": sweep.experiment.configs}
         budget.write(sweep.out)
         return budget
+
+
+def _note_earlier_data(sweep: Sweep) -> None:
+    """Name what differs from an earlier comparison's data. A dataset that has grown may get a new default folder."""
+    if is_timed(sweep.out):
+        return
+    for earlier in sorted(sweep.out.parent.glob(f"{glob.escape(sweep.experiment.name)}_*")):
+        if changes := data_changes(sweep.runs, earlier):
+            notice(f"The data has changed since the comparison in {earlier}: {changes}. This is a new comparison.")
 
 
 def _check_comparable(sweep: Sweep) -> None:
