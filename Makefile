@@ -36,7 +36,7 @@ results: env
 sanitize: env
 	PDEGCNN_CXXFLAGS="-O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all" ASAN_OPTIONS=detect_leaks=0 \
 	LD_PRELOAD="$$(c++ -print-file-name=libasan.so) $$(c++ -print-file-name=libstdc++.so)" \
-	$(BIN)/pytest --capture=sys tests/ops/test_kernels.py tests/ops/test_volumes.py tests/ops/test_winograd.py tests/nn/test_fused.py
+	$(BIN)/pytest --capture=sys tests/ops/test_kernels.py tests/ops/test_volumes.py tests/ops/test_winograd.py tests/nn/test_fused.py tests/nn/test_strided.py
 
 # Builds, links and loads the CUDA kernels with nothing but pip's packages. It needs no GPU and no toolkit.
 CUDA_VENV ?= .venv-cuda

@@ -20,7 +20,7 @@ from pdegcnn.ops.tables import name_of
 
 __all__ = ["check_layer"]
 
-_ORIENTATIONS = {2: 8, 3: sphere.USUAL_COUNT}
+_ORIENTATIONS = {2: 8, 3: sphere.DEFAULT_ORIENTATIONS}
 _SIZES = {2: (11, 14), 3: (5, 6, 7)}
 
 
@@ -134,7 +134,7 @@ def _rotations(space: Space) -> list[Callable[[Tensor], Tensor]]:
     if space == "m2":
         return [lambda u: u.rot90(-1, (-2, -1)).roll(u.shape[2] // 4, 2)]
     about_z_and_x = torch.tensor([[[0, -1, 0], [1, 0, 0], [0, 0, 1]], [[1, 0, 0], [0, 0, -1], [0, 1, 0]]]).double()
-    return [partial(se3.turn, matrix=matrix, oriented=space == "m3") for matrix in about_z_and_x]
+    return [partial(se3.rotate, matrix=matrix, oriented=space == "m3") for matrix in about_z_and_x]
 
 
 @torch.no_grad()

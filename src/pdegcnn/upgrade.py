@@ -130,7 +130,7 @@ def former_fingerprint_keys(trainer: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in trainer.items() if key.startswith(("trainer.max_time", "trainer.profiler"))}
 
 
-def compared_networks(kind: str, dimensions: int) -> list[str] | None:
+def former_default_networks(kind: str, dimensions: int) -> list[str] | None:
     """Return the networks of a comparison whose terms.json (version 1) does not name them, by its kind of data."""
     return {
         ("masks", 2): ["folder/pde", "folder/gcnn", "folder/unet"],

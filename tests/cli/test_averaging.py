@@ -12,7 +12,7 @@ from PIL import Image
 from support import TINY, cli, python, succeed, write_class_folders, write_masks_folder, write_volumes_folder
 
 import pdegcnn
-from pdegcnn.common.facts import Facts
+from pdegcnn.common.facts import DatasetFacts
 from pdegcnn.data.corrupted import CORRUPTIONS
 from pdegcnn.data.images import to_square, to_tensor
 from pdegcnn.data.patches import Sample, WholeImages
@@ -182,7 +182,7 @@ def test_robustness_leaves_a_test_split_unseen_if_the_run_did():
 def test_robustness_of_volumes_and_its_refusals():
     network = pdegcnn.build_model("volume/cnn6", "model.depth=3", "model.width=2")
     reading = {"channels": 1, "each_image": True, "dimensions": 3}
-    save_weights(Path("weights.safetensors"), network, Facts("segmentation", "masks", reading=reading))
+    save_weights(Path("weights.safetensors"), network, DatasetFacts("segmentation", "masks", reading=reading))
     command = "robustness", "weights.safetensors", f"data.root={write_volumes_folder('data', 1)}"
     succeed(*command)
     assert {row["corruption"] for row in table("robustness.csv")} == {"none", "noise", "blur", "rotation"}

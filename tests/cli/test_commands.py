@@ -7,7 +7,7 @@ from support import ROOT, python, randomize, save, succeed, vessels
 
 from pdegcnn import build_model
 from pdegcnn.bench import timing
-from pdegcnn.common.facts import Facts
+from pdegcnn.common.facts import DatasetFacts
 from pdegcnn.inspection import parameters
 from pdegcnn.models.weights import save_weights
 
@@ -31,7 +31,9 @@ def test_help_imports_nothing_heavy():
 )
 def test_inspect(config, pictures):
     save_weights(
-        Path("w.safetensors"), randomize(build_model(*config, "model.depth=3", "model.width=2")), Facts(image_size=28)
+        Path("w.safetensors"),
+        randomize(build_model(*config, "model.depth=3", "model.width=2")),
+        DatasetFacts(image_size=28),
     )
     printed = succeed("inspect", "w.safetensors", "--image", save("eye.png", vessels()[0])).out
     assert len(list(Path("inspection").glob("*.png"))) == pictures

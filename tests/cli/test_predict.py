@@ -11,7 +11,7 @@ from support import TINY, cli, save, succeed, vessels, write_masks_folder
 
 import pdegcnn
 from pdegcnn import InputError, build_model, load_model
-from pdegcnn.common.facts import Facts
+from pdegcnn.common.facts import DatasetFacts
 from pdegcnn.data.images import to_tensor
 from pdegcnn.inference import outputs
 from pdegcnn.models.field_of_view import field_of_view_diameter
@@ -28,7 +28,9 @@ def weights():
     torch.optim.swa_utils.update_bn([to_tensor(IMAGE)[None]], network)
     network.head[1].weight.data -= network.head[1].weight.data.mean()  # so that masks have both classes
     save_weights(
-        path := Path("weights.safetensors"), network, Facts("segmentation", "drive", rescale=True, field_of_view=100.0)
+        path := Path("weights.safetensors"),
+        network,
+        DatasetFacts("segmentation", "drive", rescale=True, field_of_view=100.0),
     )
     return path
 

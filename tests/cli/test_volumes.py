@@ -12,7 +12,7 @@ from support import cli, result, save_nifti, succeed, tubes, write_volumes_folde
 
 import pdegcnn
 from pdegcnn.datasets.files.decode import decode
-from pdegcnn.tasks.display import Predicted
+from pdegcnn.tasks.display import EvaluatedCase
 
 SMALL = ["model.width=2", "model.stem_width=2", "model.final_width=2", "model.orientations=6", "data.validation=0"]
 # Slices of 2 mm that come first in the file, a mirrored axis, and a slight tilt.
@@ -77,7 +77,7 @@ def test_wandb_gets_three_slices_through_the_label(monkeypatch):
     data = pdegcnn.data.MaskFolder(write_volumes_folder("set"), dimensions=3)
     image, target = (data.splits["test"].batch([0], 0)[key][0] for key in ("image", "target"))
     task = pdegcnn.tasks.Segmentation(pdegcnn.build_model("volume/cde6"))
-    (((picture, masks),),) = task.wandb_media([Predicted("a", image, target, target.float() - 0.5)]).values()
+    (((picture, masks),),) = task.wandb_media([EvaluatedCase("a", image, target, target.float() - 0.5)]).values()
     label = masks["label"]["mask_data"]
     assert picture.size[::-1] == label.shape == masks["prediction"]["mask_data"].shape == (12, 10 + 10 + 12 + 4)
     assert np.array(picture)[label == 1].min() > np.median(picture)

@@ -1,13 +1,13 @@
 """Facts as earlier releases stored them."""
 
 from pdegcnn import upgrade
-from pdegcnn.common.facts import Facts
+from pdegcnn.common.facts import DatasetFacts
 from pdegcnn.datasets.stored import StoredPreprocessing
 
 
 def opened(facts, version, channels=1):
     header = {"format_version": version, "model": {"in_channels": channels}, "facts": facts}
-    return StoredPreprocessing.of(Facts.from_dict(upgrade.weights_header(header)["facts"]), channels)
+    return StoredPreprocessing.of(DatasetFacts.from_dict(upgrade.weights_header(header)["facts"]), channels)
 
 
 def stored_by(found, version):

@@ -102,7 +102,7 @@ def test_other_columns_are_cells(root):
     for case in found.layout.cases:
         n = int(case.image.stem)
         assert list(found.cells(case).items()) == [("thin", str(n % 2)), ("lesion", str(n // 3))]
-        assert found.listed(case).group == f"p{n // 2}"
+        assert found.case_id(case).group == f"p{n // 2}"
     assert list(cases(root, columns={"label": ["lesion"]}).cells(case)) == ["lesion"]
     succeed("data", root, "task=multilabel", "--write", "set.csv")
     again = cases("set.csv")

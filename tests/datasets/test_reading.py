@@ -9,8 +9,8 @@ from PIL import Image
 from support import save, survey, vessels
 
 from pdegcnn import InputError, upgrade
-from pdegcnn.common.facts import Facts
-from pdegcnn.datasets.preprocessing.unlabelled import read_unlabelled
+from pdegcnn.common.facts import DatasetFacts
+from pdegcnn.datasets.preprocessing.unlabelled import load_unlabelled
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.datasets.stored import StoredPreprocessing
 
@@ -94,7 +94,7 @@ def test_a_lone_file_is_read_as_in_training_unless_it_is_of_another_kind():
     def alone(pixels, facts, **keys):
         tifffile.imwrite("lone.tif", pixels)
         notes = []
-        image, *_ = read_unlabelled(Path("lone.tif"), StoredPreprocessing.of(facts, 1).reader, DataSpec(**keys), notes)
+        image, *_ = load_unlabelled(Path("lone.tif"), StoredPreprocessing.of(facts, 1).reader, DataSpec(**keys), notes)
         return pytest.approx(unit(image).max(), abs=2e-3), "\n".join(notes)
 
     write(np.uint16(GREY * 4095))
@@ -106,8 +106,10 @@ def test_a_lone_file_is_read_as_in_training_unless_it_is_of_another_kind():
     assert (brightest, "unlike those in training" in note) == (0.5, True)
 
     # The first release divided by 65,535, which its own runs have learned. The bundled weights saw no such file.
-    assert alone(np.uint16(GREY * 4095), Facts.from_dict(upgrade.facts_of_unrecorded_run("masks", 1)))[0] == 1 / 16
-    assert alone(np.uint16(GREY * 4095), Facts(data="drive"))[0] == 1
+    assert (
+        alone(np.uint16(GREY * 4095), DatasetFacts.from_dict(upgrade.facts_of_unrecorded_run("masks", 1)))[0] == 1 / 16
+    )
+    assert alone(np.uint16(GREY * 4095), DatasetFacts(data="drive"))[0] == 1
 
 
 @pytest.mark.parametrize("number", [1, 2, 3, 4, 5])
@@ -127,7 +129,7 @@ def test_only_alpha_is_dropped_and_a_key_keeps_it():
     write(rgba, photometric="rgb", extrasamples=["unspecified"])
     assert np.array_equal(read()[0][0], unit(rgba))
     with pytest.raises(InputError, match=r"0.tif has 4 channels, but the network takes 3.*data.channels=\[0,1,2\]"):
-        read(StoredPreprocessing.of(Facts(), 3))
+        read(StoredPreprocessing.of(DatasetFacts(), 3))
 
 
 def test_grey_and_colour_mix_but_other_numbers_of_channels_do_not():

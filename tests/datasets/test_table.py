@@ -19,7 +19,7 @@ def rows(path="set.csv"):
 
 def table(found):
     layout = found.layout
-    return found.identity, found.classes, {(s, found.listed(c)) for s, cases in layout.splits.items() for c in cases}
+    return found.identity, found.classes, {(s, found.case_id(c)) for s, cases in layout.splits.items() for c in cases}
 
 
 @pytest.mark.parametrize("where", ["set.csv", "root/set.csv", "else/where/set.csv"])
@@ -91,7 +91,7 @@ def test_names_without_extensions_and_a_column_of_groups():
     lines = [f"{'Ll'[n % 2]}{n // 2},{n},{n % 2},{'ab'[n // 3]},00{n}" for n in range(6)]
     Path("set.csv").write_text("\n".join(["lesion_id,image_id,dx,site,outline", *lines]))
     found = survey("set.csv", kind="classes", columns={"label": "dx"}, test=0)
-    assert [found.listed(case)[:2] for case in found.layout.cases[1:3]] == [
+    assert [found.case_id(case)[:2] for case in found.layout.cases[1:3]] == [
         ("images/001.jpg", "L0"),
         ("images/002.jpg", "L1"),
     ]

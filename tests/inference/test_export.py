@@ -12,7 +12,7 @@ from support import ROOT, assert_all_close, cli, randomize, succeed
 
 import pdegcnn
 from pdegcnn import nn
-from pdegcnn.common.facts import Facts
+from pdegcnn.common.facts import DatasetFacts
 from pdegcnn.inference.export import verified
 from pdegcnn.inference.export.graph import to_onnx
 from pdegcnn.layers.registry import LAYERS
@@ -37,7 +37,7 @@ def domains(graph):
 
 def saved(config, *changes, **facts):
     network = randomize(pdegcnn.build_model(config, *SMALL, *changes)).eval()
-    save_weights(Path("w.safetensors"), network, Facts(**facts))
+    save_weights(Path("w.safetensors"), network, DatasetFacts(**facts))
     return network
 
 

@@ -13,7 +13,7 @@ from torch import nn
 from torch.nn import functional
 
 from pdegcnn import InputError, build_model, equivariance_error, layer_factory, load_model, register_architecture
-from pdegcnn.common.facts import Facts
+from pdegcnn.common.facts import DatasetFacts
 from pdegcnn.config.loading import load_config, parse_overrides
 from pdegcnn.models.architectures import all_architectures
 from pdegcnn.models.learned import pde_parameters
@@ -161,7 +161,7 @@ def test_opening_weights_imports_nothing_that_their_architecture_names(architect
     Path("trap.py").write_text("open('sprung', 'w')")
     network = build("dense")
     network.spec.architecture = architecture
-    save_weights(Path("w.safetensors"), network, Facts())
+    save_weights(Path("w.safetensors"), network, DatasetFacts())
     with pytest.raises(InputError, match=f"built by {trusted}, and opening weights runs no code"):
         load_model("w.safetensors")
     assert not Path("sprung").exists()
@@ -170,7 +170,7 @@ def test_opening_weights_imports_nothing_that_their_architecture_names(architect
 @pytest.mark.parametrize("name", ["dense", "strided", "strided_unet"])
 def test_fine_tuning_replaces_just_what_the_channel_counts_change(name):
     trained, network = randomize(build(name)), build(name, in_channels=1, mask_classes=3)
-    save_weights(Path("w.safetensors"), trained, Facts())
+    save_weights(Path("w.safetensors"), trained, DatasetFacts())
     assert len(start_from(network, "w.safetensors", None)["notes"]) == 2
     before, after = trained.state_dict(), network.state_dict()
     middle = [key for key in before if "blocks" in key or "bottom" in key]

@@ -23,8 +23,8 @@ def shaken(name, *changes):
 
 def worst_of_24(network, volume):
     out = network(volume)
-    turned = [se3.turn(out, matrix) if out.dim() > 2 else out for matrix in se3.cube_turns()]
-    found = [network(se3.turn(volume, matrix)) for matrix in se3.cube_turns()]
+    turned = [se3.rotate(out, matrix) if out.dim() > 2 else out for matrix in se3.cube_rotations()]
+    found = [network(se3.rotate(volume, matrix)) for matrix in se3.cube_rotations()]
     return max(float((a - b).abs().max()) for a, b in zip(found, turned, strict=True)) / float(out.std())
 
 

@@ -9,7 +9,7 @@ from PIL import Image, ImageFilter
 from support import ROOT, randomize, shared, vessels
 
 from pdegcnn import InputError, build_model, load_model
-from pdegcnn.common.facts import Facts
+from pdegcnn.common.facts import DatasetFacts
 from pdegcnn.data.images import to_tensor
 from pdegcnn.inference.evaluate import evaluate
 from pdegcnn.inference.runs import load_runs
@@ -19,7 +19,7 @@ from pdegcnn.models.weights import bundled_names, save_weights
 @pytest.fixture
 def saved():
     network = randomize(build_model("drive/cdde6", "model.width=3", "model.options.full_metric=true"))
-    save_weights(path := Path("run/weights.safetensors"), network, Facts(task="segmentation"))
+    save_weights(path := Path("run/weights.safetensors"), network, DatasetFacts(task="segmentation"))
     return network.eval(), path
 
 

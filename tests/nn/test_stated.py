@@ -13,7 +13,7 @@ from pdegcnn.inspection import parameters
 from pdegcnn.layers.curvature import MeanCurvature
 from pdegcnn.models.receptive_field import reach
 from pdegcnn.nn.chain import chain
-from pdegcnn.tasks.optimizers import rate_factors
+from pdegcnn.tasks.optimizers import learning_rate_factors
 
 SHAPES = {"m2": (8, 6, 7), "r2": (6, 7), "m3": (14, 3, 4, 5), "r3": (3, 4, 5)}
 
@@ -180,7 +180,7 @@ def test_check_layer_names_a_faulty_formula(formula, message):
 def test_stated_terms_learn_at_the_rate_of_the_pde():
     network = pdegcnn.build_model("drive/cde6", "model.layer=free", "model.depth=3")
     network.blocks.block1[0].terms.append(MeanCurvature(16))
-    assert set(rate_factors(network, {"pde": 3})) == set(network.blocks.block1[0].parameters())
+    assert set(learning_rate_factors(network, {"pde": 3})) == set(network.blocks.block1[0].parameters())
 
 
 @pytest.mark.parametrize("config", ["drive/cde6", "volume/cde6"])

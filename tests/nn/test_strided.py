@@ -37,8 +37,10 @@ def test_quarter_turns_are_exact_at_odd_and_even_sizes(size):
 def test_the_rotations_of_a_cube_are_exact_at_odd_and_even_sizes():
     network, volumes = Strided("m3").double(), torch.rand(1, 2, 5, 6, 7, dtype=torch.float64)
     out = network(volumes)
-    for rotation in se3.cube_turns()[1::5]:
-        torch.testing.assert_close(network(se3.turn(volumes, rotation)), se3.turn(out, rotation), atol=1e-11, rtol=0)
+    for rotation in se3.cube_rotations()[1::5]:
+        torch.testing.assert_close(
+            network(se3.rotate(volumes, rotation)), se3.rotate(out, rotation), atol=1e-11, rtol=0
+        )
 
 
 @pytest.mark.parametrize(("space", "size"), [("m2", (12, 10)), ("m3", (8, 10, 8))])

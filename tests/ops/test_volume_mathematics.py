@@ -21,7 +21,7 @@ def unit(*shape):
 
 @pytest.mark.parametrize("count", COUNTS)
 def test_directions_are_closed_under_the_cubes_turns_and_share_the_sphere(count):
-    directions, turns = ops.directions(count), se3.cube_turns()
+    directions, turns = ops.directions(count), se3.cube_rotations()
     assert len(turns.unique(dim=0)) == 24
     assert ((directions @ turns @ directions.T).amax(2) - 1).abs().max() < 1e-15
     areas = scipy.spatial.SphericalVoronoi(directions.numpy()).calculate_areas()
@@ -54,7 +54,7 @@ def test_the_distance_is_the_matrix_logarithm_and_is_symmetric():
 
 def test_in_a_plane_it_is_that_of_m2():
     x, y, theta = (g := 6 * torch.rand(50, 3, dtype=torch.float64) - 3).T
-    zero, frame = torch.zeros_like(x), se3.random_turn()
+    zero, frame = torch.zeros_like(x), se3.random_rotation()
     d, n = torch.stack((x, y, zero), 1), torch.stack((theta.cos(), theta.sin(), zero), 1)
     torch.testing.assert_close(se3.log(d @ frame, frame[0], n @ frame).abs(), se2.log(g).abs(), rtol=0, atol=1e-12)
 

@@ -133,7 +133,7 @@ def test_other_labels_or_another_modules_folder_are_other_data(command):
     modules = [f"data.module={{_target_: mine.module, folder: {write_masks_folder(f'{site}/data')}}}" for site in "ab"]
     variants = [["seed=0"], ["seed=1"], ["data.label_values=[255,0]"], *(["plugins=[mine.py]", m] for m in modules)]
     found = [
-        make_plan(load_config("folder/cde6", parse_overrides([*command[2:], *keys]))).identity for keys in variants
+        make_plan(load_config("folder/cde6", parse_overrides([*command[2:], *keys]))).dataset_key for keys in variants
     ]
     assert found[0] == found[1]
     assert len(set(found)) == 4

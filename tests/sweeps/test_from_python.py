@@ -75,8 +75,15 @@ def test_a_script_without_a_main_guard_sweeps_a_layer_that_it_imported():
 def test_dicts_strings_and_a_grid_give_the_commands_runs(keys, capsys):
     axes = {"model.depth": range(3, 5), "model.dropout_after": [[1], []]}
     assert sweep(["folder/cde6", "folder/unet"], *TINY, keys, {"seed": [0, 1]}, grid=axes, dry_run=True) is None
-    typed = [*TINY, "data.root=data", "model.layer=cnn", "seed=0,1", "model.depth=3,4", "model.dropout_after=[1],[]"]
-    assert capsys.readouterr().out == succeed("sweep", "folder/cde6,folder/unet", *typed, "--dry-run").out
+    user_keys = [
+        *TINY,
+        "data.root=data",
+        "model.layer=cnn",
+        "seed=0,1",
+        "model.depth=3,4",
+        "model.dropout_after=[1],[]",
+    ]
+    assert capsys.readouterr().out == succeed("sweep", "folder/cde6,folder/unet", *user_keys, "--dry-run").out
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from support import ROOT, TINY, cli, result, succeed, weights, write_masks_folde
 import pdegcnn
 from pdegcnn.common import machine
 from pdegcnn.config.loading import load_config, parse_overrides
-from pdegcnn.config.spec import essentials
+from pdegcnn.config.spec import result_settings
 from pdegcnn.datasets.stored import DataRecord
 from pdegcnn.training.plan import make_plan
 
@@ -180,7 +180,7 @@ def test_a_key_that_is_set_to_its_default_reaches_a_data_module():
     unset, first, second = planned(), planned("data.fold=0"), planned("data.fold=1")
     assert planned("data.seed=0", "data.test=0.2").fingerprint() == unset.fingerprint() != first.fingerprint()
     assert first.fingerprint("data.fold") == second.fingerprint("data.fold")
-    assert essentials(first.as_dict()) | {"data.fold": 1} == essentials(second.as_dict())
+    assert result_settings(first.as_dict()) | {"data.fold": 1} == result_settings(second.as_dict())
 
     succeed("train", *command, "data.fold=0", "out=run")
     succeed("train", "run/config.yaml", "out=again")

@@ -13,7 +13,7 @@ from pdegcnn.bench.timing import Work
 from pdegcnn.data.images import to_tensor
 from pdegcnn.datasets.files.listing import list_files
 from pdegcnn.datasets.preprocessing.reader import Reader
-from pdegcnn.datasets.preprocessing.unlabelled import read_unlabelled
+from pdegcnn.datasets.preprocessing.unlabelled import load_unlabelled
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.errors import InputError
 from pdegcnn.geometry.images import resize
@@ -46,7 +46,7 @@ class Workloads:
         found = list_files(self.photograph) if self.photograph.is_dir() else [self.photograph]
         if not found:
             raise InputError(f"There are no images in {self.photograph}.")
-        pixels = read_unlabelled(found[0], Reader(3), DataSpec(), []).pixels
+        pixels = load_unlabelled(found[0], Reader(3), DataSpec(), []).pixels
         return resize(to_tensor(pixels)[None], *IMAGE).to(self.device)
 
     @cached_property

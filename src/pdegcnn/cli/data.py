@@ -84,13 +84,13 @@ def data(
 def _survey(config: "Config") -> tuple["Survey", InputError | None]:
     """Returns the survey for the config's task, and the error that training would raise, if any."""
     from pdegcnn.common.plugins import load_files
-    from pdegcnn.datasets.preprocessing.channels import preference
+    from pdegcnn.datasets.preprocessing.channels import channel_preference
     from pdegcnn.datasets.spec import FILE_KINDS
     from pdegcnn.datasets.survey.pipeline import survey_dataset
 
     if config.data.kind not in FILE_KINDS:
         raise InputError(f"data.kind={config.data.kind} is not read from image files, so there is nothing to show.")
-    channels = preference(config.model.in_channels, config.model.dimensions)
+    channels = channel_preference(config.model.in_channels, config.model.dimensions)
     if config.task is None:  # the tasks import Lightning, which is slow, so they are asked only about wrong targets
         with suppress(TargetError):
             survey = survey_dataset(config.data, preferred=channels)

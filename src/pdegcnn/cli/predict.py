@@ -62,7 +62,7 @@ def predict(
     if not images:
         refuse_all("There is nothing to predict", problems or ["No image was given."])
     notes = [f"Averaging {len(runs)} runs."] if len(runs) > 1 else []
-    reader = None if task.normalizes_inputs else reader_for(images, trained_reader(trained), keys, notes)
+    reader = None if task.predicts_from_raw_pixels else reader_for(images, trained_reader(trained), keys, notes)
     for message in (*problems, *notes):
         notice(message)
 

@@ -9,7 +9,7 @@ from pdegcnn.errors import InputError
 
 
 @dataclass
-class Facts:
+class DatasetFacts:
     task: str | None = None  # set when the weights are saved
     data: str | None = None  # the config's data.kind, or "module" for a DataModule of the user's
     classes: list[str] = field(default_factory=list)  # the names of the classes, or of the network's outputs
@@ -27,11 +27,11 @@ class Facts:
 
     def as_dict(self) -> dict[str, Any]:
         """Return the fields that differ from their defaults, for JSON."""
-        defaults = vars(Facts())
+        defaults = vars(DatasetFacts())
         return {name: value for name, value in dataclasses.asdict(self).items() if value != defaults[name]}
 
     @classmethod
-    def from_dict(cls, stored: Mapping[str, Any]) -> "Facts":
+    def from_dict(cls, stored: Mapping[str, Any]) -> "DatasetFacts":
         known = {name: value for name, value in stored.items() if name in _TYPES and value is not None}
         for name, value in known.items():
             if not isinstance(value, _TYPES[name]):

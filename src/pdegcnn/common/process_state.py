@@ -52,12 +52,12 @@ def _quiet_loggers() -> Iterator[None]:
 def _preserve_torch_state() -> Iterator[None]:
     import torch
 
-    from pdegcnn.common.randomness import borrowed
+    from pdegcnn.common.randomness import preserve_rng_state
 
     benchmark, deterministic = torch.backends.cudnn.benchmark, torch.are_deterministic_algorithms_enabled()
     warn_only = torch.is_deterministic_algorithms_warn_only_enabled()
     try:
-        with borrowed(), torch.enable_grad():
+        with preserve_rng_state(), torch.enable_grad():
             yield
     finally:
         torch.backends.cudnn.benchmark = benchmark

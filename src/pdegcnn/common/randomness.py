@@ -17,7 +17,7 @@ def seed_all(*entropy: int, gpus: bool = False) -> None:
 
 
 @contextmanager
-def borrowed() -> Iterator[None]:
+def preserve_rng_state() -> Iterator[None]:
     """Restore the CPU's random generators after this block."""
     python, numpy = random.getstate(), np.random.get_state()
     try:

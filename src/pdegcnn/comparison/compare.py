@@ -19,7 +19,7 @@ from pdegcnn.reports.budget import SweepBudget, Timing
 from pdegcnn.reports.formats import print_tables, print_text
 from pdegcnn.reports.tables import Table
 from pdegcnn.sweeps.changes import data_changes
-from pdegcnn.sweeps.equal_time import is_timed, measure_missing, steps_in
+from pdegcnn.sweeps.equal_time import has_step_timings, measure_missing, steps_in
 from pdegcnn.sweeps.launchers import Launcher, SlurmOptions, choose_launcher
 from pdegcnn.sweeps.runs import SweepRun
 from pdegcnn.sweeps.search import trial_overrides
@@ -58,7 +58,7 @@ def run_comparison(
 
     budget = _time_and_allocate(asked, launcher, minutes, began)
     allocation = Allocation(*(budget.comparison[key] for key in Allocation._fields))
-    seeds = {} if "seed" in experiment.typed else {"seed": list(range(allocation.seeds))}
+    seeds = {} if "seed" in experiment.user_keys else {"seed": list(range(allocation.seeds))}
     search = experiment.search if allocation.search else {}
     experiment = dataclasses.replace(
         experiment, grid=experiment.grid | seeds, seconds=allocation.seconds, search=search
@@ -93,7 +93,7 @@ def _time_and_allocate(sweep: Sweep, launcher: Launcher, minutes: float, began: 
 
 def _note_earlier_data(sweep: Sweep) -> None:
     """Name what differs from an earlier comparison's data. A dataset that has grown may get a new default folder."""
-    if is_timed(sweep.out):
+    if has_step_timings(sweep.out):
         return
     for earlier in sorted(sweep.out.parent.glob(f"{glob.escape(sweep.experiment.name)}_*")):
         if changes := data_changes(sweep.runs, earlier):
@@ -128,7 +128,7 @@ def _allocation(sweep: Sweep, budget: SweepBudget, launcher: Launcher, minutes: 
     start = _RUN_FILES if has_imported else _RUN_FILES + _IMPORTS
     candidates = [_candidate(sweep, run, _timing(run, budget), start) for run in sweep.rows.values()]
     ending = _REPORT + sum(each.timing.start + _DRAWN_CASES * each.timing.validation for each in candidates)
-    seeds = len({run.point.config.seed for run in sweep.runs}) if "seed" in sweep.experiment.typed else None
+    seeds = len({run.point.config.seed for run in sweep.runs}) if "seed" in sweep.experiment.user_keys else None
     elapsed = 0 if launcher.where == "slurm" else time.monotonic() - began  # a cluster's queue is not counted
     return allocate(candidates, minutes, elapsed + ending, launcher.unshared_slots, seeds)
 
@@ -174,7 +174,7 @@ def _print_plan(sweep: Sweep, budget: SweepBudget, launcher: Launcher, minutes: 
     if experiment.search:
         trials = count(len(sweep.trial_values(first)), "short trial")
         notes.append(f"Before those, {trials} for each network choose {' and '.join(experiment.search)}.")
-    elif "optim.lr" not in experiment.typed:
+    elif "optim.lr" not in experiment.user_keys:
         notes.append("There is no time to search for a learning rate, so each network keeps its config's.")
     if min(steps_in(seconds, timing) for timing in timings) < AMPLE_STEPS / 2:
         notes.append("So few steps favour a network that learns fast. More --minutes would be fairer to the others.")

@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import nn
 
-from pdegcnn.common.facts import Facts
+from pdegcnn.common.facts import DatasetFacts
 from pdegcnn.common.parts import listed
 from pdegcnn.common.plugins import is_module_name, plugin_path
 from pdegcnn.common.schema import flatten, parse, show
@@ -39,7 +39,7 @@ def build_model(config: str | Path, *overrides: Override) -> nn.Module:
     if loaded.task or loaded.model.dense != (loaded.task_name == "segmentation"):
         from pdegcnn.tasks.registry import find_task  # which imports Lightning
 
-        find_task(loaded.task_name).adapt_model(loaded.model, Facts())
+        find_task(loaded.task_name).adapt_model(loaded.model, DatasetFacts())
     return build_network(loaded.model)
 
 

@@ -112,7 +112,7 @@ class Config:
 _DEFAULTS = flatten(Config().as_dict())
 
 
-def essentials(config: Mapping[str, Any]) -> dict[str, Any]:
+def result_settings(config: Mapping[str, Any]) -> dict[str, Any]:
     """Return the flat keys that decide a run's result, for comparing runs. A missing key has its default.
 
     The folds of a data.module differ in data.fold alone here, although only fold 0 is among the `module_keys`.

@@ -12,7 +12,7 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader
 
-from pdegcnn.common.facts import Facts
+from pdegcnn.common.facts import DatasetFacts
 from pdegcnn.common.lightning_internals import epochs_done
 from pdegcnn.common.schema import parse
 from pdegcnn.data.augment.pipeline import Pipeline
@@ -20,7 +20,7 @@ from pdegcnn.data.loaders import EpochSampler, Split, SplitDataset
 from pdegcnn.data.rotated import Rotated
 from pdegcnn.datasets.cases import CaseId
 from pdegcnn.datasets.spec import DataSpec
-from pdegcnn.datasets.splitting.holdout import hold_out, take_few
+from pdegcnn.datasets.splitting.holdout import hold_out, subsample
 from pdegcnn.datasets.stored import StoredPreprocessing
 from pdegcnn.errors import InputError
 
@@ -59,7 +59,7 @@ class Data(LightningDataModule):
         self.cases: dict[str, list[CaseId]] = {}  # of each split, in the order of `scored`
         self.identity = ""  # a digest of the content and its split; the folds of one cross-validation share it
         self.notes: list[str] = []  # what the user should know about how the data was taken
-        self.facts = Facts()  # what the weights must remember about it
+        self.facts = DatasetFacts()  # what the weights must remember about it
         self.class_counts: list[int] | None = None  # of the training images, for classification
         self.scoring_batch_size, self.shuffle = self.spec.batch_size, True
         self._open()
@@ -102,7 +102,7 @@ class Data(LightningDataModule):
                 f"data.kind={self.kind} has no folds or groups, which are for datasets that are read from files."
             )
         kept, held = hold_out([[index] for index in range(train)], "validation", spec.validation, spec.seed)
-        indices = {"train": take_few(kept, spec, category), "test": list(range(test))}
+        indices = {"train": subsample(kept, spec, category), "test": list(range(test))}
         indices |= {"validation": held} if held else {}
         for split, chosen in indices.items():
             names = (f"{'test' if split == 'test' else 'train'}/{index}" for index in chosen)

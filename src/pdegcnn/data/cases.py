@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pdegcnn.common.facts import Facts
+from pdegcnn.common.facts import DatasetFacts
 from pdegcnn.data.cache import Cached
 from pdegcnn.data.classes import LabelledImages, Stream, read_square
 from pdegcnn.data.folders import FolderData
@@ -49,7 +49,7 @@ class CaseFolder(FolderData):
 
     kind = "cases"
 
-    def __init__(self, root: Any = None, *, task: Any, trained: Facts | None = None, **keys: Any) -> None:
+    def __init__(self, root: Any = None, *, task: Any, trained: DatasetFacts | None = None, **keys: Any) -> None:
         self.task, self.trained = task, trained
         super().__init__(root, **keys)
 
@@ -122,7 +122,7 @@ class CaseFolder(FolderData):
         return channels.pop()
 
 
-def _read_target(survey: Survey, task: Any, facts: Facts, case: Case) -> np.ndarray:
+def _read_target(survey: Survey, task: Any, facts: DatasetFacts, case: Case) -> np.ndarray:
     """Return float32 [K], or [H, W, K] or [D, H, W, K] if the task is dense."""
     target = np.array(task.read_target(CaseLabels(survey, case), facts), np.float32)
     size = survey.files[case].header.size if task.dense else ()
@@ -135,7 +135,7 @@ def _read_target(survey: Survey, task: Any, facts: Facts, case: Case) -> np.ndar
     return target
 
 
-def _read_dense(survey: Survey, task: Any, facts: Facts, case: Case) -> Sample:
+def _read_dense(survey: Survey, task: Any, facts: DatasetFacts, case: Case) -> Sample:
     image = to_tensor(survey.image(case)).movedim(0, -1).numpy()
     return stack_pair(image, _read_target(survey, task, facts, case))
 

@@ -6,7 +6,7 @@ from lightning.fabric.utilities.data import sized_len
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
-from pdegcnn.common.facts import Facts
+from pdegcnn.common.facts import DatasetFacts
 from pdegcnn.data.loaders import Batch
 from pdegcnn.errors import InputError, summarize
 
@@ -39,7 +39,7 @@ class ExternalData:
                     self._peek(split, getattr(module, hook)())
         except Exception as error:  # the user's code may raise anything
             raise InputError(f"data.module: {type(module).__name__} fails. {summarize(error)}") from error
-        self.facts = Facts(data="module")
+        self.facts = DatasetFacts(data="module")
         if "train" in self.splits:
             image, target = self.splits["train"]["image"], self.splits["train"]["target"]
             self.facts.image_size = None if dense else image.shape[-1]

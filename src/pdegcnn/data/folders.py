@@ -8,7 +8,7 @@ from pdegcnn.data.cache import Cache, Cached
 from pdegcnn.data.loaders import Split
 from pdegcnn.data.patches import Patches
 from pdegcnn.datasets.cases import Case
-from pdegcnn.datasets.notes import some
+from pdegcnn.datasets.notes import list_in_words
 from pdegcnn.datasets.preprocessing.channels import width
 from pdegcnn.datasets.survey.pipeline import survey_dataset
 from pdegcnn.datasets.survey.scan import Measure
@@ -25,7 +25,7 @@ class FolderData(Data):
         self._describe()
         self.cache: Cache = Cache(self._reading(), self.spec.cache_mb)
         self.splits = {name: self.subset(cases) for name, cases in self.survey.layout.splits.items()}
-        self.cases = {name: list(map(self.survey.listed, cases)) for name, cases in self.survey.layout.splits.items()}
+        self.cases = {name: list(map(self.survey.case_id, cases)) for name, cases in self.survey.layout.splits.items()}
         self.identity = self.survey.identity
 
     def _describe(self) -> None:
@@ -49,7 +49,7 @@ class FolderData(Data):
             self.notes.append(f"Patches are {shape}, the most that the largest training {kind} allows.")
         small = [self.survey.layout.id_of(case) for case, each in zip(cases, sizes, strict=True) if min(each) < size]
         if small and spec.dimensions == 2:
-            self.notes.append(f"Images smaller than a patch of {shape} are padded: {some(small)}.")
+            self.notes.append(f"Images smaller than a patch of {shape} are padded: {list_in_words(small)}.")
         costs = [self.bytes_of(case) for case in cases]
         pool = len(cases) if sum(costs) <= capacity else min(max(1, capacity // max(costs)), _LARGEST_POOL)
         placement: dict[str, Any] = {

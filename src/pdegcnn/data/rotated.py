@@ -12,7 +12,7 @@ from pdegcnn.data.loaders import Batch, Split
 from pdegcnn.datasets.labels.label_map import VOID
 from pdegcnn.errors import InputError
 from pdegcnn.geometry import se3
-from pdegcnn.geometry.images import move_labels, warp
+from pdegcnn.geometry.images import transform_labels, warp
 
 _ROUNDING = 1e-6  # which must not add a row to a quarter turn, and so shift it by half a pixel
 
@@ -48,7 +48,10 @@ class Rotated:
         if "spacing" in batch and "original" in batch:  # a rotated volume is scored in isotropic voxels
             own, isotropic = (torch.tensor(label.shape[2:]) for label in (batch["original"], target))
             kept["spacing"] = batch["spacing"] * own / isotropic
-        return kept | {"image": moved(images), "target": move_labels(target.short(), moved).masked_fill(outside, VOID)}
+        return kept | {
+            "image": moved(images),
+            "target": transform_labels(target.short(), moved).masked_fill(outside, VOID),
+        }
 
     def _rotation(self, index: int, axes: int) -> Tensor:
         random = np.random.default_rng([self.seed, index, 4])
@@ -57,5 +60,5 @@ class Rotated:
             generator = torch.linalg.cross(torch.eye(3).double(), axis[None] / axis.norm())
             return torch.linalg.matrix_exp(np.radians(self.degrees) * generator)[:axes, :axes]
         if axes == 3:
-            return se3.random_turn(generator=torch.Generator().manual_seed(int(random.integers(2**62))))
+            return se3.random_rotation(generator=torch.Generator().manual_seed(int(random.integers(2**62))))
         return torch.linalg.matrix_exp(random.uniform(-np.pi, np.pi) * torch.tensor([[0, -1], [1, 0]]).double())

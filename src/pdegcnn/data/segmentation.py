@@ -58,7 +58,7 @@ class MaskFolder(FolderData):
         return partial(_read, self.survey)
 
     def _patches(self, cases: list[Case]) -> Patches:
-        images_by_class = self.survey.holders(cases) if len(self.facts.classes) > 2 else {}
+        images_by_class = self.survey.cases_by_class(cases) if len(self.facts.classes) > 2 else {}
         return replace(self.patches(cases), images_by_class=images_by_class).on_grid(self.spec.patch_overlap)
 
 

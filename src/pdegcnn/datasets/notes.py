@@ -5,7 +5,7 @@ from collections.abc import Iterable
 WARNING = "Warning: "  # starts a note on a guess that may well be wrong
 
 
-def some(items: Iterable[object], most: int = 3) -> str:
+def list_in_words(items: Iterable[object], most: int = 3) -> str:
     """Lists the items in words, as in "a, b and c" or "a, b, c and 4 more"."""
     names = list(map(str, items))
     if len(names) > most + 1:

@@ -4,11 +4,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from pdegcnn import upgrade
-from pdegcnn.common.facts import Facts
+from pdegcnn.common.facts import DatasetFacts
 from pdegcnn.common.files import read_json, write_json
 from pdegcnn.datasets.cases import SPLITS
 from pdegcnn.datasets.labels.label_map import Labels
-from pdegcnn.datasets.notes import count, some
+from pdegcnn.datasets.notes import count, list_in_words
 from pdegcnn.datasets.preprocessing.reader import Reader
 from pdegcnn.datasets.rules import Rules
 from pdegcnn.datasets.splitting.stored_split import StoredSplit
@@ -33,7 +33,7 @@ class StoredPreprocessing:
         return self.reader.rules if self.reader else self.inherited_rules
 
     @classmethod
-    def of(cls, facts: Facts, channels: int, memory: StoredSplit | None = None) -> "StoredPreprocessing":
+    def of(cls, facts: DatasetFacts, channels: int, memory: StoredSplit | None = None) -> "StoredPreprocessing":
         """Returns the preprocessing of trained weights, whose network takes that many channels."""
         try:
             labels = Labels.from_json(facts.labels, facts.classes) if facts.labels else None
@@ -47,7 +47,7 @@ class StoredPreprocessing:
         """Returns what makes a run that has begun read and split its files again as it did. `kind` is its data.kind."""
         record = DataRecord.read(folder)
         if record is None:
-            return cls.of(Facts.from_dict(upgrade.facts_of_unrecorded_run(kind, channels)), channels)
+            return cls.of(DatasetFacts.from_dict(upgrade.facts_of_unrecorded_run(kind, channels)), channels)
         return replace(cls.of(record.facts, channels), keep_in_training=frozenset(record.keep_in_training))
 
 
@@ -55,7 +55,7 @@ class StoredPreprocessing:
 class DataRecord:
     """A run's data.json."""
 
-    facts: Facts
+    facts: DatasetFacts
     notes: list[str]
     splits: StoredSplit
     labels: dict[str, str] = field(default_factory=dict)  # case id → a digest of its label, if that was recorded
@@ -80,7 +80,7 @@ class DataRecord:
         if not any(names for _, _, names in found):  # any of those may move other cases, which is then no news
             found = [("image", "moved to another split", {name for name in shared if old[name][0] != new[name][0]})]
         return "; ".join(
-            f"{count(len(names), noun)} {'was' if len(names) == 1 else 'were'} {verb} ({some(sorted(names))})"
+            f"{count(len(names), noun)} {'was' if len(names) == 1 else 'were'} {verb} ({list_in_words(sorted(names))})"
             for noun, verb, names in found
             if names
         )
@@ -101,7 +101,7 @@ class DataRecord:
         types = {"facts": dict, "notes": list, "splits": dict, "labels": dict, "keep_in_training": list}
         if not all(isinstance(content.get(key), kind) for key, kind in types.items()) or not _is_valid(content):
             raise InputError(f"{path} is damaged: it does not say how the data was read and split.")
-        return cls(**{key: content[key] for key in types} | {"facts": Facts.from_dict(content["facts"])})
+        return cls(**{key: content[key] for key in types} | {"facts": DatasetFacts.from_dict(content["facts"])})
 
 
 def _is_valid(content: dict) -> bool:

@@ -43,7 +43,7 @@ def resize(images: Tensor, *size: int) -> Tensor:
     return resize(rows, size[0], rows.shape[3]).unflatten(3, size[1:])
 
 
-def move_labels(labels: Tensor, how: Callable[[Tensor], Tensor]) -> Tensor:
+def transform_labels(labels: Tensor, how: Callable[[Tensor], Tensor]) -> Tensor:
     """Applies the interpolating transform `how` to a label map [1, ...].
 
     Each class's mask is interpolated and the largest value wins, since nearest neighbours would fray thin lines.

@@ -24,14 +24,14 @@ def log(d: Tensor, m: Tensor, n: Tensor) -> Tensor:
     return torch.stack(((v * m).sum(-1), vector_norm(cross(v, m), dim=-1), theta[..., 0]), -1)
 
 
-def cube_turns() -> Tensor:
+def cube_rotations() -> Tensor:
     """Returns the 24 rotation matrices that map the voxel grid onto itself, [24, 3, 3]."""
     swaps, signs = itertools.permutations(range(3)), torch.tensor(list(itertools.product((1.0, -1.0), repeat=3)))
     matrices = torch.cat([torch.eye(3)[list(swap)] * signs[:, :, None] for swap in swaps]).double()
     return matrices[matrices.det() > 0]
 
 
-def turn(u: Tensor, matrix: Tensor, oriented: bool = False) -> Tensor:
+def rotate(u: Tensor, matrix: Tensor, oriented: bool = False) -> Tensor:
     """Applies one of the cube's rotations to features [..., D, H, W], or to `oriented` ones [..., O, D, H, W]."""
     u = u.movedim([-1 - axis for axis in matrix.abs().argmax(1).tolist()], [-1, -2, -3])
     u = u.flip([-1 - axis for axis in range(3) if matrix[axis].sum() < 0])
@@ -41,7 +41,7 @@ def turn(u: Tensor, matrix: Tensor, oriented: bool = False) -> Tensor:
     return u[..., (directions @ matrix @ directions.T).argmax(1), :, :, :]
 
 
-def random_turn(degrees: float = 180.0, generator: torch.Generator | None = None) -> Tensor:
+def random_rotation(degrees: float = 180.0, generator: torch.Generator | None = None) -> Tensor:
     """Returns a uniformly random rotation matrix, with its angle scaled by `degrees` / 180."""
     quaternion = torch.randn(4, dtype=torch.float64, generator=generator)
     sine = vector_norm(quaternion[1:])

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pdegcnn.geometry.constants import constant
 
-USUAL_COUNT = 14
+DEFAULT_ORIENTATIONS = 14
 DEFAULT_MAX_ANGLE = 55.0  # degrees; from a face to its corners is 54.7
 
 # For each number of orientations, the fraction of the sphere that is nearest to one direction. That depends on how many
@@ -30,7 +30,7 @@ def _points(count: int) -> list[tuple[int, ...]]:
     return [point for kind in _AREA_FRACTIONS[count] for point in cube if 3 - point.count(0) == kind]
 
 
-def directions(orientations: int = USUAL_COUNT) -> Tensor:
+def directions(orientations: int = DEFAULT_ORIENTATIONS) -> Tensor:
     """Returns the orientations of M₃ as unit vectors [O, 3] of (x, y, z), in float64.
 
     They point to a cube's faces (6), faces and corners (14), faces and edges (18), or all three (26).

@@ -10,7 +10,7 @@ from torch import Tensor
 from pdegcnn.data.base import Data
 from pdegcnn.data.loaders import Batch, Split
 from pdegcnn.datasets.cases import CaseId
-from pdegcnn.datasets.notes import WARNING, count, some
+from pdegcnn.datasets.notes import WARNING, count, list_in_words
 from pdegcnn.datasets.spec import FILE_KINDS
 from pdegcnn.datasets.stored import DataRecord
 from pdegcnn.errors import InputError
@@ -87,7 +87,9 @@ def _for_an_ensemble(runs: Sequence[LoadedRun], changes: dict[str, Any], split: 
         raise InputError(f"Every run was trained on all these images. `--split {name}` scores them for a single run.")
     left_out = [entry.case.id for entry, kept in zip(entries, scorable, strict=True) if not kept]
     if left_out:
-        data.notes.append(f"Left out: {count(len(left_out), 'image')} that every run trained on: {some(left_out)}.")
+        data.notes.append(
+            f"Left out: {count(len(left_out), 'image')} that every run trained on: {list_in_words(left_out)}."
+        )
     entries, voters = [entry for entry, kept in zip(entries, scorable, strict=True) if kept], voters[scorable]
     if not voters.all():
         fewest, most = voters.sum(1).aminmax()

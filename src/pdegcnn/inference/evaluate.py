@@ -10,7 +10,7 @@ from pdegcnn.common.process_state import preserve_process_state
 from pdegcnn.config.merging import merge
 from pdegcnn.config.trainers import check_settings, make_trainer
 from pdegcnn.data.loaders import Split
-from pdegcnn.datasets.notes import some
+from pdegcnn.datasets.notes import list_in_words
 from pdegcnn.errors import InputError
 from pdegcnn.inference.case_selection import select_cases
 from pdegcnn.inference.ensemble import Ensemble
@@ -104,7 +104,9 @@ def _stored_scores(run: LoadedRun, notes: list[str]) -> list[Any]:
     parts = listed(run.config.get("scores"))
     names = [[part] if isinstance(part, str) else list(targets(part)) for part in parts]
     if unregistered := [name for each in names for name in each if name not in SCORES]:
-        notes.append(f"The run's scores by {some(unregistered)} are left out. Name them with scores=[...] or --plugin.")
+        notes.append(
+            f"The run's scores by {list_in_words(unregistered)} are left out. Name them with scores=[...] or --plugin."
+        )
     return [part for part, each in zip(parts, names, strict=True) if not set(each) & set(unregistered)]
 
 

@@ -8,7 +8,7 @@ from pdegcnn.errors import InputError
 from pdegcnn.inference.ensemble import Ensemble
 from pdegcnn.inference.evaluation_data import open_evaluation_data
 from pdegcnn.inference.runs import load_runs
-from pdegcnn.tasks.display import Example, Predicted
+from pdegcnn.tasks.display import EvaluatedCase, Example
 
 
 def examples(
@@ -25,6 +25,6 @@ def examples(
         split, index = indices[name]
         batch = data.scored[split].batch([index], 0)
         output = network(batch["image"].to(chosen_device))[0].cpu()
-        case = Predicted(name, batch["image"][0], batch["target"][0], output)
+        case = EvaluatedCase(name, batch["image"][0], batch["target"][0], output)
         shown[name] = network.task.show(case, run.trained.facts)
     return shown

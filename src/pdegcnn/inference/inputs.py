@@ -17,10 +17,10 @@ from pdegcnn.datasets.files.grid import Grid
 from pdegcnn.datasets.files.raster import Raster
 from pdegcnn.datasets.files.volumes import is_ours
 from pdegcnn.datasets.layouts.multi_file import by_channel
-from pdegcnn.datasets.notes import some
+from pdegcnn.datasets.notes import list_in_words
 from pdegcnn.datasets.preprocessing import unlabelled
 from pdegcnn.datasets.preprocessing.channels import parse_channels, width
-from pdegcnn.datasets.preprocessing.reader import Header, Reader, decide_reader
+from pdegcnn.datasets.preprocessing.reader import ImageInfo, Reader, decide_reader
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.datasets.stored import StoredPreprocessing
 from pdegcnn.errors import InputError
@@ -64,7 +64,7 @@ def find_inputs(inputs: list[Path], out: Path, trained: TrainedModel) -> tuple[I
     images = by_channel(files.values(), facts.channel_names)
     folders = {path.parent for paths in images.values() if len(paths) > 1 for path in paths}
     if others := [name for name, paths in images.items() if paths == [name] and name.parent in folders]:
-        notice(f"Skipped, as no channel that the network takes: {some(others)}.")
+        notice(f"Skipped, as no channel that the network takes: {list_in_words(others)}.")
     return {name: paths for name, paths in images.items() if name not in others}, problems
 
 
@@ -80,7 +80,7 @@ def preprocess(trained: TrainedModel, name: str, raster: Raster, keys: DataSpec)
     """Preprocess one image as the training images were."""
     known, notes = trained_reader(trained), list[str]()
     picked = known.channels if keys.channels is None else parse_channels(keys.channels)
-    reader = decide_reader({name: Header.of(raster, picked)}, keys, known, None, notes)
+    reader = decide_reader({name: ImageInfo.of(raster, picked)}, keys, known, None, notes)
     for note in notes:
         notice(note)
     return unlabelled.read(raster, reader, name)

@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image
 
 from pdegcnn.common.console import notice
-from pdegcnn.datasets.files.listing import fold, stem
+from pdegcnn.datasets.files.listing import normalize_name, stem
 from pdegcnn.datasets.files.png import save_png
 from pdegcnn.datasets.files.raster import Raster
 from pdegcnn.datasets.files.volumes import is_ours, save_like, suffix_for
@@ -27,12 +27,14 @@ def output_names(files: list[Path], extras: Sequence[str] = EXTRAS) -> list[str]
         [stem(path), path.name.replace(".", "_"), "_".join(path.absolute().relative_to(shared).parts).replace(".", "_")]
         for path in files
     ]
-    counts = [Counter(fold(names[level]) for names in candidates) for level in range(3)]
+    counts = [Counter(normalize_name(names[level]) for names in candidates) for level in range(3)]
     chosen, taken = [], set[str]()
     for names in candidates:
-        name = base = next((n for n, count in zip(names, counts, strict=True) if count[fold(n)] == 1), names[-1])
+        name = base = next(
+            (n for n, count in zip(names, counts, strict=True) if count[normalize_name(n)] == 1), names[-1]
+        )
         for number in range(2, len(files) + 2):
-            claims = {fold(name + extra) for extra in ("", *extras)}
+            claims = {normalize_name(name + extra) for extra in ("", *extras)}
             if taken.isdisjoint(claims):
                 break
             name = f"{base}_{number}"

@@ -17,7 +17,7 @@ from pdegcnn.inference.ensemble import Ensemble
 from pdegcnn.inference.inputs import as_raster, preprocess, reading_keys
 from pdegcnn.inference.runs import LoadedRun
 from pdegcnn.tasks.activations import check_threshold
-from pdegcnn.tasks.prediction import Options, Prediction, Request
+from pdegcnn.tasks.prediction import Options, Prediction, PredictionInput
 
 
 class Predictor:
@@ -44,7 +44,7 @@ class Predictor:
                 raise InputError(f"The network fails on {name}. {summarize(error)}") from None
 
         model, facts = self.trained.network.spec, self.trained.facts
-        request = Request(str(name), raster, preprocessed, network, model, facts, keys, self.options, suffix)
+        request = PredictionInput(str(name), raster, preprocessed, network, model, facts, keys, self.options, suffix)
         try:
             return self.task.predict(request)
         except (MemoryError, RuntimeError) as error:
@@ -57,6 +57,6 @@ class Predictor:
         """Return what `pdegcnn.predict` returns, for a file, an array or a tensor."""
         keys = reading_keys(self.trained, overrides)
         name, raster = as_raster(self.trained, given)
-        preprocessed = None if self.task.normalizes_inputs else preprocess(self.trained, name, raster, keys)
+        preprocessed = None if self.task.predicts_from_raw_pixels else preprocess(self.trained, name, raster, keys)
         value = self.predict(name, raster, preprocessed, keys).value
         return np.ascontiguousarray(as_stored(value, raster.grid)) if self.task.dense and raster.grid else value

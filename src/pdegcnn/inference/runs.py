@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 from pdegcnn.common.console import notice
 from pdegcnn.common.schema import show
-from pdegcnn.config.spec import essentials
+from pdegcnn.config.spec import result_settings
 from pdegcnn.config.yaml_files import read_yaml
-from pdegcnn.datasets.notes import some
+from pdegcnn.datasets.notes import list_in_words
 from pdegcnn.errors import InputError
 from pdegcnn.models.weights import FILE_NAME, TrainedModel, load_trained
 
@@ -65,7 +65,7 @@ def find_runs(source: Source) -> list[str]:
     found = [each for each in candidates if _has_weights(each) and (each.is_dir() or not path.is_dir())]
     unfinished = [each.name for each in candidates if (each / "config.yaml").is_file() and each not in found]
     if found and unfinished:
-        notice(f"Left out, since not finished: {some(unfinished)}.")
+        notice(f"Left out, since not finished: {list_in_words(unfinished)}.")
     return list(map(str, found)) or [str(source)]
 
 
@@ -75,7 +75,7 @@ def by_network(sources: Sequence[str]) -> dict[str, list[str]]:
         return {_config(sources[0]).get("name", sources[0]): list(sources)}
     groups = defaultdict(list)
     for source in sources:
-        keys = essentials(_config(source) or {"name": source})
+        keys = result_settings(_config(source) or {"name": source})
         groups[json.dumps({k: v for k, v in keys.items() if k not in _REPEATS}, sort_keys=True)].append(source)
     settings = [json.loads(text) for text in groups]
 

@@ -14,7 +14,7 @@ from pdegcnn.models.scale import parse_scale, scale_factor
 from pdegcnn.models.spec import ModelSpec
 from pdegcnn.models.weights import TrainedModel
 from pdegcnn.tasks.base import Task
-from pdegcnn.tasks.prediction import Options, Request
+from pdegcnn.tasks.prediction import Options, PredictionInput
 from pdegcnn.tasks.registry import find_task
 
 _CROPS = {2: 192, 3: 48}  # the side of the part that is shown, by the number of axes
@@ -27,7 +27,7 @@ def example_image(trained: TrainedModel, path: Path | None, scale: str) -> Tenso
     if path is None:
         return _synthetic_image(spec, fixed_size)
     task = find_task(trained.facts.task) if trained.facts.task else None
-    if task is not None and task.normalizes_inputs:
+    if task is not None and task.predicts_from_raw_pixels:
         image, size = _normalized_by_task(task, trained, path), None
     else:
         read = read_one(trained, path)
@@ -51,7 +51,9 @@ def _normalized_by_task(task: type[Task], trained: TrainedModel, path: Path) -> 
         return images.new_zeros(len(images), spec.outputs, *(images.shape[2:] if spec.dense else ()))
 
     name, raster = as_raster(trained, path)
-    task.predict(Request(name, raster, None, record, spec, trained.facts, reading_keys(trained), Options(), None))
+    task.predict(
+        PredictionInput(name, raster, None, record, spec, trained.facts, reading_keys(trained), Options(), None)
+    )
     return received[0]
 
 

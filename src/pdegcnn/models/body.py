@@ -11,7 +11,7 @@ from pdegcnn.common.schema import show
 from pdegcnn.errors import InputError
 from pdegcnn.layers.blocks import shrinks_without_padding
 from pdegcnn.models.factory import LayerFactory
-from pdegcnn.models.roles import as_block
+from pdegcnn.models.roles import mark_as_block
 from pdegcnn.models.spec import ModelSpec
 from pdegcnn.nn.convolution import Padding
 from pdegcnn.nn.pooling import ChannelDropout, Resample
@@ -129,4 +129,4 @@ def _with_skip(block: nn.Module) -> nn.Module:
     norms = [module for module in block.modules() if isinstance(module, nn.BatchNorm2d | nn.BatchNorm3d)]
     if norms and norms[-1].affine:
         norms[-1].weight.mul_(0.5)
-    return as_block(Residual(block))
+    return mark_as_block(Residual(block))

@@ -11,7 +11,7 @@ from pdegcnn.geometry import sphere
 from pdegcnn.geometry.spaces import SPACES, Space
 from pdegcnn.layers.blocks import plain_convolution
 from pdegcnn.layers.registry import find_layer
-from pdegcnn.models.roles import as_block, as_stem
+from pdegcnn.models.roles import mark_as_block, mark_as_stem
 from pdegcnn.models.spec import ModelSpec
 from pdegcnn.nn import BatchNorm, CakeLift, Convection, Lift, MixNorm, Projection
 from pdegcnn.nn.convolution import Padding
@@ -25,8 +25,10 @@ _RADIANS_PER_PIXEL = 0.3  # of the initial angular velocity, for each pixel of `
 class LayerFactory:
     """Builds blocks of `model.layer`, and the lift and projection that suit its space.
 
-    Features are [B, C, O, H, W] on M₂ and [B, C, H, W] on ℝ², with a depth axis before H on M₃ and ℝ³. A key of `spec`
-    is read only where it matters, which is how `unused_keys` finds those that do not.
+    On M₂, the space of positions and orientations, features are [B, C, orientations, H, W]. On ℝ² they are ordinary
+    feature maps [B, C, H, W]. M₃ and ℝ³ are the same with a depth axis before H.
+
+    `unused_keys` records which fields of `spec` are accessed, so access a field only when it is needed.
     """
 
     def __init__(self, spec: ModelSpec) -> None:
@@ -53,32 +55,32 @@ class LayerFactory:
                 raise InputError(f"model.orientations: {error}.") from None
         return self._spec.orientations
 
-    def __call__(self, in_channels: int, out_channels: int, **changes: Any) -> nn.Module:
-        """Return one block, followed by `model.activation` if that is set. `changes` are as in `block`."""
-        block = self.block(in_channels, out_channels, **changes)
+    def __call__(self, in_channels: int, out_channels: int, **overrides: Any) -> nn.Module:
+        """Return one block, followed by `model.activation` if that is set. `overrides` are as in `block`."""
+        block = self.block(in_channels, out_channels, **overrides)
         activation = self.activation()
         return block if activation is None else nn.Sequential(block, activation)
 
-    def block(self, in_channels: int, out_channels: int, **changes: Any) -> nn.Module:
+    def block(self, in_channels: int, out_channels: int, **overrides: Any) -> nn.Module:
         """Return one block of the layer, without an activation.
 
-        `changes` may set `kernel_size`, `alpha` or `padding`, which reach only a layer that takes them, or any of the
-        layer's own options.
+        `overrides` may set `kernel_size`, `alpha` or `padding`, which reach only a layer that takes them, or any of the
+        layer's own options. They win over `model.options`, which win over the other keys of `model`.
         """
-        spec, layer = self._spec, find_layer(self._spec.layer)
-        settings = {key: changes.pop(key) for key in (*_BLOCK_SETTINGS, "padding") if key in changes}
+        spec, layer_type = self._spec, find_layer(self._spec.layer)
+        settings = {key: overrides.pop(key) for key in (*_BLOCK_SETTINGS, "padding") if key in overrides}
         settings.setdefault("padding", "same")
-        options = spec.options | changes
-        unused = layer.unused_arguments(options)
+        options = spec.options | overrides
+        unused = layer_type.unused_arguments(options)  # such as alpha, if `terms` has neither dilation nor erosion
         for key in _BLOCK_SETTINGS:
             is_decided = key in settings or key in options
-            if layer.takes(key) and not is_decided and key not in unused:
+            if layer_type.takes(key) and not is_decided and key not in unused:
                 settings[key] = getattr(spec, key)
-        self.used_options |= spec.options.keys() - changes.keys() - unused
+        self.used_options |= spec.options.keys() - overrides.keys() - unused
 
-        block = layer.build(self.space, in_channels, out_channels, settings, options)
+        block = layer_type.build(self.space, in_channels, out_channels, settings, options)
         self._initialize_velocities(block)
-        return as_block(block)
+        return mark_as_block(block)
 
     def activation(self) -> nn.Module | None:
         name = self._spec.activation
@@ -96,14 +98,14 @@ class LayerFactory:
             )
         if not SPACES[space].oriented:
             modules = plain_convolution(in_channels, out_channels, size, padding, self.dimensions)
-        elif spec.lift == "cake":
+        elif spec.lift == "cake":  # fixed orientation filters, called cake wavelets
             modules = [CakeLift(size, self.orientations, padding), MixNorm(in_channels, out_channels)]
         else:
             lift = Lift(in_channels, out_channels, size, self.orientations, padding, space=space)
             modules = [lift, BatchNorm(out_channels)]
         if spec.stem_relu:
             modules.append(nn.ReLU(inplace=True))
-        return as_stem(nn.Sequential(*modules))
+        return mark_as_stem(nn.Sequential(*modules))
 
     def projection(self) -> nn.Module:
         """Return the module that removes the orientation axis, which on ℝ² and ℝ³ is the identity."""
@@ -118,12 +120,12 @@ class LayerFactory:
 
     @torch.no_grad()
     def _initialize_velocities(self, block: nn.Module) -> None:
-        """Start the channels at random velocities, so that they see their neighbours from the first step on."""
+        """Give each channel a random shift, so that the receptive field starts above one pixel."""
         for term in block.modules():
             if isinstance(term, Convection) and self._spec.initial_velocity:
                 term.velocity.uniform_(-self._spec.initial_velocity, self._spec.initial_velocity)
                 if term.space == "m2":
-                    term.velocity[:, 2] *= _RADIANS_PER_PIXEL
+                    term.velocity[:, 2] *= _RADIANS_PER_PIXEL  # the angular part
 
 
 def layer_factory(name: str = "cde", **settings: Any) -> LayerFactory:
@@ -138,7 +140,7 @@ def layer_factory(name: str = "cde", **settings: Any) -> LayerFactory:
     keys = {key: settings.pop(key) for key in (*_BLOCK_SETTINGS, *_OTHER_SETTINGS) if key in settings}
     keys.setdefault("dimensions", SPACES[find_layer(name).spaces[0]].axes)
     if keys["dimensions"] == 3:
-        keys.setdefault("orientations", sphere.USUAL_COUNT)
+        keys.setdefault("orientations", sphere.DEFAULT_ORIENTATIONS)
     spec = ModelSpec(layer=name, options=settings.pop("options", {}) | settings, **keys)
     check_values(spec)
     return LayerFactory(spec)

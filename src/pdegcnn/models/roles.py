@@ -11,13 +11,13 @@ M = TypeVar("M", bound=nn.Module)
 _ROLE = "_pdegcnn_role"  # an attribute, so that a copy of the module keeps it
 
 
-def as_stem(module: M) -> M:
+def mark_as_stem(module: M) -> M:
     """Mark a module as a network's first layer, and return it."""
     setattr(module, _ROLE, "stem")
     return module
 
 
-def as_block(module: M) -> M:
+def mark_as_block(module: M) -> M:
     """Mark a module as one block, and return it."""
     setattr(module, _ROLE, "block")
     return module

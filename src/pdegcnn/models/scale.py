@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from pdegcnn.common.facts import Facts
+from pdegcnn.common.facts import DatasetFacts
 from pdegcnn.errors import InputError
 from pdegcnn.models.field_of_view import field_of_view_diameter
 
@@ -12,7 +12,7 @@ _CLOSE_ENOUGH = 1.1  # resampling blurs, so a smaller difference in scale is lef
 _SMALLEST_FACTOR, _LARGEST_FACTOR = 1 / 64, 8
 
 
-def parse_scale(text: str, facts: Facts) -> float | str:
+def parse_scale(text: str, facts: DatasetFacts) -> float | str:
     """Return --scale as a factor, or as "fov" if each image's field of view is to be measured."""
     if text == "auto":
         text = "fov" if facts.rescale and facts.field_of_view else "off"
@@ -29,7 +29,7 @@ def parse_scale(text: str, facts: Facts) -> float | str:
     return factor
 
 
-def scale_factor(image: Tensor, scale: float | str, facts: Facts) -> float | None:
+def scale_factor(image: Tensor, scale: float | str, facts: DatasetFacts) -> float | None:
     """Return the factor to resize an image [C, H, W] by, or None if `scale` is "fov" and it has no field of view."""
     if not isinstance(scale, str):
         return scale

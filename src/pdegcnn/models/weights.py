@@ -12,7 +12,7 @@ import safetensors.torch
 import torch
 
 from pdegcnn import upgrade
-from pdegcnn.common.facts import Facts
+from pdegcnn.common.facts import DatasetFacts
 from pdegcnn.common.files import check_version, write_bytes
 from pdegcnn.common.plugins import is_module, load_files
 from pdegcnn.common.resources import WEIGHTS, shipped_names
@@ -29,17 +29,17 @@ _CLASS = re.compile(r"(\w+\.)+(?!py$)\w+")  # among the plugins, a class such as
 
 class TrainedModel(NamedTuple):
     network: Network
-    facts: Facts
+    facts: DatasetFacts
 
 
 class Stored(NamedTuple):
     path: Path
     spec: ModelSpec
     state: dict[str, torch.Tensor]
-    facts: Facts
+    facts: DatasetFacts
 
 
-def save_weights(path: Path, network: Network, facts: Facts) -> None:
+def save_weights(path: Path, network: Network, facts: DatasetFacts) -> None:
     header = {"format_version": FORMAT_VERSION, "model": dataclasses.asdict(network.spec), "facts": facts.as_dict()}
     state = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in network.state_dict().items()}
     write_bytes(path, safetensors.torch.save(state, {"pdegcnn": json.dumps(header)}))
@@ -78,7 +78,7 @@ def read_weights(source: str | Path) -> Stored:
     path = _locate(source)
     header, state = _read(path)
     try:
-        return Stored(path, parse(ModelSpec, header["model"], "model."), state, Facts.from_dict(header["facts"]))
+        return Stored(path, parse(ModelSpec, header["model"], "model."), state, DatasetFacts.from_dict(header["facts"]))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

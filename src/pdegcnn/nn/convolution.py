@@ -65,7 +65,9 @@ class RotatedFilters(nn.Module):
         super().__init__()
         self.space, self._size, self.kernel_size = space, size, max(size)
         if _is_m3(space):
-            self.orientations = len(sphere.directions(sphere.USUAL_COUNT if orientations is None else orientations))
+            self.orientations = len(
+                sphere.directions(sphere.DEFAULT_ORIENTATIONS if orientations is None else orientations)
+            )
             self.weight = _spline_coefficients(lifted_channels, image_channels, *filters.axial_knots(size))
         else:
             self.orientations = 8 if orientations is None else orientations

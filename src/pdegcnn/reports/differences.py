@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pdegcnn.datasets.notes import some
+from pdegcnn.datasets.notes import list_in_words
 from pdegcnn.errors import InputError, suggest
 from pdegcnn.reports.intervals import Interval, interval, summarize_cases, unseen_rate
 from pdegcnn.reports.rows import BALANCED, Cases, Row
@@ -34,7 +34,9 @@ def named(labels: Mapping[T, str], name: str, configs: Mapping[T, Mapping[str, A
         or [row for row, label in labels.items() if words <= {*label.split(), *layer_words(row)}]
     )
     if len(found) > 1:
-        raise InputError(f"The baseline '{name}' could be any of {some((repr(labels[row]) for row in found), 8)}.")
+        raise InputError(
+            f"The baseline '{name}' could be any of {list_in_words((repr(labels[row]) for row in found), 8)}."
+        )
     return found[0] if found else None
 
 
@@ -64,7 +66,7 @@ def keep_common_cases(rows: list[Row]) -> list[str]:
         return []
     for scores in comparable:
         scores[:, disputed] = np.nan
-    names = some(np.array(scored[0].names)[disputed])
+    names = list_in_words(np.array(scored[0].names)[disputed])
     return [f"Only some runs have a {headline} for {names}, so no row of {rows[0].section} counts it there."]
 
 
@@ -82,7 +84,7 @@ def compare_with_baseline(rows: list[Row], baseline: Row) -> list[str]:
         row.differences = {row.headline: Interval(row.mean() - baseline.mean())} | row.differences
     lacking = [row.label for row in rows if not row.cases]
     if lacking and not baseline.by_case:
-        notes.append(f"There are no intervals, since not all runs of {some(lacking)} have the same cases.csv.")
+        notes.append(f"There are no intervals, since not all runs of {list_in_words(lacking)} have the same cases.csv.")
     return notes
 
 

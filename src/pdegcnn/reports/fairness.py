@@ -2,7 +2,7 @@
 
 from pdegcnn.common.schema import show
 from pdegcnn.datasets.cases import group_by
-from pdegcnn.datasets.notes import some
+from pdegcnn.datasets.notes import list_in_words
 from pdegcnn.reports.records import Record
 from pdegcnn.reports.rows import Row
 from pdegcnn.reports.sources import is_known
@@ -37,7 +37,7 @@ def fallback_notes(rows: list[Row]) -> list[str]:
     """Return a note for each way in which runs fell back on slower code or hardware."""
     fallen = [(row.label, _fallback(record)) for row in rows for record in row.records if _fallback(record)]
     return [
-        f"Runs of {some(dict.fromkeys(label for label, _ in found))} fell back. {sentence}"
+        f"Runs of {list_in_words(dict.fromkeys(label for label, _ in found))} fell back. {sentence}"
         for sentence, found in group_by(fallen, lambda pair: pair[1]).items()
     ]
 
@@ -90,7 +90,7 @@ def _recipe(rows: list[Row]) -> dict[str, bool | None]:
     searched = sorted({key for trials in searches for trial in trials for key in trial.values})
     if searched:
         counts = [len(trials) for trials in searches]
-        findings[f"trials of {some(searched)} on validation data ({_span(counts)})"] = len(set(counts)) == 1
+        findings[f"trials of {list_in_words(searched)} on validation data ({_span(counts)})"] = len(set(counts)) == 1
     recipe = dict(_RECIPE)
     if any(row.settings["data.train_images"] for row in rows):
         recipe["training images"] = ("data.train_images",)

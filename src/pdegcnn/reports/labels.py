@@ -7,7 +7,7 @@ from typing import Any
 
 from pdegcnn.common.schema import digest, show
 from pdegcnn.datasets.cases import group_by
-from pdegcnn.datasets.notes import some
+from pdegcnn.datasets.notes import list_in_words
 from pdegcnn.reports.keys import CODE, Keys, key_title, value_title, varying_keys, without
 from pdegcnn.reports.rows import Row
 
@@ -77,15 +77,17 @@ def code_notes(rows: list[Row], marked: list[Row]) -> list[str]:
         recorded = [row.first["code"] for row in versions if row.first["code"]]
         files = sorted({file for code in recorded for file in code})
         if differing := [file for file in files if len({code.get(file) for code in recorded}) > 1]:
-            notes.append(f"The runs of {name} used different versions of {some(differing)}, so they are not pooled.")
+            notes.append(
+                f"The runs of {name} used different versions of {list_in_words(differing)}, so they are not pooled."
+            )
         if len(recorded) < len(versions):
             notes.append(
                 f"Some runs of {name} did not record their code, so they are not pooled with those that used "
-                f"{some(files)}."
+                f"{list_in_words(files)}."
             )
     edited = _edited_files(rows)
     if edited and not notes:
-        notes.append(f"The rows of {rows[0].section} used different versions of {some(sorted(edited))}.")
+        notes.append(f"The rows of {rows[0].section} used different versions of {list_in_words(sorted(edited))}.")
     return notes
 
 

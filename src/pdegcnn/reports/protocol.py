@@ -6,7 +6,7 @@ from typing import Any
 from pdegcnn.common.parts import targets
 from pdegcnn.common.schema import show
 from pdegcnn.config.loading import load_config
-from pdegcnn.config.spec import essentials
+from pdegcnn.config.spec import result_settings
 from pdegcnn.reports.keys import without
 from pdegcnn.reports.paper import PUBLISHED, SEEDS, Published
 from pdegcnn.reports.rows import Row
@@ -38,7 +38,7 @@ def protocol_differences(row: Row) -> str | None:
 
 @functools.cache
 def _protocol(name: str) -> dict[str, Any]:
-    return essentials(load_config(name).as_dict())
+    return result_settings(load_config(name).as_dict())
 
 
 def _only_saves_checkpoints(setting: Any) -> bool:

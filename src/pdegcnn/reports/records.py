@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
 
-from pdegcnn.config.spec import essentials
+from pdegcnn.config.spec import result_settings
 from pdegcnn.config.yaml_files import read_yaml
 from pdegcnn.datasets.stored import DataRecord
 from pdegcnn.errors import InputError, summarize
@@ -54,7 +54,9 @@ class Record:
     @cached_property
     def data_paths(self) -> tuple[str | None, Any]:
         """`data.root` and `data.module` with their full paths, which config.yaml has and result.json does not."""
-        stored = self._read_optional(lambda: read_yaml(self.folder.config).get("data") if self.folder.ours else None)
+        stored = self._read_optional(
+            lambda: read_yaml(self.folder.config).get("data") if self.folder.has_stored_config else None
+        )
         data = stored if isinstance(stored, dict) else {}
         root = data["root"] if isinstance(data.get("root"), str) else self.settings["data.root"]
         return root, data.get("module") or self.settings["data.module"]
@@ -103,7 +105,7 @@ def read_record(folder: RunFolder) -> Record:
                 content[split] = {name: float(value) for name, value in content[split].items()}
         if "gpu" not in content["hardware"]:
             raise KeyError("hardware.gpu")
-        settings = essentials(content["config"])
+        settings = result_settings(content["config"])
         settings["budget"], settings["data.rotation"] = float(settings["budget"]), float(settings["data.rotation"])
         if settings["data.test_rotation"] is not None:
             settings["data.test_rotation"] = float(settings["data.test_rotation"])

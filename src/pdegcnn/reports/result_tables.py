@@ -189,10 +189,10 @@ def _search(title: str, rows: list[Row]) -> Table:
     metric, lines = Metric.of(rows), []
     for row in rows:
         for trial in row.budget.trials if row.budget else ():
-            typed = " ".join(f"{key}={show(value)}" for key, value in trial.values.items())
+            user_keys = " ".join(f"{key}={show(value)}" for key, value in trial.values.items())
             named = ", ".join(f"{key_title(key, trial.values)} = {value_title(v)}" for key, v in trial.values.items())
             score = "failed" if trial.score is None else metric.format(trial.score)
-            lines.append([_network(row), Cell(typed, named), score, "chosen" if trial.chosen else ""])
+            lines.append([_network(row), Cell(user_keys, named), score, "chosen" if trial.chosen else ""])
     columns = ["network", "trial", f"validation {metric.heading}", "outcome"]
     return Table(f"{title}, search", columns, lines, key_columns=2)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from pdegcnn.datasets.notes import count, some
+from pdegcnn.datasets.notes import count, list_in_words
 from pdegcnn.reports.fairness import data_is_known, fallback_notes, times_compare
 from pdegcnn.reports.intervals import Interval
 from pdegcnn.reports.rows import BALANCED, FALSE_ALARM, Row
@@ -67,13 +67,13 @@ def _summary(tested: list[Row], baseline: Row, metric: Metric) -> str:
         return f"{scope}, {better[0]} is significantly better than the baseline {baseline.label}."
     if better:
         return (
-            f"{scope}, {some(better, _MOST_ROWS)} are significantly better than the baseline {baseline.label}. "
-            "They were not tested against each other."
+            f"{scope}, {list_in_words(better, _MOST_ROWS)} are significantly better than the baseline "
+            f"{baseline.label}. They were not tested against each other."
         )
     if undecided:
-        others = some(undecided, _MOST_ROWS)
+        others = list_in_words(undecided, _MOST_ROWS)
         return f"{scope}, there is no significant difference between the baseline {baseline.label} and {others}."
-    others = some([row.label for row in measured], _MOST_ROWS)
+    others = list_in_words([row.label for row in measured], _MOST_ROWS)
     return f"{scope}, the baseline {baseline.label} is significantly better than {others}."
 
 
@@ -103,7 +103,7 @@ def _cost_ratios(row: Row, baseline: Row, costs: dict[str, str]) -> Iterator[str
             ratio = ours / theirs
             ratios.append(f"{ratio:#.2g} times {words}" if ratio < 9.9 else f"{ratio:,.0f} times {words}")
     if ratios:
-        yield f"It takes {some(ratios)}."
+        yield f"It takes {list_in_words(ratios)}."
 
 
 def _outliers(rows: list[Row], metric: Metric) -> Iterator[str]:
@@ -113,7 +113,7 @@ def _outliers(rows: list[Row], metric: Metric) -> Iterator[str]:
         if summary and summary.outlier:
             shares.setdefault(summary.outlier, {})[row.label] = summary.outlier_share
     for group, by_row in shares.items():
-        amounts = some((f"{share * 100:.0f} % for {label}" for label, share in by_row.items()), _MOST_ROWS)
+        amounts = list_in_words((f"{share * 100:.0f} % for {label}" for label, share in by_row.items()), _MOST_ROWS)
         yield f"{group} alone causes most of the variance over the cases ({amounts}). Have a look at it."
 
 
@@ -128,7 +128,7 @@ def _false_alarms(rows: list[Row], baseline: Row) -> Iterator[str]:
         rates.append(f"{metric.format(row.mean(FALSE_ALARM))} for {row.label}{judgement}")
     yield (
         f"Cases with an empty label have no {score_title(baseline.headline)}. "
-        f"The rate of false alarms on them is {some(rates, len(rates))}."
+        f"The rate of false alarms on them is {list_in_words(rates, len(rates))}."
     )
 
 
@@ -159,7 +159,7 @@ def _caveats(rows: list[Row], missing: int) -> Iterator[str]:
     if missing:
         yield f"This leaves out {count(missing, 'run')} that failed, did not run or cannot be read. See the notes."
     if damaged := [row.label for row in rows if any(record.cases_damaged for record in row.records)]:
-        yield f"A cases.csv of {some(damaged)} is damaged or missing, so there is no interval. See the notes."
+        yield f"A cases.csv of {list_in_words(damaged)} is damaged or missing, so there is no interval. See the notes."
     if notes := fallback_notes(rows):
         yield " ".join([*notes, "So the networks cannot be said to have had equal time."])
     if not data_is_known(rows):

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from pdegcnn.common.schema import digest
-from pdegcnn.config.spec import essentials
+from pdegcnn.config.spec import result_settings
 from pdegcnn.config.yaml_files import read_yaml
 from pdegcnn.datasets.stored import DataRecord
 from pdegcnn.errors import InputError
@@ -25,7 +25,7 @@ def data_changes(runs: Sequence[SweepRun], out: Path) -> str | None:
 
     It need not be one of `runs`: their report would show it too, as if it were about the same data.
     """
-    current = {_dataset_key(essentials(run.point.config.as_dict())): run.data for run in runs if run.data}
+    current = {_dataset_key(result_settings(run.point.config.as_dict())): run.data for run in runs if run.data}
     if not current:
         return None
     for folder, settings in _begun_runs(out):
@@ -62,9 +62,9 @@ def _begun_runs(out: Path) -> Iterator[tuple[RunFolder, dict[str, Any]]]:
     """Yield the folder and the flat config of each run and trial that has begun in a sweep's folder."""
     for config in sorted([*out.glob("*/config.yaml"), *out.glob(f"{TRIALS}/*/config.yaml")]):
         folder = RunFolder(config.parent)
-        if folder.begun and folder.ours:
+        if folder.begun and folder.has_stored_config:
             with suppress(InputError):
-                yield folder, essentials(read_yaml(config))
+                yield folder, result_settings(read_yaml(config))
 
 
 def _dataset_key(settings: Mapping[str, Any]) -> str:

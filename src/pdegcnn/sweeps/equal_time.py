@@ -36,7 +36,7 @@ def steps_in(seconds: float, timing: Timing) -> int:
     return max(1, round(seconds / timing.step))
 
 
-def is_timed(out: Path) -> bool:
+def has_step_timings(out: Path) -> bool:
     """Return whether networks were timed for this folder, even if that was stopped or nothing came of it."""
     return (out / FILE_NAME).exists() or any(out.glob("jobs/timing_*"))
 

@@ -50,7 +50,7 @@ def execute(name: str, out: Path, runs: list[SweepRun], launch: Launch, group: s
             run.failure = _changed_meanwhile(run) or _failure_of(run, job, failure)
             reason = f" {run.failure.message}" if run.failure else ""
             notice(f"[{number}/{len(waiting)}] {job.label}: {run.state}.{reason}")
-            fallback = (run.folder.whole_result() or {}).get("fallback")
+            fallback = (run.folder.intact_result() or {}).get("fallback")
             if fallback not in fallbacks:
                 fallbacks.add(fallback)
                 notice(f"{WARNING}{job.label} fell back. {fallback} The report will not claim equal time.")

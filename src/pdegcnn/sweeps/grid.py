@@ -20,7 +20,7 @@ from pdegcnn.errors import InputError, suggest
 
 FORMAT_VERSION = 2  # which only adds keys to version 1
 MAX_RUNS = 10_000
-REPEATS = ("seed", "data.fold")  # the keys in which the runs of one row differ
+REPLICATE_KEYS = ("seed", "data.fold")  # the keys in which the runs of one row differ
 _NOT_SEARCHED = ("seed", "test", "data.root", "data.seed", "data.test", "data.validation", "data.fold", "data.folds")
 _NOT_IN_LABELS = ("seed", "name", "label", "plugins")
 _KEYS = {"format_version": int, "description": str, "configs": list, "set": dict, "grid": dict}
@@ -37,7 +37,7 @@ class Experiment:
     description: str = ""
     fixed: dict[str, Any] = field(default_factory=dict)
     grid: dict[str, list[Any]] = field(default_factory=dict)
-    typed: set[str] = field(default_factory=set)  # the keys from the command line, which win over a config's own
+    user_keys: set[str] = field(default_factory=set)  # the keys from the command line, which win over a config's own
     beside: Path | None = None  # the folder of the user's file, which the paths in it are relative to
     added: list[str] = field(default_factory=list)  # further configs, whose own overrides win over all
     baseline: str | None = None
@@ -51,7 +51,7 @@ class Experiment:
 
     def override(self, key: str, values: list[Any]) -> None:
         """Fix `key` at one value, or make it an axis of several, whatever the experiment's file says of it."""
-        self.typed.add(key)
+        self.user_keys.add(key)
         self.grid.pop(key, None)
         self.search.pop(key, None)
         if len(values) == 1:
@@ -61,7 +61,7 @@ class Experiment:
 
 
 @dataclass
-class Point:
+class GridPoint:
     """One combination of a grid."""
 
     config: Config
@@ -163,7 +163,9 @@ def apply_overrides(experiment: Experiment, overrides: Iterable[Override]) -> No
             experiment.override(key, [parse_value(key, part) for part in ([text] if whole else _split(text))])
         else:
             for key, value in parse_overrides([override]).items():
-                experiment.override(key, _axis(key, value) if key in REPEATS and isinstance(value, list) else [value])
+                experiment.override(
+                    key, _axis(key, value) if key in REPLICATE_KEYS and isinstance(value, list) else [value]
+                )
 
 
 def apply_options(
@@ -213,21 +215,21 @@ def _split(text: str) -> list[str]:
     return parts
 
 
-def expand(experiment: Experiment) -> list[Point]:
+def expand(experiment: Experiment) -> list[GridPoint]:
     """Return every distinct combination, seed by seed, so that a sweep that is cut short has some of every row."""
     axes = dict(sorted(experiment.grid.items(), key=lambda axis: axis[0] != "seed"))
     entries = [*experiment.configs, *experiment.added]
     count = len(entries) * math.prod(map(len, axes.values()))
     if count > MAX_RUNS:
         raise InputError(f"The grid has {count:,} runs, above the limit of {MAX_RUNS:,}.")
-    points: dict[str, Point] = {}
+    points: dict[str, GridPoint] = {}
     for values, entry in itertools.product(itertools.product(*axes.values()), entries):
         point = _point(experiment, entry, dict(zip(axes, values, strict=True)))
         points.setdefault(point.config.fingerprint(), point)
     return list(points.values())
 
 
-def _point(experiment: Experiment, entry: str, on_axes: dict[str, Any]) -> Point:
+def _point(experiment: Experiment, entry: str, on_axes: dict[str, Any]) -> GridPoint:
     """Load an entry of `configs` or `added` with the experiment's fixed keys and these values of its axes."""
     try:
         source, *arguments = shlex.split(entry)
@@ -235,12 +237,16 @@ def _point(experiment: Experiment, entry: str, on_axes: dict[str, Any]) -> Point
         raise InputError(f"The config {entry!r} of {experiment.name} cannot be read: {error}.") from None
     own, is_added = parse_overrides(arguments), entry in experiment.added
     if not is_added:
-        own = {key: value for key, value in own.items() if key not in experiment.typed}
+        own = {key: value for key, value in own.items() if key not in experiment.user_keys}
     varied = on_axes | own
     details = [f"{key}={show(value)}" for key, value in varied.items() if key not in _NOT_IN_LABELS]
     if experiment.beside:
-        typed = {*experiment.typed, *own} if is_added else experiment.typed  # relative to the working folder
-        varied |= resolve_paths({key: value for key, value in varied.items() if key not in typed}, experiment.beside)
+        user_keys = (
+            {*experiment.user_keys, *own} if is_added else experiment.user_keys
+        )  # relative to the working folder
+        varied |= resolve_paths(
+            {key: value for key, value in varied.items() if key not in user_keys}, experiment.beside
+        )
         if (experiment.beside / source).is_file():
             source = str(experiment.beside / source)
-    return Point(load_config(source, experiment.fixed | varied | {"out": None}), details)
+    return GridPoint(load_config(source, experiment.fixed | varied | {"out": None}), details)

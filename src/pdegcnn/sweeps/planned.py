@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from pdegcnn.config.spec import FROM_THE_DATA, essentials
+from pdegcnn.config.spec import FROM_THE_DATA, result_settings
 from pdegcnn.reports.results import Results
 from pdegcnn.sweeps.grid import expand, shipped_experiment, shipped_experiments
 
@@ -17,7 +17,7 @@ def not_run(results: Results) -> list[str]:
     for name in shipped_experiments():
         experiment = shipped_experiment(name)
         experiment.grid.pop("seed", None)
-        points = {_identity(essentials(point.config.as_dict())): point for point in expand(experiment)}
+        points = {_identity(result_settings(point.config.as_dict())): point for point in expand(experiment)}
         missing = [identity for identity in points if identity not in recorded]
         if not listed.issuperset(missing):  # an experiment that only repeats others needs no remark
             labels = ", ".join(" ".join([points[key].config.name, *points[key].details]) for key in missing)

@@ -15,7 +15,7 @@ from pdegcnn.data.folders import FolderData
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.datasets.stored import DataRecord, StoredPreprocessing
 from pdegcnn.errors import InputError
-from pdegcnn.sweeps.grid import REPEATS, Point
+from pdegcnn.sweeps.grid import REPLICATE_KEYS, GridPoint
 from pdegcnn.sweeps.worker import Failure
 from pdegcnn.tasks.base import Task
 from pdegcnn.tasks.opening import open_task_data
@@ -28,7 +28,7 @@ from pdegcnn.training.plan import make_plan
 class SweepRun:
     """What a sweep keeps of a run's `Plan`, which would hold its images in memory."""
 
-    point: Point  # whose config has the channels and classes of the data
+    point: GridPoint  # whose config has the channels and classes of the data
     folder: RunFolder
     epochs: int
     code: dict[str, str]  # the digests of the user's source files
@@ -92,7 +92,7 @@ class Checker:
         self._said: set[str] = set()
 
     @preserve_process_state()
-    def __call__(self, points: Sequence[Point], out: Path) -> list[SweepRun]:
+    def __call__(self, points: Sequence[GridPoint], out: Path) -> list[SweepRun]:
         return [self._check(point, out) for point in points]
 
     def say_once(self, notes: Iterable[str]) -> None:
@@ -101,10 +101,10 @@ class Checker:
                 self._said.add(note)
                 notice(note)
 
-    def _check(self, point: Point, out: Path) -> SweepRun:
+    def _check(self, point: GridPoint, out: Path) -> SweepRun:
         try:
             plan = make_plan(point.config, out, point.details, self._datasets.open)
-            network = plan.config.fingerprint(*REPEATS, "steps", "optim.lr")
+            network = plan.config.fingerprint(*REPLICATE_KEYS, "steps", "optim.lr")
             if network not in self._unused_keys:
                 check_plan(plan)
                 self._unused_keys[network] = set(plan.unused_keys)
@@ -115,11 +115,11 @@ class Checker:
         config, data = plan.config, plan.data
         cases = data.cases if isinstance(data, Data) else {}
         return SweepRun(
-            Point(config, point.details),
+            GridPoint(config, point.details),
             plan.folder,
             plan.length.epochs,
             plan.code.digests,
-            plan.identity,
+            plan.dataset_key,
             plan.data_identity,
             data=self._record(data) if isinstance(data, FolderData) else None,
             sizes={split: len(cases.get(split, ())) for split in data.splits},

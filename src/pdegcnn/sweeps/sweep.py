@@ -12,7 +12,7 @@ from pdegcnn.common.locks import exclusive
 from pdegcnn.common.schema import digest, flatten, show
 from pdegcnn.config.loading import changed
 from pdegcnn.config.spec import Config
-from pdegcnn.datasets.notes import count, some
+from pdegcnn.datasets.notes import count, list_in_words
 from pdegcnn.errors import InputError, RunError, suggest
 from pdegcnn.reports.budget import TRIALS, RowBudget, SweepBudget, Timing
 from pdegcnn.reports.differences import named
@@ -23,7 +23,7 @@ from pdegcnn.sweeps import search
 from pdegcnn.sweeps.changes import code_notes, data_changes
 from pdegcnn.sweeps.equal_time import measure_missing, steps_in, timing_key
 from pdegcnn.sweeps.execution import execute, wandb_group
-from pdegcnn.sweeps.grid import REPEATS, Experiment, Point, expand
+from pdegcnn.sweeps.grid import REPLICATE_KEYS, Experiment, GridPoint, expand
 from pdegcnn.sweeps.launchers import Launcher
 from pdegcnn.sweeps.runs import Checker, SweepRun
 from pdegcnn.sweeps.unused_axes import merge_along_unused_axes
@@ -42,7 +42,7 @@ class Sweep:
     def row_keys(self) -> list[str]:
         """For each run, a digest that the runs of one row share. A row is one network, over its seeds and folds."""
         asked = [self.experiment.seconds, self.experiment.search, self.experiment.trials]
-        return [digest([run.point.config.fingerprint(*REPEATS), *asked]) for run in self.runs]
+        return [digest([run.point.config.fingerprint(*REPLICATE_KEYS), *asked]) for run in self.runs]
 
     @cached_property
     def rows(self) -> dict[str, SweepRun]:
@@ -93,7 +93,7 @@ class Sweep:
         return [config for config, _ in self.candidates]
 
 
-def plan(experiment: Experiment, points: Sequence[Point] | None = None, check: Checker | None = None) -> Sweep:
+def plan(experiment: Experiment, points: Sequence[GridPoint] | None = None, check: Checker | None = None) -> Sweep:
     """Check every run and trial, and return the sweep. Nothing is written."""
     out, check = experiment.folder, check or Checker()
     runs, notes = merge_along_unused_axes(check(expand(experiment) if points is None else points, out))
@@ -115,7 +115,7 @@ def plan(experiment: Experiment, points: Sequence[Point] | None = None, check: C
     return sweep
 
 
-def check_open_ended(point: Point) -> None:
+def check_open_ended(point: GridPoint) -> None:
     """Refuse a config that sets its own length, where the time should decide it."""
     config, problem = point.config, "but the time that is given decides how long it trains"
     if config.steps:
@@ -145,7 +145,7 @@ def final_runs(sweep: Sweep, budget: SweepBudget) -> list[SweepRun] | None:
         values = next((trial.values for trial in row.trials if trial.chosen), {})
         changes[key] = values | _steps(sweep, first, values, budget)
     points = [
-        Point(changed(run.point.config, changes[key]), run.point.details)
+        GridPoint(changed(run.point.config, changes[key]), run.point.details)
         for key, run in zip(sweep.row_keys, sweep.runs, strict=True)
     ]
     return sweep.check(points, sweep.out)
@@ -216,7 +216,7 @@ def _search(sweep: Sweep, budget: SweepBudget, launcher: Launcher, group: str) -
     if stopped := [trial for trial in waiting if trial.failure and trial.failure.external]:
         raise RunError(
             f"The search is not complete, since {count(len(stopped), 'trial')} failed for a cause outside the network: "
-            f"{some([trial.point.label for trial in stopped])}. The same command resumes it."
+            f"{list_in_words([trial.point.label for trial in stopped])}. The same command resumes it."
         )
 
 
@@ -226,7 +226,9 @@ def _trials(sweep: Sweep, run: SweepRun, budget: SweepBudget | None) -> list[Swe
     for values in sweep.trial_values(run):
         changes = search.trial_overrides(run, sweep.experiment.trials) | values
         config = changed(run.point.config, changes | (_steps(sweep, run, values, budget) if budget else {}))
-        points.append(Point(config, [*run.point.details, *(f"{key}={show(value)}" for key, value in values.items())]))
+        points.append(
+            GridPoint(config, [*run.point.details, *(f"{key}={show(value)}" for key, value in values.items())])
+        )
     if len({point.config.fingerprint() for point in points}) < len(points):
         raise InputError(f"The search would try the same setting twice for {run.point.config.name}.")
     trials = sweep.check(points, sweep.out / TRIALS)

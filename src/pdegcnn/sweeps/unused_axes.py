@@ -3,7 +3,7 @@
 import dataclasses
 from collections import defaultdict
 
-from pdegcnn.sweeps.grid import Point
+from pdegcnn.sweeps.grid import GridPoint
 from pdegcnn.sweeps.runs import SweepRun
 
 
@@ -17,7 +17,7 @@ def merge_along_unused_axes(runs: list[SweepRun]) -> tuple[list[SweepRun], list[
     for first, *others in alike.values():
         differing = {detail for other in others for detail in set(other.point.details) ^ set(first.point.details)}
         keys = set(map(_key, differing)) & first.unused_keys
-        point = Point(first.point.config, [detail for detail in first.point.details if _key(detail) not in keys])
+        point = GridPoint(first.point.config, [detail for detail in first.point.details if _key(detail) not in keys])
         kept.append(dataclasses.replace(first, point=point))
         for key in sorted(keys):
             notes.append(f"{point.row} is trained once for all values of {key}, and is in no plot against it.")

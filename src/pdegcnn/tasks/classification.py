@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pdegcnn.common.facts import Facts
+from pdegcnn.common.facts import DatasetFacts
 from pdegcnn.data.loaders import Batch
 from pdegcnn.errors import InputError
 from pdegcnn.models.spec import ModelSpec
@@ -16,8 +16,8 @@ from pdegcnn.scores.auc import auc
 from pdegcnn.tasks import losses
 from pdegcnn.tasks.activations import apply_threshold
 from pdegcnn.tasks.base import Task
-from pdegcnn.tasks.display import Example, Predicted, to_rgb
-from pdegcnn.tasks.prediction import Prediction, Request
+from pdegcnn.tasks.display import EvaluatedCase, Example, to_rgb
+from pdegcnn.tasks.prediction import Prediction, PredictionInput
 from pdegcnn.tasks.registry import register_task
 
 
@@ -54,12 +54,12 @@ class Classification(Task):
     _outputs_of_classes: list[int] | None = None  # the network's output for each of the data's classes
 
     @classmethod
-    def count_outputs(cls, model: ModelSpec, facts: Facts) -> None:
+    def count_outputs(cls, model: ModelSpec, facts: DatasetFacts) -> None:
         """Set model.classes, from which the outputs follow."""
         facts.classes = facts.classes or [str(number) for number in range(model.classes)]
         model.classes = len(facts.classes)
 
-    def match_data(self, model: ModelSpec, data: Facts) -> None:
+    def match_data(self, model: ModelSpec, data: DatasetFacts) -> None:
         known = self.facts.classes
         if unknown := [name for name in data.classes if name not in known]:
             raise InputError(f"The weights know the classes {', '.join(known)}, but not {', '.join(unknown)}.")
@@ -110,7 +110,7 @@ class Classification(Task):
         return torch.randn(len(target), shape[1], generator=torch.Generator().manual_seed(0)), {"target": target}
 
     @classmethod
-    def predict(cls, request: Request) -> Prediction:
+    def predict(cls, request: PredictionInput) -> Prediction:
         logits, classes = request.outputs(), request.facts.classes
         name = classes[int(apply_threshold(logits, cls.activation, request.options.threshold).argmax())]
         probabilities = logits[0].softmax(0)
@@ -118,10 +118,10 @@ class Classification(Task):
         return Prediction(probabilities.numpy() if request.options.probabilities else name, {"class": name} | row)
 
     @classmethod
-    def show(cls, case: Predicted, facts: Facts) -> Example:
+    def show(cls, case: EvaluatedCase, facts: DatasetFacts) -> Example:
         return Example(to_rgb(case.image), facts.classes[int(case.target)], facts.classes[int(case.output.argmax())])
 
-    def wandb_media(self, cases: Sequence[Predicted]) -> dict[str, Any]:
+    def wandb_media(self, cases: Sequence[EvaluatedCase]) -> dict[str, Any]:
         import wandb
 
         names, columns = self.class_names(len(self.confusion)), ["Actual", "Predicted", "nPredictions"]

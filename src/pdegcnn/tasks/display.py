@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 
-class Predicted(NamedTuple):
+class EvaluatedCase(NamedTuple):
     """One case with the network's output for it, on the CPU and without a batch axis."""
 
     name: str

@@ -12,7 +12,7 @@ from torch.utils.data import DistributedSampler
 from torchmetrics import MeanMetric, Metric, SumMetric
 
 from pdegcnn.common.clock import busy_time
-from pdegcnn.common.facts import Facts
+from pdegcnn.common.facts import DatasetFacts
 from pdegcnn.data.external import as_batch
 from pdegcnn.data.loaders import Batch
 from pdegcnn.errors import InputError
@@ -23,7 +23,7 @@ from pdegcnn.scores.table import TEXT_COLUMNS
 from pdegcnn.tasks.activations import Activation, activate
 
 
-class Evaluation(LightningModule):
+class EvaluationModule(LightningModule):
     """Logs `validation/NAME` and `test/NAME` for each score."""
 
     name: ClassVar[str]  # set by register_task
@@ -43,7 +43,7 @@ class Evaluation(LightningModule):
         self.metrics = [score for score in added if isinstance(score.function, Metric)]
         self.added_scores = {column: score.higher for score in added for column in score.columns}
         self.directions = {**self.higher_is_better, "loss": False, **self.added_scores}  # is higher better?
-        self.facts = Facts()  # about the training data
+        self.facts = DatasetFacts()  # about the training data
         self.threshold: float | None = None  # the probability at which to decide, if not 0.5
         self.always_score_cases = False  # whether the validation of every epoch has the added scores too
         self.cases: list[dict[str, Any]] = []  # each sample's scores, in order, unless it was a validation during fit

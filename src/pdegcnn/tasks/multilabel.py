@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pdegcnn.common.facts import Facts
+from pdegcnn.common.facts import DatasetFacts
 from pdegcnn.data.cases import CaseLabels
-from pdegcnn.datasets.notes import some
+from pdegcnn.datasets.notes import list_in_words
 from pdegcnn.errors import InputError, TargetError
 from pdegcnn.models.spec import ModelSpec
 from pdegcnn.scores.applying import mean
 from pdegcnn.scores.auc import auc, auc_by_case
 from pdegcnn.tasks.base import Task
-from pdegcnn.tasks.display import Example, Predicted, to_rgb
-from pdegcnn.tasks.prediction import Prediction, Request
+from pdegcnn.tasks.display import EvaluatedCase, Example, to_rgb
+from pdegcnn.tasks.prediction import Prediction, PredictionInput
 from pdegcnn.tasks.registry import register_task
 
 _VALUES = {"0": 0, "0.0": 0, "0,0": 0, "false": 0, "no": 0, "1": 1, "1.0": 1, "1,0": 1, "true": 1, "yes": 1}
@@ -32,7 +32,7 @@ class Multilabel(Task):
     losses = {"cross_entropy": functional.binary_cross_entropy_with_logits}  # noqa: RUF012
 
     @classmethod
-    def describe_targets(cls, cases: Sequence[CaseLabels], facts: Facts) -> None:
+    def describe_targets(cls, cases: Sequence[CaseLabels], facts: DatasetFacts) -> None:
         """Take the columns that are mostly 0 and 1 for labels. `read_target` then refuses their other cells."""
         for column in cases[0].cells:
             filled = [case.cells[column].strip().lower() for case in cases if case.cells[column].strip()]
@@ -42,9 +42,9 @@ class Multilabel(Task):
             raise TargetError("task=multilabel needs a CSV with a column of 0 and 1 for each finding, as data.root.")
 
     @classmethod
-    def read_target(cls, case: CaseLabels, facts: Facts) -> list[int]:
+    def read_target(cls, case: CaseLabels, facts: DatasetFacts) -> list[int]:
         if missing := [name for name in facts.classes if name not in case.cells]:
-            raise InputError(f"There is no column for the labels {some(missing)}.")
+            raise InputError(f"There is no column for the labels {list_in_words(missing)}.")
         cells = {name: case.cells[name].strip().lower() for name in facts.classes}
         for name, cell in cells.items():
             if cell not in _VALUES:
@@ -55,7 +55,7 @@ class Multilabel(Task):
         return [_VALUES[cell] for cell in cells.values()]
 
     @classmethod
-    def count_outputs(cls, model: ModelSpec, facts: Facts) -> int:
+    def count_outputs(cls, model: ModelSpec, facts: DatasetFacts) -> int:
         count = facts.target_channels or model.out_channels or model.classes
         facts.classes = facts.classes or [str(number) for number in range(count)]
         return count
@@ -84,7 +84,7 @@ class Multilabel(Task):
             case["auc"] = value
 
     @classmethod
-    def predict(cls, request: Request) -> Prediction:
+    def predict(cls, request: PredictionInput) -> Prediction:
         probabilities, names = request.outputs()[0].sigmoid(), request.facts.classes
         found = probabilities > (request.options.threshold or 0.5)
         row = {f"p({name})": round(p, 6) for name, p in zip(names, probabilities.tolist(), strict=True)}
@@ -93,7 +93,7 @@ class Multilabel(Task):
         return Prediction(value, {"labels": _listed(found, names)} | row)
 
     @classmethod
-    def show(cls, case: Predicted, facts: Facts) -> Example:
+    def show(cls, case: EvaluatedCase, facts: DatasetFacts) -> Example:
         label, predicted = (_listed(each, facts.classes) or "none" for each in (case.target > 0.5, case.output > 0))
         return Example(to_rgb(case.image), label, predicted)
 

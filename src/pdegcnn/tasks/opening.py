@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
-from pdegcnn.common.facts import Facts
+from pdegcnn.common.facts import DatasetFacts
 from pdegcnn.data.base import Data
 from pdegcnn.data.cases import CaseFolder
 from pdegcnn.data.catalog import open_data
@@ -22,7 +22,7 @@ def open_task_data(
     channels: int | None,
     seed: int = 0,
     known: StoredPreprocessing | None = None,
-    trained: Facts | None = None,
+    trained: DatasetFacts | None = None,
     advise: bool = True,
 ) -> Data:
     """Return the DataModule that `task` trains on.

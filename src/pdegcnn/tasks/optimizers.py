@@ -72,7 +72,7 @@ def named_scheduler(part: Any, spec: OptimSpec) -> Callable[..., Any]:
     return offer(bound, gamma=spec.gamma) if bound.func is lr_scheduler.ExponentialLR else bound
 
 
-def rate_factors(network: nn.Module, rates: Mapping[str, Any]) -> dict[nn.Parameter, float]:
+def learning_rate_factors(network: nn.Module, rates: Mapping[str, Any]) -> dict[nn.Parameter, float]:
     """Returns the learning rate factor of each parameter that `rates` names by type, by module or by pattern.
 
     Where names overlap, the last one holds.

@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 from torch import Tensor
 
-from pdegcnn.common.facts import Facts
+from pdegcnn.common.facts import DatasetFacts
 from pdegcnn.data.images import to_square, to_tensor
 from pdegcnn.datasets.files.raster import Raster
 from pdegcnn.datasets.preprocessing.unlabelled import Read
@@ -23,15 +23,15 @@ class Options(NamedTuple):
 
 
 @dataclass
-class Request:
+class PredictionInput:
     """One image for trained weights to predict on."""
 
     name: str
     raster: Raster  # as the file stores it
-    preprocessed: Read | None  # as training read its images; None for a task that `normalizes_inputs` itself
+    preprocessed: Read | None  # as training read its images; None for a task that `predicts_from_raw_pixels`
     network: Callable[..., Tensor]  # images [B, C, ...] → outputs on the CPU; tiled, and averaged over the runs
     model: ModelSpec
-    facts: Facts  # about the training data
+    facts: DatasetFacts  # about the training data
     keys: DataSpec  # the user's data.* keys on how to read it
     options: Options
     suffix: str | None  # of the files that will be written, such as ".png"; None if no files are wanted

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from pdegcnn.common.facts import Facts
+from pdegcnn.common.facts import DatasetFacts
 from pdegcnn.common.parts import Names, function_or_instance
 from pdegcnn.common.schema import parse
 from pdegcnn.data.external import as_batch
@@ -22,12 +22,12 @@ from pdegcnn.models.spec import ModelSpec
 from pdegcnn.scores.naming import named_scores
 from pdegcnn.scores.registry import Score
 from pdegcnn.tasks import optimizers
-from pdegcnn.tasks.evaluation import Evaluation, at_least_float32, like_outputs
+from pdegcnn.tasks.evaluation import EvaluationModule, at_least_float32, like_outputs
 from pdegcnn.tasks.losses import on_device
 from pdegcnn.tasks.spec import OptimSpec
 
 
-class Training(Evaluation):
+class TrainingModule(EvaluationModule):
     """Logs `train/loss`, and `train/penalty` if the network has one. `Task` explains the arguments."""
 
     losses: ClassVar[Names]  # by their short names; the first is the default
@@ -63,7 +63,7 @@ class Training(Evaluation):
         self._scheduler = (
             scheduler if callable(scheduler) else optimizers.named_scheduler(_short_name(scheduler), self.optim)
         )
-        self._factors = optimizers.rate_factors(self.network, self.optim.rates)
+        self._factors = optimizers.learning_rate_factors(self.network, self.optim.rates)
         for parameter, factor in self._factors.items():
             parameter.requires_grad &= factor > 0
 
@@ -89,7 +89,7 @@ class Training(Evaluation):
 
     def setup(self, stage: str) -> None:
         facts = getattr(self._datamodule, "facts", None)
-        if isinstance(facts, Facts) and self.facts == Facts():
+        if isinstance(facts, DatasetFacts) and self.facts == DatasetFacts():
             self.facts = facts
         self.classes = self.classes or self.facts.classes or None
         if stage == "fit":

@@ -13,7 +13,7 @@ from pdegcnn.data.base import Data
 from pdegcnn.data.external import ExternalData
 from pdegcnn.models.learned import pde_parameters
 from pdegcnn.tasks.base import Task
-from pdegcnn.tasks.display import Predicted
+from pdegcnn.tasks.display import EvaluatedCase
 from pdegcnn.training.folder import RunFolder
 from pdegcnn.training.record import flat_scores
 from pdegcnn.training.tracking import Tracker
@@ -120,7 +120,7 @@ def _final_values(result: dict[str, Any]) -> dict[str, Any]:
     return flat_scores(result) | {"epoch": result["epochs"]}
 
 
-def _first_cases(task: Task, data: Data | ExternalData, split: str) -> list[Predicted]:
+def _first_cases(task: Task, data: Data | ExternalData, split: str) -> list[EvaluatedCase]:
     """Return the split's first few cases, with the network's outputs."""
     if isinstance(data, ExternalData):
         images, targets = (data.splits[split][key][:_SHOWN_CASES] for key in ("image", "target"))
@@ -134,5 +134,5 @@ def _first_cases(task: Task, data: Data | ExternalData, split: str) -> list[Pred
     for name, image, target in zip(names, images, targets, strict=True):
         with torch.no_grad():
             output = task.infer(image[None].to(next(task.network.parameters(), image)))
-        cases.append(Predicted(name, image, target, output[0].float().cpu()))
+        cases.append(EvaluatedCase(name, image, target, output[0].float().cpu()))
     return cases

@@ -91,7 +91,7 @@ class RunFolder:
         return self.path / "result.json"
 
     @property
-    def ours(self) -> bool:
+    def has_stored_config(self) -> bool:
         """Whether a run wrote this folder's config.yaml."""
         return is_stored_config(self.config)
 
@@ -110,7 +110,7 @@ class RunFolder:
         """The digests of the user's code that the run began with, or None if they were not recorded."""
         if provenance := Provenance.read(self.path):
             return provenance.code
-        result = self.whole_result()
+        result = self.intact_result()
         return result["code"] if result else None
 
     @property
@@ -118,7 +118,7 @@ class RunFolder:
         """A sentence that names result.json or cases.csv if it is damaged, and otherwise None."""
         if not self.result.exists():
             return None
-        result = self.whole_result()
+        result = self.intact_result()
         if result is None:
             return f"{self.result} is damaged: it was cut short, or is not a run's result."
         if not self.cases.exists():
@@ -150,7 +150,7 @@ class RunFolder:
     def read_result(self) -> dict[str, Any]:
         return upgrade.result(read_json(self.result, RESULT_VERSION))
 
-    def whole_result(self) -> dict[str, Any] | None:
+    def intact_result(self) -> dict[str, Any] | None:
         """Return result.json, or None if it is absent or damaged. One from a later release is refused."""
         try:
             content = json.loads(self.result.read_bytes())
@@ -163,7 +163,7 @@ class RunFolder:
 
     def check_fits(self, config: Config) -> None:
         """Refuse a folder that holds a run with another config, or files that are not a run's."""
-        if not self.ours:
+        if not self.has_stored_config:
             if self.path.is_dir() and any(not path.name.startswith(".") for path in self.path.iterdir()):
                 raise InputError(f"{self.path} has files in it and is not a run's folder. Choose another out=.")
         elif self.begun:

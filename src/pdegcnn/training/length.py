@@ -10,19 +10,19 @@ from pdegcnn.data.external import ExternalData
 from pdegcnn.errors import InputError
 
 
-class Length(NamedTuple):
+class TrainingLength(NamedTuple):
     epochs: int
     limits: dict[str, Any]  # for Lightning's Trainer
 
 
-def length_of(config: Config, data: Data | ExternalData) -> Length:
+def length_of(config: Config, data: Data | ExternalData) -> TrainingLength:
     """Return a run's number of epochs, and the Trainer's limits.
 
     `steps` are divided evenly among the epochs. If the data has too few batches for that, each epoch is split into
     several, and the number of validations stays the same.
     """
     if config.steps is None:
-        return Length(config.epochs, {"max_epochs": config.epochs})
+        return TrainingLength(config.epochs, {"max_epochs": config.epochs})
     steps = max(1, round(config.steps * config.budget))
     batches_per_step = config.trainer.get("accumulate_grad_batches", 1)
     most_steps_per_epoch = max(1, _batches(config, data) // batches_per_step)
@@ -32,7 +32,7 @@ def length_of(config: Config, data: Data | ExternalData) -> Length:
     limits = {"max_epochs": epochs, "max_steps": steps, "limit_train_batches": steps_per_epoch * batches_per_step}
     if every := config.trainer.get("check_val_every_n_epoch", 1):
         limits["check_val_every_n_epoch"] = every * split
-    return Length(epochs, limits)
+    return TrainingLength(epochs, limits)
 
 
 def _batches(config: Config, data: Data | ExternalData) -> int:

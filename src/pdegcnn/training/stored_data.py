@@ -5,7 +5,7 @@ import functools
 from pathlib import Path
 from typing import Any
 
-from pdegcnn.config.spec import FROM_THE_DATA, Config, essentials
+from pdegcnn.config.spec import FROM_THE_DATA, Config, result_settings
 from pdegcnn.config.yaml_files import read_yaml
 from pdegcnn.data.folders import FolderData
 from pdegcnn.datasets.notes import WARNING
@@ -26,9 +26,9 @@ def stored_preprocessing(asked: Config, parent: Path | None) -> dict[int, Stored
     """
     if asked.data.kind not in FILE_KINDS:
         return {}
-    wanted, found = essentials(asked.as_dict()), {}
+    wanted, found = result_settings(asked.as_dict()), {}
     for folder in RunFolder.candidates(asked, parent):
-        if folder.begun and folder.ours:
+        if folder.begun and folder.has_stored_config:
             stored = _stored_keys(folder)
             if all(stored.get(key) == wanted.get(key) for key in stored | wanted if key not in FROM_THE_DATA):
                 channels = stored["model.in_channels"]
@@ -57,7 +57,7 @@ def _sweep_rules(asked: Config, parent: Path | None) -> Rules:
         return Rules()
     for path in (*sorted(sweep.iterdir()), *sorted(sweep.glob(f"{_TRIALS}/*"))):
         folder = RunFolder(path)
-        if folder.begun and folder.ours and _stored_keys(folder)["data.root"] == asked.data.root:
+        if folder.begun and folder.has_stored_config and _stored_keys(folder)["data.root"] == asked.data.root:
             channels = _stored_keys(folder)["model.in_channels"]
             rules = StoredPreprocessing.of_run(path, asked.data.kind, channels).rules
             return rules if rules.split_by_groups else Rules()  # a split that divides patients is not repeated
@@ -78,7 +78,7 @@ def _stored_keys(folder: RunFolder) -> dict[str, Any]:
 
 @functools.lru_cache(4096)  # each run of a sweep looks at its neighbours
 def _read_keys(config: Path, _modified: int) -> dict[str, Any]:
-    return essentials(read_yaml(config))
+    return result_settings(read_yaml(config))
 
 
 def changed_files(data: object, folder: RunFolder) -> str:
@@ -87,7 +87,7 @@ def changed_files(data: object, folder: RunFolder) -> str:
     return record.changes(data.survey.record) if record and isinstance(data, FolderData) else ""
 
 
-def restore_notes(data: object, folder: RunFolder) -> None:
+def reuse_stored_notes(data: object, folder: RunFolder) -> None:
     """Give the data the notes that the run began with. A survey that reuses its decisions does not repeat them."""
     record = DataRecord.read(folder.path)
     if record and isinstance(data, FolderData):

@@ -58,7 +58,7 @@ def train(asked: Config) -> Outcome:
     if must_start_ranks(config.trainer):
         del plan  # each rank has its own
         run_ranks(config, folder.path)
-        return Outcome(folder, folder.whole_result())
+        return Outcome(folder, folder.intact_result())
 
     training = _Training(plan)
     if not training.trainer.is_global_zero:
@@ -105,7 +105,7 @@ class _Training:
         self.fallback = record.fallback(config, self.trainer.strategy.root_device)
 
         # Read before any rank writes to the folder.
-        self.begun, self.damage, self.stored_result = folder.begun, folder.damage, folder.whole_result()
+        self.begun, self.damage, self.stored_result = folder.begun, folder.damage, folder.intact_result()
         self.checkpoint = folder.checkpoint if folder.checkpoint.exists() else None
         if self.begun and not self.checkpoint and not folder.weights.exists():
             raise InputError(f"{self.damage} The run has no checkpoint or weights to mend it. Choose another out=.")

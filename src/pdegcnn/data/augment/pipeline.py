@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pdegcnn.common.parts import function_or_instance
-from pdegcnn.common.randomness import borrowed, seed_all
+from pdegcnn.common.randomness import preserve_rng_state, seed_all
 from pdegcnn.data.augment.transforms import AUGMENTATIONS, Tensors, move
 from pdegcnn.errors import InputError
 from pdegcnn.geometry.images import crop
@@ -27,7 +27,7 @@ class Pipeline:
 
     def __call__(self, batch: Tensors, seeds: Sequence[tuple[int, ...]], margin: int) -> Tensors:
         samples, inner = [], [slice(margin, -margin)] * (batch["image"].dim() - 2)
-        with borrowed():
+        with preserve_rng_state():
             for index, seed in enumerate(seeds):
                 seed_all(*seed)
                 sample = {key: value[index] for key, value in batch.items()}

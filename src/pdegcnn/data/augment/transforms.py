@@ -16,7 +16,7 @@ from torch.nn import functional
 from pdegcnn.common.schema import check_values, setting
 from pdegcnn.errors import InputError
 from pdegcnn.geometry import se3
-from pdegcnn.geometry.images import move_labels, warp
+from pdegcnn.geometry.images import transform_labels, warp
 
 Tensors = dict[str, Tensor]
 
@@ -57,7 +57,7 @@ class QuarterTurn(_Augmentation):
 
     def apply(self, sample: Tensors) -> Tensors:
         if _axes(sample) == 3:
-            return move(sample, partial(se3.turn, matrix=se3.cube_turns()[random.randrange(24)]))
+            return move(sample, partial(se3.rotate, matrix=se3.cube_rotations()[random.randrange(24)]))
         turns = random.randrange(4)
         return move(sample, lambda planes: planes.rot90(turns, (-2, -1)))
 
@@ -71,7 +71,7 @@ class Turn(_Augmentation):
 
     def apply(self, sample: Tensors) -> Tensors:
         if _axes(sample) == 3:
-            return _warp(sample, se3.random_turn(self.degrees))
+            return _warp(sample, se3.random_rotation(self.degrees))
         angle = math.radians(random.uniform(-self.degrees, self.degrees))
         cos, sin = math.cos(angle), math.sin(angle)
         return _warp(sample, torch.tensor([[cos, sin], [-sin, cos]], dtype=torch.float64))
@@ -193,6 +193,6 @@ def _warp(sample: Tensors, matrix: Tensor) -> Tensors:
     def interpolate(planes: Tensor) -> Tensor:
         if planes.is_floating_point():
             return warp(planes[None], matrix, outside="border")[0]
-        return move_labels(planes, interpolate)
+        return transform_labels(planes, interpolate)
 
     return move(sample, interpolate)

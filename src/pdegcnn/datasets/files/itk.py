@@ -14,7 +14,7 @@ from pdegcnn.datasets.files.grid import Grid
 from pdegcnn.datasets.files.listing import DICOM, ITK, suffix
 from pdegcnn.datasets.files.nifti import as_stored, check_stored, to_raster
 from pdegcnn.datasets.files.raster import MARK, Raster
-from pdegcnn.datasets.notes import some
+from pdegcnn.datasets.notes import list_in_words
 from pdegcnn.errors import InputError
 
 _NOTES, _MODALITY = "ITK_FileNotes", "0008|0060"
@@ -167,7 +167,7 @@ def _fault_of_series(headers: list[Any]) -> str:
     odd = [
         Path(h.GetFileName()).name for h, own in zip(headers, directions, strict=True) if abs(own - usual).max() > 0.01
     ]
-    fault = f"has a slice in another orientation, such as a localiser: {some(odd)}. Remove it." if odd else ""
+    fault = f"has a slice in another orientation, such as a localiser: {list_in_words(odd)}. Remove it." if odd else ""
     steps = np.diff([header.GetOrigin() for header in headers], axis=0)
     gaps = np.linalg.norm(steps, axis=1)
     if len({header.GetSize() for header in headers}) > 1:

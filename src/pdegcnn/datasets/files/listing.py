@@ -31,7 +31,7 @@ def stem(path: Path) -> str:
     return Path(path.stem).stem if path.suffix.lower() == ".gz" else path.stem
 
 
-def fold(name: str) -> str:
+def normalize_name(name: str) -> str:
     """Normalises case and accents, in which file systems differ. macOS stores accents apart from their letters."""
     return unicodedata.normalize("NFC", name).casefold()
 

@@ -4,7 +4,7 @@ import statistics
 
 from pdegcnn.datasets.labels.mask_statistics import MaskStatistics
 from pdegcnn.datasets.labels.values import format_value
-from pdegcnn.datasets.notes import some
+from pdegcnn.datasets.notes import list_in_words
 from pdegcnn.errors import InputError
 
 _WHITES = (255, 65535)
@@ -62,7 +62,8 @@ def _check_polarity(masks: list[MaskStatistics], background: int, foreground: in
         if 1 / 4 < empty / full < 4:
             raise InputError(
                 f"The masks disagree: {format_value(foreground)} covers {empty:.0%} of "
-                f"{some(name for name, _ in low)}, but {1 - full:.0%} of {some(name for name, _ in high)}, as if those "
+                f"{list_in_words(name for name, _ in low)}, but {1 - full:.0%} of "
+                f"{list_in_words(name for name, _ in high)}, as if those "
                 f"were inverted. Save them all alike. If they are right, set "
                 f"data.label_values=[{format_value(background)},{format_value(foreground)}]."
             )
@@ -74,7 +75,9 @@ def _refuse_mixed(masks: list[MaskStatistics], first: list[bool], second: list[b
     def side(chosen: list[bool]) -> str:
         indices = [index for index, wanted in enumerate(chosen) if wanted]
         codes = sorted(set().union(*(used[index] for index in indices)))
-        return f"{some(map(format_value, codes), 5)} in {some(masks[index].name for index in indices)}"
+        return (
+            f"{list_in_words(map(format_value, codes), 5)} in {list_in_words(masks[index].name for index in indices)}"
+        )
 
     background, *others = map(format_value, sorted(set().union(*used)))
     void = " If 255 marks pixels to leave out, set data.void=255." if "255" in others else ""

@@ -11,7 +11,7 @@ from pdegcnn.datasets.labels.label_map import VOID, Labels, parse_classes
 from pdegcnn.datasets.labels.mask_statistics import MaskStatistics, totals
 from pdegcnn.datasets.labels.stray_values import find_strays
 from pdegcnn.datasets.labels.values import COLOUR, NO_DATA, colour_distance, format_value, parse
-from pdegcnn.datasets.notes import some
+from pdegcnn.datasets.notes import list_in_words
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.errors import InputError
 
@@ -39,9 +39,9 @@ def decide_labels(
     else:
         if known and len(known.classes) > 2:
             raise InputError(
-                f"The masks hold {some(map(format_value, sorted(pixels)), 8)}, but the weights were trained on "
-                f"{some(known.as_json()['values'], 8)}. Give the values of {some(known.names, 8)}, in that order, "
-                "as data.label_values."
+                f"The masks hold {list_in_words(map(format_value, sorted(pixels)), 8)}, but the weights were "
+                f"trained on {list_in_words(known.as_json()['values'], 8)}. Give the values of "
+                f"{list_in_words(known.names, 8)}, in that order, as data.label_values."
             )
         labels = guess_labels(masks, void, indices, notes)
         if known:
@@ -108,14 +108,14 @@ def _check_given(labels: Labels, masks: list[MaskStatistics], strays: set[int], 
     if not 2 <= len(labels.classes) <= MOST_CLASSES:
         raise InputError(f"data.label_values needs 2 to {MOST_CLASSES} entries, the background first, as in [0,255].")
     if doubled := [format_value(code) for code, times in Counter(named).items() if times > 1]:
-        raise InputError(f"data.label_values and data.void name {some(doubled)} more than once.")
+        raise InputError(f"data.label_values and data.void name {list_in_words(doubled)} more than once.")
     if guess_void:
         labels.void = _likely_void(labels, masks, strays)
     if unknown := _unknown_values(labels, masks, strays):
-        holders = some(mask.name for mask in masks if not mask.areas.keys().isdisjoint(unknown))
+        holders = list_in_words(mask.name for mask in masks if not mask.areas.keys().isdisjoint(unknown))
         raise InputError(
-            f"data.label_values does not say what {some(map(format_value, unknown), 8)} in {holders} means. Add it "
-            "there, with + to join a class as in [0,1+2], or name it in data.void."
+            f"data.label_values does not say what {list_in_words(map(format_value, unknown), 8)} in {holders} "
+            "means. Add it there, with + to join a class as in [0,1+2], or name it in data.void."
         )
 
 
@@ -125,8 +125,10 @@ def _names(labels: Labels, spec: DataSpec) -> list[str]:
     if spec.class_names is not None:
         names = list(map(str, listed(spec.class_names)))
         if len(set(names)) != len(names) or len(names) != number:
-            values = some(labels.as_json()["values"], 8)
-            raise InputError(f"data.class_names needs {number} different names, for {values}, not {some(names, 8)}.")
+            values = list_in_words(labels.as_json()["values"], 8)
+            raise InputError(
+                f"data.class_names needs {number} different names, for {values}, not {list_in_words(names, 8)}."
+            )
         return names
     if labels.names or number == 2:
         return labels.names or ["background", "foreground"]

@@ -6,7 +6,7 @@ from pdegcnn.datasets.labels.label_map import Labels
 from pdegcnn.datasets.labels.mask_statistics import MaskStatistics, totals
 from pdegcnn.datasets.labels.stray_values import find_aliases, find_strays
 from pdegcnn.datasets.labels.values import COLOUR, colour_distance, format_value, parse
-from pdegcnn.datasets.notes import WARNING, some
+from pdegcnn.datasets.notes import WARNING, list_in_words
 from pdegcnn.errors import InputError
 
 _VOC_VOID = parse("224/224/192", "")
@@ -47,7 +47,7 @@ def guess_labels(
         if instances is None:
             start, doubt = WARNING, "Each is one piece in its mask, so they may only number objects. "
         notes.append(
-            f"{start}{some(map(format_value, foreground), 8)} are taken for {len(foreground)} classes on a "
+            f"{start}{list_in_words(map(format_value, foreground), 8)} are taken for {len(foreground)} classes on a "
             f"background of {format_value(background)}. {doubt}{merged} makes them one, and {listed} confirms them."
         )
     elif background != 0:

@@ -10,7 +10,7 @@ from pdegcnn.datasets.cases import Case
 from pdegcnn.datasets.files.decode import decode
 from pdegcnn.datasets.files.grid import Grid, disagreement
 from pdegcnn.datasets.files.itk import segments_in
-from pdegcnn.datasets.files.listing import fold
+from pdegcnn.datasets.files.listing import normalize_name
 from pdegcnn.datasets.files.nifti import reorient_like
 from pdegcnn.datasets.files.raster import Raster, unstacked
 from pdegcnn.datasets.labels.masks import Mask, as_mask, distinct, inside
@@ -94,7 +94,9 @@ class MaskReader:
         for name, path in case.parts:
             if raster is None or path != decoded:
                 raster, decoded = self.raster(path, image), path
-            segments = [segment for segment in segments_in(path) if fold(segment.name) == fold(name)]
+            segments = [
+                segment for segment in segments_in(path) if normalize_name(segment.name) == normalize_name(name)
+            ]
             if not segments:
                 yield name, path, as_mask(raster, path, self.as_shown)
                 continue

@@ -7,10 +7,10 @@ from pathlib import Path
 
 from pdegcnn.datasets.cases import Layout
 from pdegcnn.datasets.files.itk import segments_in
-from pdegcnn.datasets.files.listing import fold
+from pdegcnn.datasets.files.listing import normalize_name
 from pdegcnn.datasets.files.text import decodings
 from pdegcnn.datasets.labels.label_map import Labels
-from pdegcnn.datasets.notes import some
+from pdegcnn.datasets.notes import list_in_words
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.errors import InputError
 
@@ -26,7 +26,9 @@ def read_segment_names(layout: Layout) -> None:
     for case in layout.cases:
         segments = segments_in(case.label) if case.label and len(case.masks) == 1 and not case.parts else []
         if segments and case.label:
-            names = dict.fromkeys(spellings.setdefault(fold(segment.name), segment.name) for segment in segments)
+            names = dict.fromkeys(
+                spellings.setdefault(normalize_name(segment.name), segment.name) for segment in segments
+            )
             named[case] = replace(case, parts=tuple((name, case.label) for name in names))
     layout.splits = {split: [named.get(case, case) for case in cases] for split, cases in layout.splits.items()}
     layout.folds = {named.get(case, case): number for case, number in layout.folds.items()}
@@ -56,7 +58,7 @@ def read_class_lists(layout: Layout) -> None:
             layout.class_lists[mask] = names
 
 
-def number_classes(
+def assign_class_ids(
     layout: Layout, spec: DataSpec, known: Labels | None
 ) -> tuple[dict[str, int], dict[Path, list[str]]]:
     """Returns a code for each class name, and the lists by which masks must be renumbered to those codes.
@@ -70,7 +72,9 @@ def number_classes(
     class_lists = layout.class_lists if len(lists) > 1 or reordered else {}
     bare = [str(case.label) for case in layout.cases if case.label and case.label not in class_lists]
     if class_lists and bare:
-        raise InputError(f"Each mask numbers its classes by a list of names beside it, but {some(bare)} has none.")
+        raise InputError(
+            f"Each mask numbers its classes by a list of names beside it, but {list_in_words(bare)} has none."
+        )
     parts = sorted({name for case in layout.cases for name, _ in case.parts} - {"background"})
     names = list(dict.fromkeys(["background", *parts, *(name for names in lists for name in names if class_lists)]))
     if len(names) == 1:
@@ -79,7 +83,7 @@ def number_classes(
     source = "a mask file or a segment for each" if parts else "the list beside each mask"
     layout.notes.append(
         f"The classes go by name, from {source}: "
-        f"{some((f'{name} is {code}' for code, name in enumerate(names) if code), 8)}."
+        f"{list_in_words((f'{name} is {code}' for code, name in enumerate(names) if code), 8)}."
     )
     if known and not keyed:
         stored = {name: codes[0] for name, codes in zip(known.names, known.classes, strict=True) if codes}
@@ -87,7 +91,10 @@ def number_classes(
         if not unknown:
             return {name: stored[name] for name in names}, class_lists
         if len(known.names) > 2 and not all(name.isdigit() for name in known.names[1:]):
-            raise InputError(f"The weights know {some(known.names, 8)}, but not {some(unknown)} (data.label_values).")
+            raise InputError(
+                f"The weights know {list_in_words(known.names, 8)}, but not {list_in_words(unknown)} "
+                "(data.label_values)."
+            )
     return {name: code for code, name in enumerate(names)}, class_lists
 
 
@@ -102,6 +109,8 @@ def name_classes(labels: Labels, layout: Layout) -> None:
         values = [0, 1]
     if len(values) == len(labels.classes) and all(0 <= value < len(names) for value in values):
         labels.names = [names[value] for value in values]
-        layout.notes.append(f"The classes are named by the list beside the masks: {some(labels.names, 8)}.")
+        layout.notes.append(f"The classes are named by the list beside the masks: {list_in_words(labels.names, 8)}.")
     else:
-        layout.notes.append(f"The names beside the masks ({some(names)}) do not fit their values, and are ignored.")
+        layout.notes.append(
+            f"The names beside the masks ({list_in_words(names)}) do not fit their values, and are ignored."
+        )

@@ -7,12 +7,12 @@ from pathlib import Path
 
 from pdegcnn.datasets.cases import Case, Layout, group_by
 from pdegcnn.datasets.files.finding import are_usual, list_images, nothing_in
-from pdegcnn.datasets.files.listing import fold, shared_start, stem
+from pdegcnn.datasets.files.listing import normalize_name, shared_start, stem
 from pdegcnn.datasets.layouts.content import count_values, look_like_masks
 from pdegcnn.datasets.layouts.lists import apply_lists, find_lists
 from pdegcnn.datasets.layouts.roles import PATIENT, role_named
 from pdegcnn.datasets.layouts.splits import IGNORE, SplitNames, is_plain
-from pdegcnn.datasets.notes import WARNING, some
+from pdegcnn.datasets.notes import WARNING, list_in_words
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.errors import InputError
 
@@ -109,13 +109,14 @@ def _correct_top_folders(assignments: Assignments, below: dict[str, set[FolderPa
         if inside[name] & {category for _, category in known}:
             assignments |= {(name, *parts): ("train", next(iter(parts), None)) for parts in inner}
             notes.append(f"{WARNING}{name}/ holds classes, and is trained on. data.splits.{name}=test tests on it.")
-        elif (trained and name not in trained) or re.fullmatch(_NO_CLASS, fold(name)):
+        elif (trained and name not in trained) or re.fullmatch(_NO_CLASS, normalize_name(name)):
             assignments |= {(name, *parts): (IGNORE, None) for parts in inner}
             notes.append(f"{name}/ is left out, as images without a class. data.splits.{name}=none makes it a class.")
     shared = set.intersection(*inside.values()) if inside else set()
     if not known and 1 < len(taken) < 4 and len(shared) > 1:
         notes.append(
-            f"{WARNING}{some(taken)} are taken for the classes, though each holds {some(sorted(shared))}. If they are "
+            f"{WARNING}{list_in_words(taken)} are taken for the classes, though each holds "
+            f"{list_in_words(sorted(shared))}. If they are "
             f"splits, say which is the test, as in data.splits.{max(taken)}=test."
         )
 
@@ -129,7 +130,9 @@ def _check_names(layout: Layout) -> None:
     trained = set(filter(None, found.get("train", ())))
     unseen = sorted({case.category for case in layout.cases if case.category} - trained)
     if trained and unseen:
-        layout.notes.append(f"{WARNING}no training image is of the class {some(unseen)}. Is a folder misspelt?")
+        layout.notes.append(
+            f"{WARNING}no training image is of the class {list_in_words(unseen)}. Is a folder misspelt?"
+        )
 
 
 def why_not_classes(layout: Layout, dimensions: int) -> str | None:
@@ -140,16 +143,16 @@ def why_not_classes(layout: Layout, dimensions: int) -> str | None:
     if len(folders) < 2:
         return None
     if "image" in map(role_named, folders):
-        return f"they are {some(sorted(folders))}"
-    numbered = {re.sub(r"\d+", "#", fold(name)) for name in folders}
+        return f"they are {list_in_words(sorted(folders))}"
+    numbered = {re.sub(r"\d+", "#", normalize_name(name)) for name in folders}
     only_numbers_differ = len(numbered) == 1 and len(folders) > 2 and not re.search(_GRADED, min(numbered))
     if (only_numbers_differ and len(layout.splits) == 1) or all(map(PATIENT.match, folders)):
-        return f"they are numbered as patients are: {some(sorted(folders))}"
+        return f"they are numbered as patients are: {list_in_words(sorted(folders))}"
     names = {frozenset(stem(path).replace(name, "") for path in paths) for name, paths in folders.items()}
     if len(names) == 1 and len({look_like_masks(paths, dimensions) for paths in folders.values()}) > 1:
         return "they have the same names in them, and only some hold masks"
     if len(names) == 1 and len(folders) > 2 and not any(re.search(r"\d\d|^\d|[^t]\d", name) for name in min(names)):
-        return f"each holds the same few names: {some(sorted(min(names)))}"
+        return f"each holds the same few names: {list_in_words(sorted(min(names)))}"
     sampled = [paths[:3] + paths[3:][-3:] for paths in list(folders.values())[:3]]
     values = [{count_values(path, dimensions) for path in paths} for paths in sampled]
     if all(found & {*range(2, 9)} and max(found) > 64 for found in values):

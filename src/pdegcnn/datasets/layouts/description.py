@@ -12,7 +12,7 @@ from pdegcnn.datasets.cases import SPLITS, Case, Layout
 from pdegcnn.datasets.files.listing import relative, shared_start, stem
 from pdegcnn.datasets.files.text import decodings
 from pdegcnn.datasets.layouts.splits import split_of_word
-from pdegcnn.datasets.notes import WARNING, some
+from pdegcnn.datasets.notes import WARNING, list_in_words
 from pdegcnn.datasets.rules import Rules
 from pdegcnn.errors import InputError
 
@@ -86,7 +86,7 @@ def _read_dataset(layout: Layout, content: Any, path: Path, splits: bool, nnunet
         _read_lists(layout, lists, path)
     unread = {key for key in lists if not splits and split_of_word(key) == "validation"}
     if ignored := sorted({key for key in content if not _UNDERSTOOD.fullmatch(key)} - lists.keys() | unread):
-        layout.notes.append(f"Ignored in {source}: {some(ignored, 8)}.")
+        layout.notes.append(f"Ignored in {source}: {list_in_words(ignored, 8)}.")
 
 
 def _read_labels(layout: Layout, labels: dict[str, Any], source: str) -> None:
@@ -108,8 +108,8 @@ def _read_labels(layout: Layout, labels: dict[str, Any], source: str) -> None:
         layout.keys |= {"void": list(map(str, void))} if void else {}
         layout.regions = {name: held for name, held in regions.items() if len(held) > 1}
         unions = [f"{name} = {'+'.join(map(str, held))}" for name, held in layout.regions.items()]
-        note = f"The classes are those of {source}: {some(layout.keys['class_names'], 8)}."
-        layout.notes.append(f"{note} Its regions are scored as unions: {some(unions, 8)}." if unions else note)
+        note = f"The classes are those of {source}: {list_in_words(layout.keys['class_names'], 8)}."
+        layout.notes.append(f"{note} Its regions are scored as unions: {list_in_words(unions, 8)}." if unions else note)
 
 
 def _read_lists(layout: Layout, lists: dict[str, list[Any]], path: Path) -> None:
@@ -139,9 +139,11 @@ def _read_lists(layout: Layout, lists: dict[str, list[Any]], path: Path) -> None
                 layout.folds[case] = int(row["fold"])
     source = relative(path, layout.root)
     if missing:
-        layout.notes.append(f"{WARNING}{source} lists {some(missing)}, which is not among the cases.")
+        layout.notes.append(f"{WARNING}{source} lists {list_in_words(missing)}, which is not among the cases.")
     if repeated:
-        layout.notes.append(f"{WARNING}{source} lists {some(repeated)} for two splits, so it is not trained on.")
+        layout.notes.append(
+            f"{WARNING}{source} lists {list_in_words(repeated)} for two splits, so it is not trained on."
+        )
 
     before = {case: split for split, cases in layout.splits.items() for case in cases}
     after = before | stated

@@ -18,7 +18,7 @@ from pdegcnn.datasets.layouts.pairs import find_pairs, refuse_parallel_folders
 from pdegcnn.datasets.layouts.roles import PATIENT
 from pdegcnn.datasets.layouts.splits import SplitNames, is_plain, split_by_file_name
 from pdegcnn.datasets.layouts.unused import ANNOTATION, UNREAD, note_unused_files
-from pdegcnn.datasets.notes import some
+from pdegcnn.datasets.notes import list_in_words
 from pdegcnn.datasets.rules import Rules
 from pdegcnn.datasets.spec import MASK_KINDS, DataSpec
 from pdegcnn.errors import InputError, TargetError
@@ -62,7 +62,7 @@ def find_layout(spec: DataSpec, rules: Rules = Rules()) -> Layout:  # noqa: B008
     shapes = layout.unused.get(ANNOTATION)
     if masks and shapes and not any(case.labelled for case in layout.cases):
         raise InputError(
-            f"The labels in {root} are polygons or boxes ({some(shapes)}), but masks are needed. Export the "
+            f"The labels in {root} are polygons or boxes ({list_in_words(shapes)}), but masks are needed. Export the "
             "annotations as one mask image for each image, such as masks/a.png for images/a.jpg."
         )
     return layout
@@ -71,7 +71,9 @@ def find_layout(spec: DataSpec, rules: Rules = Rules()) -> Layout:  # noqa: B008
 def _read_folder(root: Path, spec: DataSpec, names: SplitNames, rules: Rules) -> Layout:
     layout = find_classes(root, spec, names) if spec.kind == "classes" else find_pairs(root, spec, names, rules)
     if joined := [relative(path, root) for case in layout.cases for path in case.more_labels]:
-        layout.notes.append(f"Further objects, which are added to their image's mask: {some(joined)} (data.labels).")
+        layout.notes.append(
+            f"Further objects, which are added to their image's mask: {list_in_words(joined)} (data.labels)."
+        )
     if not any(case.labelled for case in layout.cases):
         table = _only_table(root, spec, names)
         if table and spec.kind == "cases":
@@ -178,12 +180,15 @@ def _note_splits(layout: Layout, names: SplitNames) -> None:
         name for name in sorted(folders - categories) if names(name) and not is_plain(name) and not names.settled(name)
     ]
     if len(layout.splits) > 1 and loose:
-        layout.notes.append(f"The split goes by the folders {some(loose)}. data.splits.{loose[0]}=none undoes one.")
+        layout.notes.append(
+            f"The split goes by the folders {list_in_words(loose)}. data.splits.{loose[0]}=none undoes one."
+        )
     if list(layout.splits) == ["train"]:
         parts = Counter(case.image.parent for case in layout.cases if case.label)
         if 1 < len(parts) < 4 and min(parts.values()) > 1 and not names.given and not PATIENT.search(min(parts).name):
             tails = [path.parts[len(shared_start([path.parts for path in parts])) :] for path in parts]
             pooled = sorted({tail[0] for tail in tails if tail})
             layout.notes.append(
-                f"The images in {some(pooled)} are pooled. If one is a split, say so: data.splits.{pooled[-1]}=test."
+                f"The images in {list_in_words(pooled)} are pooled. If one is a split, say so: "
+                f"data.splits.{pooled[-1]}=test."
             )

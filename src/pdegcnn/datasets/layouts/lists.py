@@ -5,10 +5,10 @@ from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
-from pdegcnn.datasets.files.listing import fold, list_files, relative, stem
+from pdegcnn.datasets.files.listing import list_files, normalize_name, relative, stem
 from pdegcnn.datasets.files.text import decodings
 from pdegcnn.datasets.layouts.splits import IGNORE, SplitNames, is_plain, split_of_word, words
-from pdegcnn.datasets.notes import count, some
+from pdegcnn.datasets.notes import count, list_in_words
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.errors import InputError, refuse_all
 
@@ -43,7 +43,7 @@ def apply_lists(lists: list[Path], images: list[Path], root: Path, spec: DataSpe
         return None
     folders = sorted({relative(path.parent, root) for path in read})
     if len(folders) > 1:
-        raise InputError(f"There are split lists in {some(folders)}. Choose one with data.lists={folders[0]}.")
+        raise InputError(f"There are split lists in {list_in_words(folders)}. Choose one with data.lists={folders[0]}.")
     # trainval.txt only repeats the others, unless it is all that names the training images.
     both = [
         path for path in read if "trainval" in words(path.stem) or len([*filter(split_of_word, words(path.stem))]) > 1
@@ -65,7 +65,7 @@ def apply_lists(lists: list[Path], images: list[Path], root: Path, spec: DataSpe
     refuse_all("The split lists (data.lists) do not fit the images", problems)
     rest = IGNORE if "train" in splits.values() else "train"
     unlisted = len(images) - len(splits)
-    note = f"The split is that of {some(relative(path, root) for path in used)} (data.lists)."
+    note = f"The split is that of {list_in_words(relative(path, root) for path in used)} (data.lists)."
     left_out = f" They leave out {count(unlisted, 'image')}." if unlisted and rest == IGNORE else ""
     return Lists({image: splits.get(image, rest) for image in images}, note + left_out, list(read))
 
@@ -77,7 +77,7 @@ def _index(images: list[Path], root: Path) -> dict[str, list[Path]]:
         folders = relative(image, root).split("/")[:-1]
         for depth in range(len(folders) + 1):
             for name in (image.name, stem(image)):
-                index[fold("/".join([*folders[depth:], name]))].append(image)
+                index[normalize_name("/".join([*folders[depth:], name]))].append(image)
     return index
 
 
@@ -86,7 +86,7 @@ def _read(path: Path, index: dict[str, list[Path]], encoding: str | None) -> dic
 
     def named(line: str) -> list[Path]:
         for cell in (line, *re.split(r"\s*[,;\t]\s*", line), *line.split()):
-            parts = fold(cell.strip('"')).replace("\\", "/").split("/")
+            parts = normalize_name(cell.strip('"')).replace("\\", "/").split("/")
             for depth in range(len(parts)):
                 if found := index.get("/".join(parts[depth:])):
                     return found

@@ -10,12 +10,12 @@ from pathlib import Path
 
 from pdegcnn.datasets.cases import Case, Layout, path_from
 from pdegcnn.datasets.files.finding import images_among
-from pdegcnn.datasets.files.listing import fold, list_files, stem
+from pdegcnn.datasets.files.listing import list_files, normalize_name, stem
 from pdegcnn.datasets.files.text import decodings
 from pdegcnn.datasets.layouts.roles import role_named
 from pdegcnn.datasets.layouts.splits import IGNORE, SplitNames
 from pdegcnn.datasets.layouts.table import OTHER, Row, names_image, read_rows
-from pdegcnn.datasets.notes import WARNING, some
+from pdegcnn.datasets.notes import WARNING, list_in_words
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.errors import InputError, TargetError
 
@@ -60,7 +60,7 @@ class _Files:
         found = self.named(cell)
         if len(found) == 1:
             return found[0]
-        candidates = some(path_from(self.folder, path) for path in found)
+        candidates = list_in_words(path_from(self.folder, path) for path in found)
         problem = f"{cell} may be {candidates}" if found else f"there is no {cell}"
         key = {"image": "images", "label": "labels"}.get(self.role, self.role)
         raise InputError(f"{problem} in {self.folder}, where data.{key} can name a folder")
@@ -68,7 +68,7 @@ class _Files:
 
 def _lookup_key(name: str) -> str:
     """Normalises a name for look-up. A spreadsheet turns 007 into 7."""
-    return name.lstrip("0") if name.isdigit() else fold(name.replace("\\", "/").removeprefix("./"))
+    return name.lstrip("0") if name.isdigit() else normalize_name(name.replace("\\", "/").removeprefix("./"))
 
 
 def read_manifest(path: Path, spec: DataSpec, names: SplitNames) -> Layout:
@@ -93,7 +93,8 @@ def read_manifest(path: Path, spec: DataSpec, names: SplitNames) -> Layout:
     guessed = sorted({case.category for case in layout.cases if case.category and not case.category.isascii()})
     if len(texts) > 1 and guessed:
         layout.notes.append(
-            f"{WARNING}{path.name} is not Unicode. As {encoding} it has the classes {some(guessed)} (data.encoding)."
+            f"{WARNING}{path.name} is not Unicode. As {encoding} it has the classes {list_in_words(guessed)} "
+            "(data.encoding)."
         )
     return layout
 
@@ -124,7 +125,7 @@ def _layout(rows: dict[int, Row], path: Path, files: dict[str, _Files], names: S
     if not folds and {row.get("split") for row in rows.values()} == {""}:
         layout.notes.append(f"The split column of {path.name} is empty, so the split is drawn at random.")
     if skipped := sorted(skipped + repeats):
-        layout.notes.append(f"Passed over in {path.name}, as a remark or a repeat: line {some(skipped)}.")
+        layout.notes.append(f"Passed over in {path.name}, as a remark or a repeat: line {list_in_words(skipped)}.")
     for cases in layout.splits.values():  # so that what is held out does not depend on how the sheet is sorted
         cases.sort(key=lambda case: case.image)
     return layout
@@ -189,7 +190,7 @@ def _are_masks(rows: list[Row], files: dict[str, _Files]) -> bool:
 
 
 def _split(cell: str, names: SplitNames) -> str:
-    if split := names(cell) or (IGNORE if fold(cell) == IGNORE else None):
+    if split := names(cell) or (IGNORE if normalize_name(cell) == IGNORE else None):
         return split
     if not cell:
         raise InputError("the split is empty, though other rows have one")

@@ -7,7 +7,7 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 from pdegcnn.datasets.cases import group_by
-from pdegcnn.datasets.files.listing import fold, shared_start, stem
+from pdegcnn.datasets.files.listing import normalize_name, shared_start, stem
 from pdegcnn.datasets.layouts.content import are_disjoint, is_grey_image, is_mask
 from pdegcnn.datasets.layouts.roles import File
 from pdegcnn.datasets.layouts.splits import words
@@ -43,10 +43,12 @@ def join_numbered(files: list[File]) -> list[File]:
 
 def join_numbered_masks(files: list[File], dimensions: int) -> list[File]:
     """Makes a_mask_1.png a further mask of a_mask.png, unless such masks repeat the first, as a second rater's do."""
-    masks = {(file.path.parent, fold(stem(file.path))): file for file in files if file.role in ("label", "mask")}
+    masks = {
+        (file.path.parent, normalize_name(stem(file.path))): file for file in files if file.role in ("label", "mask")
+    }
     further: dict[File, list[Path]] = {}
     for file in files:
-        numbered = _NUMBERED_MASK.fullmatch(fold(stem(file.path)))
+        numbered = _NUMBERED_MASK.fullmatch(normalize_name(stem(file.path)))
         if numbered and (file.path.parent, numbered[1]) in masks:
             further.setdefault(masks[file.path.parent, numbered[1]], []).append(file.path)
     if not further or not all(are_disjoint(f.path, paths[0], dimensions) for f, paths in list(further.items())[:5]):
@@ -113,12 +115,12 @@ def _last_word(file: File) -> tuple[Hashable, str]:
 
 def _whole_name(file: File) -> tuple[Hashable, str]:
     """Splits anna/flair into the case and "flair"."""
-    return file.path.parent, file.name.replace(fold(file.path.parent.name), "").strip("-_. ")
+    return file.path.parent, file.name.replace(normalize_name(file.path.parent.name), "").strip("-_. ")
 
 
 def _by_folder(file: File) -> tuple[Hashable, str]:
     """Splits flair/anna into the case and "flair"."""
-    return (file.path.parent.parent, file.name), fold(file.path.parent.name)
+    return (file.path.parent.parent, file.name), normalize_name(file.path.parent.name)
 
 
 def _without(file: File, name: str) -> File:
@@ -138,9 +140,11 @@ def channel_names(images: Iterable[Sequence[Path]]) -> list[str]:
     """Returns the name endings, or else folders, that tell each image's files apart, or [] if those vary."""
 
     def names(paths: Sequence[Path]) -> tuple[str, ...]:
-        start = "".join(shared_start([tuple(re.findall(r"[^\W_]*[\W_]+", fold(stem(path)))) for path in paths]))
-        ends = tuple(fold(stem(path)).removeprefix(start) for path in paths)
-        return ends if len(set(ends)) == len(ends) else tuple(f"{fold(path.parent.name)}/" for path in paths)
+        start = "".join(
+            shared_start([tuple(re.findall(r"[^\W_]*[\W_]+", normalize_name(stem(path)))) for path in paths])
+        )
+        ends = tuple(normalize_name(stem(path)).removeprefix(start) for path in paths)
+        return ends if len(set(ends)) == len(ends) else tuple(f"{normalize_name(path.parent.name)}/" for path in paths)
 
     found = set(map(names, images))
     return list(found.pop()) if len(found) == 1 else []
@@ -152,7 +156,7 @@ def by_channel(paths: Iterable[Path], names: Sequence[str]) -> dict[Path, list[P
     def place(path: Path) -> tuple[Path, int]:
         own, ending = stem(path), path.name.removeprefix(stem(path))
         for name in sorted(names, key=len, reverse=True):
-            if name == f"{fold(path.parent.name)}/":
+            if name == f"{normalize_name(path.parent.name)}/":
                 return path.parent.with_name(path.name), names.index(name)
             if found := re.fullmatch(rf"(?:(.*?)[\W_]+)?{re.escape(name)}", own, re.I):
                 return path.with_name((found[1] or path.absolute().parent.name) + ending), names.index(name)

@@ -8,14 +8,14 @@ from pathlib import Path
 
 from pdegcnn.datasets.cases import Case, Layout, group_by
 from pdegcnn.datasets.files.finding import are_usual, images_among, list_images, nothing_in
-from pdegcnn.datasets.files.listing import fold, is_clutter, list_files, relative, stem
+from pdegcnn.datasets.files.listing import is_clutter, list_files, normalize_name, relative, stem
 from pdegcnn.datasets.layouts.content import divide_by_content, look_like_masks, masks_among
 from pdegcnn.datasets.layouts.lists import apply_lists, find_lists
 from pdegcnn.datasets.layouts.matching import Groups, badness, match
 from pdegcnn.datasets.layouts.multi_file import as_channels, as_classes, join_numbered, join_numbered_masks
 from pdegcnn.datasets.layouts.roles import File, describe
 from pdegcnn.datasets.layouts.splits import IGNORE, SplitNames
-from pdegcnn.datasets.notes import some
+from pdegcnn.datasets.notes import list_in_words
 from pdegcnn.datasets.rules import Rules
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.errors import InputError
@@ -63,7 +63,7 @@ def find_pairs(root: Path, spec: DataSpec, names: SplitNames, rules: Rules) -> L
                     layout.problems += lacking
                     if channels:
                         layout.notes.append(
-                            f"Each image has a file for each channel: {some(channels, 8)} (data.images)."
+                            f"Each image has a file for each channel: {list_in_words(channels, 8)} (data.images)."
                         )
                     return layout
         return pair(groups)
@@ -106,7 +106,7 @@ def _images_alone(files: list[File], lists: list[Path], root: Path, spec: DataSp
 def refuse_parallel_folders(layout: Layout) -> None:
     """Raises if most images have a namesake in another folder of their split, as noisy/a.png has in clean/a.png."""
     for cases in layout.splits.values():
-        by_name = group_by([case.image for case in cases], lambda path: fold(stem(path)))
+        by_name = group_by([case.image for case in cases], lambda path: normalize_name(stem(path)))
         namesakes = [paths for paths in by_name.values() if paths[0].parent != paths[-1].parent]
         if 2 * sum(map(len, namesakes)) > len(cases):
             one, other = (relative(path.parent, layout.root) for path in (namesakes[0][0], namesakes[0][-1]))

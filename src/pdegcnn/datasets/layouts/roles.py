@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
-from pdegcnn.datasets.files.listing import fold, shared_start, stem
+from pdegcnn.datasets.files.listing import normalize_name, shared_start, stem
 from pdegcnn.datasets.layouts.splits import SplitNames, is_plain, split_of_word, words
 
 # A "mask" is the label, unless the dataset has labels under another name. Then it is the field of view.
@@ -63,7 +63,7 @@ def describe(paths: Iterable[Path], root: Path, names: SplitNames) -> list[File]
 @lru_cache(4096)
 def role_named(folder: str) -> str | None:
     """Returns the role that a folder's name says, if any."""
-    parts = re.split(r"[\W_]+", fold(folder))
+    parts = re.split(r"[\W_]+", normalize_name(folder))
     if not re.search(r"[^\W\d_]\d", folder):  # img1 and img2 are cases, and not a role
         parts += words(folder)
     return next((role for role, pattern in _FOLDERS.items() if any(re.fullmatch(pattern, w) for w in parts)), None)
@@ -71,8 +71,8 @@ def role_named(folder: str) -> str | None:
 
 def _describe(path: Path, folders: tuple[str, ...], split: str | None, names: SplitNames) -> File:
     role = next(filter(None, map(role_named, reversed(folders))), None)
-    others = tuple(fold(folder) for folder in folders if not role_named(folder) and not names(folder))
-    name = fold(stem(path))
+    others = tuple(normalize_name(folder) for folder in folders if not role_named(folder) and not names(folder))
+    name = normalize_name(stem(path))
     for candidate, pattern in _SUFFIXES.items():
         if found := re.fullmatch(rf"(?:(.+?)[_.\- ])?(?:{pattern})", name):
             name = found[1] or ""

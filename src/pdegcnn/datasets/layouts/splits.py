@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Any
 
 from pdegcnn.datasets.cases import SPLITS, Layout
-from pdegcnn.datasets.files.listing import fold, relative, stem
+from pdegcnn.datasets.files.listing import normalize_name, relative, stem
 from pdegcnn.errors import InputError
 
 IGNORE = "ignore"
@@ -57,13 +57,13 @@ class SplitNames:
         choices = (*SPLITS, IGNORE, "none")
         if not isinstance(given or {}, Mapping) or any(value not in choices for value in (given or {}).values()):
             raise InputError(f"data.splits maps names to {', '.join(choices)}, as in data.splits.batch2=test.")
-        self.given = {fold(str(name)): split for name, split in (given or {}).items()}
+        self.given = {normalize_name(str(name)): split for name, split in (given or {}).items()}
         self._unused = set(self.given)
         self._parallel: dict[str, str] = {}
 
     def compare(self, folders: Iterable[str]) -> None:
         """Learns folders that differ only in train and test, even within a word, as cellstest does."""
-        names = set(map(fold, folders))
+        names = set(map(normalize_name, folders))
         for name in [name for name in names if "train" in name]:
             for word in ("test", "testing", "val", "valid", "validation"):
                 other = re.sub("train(ing)?", word, name)
@@ -72,7 +72,7 @@ class SplitNames:
 
     def __call__(self, name: str) -> str | None:
         if self.settled(name):
-            return None if self.given[fold(name)] == "none" else self.given[fold(name)]
+            return None if self.given[normalize_name(name)] == "none" else self.given[normalize_name(name)]
         parts = [word for word in words(name) if self.given.get(word) != "none"]
         self._unused -= {word for word in words(name) if word not in parts}
         found = set(filter(None, map(split_of_word, parts)))
@@ -83,13 +83,13 @@ class SplitNames:
         if found == {"validation", "test"}:
             return "test"
         if not found and len(parts) == len(words(name)):
-            return self._parallel.get(fold(name))
+            return self._parallel.get(normalize_name(name))
         return found.pop() if len(found) == 1 else None
 
     def settled(self, name: str) -> bool:
         """Returns whether data.splits has the name."""
-        self._unused.discard(fold(name))
-        return fold(name) in self.given
+        self._unused.discard(normalize_name(name))
+        return normalize_name(name) in self.given
 
     def of_folders(self, folders: Sequence[str]) -> str | None:
         """Returns a path's split: by data.splits, else by a plain name, else by any; innermost first."""

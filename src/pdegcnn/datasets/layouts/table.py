@@ -6,9 +6,9 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
-from pdegcnn.datasets.files.listing import SCANS, SUFFIXES, fold, suffix
+from pdegcnn.datasets.files.listing import SCANS, SUFFIXES, normalize_name, suffix
 from pdegcnn.datasets.layouts.splits import split_of_word, words
-from pdegcnn.datasets.notes import some
+from pdegcnn.datasets.notes import list_in_words
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.errors import InputError, TargetError
 
@@ -91,12 +91,17 @@ def _columns(
         return [i for i, column in enumerate(cells) if 2 * sum(bool(test(cell)) for cell in column) > len(column)]
 
     files = mostly(is_file)
-    fitting = {"image": files, "label": files, "fov": files, "split": mostly(lambda cell: split_of_word(fold(cell)))}
+    fitting = {
+        "image": files,
+        "label": files,
+        "fov": files,
+        "split": mostly(lambda cell: split_of_word(normalize_name(cell))),
+    }
     for_task = spec.kind == "cases"  # then a label column that holds no files is left to the task
     if for_task:
         # A count of 7 is not the file 7.png, and the ids that --write gives only look like files.
         paths = files if spec.labels else mostly(names_image)
-        fitting["label"] = fitting["fov"] = [i for i in paths if fold(titles[i]) not in ("case", "group")]
+        fitting["label"] = fitting["fov"] = [i for i in paths if normalize_name(titles[i]) not in ("case", "group")]
     columns = _stated_columns(heading, spec.columns or {}, path)
     if for_task:
         columns = {role: i for role, i in columns.items() if not role.startswith("label") or i in fitting["label"]}
@@ -134,10 +139,10 @@ def _columns(
 
 def _stated_columns(heading: list[str], given: Mapping[str, object], path: Path) -> dict[str, int]:
     """Returns the columns that data.columns names, and those with headings such as image:2 and label:liver."""
-    columns, folded = {}, list(map(fold, heading))
+    columns, folded = {}, list(map(normalize_name, heading))
     for role, value in given.items():
         for number, name in enumerate(map(str, value if isinstance(value, list) else [value]), 1):
-            if fold(name) not in folded:
+            if normalize_name(name) not in folded:
                 raise InputError(
                     f"data.columns.{role} is {name}, but the headings in {path} are: {', '.join(heading)}."
                 )
@@ -145,11 +150,11 @@ def _stated_columns(heading: list[str], given: Mapping[str, object], path: Path)
                 key = f"label:{name.split(':')[-1]}"
             else:
                 key = role if number == 1 else f"{role}:{number}"
-            columns[key] = folded.index(fold(name))
+            columns[key] = folded.index(normalize_name(name))
     for index, name in enumerate(heading):
         found = re.fullmatch(r"(?i)(image|label) *: *(.+)", name, re.S)
-        if found and fold(found[1]) not in given:
-            columns[f"{fold(found[1])}:{found[2]}"] = index
+        if found and normalize_name(found[1]) not in given:
+            columns[f"{normalize_name(found[1])}:{found[2]}"] = index
     if classes := [key for key in columns if key.startswith("label:")]:  # then no other column is the label
         columns["label"] = columns[classes[0]]
     channels = [key for key in columns if key.startswith("image:")]
@@ -172,6 +177,6 @@ def _ambiguity(role: str, headings: list[str], path: Path) -> str:
 def _refuse_multilabel(binary_columns: list[str], path: Path) -> None:
     if len(binary_columns) > 1:
         raise TargetError(
-            f"{path} has several columns of 0 and 1 ({some(binary_columns, 8)}), and none of masks or class names. "
-            f"data.columns.label={binary_columns[0]} takes one of them for the class."
+            f"{path} has several columns of 0 and 1 ({list_in_words(binary_columns, 8)}), and none of masks or "
+            f"class names. data.columns.label={binary_columns[0]} takes one of them for the class."
         )

@@ -12,7 +12,7 @@ from pdegcnn.datasets.files.stacks import sidecar_of
 from pdegcnn.datasets.layouts.content import masks_among
 from pdegcnn.datasets.layouts.roles import SOURCES, describe
 from pdegcnn.datasets.layouts.splits import SplitNames
-from pdegcnn.datasets.notes import WARNING, count, some
+from pdegcnn.datasets.notes import WARNING, count, list_in_words
 from pdegcnn.datasets.spec import DataSpec
 
 ANNOTATION, UNREAD = "annotation file", "unread file"
@@ -60,7 +60,9 @@ def note_unused_files(layout: Layout, spec: DataSpec, below: Path | None) -> Non
         layout.unused[kind] = names = [path_from(layout.root, path) for path in files]
         remedy = "" if chosen else _REMEDIES.get(kind, "")
         start = f"{WARNING}unused" if remedy else "Unused"
-        layout.notes.append(f"{start}: {count(len(files), kind)} ({some(_places(names), 5)}). {remedy}".rstrip())
+        layout.notes.append(
+            f"{start}: {count(len(files), kind)} ({list_in_words(_places(names), 5)}). {remedy}".rstrip()
+        )
 
 
 def _kinds(paths: list[Path], root: Path, dimensions: int, readable: set[str]) -> dict[Path, str]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pdegcnn.datasets.notes import count, some
+from pdegcnn.datasets.notes import count, list_in_words
 from pdegcnn.errors import InputError
 
 Channels = int | list[int]  # a number that images are converted to, or the indices of those to take
@@ -62,13 +62,13 @@ def guess_channels(found: dict[str, int], notes: list[str]) -> int:
     for name, number in found.items():
         names[number].append(name)
     if set(names) == {1, 3}:
-        notes.append(f"Among colour images, {some(names[1])} in grey: read as colour (data.channels).")
+        notes.append(f"Among colour images, {list_in_words(names[1])} in grey: read as colour (data.channels).")
     elif len(names) > 1:
-        kinds = "; ".join(f"{number} in {some(files)}" for number, files in sorted(names.items()))
+        kinds = "; ".join(f"{number} in {list_in_words(files)}" for number, files in sorted(names.items()))
         raise InputError(f"The images differ in their channels: {kinds}. data.channels=[0] takes the first of each.")
     return max(names)
 
 
-def preference(in_channels: int, dimensions: int) -> int | None:
+def channel_preference(in_channels: int, dimensions: int) -> int | None:
     """Returns the channels that model.in_channels asks for, or None if it has a shipped config's value."""
     return None if in_channels in ((3,) if dimensions == 2 else (1, 3)) else in_channels

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdegcnn.datasets.notes import WARNING, count, some
+from pdegcnn.datasets.notes import WARNING, count, list_in_words
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.errors import InputError
 
@@ -15,7 +15,7 @@ _DEPTHS = (8, 10, 12, 14, 16)  # that cameras have
 _FILLS = (-9999, -32767, -32768, -99999, -(2**31))  # what maps and scanners write where they have no data
 
 
-class Extent(NamedTuple):
+class ValueRange(NamedTuple):
     """An image's type and range, without the values that only mark missing or dead pixels."""
 
     kind: str
@@ -35,20 +35,20 @@ def missing_in(pixels: np.ndarray) -> np.ndarray | None:
     return missing if missing.any() else None
 
 
-def measure(pixels: np.ndarray) -> Extent:
+def measure(pixels: np.ndarray) -> ValueRange:
     """Returns the type and range of [H, W, C]."""
     kind, missing = "float" if pixels.dtype.kind == "f" else pixels.dtype.name, missing_in(pixels)
     values = pixels if missing is None else pixels[~missing]
     if not values.size:
-        return Extent(kind, np.inf, -np.inf, pixels[..., 0].size)
+        return ValueRange(kind, np.inf, -np.inf, pixels[..., 0].size)
     low, high = float(values.min()), float(values.max())
     if kind == "uint16" and high == 65535 and (values == 65535).mean() < 0.01:  # hot pixels
         rest = float(values.max(where=values != 65535, initial=0))
         high = rest if low < rest < 2**14 else high
-    return Extent(kind, low, high, 0 if missing is None else int(missing.any(2).sum()))
+    return ValueRange(kind, low, high, 0 if missing is None else int(missing.any(2).sum()))
 
 
-def bulk(voxels: np.ndarray) -> tuple[float, float] | None:
+def percentile_range(voxels: np.ndarray) -> tuple[float, float] | None:
     """Returns the 0.1th and 99.9th percentile, beyond which a scan has mostly artefacts, or None if they are equal."""
     missing = missing_in(voxels)
     values = voxels.ravel() if missing is None else voxels[~missing]
@@ -71,16 +71,16 @@ def rescale(pixels: np.ndarray, black: float, white: float) -> np.ndarray:
     return scaled
 
 
-def decide_levels(extents: dict[str, Extent], spec: DataSpec, known: Levels, notes: list[str]) -> Levels:
+def decide_levels(extents: dict[str, ValueRange], spec: DataSpec, known: Levels, notes: list[str]) -> Levels:
     """Returns black and white for each type: by the keys, else as `known` from training, else by a guess."""
-    kinds: dict[str, dict[str, Extent]] = defaultdict(dict)
+    kinds: dict[str, dict[str, ValueRange]] = defaultdict(dict)
     for name, extent in extents.items():
         kinds[extent.kind][name] = extent
     levels = dict(known)
     for kind, files in kinds.items():
         low, high = min(e.low for e in files.values()), max(e.high for e in files.values())
         low, high = (low, high) if low <= high else (0, 1)
-        subject = some(files) if len(files) == 1 else f"the {kind} images"
+        subject = list_in_words(files) if len(files) == 1 else f"the {kind} images"
         held = f"values of {subject} run from {low:g} to {high:g}"
         # A volume's window below zero is one for CT, whose padding and metal overshoot any.
         windows = [pair for pair in known.values() if pair[0] < 0 and low < 0 and spec.dimensions == 3]
@@ -128,12 +128,12 @@ def _fits(kind: str, low: float, high: float, black: float, white: float) -> boo
     return low >= black - span / 2 and high <= white + span / 2 and not unit
 
 
-def _report(files: dict[str, Extent], held: str, black: float, white: float, notes: list[str]) -> None:
+def _report(files: dict[str, ValueRange], held: str, black: float, white: float, notes: list[str]) -> None:
     """Warns of files that the levels clip, or that use only a small part of them."""
     span = white - black
     if beyond := [name for name, e in files.items() if e.high > white + span / 20 or e.low < black - span / 20]:
         notes.append(
-            f"{WARNING}values outside {black:g} to {white:g} are clipped in {some(beyond)} (data.black_level, "
+            f"{WARNING}values outside {black:g} to {white:g} are clipped in {list_in_words(beyond)} (data.black_level, "
             "data.white_level)."
         )
     faint = [name for name, e in files.items() if 0 < e.high - e.low < span / 15 and e.kind != "uint8"]
@@ -143,14 +143,15 @@ def _report(files: dict[str, Extent], held: str, black: float, white: float, not
         )
     elif faint:
         notes.append(
-            f"{WARNING}the values in {some(faint)} span under a fifteenth of the dataset's {black:g} to {white:g}. "
-            "data.levels=image stretches each image by its own range."
+            f"{WARNING}the values in {list_in_words(faint)} span under a fifteenth of the dataset's {black:g} to "
+            f"{white:g}. data.levels=image stretches each image by its own range."
         )
 
 
-def report_missing(extents: dict[str, Extent], notes: list[str]) -> None:
+def report_missing(extents: dict[str, ValueRange], notes: list[str]) -> None:
     if incomplete := [name for name, extent in extents.items() if extent.missing]:
         total = sum(extent.missing for extent in extents.values())
         notes.append(
-            f"No data, such as NaN, in {count(total, 'pixel')} of {some(incomplete)}: filled in, and never scored."
+            f"No data, such as NaN, in {count(total, 'pixel')} of {list_in_words(incomplete)}: filled in, and "
+            "never scored."
         )

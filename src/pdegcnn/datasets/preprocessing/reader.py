@@ -8,22 +8,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdegcnn.common.facts import Facts
+from pdegcnn.common.facts import DatasetFacts
 from pdegcnn.datasets.files.decode import decode
 from pdegcnn.datasets.files.grid import Grid, disagreement
 from pdegcnn.datasets.files.raster import Raster, unstacked, upright
-from pdegcnn.datasets.notes import WARNING, count, some
+from pdegcnn.datasets.notes import WARNING, count, list_in_words
 from pdegcnn.datasets.preprocessing import channels as channel
 from pdegcnn.datasets.preprocessing.channels import Channels
 from pdegcnn.datasets.preprocessing.intensity import (
     WHOLE,
-    Extent,
     Levels,
-    bulk,
+    ValueRange,
     decide_levels,
     measure,
     missing_in,
     override_levels,
+    percentile_range,
     report_missing,
     rescale,
 )
@@ -35,7 +35,7 @@ from pdegcnn.errors import InputError
 _CT = (-1000.0, 1000.0)  # from air to dense bone, in Hounsfield units
 
 
-class Header(NamedTuple):
+class ImageInfo(NamedTuple):
     """What the survey keeps of each image, to decide on the preprocessing."""
 
     size: tuple[int, ...]  # (H, W) as stored, or (D, H, W)
@@ -43,19 +43,19 @@ class Header(NamedTuple):
     alpha: bool
     varied_alpha: bool  # whether alpha has so many levels that it may be a fourth channel
     orientation: int
-    extent: Extent
+    extent: ValueRange
     grid: Grid | None
     plane: Grid | None
     ct: dict[int, tuple[float, float]]  # the range of most values, for each channel that is said to be CT
 
     @classmethod
-    def of(cls, raster: Raster, picked: Channels | None = None, ct: Sequence[int] = ()) -> "Header":
+    def of(cls, raster: Raster, picked: Channels | None = None, ct: Sequence[int] = ()) -> "ImageInfo":
         """Describes a raster. `picked` is data.channels, and `ct` has the channels that dataset.json calls CT."""
         pixels, alpha = raster.pixels, raster.alpha
         height, width, found = pixels.shape
         varied = alpha is not None and len(np.unique(alpha[:: max(1, height // 64)])) > 16
         ct = ct or ([0] if raster.ct else [])
-        ranges = {n: bulk(pixels[..., n]) or _range_of(pixels[..., n : n + 1]) for n in ct if n < found}
+        ranges = {n: percentile_range(pixels[..., n]) or _range_of(pixels[..., n : n + 1]) for n in ct if n < found}
         if picked and channel.convertible(found, alpha is not None, picked):
             pixels = channel.select(pixels, alpha, picked)
         size = raster.grid.shape if raster.grid else (height, width)
@@ -125,7 +125,7 @@ class Reader:
         if time_series and self.time != "depth":
             raise InputError(f"{name} is a time series, by its own tags. data.time=depth takes it for a volume.")
 
-    def turn(self, pixels: np.ndarray, orientation: int) -> np.ndarray:
+    def orient(self, pixels: np.ndarray, orientation: int) -> np.ndarray:
         """Applies an EXIF orientation to [H, W, ...], unless data.exif=ignore."""
         return upright(pixels, orientation if self.exif == "apply" else 1)
 
@@ -138,13 +138,15 @@ class Reader:
         if not channel.convertible(found, raster.alpha is not None, self.channels):
             raise InputError(f"{name} {channel.mismatch(found, self.channels)}")
         self.check_geometry(raster.grid, name)
-        pixels = self.turn(channel.select(raster.pixels, raster.alpha, self.channels), raster.orientation)
+        pixels = self.orient(channel.select(raster.pixels, raster.alpha, self.channels), raster.orientation)
         missing = missing_in(pixels)
         if not self.each_image:
             pixels = rescale(pixels, *self.levels["float" if pixels.dtype.kind == "f" else pixels.dtype.name])
         elif raster.grid or self.windows:  # whose channels are scans of their own
             windowed = zip(np.dsplit(pixels, pixels.shape[2]), chain(self.windows, repeat(None)), strict=False)
-            planes = [rescale(plane, *(window or bulk(plane) or _range_of(plane))) for plane, window in windowed]
+            planes = [
+                rescale(plane, *(window or percentile_range(plane) or _range_of(plane))) for plane, window in windowed
+            ]
             pixels = np.dstack([p if p.dtype.kind == "f" else p / np.float32(np.iinfo(p.dtype).max) for p in planes])
         else:
             pixels = rescale(pixels, *_range_of(pixels))
@@ -152,11 +154,11 @@ class Reader:
         return pixels, None if missing is None else unstacked(np.asarray(missing.any(2)), raster.grid)
 
     def as_json(self) -> dict[str, Any]:
-        """Returns what Facts.reading stores. The rules have a field of their own there."""
+        """Returns what DatasetFacts.reading stores. The rules have a field of their own there."""
         return {name: value for name, value in asdict(self).items() if name != "rules"}
 
     @classmethod
-    def from_facts(cls, facts: Facts, channels: int) -> "Reader":
+    def from_facts(cls, facts: DatasetFacts, channels: int) -> "Reader":
         """Returns the stored reader. Weights without one know only 8-bit images, of that many channels."""
         stored = facts.reading or {"channels": channels, "levels": {"uint8": WHOLE["uint8"]}}
         reader = cls(**stored, rules=Rules(**facts.dataset_rules))
@@ -171,7 +173,7 @@ def _range_of(pixels: np.ndarray) -> tuple[float, float]:
 
 
 def decide_reader(
-    headers: dict[str, Header],
+    headers: dict[str, ImageInfo],
     spec: DataSpec,
     known: Reader | None,
     preferred: int | None,
@@ -189,8 +191,8 @@ def decide_reader(
             name for name, header in headers.items() if header.varied_alpha and channels != header.channels + 1
         ]:
             notes.append(
-                f"{WARNING}the alpha channel of {some(varied)} is left out, though it varies as a signal does. "
-                f"data.channels={headers[varied[0]].channels + 1} trains on it."
+                f"{WARNING}the alpha channel of {list_in_words(varied)} is left out, though it varies as a signal "
+                f"does. data.channels={headers[varied[0]].channels + 1} trains on it."
             )
         if channels == 1 and spec.channels is None and not known and any(h.channels == 3 for h in headers.values()):
             notes.append("Colour images are read as grey, since model.in_channels is 1.")
@@ -219,7 +221,7 @@ def decide_reader(
 
 
 def _windows(
-    headers: dict[str, Header], channels: Channels, spec: DataSpec, known: Reader | None, notes: list[str]
+    headers: dict[str, ImageInfo], channels: Channels, spec: DataSpec, known: Reader | None, notes: list[str]
 ) -> list[list[float] | None]:
     """Returns one window for the whole dataset for each channel that is called CT, and None for the others.
 
@@ -246,7 +248,7 @@ def _windows(
         for index in keyed:
             windows[index] = override_levels(spec, *present[index])
     if not known:
-        spans = some((f"{window[0]:.4g} to {window[1]:.4g}" for window in windows if window), 8)
+        spans = list_in_words((f"{window[0]:.4g} to {window[1]:.4g}" for window in windows if window), 8)
         notes.append(
             f"The dataset says that it is CT, so such a channel has one window in all scans: {spans}. A narrower one "
             "shows soft tissue better (data.black_level, data.white_level, data.levels)."
@@ -264,7 +266,7 @@ def _has_levels(window: list[float], spec: DataSpec) -> bool:
 
 
 def _decide_channels(
-    headers: dict[str, Header], spec: DataSpec, known: Reader | None, preferred: int | None, notes: list[str]
+    headers: dict[str, ImageInfo], spec: DataSpec, known: Reader | None, preferred: int | None, notes: list[str]
 ) -> Channels:
     """Returns data.channels, else the known channels, else the preferred ones, else all that there are."""
     if spec.channels is not None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pdegcnn.datasets.files.grid import Grid, check_volume, format_size
-from pdegcnn.datasets.notes import WARNING, count, some
+from pdegcnn.datasets.notes import WARNING, count, list_in_words
 from pdegcnn.errors import InputError
 
 _CLOSE_ENOUGH = 0.02  # resampling blurs, so a smaller difference is left alone
@@ -53,8 +53,11 @@ def report_spacing(grids: dict[str, Grid], side: float | None, notes: list[str])
         for name, own in spacings.items()
         if not min(own) / _SUSPECT_RATIO < side < _mean_side(own) * _SUSPECT_RATIO
     ]:
-        notes.append(f"{WARNING}the voxels of {some(odd)} are far from {side:.4g} mm. Is a header's unit wrong?")
+        notes.append(
+            f"{WARNING}the voxels of {list_in_words(odd)} are far from {side:.4g} mm. Is a header's unit wrong?"
+        )
     if silent := [name for name in grids if name not in spacings]:
         notes.append(
-            f"{WARNING}there is no voxel size in {some(silent)}, so isotropic voxels of {side:.4g} mm are assumed."
+            f"{WARNING}there is no voxel size in {list_in_words(silent)}, so isotropic voxels of {side:.4g} mm "
+            "are assumed."
         )

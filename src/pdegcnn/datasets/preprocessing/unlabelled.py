@@ -11,7 +11,7 @@ from pdegcnn.datasets.files.decode import decode
 from pdegcnn.datasets.files.grid import Grid
 from pdegcnn.datasets.files.raster import Raster
 from pdegcnn.datasets.preprocessing.channels import convertible, parse_channels
-from pdegcnn.datasets.preprocessing.reader import Header, Reader, decide_reader, decode_channels
+from pdegcnn.datasets.preprocessing.reader import ImageInfo, Reader, decide_reader, decode_channels
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.errors import InputError
 
@@ -26,7 +26,7 @@ def reader_for(images: Mapping[Path, Sequence[Path]], known: Reader, spec: DataS
     picked, headers = known.channels if spec.channels is None else parse_channels(spec.channels), {}
     for name, paths in images.items():
         with suppress(InputError):
-            header = Header.of(decode_channels(paths, spec.dimensions), picked)
+            header = ImageInfo.of(decode_channels(paths, spec.dimensions), picked)
             if convertible(header.channels, header.alpha, picked):
                 headers[str(name)] = header
     return decide_reader(headers, spec, known, None, notes)
@@ -48,8 +48,8 @@ def read(raster: Raster, reader: Reader, name: object) -> Read:
     )
 
 
-def read_unlabelled(source: Path | Raster, known: Reader, spec: DataSpec, notes: list[str]) -> Read:
+def load_unlabelled(source: Path | Raster, known: Reader, spec: DataSpec, notes: list[str]) -> Read:
     """Preprocesses one file or array."""
     raster, name = (decode(source, spec.dimensions), str(source)) if isinstance(source, Path) else (source, "the array")
     picked = known.channels if spec.channels is None else parse_channels(spec.channels)
-    return read(raster, decide_reader({name: Header.of(raster, picked)}, spec, known, None, notes), name)
+    return read(raster, decide_reader({name: ImageInfo.of(raster, picked)}, spec, known, None, notes), name)

@@ -10,11 +10,11 @@ from typing import Any
 import scipy
 
 from pdegcnn.datasets.cases import Case, Layout, group_by
-from pdegcnn.datasets.files.listing import fold, shared_start, stem
+from pdegcnn.datasets.files.listing import normalize_name, shared_start, stem
 from pdegcnn.datasets.layouts.roles import PATIENT, SOURCES, role_named
 from pdegcnn.datasets.layouts.splits import SplitNames, is_plain, words
 from pdegcnn.datasets.layouts.table import is_binary
-from pdegcnn.datasets.notes import WARNING, count, some
+from pdegcnn.datasets.notes import WARNING, count, list_in_words
 from pdegcnn.errors import InputError
 
 Groups = dict[Case, str]
@@ -38,7 +38,7 @@ def find_groups(layout: Layout, key: Any) -> tuple[Groups, str]:
             for index, case in enumerate(sorted(members, key=lambda case: natural_key(layout.id_of(case)))):
                 runs[case] = f"{split} run {index // key}".removeprefix("train ")
         return runs, f"runs of {key}"
-    if heading := next((name for name in layout.columns if fold(name) == fold(str(key))), None):
+    if heading := next((name for name in layout.columns if normalize_name(name) == normalize_name(str(key))), None):
         return _column(layout, heading), f"the column {heading}"
     return _by_pattern(layout, key), f"{key} in their names"
 
@@ -52,12 +52,12 @@ def _column(layout: Layout, heading: str) -> Groups:
     """Returns the groups in a CSV's column. Cells that differ only in case or spaces are one group."""
     cells, spellings = layout.columns[heading], dict[str, str]()
     stated = (case for case in layout.cases if cells.get(case))
-    return {case: spellings.setdefault(" ".join(fold(cells[case]).split()), cells[case]) for case in stated}
+    return {case: spellings.setdefault(" ".join(normalize_name(cells[case]).split()), cells[case]) for case in stated}
 
 
 def _by_pattern(layout: Layout, key: Any) -> Groups:
     """Returns the groups that a regular expression finds in the file names, or else in the paths."""
-    columns = f", one of the columns {some(layout.columns, 8)}" if layout.columns else ""
+    columns = f", one of the columns {list_in_words(layout.columns, 8)}" if layout.columns else ""
     forms = rf"It takes folder, none{columns}, the length of a run, or a regular expression such as 'patient\d+'."
     try:
         pattern = re.compile(key)
@@ -66,7 +66,7 @@ def _by_pattern(layout: Layout, key: Any) -> Groups:
     found = {case: pattern.search(stem(case.image)) or pattern.search(layout.id_of(case)) for case in layout.cases}
     groups = {case: "_".join(filter(None, match.groups())) or match[0] for case, match in found.items() if match}
     if missed := [layout.id_of(case) for case in found if not groups.get(case)]:
-        raise InputError(f"data.groups is {key}, which finds nothing in the name of {some(missed)}. {forms}")
+        raise InputError(f"data.groups is {key}, which finds nothing in the name of {list_in_words(missed)}. {forms}")
     return groups
 
 
@@ -97,7 +97,7 @@ def _guess(layout: Layout) -> tuple[Groups, str]:
         if distinct < len(groups) and number > 1 and not _are_classes(groups):
             if number >= fewest and len({groups.get(case, case) for case in layout.splits.get("train", groups)}) > 1:
                 return groups, source
-            too_few = too_few or f"{source} ({some(sorted(set(groups.values())))})"
+            too_few = too_few or f"{source} ({list_in_words(sorted(set(groups.values())))})"
     if too_few:
         layout.notes.append(f"By {too_few} there are too few groups to hold any out, so none is kept (data.groups).")
     return {}, ""
@@ -115,7 +115,11 @@ def _heading(layout: Layout, word: str) -> str | None:
 def identifying_columns(layout: Layout, key: Any) -> set[str]:
     """Returns the headings of the columns that hold ids, groups or folds. `key` is data.groups."""
     groups = {_heading(layout, word) for word in ("group", *_COLUMNS)}
-    ids = {name for name in layout.columns if _ID.fullmatch(" ".join(words(name))) or fold(name) == fold(str(key))}
+    ids = {
+        name
+        for name in layout.columns
+        if _ID.fullmatch(" ".join(words(name))) or normalize_name(name) == normalize_name(str(key))
+    }
     return ids | {name for name in groups if name}
 
 
@@ -130,7 +134,7 @@ def _candidates(layout: Layout) -> Iterator[tuple[Groups, str, int]]:
     for heading in filter(None, (_heading(layout, word) for word in _COLUMNS)):
         yield _column(layout, heading), f"the column {heading}", 2
     named = {case: PATIENT.search(layout.id_of(case)) for case in layout.cases}
-    yield {case: fold(match[0]) for case, match in named.items() if match}, "their names", 2
+    yield {case: normalize_name(match[0]) for case, match in named.items() if match}, "their names", 2
 
     folders = {case: _folders(layout, case) for case in layout.cases}
     start = len(shared_start(set(folders.values())))
@@ -169,6 +173,7 @@ def warn_of_divided_groups(layout: Layout, groups: Groups, source: str) -> Itera
     divided = [name for name, pairs in sides.items() if name and len({split for split, _ in pairs}) > 1]
     if divided:
         yield (
-            f"{WARNING}the split divides {count(len(divided), 'group')} (by {source}: {some(sorted(divided))}), so the "
+            f"{WARNING}the split divides {count(len(divided), 'group')} (by {source}: "
+            f"{list_in_words(sorted(divided))}), so the "
             "scores are too high. If those are no groups, set data.groups=none."
         )

@@ -45,7 +45,7 @@ def hold_out(
     return kept, [item for index in sorted(held) for item in groups[index]]
 
 
-def take_few(items: Sequence[T], spec: DataSpec, category: Callable[[T], Hashable] = lambda _: None) -> list[T]:
+def subsample(items: Sequence[T], spec: DataSpec, category: Callable[[T], Hashable] = lambda _: None) -> list[T]:
     """Returns data.train_images items of each category. A larger number keeps the items of a smaller one."""
     wanted = spec.train_images
     if wanted is None:

@@ -14,7 +14,7 @@ from pdegcnn.datasets.preprocessing.spacing import isotropic_shape, report_spaci
 from pdegcnn.datasets.survey.scan import progress
 from pdegcnn.datasets.survey.survey import Survey
 from pdegcnn.errors import InputError
-from pdegcnn.geometry.images import move_labels, resize
+from pdegcnn.geometry.images import resize, transform_labels
 
 _TRIED = 6  # volumes on which grids are compared, besides one for each class that those lack
 _STEP = 1.3  # the ratio between the voxel sizes that are tried
@@ -37,15 +37,15 @@ class VoxelCounts(NamedTuple):
 def resampled(label: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
     """Resamples class indices [D, H, W] as training does."""
     tensor = torch.from_numpy(np.ascontiguousarray(label))[None, None]
-    return move_labels(tensor, lambda shares: resize(shares, *size))[0, 0].numpy()
+    return transform_labels(tensor, lambda shares: resize(shares, *size))[0, 0].numpy()
 
 
-def check_label_loss(survey: Survey, choose_grid: bool) -> None:
+def check_resampled_labels(survey: Survey, adjust_spacing: bool) -> None:
     """Fills in `survey.kept`, and warns of classes that are lost. `choose_grid` allows finer voxels."""
     assert survey.masks is not None
     grids = {case: file.header.grid for case, file in survey.files.items() if file.header.grid}
     grids = {case: grid for case, grid in grids.items() if survey.reader.resamples(grid)}
-    if choose_grid and survey.reader.spacing and grids:
+    if adjust_spacing and survey.reader.spacing and grids:
         usual, survey.reader.spacing = survey.reader.spacing, _choose_voxel_size(survey, grids, survey.reader.spacing)
         report_spacing({survey.layout.id_of(c): grid for c, grid in grids.items()}, survey.reader.spacing, survey.notes)
         if survey.reader.spacing < usual:
@@ -104,7 +104,7 @@ def _choose_voxel_size(survey: Survey, grids: dict[Case, Grid], usual: float) ->
     if not cases or len(sides) < 2:
         return usual
     tried = {*cases[:: -(-len(cases) // _TRIED)]}
-    for indices in survey.holders(cases).values():
+    for indices in survey.cases_by_class(cases).values():
         if tried.isdisjoint(cases[index] for index in indices):
             tried.add(cases[indices[0]])
     kept = {}

@@ -15,7 +15,7 @@ from pdegcnn.datasets.labels.mask_statistics import Area, MaskStatistics, count_
 from pdegcnn.datasets.labels.masks import Mask, distinct
 from pdegcnn.datasets.labels.stray_values import find_strays
 from pdegcnn.datasets.labels.values import COLOUR, colour_distance, format_value, parse
-from pdegcnn.datasets.notes import count, some
+from pdegcnn.datasets.notes import count, list_in_words
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.datasets.stored import StoredPreprocessing
 from pdegcnn.datasets.survey.scan import progress
@@ -56,7 +56,7 @@ def decide_masks(
         _refuse_images(problems, len(counts))
         notes.append(
             f"Lossy compression or soft edges in {count(len(degraded), 'mask')}: each pixel takes the nearest of "
-            f"{some(map(format_value, clean_values), 8)} (data.label_values)."
+            f"{list_in_words(map(format_value, clean_values), 8)} (data.label_values)."
         )
     by_index = spec.palette == "index" if spec.palette else _needs_indices(counts, known, notes)
     indices = {} if by_index else _shared_palette(list(counts.values()))
@@ -81,7 +81,7 @@ def _refuse_images(findings: list[str], label_files: int) -> None:
     """Raises if there are findings: a TargetError if they are about most label files, and not a few wrong ones."""
     if findings:
         error = TargetError if 2 * len(findings) > label_files else InputError
-        raise error(f"These are not masks (data.labels, data.label_values): {some(findings, 2)}.")
+        raise error(f"These are not masks (data.labels, data.label_values): {list_in_words(findings, 2)}.")
 
 
 def _clean_values(

@@ -5,8 +5,8 @@ from pathlib import Path
 from pdegcnn.datasets.cases import Case
 from pdegcnn.datasets.files.grid import Grid, disagreement, format_size
 from pdegcnn.datasets.files.listing import relative
-from pdegcnn.datasets.notes import WARNING, some
-from pdegcnn.datasets.preprocessing.reader import Header
+from pdegcnn.datasets.notes import WARNING, list_in_words
+from pdegcnn.datasets.preprocessing.reader import ImageInfo
 from pdegcnn.datasets.survey.scan import Scanned, Shape
 
 _IGNORE_GEOMETRY = "If only its header is wrong, data.geometry=ignore lays it over the image as stored."
@@ -21,11 +21,14 @@ def guess_exif(files: dict[Case, Scanned], root: Path, default: str, notes: list
     }
     fitting = [way for way in ("apply", "ignore") if all(a.oriented(way) == b.oriented(way) for a, b in odd.values())]
     if fitting == ["ignore"]:
-        notes.append(f"The masks fit {some(odd)} only as stored, so EXIF orientations are ignored (data.exif).")
+        notes.append(
+            f"The masks fit {list_in_words(odd)} only as stored, so EXIF orientations are ignored (data.exif)."
+        )
     elif odd and len(fitting) == 2 and default == "apply":
         tagged = "image" if next(iter(odd.values()))[0].orientation > 1 else "mask"
         notes.append(
-            f"{WARNING}an EXIF tag rotates only the {tagged} of {some(odd)}. If the masks were drawn on the pixels as "
+            f"{WARNING}an EXIF tag rotates only the {tagged} of {list_in_words(odd)}. If the masks were drawn on "
+            "the pixels as "
             "stored, set data.exif=ignore; if as a viewer shows them, data.exif=apply. `pdegcnn data` shows it."
         )
     return fitting[0] if len(fitting) == 1 else default
@@ -49,7 +52,7 @@ def mismatches(case: Case, file: Scanned, exif: str) -> list[str]:
     return problems
 
 
-def _misplaced(mask: Grid | None, image: Header) -> str | None:
+def _misplaced(mask: Grid | None, image: ImageInfo) -> str | None:
     """Says why a mask's grid is not the image's. A PNG fits any slice, whose thickness does not count."""
     if mask and image.plane and mask.affine is not None and image.plane.affine is not None:
         return disagreement(mask._replace(spacing=image.plane.spacing), image.plane)

@@ -19,7 +19,7 @@ from pdegcnn.datasets.labels.lossy_masks import CleanValueFinder
 from pdegcnn.datasets.labels.mask_statistics import MaskStatistics, mask_statistics
 from pdegcnn.datasets.labels.merging import MaskReader
 from pdegcnn.datasets.preprocessing.channels import Channels
-from pdegcnn.datasets.preprocessing.reader import Header, decode_channels
+from pdegcnn.datasets.preprocessing.reader import ImageInfo, decode_channels
 from pdegcnn.datasets.splitting.duplicates import thumbnail
 from pdegcnn.errors import InputError
 
@@ -41,14 +41,14 @@ class Shape(NamedTuple):
 class Scanned:
     """What is kept of one case."""
 
-    header: Header
+    header: ImageInfo
     digest: str  # of the image's pixels
     measured: float | None
     thumbnail: np.ndarray | None
     label_digest: str = ""  # of its cells, label file and field of view
     shapes: list[Shape] = field(default_factory=list)  # of its label, and of its field of view
     stats: MaskStatistics | None = None
-    target: Header | None = None  # of a label file that is not read as a mask
+    target: ImageInfo | None = None  # of a label file that is not read as a mask
 
 
 @dataclass
@@ -77,12 +77,12 @@ def scan(layout: Layout, picked: Channels | None, measure: Measure | None, masks
         fov = _attempt(found.problems, masks.file, case.fov, raster and raster.grid) if case.fov else None
         if raster is None or len(found.problems) > before:
             continue
-        header, small = Header.of(raster, picked, layout.ct), thumbnail(unstacked(raster.pixels, raster.grid))
+        header, small = ImageInfo.of(raster, picked, layout.ct), thumbnail(unstacked(raster.pixels, raster.grid))
         found.files[case] = scanned = Scanned(header, _digest(raster.pixels), measure and measure(raster.pixels), small)
         if cells := layout.cells(case):
             scanned.label_digest = _digest(np.frombuffer(json.dumps(cells).encode(), np.uint8))
         if target:
-            scanned.target = Header.of(target)
+            scanned.target = ImageInfo.of(target)
             scanned.label_digest += _digest(target.pixels)
             scanned.shapes.append(Shape(scanned.target.size, target.orientation, target.grid or target.plane))
         for mask in filter(None, (label, fov)):

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from pdegcnn.datasets.cases import Case, group_by
-from pdegcnn.datasets.notes import WARNING, count, some
+from pdegcnn.datasets.notes import WARNING, count, list_in_words
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.datasets.splitting.duplicates import are_consecutive, find_duplicates
 from pdegcnn.datasets.splitting.groups import find_groups, merge_groups, natural_key, warn_of_divided_groups
-from pdegcnn.datasets.splitting.holdout import draw_splits, drop_unlabelled, take_few
+from pdegcnn.datasets.splitting.holdout import draw_splits, drop_unlabelled, subsample
 from pdegcnn.datasets.splitting.stored_split import apply_stored_split
 from pdegcnn.datasets.stored import StoredPreprocessing
 from pdegcnn.datasets.survey.survey import Survey
@@ -56,13 +56,13 @@ def decide_splits(survey: Survey, spec: DataSpec, known: StoredPreprocessing) ->
     survey.identity = _identity(survey)
     layout.groups = together if enough else groups
     if "train" in layout.splits and not survey.own:
-        layout.splits["train"] = take_few(layout.splits["train"], spec, lambda case: case.category)
+        layout.splits["train"] = subsample(layout.splits["train"], spec, lambda case: case.category)
     notes += [*warn_of_divided_groups(layout, groups, source), *_leaked_duplicates(survey, duplicates)]
     scored = [case for split in ("validation", "test") for case in layout.splits.get(split, ())]
     if seen := [layout.id_of(case) for case in scored if case in pretrained_on]:
         notes.append(
-            f"{WARNING}the dataset's own split holds out {some(seen)}, which the initial weights were trained on, so "
-            "the scores are too high."
+            f"{WARNING}the dataset's own split holds out {list_in_words(seen)}, which the initial weights were "
+            "trained on, so the scores are too high."
         )
     if known.rules.split_folders_held_out:
         notes += _unrecognised_splits(survey, known.rules.split_folders_held_out)
@@ -102,7 +102,7 @@ def _notes_on_groups(
                 f"data.groups={run} holds them out in runs of {run}, and data.groups=none one by one."
             )
     if apart := [pair for pair in duplicates if groups.get(pair[0], 0) != groups.get(pair[1], 1)]:
-        pairs = some((" = ".join(map(layout.id_of, pair)) for pair in apart), 2)
+        pairs = list_in_words((" = ".join(map(layout.id_of, pair)) for pair in apart), 2)
         yield f"These are duplicates, perhaps rotated or compressed, and stay together in a drawn split: {pairs}."
 
 
@@ -112,7 +112,7 @@ def _leaked_duplicates(survey: Survey, duplicates: Pairs) -> Iterator[str]:
     originals, trained = merge_groups(layout, {}, duplicates), set(layout.splits.get("train", ()))
     seen = {name: case for case, name in originals.items() if case in trained}
     if scored := [case for case, name in originals.items() if name in seen and case not in trained]:
-        pairs = some(f"{layout.id_of(case)} (of {layout.id_of(seen[originals[case]])})" for case in scored)
+        pairs = list_in_words(f"{layout.id_of(case)} (of {layout.id_of(seen[originals[case]])})" for case in scored)
         yield f"{WARNING}duplicates of training images, perhaps rotated or compressed, are scored: {pairs}."
 
 

@@ -8,7 +8,7 @@ from pdegcnn.datasets.cases import SPLITS, path_from
 from pdegcnn.datasets.files.grid import format_size
 from pdegcnn.datasets.labels.label_map import VOID
 from pdegcnn.datasets.labels.values import format_value
-from pdegcnn.datasets.notes import count, some
+from pdegcnn.datasets.notes import count, list_in_words
 from pdegcnn.datasets.survey.scan import Shape
 from pdegcnn.datasets.survey.survey import Survey
 
@@ -45,14 +45,14 @@ def _findings(survey: Survey) -> Iterator[tuple[str, str]]:
         yield f"{'pixels' if reader.dimensions == 2 else 'voxels'} (mm)", _range_of(spacings) + resampled
     if not survey.readable:
         return
-    held = some(sorted({f"{h.channels} + alpha" if h.alpha else str(h.channels) for h in headers}))
+    held = list_in_words(sorted({f"{h.channels} + alpha" if h.alpha else str(h.channels) for h in headers}))
     yield "channels", f"{held} in the files, read as {reader.channels} (data.channels)"
     for kind in sorted({header.extent.kind for header in headers}):
         extents = [header.extent for header in headers if header.extent.kind == kind]
         span = f"{kind} from {min(e.low for e in extents):g} to {max(e.high for e in extents):g}"
         if any(reader.windows):
             each = (f"{window[0]:g} to {window[1]:g}" if window else "each image's own" for window in reader.windows)
-            yield "range", f"{span}, with the window {some(each, 8)} (data.black_level, data.white_level)"
+            yield "range", f"{span}, with the window {list_in_words(each, 8)} (data.black_level, data.white_level)"
         elif reader.each_image:
             yield "range", f"{span}, each image stretched by its own (data.levels)"
         elif kind in reader.levels:
@@ -61,9 +61,9 @@ def _findings(survey: Survey) -> Iterator[tuple[str, str]]:
     if targets := [file.target for file in survey.files.values() if file.target]:
         low, high = min(target.extent.low for target in targets), max(target.extent.high for target in targets)
         kinds = {f"{count(target.channels, 'channel')} of {target.extent.kind}" for target in targets}
-        yield "targets", f"{some(sorted(kinds))}, from {low:g} to {high:g}"
+        yield "targets", f"{list_in_words(sorted(kinds))}, from {low:g} to {high:g}"
     if layout.target_columns:
-        yield "target columns", f"{some(layout.target_columns, 20)} (data.columns.label)"
+        yield "target columns", f"{list_in_words(layout.target_columns, 20)} (data.columns.label)"
     if tagged := sum(header.orientation > 1 for header in headers):
         yield "orientation", f"an EXIF tag on {count(tagged, 'image')}: data.exif={reader.exif}"
 

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pdegcnn.common.facts import Facts
+from pdegcnn.common.facts import DatasetFacts
 from pdegcnn.datasets.cases import Case, CaseId, Layout
 from pdegcnn.datasets.files.listing import relative
 from pdegcnn.datasets.files.raster import Raster, unstacked
@@ -72,10 +72,10 @@ class Survey:
         return sorted({case.category for case in self.layout.cases if case.category})
 
     @property
-    def facts(self) -> Facts:
+    def facts(self) -> DatasetFacts:
         """What the weights store about this dataset."""
         multi_file = [case.images for case in self.files if case.more]
-        return Facts(
+        return DatasetFacts(
             classes=self.classes,
             regions=self._regions,
             reading=self.reader.as_json(),
@@ -121,7 +121,7 @@ class Survey:
             return {}
         return {case: [f"{name}={cells[case]}" for name, cells in binary.items() if cells[case]] for case in self.files}
 
-    def listed(self, case: Case) -> CaseId:
+    def case_id(self, case: Case) -> CaseId:
         """Returns how tables of scores identify the case."""
         return CaseId(self.layout.id_of(case), self.layout.group_of(case), self.files[case].digest)
 
@@ -130,7 +130,7 @@ class Survey:
         assert self.masks is not None
         return self.resampled.get(case) or class_pixels(self.masks.labels, [self.masks.counts[case]])
 
-    def holders(self, cases: list[Case]) -> dict[int, list[int]]:
+    def cases_by_class(self, cases: list[Case]) -> dict[int, list[int]]:
         """Returns, for each foreground class, the indices of those among `cases` that show it."""
         assert self.masks is not None
         found = defaultdict(list)
@@ -166,9 +166,9 @@ class Survey:
         if case.label is None:
             raise InputError(f"{case.image} has no target file (data.labels).")
         raster = self.mask_reader.raster(case.label, self.files[case].header.grid)
-        pixels = self.reader.turn(raster.pixels, raster.orientation)
-        alpha = None if raster.alpha is None else self.reader.turn(raster.alpha, raster.orientation)
-        indices = None if raster.indices is None else self.reader.turn(raster.indices, raster.orientation)
+        pixels = self.reader.orient(raster.pixels, raster.orientation)
+        alpha = None if raster.alpha is None else self.reader.orient(raster.alpha, raster.orientation)
+        indices = None if raster.indices is None else self.reader.orient(raster.indices, raster.orientation)
         return dataclasses.replace(raster, pixels=pixels, alpha=alpha, indices=indices, orientation=1)
 
     def image(self, case: Case) -> np.ndarray:
@@ -183,7 +183,7 @@ class Survey:
         assert self.masks is not None
         mask = self.mask(case)
         label = self.masks.labels.apply(mask, self.masks.clean_values if case in self.masks.degraded else None)
-        return unstacked(self.reader.turn(label, mask.orientation), mask.grid)
+        return unstacked(self.reader.orient(label, mask.orientation), mask.grid)
 
     def spacing(self, case: Case) -> tuple[float, ...] | None:
         """Returns the case's pixel or voxel size in millimetres before resampling, if its file states one."""
@@ -206,7 +206,7 @@ class Survey:
         return (
             image,
             label > 0 if self._is_binary else label,
-            unstacked(self.reader.turn(inside(fov), fov.orientation), fov.grid) if fov else None,
+            unstacked(self.reader.orient(inside(fov), fov.orientation), fov.grid) if fov else None,
         )
 
     @cached_property

@@ -11,7 +11,7 @@ from pdegcnn.datasets.cases import group_by, path_from
 from pdegcnn.datasets.files.tiff import georeference
 from pdegcnn.datasets.labels.mask_statistics import Area
 from pdegcnn.datasets.layouts.splits import words
-from pdegcnn.datasets.notes import WARNING, count, some
+from pdegcnn.datasets.notes import WARNING, count, list_in_words
 from pdegcnn.datasets.survey.survey import Survey
 
 _IMBALANCE = 3  # times as many images in the largest class as in the smallest
@@ -19,7 +19,7 @@ _SIDES = ("left", "right", "l", "r", "lh", "rh", "lt", "rt")
 _SAMPLED = 9
 
 
-def warnings_on(survey: Survey) -> Iterator[str]:
+def dataset_warnings(survey: Survey) -> Iterator[str]:
     """Yields the notes on a dataset that has been read and split without a problem."""
     yield from _absent_classes(survey)
     if survey.masks:
@@ -43,9 +43,10 @@ def _absent_classes(survey: Survey) -> Iterator[str]:
         absent = [f"{name} (in {count(totals[name], 'image')} in all)" for name in names if name not in present]
         if absent and split != "train":
             remedy = " It is too rare for each split to get its share." if split in layout.drawn else ""
-            yield f"{WARNING}no {split} image shows the class {some(absent)}, so that split cannot score it.{remedy}"
+            classes = list_in_words(absent)
+            yield f"{WARNING}no {split} image shows the class {classes}, so that split cannot score it.{remedy}"
         elif absent and survey.classes_shown:  # a missing category is reported with its folder
-            yield f"{WARNING}no training image shows the class {some(absent)}."
+            yield f"{WARNING}no training image shows the class {list_in_words(absent)}."
 
 
 def _fov_like_label(survey: Survey) -> Iterator[str]:
@@ -65,7 +66,7 @@ def _georeferences(survey: Survey) -> Iterator[str]:
         labelled = [(case.image, case.label) for case in survey.files if case.label]
         tags = ((label, georeference(image), georeference(label)) for image, label in labelled)
         apart = [label.name for label, ours, its in tags if its and [t[3] for t in its[:2]] != [t[3] for t in ours[:2]]]
-        doubt = f"{WARNING}the georeference of {some(apart)} is not that of its image. " if apart else ""
+        doubt = f"{WARNING}the georeference of {list_in_words(apart)} is not that of its image. " if apart else ""
         yield f"{doubt}Training ignores georeferences, and lays masks over images pixel by pixel. `predict` keeps them."
 
 
@@ -83,7 +84,7 @@ def _mirrored_classes(survey: Survey) -> Iterator[str]:
     if pairs:
         blind = "A network on M₃" if survey.reader.dimensions == 3 else "An equivariant network, or any with flips,"
         yield (
-            f"{WARNING}these classes are mirror images: {some(' / '.join(pair) for pair in sorted(pairs))}. "
+            f"{WARNING}these classes are mirror images: {list_in_words(' / '.join(pair) for pair in sorted(pairs))}. "
             f"{blind} may not tell left from right. data.label_values joins values with +, as in [0,1+2]."
         )
 

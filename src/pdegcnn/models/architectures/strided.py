@@ -9,7 +9,7 @@ from pdegcnn.geometry.spaces import SPACES
 from pdegcnn.models.architectures.registry import register_architecture
 from pdegcnn.models.body import build_body
 from pdegcnn.models.factory import LayerFactory
-from pdegcnn.models.roles import as_stem
+from pdegcnn.models.roles import mark_as_stem
 from pdegcnn.models.spec import ModelSpec
 from pdegcnn.nn import BatchNorm
 from pdegcnn.nn.plain import Conv2d, Conv3d
@@ -60,7 +60,7 @@ def strided(
     else:
         head = Upsampling(_transposed_lift(layer, width, out_channels, transpose_size, bias=spec.head_bias))
     stem.reach, head.reach = lift_size // 2, transpose_size // 2
-    return nn.Sequential(OrderedDict(stem=as_stem(stem), blocks=blocks, head=head))
+    return nn.Sequential(OrderedDict(stem=mark_as_stem(stem), blocks=blocks, head=head))
 
 
 def _strided_lift(layer: LayerFactory, in_channels: int, out_channels: int, size: int) -> nn.Module:

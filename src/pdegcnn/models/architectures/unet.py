@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from pdegcnn.errors import InputError
 from pdegcnn.models.architectures.registry import register_architecture
-from pdegcnn.models.roles import as_block, as_stem
+from pdegcnn.models.roles import mark_as_block, mark_as_stem
 from pdegcnn.nn.plain import Conv2d, Conv3d
 
 
@@ -40,9 +40,9 @@ class StridedUNet(nn.Module):
             self.refine.append(_ResidualUnit(dimensions, width, width, convolutions=1, linear=level == 0))
             width_below = width
 
-        as_stem(self.down[0])
+        mark_as_stem(self.down[0])
         for unit in (*self.down[1:], self.bottom, *self.refine):
-            as_block(unit)
+            mark_as_block(unit)
 
     def forward(self, images: Tensor) -> Tensor:
         u = images.contiguous(memory_format=torch.channels_last) if images.dim() == 4 else images

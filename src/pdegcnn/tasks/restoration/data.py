@@ -17,7 +17,7 @@ from pdegcnn.data.loaders import Batch
 from pdegcnn.data.patches import Sample
 from pdegcnn.datasets.cases import Case
 from pdegcnn.datasets.files.raster import Raster, unstacked
-from pdegcnn.datasets.notes import some
+from pdegcnn.datasets.notes import list_in_words
 from pdegcnn.datasets.preprocessing import channels
 from pdegcnn.datasets.preprocessing.intensity import decide_levels
 from pdegcnn.datasets.preprocessing.reader import Reader, decode_channels
@@ -45,7 +45,9 @@ class ImagePairs(CaseFolder):
         inputs = {case: survey.files[case].header for case in cases}
         targets = {case: survey.files[case].target or inputs[case] for case in cases}
         if holed := [survey.layout.id_of(c) for c in cases if inputs[c].extent.missing or targets[c].extent.missing]:
-            raise InputError(f"Restoration needs a value for every pixel, but {some(holed)} have NaN or no data.")
+            raise InputError(
+                f"Restoration needs a value for every pixel, but {list_in_words(holed)} have NaN or no data."
+            )
 
         counts = {header.channels for header in targets.values()}
         if not paired or counts <= {inputs[case].channels for case in cases}:
@@ -91,7 +93,7 @@ class ImagePairs(CaseFolder):
 
 def stored_values(raster: Raster, reader: Reader, wanted: Any) -> np.ndarray:
     """Return the `wanted` channels of a file, upright and as stored: [H, W, C], with a volume's slices stacked."""
-    pixels = reader.turn(channels.select(raster.pixels, raster.alpha, wanted), raster.orientation)
+    pixels = reader.orient(channels.select(raster.pixels, raster.alpha, wanted), raster.orientation)
     return channels.convert(pixels, channels.width(wanted))
 
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pdegcnn.common.facts import Facts
-from pdegcnn.datasets.preprocessing.intensity import WHOLE, Extent, Levels, bulk, decide_levels, measure
+from pdegcnn.common.facts import DatasetFacts
+from pdegcnn.datasets.preprocessing.intensity import WHOLE, Levels, ValueRange, decide_levels, measure, percentile_range
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.errors import InputError
 
@@ -26,13 +26,13 @@ class Ranges:
     bounded: bool = True  # whether no target can lie outside its range, so that outputs are clipped to it
 
     @classmethod
-    def of(cls, facts: Facts) -> "Ranges":
+    def of(cls, facts: DatasetFacts) -> "Ranges":
         """Return the stored ranges. Without any, as for a DataModule of the user's, values are taken as they are."""
         stored = facts.extra.get("ranges")
         return cls(**stored) if stored else cls({}, {"float": [0, 1]}, bounded=False)
 
     @classmethod
-    def decide(cls, inputs: Mapping[str, Extent], targets: Mapping[str, Extent], spec: DataSpec) -> "Ranges":
+    def decide(cls, inputs: Mapping[str, ValueRange], targets: Mapping[str, ValueRange], spec: DataSpec) -> "Ranges":
         """Decide from the training files' extreme values. The target's range is the peak of the PSNR."""
         input_levels = decide_levels(dict(inputs), spec, {}, [])
         target_levels = decide_levels(dict(targets), DataSpec(), {}, [])
@@ -48,7 +48,7 @@ class Ranges:
         bounded = all(_is_bounded(extent, *target_levels[extent.kind]) for extent in targets.values())
         return cls(target_levels if same_units else input_levels, target_levels, same_units, bounded=bounded)
 
-    def store(self, facts: Facts) -> None:
+    def store(self, facts: DatasetFacts) -> None:
         facts.extra = facts.extra | {"ranges": dataclasses.asdict(self)}
 
     def of_input(
@@ -59,7 +59,7 @@ class Ranges:
         `stored` says that the ranges were decided with this very image.
         """
         if self.per_image:
-            return list(bulk(pixels) or (0, 1))
+            return list(percentile_range(pixels) or (0, 1))
         extent = measure(pixels)
         if stored and extent.kind != "float":
             return self.inputs[extent.kind]
@@ -110,6 +110,6 @@ def _are_alike(first: list[float], second: list[float]) -> bool:
     return overlap and spans[1] <= _MOST_SPAN_RATIO * spans[0]
 
 
-def _is_bounded(extent: Extent, black: float, white: float) -> bool:
+def _is_bounded(extent: ValueRange, black: float, white: float) -> bool:
     natural = extent.kind.startswith("uint") or (black, white) == (0, 1)
     return natural and black <= extent.low and extent.high <= white

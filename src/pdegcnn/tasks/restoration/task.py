@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from pdegcnn.common.console import notice
-from pdegcnn.common.facts import Facts
+from pdegcnn.common.facts import DatasetFacts
 from pdegcnn.datasets.files.raster import unstacked
 from pdegcnn.datasets.preprocessing import channels
 from pdegcnn.datasets.preprocessing.intensity import measure
@@ -20,8 +20,8 @@ from pdegcnn.datasets.stored import StoredPreprocessing
 from pdegcnn.errors import InputError
 from pdegcnn.models.spec import ModelSpec
 from pdegcnn.tasks.base import Task
-from pdegcnn.tasks.display import Example, Predicted, to_rgb
-from pdegcnn.tasks.prediction import Prediction, Request
+from pdegcnn.tasks.display import EvaluatedCase, Example, to_rgb
+from pdegcnn.tasks.prediction import Prediction, PredictionInput
 from pdegcnn.tasks.registry import register_task
 from pdegcnn.tasks.restoration.data import ImagePairs, stored_values
 from pdegcnn.tasks.restoration.ranges import Ranges, denormalize, normalize
@@ -46,10 +46,10 @@ class Restoration(Task):
     }
     data_keys = ("noise",)
     data_module = ImagePairs
-    normalizes_inputs = True
+    predicts_from_raw_pixels = True
 
     @classmethod
-    def data_spec(cls, spec: DataSpec, trained: Facts | None = None) -> DataSpec:
+    def data_spec(cls, spec: DataSpec, trained: DatasetFacts | None = None) -> DataSpec:
         """Images that get noise need no labels. Trained weights are scored under their own noise, by default."""
         spec = super().data_spec(spec)
         if trained and spec.noise is None and spec.labels is None:
@@ -59,12 +59,12 @@ class Restoration(Task):
         return dataclasses.replace(spec, levels=spec.levels or "set")
 
     @classmethod
-    def adapt_model(cls, model: ModelSpec, facts: Facts) -> None:
+    def adapt_model(cls, model: ModelSpec, facts: DatasetFacts) -> None:
         super().adapt_model(model, facts)
         model.residual = model.out_channels == model.in_channels
 
     @classmethod
-    def count_outputs(cls, model: ModelSpec, facts: Facts) -> int:
+    def count_outputs(cls, model: ModelSpec, facts: DatasetFacts) -> int:
         return facts.target_channels or model.out_channels or model.in_channels
 
     def postprocess(self, outputs: Tensor) -> Tensor:
@@ -79,7 +79,7 @@ class Restoration(Task):
         }
 
     @classmethod
-    def predict(cls, request: Request) -> Prediction:
+    def predict(cls, request: PredictionInput) -> Prediction:
         """Restore an image, in the input's units and depth, or in the targets' if those were others."""
         raster, ranges = request.raster, Ranges.of(request.facts)
         pixels = _input_values(request, ranges)
@@ -101,11 +101,11 @@ class Restoration(Task):
         return Prediction(result, files={"": result})
 
     @classmethod
-    def show(cls, case: Predicted, facts: Facts) -> Example:
+    def show(cls, case: EvaluatedCase, facts: DatasetFacts) -> Example:
         return Example(to_rgb(case.image), to_rgb(case.target.reshape(case.output.shape)), to_rgb(case.output))
 
 
-def _input_values(request: Request, ranges: Ranges) -> np.ndarray:
+def _input_values(request: PredictionInput, ranges: Ranges) -> np.ndarray:
     """Return the input's channels as stored. A network for grey images gets all, to restore them one by one."""
     raster, model, keys = request.raster, request.model, request.keys
     reader = StoredPreprocessing.of(request.facts, model.in_channels).reader

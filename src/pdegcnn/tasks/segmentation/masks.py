@@ -11,14 +11,14 @@ from torch import Tensor
 from torch.nn import functional
 
 from pdegcnn.data.images import to_pil, to_tensor
-from pdegcnn.datasets.files.listing import fold
+from pdegcnn.datasets.files.listing import normalize_name
 from pdegcnn.datasets.labels.label_map import Labels
 from pdegcnn.datasets.labels.rendering import overlay, to_mask, to_values
 from pdegcnn.datasets.slices import middle_of, three_slices
 from pdegcnn.datasets.stored import StoredPreprocessing
 from pdegcnn.tasks.activations import apply_threshold
-from pdegcnn.tasks.display import Example, Predicted, to_rgb
-from pdegcnn.tasks.prediction import Prediction, Request, channels_last
+from pdegcnn.tasks.display import EvaluatedCase, Example, to_rgb
+from pdegcnn.tasks.prediction import Prediction, PredictionInput, channels_last
 
 _FALSE_POSITIVE, _FALSE_NEGATIVE, _VOID = (1.0, 0.55, 0.0), (0.2, 0.55, 1.0), (0.4, 0.4, 0.4)
 _VOID_BYTE = 255  # −1 as W&B gets it
@@ -29,7 +29,7 @@ def decide(logits: Tensor) -> Tensor:
     return logits[:, 0] > 0 if logits.shape[1] == 1 else logits.max(1).indices
 
 
-def predict_mask(request: Request) -> Prediction:
+def predict_mask(request: PredictionInput) -> Prediction:
     """Segment an image on its own grid. Pixels without data are background."""
     image, options = request.image, request.options
     logits = request.network(to_tensor(image.pixels)[None], image.size)
@@ -48,11 +48,13 @@ def probability_suffixes(classes: Sequence[str]) -> list[str]:
     if len(classes) <= 2:
         return ["_probability"]
     names = [re.sub(r"\W+", "-", name)[:40] for name in classes]
-    unique = len(set(map(fold, names))) == len(names)
+    unique = len(set(map(normalize_name, names))) == len(names)
     return [f"_probability_{name if unique else number}" for number, name in enumerate(names)]
 
 
-def _files(request: Request, mask: np.ndarray, probabilities: Tensor | None) -> dict[str, np.ndarray | Image.Image]:
+def _files(
+    request: PredictionInput, mask: np.ndarray, probabilities: Tensor | None
+) -> dict[str, np.ndarray | Image.Image]:
     labels, as_png = _label_map(request), request.suffix == ".png"
     files = {"": to_mask(mask, labels) if as_png else to_values(mask, labels)}
     if probabilities is not None:
@@ -66,7 +68,7 @@ def _files(request: Request, mask: np.ndarray, probabilities: Tensor | None) -> 
     return files
 
 
-def _label_map(request: Request) -> Labels:
+def _label_map(request: PredictionInput) -> Labels:
     """Return the values that the training masks had. Weights that know none get 0 and 255, or class numbers."""
     if labels := StoredPreprocessing.of(request.facts, request.model.in_channels).labels:
         return labels
@@ -74,7 +76,7 @@ def _label_map(request: Request) -> Labels:
     return Labels([[value] for value in values], names=request.facts.classes or list(map(str, values)))
 
 
-def show_errors(case: Predicted) -> Example:
+def show_errors(case: EvaluatedCase) -> Example:
     """Draw a mask's errors in colour. A volume is shown by the slice with the most foreground."""
     predicted = decide(case.output[None])[0].long().numpy()
     label = case.target.reshape(predicted.shape).long().numpy()
@@ -97,7 +99,7 @@ def _paint(predicted: np.ndarray, label: np.ndarray) -> np.ndarray:
     return picture
 
 
-def wandb_overlays(cases: Sequence[Predicted], classes: Sequence[str]) -> list[Any]:
+def wandb_overlays(cases: Sequence[EvaluatedCase], classes: Sequence[str]) -> list[Any]:
     import wandb
 
     layered = [_layers(case) for case in cases]
@@ -118,7 +120,7 @@ def wandb_overlays(cases: Sequence[Predicted], classes: Sequence[str]) -> list[A
     return overlays
 
 
-def _layers(case: Predicted) -> tuple[Tensor, dict[str, Tensor]]:
+def _layers(case: EvaluatedCase) -> tuple[Tensor, dict[str, Tensor]]:
     """Return the image and its two masks. A volume is shown by three slices through its label."""
     image, predicted = case.image, decide(case.output[None])[0]
     masks = {"prediction": predicted, "label": case.target.reshape(predicted.shape)}

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pdegcnn.common.facts import Facts
+from pdegcnn.common.facts import DatasetFacts
 from pdegcnn.data.loaders import Batch
-from pdegcnn.datasets.notes import some
+from pdegcnn.datasets.notes import list_in_words
 from pdegcnn.errors import InputError
 from pdegcnn.geometry.images import resize
 from pdegcnn.models.spec import ModelSpec
@@ -18,8 +18,8 @@ from pdegcnn.scores.registry import SCORES
 from pdegcnn.tasks import losses
 from pdegcnn.tasks.activations import apply_threshold
 from pdegcnn.tasks.base import Task
-from pdegcnn.tasks.display import Example, Predicted
-from pdegcnn.tasks.prediction import Prediction, Request
+from pdegcnn.tasks.display import EvaluatedCase, Example
+from pdegcnn.tasks.prediction import Prediction, PredictionInput
 from pdegcnn.tasks.registry import register_task
 from pdegcnn.tasks.segmentation import masks
 from pdegcnn.tasks.segmentation.loss import MaskLoss
@@ -52,17 +52,17 @@ class Segmentation(Task):
     _extremes: Tensor | None = None  # the lowest and highest value of the training targets on a GPU
 
     @classmethod
-    def count_outputs(cls, model: ModelSpec, facts: Facts) -> None:
+    def count_outputs(cls, model: ModelSpec, facts: DatasetFacts) -> None:
         """Set model.mask_classes, from which the outputs follow."""
         model.mask_classes = len(facts.classes) or model.mask_classes
 
-    def match_data(self, model: ModelSpec, data: Facts) -> None:
+    def match_data(self, model: ModelSpec, data: DatasetFacts) -> None:
         trained = model.mask_classes
         if data.labels and len(data.classes) != trained:
             advice = "Set data.label_values"
             if trained == 2:
                 advice = f"data.label_values=[{data.labels['values'][0]},rest] makes one foreground"
-            found = some(data.classes, 8)
+            found = list_in_words(data.classes, 8)
             raise InputError(f"The weights are for {trained} classes, but the masks have {found}. {advice}.")
 
     def on_train_epoch_end(self) -> None:
@@ -126,18 +126,18 @@ class Segmentation(Task):
         return logits, {"target": target}
 
     @classmethod
-    def predict(cls, request: Request) -> Prediction:
+    def predict(cls, request: PredictionInput) -> Prediction:
         return masks.predict_mask(request)
 
     @classmethod
-    def file_suffixes(cls, facts: Facts) -> list[str]:
+    def file_suffixes(cls, facts: DatasetFacts) -> list[str]:
         return [*masks.probability_suffixes(facts.classes), "_overlay"]
 
     @classmethod
-    def show(cls, case: Predicted, facts: Facts) -> Example:
+    def show(cls, case: EvaluatedCase, facts: DatasetFacts) -> Example:
         return masks.show_errors(case)
 
-    def wandb_media(self, cases: Sequence[Predicted]) -> dict[str, Any]:
+    def wandb_media(self, cases: Sequence[EvaluatedCase]) -> dict[str, Any]:
         numbered = ["background", *map(str, range(1, max(2, len(cases[0].output))))]
         return {"predictions": masks.wandb_overlays(cases, self.classes or numbered)}
 
