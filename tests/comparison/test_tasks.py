@@ -67,7 +67,7 @@ def test_an_architecture_joins_as_a_layer_does():
     Path("mine.py").write_text(ARCHITECTURE)
     experiment = build_experiment("data", ["task=restoration", "data.noise=25"], 20, ["strided", "cde"], ["mine.py"])
     first, _, _, *added = (point.config for point in points_of(experiment))
-    assert [(config.name, config.model.architecture, config.model.layer) for config in added] == [
+    assert [(config.name, config.model.architecture_name, config.model.layer) for config in added] == [
         ("strided", "strided", first.model.layer),
         ("cde", first.model.architecture, "cde"),
         ("flat", "flat", first.model.layer),

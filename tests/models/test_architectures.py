@@ -17,7 +17,7 @@ from pdegcnn.common.facts import DatasetFacts
 from pdegcnn.config.loading import load_config, parse_overrides
 from pdegcnn.models.architectures import all_architectures
 from pdegcnn.models.learned import pde_parameters
-from pdegcnn.models.networks import build_network, check_runs
+from pdegcnn.models.networks import build_network, check_output_shape
 from pdegcnn.models.parameter_counts import count_parameters, parameters_by_type
 from pdegcnn.models.spec import ModelSpec
 from pdegcnn.models.transfer import start_from
@@ -48,7 +48,7 @@ def build(architecture, **keys):
 def test_every_architecture_trains_every_parameter_on_every_space(name, space):
     network = build(name, **SPACES[space] if name != "lenet5" else {})
     size = 28 if name == "lenet5" else 9
-    check_runs(network, size)
+    check_output_shape(network, size)
     network(torch.rand(2, 3, *[size] * network.spec.dimensions)).square().sum().backward()
     assert all(parameter.grad.isfinite().all() for parameter in network.parameters())
     assert parameters_by_type(network).get("other", 0) <= 9  # the U-Net's PReLUs
@@ -59,7 +59,7 @@ def test_the_architecture_in_the_docs_works_as_it_is_written():
     Path("twostep.py").write_text(section.partition("```python\n")[2].partition("```")[0])
     keys = "plugins=[twostep.py]", "model.architecture=twostep", "model.architecture.channels=2"
     for layer in ("cnn", "cde"):
-        check_runs(build_model("synthetic/cde6", *keys, f"model.layer={layer}"), 8)
+        check_output_shape(build_model("synthetic/cde6", *keys, f"model.layer={layer}"), 8)
 
 
 def test_an_architecture_gets_its_own_arguments_and_the_layers_settings():
@@ -150,7 +150,7 @@ def test_the_wrapper_fits_each_output_to_the_task(key):
 
 def test_an_architecture_without_a_map_is_refused_for_a_dense_task():
     with pytest.raises(InputError, match="architecture=classifier .* needs an output for each pixel"):
-        check_runs(build("classifier", dense_output=True), 12)
+        check_output_shape(build("classifier", dense_output=True), 12)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from pdegcnn import InputError, build_model
 from pdegcnn.config.files import config_names
 from pdegcnn.config.loading import load_config
 from pdegcnn.models.body import _levels
-from pdegcnn.models.networks import build_network, check_runs
+from pdegcnn.models.networks import build_network, check_output_shape
 from pdegcnn.models.spec import ModelSpec
 from pdegcnn.models.tiling import TiledInference
 
@@ -18,7 +18,9 @@ NARROW = {"model.width": 2, "model.stem_width": 2, "model.final_width": 2}
 def test_every_shipped_config_takes_any_depth(name):
     for depth in (3, 6, 12):
         config = load_config(name, NARROW | {"model.depth": depth})
-        check_runs(build_network(config.model), config.data.image_size if config.task_name == "classification" else 8)
+        check_output_shape(
+            build_network(config.model), config.data.image_size if config.task_name == "classification" else 8
+        )
 
 
 def test_pooling_is_fitted_to_the_depth():

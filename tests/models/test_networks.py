@@ -5,9 +5,9 @@ from support import assert_all_close, randomize, using
 from pdegcnn import InputError, build_model, equivariance_error
 from pdegcnn.config.files import config_names
 from pdegcnn.models.inputs import normalize
-from pdegcnn.models.networks import check_runs
+from pdegcnn.models.networks import check_output_shape
 from pdegcnn.models.parameter_counts import count_parameters, parameters_by_type
-from pdegcnn.models.receptive_field import _measured, reach
+from pdegcnn.models.receptive_field import _measure_reach, reach
 from pdegcnn.models.spec import ModelSpec
 from pdegcnn.models.tiling import TiledInference
 
@@ -41,7 +41,7 @@ def test_terms_are_chosen_by_config():
 def test_every_shipped_config_runs_and_trains_every_parameter(name):
     network = build_model(name)
     size = [28 if network.spec.dimensions == 2 else 12] * network.spec.dimensions
-    check_runs(network, size[0])
+    check_output_shape(network, size[0])
     network(torch.rand(2, network.spec.in_channels, *size)).square().sum().backward()
     assert all(parameter.grad.isfinite().all() for parameter in network.parameters())
 
@@ -119,7 +119,7 @@ def test_the_reach_follows_the_learned_convection_and_bounds_what_is_measured():
     with torch.no_grad():
         assert reach(*arguments) == 3 + 1 + 2 * 2
         network.blocks.block1[0].terms[0].velocity[0, 0] = 20
-        assert reach(*arguments) == _measured(*arguments) == 28
+        assert reach(*arguments) == _measure_reach(*arguments) == 28
 
 
 @pytest.mark.parametrize(
@@ -178,7 +178,7 @@ def test_bad_layers_and_options(changes, message):
 
 def test_a_classifier_too_deep_for_its_images_is_refused():
     with pytest.raises(InputError, match="model.depth=5 fails on images of 12×12"):
-        check_runs(build_model("rotnist/gcnn4", "model.depth=5"), 12)
+        check_output_shape(build_model("rotnist/gcnn4", "model.depth=5"), 12)
 
 
 RECIPE = ("model.activation=relu", "model.skips=true", "model.initial_velocity=2", "model.dropout=0")

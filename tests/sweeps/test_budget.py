@@ -144,7 +144,7 @@ def test_an_axis_that_a_network_does_not_use_is_said_first_trained_once_and_not_
     outcome = succeed(*command, "model.alpha=0.6,1", "seed=0,1", "--dry-run")
     assert outcome.err.count("model.alpha has no effect") == outcome.err.count("is trained once") == 1
     assert "model.layer=convection is trained once for all values of model.alpha" in outcome.err
-    assert "folder/cde6 has an α" in outcome.err
+    assert "To vary α, use folder/cde6" in outcome.err
     assert [line.partition("cde6 ")[2] for line in outcome.out.splitlines() if "seed=1" in line] == [
         "model.layer=convection seed=1",
         "model.layer=cde model.alpha=0.6 seed=1",

@@ -19,14 +19,14 @@ def inspect(
     from pdegcnn.inspection import parameters, responses
     from pdegcnn.inspection.example import example_image
     from pdegcnn.inspection.table import parameters_csv
-    from pdegcnn.models.networks import check_runs
+    from pdegcnn.models.networks import check_output_shape
     from pdegcnn.models.parameter_counts import count_parameters, parameters_by_type
     from pdegcnn.models.weights import load_trained
     from pdegcnn.tasks.registry import find_task
 
     trained = load_trained(source, plugins or ())
     network, example = trained.network, example_image(trained, image, scale)
-    check_runs(network, min(example.shape[2:]))
+    check_output_shape(network, min(example.shape[2:]))
     counts = ", ".join(f"{name} {count:,}" for name, count in parameters_by_type(network).items())
     print(f"{count_parameters(network):,} parameters: {counts}")
 

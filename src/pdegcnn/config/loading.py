@@ -18,7 +18,7 @@ from pdegcnn.config.merging import merge, normalize, overlay
 from pdegcnn.config.spec import CLASS_KINDS, FORMAT_VERSION, Config
 from pdegcnn.config.yaml_files import parse_yaml
 from pdegcnn.errors import InputError
-from pdegcnn.models.body import leaves_nothing
+from pdegcnn.models.body import needs_padding
 from pdegcnn.models.networks import build_network
 
 MAX_INTERPOLATIONS = 16
@@ -145,7 +145,7 @@ def _checked(values: dict[str, Any], source: str | Path) -> Config:
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     config.data.dimensions = config.model.dimensions
-    if config.model.padded is None and not config.data.module and leaves_nothing(config.model, config.data.image_size):
+    if config.model.padded is None and not config.data.module and needs_padding(config.model, config.data.image_size):
         config.model.padded = True
     config.plugins = [_absolute_plugin(plugin) for plugin in config.plugins]
     config.data = config.data.anchored()

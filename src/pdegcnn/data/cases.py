@@ -72,6 +72,7 @@ class CaseFolder(FolderData):
             if spec.turned:
                 raise InputError("data.turned is for masks and whole images. Rotating would blur these targets.")
             self.scoring_batch_size, self.shuffle = 1, False
+            self.notes[:] = [note for note in self.notes if "data.spacing" not in note]  # since nothing is resampled
             if cases:
                 # There is no foreground to look for, so patches lie anywhere.
                 self.splits["train"] = _Unstacked(replace(self.patches(cases), anywhere=1.0), self.channels)

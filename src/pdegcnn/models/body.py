@@ -81,7 +81,7 @@ def _fit_to_depth(pooling: list[int], count: int) -> list[int]:
     return [levels[(2 * index + 1) * len(levels) // (2 * count)] for index in range(count)]
 
 
-def leaves_nothing(spec: ModelSpec, size: int) -> bool:
+def needs_padding(spec: ModelSpec, size: int) -> bool:
     """Return whether a classifier's unpadded convolutions would shrink an image with sides of `size` to nothing."""
     is_unpadded = spec.architecture_name == "classifier" and not spec.pooling and not spec.network
     if not is_unpadded or not shrinks_without_padding(spec.layer):

@@ -92,7 +92,7 @@ def build_stages(spec: ModelSpec, layer: LayerFactory) -> nn.Sequential:
     return module if type(module) is nn.Sequential else nn.Sequential(OrderedDict(body=module))
 
 
-def check_runs(network: Network, size: int) -> None:
+def check_output_shape(network: Network, size: int) -> None:
     """Raise an InputError unless the network maps images with sides of `size` to outputs of the right shape."""
     spec, sides = network.spec, [size] * network.spec.dimensions
     expected = (2, spec.outputs, *sides) if spec.dense else (2, spec.outputs)

@@ -44,7 +44,7 @@ def receptive_field(modules: Sequence[nn.Module], like: Tensor, axes: int) -> Re
     known_reach = _add_up(modules)
     if not math.isnan(known_reach):
         return ReceptiveField(math.ceil(min(known_reach, 2**30)))
-    measured_reach = _measured(modules, like, axes)
+    measured_reach = _measure_reach(modules, like, axes)
     if measured_reach is None:
         return None
     stride = 1
@@ -100,7 +100,7 @@ def _states_its_reach(kind: type) -> bool:
     return "reach" in latest
 
 
-def _measured(modules: Sequence[nn.Module], like: Tensor, axes: int) -> int | None:
+def _measure_reach(modules: Sequence[nn.Module], like: Tensor, axes: int) -> int | None:
     """Return how far a slab of NaN spreads along any axis, or None if it spreads too far to tell."""
     for side in _PROBE_SIDES[axes]:
         limit = min(side // 2 + 16, 3 * side // 4)  # beyond which part of the spread may have left the probe

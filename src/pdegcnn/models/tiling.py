@@ -55,7 +55,7 @@ class TiledInference:
         return finest(self.network(image) if self._tiler is None else self._tiler(image))
 
 
-def check_whole(shape: Sequence[int]) -> None:
+def check_untiled_size(shape: Sequence[int]) -> None:
     """Refuse an image that is too large for `model.statistics=image`, whose tiles would differ from the whole."""
     most_points = _UNTILED_TILES * TILES[len(shape)] ** len(shape)
     if math.prod(shape) > most_points:
@@ -113,7 +113,7 @@ class _Tiler:
     def __call__(self, image: Tensor) -> Tensor:
         self.network.check(image)
         if self.network.spec.statistics == "image":
-            check_whole(image.shape[2:])
+            check_untiled_size(image.shape[2:])
             return self.network(image)
         if self._fits(self.modules, image):
             return self.network(image)

@@ -15,8 +15,8 @@ from pdegcnn.data.external import ExternalData
 from pdegcnn.data.folders import FolderData
 from pdegcnn.data.loaders import Batch, SplitDataset
 from pdegcnn.errors import InputError, RunError, suggest, summarize
-from pdegcnn.models.networks import check_runs
-from pdegcnn.models.tiling import check_whole
+from pdegcnn.models.networks import check_output_shape
+from pdegcnn.models.tiling import check_untiled_size
 from pdegcnn.models.transfer import start_from
 from pdegcnn.tasks.base import Task
 from pdegcnn.training.keeping import check_keep, scores_cases
@@ -29,9 +29,9 @@ def check_plan(plan: Plan) -> None:
     config, data, parts = plan.config, plan.data, build_parts(plan)
     batch = _first_batch(data)
     if isinstance(data, Data):
-        check_runs(parts.network, batch["image"].shape[-1])
+        check_output_shape(parts.network, batch["image"].shape[-1])
     if config.model.statistics == "image" and config.model.dense and isinstance(data, FolderData):
-        check_whole(max(map(data.survey.isotropic_size, data.survey.layout.cases), key=math.prod))
+        check_untiled_size(max(map(data.survey.isotropic_size, data.survey.layout.cases), key=math.prod))
     monitored, scores = _step(config, parts.task, batch)
     check_keep(config.keep, parts.task, scores)
     if not scores_cases(config.keep, parts.task):  # the added metrics are then not computed in each epoch

@@ -79,6 +79,8 @@ class ImagePairs(CaseFolder):
         super()._open()
         if self.sigmas is None:
             return
+        low, high = (f"{255 * sigma:g}" for sigma in self.sigmas)
+        self.notes.append(f"Gaussian noise is added, with σ = {low if low == high else f'{low} to {high}'} in 255ths.")
         self.identity = digest([self.identity, self.sigmas, self.spec.seed])
         self.augment.steps.append(partial(_add_noise, self.sigmas))
         for name, split in self.splits.items():
