@@ -35,6 +35,7 @@ def make_sections(
     `budgets` is by the runs' folders, and the notes name those relative to `folder`.
     """
     identities = sources.identities(records)
+    _mark_folds(identities)
     _drop_unused_keys(records)
     _find_short_case_files(identities)
     datasets, notes = _make_rows(identities, budgets, folder)
@@ -82,6 +83,13 @@ def _make_rows(
                 break
             folds.append(record)
     return {row: dataset for (dataset, _, _), row in rows.items()}, notes
+
+
+def _mark_folds(identities: dict[Record, str]) -> None:
+    for peers in group_by(identities, lambda record: identities[record]).values():
+        folds = {record.settings["data.fold"] for record in peers}
+        for record in peers:
+            record.has_other_folds = len(folds) > 1
 
 
 def _drop_unused_keys(records: list[Record]) -> None:

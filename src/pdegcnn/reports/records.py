@@ -37,6 +37,7 @@ class Record:
     unused: frozenset[str]
     problems: list[str] = field(default_factory=list)  # with the files other than result.json
     cases_damaged: bool = False
+    has_other_folds: bool = False  # whether runs on its data differ in data.fold, which a data.module may take alone
     _cases: list[dict[str, Any]] = field(default_factory=list)
 
     def __getitem__(self, key: str) -> Any:
@@ -44,7 +45,7 @@ class Record:
 
     @property
     def fold(self) -> int | None:
-        return self.settings["data.fold"] if self.settings["data.folds"] else None
+        return self.settings["data.fold"] if self.settings["data.folds"] or self.has_other_folds else None
 
     @property
     def splits(self) -> list[str]:
@@ -69,7 +70,11 @@ class Record:
 
     def cases(self, split: str) -> list[dict[str, Any]]:
         """Return a split's lines of cases.csv, or none if that file is missing or damaged."""
-        return [case for case in self._cases if case["split"] == split]
+        cases = [case for case in self._cases if case["split"] == split]
+        if split == "validation" and self.settings["data.module"] and self.fold is not None:
+            # A data.module's cases are named by their position, at which each fold has another case.
+            return [case | {key: f"fold {self.fold}/{case[key]}" for key in ("case", "group")} for case in cases]
+        return cases
 
     def load_cases(self) -> None:
         """Read cases.csv, unless the run's other files show that it is damaged."""
