@@ -51,7 +51,9 @@ def intervals(rows: list[Row], metrics: list[Metric]) -> Figure:
         _name_rows(panel, rows)
         unit = f" ({metric.difference_unit})" if metric.unit else ""
         against = f" from {rows[0].baseline.title}" if rows[0].baseline and len(metrics) == 1 else ""
-        panel.set_xlabel(plain_text(f"Δ {metric.title}{unit}{against}{_BETTER[metric.direction]}", 32))
+        label = plain_text(f"Δ {metric.title}{unit}{against}{_BETTER[metric.direction]}", 32)
+        panel.set_xlabel(label)
+        figure.set_figheight(figure.get_figheight() + 0.14 * label.count("\n"))  # inches for each further line
     return figure
 
 
