@@ -160,7 +160,10 @@ def _with_metric(sections: Sequence[list[Row]], y: str | None) -> tuple[list[lis
     found = [[row for row in rows if row.scores(name)] for rows in sections]
     if not any(found):
         known = {known for rows in sections if rows for known in metric_names(rows)}
-        raise InputError(f"--y {y}: no run has that metric. {suggest(name, known)}")
+        raise InputError(
+            f"--y {y}: no run has that metric. {suggest(name, known)} "
+            "Further metrics are recorded by training with the key scores, as in scores=[cldice]."
+        )
     return list(filter(None, found)), name
 
 
