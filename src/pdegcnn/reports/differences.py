@@ -6,9 +6,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from pdegcnn.common.schema import show
 from pdegcnn.datasets.notes import list_in_words
 from pdegcnn.errors import InputError, suggest
 from pdegcnn.reports.intervals import Interval, interval, summarize_cases, unseen_rate
+from pdegcnn.reports.keys import CODE
 from pdegcnn.reports.rows import BALANCED, Cases, Row
 
 T = TypeVar("T")
@@ -20,7 +22,7 @@ def named(labels: Mapping[T, str], name: str, configs: Mapping[T, Mapping[str, A
     `name` is a row's label, or some of the words in it. With the rows' flat `configs`, it may also be a config's own
     `label`, and a word may be the row's layer.
     """
-    configs, words = configs or {}, set(name.split())
+    configs, words = configs or {}, set(map(_as_in_labels, name.split()))
 
     def layer_words(row: T) -> set[str]:
         config = configs.get(row, {})
@@ -38,6 +40,15 @@ def named(labels: Mapping[T, str], name: str, configs: Mapping[T, Mapping[str, A
             f"The baseline '{name}' could be any of {list_in_words((repr(labels[row]) for row in found), 8)}."
         )
     return found[0] if found else None
+
+
+def _as_in_labels(word: str) -> str:
+    """Spell a fraction as a row's label does, so that optim.lr=1e-3 finds optim.lr=0.001."""
+    key, _, value = word.partition("=")
+    try:
+        return word if value.isdigit() or key == CODE else f"{key}={show(float(value))}"
+    except ValueError:
+        return word
 
 
 def find_baselines(sections: dict[str, list[Row]], name: str) -> dict[str, Row]:

@@ -16,6 +16,7 @@ from pdegcnn.datasets.notes import count, list_in_words
 from pdegcnn.errors import InputError, RunError, suggest
 from pdegcnn.reports.budget import TRIALS, RowBudget, SweepBudget, Timing
 from pdegcnn.reports.differences import named
+from pdegcnn.reports.keys import without
 from pdegcnn.reports.report import make_report
 from pdegcnn.reports.results import read_results
 from pdegcnn.reports.write import log_report, write_report
@@ -68,7 +69,7 @@ class Sweep:
         labels: dict[str, dict[str, str]] = defaultdict(dict)
         for key, run in self.rows.items():
             labels[run.identity][key] = run.point.row
-        configs = {key: flatten(run.point.config.as_dict()) for key, run in self.rows.items()}
+        configs = {key: without(flatten(run.point.config.as_dict()), run.unused_keys) for key, run in self.rows.items()}
         found = {named(rows, name, configs) or "" for rows in labels.values()} - {""}
         if not found:
             known = {run.point.row for run in self.runs}

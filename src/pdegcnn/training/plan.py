@@ -65,7 +65,9 @@ class Plan:
     def unused_key_warnings(self) -> list[str]:
         """Return a warning for each key that the user set and that has no effect."""
         model, warnings = self.config.model, []
-        network = f"the architecture {model.architecture_name} with the layer {model.layer}"
+        network = f"the architecture {model.architecture_name}"
+        if "model.layer" not in self.unused_keys:
+            network += f" with the layer {model.layer}"
         if model.network is not None:
             network = f"model.network={show(model.network)}"
         for key in filter(self.config.is_set, self.unused_keys):
