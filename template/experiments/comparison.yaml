@@ -2,7 +2,7 @@
 description: Your layer against convection and a U-Net, in equal training time. Raise the seconds for a real result.
 configs: [mine, lines/convection, lines/unet]
 baseline: lines/unet
-seconds: 8
+seconds: 6
 set:
   trainer.check_val_every_n_epoch: 5
 grid:
