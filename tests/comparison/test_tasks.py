@@ -69,7 +69,7 @@ def test_an_architecture_joins_as_a_layer_does():
     first, _, _, *added = (point.config for point in points_of(experiment))
     assert [(config.name, config.model.architecture_name, config.model.layer) for config in added] == [
         ("strided", "strided", first.model.layer),
-        ("cde", first.model.architecture, "cde"),
+        ("cde", first.model.architecture_name, "cde"),
         ("flat", "flat", first.model.layer),
     ]
     assert (first.plugins, len(added[-1].plugins)) == ([], 1)

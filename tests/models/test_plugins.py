@@ -127,3 +127,21 @@ def test_a_name_refers_to_the_plugins_of_its_own_config():
     assert [size(f"plugins=[{folder}/own.py]") for folder in ("first", "second", "first")] == [2, 3, 2]
     with pytest.raises(InputError, match="own.net cannot be imported"):
         size()
+
+
+def test_a_plugin_runs_once_though_another_folders_module_had_its_name(monkeypatch):
+    from pdegcnn.common.parts import find
+    from pdegcnn.common.plugins import LOADED, load_files
+
+    layer = "import pdegcnn, torch\n@pdegcnn.register_layer('twice')\nclass Layer(torch.nn.Identity): pass"
+    for name, text in {"a/shared_name.py": "def f(): pass", "b/shared_name.py": layer, "b/other.py": "f = len"}.items():
+        Path(name).parent.mkdir(exist_ok=True)
+        Path(name).write_text(text)
+    monkeypatch.chdir("a")
+    find("shared_name.f", "loss", {})
+    monkeypatch.chdir("../b")
+    load_files(["shared_name.py"])
+    first = list(LOADED)
+    find("other.f", "loss", {})  # which takes the first folder off the path
+    load_files(["shared_name.py"])
+    assert first == LOADED

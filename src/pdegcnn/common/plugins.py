@@ -171,9 +171,10 @@ def _module_name(path: Path) -> str:
     is_lone_file = path.is_file() and not inner
     if is_lone_file and any(name.startswith(".") for name in user_modules.import_statements(path.read_bytes())):
         return f"{user_modules.alias(folder)}.{names[0]}"  # relative imports need a package
-    found = user_modules.locate(names[0])
-    if found is None or found.resolve() != folder / top:
-        names[0] = user_modules.alias(folder / top)
+    found, alias = user_modules.locate(names[0]), user_modules.alias(folder / top)
+    # A plugin keeps its alias even if its name becomes free, or it would run a second time.
+    if alias in sys.modules or found is None or found.resolve() != folder / top:
+        names[0] = alias
     return ".".join(names)
 
 
