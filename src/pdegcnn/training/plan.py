@@ -72,7 +72,7 @@ class Plan:
             network = f"model.network={show(model.network)}"
         for key in filter(self.config.is_set, self.unused_keys):
             component = network if key.startswith("model.") else f"the task {self.config.task_name}"
-            advice = f" To vary α, use {self.config.data.family}/cde6." if key == "model.alpha" else ""
+            advice = f" To vary α, use {self.config.data.family}/cde6 as it is." if key == "model.alpha" else ""
             warnings.append(f"{WARNING}{key} has no effect, since {component} does not use it.{advice}")
         return warnings
 
