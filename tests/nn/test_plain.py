@@ -8,7 +8,7 @@ from support import assert_all_close, train_step
 from torch import nn
 
 from pdegcnn.bench.launches import Launches
-from pdegcnn.nn.plain import Conv2d, Conv3d
+from pdegcnn.nn.plain import Conv2d, Conv3d, Pointwise2d
 from pdegcnn.nn.pyramid import Coarse
 
 
@@ -50,3 +50,12 @@ def test_a_coarser_grid_gives_the_same_values_in_either_layout(size):
     coarse, u = Coarse(2, {"inner": nn.Conv2d(3, 3, 1)}).double(), torch.randn(2, 3, *size, dtype=torch.float64)
     found = train_step(copy.deepcopy(coarse), u.contiguous(memory_format=torch.channels_last))
     assert_all_close(found, train_step(coarse, u), 1e-13)
+
+
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
+@pytest.mark.parametrize("bias", [True, False])
+def test_a_heads_matrix_product_is_the_1x1_convolution(layout, bias):
+    ours, theirs = Pointwise2d(4, 3, bias), nn.Conv2d(4, 3, 1, bias=bias)
+    theirs.load_state_dict(ours.state_dict())
+    u = torch.randn(2, 4, 9, 11).to(memory_format=layout)
+    assert_all_close(train_step(ours, u), train_step(theirs, u), 2e-5)

@@ -15,6 +15,7 @@ from pdegcnn.models.roles import mark_as_block, mark_as_stem
 from pdegcnn.models.spec import ModelSpec
 from pdegcnn.nn import BatchNorm, CakeLift, Convection, Lift, MixNorm, Projection
 from pdegcnn.nn.convolution import Padding
+from pdegcnn.nn.plain import Pointwise2d
 
 _ACTIVATIONS = {"relu": nn.ReLU, "gelu": nn.GELU, "silu": nn.SiLU}
 _BLOCK_SETTINGS = ("kernel_size", "alpha", "orientations")  # the keys of `model` that a layer's constructor may name
@@ -115,8 +116,9 @@ class LayerFactory:
 
     def linear(self, in_channels: int, out_channels: int, bias: bool = True) -> nn.Module:
         """Return a 1×1 convolution for projected features, in 2D or 3D."""
-        convolution = nn.Conv2d if self.dimensions == 2 else nn.Conv3d
-        return convolution(in_channels, out_channels, 1, bias=bias)
+        if self.dimensions == 2:
+            return Pointwise2d(in_channels, out_channels, bias)
+        return nn.Conv3d(in_channels, out_channels, 1, bias=bias)
 
     @torch.no_grad()
     def _initialize_velocities(self, block: nn.Module) -> None:

@@ -50,6 +50,20 @@ class Conv3d(nn.Conv3d):
         return torch.mkldnn_convolution(_pad(self, volumes), self.weight, self.bias, *geometry)
 
 
+class Pointwise2d(nn.Conv2d):
+    """A 1×1 `nn.Conv2d` that is a matrix product on the CPU. oneDNN would pad a head's few channels to 8 or 16."""
+
+    def __init__(self, in_channels: int, out_channels: int, bias: bool = True) -> None:
+        super().__init__(in_channels, out_channels, 1, bias=bias)
+
+    def forward(self, images: Tensor) -> Tensor:
+        if images.dim() != 4 or _is_tracing() or not _is_float32_on_cpu(self, images):
+            return super().forward(images)
+        out = torch.bmm(self.weight.flatten(1).expand(len(images), -1, -1), images.flatten(2))
+        out = out if self.bias is None else out + self.bias[:, None]
+        return out.unflatten(2, images.shape[2:])
+
+
 def _is_tracing() -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
