@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -51,6 +51,7 @@ class CaseFolder(FolderData):
 
     def __init__(self, root: Any = None, *, task: Any, trained: DatasetFacts | None = None, **keys: Any) -> None:
         self.task, self.trained = task, trained
+        self._vectors: dict[Case, Tensor] = {}  # the targets of a task that is not dense
         super().__init__(root, **keys)
 
     def _describe(self) -> None:
@@ -95,11 +96,6 @@ class CaseFolder(FolderData):
         if self.task.dense:
             return partial(_read_dense, self.survey, self.task, self.facts)
         return partial(read_square, self.survey, self.spec.image_size)
-
-    @cached_property
-    def _vectors(self) -> dict[Case, Tensor]:
-        """The targets of a task that is not dense, which `_check_targets` fills in."""
-        return {}
 
     def _check_targets(self) -> int:
         """Read every target once, so that a bad one stops the run now. Return their number of channels."""

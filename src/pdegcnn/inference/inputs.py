@@ -19,8 +19,8 @@ from pdegcnn.datasets.files.volumes import is_ours
 from pdegcnn.datasets.layouts.multi_file import by_channel
 from pdegcnn.datasets.notes import list_in_words
 from pdegcnn.datasets.preprocessing import unlabelled
-from pdegcnn.datasets.preprocessing.channels import parse_channels, width
-from pdegcnn.datasets.preprocessing.reader import ImageInfo, Reader, decide_reader
+from pdegcnn.datasets.preprocessing.channels import width
+from pdegcnn.datasets.preprocessing.reader import Reader
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.datasets.stored import StoredPreprocessing
 from pdegcnn.errors import InputError
@@ -78,12 +78,11 @@ def as_raster(trained: TrainedModel, given: Any) -> tuple[str, Raster]:
 
 def preprocess(trained: TrainedModel, name: str, raster: Raster, keys: DataSpec) -> unlabelled.Read:
     """Preprocess one image as the training images were."""
-    known, notes = trained_reader(trained), list[str]()
-    picked = known.channels if keys.channels is None else parse_channels(keys.channels)
-    reader = decide_reader({name: ImageInfo.of(raster, picked)}, keys, known, None, notes)
+    notes: list[str] = []
+    image = unlabelled.load_unlabelled(raster, trained_reader(trained), keys, notes, name)
     for note in notes:
         notice(note)
-    return unlabelled.read(raster, reader, name)
+    return image
 
 
 def read_one(trained: TrainedModel, given: Any) -> unlabelled.Read:

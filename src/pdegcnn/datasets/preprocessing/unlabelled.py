@@ -48,8 +48,10 @@ def read(raster: Raster, reader: Reader, name: object) -> Read:
     )
 
 
-def load_unlabelled(source: Path | Raster, known: Reader, spec: DataSpec, notes: list[str]) -> Read:
-    """Preprocesses one file or array."""
-    raster, name = (decode(source, spec.dimensions), str(source)) if isinstance(source, Path) else (source, "the array")
+def load_unlabelled(
+    source: Path | Raster, known: Reader, spec: DataSpec, notes: list[str], name: str = "the array"
+) -> Read:
+    """Preprocesses one file, or one decoded image that messages call `name`."""
+    raster, name = (decode(source, spec.dimensions), str(source)) if isinstance(source, Path) else (source, name)
     picked = known.channels if spec.channels is None else parse_channels(spec.channels)
     return read(raster, decide_reader({name: ImageInfo.of(raster, picked)}, spec, known, None, notes), name)

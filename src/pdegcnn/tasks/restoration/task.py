@@ -82,7 +82,7 @@ class Restoration(Task):
     def predict(cls, request: PredictionInput) -> Prediction:
         """Restore an image, in the input's units and depth, or in the targets' if those were others."""
         raster, ranges = request.raster, Ranges.of(request.facts)
-        pixels = _input_values(request, ranges)
+        pixels = _input_values(request)
         notes: list[str] = []
         black, white = ranges.of_input(pixels, request.keys, request.name, notes)
         for note in notes:
@@ -105,7 +105,7 @@ class Restoration(Task):
         return Example(to_rgb(case.image), to_rgb(case.target.reshape(case.output.shape)), to_rgb(case.output))
 
 
-def _input_values(request: PredictionInput, ranges: Ranges) -> np.ndarray:
+def _input_values(request: PredictionInput) -> np.ndarray:
     """Return the input's channels as stored. A network for grey images gets all, to restore them one by one."""
     raster, model, keys = request.raster, request.model, request.keys
     reader = StoredPreprocessing.of(request.facts, model.in_channels).reader
