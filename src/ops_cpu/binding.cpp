@@ -247,6 +247,16 @@ struct Mixing : MixArguments {
     return {pointer<T>(u), out.batch, out.channel(), int(u.size(1))};
   }
 
+  // The gradient of the result, which passes the ReLU if its `result` is given.
+  template <class T>
+  Channels<T> upstream(const Tensor& grad, const Tensor& result, const Tensor& gated = {}) const {
+    return {pointer<T>(grad), out.batch, out.channel(), int(out.channels), pointer<T>(result), pointer<T>(gated)};
+  }
+
+  void check_skip(bool skip) const {
+    TORCH_CHECK_VALUE(!skip || out.channels == u.size(1), "a block with a skip must keep the number of channels");
+  }
+
   template <class T>
   Normalization<T> problem(const Tensor& statistics) const {
     check_points();
@@ -278,11 +288,9 @@ Tensors5 normalize_backward_op(const Tensor& grad_, const Tensor& u, const Maybe
   const Tensor grad_gain = zero_gradient(gain, u), grad_bias = zero_gradient(gain, u);
   const Tensor grad_skip = allocate(skip && out_ ? grad.sizes() : at::IntArrayRef{0}, u.scalar_type());
   PDEGCNN_DISPATCH(u, "normalize_backward", {
-    const Volume& shape = arguments.out;
-    const Channels<T> upstream{pointer<T>(grad),    shape.batch,     shape.channel(),
-                               int(shape.channels), pointer<T>(out), pointer<T>(grad_skip)};
-    normalize_backward(arguments.problem<T>(statistics), upstream, pointer<T>(grad_u), pointer<T>(grad_weight),
-                       pointer<T>(grad_gain), pointer<T>(grad_bias));
+    const Channels<T> upstream = arguments.upstream<T>(grad, out, grad_skip);
+    normalize_backward(arguments.problem<T>(statistics), upstream, pointer<T>(grad_u),
+                       {pointer<T>(grad_weight), pointer<T>(grad_gain), pointer<T>(grad_bias)});
   });
   return {grad_u, grad_weight, grad_gain, grad_bias, grad_skip};
 }
@@ -305,7 +313,7 @@ Tensor block_op(const Tensor& u, const MaybeTensor& steps, const MaybeTensor& of
                 const Tensor& bias_, bool skip, bool relu, const MaybeTensor& sources) {
   const EvolveArguments pde(u, steps, offsets, weights, dilation, erosion, sources);
   const Mixing mix(u, weight, gain);
-  TORCH_CHECK_VALUE(!skip || mix.out.channels == u.size(1), "a block with a skip must keep the number of channels");
+  mix.check_skip(skip);
   const Tensor matrix = mix.matrix(), bias = mix.per_channel(bias_, "bias");
   const Tensor out = allocate(mix.shape(), u.scalar_type());
   PDEGCNN_DISPATCH(
@@ -313,6 +321,41 @@ Tensor block_op(const Tensor& u, const MaybeTensor& steps, const MaybeTensor& of
       apply_block<T>({pde.problem<T>(), int(out.size(1)), pointer<T>(matrix), pointer<T>(bias), skip, relu},
                      pointer<T>(mix.u), pointer<T>(out)));
   return out;
+}
+
+Tensors3 convection_block_op(const Tensor& u, const Tensor& steps, const Tensor& offsets, const Tensor& weights,
+                             const Tensor& weight, const Tensor& gain, const Tensor& bias_, double eps, bool skip,
+                             bool relu, const MaybeTensor& sources) {
+  const EvolveArguments pde(u, steps, offsets, weights, {}, {}, sources);
+  const Mixing mix(u, weight, gain);
+  mix.check_skip(skip);
+  const Tensor bias = mix.per_channel(bias_, "bias"), out = allocate(mix.shape(), u.scalar_type());
+  const Tensor moments = at::empty({2, out.size(1)}, u.options());
+  const Tensor statistics = at::empty({mix.statistics_size()}, at::kDouble);
+  PDEGCNN_DISPATCH(
+      u, "convection_block",
+      train_convection_block(pde.problem<T>(), mix.problem<T>(statistics), pointer<T>(bias), eps,
+                             {pointer<T>(out), skip ? pointer<T>(mix.u) : nullptr, relu}, pointer<T>(moments)));
+  return {out, moments, statistics};
+}
+
+Tensors5 convection_block_backward_op(const Tensor& grad_, const Tensor& u, const Tensor& steps, const Tensor& offsets,
+                                      const Tensor& weights, const Tensor& weight, const Tensor& gain,
+                                      const Tensor& statistics_, const MaybeTensor& out_, bool skip,
+                                      const MaybeTensor& sources) {
+  const EvolveArguments pde(u, steps, offsets, weights, {}, {}, sources);
+  const Mixing mix(u, weight, gain);
+  mix.check_skip(skip);
+  const Tensor grad = mix.like_result(grad_, "grad"), out = mix.like_result(out_, "out");
+  const Tensor statistics = checked(statistics_, "statistics", {mix.statistics_size()}, at::kDouble, u);
+  const Tensor grad_u = allocate(u.sizes(), u.scalar_type()), grad_shift = zero_gradient(weights, u);
+  const Tensor grad_weight = zero_gradient(weight, u);
+  const Tensor grad_gain = zero_gradient(gain, u), grad_bias = zero_gradient(gain, u);
+  PDEGCNN_DISPATCH(u, "convection_block_backward",
+                   convection_block_backward(pde.problem<T>(), mix.problem<T>(statistics), mix.upstream<T>(grad, out),
+                                             skip, pointer<T>(grad_u), pointer<T>(grad_shift),
+                                             {pointer<T>(grad_weight), pointer<T>(grad_gain), pointer<T>(grad_bias)}));
+  return {grad_u, grad_shift, grad_weight, grad_gain, grad_bias};
 }
 
 Tensor checked_divisor(const Tensor& divisor, const Tensor& u) {
@@ -447,6 +490,8 @@ TORCH_LIBRARY_IMPL(pdegcnn, CPU, m) {
   m.impl("normalize_backward", normalize_backward_op);
   m.impl("channel_affine", channel_affine_op);
   m.impl("block", block_op);
+  m.impl("convection_block", convection_block_op);
+  m.impl("convection_block_backward", convection_block_backward_op);
   m.impl("divide", divide_op);
   m.impl("divide_backward", divide_backward_op);
   m.impl("project", project_op);

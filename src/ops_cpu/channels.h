@@ -12,10 +12,11 @@ struct Channels {
   int64_t batch, points;
   int count;
   const T* gate = nullptr;  // a ReLU's result: where it is not above 0, these count as 0
-  T* gated = nullptr;       // if an affine map is to store them as they count
+  T* gated = nullptr;       // if the products are to store them as they count
 
   int64_t position(int64_t image, int channel) const { return (image * count + channel) * points; }
   const T* at(int64_t image, int channel) const { return data + position(image, channel); }
+  Channels once_gated() const { return gated ? Channels{gated, batch, points, count} : *this; }
 };
 
 // Where an affine map's result goes, after `skip` is added, which may be null, and after the ReLU if there is one.
@@ -26,11 +27,14 @@ struct Result {
   bool relu = false;
 };
 
+struct Products {
+  std::vector<double> products, sums;
+};
+
 // products[i, j] = Σ left[i] · (right[j] − centre[j]) and sums[i] = Σ left[i], over all points of all images.
 // If `left` is absent, it is right − centre.
 template <class T>
-void channel_products(const Channels<T>& left, const Channels<T>& right, const T* centre, double* products,
-                      double* sums);
+Products channel_products(const Channels<T>& left, const Channels<T>& right, const T* centre);
 
 // out = weight · (the channels of `first`, then of `second`) + bias, at every point. `out` may be `first`.
 template <class T>
@@ -40,8 +44,7 @@ void channel_affine(const Channels<T>& first, const Channels<T>& second, const T
 // The same two where a channel meets only those of its own number: `products` has one column, and `weight` has one for
 // each of `first` and `second`.
 template <class T>
-void diagonal_products(const Channels<T>& left, const Channels<T>& right, const T* centre, double* products,
-                       double* sums);
+Products diagonal_products(const Channels<T>& left, const Channels<T>& right, const T* centre);
 
 template <class T>
 void diagonal_affine(const Channels<T>& first, const Channels<T>& second, const T* weight, const T* bias, int channels,
@@ -69,8 +72,28 @@ template <class T>
 void normalize(const Normalization<T>& problem, const T* bias, double eps, Result<T> out, T* moments);
 
 template <class T>
-void normalize_backward(const Normalization<T>& problem, const Channels<T>& grad, T* grad_u, T* grad_weight,
-                        T* grad_gain, T* grad_bias);
+struct NormGradients {
+  T *weight, *gain, *bias;
+};
+
+template <class T>
+void normalize_backward(const Normalization<T>& problem, const Channels<T>& grad, T* grad_u,
+                        NormGradients<T> gradients);
+
+// Each of those two takes products about a `centre`, derives an affine map from them, and applies it. These are the
+// steps in the middle, which read no features. The gradient's map takes the channels of `grad`, and then those of u.
+template <class T>
+struct Map {
+  std::vector<T> weight, bias;
+};
+
+template <class T>
+Map<T> normalizing_map(const Normalization<T>& problem, const std::vector<T>& centre, const Products& found,
+                       const T* bias, double eps, T* moments);
+
+template <class T>
+Map<T> gradient_map(const Normalization<T>& problem, const std::vector<T>& centre, Products found,
+                    NormGradients<T> gradients);
 
 // A PDE block in inference: weight · the PDE's result + bias, plus its input if there is a `skip`, and then the ReLU if
 // there is one.
@@ -84,5 +107,19 @@ struct Block {
 
 template <class T>
 void apply_block(const Block<T>& block, const T* u, T* out);
+
+// The same, if the PDE is a shift alone.
+template <class T>
+void convection_block(const Block<T>& block, const T* u, T* out);
+
+// Such a block in training: `normalize` of the shift of `norm.u`.
+template <class T>
+void train_convection_block(const Evolution<T>& pde, const Normalization<T>& norm, const T* bias, double eps,
+                            Result<T> out, T* moments);
+
+// `skip` says that the result's skip was u. `grad_shift` is shaped as the shift's weights.
+template <class T>
+void convection_block_backward(const Evolution<T>& pde, const Normalization<T>& norm, Channels<T> grad, bool skip,
+                               T* grad_u, T* grad_shift, NormGradients<T> gradients);
 
 }  // namespace pdegcnn::cpu

@@ -31,8 +31,7 @@ void for_runs(const Channels<T>& u, Body&& body) {
 }  // namespace
 
 template <class T>
-void diagonal_products(const Channels<T>& left, const Channels<T>& right, const T* centre, double* products,
-                       double* sums) {
+Products diagonal_products(const Channels<T>& left, const Channels<T>& right, const T* centre) {
   std::vector<double> product_parts(runs(right) * right.count), sum_of_parts(product_parts.size());
   for_runs(right, [&](int64_t task, int channel, int64_t position, int length) {
     const T right_centre = centre[channel], left_centre = left.count ? 0 : right_centre;
@@ -40,8 +39,9 @@ void diagonal_products(const Channels<T>& left, const Channels<T>& right, const 
     for (int start = 0; start < length; start += kPointsPerSum) {
       const T *a = (left.count ? left : right).data + position + start, *b = right.data + position + start;
       const int count = std::min(kPointsPerSum, length - start);
-      T passed[kPointsPerSum];
+      T unstored[kPointsPerSum];
       if (left.gate) {
+        T* passed = left.gated ? left.gated + position + start : unstored;
         for (int i = 0; i < count; ++i) passed[i] = gated(a[i], left.gate[position + start + i]);
         a = passed;
       }
@@ -53,8 +53,10 @@ void diagonal_products(const Channels<T>& left, const Channels<T>& right, const 
     product_parts[task] = product;
     sum_of_parts[task] = sum;
   });
-  sum_parts(product_parts.data(), runs(right), right.count, products);
-  sum_parts(sum_of_parts.data(), runs(right), right.count, sums);
+  Products found{std::vector<double>(right.count), std::vector<double>(right.count)};
+  sum_parts(product_parts.data(), runs(right), right.count, found.products.data());
+  sum_parts(sum_of_parts.data(), runs(right), right.count, found.sums.data());
+  return found;
 }
 
 template <class T>
@@ -63,13 +65,12 @@ void diagonal_affine(const Channels<T>& first, const Channels<T>& second, const 
   for_runs(first, [&](int64_t, int channel, int64_t position, int length) {
     const auto here = [&](auto* features) { return features ? features + position : nullptr; };
     const T *a = here(first.data), *gate = here(first.gate), *b = here(second.data), *skip = here(out.skip);
-    T *to = here(out.data), *kept = here(first.gated);
+    T* to = here(out.data);
     const T of_a = weight[b ? 2 * channel : channel], of_b = b ? weight[2 * channel + 1] : 0, offset = bias[channel];
     const T least = out.relu ? 0 : -kInfinity<T>;
     const auto visit = [=](int i, auto value) {
       using V = decltype(value);
       value = gate ? gated(load<V>(a + i), load<V>(gate + i)) : load<V>(a + i);
-      if (kept) store(kept + i, value);
       value = offset + of_a * value;
       if (b) value += of_b * load<V>(b + i);
       if (skip) value += load<V>(skip + i);
@@ -81,8 +82,8 @@ void diagonal_affine(const Channels<T>& first, const Channels<T>& second, const 
   });
 }
 
-template void diagonal_products(const Channels<float>&, const Channels<float>&, const float*, double*, double*);
-template void diagonal_products(const Channels<double>&, const Channels<double>&, const double*, double*, double*);
+template Products diagonal_products(const Channels<float>&, const Channels<float>&, const float*);
+template Products diagonal_products(const Channels<double>&, const Channels<double>&, const double*);
 template void diagonal_affine(const Channels<float>&, const Channels<float>&, const float*, const float*, int,
                               Result<float>);
 template void diagonal_affine(const Channels<double>&, const Channels<double>&, const double*, const double*, int,

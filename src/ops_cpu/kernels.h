@@ -31,7 +31,8 @@ void parallel(int64_t count, const std::function<void(Tasks&)>& worker);
 template <class T>
 void evolve(const Evolution<T>& problem, const T* u, T* out, Winners winners);
 
-// `u` is read only if there is a shift. `addend`, which may be null, is added to `grad_u`.
+// `u` is read only if there is a shift. `addend`, which may be null, is added to `grad_u`. After a shift, the two may
+// be the same memory.
 template <class T>
 void evolve_backward(const Evolution<T>& problem, const T* grad, const T* u, Winners winners, const T* addend,
                      T* grad_u, TableGradients<T> tables);

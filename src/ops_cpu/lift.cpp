@@ -13,8 +13,8 @@
 namespace pdegcnn::cpu {
 namespace {
 
-constexpr int kChunk = 384;  // points of one orientation of the output
-constexpr int kFilters = 6;  // at once, which is a block of the products
+constexpr int kChunk = 384;           // points of one orientation of the output
+constexpr int kFilters = kBlockRows;  // at once
 constexpr int64_t kMostParts = 32;
 
 // A table as [even or odd, filter, input channel, pair of opposite taps]. A central tap is a pair with itself.

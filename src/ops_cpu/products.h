@@ -1,7 +1,7 @@
 // The two matrix products behind convolution and channel mixing, on rows that are already in cache.
 //
 // The right-hand matrix is never built: its row k is the run of memory at `data + offsets[k]`. For a convolution these
-// are one padded tile seen through each tap. A block of up to 6 rows by 2 vectors stays in registers.
+// are one padded tile seen through each tap. A block of a few rows by 2 vectors stays in registers.
 #pragma once
 
 #include "planes.h"
@@ -32,33 +32,26 @@ struct Upcoming {
   }
 };
 
+// The most rows in a block. AVX-512 has twice the registers.
+constexpr int kBlockRows = PDEGCNN_VECTOR_BYTES == 64 ? 8 : 6;
+
 // The vectors in a block of that many rows: enough independent sums to hide the latency of a multiply-add.
 constexpr int block_width(int rows) { return rows == 1 ? 8 : rows == 2 ? 4 : 2; }
+
+// Calls body(std::integral_constant<int, rows>), for 1 ≤ rows ≤ Most.
+template <int Most, class Body>
+PDEGCNN_INLINE void with_rows(int rows, Body&& body) {
+  if constexpr (Most > 1)
+    if (rows < Most) return with_rows<Most - 1>(rows, body);
+  body(std::integral_constant<int, Most>{});
+}
 
 // Calls body(first, std::integral_constant<int, rows>) for nearly equal blocks that cover [0, count).
 template <class Body>
 PDEGCNN_INLINE void for_row_blocks(int count, Body&& body) {
-  for (int first = 0, left = ceil_div(count, 6); left > 0; --left) {
+  for (int first = 0, left = ceil_div(count, kBlockRows); left > 0; --left) {
     const int rows = ceil_div(count - first, left);
-    switch (rows) {
-      case 1:
-        body(first, std::integral_constant<int, 1>{});
-        break;
-      case 2:
-        body(first, std::integral_constant<int, 2>{});
-        break;
-      case 3:
-        body(first, std::integral_constant<int, 3>{});
-        break;
-      case 4:
-        body(first, std::integral_constant<int, 4>{});
-        break;
-      case 5:
-        body(first, std::integral_constant<int, 5>{});
-        break;
-      default:
-        body(first, std::integral_constant<int, 6>{});
-    }
+    with_rows<kBlockRows>(rows, [&](auto block) { body(first, block); });
     first += rows;
   }
 }

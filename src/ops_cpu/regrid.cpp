@@ -11,6 +11,13 @@
 namespace pdegcnn::cpu {
 namespace {
 
+// Two stretches of memory, which may be the same.
+template <class T>
+struct Stretches {
+  const T *first, *second;
+  int64_t size;
+};
+
 template <class T>
 class Banded {
  public:
@@ -28,11 +35,20 @@ class Banded {
         }
       }
     }
+    with_lanes<T>(rows_, [&](auto lanes) {
+      PDEGCNN_FOR_BLOCKS (row, rows_, lanes) {
+        const Span span{row, *std::min_element(&begins_[row], &begins_[row] + lanes),
+                        *std::max_element(&ends_[row], &ends_[row] + lanes)};
+        spans_.push_back(span);
+        for (int64_t k = span.begin; k < span.end; ++k)
+          packed_.insert(packed_.end(), &transposed_[k * rows_ + row], &transposed_[k * rows_ + row] + lanes);
+      }
+    });
   }
 
   // [outer, columns, inner] → [outer, rows, inner]. `addend` is shaped as the result, and null unless `outer` is 1.
-  void apply(const T* from, int64_t outer, int inner, const T* addend, T* to) const {
-    if (inner == 1 && outer >= kLines) return apply_last(from, outer, to);
+  void apply(const T* from, int64_t outer, int inner, const T* addend, T* to, const Stretches<T>& upcoming) const {
+    if (inner == 1 && outer >= kLines) return apply_last(from, outer, to, upcoming);
     with_lanes<T>(inner, [&](auto lanes) {
       for (int row = 0; row < rows_; ++row) {
         const T* first = from + int64_t{begins_[row]} * inner;
@@ -53,7 +69,7 @@ class Banded {
   }
 
  private:
-  static constexpr int kLines = 4;
+  static constexpr int kLines = 8;
 
   // The weights stay in registers if there are `Count` of them, as there are for even sides. 0 stands for any number.
   template <int Lanes, int Count>
@@ -73,30 +89,43 @@ class Banded {
     }
   }
 
-  // On the last axis, a vector is several of the matrix's rows.
-  void apply_last(const T* from, int outer, T* to) const {
+  // On the last axis, a vector is several of the matrix's rows. This step is bound by arithmetic, so it prefetches for
+  // the steps that are bound by memory.
+  void apply_last(const T* from, int outer, T* to, const Stretches<T>& upcoming) const {
     with_lanes<T>(rows_, [&](auto lanes) {
       using V = Vec<T, lanes>;
-      PDEGCNN_FOR_BLOCKS (row, rows_, lanes) {
-        const int begin = *std::min_element(&begins_[row], &begins_[row] + lanes);
-        const int end = *std::max_element(&ends_[row], &ends_[row] + lanes);
-        PDEGCNN_FOR_BLOCKS (line, outer, kLines) {
+      const ptrdiff_t rows = rows_, columns = columns_;
+      const int64_t share = ceil_div<int64_t>(upcoming.size, kLine<T> * ceil_div(outer, kLines) * spans_.size());
+      int64_t fetched = 0;
+      PDEGCNN_FOR_BLOCKS (line, outer, kLines) {
+        const T* weights = packed_.data();
+        for (const Span& span : spans_) {
+          for (int64_t i = 0; i < share; ++i, fetched += kLine<T>)
+            prefetch(upcoming.first, fetched), prefetch(upcoming.second, fetched);
           V sums[kLines] = {};
-          for (int64_t k = begin; k < end; ++k) {
-            const V weights = load<V>(&transposed_[k * rows_ + row]);
+          const T* values = from + line * columns + span.begin;
+          for (int k = span.end - span.begin; k > 0; --k, ++values, weights += lanes) {
+            const V column = load<V>(weights);
             PDEGCNN_UNROLL
-            for (int i = 0; i < kLines; ++i) sums[i] += weights * from[(line + i) * columns_ + k];
+            for (int i = 0; i < kLines; ++i) sums[i] += column * values[i * columns];
           }
           PDEGCNN_UNROLL
-          for (int i = 0; i < kLines; ++i) store(to + (line + i) * rows_ + row, sums[i]);
+          for (int i = 0; i < kLines; ++i) store(to + (line + i) * rows + span.row, sums[i]);
         }
       }
     });
   }
 
+  // A vector of rows from `row` on, which are zero outside the columns [begin, end).
+  struct Span {
+    int row, begin, end;
+  };
+
   const int rows_, columns_;
   std::vector<T> transposed_;
   std::vector<int> begins_, ends_;  // each row is zero outside these columns
+  std::vector<Span> spans_;
+  std::vector<T> packed_;  // the columns of each span
 };
 
 }  // namespace
@@ -107,19 +136,25 @@ void regrid(int64_t grids, const std::vector<Matrix<T>>& matrices, const T* u, c
   const std::vector<Banded<T>> banded(matrices.begin(), matrices.end());
   int64_t before = 1, after = 1, most = 1;
   for (const Matrix<T>& m : matrices) before *= m.columns, after *= m.rows, most *= std::max(m.rows, m.columns);
+  const bool shrinks = after < before && !addend;  // which only the first axis can add
   parallel(grids, [&](Tasks& tasks) {
     const std::array<Scratch<T>, 2> between{Scratch<T>(most, Uncleared{}), Scratch<T>(most, Uncleared{})};
-    for (int64_t grid; tasks.take(grid);) {
+    int64_t next;
+    for (bool more = tasks.take(next); more;) {
+      const int64_t grid = next;
+      if (!(more = tasks.take(next))) next = grid;  // early, to prefetch it
       const T* from = u + grid * before;
+      const Stretches<T> upcoming =
+          shrinks ? Stretches<T>{u + next * before, u + next * before + before / 2, before / 2}
+                  : Stretches<T>{out + grid * after, (addend ? addend : out) + grid * after, after};
       for (int step = 0; step < axes; ++step) {
-        const bool shrinks = after < before && !addend;  // which only the first axis can add
         const int axis = shrinks ? step : axes - 1 - step;
         int64_t outer = 1, inner = 1;
         for (int i = 0; i < axis; ++i) outer *= shrinks ? matrices[i].rows : matrices[i].columns;
         for (int i = axis + 1; i < axes; ++i) inner *= shrinks ? matrices[i].columns : matrices[i].rows;
         const bool last = step + 1 == axes;
         T* to = last ? out + grid * after : between[step % 2].data();
-        banded[axis].apply(from, outer, inner, last && addend ? addend + grid * after : nullptr, to);
+        banded[axis].apply(from, outer, inner, last && addend ? addend + grid * after : nullptr, to, upcoming);
         from = to;
       }
     }

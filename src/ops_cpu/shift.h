@@ -4,6 +4,8 @@
 // results next to it. Nothing is padded: a column at the edge masks its loads, and a row outside is a row of zeros.
 #pragma once
 
+#include <vector>
+
 #include "planes.h"
 
 namespace pdegcnn::cpu {
@@ -11,35 +13,50 @@ namespace pdegcnn::cpu {
 template <class T>
 class Shifter {
  public:
-  Shifter(const Shift<T>& shift, const Volume& volume) : shift_(shift), volume_(volume) {}
+  Shifter(const Shift<T>& shift, const Volume& volume) : shift_(shift), volume_(volume) {
+    for (int64_t entry = 0; shift.weights && entry < volume.channels * volume.orientations; ++entry) {
+      const Plane plane{int(entry % volume.orientations), 0};
+      const auto read = [&](int a) { return shift.step(volume, entry / volume.orientations, plane, a); };
+      reads_.push_back({{read(0), read(1), read(2)},
+                        clamp_offset(shift.offsets[2 * entry], volume.height),
+                        clamp_offset(shift.offsets[2 * entry + 1], volume.width)});
+    }
+  }
 
-  // Writes `rect` of the shifted channel to `out`.
+  // Writes `rect` of the shifted channel to `out`. Each plane prefetches what the next reads besides, and where that
+  // goes.
   void forward(int64_t channel, Planes<const T> u, const Rect& rect, Planes<T> out) const {
     const int first = shift_.step(volume_, channel, {0, 0}, 0, -1).o;  // so that u is read in the order of memory
     for (int number = 0; number < volume_.orientations * volume_.depth; ++number) {
       const Plane plane{(first + number / volume_.depth) % volume_.orientations, number % volume_.depth};
-      forward(channel, plane, u, rect, out.deeper(plane.z).from(plane.o));
+      const Planes<T> to = out.deeper(plane.z).from(plane.o);
+      forward(channel, plane, u, rect, to, corner(channel, plane, 2, u, rect),
+              to.origin + (volume_.depth > 1 ? out.slice : out.stride));
     }
   }
 
-  // The same for one plane. It prefetches what the next plane reads besides, and where that goes.
-  void forward(int64_t channel, Plane plane, Planes<const T> u, const Rect& rect, Planes<T> out) const {
+  // The same for one plane. It prefetches two rectangles of its size: one with the pitch of u, and one with that of
+  // `out`.
+  void forward(int64_t channel, Plane plane, Planes<const T> u, const Rect& rect, Planes<T> out, const T* like_u,
+               const T* like_out) const {
     const int64_t entry = channel * volume_.orientations + plane.o;
-    const int y = rect.y + dy(entry), x = rect.x + dx(entry);
-    const Source sources[] = {source(u, shift_.step(volume_, channel, plane, 0), y, x),
-                              source(u, shift_.step(volume_, channel, plane, 1), y, x)};
-    const ptrdiff_t ahead = source(u, shift_.step(volume_, channel, plane, 2), y, x).origin - sources[0].origin;
-    const ptrdiff_t out_ahead = volume_.depth > 1 ? out.slice : out.stride;
+    const Source sources[] = {read(entry, plane.z, 0, u, rect), read(entry, plane.z, 1, u, rect)};
     V weights[8];
     for (int k = 0; k < 8; ++k) weights[k] = broadcast<V>(shift_.weights[8 * entry + k]);
     const int rows = rect.rows, columns = rect.columns;
     PDEGCNN_FOR_BLOCKS (column, std::max(columns, kLanes<T>), kLanes<T>) {
       if (sources[0].has(column) && columns >= kLanes<T>) {
-        interpolate<false>(sources, column, weights, rows, columns, out, ahead, out_ahead);
+        interpolate<false>(sources, column, weights, rows, columns, out, like_u, like_out);
       } else {
-        interpolate<true>(sources, column, weights, rows, columns, out, ahead, out_ahead);
+        interpolate<true>(sources, column, weights, rows, columns, out, like_u, like_out);
       }
     }
+  }
+
+  // The address, for prefetching, at which `rect` of a plane begins to read the a-th of its source planes.
+  const T* corner(int64_t channel, Plane plane, int a, Planes<const T> u, const Rect& rect) const {
+    const Source from = read(channel * volume_.orientations + plane.o, plane.z, a, u, rect);
+    return from.origin + (from.y * from.pitch + from.x);
   }
 
   // Writes the channel's gradient, plus `addend` if there is one, to `grad_u`. Adds to `grad_weights` [orientations,
@@ -54,7 +71,7 @@ class Shifter {
       for (int a = 0; a < 2; ++a) {
         outputs[a] = shift_.step(volume_, channel, {plane / volume_.depth, plane % volume_.depth}, a, -1);
         const int64_t entry = channel * volume_.orientations + outputs[a].o;
-        sources[a] = source(grad, outputs[a], -dy(entry) - 1, -dx(entry) - 1);
+        sources[a] = source(grad, outputs[a], -reads_[entry].dy - 1, -reads_[entry].dx - 1);
         for (int k = 4 * a; k < 4 * a + 4; ++k) weights[k] = broadcast<Vec<T>>(shift_.weights[8 * entry + (k ^ 3)]);
       }
       const int width = volume_.width;
@@ -122,8 +139,16 @@ class Shifter {
     ptrdiff_t step_;
   };
 
-  int dy(int64_t entry) const { return clamp_offset(shift_.offsets[2 * entry], volume_.height); }
-  int dx(int64_t entry) const { return clamp_offset(shift_.offsets[2 * entry + 1], volume_.width); }
+  // What an orientation of a channel reads at a depth of 0. The third plane is the one that the next reads besides.
+  struct Reads {
+    Plane planes[3];
+    int dy, dx;
+  };
+
+  Source read(int64_t entry, int z, int a, Planes<const T> u, const Rect& rect) const {
+    const Reads& reads = reads_[entry];
+    return source(u, {reads.planes[a].o, reads.planes[a].z + z}, rect.y + reads.dy, rect.x + reads.dx);
+  }
 
   Source source(Planes<const T> u, Plane plane, int y, int x) const {
     const bool exists = volume_.has(plane);
@@ -132,21 +157,22 @@ class Shifter {
 
   template <bool Edge>
   static PDEGCNN_INLINE void interpolate(const Source* sources, int x, const V (&w)[8], int rows, int columns,
-                                         Planes<T> out, ptrdiff_t ahead, ptrdiff_t out_ahead) {
+                                         Planes<T> out, const T* like_u, const T* like_out) {
     Column<Edge> first(sources[0], x), second(sources[1], x);
     const auto [a, b] = first.next();
     const auto [c, d] = second.next();
-    V above = w[0] * a + w[1] * b + w[4] * c + w[5] * d;
+    V above[] = {w[0] * a + w[1] * b, w[4] * c + w[5] * d};  // apart, so that fewer multiply-adds wait for each other
     T* to = out.at(0, 0, x);
-    const Share reads(sources[0].origin + ahead + sources[0].y * sources[0].pitch + sources[0].x, sources[0].pitch,
-                      rows + 1, columns, x);
-    const Share writes(out.origin + out_ahead, out.pitch, rows, columns, x);
+    const Share reads(like_u, sources[0].pitch, rows + 1, columns, x),
+        writes(like_out, out.pitch, rows + 1, columns, x);
     for (int y = 0; y < rows; ++y, to += out.pitch) {
       reads.prefetch(y), writes.prefetch(y);
       const auto [a, b] = first.next();
+      V sum = above[0] + w[2] * a + w[3] * b;
+      above[0] = w[0] * a + w[1] * b;
       const auto [c, d] = second.next();
-      const V sum = above + w[2] * a + w[3] * b + w[6] * c + w[7] * d;
-      above = w[0] * a + w[1] * b + w[4] * c + w[5] * d;
+      sum += above[1] + w[6] * c + w[7] * d;
+      above[1] = w[4] * c + w[5] * d;
       Edge&& columns < kLanes<T> ? store_front(to, sum, columns) : store(to, sum);
     }
   }
@@ -177,6 +203,8 @@ class Shifter {
       add(0, a), add(1, b);
       const auto [c, d] = second.next();
       add(4, c), add(5, d);
+      if constexpr (completes && Edge)  // the addend may be `grad_u` itself, in which those lanes are finished
+        if (seen) sum = unseen ? sum : load<V>(grad_u + at - width);
       if constexpr (completes)
         Edge&& width < kLanes<T> ? store_front(grad_u + at - width, sum, width) : store(grad_u + at - width, sum);
     };
@@ -195,6 +223,7 @@ class Shifter {
 
   const Shift<T> shift_;
   const Volume volume_;
+  std::vector<Reads> reads_;
 };
 
 }  // namespace pdegcnn::cpu

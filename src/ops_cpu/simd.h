@@ -32,6 +32,10 @@ namespace pdegcnn::cpu {
 template <class T>
 constexpr int kLanes = PDEGCNN_VECTOR_BYTES / sizeof(T);
 
+// The values in a cache line.
+template <class T>
+constexpr int kLine = 64 / sizeof(T);
+
 template <class T>
 constexpr T kInfinity = std::numeric_limits<T>::infinity();
 
@@ -108,6 +112,11 @@ PDEGCNN_INLINE Vec<T> load_where(const T* from, Mask<T> mask) {
 template <class T>
 PDEGCNN_INLINE void prefetch(const T* base, ptrdiff_t offset) {
   __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<uintptr_t>(base) + offset * sizeof(T)), 0, 2);
+}
+
+template <int Count, class T>
+PDEGCNN_INLINE void prefetch_points(const T* base, ptrdiff_t offset) {
+  for (int i = 0; i < Count; i += kLine<T>) prefetch(base, offset + i);
 }
 
 template <class V, class T>

@@ -72,6 +72,25 @@ def test_a_block_equals_torch_s_own_sums_and_relus(terms, skip, relu, space, sha
         assert_all_close([chain(u, plain.eval())], [plain(u)], 1e-10)
 
 
+@pytest.mark.parametrize(("channels", "skip"), [((13, 13), True), ((13, 5), False)])
+def test_a_convection_block_in_several_bands_and_groups_of_images(channels, skip):
+    plain, u = layers("c", "m2", channels, skip, True), torch.randn(5, 13, 4, 37, 29, dtype=torch.float64)
+    runs = []
+    for count in (1, 3):
+        with threads(count):
+            runs.append(train_step(Chained(*plain), u))
+    assert all(map(torch.equal, *runs))
+    assert_all_close(runs[0], train_step(plain, u), 1e-10)
+
+
+@pytest.mark.parametrize("speed", [0, 1000], ids=["at rest", "out of the image"])
+def test_a_convection_block_s_statistics_stay_accurate_under_a_huge_mean(speed):
+    block, u = Chained(*layers("c", "m2", (3, 3), False, False)), 1e4 + torch.randn(2, 3, 8, 40, 40)
+    block[0][0].terms[0].velocity.data[:] = torch.tensor([speed, 0, 0])
+    found, expected = train_step(copy.deepcopy(block).float(), u), train_step(block, u.double())
+    assert_all_close(found[-3:-2], expected[-3:-2], 1e-6)  # the variance
+
+
 @pytest.mark.parametrize("shape", [(2, 3, 5), (2, 4, 33, 37)], ids=str)
 @pytest.mark.parametrize("module", [BatchNorm(3), MixNorm(3, 3)], ids=["alone", "mixed"])
 def test_a_normalisation_takes_a_skip_and_a_relu(module, shape):
@@ -98,7 +117,12 @@ def test_the_operators_of_a_block_state_their_shapes_and_gradients():
 
     pdegcnn.ops.backend()
     u, costs, ones = torch.randn(2, 3, 4, 5, 9), torch.rand(3, 4, 3, 3, 3), torch.ones(3)
+    steps, offsets, weights = native.shift_table(torch.randn(3, 3), 4, 1.0)
+    mix, statistics = (torch.rand(3, 3), ones), torch.rand(15).double()
+    learned = leaf(*weights.shape), leaf(3, 3), leaf(3), leaf(3)
     for operator, *arguments in (
+        (native.convection_block, leaf(*u.shape), steps, offsets, *learned, 1e-5, True, True),
+        (native.convection_block_backward, u, u, steps, offsets, weights, *mix, statistics, u, True),
         (native.normalize, leaf(*u.shape), leaf(3, 3), leaf(3), leaf(3), 1e-5, leaf(*u.shape), True),
         (native.normalize_backward, u, u, None, ones, torch.rand(9).double(), u, True),
         (native.block, u, None, None, None, costs, None, torch.rand(2, 3), ones[:2], ones[:2], False, True),

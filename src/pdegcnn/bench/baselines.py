@@ -1,7 +1,6 @@
 """Times networks against the yardstick: a residual U-Net of MONAI's design, which users would pick in their place."""
 
 import importlib.util
-import re
 import statistics
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -23,10 +22,8 @@ _VARIANTS = ("cde model.options.distance=half_angle", "cde model.options.distanc
 _LAYER_IMAGE = 256  # the side of the crop on which each layer's inference is timed
 _HEADLINE_ROUNDS = 5  # times the usual number, since these workloads are short and their ratios matter most
 _PARTS = {
-    "PDE, forward": ("evolve",),
-    "PDE, backward": ("evolve_backward",),
-    "mix, normalisation, skip and ReLU, forward": ("normalize",),
-    "mix, normalisation, skip and ReLU, backward": ("normalize_backward",),
+    "blocks and normalisations, forward": ("evolve", "normalize", "convection_block"),
+    "blocks and normalisations, backward": ("evolve_backward", "normalize_backward", "convection_block_backward"),
     "lift, and its transpose or the projection": (
         "lift",
         "lift_transposed",
@@ -37,7 +34,6 @@ _PARTS = {
     "changes of grid": ("regrid",),
 }
 _REST = "tables, head and the rest"
-_OPERATOR = re.compile(r"pdegcnn::(\w+)|GeneratedBackwardFor_pdegcnn_(\w+)_default")  # as the profiler names ours
 
 
 def networks(workloads: Workloads, repeats: int) -> Table:
@@ -112,10 +108,8 @@ def _profile(work: Work) -> dict[str, float]:
     work()
     with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
         work()
-    part_of = {operator: part for part, operators in _PARTS.items() for operator in operators}
+    part_of = {f"pdegcnn::{operator}": part for part, operators in _PARTS.items() for operator in operators}
     microseconds: Counter[str] = Counter()
     for event in profile.key_averages():
-        ours = _OPERATOR.fullmatch(event.key)
-        part = part_of.get(ours[1] or ours[2], _REST) if ours else _REST
-        microseconds[part] += event.self_cpu_time_total
+        microseconds[part_of.get(event.key, _REST)] += event.self_cpu_time_total
     return {part: microseconds[part] / 1e6 for part in (*_PARTS, _REST)}

@@ -26,8 +26,10 @@ def normalize(images: Tensor, spec: ModelSpec) -> Tensor:
     """Apply the `model.input_*` keys in turn: a channel mix, standardisation, a high-pass filter and contrast."""
     if spec.input_mix:
         images = torch.stack([weight * images[:, c : c + 1] for c, weight in enumerate(spec.input_mix)]).sum(0)
-    if (spec.input_mean, spec.input_std) != (0, 1):
-        images = (images - spec.input_mean) / spec.input_std
+    if spec.input_mean:
+        images = images - spec.input_mean
+    if spec.input_std != 1:
+        images = images / spec.input_std
     if spec.input_highpass:
         dtype = images.dtype
         images = images.to(torch.promote_types(images.dtype, torch.float32))

@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from pdegcnn.ops import dispatch
-from pdegcnn.ops.native.library import Gradients, Tensors, native
+from pdegcnn.ops.backends import backend_for
+from pdegcnn.ops.native.autograd import Gradients
+from pdegcnn.ops.native.library import Tensors, native
 
 
 class Block(NamedTuple):
@@ -28,8 +30,12 @@ class Block(NamedTuple):
 def train(u: Tensor, block: Block, eps: float) -> tuple[Tensor, Tensor]:
     """Applies the block with the batch's own statistics. Returns the output, and the mean and variance [2, out]."""
     pde = dispatch.Evolution.of(u, **block.tables)
-    record = dispatch.needs_gradient(u, *pde.tables)
-    out, moments = _Training.apply(pde.orient(u), *pde.tables[2:], *block[1:], eps, pde, record)
+    if block.tables.keys() == {"shift"} and backend_for(u) == "cpu":
+        arguments = *pde.tables[:3], block.weight, block.gain, block.bias, eps, block.skip, block.relu, pde.sources
+        out, moments, _ = native.convection_block(pde.orient(u), *arguments)
+    else:
+        record = dispatch.needs_gradient(u, *pde.tables)
+        out, moments = _Training.apply(pde.orient(u), *pde.tables[2:], *block[1:], eps, pde, record)
     return out if u.dim() == out.dim() else out.squeeze(2), moments
 
 

@@ -9,17 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pdegcnn.ops.native.library import (
-    SOURCES,
-    TABLES,
-    Gradients,
-    Tensors,
-    correlate_shape,
-    native,
-    refuse_second_derivative,
-)
+from pdegcnn.ops.native.autograd import Gradients, refuse_second_derivative, register_autograd
+from pdegcnn.ops.native.library import SOURCES, TABLES, Tensors, correlate_shape, native
 
 _MIX = "Tensor? weight, Tensor gain, Tensor bias"
+_SHIFT = "Tensor steps, Tensor offsets, Tensor weights"
 _FINISH = "Tensor? skip=None, bool relu=False"  # the result is relu(… + skip)
 
 _library = torch.library.Library("pdegcnn", "FRAGMENT")
@@ -35,6 +29,10 @@ for _schema in (
     " bool skip=False) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
     f"channel_affine(Tensor u, {_MIX}, {_FINISH}) -> Tensor",
     f"block(Tensor u, {TABLES}, Tensor weight, Tensor gain, Tensor bias, bool skip, bool relu, {SOURCES}) -> Tensor",
+    f"convection_block(Tensor u, {_SHIFT}, Tensor weight, Tensor gain, Tensor bias, float eps, bool skip, bool relu,"
+    f" {SOURCES}) -> (Tensor, Tensor, Tensor)",
+    f"convection_block_backward(Tensor grad, Tensor u, {_SHIFT}, Tensor weight, Tensor gain, Tensor statistics,"
+    f" Tensor? out, bool skip, {SOURCES}) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
     "divide(Tensor u, Tensor divisor) -> Tensor",
     "divide_backward(Tensor grad, Tensor u, Tensor divisor) -> (Tensor, Tensor)",
     "project(Tensor u) -> Tensor",
@@ -70,7 +68,7 @@ def _(grad: Tensor, u: Tensor, table: Tensor, *_: Any) -> Tensor:
 
 
 @torch.library.register_fake("pdegcnn::normalize", lib=_library)
-def _(u: Tensor, weight: Tensor | None, gain: Tensor, *_: Any) -> Tensors:
+def _normalize_shapes(u: Tensor, weight: Tensor | None, gain: Tensor, *_: Any) -> Tensors:
     channels = gain.shape[0]
     statistics = u.new_empty(u.shape[1] + channels + (gain if weight is None else weight).numel(), dtype=torch.float64)
     return u.new_empty(u.shape[0], channels, *u.shape[2:]), gain.new_empty(2, channels), statistics
@@ -94,6 +92,18 @@ def _(
     u: Tensor, steps: Any, offsets: Any, weights: Any, dilation: Any, erosion: Any, weight: Tensor, *_: Any
 ) -> Tensor:
     return u.new_empty(u.shape[0], weight.shape[0], *u.shape[2:])
+
+
+@torch.library.register_fake("pdegcnn::convection_block", lib=_library)
+def _(u: Tensor, steps: Any, offsets: Any, weights: Any, weight: Tensor, gain: Tensor, *_: Any) -> Tensors:
+    return _normalize_shapes(u, weight, gain)
+
+
+@torch.library.register_fake("pdegcnn::convection_block_backward", lib=_library)
+def _(
+    grad: Tensor, u: Tensor, steps: Any, offsets: Any, weights: Tensor, weight: Tensor, gain: Tensor, *_: Any
+) -> Tensors:
+    return tuple(u.new_empty(like.shape) for like in (u, weights, weight, gain, gain))
 
 
 @torch.library.register_fake("pdegcnn::divide", lib=_library)
@@ -206,6 +216,21 @@ def _normalize_backward(ctx: Any, grad: Tensor | None, *_: Any) -> Gradients:
     return grad_u, None if weight is None else grad_weight, grad_gain, grad_bias, None, grad_skip, None
 
 
+def _save_convection_block(ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
+    ctx.mark_non_differentiable(*output[1:])
+    ctx.set_materialize_grads(False)
+    *_, ctx.skip, relu, sources = inputs
+    ctx.save_for_backward(*inputs[:6], output[2], output[0] if relu else None, sources)
+
+
+def _convection_block_backward(ctx: Any, grad: Tensor | None, *_: Any) -> Gradients:
+    if grad is None:
+        return (None,) * 11
+    *saved, sources = ctx.saved_tensors
+    grad_u, *to_parameters = native.convection_block_backward(grad, *saved, ctx.skip, sources)
+    return grad_u, None, None, *to_parameters, None, None, None, None
+
+
 def _save_divide(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     ctx.save_for_backward(*inputs)
 
@@ -254,13 +279,14 @@ for _name, _backward, _save in (
     ("lift", _lift_backward, _save_lift),
     ("lift_transposed", _lift_transposed_backward, _save_lift_transposed),
     ("normalize", _normalize_backward, _save_normalize),
+    ("convection_block", _convection_block_backward, _save_convection_block),
     ("divide", _divide_backward, _save_divide),
     ("project", _project_backward, _save_project),
     ("reflect", _reflect_backward, _save_reflect),
     ("regrid", _regrid_backward, _save_regrid),
     ("resample", _resample_backward, _save_resample),
 ):
-    torch.library.register_autograd(f"pdegcnn::{_name}", _backward, setup_context=_save, lib=_library)
+    register_autograd(_library, _name, _backward, _save)
 for _name in (
     "winograd_input_gradient",
     "winograd_table_gradient",
@@ -268,9 +294,10 @@ for _name in (
     "normalize_backward",
     "channel_affine",
     "block",
+    "convection_block_backward",
     "divide_backward",
     "project_backward",
     "reflect_backward",
     "resample_backward",
 ):
-    torch.library.register_autograd(f"pdegcnn::{_name}", refuse_second_derivative, lib=_library)
+    register_autograd(_library, _name, refuse_second_derivative)

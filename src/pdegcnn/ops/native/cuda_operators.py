@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from pdegcnn.ops.native import library
-from pdegcnn.ops.native.library import Gradients, Tensors
+from pdegcnn.ops.native.autograd import Gradients, register_autograd
+from pdegcnn.ops.native.library import Tensors
 
 _library = torch.library.Library("pdegcnn", "FRAGMENT")
 for _schema in (
@@ -34,6 +35,4 @@ def _evolve_sorted_backward(ctx: Any, *grads: Any) -> Gradients:
     return *library.evolve_backward(ctx, *grads), None, None
 
 
-torch.library.register_autograd(
-    "pdegcnn::evolve_sorted", _evolve_sorted_backward, setup_context=library.save_evolve, lib=_library
-)
+register_autograd(_library, "evolve_sorted", _evolve_sorted_backward, library.save_evolve)

@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pdegcnn.ops.native.autograd import Gradients, refuse_second_derivative, register_autograd
+
 TABLES = "Tensor? steps, Tensor? offsets, Tensor? weights, Tensor? dilation, Tensor? erosion"
 SOURCES = "Tensor? sources=None"
 _PADDING = f"int pad_y, int pad_x, int pad_z=0, {SOURCES}"
@@ -29,7 +31,6 @@ for _schema in (
 
 native = torch.ops.pdegcnn
 Tensors = tuple[Tensor, ...]
-Gradients = tuple[Tensor | None, ...]
 
 
 def _empty_gradient(table: Tensor | None, u: Tensor) -> Tensor:
@@ -140,16 +141,11 @@ def _correlate_backward(ctx: Any, grad: Tensor) -> Gradients:
     return grad_u, grad_table, None, None, None, None
 
 
-def refuse_second_derivative(ctx: Any, *_: Any) -> Gradients:
-    """Serves as the backward function of an operator that has none, and raises an error that names the remedy."""
-    raise NotImplementedError("The native kernels have no second derivatives. Set PDEGCNN_BACKEND=reference for those.")
-
-
 for _name, _backward, _save in (
     ("shift_table", _shift_table_backward, _save_shift_table),
     ("evolve", evolve_backward, save_evolve),
     ("correlate", _correlate_backward, _save_correlate),
 ):
-    torch.library.register_autograd(f"pdegcnn::{_name}", _backward, setup_context=_save, lib=_library)
+    register_autograd(_library, _name, _backward, _save)
 for _name in ("shift_table_backward", "evolve_backward", "correlate_table_gradient"):
-    torch.library.register_autograd(f"pdegcnn::{_name}", refuse_second_derivative, lib=_library)
+    register_autograd(_library, _name, refuse_second_derivative)
