@@ -6,5 +6,9 @@ model:
   layer: convection
   depth: 10
   pooling: [0, 0, 1, 1, 1, 1, 0, 0]
-  stem_width: 16
+  width: 18
+  stem_width: 18
+  final_width: 18
   initial_velocity: 2
+optim:
+  lr: 0.06

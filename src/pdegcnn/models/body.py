@@ -105,7 +105,7 @@ def _is_listed(number: int, blocks: list[int], depth: int) -> bool:
 def _block(
     spec: ModelSpec, layer: LayerFactory, number: int, in_channels: int, out_channels: int, padding: Padding
 ) -> dict[str, nn.Module]:
-    """Return one block and the modules that follow it, under their names in the state dict."""
+    """Return one block and the modules around it, under their names in the state dict."""
     settings: dict[str, Any] = {"padding": padding}
     if _is_listed(number, spec.pointwise, spec.depth):
         settings["kernel_size"] = 1
@@ -113,7 +113,10 @@ def _block(
     if in_channels == out_channels and spec.skips:
         block = _with_skip(block)
 
-    modules = {f"block{number}": block}
+    modules = {}
+    if pose := layer.pose(in_channels):
+        modules[f"pose{number}"] = pose
+    modules[f"block{number}"] = block
     if activation := layer.activation():
         modules[f"activation{number}"] = activation
     if _is_listed(number, spec.resample_after, spec.depth):

@@ -16,10 +16,14 @@ from pdegcnn.models.spec import ModelSpec
 from pdegcnn.nn import BatchNorm, CakeLift, Convection, Lift, MixNorm, Projection
 from pdegcnn.nn.convolution import Padding
 from pdegcnn.nn.plain import Pointwise2d
+from pdegcnn.nn.pose import LearnedPose
 
 _ACTIVATIONS = {"relu": nn.ReLU, "gelu": nn.GELU, "silu": nn.SiLU}
 _BLOCK_SETTINGS = ("kernel_size", "alpha", "orientations")  # the keys of `model` that a layer's constructor may name
-_OTHER_SETTINGS = ("dimensions", "activation", "initial_velocity", "lift", "stem_size", "stem_relu", "projection")
+_OTHER_SETTINGS = (
+    *("dimensions", "activation", "learned_pose", "initial_velocity"),
+    *("lift", "stem_size", "stem_relu", "projection"),
+)
 _RADIANS_PER_PIXEL = 0.3  # of the initial angular velocity, for each pixel of `model.initial_velocity`
 
 
@@ -57,13 +61,16 @@ class LayerFactory:
         return self._spec.orientations
 
     def __call__(self, in_channels: int, out_channels: int, **overrides: Any) -> nn.Module:
-        """Return one block, followed by `model.activation` if that is set. `overrides` are as in `block`."""
-        block = self.block(in_channels, out_channels, **overrides)
-        activation = self.activation()
-        return block if activation is None else nn.Sequential(block, activation)
+        """Return one block, between `model.learned_pose` and `model.activation` if those are set.
+
+        `overrides` are as in `block`.
+        """
+        modules = [self.pose(in_channels), self.block(in_channels, out_channels, **overrides), self.activation()]
+        present = [module for module in modules if module is not None]
+        return present[0] if len(present) == 1 else nn.Sequential(*present)
 
     def block(self, in_channels: int, out_channels: int, **overrides: Any) -> nn.Module:
-        """Return one block of the layer, without an activation.
+        """Return one block of the layer, without a learned pose or an activation.
 
         `overrides` may set `kernel_size`, `alpha` or `padding`, which reach only a layer that takes them, or any of the
         layer's own options. They win over `model.options`, which win over the other keys of `model`.
@@ -82,6 +89,12 @@ class LayerFactory:
         block = layer_type.build(self.space, in_channels, out_channels, settings, options)
         self._initialize_velocities(block)
         return mark_as_block(block)
+
+    def pose(self, channels: int) -> nn.Module | None:
+        """Return the module that goes before a block under `model.learned_pose`, which needs M₂ or M₃."""
+        if SPACES[self.space].oriented and self._spec.learned_pose:
+            return LearnedPose(channels, self.orientations)
+        return None
 
     def activation(self) -> nn.Module | None:
         name = self._spec.activation
@@ -134,7 +147,7 @@ def layer_factory(name: str = "cde", **settings: Any) -> LayerFactory:
     """Return the object that an architecture receives as `layer`, for use without a config.
 
     `settings` are the keys of `model` that concern a layer (kernel_size, alpha, orientations, dimensions, activation,
-    initial_velocity, lift, stem_size, stem_relu and projection). Any other is an option of the layer itself:
+    learned_pose, initial_velocity, lift, stem_size, stem_relu and projection). Any other is an option of the layer:
 
         layer = layer_factory("cde", alpha=0.65, time=2.0)
         network = nn.Sequential(layer.lift(3, 8), layer(8, 8), layer.projection(), layer.linear(8, 1))

@@ -17,6 +17,7 @@ from pdegcnn.nn import (
     Term,
     WeightedSum,
 )
+from pdegcnn.nn.pose import LearnedPose
 from pdegcnn.nn.strided import StridedLift, TransposedLift
 
 
@@ -38,6 +39,7 @@ TYPES: dict[str, tuple[type, ...]] = {
     "dilation": (Dilation, MaxPlus),
     "erosion": (Erosion, MinPlus),
     "other terms": (Term,),
+    "pose": (LearnedPose,),
     "linear": (MixNorm, nn.Linear),
     "convolution": (GroupConv, nn.Conv2d, nn.Conv3d, nn.ConvTranspose2d, nn.ConvTranspose3d),
     "batch norm": (nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm),

@@ -16,6 +16,7 @@ from pdegcnn.models.inputs import InputStage
 from pdegcnn.models.outputs import finest
 from pdegcnn.nn.chain import chain
 from pdegcnn.nn.pooling import ChannelDropout
+from pdegcnn.nn.pose import LearnedPose
 from pdegcnn.nn.residual import Residual
 
 LARGEST_STRIDE = 64  # that is tried when measuring
@@ -24,7 +25,7 @@ _PROBE_SIDES = {2: (64, 128, 256), 3: (16, 32, 64)}  # by the number of axes; th
 
 _POINTWISE = (
     *(pde_nn.BatchNorm, pde_nn.MixNorm, pde_nn.Projection, ChannelDropout, nn.BatchNorm2d, nn.BatchNorm3d),
-    *(nn.ReLU, nn.GELU, nn.SiLU, nn.Dropout2d, nn.Dropout3d, nn.Identity),
+    *(nn.ReLU, nn.GELU, nn.SiLU, nn.Dropout2d, nn.Dropout3d, nn.Identity, LearnedPose),
 )
 
 

@@ -40,6 +40,7 @@ class ModelSpec:
 
     activation: str = setting("none", choices=("none", "relu", "gelu", "silu"))
     skips: bool = False
+    learned_pose: bool = False
     initial_velocity: float = setting(0.0, 0, 64)
     head_bias: bool = False
     clear_surround: bool = False

@@ -9,6 +9,7 @@ import torch
 from pdegcnn.common.schema import flatten, show
 from pdegcnn.errors import InputError
 from pdegcnn.models.networks import Network, build_network
+from pdegcnn.models.parameter_counts import parameter_type
 from pdegcnn.models.roles import find_stem
 from pdegcnn.models.weights import read_weights
 
@@ -45,6 +46,8 @@ def start_from(network: Network, source: str, classes: list[str] | None) -> dict
 
     new = tuple(f"{name}." for name in new_modules)
     kept = {key: value for key, value in stored.state.items() if not key.startswith(new)}
+    if not stored.spec.learned_pose:  # a new pose starts as the identity, and so changes nothing
+        kept |= {key: own[key] for key, _ in network.named_parameters() if parameter_type(network, key) == "pose"}
     wanted = {key: value.shape for key, value in own.items() if not key.startswith(new)}
     if misfits := sorted(key for key in kept | wanted if key not in kept or kept[key].shape != wanted.get(key)):
         advice = f" They were trained with {settings}." if changed else ""
