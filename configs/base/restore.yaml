@@ -4,6 +4,7 @@ task: restoration
 loss: mse
 data:
   kind: cases
-  batch_size: 4
-  patches_per_epoch: 800
+  batch_size: 8
+  patch_size: 48
+  patches_per_epoch: 1600
   augment: [flip]

@@ -12,4 +12,4 @@ model:
   kernel_size: 3
   activation: none  # the block has its own
 optim:
-  lr: 0.007
+  lr: 0.015

@@ -4,4 +4,4 @@ base: base/restore
 model:
   architecture: strided_unet
 optim:
-  lr: 0.007
+  lr: 0.015

@@ -4,11 +4,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import safetensors.torch
+import skimage
 import torch
 from PIL import Image, ImageFilter
 from support import ROOT, randomize, shared, vessels
 
-from pdegcnn import InputError, build_model, load_model
+from pdegcnn import InputError, build_model, load_model, predict
 from pdegcnn.common.facts import DatasetFacts
 from pdegcnn.data.images import to_tensor
 from pdegcnn.inference.evaluate import evaluate
@@ -77,11 +78,26 @@ def test_the_bundled_weights_find_vessels(name):
     assert 2 * (found & label).sum() / (found.sum() + label.sum()) > 0.7
 
 
+@pytest.mark.parametrize("name", [name for name in bundled_names() if name.startswith("restore/")])
+@pytest.mark.parametrize(("dtype", "channels"), [(np.uint8, 1), (np.uint16, 1), (np.uint8, 3)])
+def test_the_bundled_weights_denoise_any_depth_and_colour(name, dtype, channels):
+    photograph, peak = skimage.data.astronaut()[100:201, 150:277], np.iinfo(dtype).max
+    clean = 0.2 + 0.6 * (photograph if channels == 3 else photograph[..., 1]) / 255  # so that little noise is clipped
+    noisy = (np.random.default_rng(0).normal(clean, 25 / 255).clip(0, 1) * peak).round().astype(dtype)
+    restored = predict(name, noisy)
+    assert (restored.dtype, restored.shape) == (dtype, noisy.shape)
+    before, after = (skimage.metrics.peak_signal_noise_ratio(clean, image / peak) for image in (noisy, restored))
+    assert after > before + 8
+
+
 @pytest.mark.parametrize("name", bundled_names())
 def test_the_bundled_weights_score_what_their_record_says(name):
     family, network = name.split("/")
-    experiment, data, score = {"drive": ("drive", "DRIVE", "dice"), "rotnist": ("digits", "mnist", "error")}[family]
-    experiment = network if network in ("robust", "tuned") else experiment
+    experiment, data, split, score = {
+        "drive": (network if network in ("robust", "tuned") else "drive", "DRIVE", "test", "dice"),
+        "rotnist": ("digits", "mnist", "test", "error"),
+        "restore": ("denoisers", "Denoising", "validation", "psnr"),
+    }[family]
     record = json.loads((ROOT / f"experiments/results/{experiment}/{network}_seed=0/result.json").read_text())
-    scores = evaluate(load_runs(name), {"data.root": str(shared(f"data/{data}"))}, "test", "auto")["scores"]
-    assert scores[score] == pytest.approx(record["test"][score], abs=1.5e-4)  # one digit may flip on rounding
+    scores = evaluate(load_runs(name), {"data.root": str(shared(f"data/{data}"))}, split, "auto")["scores"]
+    assert scores[score] == pytest.approx(record[split][score], abs=1.5e-4)  # one digit may flip on rounding

@@ -168,3 +168,17 @@ def test_volumes_stay_on_their_own_grid():
 def test_refusals(keys, message):
     outcome = cli("train", "restore/pde", *TINY, f"data.root={write_clean()}", *keys)
     assert (outcome.status, message in outcome.err) == (2, True), outcome.err
+
+
+def test_the_keys_that_choose_patches_by_their_foreground_get_a_warning():
+    keys = f"data.root={write_clean()}", "data.noise=25", "data.patch_overlap=4", "data.patch_anywhere=0.5"
+    err = succeed("train", "restore/dncnn", *TINY, *keys, "out=run").err
+    assert "data.patch_overlap has no effect" in err
+    assert "data.patch_anywhere has no effect" in err
+
+
+def test_an_image_of_any_size_is_restored_in_its_place():
+    identity(f"data.root={write_clean()}", "data.noise=25", "model.pooling=[]", config="restore/pde")
+    for shape in (1, 1), (2, 9), (7, 3), (4, 5):
+        image = np.random.default_rng(0).integers(256, size=shape, dtype=np.uint8)
+        assert np.array_equal(pdegcnn.predict("run", image), image)

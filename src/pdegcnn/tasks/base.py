@@ -20,9 +20,12 @@ from pdegcnn.tasks.prediction import Prediction, PredictionInput, channels_last
 from pdegcnn.tasks.training import TrainingModule
 
 # The keys of the `data` section that only some tasks use.
-_PATCH_KEYS = {"patch_size", "patch_overhang", "patch_anywhere", "patch_overlap", "patches_per_epoch"}
+_PATCH_KEYS = {"patch_size", "patch_overhang", "patches_per_epoch"}
 _IMAGE_KEYS = {"image_size", "images_per_epoch"}
-_OPTIONAL_KEYS = {"equal_classes", "rotation", "test_rotation", "label_values", "void", "palette", "fov", "noise"}
+_OPTIONAL_KEYS = {
+    *("equal_classes", "rotation", "test_rotation", "noise"),
+    *("label_values", "void", "palette", "fov", "patch_anywhere", "patch_overlap"),
+}
 
 # The default configs of `compare`, for 2D and for 3D: the PDE network, the G-CNN and the baseline.
 _PER_PIXEL_CONFIGS = {

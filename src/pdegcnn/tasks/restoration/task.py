@@ -18,7 +18,9 @@ from pdegcnn.datasets.preprocessing.intensity import measure
 from pdegcnn.datasets.spec import DataSpec
 from pdegcnn.datasets.stored import StoredPreprocessing
 from pdegcnn.errors import InputError
+from pdegcnn.geometry.images import crop
 from pdegcnn.models.spec import ModelSpec
+from pdegcnn.ops.reference import both_sides
 from pdegcnn.tasks.base import Task
 from pdegcnn.tasks.display import EvaluatedCase, Example, to_rgb
 from pdegcnn.tasks.prediction import Prediction, PredictionInput
@@ -28,6 +30,7 @@ from pdegcnn.tasks.restoration.ranges import Ranges, denormalize, normalize
 
 _LEAST_SQUARED_ERROR = 1e-10  # so that an exact result has 100 dB, and can be averaged
 _SSIM_WINDOW = 11
+_NARROWEST = 4  # pixels, below which a first layer has too few to reflect
 
 
 @register_task("restoration")
@@ -89,7 +92,7 @@ class Restoration(Task):
             notice(note)
 
         image = torch.from_numpy(normalize(unstacked(pixels, raster.grid), black, white)).movedim(-1, 0)
-        restored = torch.cat([request.network(part[None])[0] for part in image.split(request.model.in_channels)])
+        restored = torch.cat([_restore(request, part) for part in image.split(request.model.in_channels)])
         values = (restored.clamp(0, 1) if ranges.bounded else restored).movedim(0, -1).numpy()
 
         dtype = pixels.dtype
@@ -103,6 +106,16 @@ class Restoration(Task):
     @classmethod
     def show(cls, case: EvaluatedCase, facts: DatasetFacts) -> Example:
         return Example(to_rgb(case.image), to_rgb(case.target.reshape(case.output.shape)), to_rgb(case.output))
+
+
+def _restore(request: PredictionInput, image: Tensor) -> Tensor:
+    """Apply the network to an image [C, ...] of any size, by repeating the edge of one that is too narrow."""
+    sides = image.shape[1:]
+    margins = [_NARROWEST // 2 if side < _NARROWEST else 0 for side in sides]
+    if not any(margins):
+        return request.network(image[None])[0]
+    padded = torch.nn.functional.pad(image[None], both_sides(margins), "replicate")
+    return crop(request.network(padded)[0], [slice(at, at + side) for at, side in zip(margins, sides, strict=True)])
 
 
 def _input_values(request: PredictionInput) -> np.ndarray:

@@ -46,7 +46,7 @@ class Segmentation(Task):
     }
     comparison_scores = ("cldice", "betti", "hd95", "nsd")
     data_kinds = ("masks", "drive", "synthetic", "lines")
-    data_keys = ("label_values", "void", "palette", "fov")
+    data_keys = ("label_values", "void", "palette", "fov", "patch_anywhere", "patch_overlap")
 
     regions: Mapping[str, Sequence[int]] | None = None  # unions of classes to score, by default the DataModule's
     _extremes: Tensor | None = None  # the lowest and highest value of the training targets on a GPU
