@@ -41,7 +41,7 @@ def test_tables_compile_and_fit_the_text_width():
         write_run(name, [0.5], {"model.width": 1 + number, "data.root": "a_long/" * 14}, pooled=organs)
     shutil.copytree(ROOT / "experiments/results/study_lines", "runs/study")
     with without_figures():
-        succeed("report", "runs", "--baseline", "folder/unet")
+        succeed("report", "runs", "--baseline", "folder/strided_unet")
     preamble = r"\documentclass{article}\usepackage{booktabs}"
     Path("paper.tex").write_text(preamble + r"\begin{document}\input{runs/report.tex}\end{document}")
     done = subprocess.run(["pdflatex", "-interaction=nonstopmode", "paper.tex"], capture_output=True, check=False)

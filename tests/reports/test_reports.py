@@ -124,7 +124,8 @@ def test_a_copied_run_counts_once_and_an_empty_folder_is_explained():
     assert "repeats a seed" in succeed("report", "runs").out
 
 
-def test_the_results_page_is_what_the_committed_records_give():
-    page = (ROOT / "docs" / "results.md").read_text()
+@pytest.mark.parametrize("name", ["results.md", "volumes.md"])
+def test_the_results_page_is_what_the_committed_records_give(name):
+    page = (ROOT / "docs" / name).read_text()
     bare = re.sub(r"(?<=-->\n)(\|.*\n)*", "", page)
     assert bare != page == runpy.run_path(ROOT / "docs" / "update_results.py")["filled"](bare), "run `make results`"

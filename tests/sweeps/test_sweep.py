@@ -76,10 +76,12 @@ def test_the_shipped_experiments():
         "fast_images": 27,
         "lines": 9,
         "fast_noise": 12,
+        "study": 12,
         "study_lines": 3,
+        "denoising": 9,
         "fast_terms": 30,
         "rite": 9,
-        "hippocampus": 9,
+        "hippocampus": 15,
         "vessels3d": 9,
     }
     assert {name: len(found[name]) * seeds[name] for name in counts} == counts

@@ -76,7 +76,7 @@ def learning_curves(rows: list[Row], column: str, title: str, scale: int = 1, ag
     """Draw a column of metrics.csv as the mean over each row's runs, with a band from the lowest to the highest."""
     figure, (panel,) = column_figure()
     for index, row in enumerate(rows):
-        epochs = _epochs(row)
+        epochs = epochs_of(row)
         if column not in epochs:
             continue
         by_epoch = epochs.dropna(subset=column).groupby("epoch")
@@ -91,7 +91,7 @@ def learning_curves(rows: list[Row], column: str, title: str, scale: int = 1, ag
     return figure
 
 
-def _epochs(row: Row) -> pd.DataFrame:
+def epochs_of(row: Row) -> pd.DataFrame:
     """Return the epochs of all the row's runs. `elapsed` is the training time so far, without the validations."""
     lines = []
     for record in row.records:
