@@ -1,11 +1,14 @@
 import itertools
 import json
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 from report_support import reported, without_figures, write_networks, write_run
 from support import cli, succeed, write_record
+
+from pdegcnn.reports.budget import RowBudget, SweepBudget, Trial
 
 THREE = {"unet": 0, "tuned": 0.1, "gcnn": 0.001}
 
@@ -41,6 +44,31 @@ def test_what_differs_is_not_called_equal_and_a_shared_recipe_is_given_once():
     text, _ = reported("--baseline", "a")
     assert "Not equal: training time (10 to 20 s), learning rate." in text
     assert text.count("optim.optimizer=soap") == 1
+
+
+@pytest.mark.parametrize(
+    ("baseline", "tried", "chosen", "expected"),
+    [
+        ("unet", [0.1, 0.2, 0.4], 0.4, ["unet chose the highest optim.lr of its search, 0.4"]),
+        (
+            "tuned",
+            [0.4, 0.1],
+            0.1,
+            [f"{name} chose the lowest optim.lr of its search, 0.1" for name in ("gcnn", "unet")],
+        ),
+        ("unet", [0.1, 0.2, 0.4], 0.2, []),
+        ("unet", [0, 0.2], 0, []),
+        ("unet", [0.2], 0.2, []),
+        ("unet", ["a", "b"], "b", []),
+    ],
+)
+def test_a_network_that_lost_at_an_end_of_its_search_is_named(baseline, tried, chosen, expected):
+    write_networks(THREE)
+    trials = [Trial({"optim.lr": value}, 0.5, value == chosen) for value in tried]
+    runs = [folder.name for folder in Path("runs").iterdir()]
+    SweepBudget(rows={"all": RowBudget(None, trials, runs)}).write(Path("runs"))
+    text, _ = reported("--baseline", baseline)
+    assert sorted(re.findall(r"\w+ chose the .*?(?=, so a wider)", text)) == expected
 
 
 def test_one_run_a_side_names_no_winner():

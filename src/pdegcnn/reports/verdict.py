@@ -35,6 +35,7 @@ def verdict(rows: list[Row], missing: int) -> list[str]:
     for row in shown:
         parts = [_comparison(row, baseline, metric) for metric in metrics if metric.name in row.differences]
         sentences.append(" ".join([*parts, *_tally(row, decisive), *_cost_ratios(row, baseline, costs)]))
+    sentences += _narrow_searches(shown, baseline, decisive)
     sentences += _outliers(shown, decisive)
     sentences += _false_alarms(shown, baseline)
     sentences += _rare_classes(shown)
@@ -104,6 +105,22 @@ def _cost_ratios(row: Row, baseline: Row, costs: dict[str, str]) -> Iterator[str
             ratios.append(f"{ratio:#.2g} times {words}" if ratio < 9.9 else f"{ratio:,.0f} times {words}")
     if ratios:
         yield f"It takes {list_in_words(ratios)}."
+
+
+def _narrow_searches(rows: list[Row], baseline: Row, metric: Metric) -> Iterator[str]:
+    """Name each network that lost with a setting at an end of its search, since it may not have been at its best."""
+    losers = [row for row in rows if metric.significance(row) < 0]
+    if any(metric.significance(row) > 0 for row in rows):
+        losers.append(baseline)
+    for row in losers:
+        trials = row.budget.trials if row.budget else []
+        chosen = next((trial.values for trial in trials if trial.chosen), {})
+        for key, value in chosen.items():
+            tried = [trial.values[key] for trial in trials]
+            if not value or any(type(each) not in (int, float) for each in tried) or min(tried) == max(tried):
+                continue
+            if end := {min(tried): "lowest", max(tried): "highest"}.get(value):
+                yield f"{row.label} chose the {end} {key} of its search, {value:g}, so a wider one may serve it better."
 
 
 def _outliers(rows: list[Row], metric: Metric) -> Iterator[str]:
