@@ -7,7 +7,7 @@ from pdegcnn.config.files import config_names
 from pdegcnn.models.inputs import normalize
 from pdegcnn.models.networks import check_output_shape
 from pdegcnn.models.parameter_counts import count_parameters, parameters_by_type
-from pdegcnn.models.receptive_field import _measure_reach, reach
+from pdegcnn.models.receptive_field import _measure_reach, receptive_field
 from pdegcnn.models.spec import ModelSpec
 from pdegcnn.models.tiling import TiledInference
 
@@ -117,9 +117,9 @@ def test_the_reach_follows_the_learned_convection_and_bounds_what_is_measured():
     network = build_model("drive/cde6", "model.width=1", "model.depth=3", "model.orientations=4").eval()
     arguments = [network.stem, network.blocks, network.head], torch.rand(1, 3, 9, 9), 2
     with torch.no_grad():
-        assert reach(*arguments) == 3 + 1 + 2 * 2
+        assert receptive_field(*arguments).reach == 3 + 1 + 2 * 2
         network.blocks.block1[0].terms[0].velocity[0, 0] = 20
-        assert reach(*arguments) == _measure_reach(*arguments) == 28
+        assert receptive_field(*arguments).reach == _measure_reach(*arguments) == 28
 
 
 @pytest.mark.parametrize(

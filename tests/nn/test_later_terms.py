@@ -14,7 +14,7 @@ from pdegcnn.layers.free import spline_costs
 from pdegcnn.layers.registry import find_layer
 from pdegcnn.layers.semifield import LogDiffusion
 from pdegcnn.layers.shock import DiffusionShock
-from pdegcnn.models.receptive_field import _measure_reach, reach
+from pdegcnn.models.receptive_field import _measure_reach, receptive_field
 from pdegcnn.ops import logarithmic
 from pdegcnn.testing import check_layer
 
@@ -172,7 +172,7 @@ def test_the_stated_reach_is_the_measured_one(name):
     space = find_layer(name).space(2)
     terms = find_layer(name).build(space, 1, 1, {"kernel_size": 3}, {})[0].terms[1:]
     modules, like = [nn.Splitting(*terms).requires_grad_(False)], torch.zeros(1, 1, *[4] * (space == "m2"), 1, 1)
-    assert reach(modules, like, 2) == _measure_reach(modules, like, 2)
+    assert receptive_field(modules, like, 2).reach == _measure_reach(modules, like, 2)
 
 
 @pytest.mark.parametrize("distance", ["half_angle", "combined"])

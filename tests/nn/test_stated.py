@@ -11,7 +11,7 @@ from pdegcnn import nn, ops
 from pdegcnn.geometry import kernels
 from pdegcnn.inspection import parameters
 from pdegcnn.layers.curvature import MeanCurvature
-from pdegcnn.models.receptive_field import reach
+from pdegcnn.models.receptive_field import receptive_field
 from pdegcnn.nn.chain import chain
 from pdegcnn.tasks.optimizers import learning_rate_factors
 
@@ -152,8 +152,9 @@ def test_reach_is_stated_unless_a_subclass_has_its_own_forward():
             return super().forward(super().forward(u, t), t)
 
     like = torch.zeros(1, 1, 4, 1, 1)
-    assert reach([nn.MaxPlus(morphological, {"w": torch.ones(1, 3)}, kernel_size=(9, 3, 7))], like, 2) == 3
-    assert reach([Twice(1, kernel_size=3)], like, 2) == 2
+    dilation = nn.MaxPlus(morphological, {"w": torch.ones(1, 3)}, kernel_size=(9, 3, 7))
+    assert receptive_field([dilation], like, 2).reach == 3
+    assert receptive_field([Twice(1, kernel_size=3)], like, 2).reach == 2
 
 
 @pytest.mark.parametrize(

@@ -58,12 +58,6 @@ def receptive_field(modules: Sequence[nn.Module], like: Tensor, axes: int) -> Re
     return None
 
 
-def reach(modules: Sequence[nn.Module], like: Tensor, axes: int) -> int | None:
-    """Return the radius of the receptive field, or None if it has none."""
-    field = receptive_field(modules, like, axes)
-    return None if field is None else field.reach
-
-
 def _add_up(modules: Iterable[nn.Module], t: float = 1.0) -> float:
     """Return the reach of modules in a row, where terms evolve for a time t. It is NaN if any is of an unknown kind."""
     return sum(_known_reach(module, t) for module in modules)
